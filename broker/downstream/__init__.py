@@ -1,0 +1,1 @@
+"""The VTN that the schools see, one module per service."""

@@ -1,0 +1,1 @@
+"""Settings, policies and rosters, read as people really save them."""

@@ -1,0 +1,1 @@
+"""Queued work: load from the store, call the policy, save."""

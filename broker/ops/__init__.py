@@ -1,0 +1,1 @@
+"""What operators see: metrics, health, the admin API and the console."""

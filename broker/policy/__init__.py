@@ -1,0 +1,1 @@
+"""The aggregator's decisions, as pure functions: no I/O, no XML, no clock."""

@@ -1,0 +1,29 @@
+"""A school as the roster describes it."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal, NewType
+
+SiteId = NewType("SiteId", str)
+ProgramId = NewType("ProgramId", str)
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    id: SiteId
+    name: str
+    ven_id: str
+    program: ProgramId
+    capacity_kw: float
+    """The most that the site agreed to shed."""
+    fingerprints: tuple[str, ...] = ()
+    """OpenADR fingerprints in upper case with colons; two during a rotation."""
+    group: str = ""
+    xmpp_addresses: tuple[str, ...] = ()
+    """Bare JIDs in lower case."""
+    push_url: str = ""
+    """The base address that the broker may push to."""
+    profile: Literal["2.0a", "2.0b"] = "2.0b"
+    signatures: Literal["default", "optional", "required"] = "default"
+    excluded_dates: tuple[date, ...] = ()
+    retired: bool = False

@@ -1,0 +1,1 @@
+"""A simulated utility and schools, for the demo, tests and benchmarks."""

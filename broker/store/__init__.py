@@ -1,0 +1,1 @@
+"""All state, in Redis: the only code that speaks to it."""

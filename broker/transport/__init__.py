@@ -1,0 +1,1 @@
+"""Bytes and peer identity in and out: HTTP, XMPP and TLS."""

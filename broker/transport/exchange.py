@@ -1,0 +1,58 @@
+"""What every transport hands to a face, and what a face needs of every transport."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Protocol
+
+from broker.errors import BrokerError
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """Who the transport proved is speaking. Over plain HTTP it proves nothing, and both are None."""
+
+    fingerprint: str | None = None
+    xmpp_address: str | None = None
+    """A bare JID in lower case."""
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    body: bytes
+    peer: Peer
+    service: str | None = None
+    """The service that the HTTP path named. XMPP names none."""
+
+
+Handler = Callable[[Request], Awaitable[bytes | None]]
+"""Answers with a payload, or with None for an empty acknowledgement."""
+
+
+class Refusal(Exception):
+    """Raised by a handler for an error at the level of the transport (section 9.1.5)."""
+
+    def __init__(self, status: HTTPStatus, reason: str, retry_after_s: int | None = None) -> None:
+        super().__init__(reason)
+        self.status = status
+        self.retry_after_s = retry_after_s
+
+
+class TransportError(BrokerError):
+    """A request that got no good answer. `body` may still hold an OpenADR error."""
+
+    def __init__(
+        self, reason: str, status: int | None = None, body: bytes = b"", retry_after_s: float | None = None
+    ) -> None:
+        super().__init__(reason)
+        self.status = status
+        self.body = body
+        self.retry_after_s = retry_after_s
+
+
+class Link(Protocol):
+    """The way to one peer."""
+
+    async def send(self, service: str, body: bytes) -> bytes | None:
+        """Returns the answer, or None for an empty one. Raises TransportError."""
+        ...

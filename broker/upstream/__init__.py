@@ -1,0 +1,1 @@
+"""The VEN that the utility sees, one module per service."""

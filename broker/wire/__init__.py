@@ -1,0 +1,1 @@
+"""OpenADR messages as frozen, typed values, and XML to and from them."""
