@@ -1,0 +1,133 @@
+"""The service endpoints of the simple HTTP transport, as an ASGI application (section 9.1)."""
+
+import logging
+import posixpath
+from collections.abc import Collection
+from http import HTTPStatus
+
+from starlette.requests import ClientDisconnect
+from starlette.responses import PlainTextResponse, Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from broker.settings import Limits
+from broker.transport.compression import chosen_coding, compress, inflate
+from broker.transport.exchange import Handler, Peer, Refusal, Request
+from broker.transport.http_connection import CERTIFICATE
+from broker.transport.tls import PeerCertificate
+
+log = logging.getLogger(__name__)
+
+_XML_TYPES = (b"application/xml", b"text/xml", b"")
+_CONTENT_TYPE = (b"content-type", b"application/xml; charset=utf-8")
+_NOBODY = Peer()
+_RETRY_AFTER_FAULT_S = 5
+
+
+def openadr_app(
+    handler: Handler, *, services: Collection[str], limits: Limits, insecure: bool, prefix: str = ""
+) -> ASGIApp:
+    """Serves each service under `prefix`/OpenADR2/Simple/2.0b, and EiEvent also where 2.0a has it."""
+    return _Endpoints(handler, services, limits, insecure, prefix)
+
+
+class _Endpoints:
+    # Nearly every request is a poll, so this looks its path up directly instead of using a router and middleware.
+
+    def __init__(self, handler: Handler, services: Collection[str], limits: Limits, insecure: bool, prefix: str):
+        self._handler = handler
+        self._limits = limits
+        self._insecure = insecure
+        root = posixpath.join("/", prefix.strip("/"), "OpenADR2/Simple")
+        paths = {f"{root}/2.0b/{service}": service for service in services}
+        if "EiEvent" in services:
+            paths[f"{root}/EiEvent"] = "EiEvent"
+        self._services = paths | {_normalised(path): service for path, service in paths.items()}
+        self._bases = {_normalised(path) for path in ("/", prefix, root, f"{root}/2.0b")}
+        self._explanation = "This is an OpenADR 2.0 endpoint. Programs POST XML to:\n" + "\n".join(paths)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers: dict[bytes, bytes] = dict(scope["headers"])
+        try:
+            peer = self._peer(scope)
+            service = self._services.get(scope["path"]) or self._services.get(_normalised(scope["path"]))
+            if service is None or scope["method"] != "POST":
+                await self._explain(scope)(scope, receive, send)
+                return
+            body = await self._body(headers, receive)
+            answer = await self._handler(Request(body, peer, service)) or b""
+        except ClientDisconnect:
+            return
+        except Refusal as refusal:
+            await _refusing(refusal, headers)(scope, receive, send)
+            return
+        except Exception:
+            log.exception("A request to %r failed", scope["path"])
+            fault = Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
+            await _refusing(fault, headers)(scope, receive, send)
+            return
+
+        reply_headers = [_CONTENT_TYPE]
+        if answer and (coding := chosen_coding(headers.get(b"accept-encoding", b""))):
+            answer = compress(answer, coding)
+            reply_headers.append((b"content-encoding", coding))
+        reply_headers.append((b"content-length", b"%d" % len(answer)))
+        await send({"type": "http.response.start", "status": 200, "headers": reply_headers})
+        await send({"type": "http.response.body", "body": answer})
+
+    def _peer(self, scope: Scope) -> Peer:
+        certificate: PeerCertificate | None = scope.get("state", {}).get(CERTIFICATE)
+        if certificate and not certificate.expired:
+            return Peer(certificate.fingerprint)
+        if certificate:
+            reason = f"the certificate {certificate.fingerprint} has expired"
+        elif self._insecure:
+            return _NOBODY
+        else:
+            reason = "no certificate was presented; a proxy must pass TLS through, not end it"
+        log.warning("Refused %s: %s", (scope.get("client") or ["a client"])[0], reason)
+        raise Refusal(HTTPStatus.FORBIDDEN, reason)  # rule 517
+
+    def _explain(self, scope: Scope) -> Response:
+        if scope["method"] == "POST":
+            status = HTTPStatus.NOT_FOUND
+        elif scope["method"] not in ("GET", "HEAD") or _normalised(scope["path"]) in self._services:
+            status = HTTPStatus.NOT_IMPLEMENTED
+        else:
+            status = HTTPStatus.OK if _normalised(scope["path"]) in self._bases else HTTPStatus.NOT_FOUND
+        return PlainTextResponse(f"{self._explanation}\n", status)
+
+    async def _body(self, headers: dict[bytes, bytes], receive: Receive) -> bytes:
+        if headers.get(b"content-type", b"").partition(b";")[0].strip().lower() not in _XML_TYPES:
+            raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the Content-Type must be application/xml")
+        most_bytes = self._limits.body_bytes
+        declared = headers.get(b"content-length", b"").lstrip(b"0")
+        size_bytes = int(declared or 0)
+        parts: list[bytes] = []
+        received_bytes = 0
+        while size_bytes <= most_bytes and received_bytes <= most_bytes:
+            message = await receive()
+            if message["type"] == "http.disconnect":
+                raise ClientDisconnect
+            parts.append(message.get("body", b""))
+            received_bytes += len(parts[-1])
+            if not message.get("more_body") and received_bytes <= most_bytes:
+                body = b"".join(parts)
+                coding = headers.get(b"content-encoding")
+                return inflate(body, coding.decode("latin-1"), self._limits.inflated_bytes) if coding else body
+        raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {most_bytes} bytes")
+
+
+def _normalised(path: str) -> str:
+    """Rule 511 asks for RFC 3986's normal form. Case and spare slashes are forgiven as well."""
+    return posixpath.normpath("/" + path.lstrip("/")).lower()
+
+
+def _refusing(refusal: Refusal, request_headers: dict[bytes, bytes]) -> Response:
+    headers = {}
+    if refusal.retry_after_s is not None:
+        headers["retry-after"] = str(refusal.retry_after_s)
+    # Otherwise the rest of a refused body is read and dropped, since closing on it could wipe out this answer.
+    # A client that waits for "100 Continue" will never send that rest.
+    if refusal.status == HTTPStatus.FORBIDDEN or b"expect" in request_headers:
+        headers["connection"] = "close"
+    return PlainTextResponse(f"{refusal}\n".encode(errors="replace"), refusal.status, headers)

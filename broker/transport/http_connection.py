@@ -1,0 +1,85 @@
+"""One accepted HTTP connection: who is at its other end, and how long it may dawdle."""
+
+import math
+from typing import Any
+
+from uvicorn.config import Config
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.server import ServerState
+
+from broker.transport.tls import PeerCertificate
+
+CERTIFICATE = "peer_certificate"
+"""The key, in a request's `scope["state"]`, of its PeerCertificate or None."""
+
+_MOST_HEAD_BYTES = 64 * 1024
+
+
+class Connection(HttpToolsProtocol):
+    """uvicorn's protocol, which by itself hides the client's certificate and waits for ever on a slow request."""
+
+    def __init__(self, config: Config, server_state: ServerState, *, slow_s: float, idle_s: float) -> None:
+        super().__init__(config, server_state, {})
+        self._slow_s = slow_s
+        self._idle_s = idle_s
+        self._receiving = False
+        self._head_bytes: int | None = None
+        self._read_by_s = math.inf
+        self._written_by_s = math.inf
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.app_state[CERTIFICATE] = PeerCertificate.of(transport)
+        self._read_by_s = self.loop.time() + self._slow_s
+
+    def close_if_overdue(self, now_s: float) -> None:
+        """One sweep over all connections costs less than a timer for each request."""
+        if now_s < self._read_by_s and now_s < self._written_by_s:
+            return
+        if self.transport.is_closing():
+            self.transport.abort()
+        else:
+            self.transport.close()
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        if self._head_bytes is not None:
+            self._head_bytes += len(data)
+            if self._head_bytes > _MOST_HEAD_BYTES and not self.transport.is_closing():
+                self.send_400_response(f"the request's headers are over {_MOST_HEAD_BYTES} bytes")
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        self._receiving = True
+        self._head_bytes = 0
+        self._read_by_s = self.loop.time() + self._slow_s
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = None
+        super().on_headers_complete()
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if self._head_bytes is not None:  # a chunked body's trailers would pile up without bound
+            super().on_header(name, value)
+
+    def on_message_complete(self) -> None:
+        super().on_message_complete()
+        self._receiving = False
+        self._read_by_s = self.loop.time() + self._idle_s if self.cycle.response_complete else math.inf
+
+    def on_response_complete(self) -> None:
+        if self.pipeline:
+            super().on_response_complete()
+            return
+        if not self.transport.is_closing():
+            self.flow.resume_reading()
+        if not self._receiving:
+            self._read_by_s = self.loop.time() + self._idle_s
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._written_by_s = self.loop.time() + self._idle_s
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._written_by_s = math.inf

@@ -1,0 +1,159 @@
+"""Runs an ASGI application on a listening socket, inside the current event loop."""
+
+import asyncio
+import asyncio.sslproto
+import errno
+import logging
+import socket
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from email.utils import formatdate
+
+from starlette.types import ASGIApp
+from uvicorn.config import Config
+from uvicorn.server import ServerState
+
+from broker.errors import BrokerError
+from broker.settings import Address, Limits
+from broker.transport.http_app import openadr_app
+from broker.transport.http_connection import Connection
+
+__all__ = ["listening_socket", "openadr_app", "serving"]
+
+log = logging.getLogger(__name__)
+
+_BACKLOG = 4096
+_DRAIN_S = 10
+_TLS_GOODBYE_S = 2
+
+# asyncio fills a read buffer of this size for each TLS connection. Its default of 256 KB is 900 MB for 3,500
+# schools, and one TLS record needs only 16 KB.
+asyncio.sslproto.SSLProtocol.max_size = 17 * 1024
+
+
+def listening_socket(address: Address) -> socket.socket:
+    """Port 0 picks a free one. Several processes may serve the same socket."""
+    try:
+        family, _, _, _, resolved = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
+        both_families = address.host == "::" and socket.has_dualstack_ipv6()
+        return socket.create_server(resolved, family=family, backlog=_BACKLOG, dualstack_ipv6=both_families)
+    except (OSError, UnicodeError) as error:
+        in_use = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+        cause = "the port is in use; stop what is using it, or" if in_use else f"{error};"
+        raise BrokerError(f"cannot listen on {address}: {cause} choose another address") from None
+
+
+@asynccontextmanager
+async def serving(
+    app: ASGIApp, sock: socket.socket, *, tls: ssl.SSLContext | None, limits: Limits, keep_alive_s: float | None = None
+) -> AsyncIterator[None]:
+    """On exit, closes the socket and finishes the requests under way. The application's lifespan is not run.
+
+    An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
+    """
+    server = _Server(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds())
+    sock.setblocking(False)
+    accepting = asyncio.create_task(server.accept(sock))
+    sweeping = asyncio.create_task(server.sweep())
+    try:
+        yield
+    finally:
+        accepting.cancel()
+        sweeping.cancel()
+        await asyncio.wait([accepting, sweeping])
+        sock.close()
+        await server.drain()
+
+
+class _Server:
+    # uvicorn's own Server takes over the signals, and can neither limit a handshake nor say why one failed.
+
+    def __init__(self, app: ASGIApp, tls: ssl.SSLContext | None, limits: Limits, idle_s: float) -> None:
+        self._config = Config(
+            app, interface="asgi3", ws="none", lifespan="off", proxy_headers=False, access_log=False, log_config=None
+        )
+        self._config.load()
+        self._state = ServerState()
+        self._tls = tls
+        self._slow_s = limits.slow_request.total_seconds()
+        self._idle_s = idle_s
+        self._handshakes: set[asyncio.Task[None]] = set()
+
+    async def accept(self, sock: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        readable = asyncio.Event()
+        while True:
+            try:
+                client, address = sock.accept()
+            except BlockingIOError:
+                readable.clear()
+                loop.add_reader(sock.fileno(), readable.set)
+                try:
+                    await readable.wait()
+                finally:
+                    loop.remove_reader(sock.fileno())
+            except ConnectionError:
+                continue
+            except OSError as error:
+                log.error("Cannot accept a connection: %s; check the limit on open files (ulimit -n)", error)
+                await asyncio.sleep(1)
+            else:
+                handshake = asyncio.create_task(self._shake_hands(client, address[0]))
+                self._handshakes.add(handshake)
+                handshake.add_done_callback(self._handshakes.discard)
+                await asyncio.sleep(0)  # a crowd of new connections takes turns with the requests on open ones
+
+    async def _shake_hands(self, client: socket.socket, host: str) -> None:
+        try:
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: Connection(self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s),
+                client,
+                ssl=self._tls,
+                ssl_handshake_timeout=self._slow_s if self._tls else None,
+                ssl_shutdown_timeout=_TLS_GOODBYE_S if self._tls else None,
+            )
+        except ssl.SSLError as error:
+            log.warning("Refused %s: %s", host, _why_refused(error))
+        except OSError as error:  # a TCP health check ends this way too
+            log.debug("%s did not finish its handshake: %r", host, error)
+
+    async def sweep(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            self._state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
+            now_s = loop.time()
+            for connection in self._connections():
+                connection.close_if_overdue(now_s)
+            await asyncio.sleep(min(1, self._slow_s / 4, self._idle_s / 4))
+
+    async def drain(self) -> None:
+        for handshake in self._handshakes:
+            handshake.cancel()
+        await asyncio.gather(*self._handshakes, return_exceptions=True)
+        for connection in self._connections():
+            if not connection.transport.is_closing():
+                connection.shutdown()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_S):
+                while self._state.tasks or self._state.connections:
+                    await asyncio.sleep(0.01)
+        for request in self._state.tasks:
+            request.cancel()
+        for connection in self._connections():
+            connection.transport.abort()
+        await asyncio.gather(*self._state.tasks, asyncio.sleep(0), return_exceptions=True)
+
+    def _connections(self) -> list[Connection]:
+        return [each for each in self._state.connections if isinstance(each, Connection)]
+
+
+def _why_refused(error: ssl.SSLError) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate was not accepted: {error.verify_message}"
+    reason = getattr(error, "reason", None) or str(error)
+    return {
+        "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
+        "HTTP_REQUEST": "it spoke plain HTTP, so no certificate was presented; a proxy must pass TLS through",
+    }.get(reason, f"the TLS handshake failed: {reason}")

@@ -1,0 +1,98 @@
+"""TLS contexts for both ends of a connection, and who stands at its other end."""
+
+import asyncio
+import ssl
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+from cryptography import x509
+
+from broker import wire
+from broker.errors import BrokerError
+from broker.settings import Tls
+from broker.transport.certificates import read_certificates, read_identity
+
+_FORWARD_SECRET = "ECDHE+AESGCM:ECDHE+CHACHA20"
+_RULE_67 = "ECDHE-ECDSA-AES128-SHA256:AES128-SHA256"
+_RULE_68 = "@SECLEVEL=2"  # no RSA key under 2048 bits, no ECC key under 224
+
+
+@dataclass(frozen=True, slots=True)
+class PeerCertificate:
+    """The certificate that the handshake verified."""
+
+    fingerprint: str
+    expires_at_s: float
+
+    @classmethod
+    def of(cls, transport: asyncio.BaseTransport) -> "PeerCertificate | None":
+        session = transport.get_extra_info("ssl_object")
+        verified = session and session.getpeercert()
+        if not verified:
+            return None
+        der = session.getpeercert(binary_form=True)
+        return cls(wire.fingerprint(der), ssl.cert_time_to_seconds(verified["notAfter"]))
+
+    @property
+    def expired(self) -> bool:
+        """Rule 516: a connection, or a resumed session, can outlive its certificate."""
+        return time.time() > self.expires_at_s
+
+
+def server_context(tls: Tls) -> ssl.SSLContext:
+    context = _context(ssl.PROTOCOL_TLS_SERVER, tls)
+    context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
+    context.num_tickets = 1
+    return context
+
+
+def client_context(tls: Tls, *, check_hostname: bool = True) -> ssl.SSLContext:
+    """A VEN's certificate seldom names its host. Without `check_hostname`, every link must expect a fingerprint."""
+    context = _context(ssl.PROTOCOL_TLS_CLIENT, tls)
+    context.check_hostname = check_hostname
+    return context
+
+
+def _context(side: int, tls: Tls) -> ssl.SSLContext:
+    context = ssl.SSLContext(side)
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # `ca` may hold an intermediate alone
+    context.options |= ssl.OP_NO_RENEGOTIATION  # so a connection keeps the identity that it began with
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    if tls.ciphers == "rule-67":
+        context.maximum_version = ssl.TLSVersion.TLSv1_2
+        context.set_ciphers(f"{_RULE_67}:{_RULE_68}")
+    else:
+        context.set_ciphers(f"{_FORWARD_SECRET}:{_RULE_67}:{_RULE_68}")
+
+    passphrase = tls.passphrase.get_secret_value() if tls.passphrase else ""
+    first = _load(context, tls.cert, tls.key, passphrase)
+    if tls.second_cert and tls.second_key:
+        second = _load(context, tls.second_cert, tls.second_key, passphrase)
+        if second.public_key_algorithm_oid == first.public_key_algorithm_oid:
+            raise BrokerError(f"{tls.second_cert} is of the same kind as {tls.cert}; give one RSA and one ECC")
+
+    read_certificates(tls.ca)
+    try:
+        context.load_verify_locations(tls.ca)
+    except ssl.SSLError as error:
+        raise BrokerError(f"{tls.ca} cannot be used as the authorities to trust: {error.reason}") from None
+    return context
+
+
+def _load(context: ssl.SSLContext, cert: Path, key: Path, passphrase: str) -> x509.Certificate:
+    certificate = read_identity(cert, key, passphrase).certificate
+    now = datetime.now(UTC)
+    if now > (end := certificate.not_valid_after_utc):
+        raise BrokerError(f"{cert} expired on {end:%Y-%m-%d %H:%M} UTC; renew it")
+    if now < (start := certificate.not_valid_before_utc):
+        raise BrokerError(f"{cert} is not valid until {start:%Y-%m-%d %H:%M} UTC; check this machine's clock")
+    try:
+        context.load_cert_chain(cert, key, password=passphrase)  # with None, OpenSSL would prompt
+    except ssl.SSLError as error:
+        raise BrokerError(
+            f"{cert} cannot be used ({error.reason}); it needs SHA-256 and a key of 2048 bits (RSA) or 256 (ECC)"
+        ) from None
+    return certificate
