@@ -1,5 +1,7 @@
 """OpenADR messages as frozen, typed values, and XML to and from them."""
 
+from broker.wire.decoder import Decoded, decode, decode_event
+from broker.wire.encoder import encode, encode_event
 from broker.wire.errors import SignatureError, WireError
 from broker.wire.event import (
     Baseline,
@@ -28,8 +30,10 @@ from broker.wire.ids import (
     VenId,
     VtnId,
 )
+from broker.wire.limits import Limits
 from broker.wire.message import Message, service_of
 from broker.wire.opt import CanceledOpt, CancelOpt, CreatedOpt, CreateOpt, QualifiedEventId
+from broker.wire.plain import as_json
 from broker.wire.registration import (
     CanceledPartyRegistration,
     CancelPartyRegistration,
@@ -67,6 +71,7 @@ from broker.wire.report import (
 )
 from broker.wire.response import Code, EiResponse, Poll, Response, ok
 from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface, normalise_market_context
+from broker.wire.times import format_duration, parse_duration
 from broker.wire.units import CELSIUS, KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
 from broker.wire.window import Window
 
@@ -94,6 +99,7 @@ __all__ = [
     "CreatedOpt",
     "CreatedPartyRegistration",
     "CreatedReport",
+    "Decoded",
     "DistributeEvent",
     "EiResponse",
     "Event",
@@ -104,6 +110,7 @@ __all__ = [
     "Feed",
     "Info",
     "Interval",
+    "Limits",
     "LoadControlState",
     "Message",
     "OptId",
@@ -151,7 +158,14 @@ __all__ = [
     "VtnId",
     "Window",
     "WireError",
+    "as_json",
+    "decode",
+    "decode_event",
+    "encode",
+    "encode_event",
+    "format_duration",
     "normalise_market_context",
     "ok",
+    "parse_duration",
     "service_of",
 ]

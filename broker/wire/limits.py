@@ -1,0 +1,52 @@
+"""How large a message may be."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from lxml import etree
+
+from broker.wire.errors import WireError
+from broker.wire.grammar import local_name
+
+_ID_TAGS = tuple(
+    f"{{*}}{name}ID"
+    for name in ("ven", "vtn", "event", "request", "registration", "opt", "r", "reportRequest", "reportSpecifier",
+                 "eiReport", "signal", "baseline", "resource", "group", "party")
+)  # fmt: skip
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """Each is for one whole message, and lies well above real use."""
+
+    size_bytes: int = 16 * 2**20
+    tags: int = 600_000
+    nesting: int = 40
+    intervals: int = 20_000
+    events: int = 200
+    id_length: int = 256
+
+    def check_bytes(self, data: bytes) -> None:
+        """Bounds the tree before it is built."""
+        if len(data) > self.size_bytes:
+            raise WireError(f"the message has {len(data)} bytes; the limit is {self.size_bytes}")
+        if len(data) > self.tags and data.count(b"<") + data.count(b"=") > self.tags:
+            raise WireError(f"the message has more than {self.tags} tags and attributes; send it in parts")
+
+    def check_tree(self, root: etree._Element) -> None:
+        if _deeper_than(self.nesting)(root):
+            raise WireError(f"elements are nested more than {self.nesting} deep")
+        for name, most in (("interval", self.intervals), ("oadrEvent", self.events)):
+            if (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
+                raise WireError(f"the message has {count} {name} elements; the limit is {most}")
+        for node in root.iter(_ID_TAGS):
+            if len((node.text or "").strip()) > self.id_length:
+                raise WireError(f"line {node.sourceline}: {local_name(node)} is over {self.id_length} characters long")
+
+
+DEFAULT_LIMITS = Limits()
+
+
+@lru_cache(maxsize=8)
+def _deeper_than(depth: int) -> etree.XPath:
+    return etree.XPath(f"boolean({'/*' * (depth + 1)})")
