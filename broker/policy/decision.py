@@ -1,0 +1,48 @@
+"""What the policy decided about an event, and why."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+
+from broker.policy.dispatch import Dispatch, Reason
+from broker.policy.site import SiteId
+
+
+class Cause(StrEnum):
+    ACCEPTED = "accepted"
+    CANCELLED = "cancelled"
+    OVER = "over"
+    UNSUPPORTED_SIGNAL = "unsupported_signal"
+    INVALID_EVENT = "invalid_event"
+    OUTSIDE_DAYS = "outside_days"
+    OUTSIDE_HOURS = "outside_hours"
+    TOO_LONG = "too_long"
+    TOO_MANY_CYCLES = "too_many_cycles"
+    SHORT_NOTICE = "short_notice"
+    NO_ELIGIBLE_SITE = "no_eligible_site"
+    SHORTFALL = "shortfall"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    cause: Cause
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    opt_in: bool
+    cause: Cause
+    reason: str
+    warnings: tuple[Finding, ...] = ()
+    dispatches: tuple[Dispatch, ...] = ()
+    """Only those that are new or changed, in the order of the sites."""
+    exclusions: dict[SiteId, Reason] = field(default_factory=dict)
+    """Every school that does not count toward the event at present."""
+    target_kw: float | None = None
+    """For a split: the size of the present interval's value, or of the one with the largest shortfall."""
+    committed_kw: float | None = None
+    """What the schools are expected to deliver of it; under a ceiling, the load that they are expected to keep to."""
+    shortfall_kw: float = 0.0
+    review_at: datetime | None = None
+    """When to decide again even if nothing else happens; None once there is nothing to wait for."""

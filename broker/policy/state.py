@@ -1,0 +1,52 @@
+"""All that the policy knows of one school when it decides."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from broker.policy.dispatch import Answer, Dispatch
+from broker.policy.opts import OptSchedule
+from broker.policy.site import Site
+from broker.policy.timeline import Span, Window
+
+
+@dataclass(frozen=True, slots=True)
+class Participation:
+    """One line of a school's history. Budgets, rotation and reliability are all derived from these."""
+
+    event_key: str
+    window: Window
+    hours: float
+    """What it takes from the budget: none for a test, or once it is settled that the school stayed out."""
+    cycles: int = 0
+    asked_kwh: float | None = None
+    delivered_kwh: float | None = None
+    market_context: str = ""
+    priority: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class SiteState:
+    site: Site
+    registered: bool = True
+    online: bool = True
+    report_only: bool = False
+    opts: tuple[OptSchedule, ...] = ()
+    history: tuple[Participation, ...] = ()
+    dispatch: Dispatch | None = None
+    """Its latest for the event in hand, cancelled or not."""
+    answer: Answer | None = None
+
+    @property
+    def reply(self) -> Answer | None:
+        """The answer, if it is to the present dispatch. It stands over modifications."""
+        return self.answer if self.answer and self.dispatch and self.answer.serial == self.dispatch.serial else None
+
+    @property
+    def declined(self) -> bool:
+        return (reply := self.reply) is not None and not reply.opt_in
+
+    def served(self, until: datetime) -> list[Span]:
+        """What it was asked, up to the moment at which it opted out."""
+        if not self.dispatch:
+            return []
+        return self.dispatch.asked(min(until, self.answer.at) if self.answer and self.declined else until)

@@ -1,0 +1,63 @@
+# Taipower's air-conditioning programme for primary and junior high schools: three plans on one calendar.
+timezone: Asia/Taipei
+
+programs:
+  - id: shed
+    strategy: split
+    match: {mrid: x-TPC-01}
+    value_means: reduction # The plan is named for an agreed shed, although the standard reads a setpoint as a ceiling.
+    notice: PT10M
+    longest_event: PT1H
+    hours_per_period: 8
+    simple_levels: {0: 1, 0.5: 2, 0.9: 3} # For 2.0a schools, by share of capacity.
+    months: &months [5, 6, 9, 10]
+    hours: &hours {from: "08:00", to: "16:00"}
+    school_days: &school_days
+      holidays: TW
+      breaks: [07-01..08-31]
+      add: []
+      remove: []
+    periods: &periods
+      - {name: may-june, months: [5, 6]}
+      - {name: september-october, months: [9, 10]}
+    events_per_day: 1
+    required_activations: 2
+    opt_out_notice: P1D
+    plan_lock: 05-01..10-31
+    baseline: &baseline {days: 5}
+
+  - id: cycle
+    strategy: cycle
+    match: {mrid: x-TPC-02}
+    # Taipower does not say which of 0 and 1 is "fan only", so the signal is relayed unchanged. Once you know:
+    # rotate: {off_value: 0, longest_off: PT30M}
+    notice: PT30M
+    longest_event: PT2H
+    cycles_per_day: 2
+    hours_per_period: 16
+    simple_levels: {0: 0, 1: 1}
+    months: *months
+    hours: *hours
+    school_days: *school_days
+    periods: *periods
+    events_per_day: 1
+    required_activations: 2
+    opt_out_notice: P1D
+    plan_lock: 05-01..10-31
+    baseline: *baseline
+
+  - id: temperature
+    strategy: relay
+    match: {mrid: x-TPC-03}
+    notice: PT30M
+    longest_event: PT2H
+    simple_levels: {26: 1, 27: 2, 28: 3} # By set point, in °C.
+    months: *months
+    hours: *hours
+    school_days: *school_days
+    periods: *periods
+    events_per_day: 1
+    required_activations: 2
+    opt_out_notice: P1D
+    plan_lock: 05-01..10-31
+    baseline: *baseline
