@@ -1,0 +1,95 @@
+"""The roster's columns: the headings that each goes by, and how its cells are read."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from broker.files import cells
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    name: str
+    attribute: str
+    """Of Site."""
+    read: Callable[[str], object]
+    aliases: str
+    required: bool = False
+    unique: bool = False
+    many: bool = False
+    """Holds a list, which may be spread over several columns."""
+
+
+_PROFILES = {f"{prefix}{letter}": f"2.0{letter}" for prefix in ("2.0", "2,0", "") for letter in "ab"}
+_SIGNATURES = {word: word for word in ("default", "optional", "required")} | {
+    "預設": "default",
+    "選用": "optional",
+    "必要": "required",
+}
+_YES_NO = dict.fromkeys(("yes", "y", "true", "1", "是"), True) | dict.fromkeys(("no", "n", "false", "0", "否"), False)
+
+COLUMNS = (
+    Column(
+        "site_id",
+        "id",
+        cells.identifier,
+        "id school_id 學校代碼 學校代號 學校編號 場域代碼 場域編號 站點代碼 站點編號 站點ID 代碼 代號 編號",
+        required=True,
+        unique=True,
+    ),
+    Column(
+        "name", "name", cells.text, "site_name school_name 學校名稱 校名 場域名稱 站點名稱 名稱 學校", required=True
+    ),
+    Column("ven_id", "ven_id", cells.identifier, "ven VEN代碼 VEN代號 VEN編號 VEN識別碼", required=True, unique=True),
+    Column(
+        "program", "program", cells.identifier, "programme program_id plan 方案 參與方案 方案代碼 計畫", required=True
+    ),
+    Column(
+        "capacity_kw",
+        "capacity_kw",
+        partial(cells.capacity_kw, mark="."),
+        "capacity 容量 抑低容量 約定抑低容量 抑低契約容量 可抑低容量 約定容量 卸載容量 可卸載容量 卸載量",
+        required=True,
+    ),
+    Column("fingerprint", "fingerprints", cells.fingerprints, "fingerprints 憑證指紋 指紋", unique=True, many=True),
+    Column("group", "group", cells.identifier, "group_id 群組 組別 分組"),
+    Column(
+        "xmpp_address",
+        "xmpp_addresses",
+        cells.xmpp_addresses,
+        "xmpp_addresses xmpp jid XMPP位址 XMPP地址",
+        unique=True,
+        many=True,
+    ),
+    Column("push_url", "push_url", cells.push_url, "推送網址 推播網址"),
+    Column("profile", "profile", partial(cells.choice, meanings=_PROFILES, expected="2.0a or 2.0b"), "協定版本"),
+    Column(
+        "signatures",
+        "signatures",
+        partial(cells.choice, meanings=_SIGNATURES, expected="default, optional or required"),
+        "簽章 數位簽章",
+    ),
+    Column("excluded_dates", "excluded_dates", cells.dates, "excluded_date 排除日期 不參與日期", many=True),
+    Column("retired", "retired", partial(cells.choice, meanings=_YES_NO, expected="yes or no"), "停用 已停用 已退出"),
+)
+
+
+def heading_key(heading: str) -> str:
+    """A heading without its case, width, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", heading[:80]).casefold())
+
+
+_BY_KEY = {heading_key(word): column for column in COLUMNS for word in (column.name, *column.aliases.split())}
+
+
+def column_for(heading: str) -> Column | None:
+    key = heading_key(heading)
+    if column := _BY_KEY.get(key):
+        return column
+    if (column := _BY_KEY.get(re.sub("(kw|瓩|千瓦)$", "", key))) and column.name == "capacity_kw":
+        return column
+    if (column := _BY_KEY.get(key.rstrip("0123456789"))) and column.many:
+        return column
+    return None

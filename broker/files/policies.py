@@ -1,0 +1,40 @@
+"""Loads policy files, one's own and shipped ones, as one set of programmes."""
+
+import os.path
+from collections.abc import Sequence
+from pathlib import Path
+
+from broker.errors import BrokerError
+from broker.files.document import read_document
+from broker.files.settings import resolve
+from broker.files.text import quoted, suggestion
+from broker.files.validation import validate
+from broker.policy.program import Policy, Program, Programs
+from broker.shipped import POLICIES
+
+
+def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
+    """Each entry is a file, relative to `base_dir`, or else the name of a shipped policy."""
+    programs: list[Program] = []
+    for entry in entries:
+        document = read_document(_find(entry, base_dir))
+        for index, program in enumerate(validate(Policy, document).programs):
+            programs.append(program)
+            try:
+                Programs(programs)
+            except ValueError as error:
+                raise BrokerError(f"{document.origin(('programs', index))}: {error}") from None
+    return Programs(programs)
+
+
+def _find(entry: str, base_dir: Path) -> Path:
+    path = resolve(entry, base_dir)
+    if os.path.isfile(path) or "." in entry or "/" in entry:  # noqa: PTH113 - Path.is_file raises for an overlong name
+        return path
+    shipped = {policy.stem: policy for policy in POLICIES.glob("*.yaml")}
+    if entry not in shipped:
+        raise BrokerError(
+            f"policies: {quoted(entry)} is neither a file in {base_dir} nor a shipped policy; "
+            f"{suggestion(entry, shipped)}"
+        )
+    return shipped[entry]

@@ -1,0 +1,110 @@
+"""Generates docs/settings.md and the JSON Schemas from the models: `python -m broker.files.reference`."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from broker.files.validation import models_in
+from broker.policy.program import Policy
+from broker.settings import Address, Settings
+
+_INTRODUCTION = """\
+# Settings
+
+<!-- Generated from the models by `python -m broker.files.reference`. -->
+
+`oadr-broker init DIR` writes a working `broker.yaml`. `oadr-broker check --config FILE` validates it with the policies,
+[roster](roster.md) and certificates that it names. Errors exit 1; warnings, for what is legal but suspect, do not.
+
+- Paths are relative to the file. Durations are ISO 8601: `PT2S`, `PT15M`, `P7D`.
+- Unknown and repeated keys are errors. A key with no value has its default.
+- Values need no quotes: `08:00`, `007` and `NO` are read as typed. One value may stand for a list of one.
+- The file may be UTF-8, UTF-16 or Big5, with any line ends. The same rules hold for policy files.
+- Editors can use `schemas/settings.schema.json` and `schemas/policy.schema.json`.
+
+## The environment
+
+`OADR_BROKER_` and a setting's path, with `__` between its parts, overrides that setting. A list or a whole section is
+given in JSON, and `null` removes a value. Empty variables are ignored, as are those that begin with no top-level
+setting, such as Kubernetes' `OADR_BROKER_REDIS_PORT`.
+
+```sh
+OADR_BROKER_REDIS__URL=redis://localhost:6379
+OADR_BROKER_POLICIES='["taipower-schools", "drills.yaml"]'
+```
+"""
+_KINDS = {
+    "duration": "duration",
+    "path": "path",
+    "password": "secret",
+    "string": "text",
+    "integer": "whole number",
+    "number": "number",
+    "boolean": "`true`, `false`",
+}
+
+
+def generate() -> dict[str, str]:
+    """The text of each generated file, by its path in the repository."""
+    return {
+        "docs/settings.md": "\n".join([_INTRODUCTION, *_section(Settings, "", {})]),
+        "schemas/settings.schema.json": _schema(Settings),
+        "schemas/policy.schema.json": _schema(Policy),
+    }
+
+
+def _schema(model: type[BaseModel]) -> str:
+    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()
+    for section in (schema, *schema.get("$defs", {}).values()):
+        for field in section.get("properties", {}).values():
+            # Pydantic writes a default as stored, which for an address or a section is not how it is typed.
+            if "$ref" in field:
+                field.pop("default", None)
+            elif field.get("type") == "string" and isinstance(field.get("default"), list):
+                field["default"] = str(Address(*field["default"]))
+    return json.dumps(schema, indent=2, ensure_ascii=False) + "\n"
+
+
+def _section(model: type[BaseModel], path: str, titles: dict[type[BaseModel], str]) -> Iterator[str]:
+    yield f"## `{path}`\n" if path else "## Top level\n"
+    yield "| Setting | Value | Default | Meaning |\n| --- | --- | --- | --- |"
+    schemas = model.model_json_schema()["properties"]
+    inner_sections = {}
+    for name, field in model.model_fields.items():
+        default = "required" if field.is_required() else _default(field.get_default(call_default_factory=True))
+        if inner := next(iter(models_in(field.annotation)), None):
+            if inner not in titles:
+                titles[inner] = inner_sections[inner] = f"{path}.{name}".lstrip(".")
+            kind = f"[section](#{titles[inner].replace('.', '')})"
+        else:
+            kind = _kind(schemas[name])
+        yield f"| `{name}` | {kind} | {default} | {' '.join((field.description or '').split())} |"
+    yield ""
+    for inner, title in inner_sections.items():
+        yield from _section(inner, title, titles)
+
+
+def _kind(schema: dict[str, Any]) -> str:
+    if "anyOf" in schema:
+        return " or ".join(_kind(option) for option in schema["anyOf"] if option.get("type") != "null")
+    if "enum" in schema:
+        return ", ".join(f"`{choice}`" for choice in schema["enum"])
+    if schema.get("type") == "array":
+        return f"list of {_kind(schema.get('items', {}))}"
+    return _KINDS.get(schema.get("format", "")) or _KINDS.get(schema.get("type", ""), "text")
+
+
+def _default(value: object) -> str:
+    if value is None or value == () or isinstance(value, BaseModel):
+        return ""
+    plain = str(value) if isinstance(value, Address) else to_jsonable_python(value)
+    return f"`{plain if isinstance(plain, str) else json.dumps(plain)}`"
+
+
+if __name__ == "__main__":
+    for relative_path, text in generate().items():
+        (Path(__file__).parents[2] / relative_path).write_text(text, encoding="utf-8")

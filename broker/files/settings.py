@@ -1,0 +1,78 @@
+"""Loads broker.yaml, with the environment's overrides and every path made absolute."""
+
+import json
+import os.path
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, create_model
+from pydantic_settings import BaseSettings, EnvSettingsSource
+
+from broker.files.document import Document, Place, read_document
+from broker.files.validation import validate
+from broker.settings import Settings
+
+_PREFIX = "OADR_BROKER_"
+_NESTING = "__"
+
+Value = TypeVar("Value")
+
+
+def load_settings(path: Path) -> Settings:
+    document = read_document(path)
+    _override(document, document.values, _environment(), ())
+    return _anchored(validate(Settings, document), path.absolute().parent)
+
+
+def resolve(path: Path | str, base_dir: Path) -> Path:
+    """Where a path in a file in `base_dir` leads."""
+    return base_dir / os.path.expanduser(path)  # noqa: PTH111 - Path.expanduser raises for an unknown user
+
+
+def _environment() -> dict[str, Any]:
+    """Variables under a top-level setting. Others, like Kubernetes' OADR_BROKER_REDIS_PORT, are not ours."""
+
+    class Undecoded(BaseSettings, enable_decoding=False):
+        """Leaves values as text, as the YAML reader does."""
+
+    sections: dict[str, Any] = dict.fromkeys(Settings.model_fields, (dict[str, Any], None))
+    source = EnvSettingsSource(
+        create_model("Environment", __base__=Undecoded, **sections),
+        env_prefix=_PREFIX,
+        env_nested_delimiter=_NESTING,
+        env_ignore_empty=True,
+    )
+    return source()
+
+
+def _override(document: Document, section: dict[str, Any], overrides: dict[str, Any], place: Place) -> None:
+    for key, given in overrides.items():
+        here = (*place, key)
+        value = _decoded(given.strip()) if isinstance(given, str) else given
+        if not (isinstance(value, dict) and isinstance(section.get(key), dict)):
+            document.origins = {at: origin for at, origin in document.origins.items() if at[: len(here)] != here}
+            document.origins[here] = f"environment variable {_PREFIX}{_NESTING.join(map(str, here)).upper()}"
+            section[key] = {} if isinstance(value, dict) else value
+        if isinstance(value, dict):
+            _override(document, section[key], value, here)
+
+
+def _decoded(text: str) -> Any:
+    """A list or a section is given in JSON, and null removes a value."""
+    if text == "null" or text.startswith(("[", "{")):
+        try:
+            return json.loads(text, parse_int=str, parse_float=str)
+        except ValueError:
+            pass  # such as [::1]:8443
+    return text
+
+
+def _anchored(value: Value, base_dir: Path) -> Value:
+    result: Any = value
+    if isinstance(value, Path):
+        result = resolve(value, base_dir)
+    elif isinstance(value, BaseModel):
+        result = value.model_copy(update={name: _anchored(item, base_dir) for name, item in value})
+    elif type(value) is tuple:
+        result = tuple(_anchored(item, base_dir) for item in value)
+    return result  # type: ignore[no-any-return]

@@ -1,0 +1,94 @@
+"""Turns a file into text, whichever way it was saved, and quotes that text safely in messages."""
+
+import codecs
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+
+from broker.errors import BrokerError
+
+MAX_FILE_BYTES = 32 * 2**20
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_LAST_COMMON_BIG5 = b"\xc6\x7e"
+_HALF_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+
+
+def read_file(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise BrokerError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    refuse_oversized(data, str(path))
+    return data
+
+
+def refuse_oversized(data: bytes, name: str) -> None:
+    if len(data) > MAX_FILE_BYTES:
+        raise BrokerError(f"{name}: the file is larger than the limit of {MAX_FILE_BYTES >> 20} MB")
+
+
+def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Decodes by the byte-order mark, else as `encoding`, else as UTF-16, UTF-8 or Big5. Lines end in LF."""
+    known = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or encoding or _unmarked_utf16(data)
+    try:
+        text = data.decode(known or "utf-8")
+    except UnicodeDecodeError as error:
+        big5 = None if known else _as_big5(data)
+        if big5 is None:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise BrokerError(
+                f"{name} line {line}: the text encoding is not {known or 'UTF-8, UTF-16 or Big5'}; "
+                "save the file as UTF-8"
+            ) from None
+        text = big5
+    except (LookupError, ValueError):
+        raise BrokerError(f"{name}: {quoted(known or '')} is not a text encoding; try utf-8 or cp950") from None
+    # DOS programs end a file with Ctrl-Z.
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) * 8 <= len(data[:2000]):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _as_big5(data: bytes) -> str | None:
+    """Other code pages often decode as Big5 too, but to rare characters, or to ones that are also all GB 2312."""
+    try:
+        text = data.decode("cp950")
+    except UnicodeDecodeError:
+        return None
+    characters = [character for character in set(text) if not character.isascii()]
+    common = sum(character.encode("cp950") <= _LAST_COMMON_BIG5 for character in characters)
+    if common < 0.7 * len(characters) or "\ufffd" not in data.decode("gb2312", "replace"):
+        return None
+    return text
+
+
+def half_width(text: str) -> str:
+    """Replaces the full-width letters, digits and signs that a Chinese keyboard types."""
+    return text if text.isascii() else text.translate(_HALF_WIDTH)
+
+
+def quoted(text: str) -> str:
+    """Shortens text and spells out what is invisible, so that it can stand in a one-line message."""
+    shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text[:70])
+    return f'"{shown}{"…" if len(text) > 70 else ""}"'
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Ends a message about an unknown word with its nearest match, or else with all the choices."""
+    choices = sorted(known)
+    near = difflib.get_close_matches(word[:70].lower(), choices, n=1, cutoff=0.65)
+    return f"did you mean {near[0]}?" if near else f"expected one of {', '.join(choices)}"

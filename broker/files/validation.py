@@ -1,0 +1,112 @@
+"""Checks a YAML document against a model, and words each fault with its file, line, setting and cause."""
+
+import re
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from broker.errors import BrokerError
+from broker.files.document import Document, Place, shown_key
+from broker.files.text import half_width, quoted, suggestion
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_MAY_BE_SECRET = re.compile("token|pass|secret|url|address$|key$")
+_LISTS = ("list_type", "tuple_type", "set_type", "frozen_set_type")
+_SECTIONS = ("model_type", "model_attributes_type", "dict_type")
+_EXPECTED = {
+    **dict.fromkeys(_LISTS, "a list"),
+    **dict.fromkeys(_SECTIONS, "a section of key: value lines, with a space after each colon"),
+    **dict.fromkeys(("bool_parsing", "bool_type"), "true or false"),
+    **dict.fromkeys(("int_parsing", "int_type"), "a whole number"),
+    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), "a number"),
+    **dict.fromkeys(("time_delta_parsing", "time_delta_type"), "an ISO 8601 duration, such as PT15M"),
+    **dict.fromkeys(("time_parsing", "time_type"), "a time of day, such as 08:00"),
+    **dict.fromkeys(("string_type", "path_type"), "one value; put it in quotes if it has brackets or a colon"),
+    "string_too_short": "a value",
+}
+
+
+def validate(model: type[Model], document: Document) -> Model:
+    while True:
+        try:
+            return model.model_validate(document.values)
+        except ValidationError as error:
+            faults = error.errors()
+        mended = [_mend(document.values, fault) for fault in faults]
+        if not any(mended):
+            # A list whose only item is at fault is also reported as too short.
+            lines = (_describe(model, document, f) for f in faults if not (f["type"] == "too_short" and f["input"]))
+            message = "\n".join(dict.fromkeys(lines)) or _describe(model, document, faults[0])
+            raise BrokerError(message)
+
+
+def _locate(values: Any, location: Place) -> tuple[Place, Any]:
+    """The part of a fault's location that is in the document, and the section or list that holds it."""
+    place: Place = ()
+    holder = None
+    for step in location:
+        if step in (values if isinstance(values, dict) else range(len(values)) if isinstance(values, list) else ()):
+            place, holder, values = (*place, step), values, values[step]
+    return place, holder
+
+
+def _mend(values: dict[str, Any], fault: ErrorDetails) -> bool:
+    """Rewrites what has only one meaning: a key with no value, one item for a list, or full-width digits."""
+    place, holder = _locate(values, fault["loc"])
+    if not place or fault["type"] in ("extra_forbidden", "missing"):
+        return False
+    value = holder[place[-1]]
+    if value is None and isinstance(holder, dict):
+        del holder[place[-1]]
+    elif isinstance(value, str) and half_width(value) != value:
+        holder[place[-1]] = half_width(value)
+    elif isinstance(value, str) and fault["type"] in _LISTS and isinstance(holder, dict):
+        holder[place[-1]] = [value]
+    else:
+        return False
+    return True
+
+
+def _describe(model: type[BaseModel], document: Document, fault: ErrorDetails) -> str:
+    kind, last = fault["type"], fault["loc"][-1:]
+    place, holder = _locate(document.values, fault["loc"][:-1] if kind == "missing" else fault["loc"])
+    origin = document.origin(place)
+    if kind == "missing":
+        return f"{origin}: {_dotted((*place, *last))} is missing; add it"
+    if kind == "extra_forbidden":
+        key, section = str(last[0]), f" of {_dotted(place[:-1])}" if place[:-1] else ""
+        return f"{origin}: {shown_key(key)} is not a setting{section}; {suggestion(key, _keys(model, place[:-1]))}"
+    cause = fault["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    cause = f"expected {_EXPECTED[kind]}" if kind in _EXPECTED else cause
+    if not place:
+        return f"{origin}: {cause}"
+    value = holder[place[-1]]
+    # A line indented too far runs on into the value above it, so a value with spaces may hold another's secret.
+    if isinstance(value, str) and " " not in value and kind not in _SECTIONS and not _is_secret(place):
+        return f"{origin}: {_dotted(place)} is {quoted(value)}; {cause}"
+    return f"{origin}: {_dotted(place)}: {cause}"
+
+
+def _is_secret(place: Place) -> bool:
+    return any(_MAY_BE_SECRET.search(str(step)) for step in place)
+
+
+def _dotted(place: Place) -> str:
+    return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in place).lstrip(".")
+
+
+def _keys(model: type[BaseModel], place: Place) -> set[str]:
+    """The keys allowed in the section at `place`."""
+    models = [model]
+    for step in place:
+        fields = [field for m in models for name, field in m.model_fields.items() if step == (field.alias or name)]
+        models = [inner for field in fields for inner in models_in(field.annotation)] or models
+    return {field.alias or name for m in models for name, field in m.model_fields.items()}
+
+
+def models_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for argument in get_args(annotation) for model in models_in(argument)]
