@@ -1,5 +1,6 @@
 """The time of day, passed in so that the demo and the tests can play any day at any speed."""
 
+import time
 from datetime import UTC, datetime, timedelta
 
 
@@ -11,13 +12,14 @@ class Clock:
 
 
 class SteppedClock(Clock):
-    """A clock that stands still until it is moved."""
+    """A clock that is set and moved by hand. Between moves it stands still, or with `running` keeps real time."""
 
-    def __init__(self, now: datetime) -> None:
+    def __init__(self, now: datetime, running: bool = False) -> None:
         self._now = now.astimezone(UTC)
+        self._started = time.monotonic() if running else None
 
     def now(self) -> datetime:
-        return self._now
+        return self._now + timedelta(seconds=time.monotonic() - self._started) if self._started else self._now
 
     def advance(self, step: timedelta) -> None:
         self._now += step

@@ -1,5 +1,13 @@
-"""The one kind of error that is shown to a person instead of a traceback."""
+"""The errors that are shown to a person, or sent to a peer, instead of a traceback."""
 
 
 class BrokerError(Exception):
     """Says what was wrong, where, and what to do about it."""
+
+
+class Rejection(BrokerError):
+    """A logical error in a valid message, to be answered with one of the standard's 4xx codes (rule 48)."""
+
+    def __init__(self, code: int, description: str) -> None:
+        super().__init__(description)
+        self.code = int(code)

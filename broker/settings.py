@@ -158,7 +158,7 @@ class UtilityPush(Section):
     address: HttpUrl
     """The base address that the utility is given."""
     fingerprints: tuple[str, ...] = ()
-    """The client certificates that the utility pushes with. Empty accepts the one that it serves `url` with."""
+    """The client certificates that the utility pushes with, as OpenADR fingerprints. Needed with `tls`."""
 
 
 class Upstream(Face):
@@ -193,6 +193,8 @@ class Upstream(Face):
             raise ValueError("give either url or xmpp")
         if self.xmpp and self.push:
             raise ValueError("push is for HTTP; leave it out with xmpp")
+        if self.push and self.tls and not self.push.fingerprints:
+            raise ValueError("push.fingerprints must name the certificate that the utility pushes with")
         if self.url and self.url.lower().startswith("https") != (self.tls is not None):
             raise ValueError("an https:// url needs tls, and an http:// url needs insecure: true")
         if self.signatures.require and not self.signatures.peer_cert:

@@ -1,1 +1,61 @@
-"""All state, in Redis: the only code that speaks to it."""
+"""All state, in Redis: the only code that speaks to it.
+
+Reads are coroutines. Writes take a transaction, so that one message's changes are made together or not at all.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import AsyncIterator
+from datetime import timedelta
+
+from broker import settings
+from broker.store import format
+from broker.store.connection import Connection, Unavailable
+from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
+from broker.store.journal import Journal
+from broker.store.lease import Lease
+from broker.store.outbox import Outbox
+from broker.store.registrations import Registrations
+from broker.store.sites import Sites
+from broker.store.utility import Utility
+from broker.store.work import Work
+
+__all__ = ["Conflict", "LeaseLost", "Store", "Transaction", "Unavailable", "batches", "connect"]
+
+
+class Store:
+    def __init__(self, db: Database) -> None:
+        self.db = db
+        self.transaction = db.transaction
+        self.sites = Sites(db)
+        self.registrations = Registrations(db)
+        self.outbox = Outbox(db)
+        self.utility = Utility(db)
+        self.work = Work(db)
+        self.journal = Journal(db)
+
+    def lease(self, name: str) -> Lease:
+        return Lease(self.db, name)
+
+    def fenced(self, lease: Lease) -> "Store":
+        """The same store, whose transactions raise LeaseLost once the lease has passed on."""
+        return Store(self.db.fenced(lease.fence))
+
+    async def check_writable(self) -> None:
+        """Raises Unavailable if Redis is unreachable or full."""
+        async with self.transaction():
+            pass
+
+    async def first_use(self, nonce: str, remembered_for: timedelta) -> bool:
+        name = key("nonce", hashlib.sha256(nonce.encode()).hexdigest()[:32])
+        return bool(await self.db.call("SET", name, 1, "NX", "EX", int(remembered_for.total_seconds()) + 1))
+
+
+@contextlib.asynccontextmanager
+async def connect(config: settings.Redis) -> AsyncIterator[Store]:
+    """Refuses a server or a format that cannot be trusted with the data, and migrates an older format."""
+    async with contextlib.aclosing(Connection(config)) as connection:
+        db = Database(connection)
+        await format.check_server(db)
+        await format.migrate(db)
+        yield Store(db)

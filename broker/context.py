@@ -1,0 +1,60 @@
+"""What every part of a running broker is given."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
+
+from broker.clock import Clock
+from broker.policy.program import Programs
+from broker.settings import Settings
+from broker.store import Conflict, LeaseLost, Store, Unavailable
+from broker.store.lease import Lease
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    settings: Settings
+    programs: Programs
+    store: Store
+    clock: Clock
+
+    def fenced(self, lease: Lease) -> "Context":
+        return replace(self, store=self.store.fenced(lease))
+
+    async def lead(self, name: str, duty: Callable[["Context"], Awaitable[None]]) -> None:
+        """Runs `duty` whenever this replica holds the named lease, and stands by when it does not."""
+
+        async def term() -> None:
+            lease = self.store.lease(name)
+            if not await lease.take():
+                return
+            log.info("leading", extra={"lease": name})
+            try:
+                async with lease.kept(), asyncio.TaskGroup() as tasks:
+                    tasks.create_task(lease.watch())
+                    await duty(self.fenced(lease))
+            except* LeaseLost:
+                log.warning("the lease was lost; standing by", extra={"lease": name})
+
+        await repeat(term, every_s=1)
+
+
+async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:
+    """Runs a background step for ever. Only a lost lease or cancellation ends it."""
+    while True:
+        try:
+            await step()
+        except Conflict:
+            pass
+        except Unavailable as error:
+            log.warning("waiting for Redis", extra={"error": str(error)})
+            await asyncio.sleep(1)
+        except LeaseLost:
+            raise
+        except Exception:
+            log.exception("a background step failed")
+            await asyncio.sleep(1)
+        await asyncio.sleep(every_s)

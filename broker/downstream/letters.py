@@ -1,0 +1,64 @@
+"""Chooses the next message from a site's outbox, for a poll or a courier alike."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from broker import wire
+from broker.context import Context
+from broker.downstream import event
+from broker.store import Conflict
+from broker.store.outbox import EVENTS, Letter, Mode
+from broker.store.sites import Visit
+
+_PROMPT_REPEATS = 2
+_LONGEST_WAIT = timedelta(minutes=10)
+
+
+@dataclass(frozen=True, slots=True)
+class Draft:
+    letter: Letter
+    message: wire.DistributeEvent | bytes
+    follow_up: Letter | None
+    """What takes the letter's place once it is sent."""
+
+
+async def next_draft(context: Context, visit: Visit) -> Draft | None:
+    now = context.clock.now()
+    due = (letter for letter in visit.letters if not letter.not_before or letter.not_before <= now)
+    # News goes before repeats, so that one unanswered letter holds up no other.
+    for letter in sorted(due, key=lambda letter: (letter.sent > 0, letter.rank)):
+        if letter.slot != EVENTS:
+            assert letter.payload
+            return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
+        listing = await event.list_events(context, visit)
+        follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()
+        draft = Draft(letter, await event.distribute(context, visit, listing), follow_up)
+        # A 2.0a VEN keeps no clock of its own, so it is also told when its last event has ended.
+        if listing.events or (letter.not_before and visit.profile == "2.0a"):
+            return draft
+        await mark_sent(context, visit, draft)
+    return None
+
+
+async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent:
+    return await event.distribute(context, visit, await event.list_events(context, visit))
+
+
+async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
+    with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
+        async with context.store.transaction() as tx:
+            context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)
+
+
+def _repeat(context: Context, visit: Visit, letter: Letter, now: datetime) -> Letter | None:
+    """A reply can be lost on its way, so a letter is repeated until it is answered."""
+    sent = letter.sent + 1
+    if letter.tries and sent >= letter.tries:
+        return None
+    wait = context.settings.downstream.poll_every / 2
+    if visit.registration and visit.registration.mode is not Mode.PULL:
+        wait = min(wait * 2 ** min(sent - 1, 10), _LONGEST_WAIT)
+    elif sent <= _PROMPT_REPEATS:
+        wait = timedelta(0)  # Not for ever, or a VEN that polls until nothing is left would never stop.
+    return replace(letter, sent=sent, not_before=now + wait)

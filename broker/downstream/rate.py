@@ -1,0 +1,31 @@
+"""Keeps one noisy school from starving the others."""
+
+import math
+import time
+from http import HTTPStatus
+
+from broker import metrics
+from broker.transport.exchange import Refusal
+
+_MOST_BUCKETS = 200_000
+
+
+class RateLimit:
+    """A token bucket for each sender, held as the time at which it will be full again."""
+
+    def __init__(self, per_second: float, burst: int) -> None:
+        self._per_second = per_second
+        self._burst_s = burst / per_second
+        self._full_at: dict[str, float] = {}
+
+    def spend(self, sender: str) -> None:
+        now = time.monotonic()
+        full_at = max(self._full_at.get(sender, now), now) + 1 / self._per_second
+        if (excess_s := full_at - now - self._burst_s) > 1e-6:
+            metrics.ERRORS.labels("downstream", "503").inc()
+            # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
+            reason = f"more than {self._per_second:g} requests a second"
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, reason, math.ceil(excess_s))
+        if len(self._full_at) >= _MOST_BUCKETS:
+            self._full_at.clear()
+        self._full_at[sender] = full_at

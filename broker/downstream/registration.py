@@ -1,0 +1,147 @@
+"""EiRegisterParty, as the VTN."""
+
+from dataclasses import replace
+
+from broker import wire
+from broker.context import Context
+from broker.downstream import report
+from broker.errors import BrokerError, Rejection
+from broker.policy.site import Site
+from broker.store import Transaction
+from broker.store.outbox import EVENTS, REREGISTER, UNREGISTER, Letter, Mode
+from broker.store.registrations import Registration
+from broker.store.sites import Visit
+from broker.store.work import Kind, Task
+from broker.translate.replies import new_id
+from broker.transport import push_address
+
+
+def offer(context: Context, request_id: wire.RequestId, visit: Visit | None = None) -> wire.CreatedPartyRegistration:
+    """Rules 403 and 404: every profile and transport, and the IDs only once the VEN is registered."""
+    config = context.settings.downstream
+    http = (wire.TransportName.SIMPLE_HTTP,)
+    transports = (*http, wire.TransportName.XMPP) if config.xmpp else http
+    reply = wire.CreatedPartyRegistration(
+        wire.ok(request_id),
+        wire.VtnId(config.vtn_id),
+        profiles=(wire.Profile(wire.ProfileName.B, transports), wire.Profile(wire.ProfileName.A, http)),
+        poll_every=config.poll_every,
+    )
+    if not (visit and visit.registration):
+        return reply
+    registration_id = wire.RegistrationId(visit.registration.id)
+    return replace(reply, registration_id=registration_id, ven_id=wire.VenId(visit.site.ven_id))
+
+
+async def query_registration(context: Context, visit: Visit, message: wire.QueryRegistration) -> wire.Message:
+    return offer(context, message.request_id, visit)
+
+
+async def create_party_registration(
+    context: Context, visit: Visit, message: wire.CreatePartyRegistration
+) -> wire.Message:
+    site, store = visit.site, context.store
+    if message.registration_id:
+        _check_id(visit, message.registration_id)
+    mode, address = _route(context, visit, message)
+    registration = Registration(
+        message.registration_id or new_id("reg"), mode, address, message.profile_name.value, message.report_only
+    )
+    async with store.transaction() as tx:
+        if not message.registration_id:
+            # Rule 406: a new registration starts from nothing.
+            _erase(context, tx, site)
+        _save(context, tx, site, registration)
+        store.outbox.withdraw(tx, site.id, REREGISTER)
+        if not message.registration_id and registration.profile == "2.0b":
+            report.introduce(context, tx, site)
+    return offer(context, message.request_id, replace(visit, registration=registration))
+
+
+async def cancel_party_registration(
+    context: Context, visit: Visit, message: wire.CancelPartyRegistration
+) -> wire.Message:
+    _check_id(visit, message.registration_id)
+    async with context.store.transaction() as tx:
+        _erase(context, tx, visit.site)
+    ven_id = wire.VenId(visit.site.ven_id)
+    return wire.CanceledPartyRegistration(wire.ok(message.request_id), message.registration_id, ven_id)
+
+
+async def canceled_party_registration(
+    context: Context, visit: Visit, message: wire.CanceledPartyRegistration
+) -> wire.Message:
+    if not any(letter.slot == UNREGISTER for letter in visit.letters):
+        raise Rejection(wire.Code.OUT_OF_SEQUENCE, "no cancellation of this registration was asked for")
+    async with context.store.transaction() as tx:
+        _erase(context, tx, visit.site)
+    return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
+
+
+async def response(context: Context, visit: Visit, message: wire.Response) -> wire.Message:
+    """A bare acknowledgement, with which a VEN answers a request to re-register."""
+    if any(letter.slot == REREGISTER and letter.sent for letter in visit.letters):
+        async with context.store.transaction() as tx:
+            context.store.outbox.withdraw(tx, visit.site.id, REREGISTER)
+    return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
+
+
+async def admit_2a(context: Context, visit: Visit) -> Visit:
+    """2.0a has no registration: a school on the roster is registered by speaking it."""
+    if visit.registration and visit.registration.profile == "2.0a":
+        return visit
+    registration = Registration(new_id("reg"), profile="2.0a")
+    async with context.store.transaction() as tx:
+        _erase(context, tx, visit.site)
+        _save(context, tx, visit.site, registration)
+    return replace(visit, registration=registration, letters=())
+
+
+def _route(context: Context, visit: Visit, message: wire.CreatePartyRegistration) -> tuple[Mode, str]:
+    address = message.transport_address or ""
+    if message.transport_name is wire.TransportName.XMPP:
+        if not visit.xmpp_address:
+            raise Rejection(wire.Code.DEPLOYMENT_ERROR, "register over XMPP to be served over XMPP")
+        if "/" not in address or address.partition("/")[0].lower() != visit.xmpp_address:
+            reason = f"oadrTransportAddress must be the sender's full address: {visit.xmpp_address}/<resource>"
+            raise Rejection(wire.Code.NOT_AUTHORIZED, reason)
+        return Mode.XMPP, address
+    if message.http_pull_model is not False:
+        return Mode.PULL, ""
+    if not address:
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, "a push VEN must give its oadrTransportAddress")
+    try:
+        base_url = push_address.service_base_url(address, message.profile_name)
+    except BrokerError as error:
+        raise Rejection(wire.Code.INVALID_DATA, str(error)) from None
+    if not push_address.is_allowed(base_url, visit.site.push_url, context.settings.downstream.push_allow):
+        raise Rejection(wire.Code.NOT_AUTHORIZED, f"pushing to {address} is allowed by neither roster nor settings")
+    return Mode.PUSH, address
+
+
+def _check_id(visit: Visit, registration_id: str) -> None:
+    if not visit.registration or visit.registration.id != registration_id:
+        raise Rejection(wire.Code.INVALID_ID, f"registrationID {registration_id} is not this VEN's; register anew")
+
+
+def _save(context: Context, tx: Transaction, site: Site, registration: Registration) -> None:
+    store = context.store
+    store.registrations.save(tx, site.id, registration)
+    store.outbox.post(tx, [site.id], Letter(EVENTS))
+    store.work.schedule(tx, Task(Kind.REVIEW, site.program), context.clock.now())
+
+
+def _erase(context: Context, tx: Transaction, site: Site) -> None:
+    """Rule 407. Opt-outs, answers and readings stay: they decide what the school is paid."""
+    context.store.registrations.erase(tx, site.id)
+    report.forget(context, tx, site)
+    context.store.work.schedule(tx, Task(Kind.REVIEW, site.program), context.clock.now())
+
+
+HANDLERS = {
+    wire.QueryRegistration: query_registration,
+    wire.CreatePartyRegistration: create_party_registration,
+    wire.CancelPartyRegistration: cancel_party_registration,
+    wire.CanceledPartyRegistration: canceled_party_registration,
+    wire.Response: response,
+}

@@ -1,0 +1,90 @@
+"""Runs jobs as rq hands them over, and every moment queues again whatever the store says is due."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import CancelledError
+from datetime import datetime, timedelta
+
+from broker import metrics
+from broker.context import Context, repeat
+from broker.store import Conflict, LeaseLost, Unavailable, queues
+from broker.store.work import SET_ASIDE_AFTER, Failure, Kind, Task
+
+log = logging.getLogger(__name__)
+
+Job = Callable[[Context, str], Awaitable[datetime | None]]
+"""Brings its subject up to date, and says when it is due again. It may be run twice, or be killed half way.
+
+It runs on the worker's event loop, which also renews its lease: long computation belongs in a thread.
+"""
+
+_RECONCILE_EVERY_S = 0.1
+_SET_ASIDE_FOR = timedelta(minutes=5)
+_DRAIN_S = 10
+
+
+class Worker:
+    def __init__(self, context: Context, jobs: Mapping[Kind, Job]) -> None:
+        self._context = context
+        self._work = context.store.work
+        self._jobs = jobs
+        self._loop = asyncio.get_running_loop()
+
+    async def run(self) -> None:
+        config = self._context.settings.redis
+        threads = [queues.WorkerThread(config, name, self._perform) for name in (queues.SPLIT, queues.ROLL_UP)]
+        for thread in threads:
+            thread.start()
+        try:
+            await repeat(lambda: self._work.enqueue_due(self._context.clock.now()), _RECONCILE_EVERY_S)
+        finally:
+            for thread in threads:
+                thread.stopping.set()
+            await asyncio.gather(*(asyncio.to_thread(thread.join, _DRAIN_S) for thread in threads))
+
+    def _perform(self, task_name: str) -> None:
+        """Called in an rq worker's thread. A job that is cut short is still due."""
+        with contextlib.suppress(Unavailable, LeaseLost, CancelledError):
+            asyncio.run_coroutine_threadsafe(self._lease_and_run(Task.named(task_name)), self._loop).result()
+
+    async def _lease_and_run(self, task: Task) -> None:
+        lease = self._work.lease(task)
+        if await lease.take():
+            async with lease.kept():
+                if (mark := await self._work.begin(task, self._context.clock.now())) is not None:
+                    await self._attempt(self._context.fenced(lease), task, mark)
+
+    async def _attempt(self, context: Context, task: Task, mark: bytes) -> None:
+        now = context.clock.now()
+        before = await self._work.failures.get(task.name)
+        if before and before.set_aside and now < before.retry_at:
+            return await self._record(context, task, before)
+        attempts = before.attempts + 1 if before else 1
+        wait = _SET_ASIDE_FOR if attempts >= SET_ASIDE_AFTER else timedelta(seconds=2 ** (attempts - 1))
+        async with context.store.transaction() as tx:
+            self._work.failures.put(tx, task.name, Failure(attempts, now + wait, "its worker stopped"))
+        try:
+            with metrics.JOB_SECONDS.labels(task.kind).time():
+                async with asyncio.timeout(queues.JOB_TIMEOUT_S - 10):
+                    again_at = await self._jobs[task.kind](context, task.subject)
+        except (Conflict, Unavailable):
+            again_at = now  # Not the job's own fault.
+        except LeaseLost:
+            raise
+        except Exception as error:
+            log.exception("a job failed", extra={"task": task.name, "attempts": attempts})
+            metrics.JOBS.labels(task.kind, "failed").inc()
+            return await self._record(context, task, Failure(attempts, now + wait, repr(error)))
+        metrics.JOBS.labels(task.kind, "done").inc()
+        async with context.store.transaction() as tx:
+            self._work.failures.delete(tx, [task.name])
+        with contextlib.suppress(Conflict):
+            async with context.store.transaction() as tx:
+                self._work.finish(tx, task, mark, again_at)
+
+    async def _record(self, context: Context, task: Task, failure: Failure) -> None:
+        async with context.store.transaction() as tx:
+            self._work.failures.put(tx, task.name, failure)
+            self._work.postpone(tx, task, failure.retry_at)

@@ -1,0 +1,93 @@
+"""Reads, and all-or-nothing writes that first check what they rely on."""
+
+from collections.abc import Iterator, Sequence
+from types import TracebackType
+from typing import Self, TypeVar
+
+from broker.store.connection import Argument, Command, Connection, Script
+
+T = TypeVar("T")
+
+PREFIX = "oadr:"
+BATCH = 500
+"""Sites in one command or transaction, so that Redis is never held for long."""
+
+_COMMIT = Script("""
+local at = 2
+for guard = 1, tonumber(ARGV[1]) do
+  local size = tonumber(ARGV[at + 1])
+  if tostring(redis.call(unpack(ARGV, at + 2, at + 1 + size)) or '') ~= ARGV[at] then return guard end
+  at = at + 2 + size
+end
+-- A full Redis refuses only a script's first write, and only one that grows it.
+redis.call('INCR', 'oadr:commits')
+while at <= #ARGV do
+  local size = tonumber(ARGV[at])
+  redis.call(unpack(ARGV, at + 1, at + size))
+  at = at + 1 + size
+end
+return 0
+""")
+
+
+class Conflict(Exception):
+    """Something that a transaction relied on has changed, and nothing was written. Read again and retry."""
+
+
+class LeaseLost(Exception):
+    """The writer's lease has passed to another process, and nothing was written."""
+
+
+Guard = tuple[Argument, Command]
+
+
+def key(*parts: str | int) -> str:
+    return PREFIX + ":".join(map(str, parts))
+
+
+def batches(items: Sequence[T], size: int = BATCH) -> Iterator[Sequence[T]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
+class Transaction:
+    """Collects commands, and runs them as one when its `async with` block ends without an error."""
+
+    def __init__(self, connection: Connection, fences: tuple[Guard, ...]) -> None:
+        self._connection = connection
+        self._fences = len(fences)
+        self._guards = list(fences)
+        self._commands: list[Argument] = []
+
+    def expect(self, value: Argument | None, *read: Argument) -> None:
+        """Commit only if the command `read` still gives `value`."""
+        self._guards.append(("" if value is None else value, read))
+
+    def add(self, *command: Argument) -> None:
+        self._commands += (len(command), *command)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if error is not None:
+            return
+        guards = [part for value, read in self._guards for part in (value, len(read), *read)]
+        failed = await self._connection.call(*_COMMIT(len(self._guards), *guards, *self._commands))
+        if failed:
+            raise LeaseLost if failed <= self._fences else Conflict
+        # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
+        await self._connection.replicated()
+
+
+class Database:
+    def __init__(self, connection: Connection, fences: tuple[Guard, ...] = ()) -> None:
+        self._connection = connection
+        self._fences = fences
+        self.call = connection.call
+
+    def transaction(self) -> Transaction:
+        return Transaction(self._connection, self._fences)
+
+    def fenced(self, fence: Guard) -> "Database":
+        """The same database, on which every transaction also checks `fence`."""
+        return Database(self._connection, (*self._fences, fence))

@@ -1,0 +1,48 @@
+"""Each peer's latest raw messages, for settling arguments with vendors."""
+
+import zlib
+from datetime import datetime
+
+import msgspec
+
+from broker.store.database import Database, key
+
+UTILITY = ""
+"""The peer that is not a site."""
+
+_LONGEST_BYTES = 16_384
+_KEPT_S = 30 * 86_400
+# Routine readings have a lane of their own, so that they do not push out the messages worth reading.
+_KEPT = {"routine": 2, "notable": 12}
+
+
+class Exchange(msgspec.Struct, frozen=True):
+    at: datetime
+    kind: str
+    received: bytes = b""
+    sent: bytes = b""
+    repairs: tuple[str, ...] = ()
+    error: str = ""
+
+
+class Journal:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def note(self, peer: str, exchange: Exchange, routine: bool = False) -> None:
+        """Does not wait for Redis: no answer depends on the journal."""
+        cut = msgspec.structs.replace(
+            exchange, received=exchange.received[:_LONGEST_BYTES], sent=exchange.sent[:_LONGEST_BYTES]
+        )
+        packer = zlib.compressobj(level=1, wbits=12, memLevel=4)  # A small window is quick to set up.
+        lane = "routine" if routine and not exchange.error else "notable"
+        name = key("journal", lane, peer)
+        self._db.call("LPUSH", name, packer.compress(msgspec.msgpack.encode(cut)) + packer.flush())
+        self._db.call("LTRIM", name, 0, _KEPT[lane] - 1)
+        self._db.call("EXPIRE", name, _KEPT_S)
+
+    async def of(self, peer: str) -> list[Exchange]:
+        """Newest first."""
+        stored = [entry for lane in _KEPT for entry in await self._db.call("LRANGE", key("journal", lane, peer), 0, -1)]
+        exchanges = (msgspec.msgpack.decode(zlib.decompress(entry), type=Exchange) for entry in stored)
+        return sorted(exchanges, key=lambda exchange: exchange.at, reverse=True)

@@ -1,0 +1,94 @@
+"""The rq queues, and the threads that take jobs from them."""
+
+import logging
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import redis
+from rq import Queue, SimpleWorker
+from rq.exceptions import StopRequested
+from rq.serializers import JSONSerializer
+from rq.timeouts import TimerDeathPenalty
+
+from broker import settings
+from broker.store.connection import Command, client
+
+log = logging.getLogger(__name__)
+
+SPLIT = "oadr-split"
+ROLL_UP = "oadr-roll-up"
+JOB_TIMEOUT_S = 600
+
+
+def perform(task_name: str) -> None:
+    """The function that every job names."""
+    thread = threading.current_thread()
+    assert isinstance(thread, WorkerThread), "these queues are served by `oadr-broker serve` alone"
+    thread.perform(task_name)
+
+
+@cache
+def _offline_queue(name: str) -> Queue:
+    queue = Queue(name, connection=redis.Redis(), serializer=JSONSerializer)
+    queue.redis_server_version = (7, 0, 0)  # Else rq would connect to ask.
+    return queue
+
+
+def enqueueing(queue_name: str, task_name: str) -> list[Command]:
+    """The commands with which rq enqueues a job. rq is not async, so they are sent in our own transaction."""
+    queue = _offline_queue(queue_name)
+    pipeline: Any = queue.connection.pipeline()
+    queue.enqueue_call(
+        perform, (task_name,), timeout=JOB_TIMEOUT_S, ttl=JOB_TIMEOUT_S, result_ttl=0, failure_ttl=60, pipeline=pipeline
+    )
+    return [
+        tuple(part if isinstance(part, bytes) else _text(part) for part in call) for call, _ in pipeline.command_stack
+    ]
+
+
+def _text(part: object) -> str:
+    return str(getattr(part, "value", part))
+
+
+class _Worker(SimpleWorker):
+    """An rq worker that lives in a thread: no signals, and a look at the stop flag every second."""
+
+    death_penalty_class = TimerDeathPenalty
+    max_connection_wait_time = 1.0
+    stopping: threading.Event
+
+    @property
+    def dequeue_timeout(self) -> int:
+        return 1
+
+    def heartbeat(self, *arguments: Any, **options: Any) -> None:
+        if self.stopping.is_set():
+            raise StopRequested
+        super().heartbeat(*arguments, **options)
+
+    def _install_signal_handlers(self) -> None:
+        pass
+
+    def subscribe(self) -> None:
+        pass
+
+
+class WorkerThread(threading.Thread):
+    def __init__(self, config: settings.Redis, queue_name: str, perform: Callable[[str], None]) -> None:
+        super().__init__(name=queue_name, daemon=True)
+        self._config = config
+        self.perform = perform
+        self.stopping = threading.Event()
+
+    def run(self) -> None:
+        with client(self._config) as connection:
+            while not self.stopping.is_set():
+                try:
+                    worker = _Worker([self.name], connection=connection, serializer=JSONSerializer, worker_ttl=60)
+                    worker.stopping = self.stopping
+                    worker.work()
+                except redis.RedisError as error:
+                    log.warning("the worker cannot use Redis", extra={"queue": self.name, "error": str(error)})
+                self.stopping.wait(1)

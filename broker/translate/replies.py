@@ -1,0 +1,46 @@
+"""The message in which an error answers each kind of request (rule 517)."""
+
+import secrets
+from collections.abc import Callable
+from typing import Any
+
+from broker import wire
+from broker.errors import Rejection
+
+_Build = Callable[[Any, wire.EiResponse, wire.VenId | None, wire.VtnId], wire.Message]
+
+_REPLIES: dict[type, _Build] = {
+    wire.QueryRegistration: lambda _, error, ven, vtn: wire.CreatedPartyRegistration(error, vtn),
+    wire.CreatePartyRegistration: lambda _, error, ven, vtn: wire.CreatedPartyRegistration(error, vtn),
+    wire.CancelPartyRegistration: lambda m, error, ven, _: wire.CanceledPartyRegistration(
+        error, m.registration_id, ven
+    ),
+    wire.RequestEvent: lambda _, error, ven, vtn: wire.DistributeEvent(new_request_id(), vtn, (), error),
+    wire.CreateOpt: lambda m, error, *_: wire.CreatedOpt(error, m.opt_id),
+    wire.CancelOpt: lambda m, error, *_: wire.CanceledOpt(error, m.opt_id),
+    wire.RegisterReport: lambda _, error, ven, vtn: wire.RegisteredReport(error, ven_id=ven),
+    wire.CreateReport: lambda _, error, ven, vtn: wire.CreatedReport(error, ven_id=ven),
+    wire.UpdateReport: lambda _, error, ven, vtn: wire.UpdatedReport(error, ven_id=ven),
+    wire.CancelReport: lambda _, error, ven, vtn: wire.CanceledReport(error, ven_id=ven),
+}
+
+
+def new_request_id() -> wire.RequestId:
+    return wire.RequestId(new_id("req"))
+
+
+def new_id(kind: str) -> str:
+    """The prefix keeps peers that guess at types from reading it as a number."""
+    return f"{kind}-{secrets.token_hex(8)}"
+
+
+def name_of(message: wire.Message) -> str:
+    return f"oadr{type(message).__name__}"
+
+
+def error_reply(
+    request: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId
+) -> wire.Message:
+    error = wire.EiResponse(rejection.code, str(rejection), getattr(request, "request_id", wire.NO_REQUEST))
+    build = _REPLIES.get(type(request))
+    return build(request, error, ven_id, vtn_id) if build else wire.Response(error, ven_id)

@@ -1,0 +1,92 @@
+"""Reads and signs what passes through one face, whichever transport carries it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection
+from datetime import UTC, datetime, timedelta
+from http import HTTPStatus
+
+from cryptography.hazmat.primitives import serialization
+
+from broker import metrics, wire
+from broker.errors import Rejection
+from broker.settings import Settings, Signatures
+from broker.transport import certificates
+from broker.transport.exchange import Refusal
+
+FirstUse = Callable[[str, timedelta], Awaitable[bool]]
+"""Remembers a nonce for so long, and says whether it was new."""
+
+_LARGE_BYTES = 64 * 1024
+_POLL_BYTES = 2048
+_POLLS_KEPT = 100_000
+
+
+class Envelope:
+    def __init__(self, face: str, settings: Settings, signatures: Signatures, first_use: FirstUse) -> None:
+        limits = settings.limits
+        self._face = face
+        self._strict = settings.strict
+        self._limits = wire.Limits(
+            nesting=limits.nesting, intervals=limits.intervals, events=limits.events, id_length=limits.id_length
+        )
+        self._window = signatures.replay_window
+        self._first_use = first_use
+        self._signer = _signer(signatures)
+        self._polls: dict[bytes, wire.Decoded] = {}
+
+    async def open(self, body: bytes) -> wire.Decoded:
+        """Raises a Refusal with HTTP 406 for what is not an OpenADR message."""
+        decoded = self._polls.get(body) or await self._decode(body)
+        metrics.RECEIVED.labels(self._face, f"oadr{type(decoded.message).__name__}").inc()
+        for repair in decoded.repairs:
+            metrics.REPAIRS.labels(self._face, repair).inc()
+        return decoded
+
+    async def verify(self, body: bytes, signed: bool, signers: Collection[str], required: bool) -> None:
+        """Raises a Rejection with 463 unless the signature is good, fresh and by one of `signers` (rule 514).
+
+        Where no signer is known and none is required, a signature proves nothing and is not looked at.
+        """
+        if required or (signed and signers):
+            try:
+                await self._verify(body, signed, signers)
+            except wire.WireError as error:
+                metrics.SIGNATURES_REFUSED.labels(self._face).inc()
+                raise Rejection(wire.Code.NOT_AUTHORIZED, str(error)) from None
+
+    def seal(self, payload: bytes) -> bytes:
+        # Signatures keep real time: the peer checks them against its own clock.
+        return self._signer.sign(payload, datetime.now(UTC)) if self._signer else payload
+
+    async def _decode(self, body: bytes) -> wire.Decoded:
+        try:
+            if len(body) > _LARGE_BYTES:
+                return await asyncio.to_thread(wire.decode, body, strict=self._strict, limits=self._limits)
+            decoded = wire.decode(body, strict=self._strict, limits=self._limits)
+        except wire.WireError as error:
+            metrics.ERRORS.labels(self._face, "406").inc()
+            raise Refusal(HTTPStatus.NOT_ACCEPTABLE, str(error)) from None
+        # A school's polls are the same byte for byte, so each is parsed once.
+        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= _POLL_BYTES:
+            if len(self._polls) >= _POLLS_KEPT:
+                self._polls.clear()
+            self._polls[body] = decoded
+        return decoded
+
+    async def _verify(self, body: bytes, signed: bool, signers: Collection[str]) -> None:
+        if not signed:
+            raise wire.SignatureError("the message must be signed")
+        verified = wire.verify(body, now=datetime.now(UTC), window=self._window)
+        if verified.fingerprint not in signers:
+            raise wire.SignatureError(f"the message is signed by {verified.fingerprint}, which is not its sender")
+        if not await self._first_use(f"{verified.fingerprint}:{verified.nonce}", 2 * self._window):
+            raise wire.SignatureError("the message is a replay: its nonce has been used")
+
+
+def _signer(signatures: Signatures) -> wire.Signer | None:
+    if not (pair := signatures.sign):
+        return None
+    identity = certificates.read_identity(pair.cert, pair.key, pair.passphrase and pair.passphrase.get_secret_value())
+    pem = serialization.Encoding.PEM
+    key = identity.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    return wire.Signer(identity.certificate.public_bytes(pem), key)

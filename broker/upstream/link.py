@@ -1,0 +1,122 @@
+"""One conversation with the utility: a message out, and its answer checked and read."""
+
+import contextlib
+from dataclasses import dataclass
+from datetime import timedelta
+from http import HTTPStatus
+
+from broker import metrics, wire
+from broker.context import Context
+from broker.errors import BrokerError, Rejection
+from broker.settings import Upstream
+from broker.store.journal import UTILITY, Exchange
+from broker.store.utility import Registration
+from broker.translate.replies import name_of
+from broker.transport import certificates
+from broker.transport.envelope import Envelope
+from broker.transport.exchange import Link, Refusal, TransportError
+
+# Section 9.1.5: after these, the same request must not be sent again.
+_FINAL = (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.NOT_IMPLEMENTED)
+
+
+class UtilityError(BrokerError):
+    """The utility could not be reached or understood. The same request may be tried again."""
+
+    def __init__(self, reason: str, retry_after_s: float | None = None) -> None:
+        super().__init__(reason)
+        self.retry_after_s = retry_after_s
+
+
+class Declined(UtilityError):
+    """The utility said no, with an OpenADR or HTTP code. Sending the same again is of no use."""
+
+    def __init__(self, reason: str, code: int) -> None:
+        super().__init__(reason)
+        self.code = code
+
+
+class Line:
+    def __init__(self, context: Context, config: Upstream, link: Link) -> None:
+        self._context = context
+        self._link = link
+        self._required = config.signatures.require
+        peer_cert = config.signatures.peer_cert
+        self._signers = (
+            [certificates.fingerprint_of(c) for c in certificates.read_certificates(peer_cert)] if peer_cert else []
+        )
+        self.envelope = Envelope("upstream", context.settings, config.signatures, context.store.first_use)
+
+    async def ask(self, message: wire.Message, service: str | None = None) -> wire.Decoded | None:
+        """The utility's answer, or None for an empty one. Raises UtilityError, also for a 4xx code in the answer."""
+        sent, received, decoded = self.envelope.seal(wire.encode(message)), b"", None
+        try:
+            try:
+                received = await self._link.send(service or wire.service_of(message), sent) or b""
+                if received.strip():
+                    decoded = await self.envelope.open(received)
+                    await self.verify(received, decoded)
+            except TransportError as error:
+                received = error.body
+                raise _explained(message, error) from None
+            except (Refusal, Rejection) as error:
+                raise UtilityError(f"the answer to {name_of(message)} was refused: {error}") from None
+            _check_code(message, decoded)
+        except UtilityError as error:
+            self.note(message, received, sent, decoded, str(error))
+            raise
+        if not (isinstance(message, wire.Poll) and (not decoded or isinstance(decoded.message, wire.Response))):
+            self.note(message, received, sent, decoded)
+        return decoded
+
+    async def verify(self, body: bytes, decoded: wire.Decoded) -> None:
+        await self.envelope.verify(body, decoded.signed, self._signers, self._required)
+
+    def note(
+        self, message: wire.Message, received: bytes, sent: bytes, decoded: wire.Decoded | None, error: str = ""
+    ) -> None:
+        now, repairs = self._context.clock.now(), decoded.repairs if decoded else ()
+        exchange = Exchange(now, name_of(message), received, sent, repairs, error)
+        self._context.store.journal.note(UTILITY, exchange, routine=isinstance(message, wire.UpdateReport))
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    """What a service needs in order to speak to the utility as a registered VEN."""
+
+    context: Context
+    config: Upstream
+    line: Line
+    registration: Registration
+
+    @property
+    def ven_id(self) -> wire.VenId:
+        return self.registration.ven_id
+
+    @property
+    def poll_every(self) -> timedelta:
+        return self.config.poll_every or max(
+            self.registration.poll_every or timedelta(seconds=10), timedelta(seconds=1)
+        )
+
+
+def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:
+    response: wire.EiResponse | None = getattr(decoded and decoded.message, "response", None)
+    if response and not response.ok:
+        metrics.ERRORS.labels("upstream", str(response.code)).inc()
+        reason = f"the utility answered {name_of(message)} with {_code_and_text(response)}"
+        raise Declined(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
+
+
+def _explained(message: wire.Message, error: TransportError) -> UtilityError:
+    metrics.ERRORS.labels("upstream", str(error.status or "unreachable")).inc()
+    reason, response = f"{name_of(message)} failed: {error}", None
+    with contextlib.suppress(wire.WireError):
+        response = getattr(wire.decode(error.body).message, "response", None)
+    if response:
+        reason += f"; the utility said {_code_and_text(response)}"
+    return Declined(reason, error.status) if error.status in _FINAL else UtilityError(reason, error.retry_after_s)
+
+
+def _code_and_text(response: wire.EiResponse) -> str:
+    return f"{response.code} {response.description or ''}".strip()
