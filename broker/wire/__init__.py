@@ -70,6 +70,7 @@ from broker.wire.report import (
     UpdateReport,
 )
 from broker.wire.response import Code, EiResponse, Poll, Response, ok
+from broker.wire.signature import Signer, Verified, fingerprint, verify
 from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface, normalise_market_context
 from broker.wire.times import format_duration, parse_duration
 from broker.wire.units import CELSIUS, KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
@@ -145,6 +146,7 @@ __all__ = [
     "Signal",
     "SignalType",
     "SignatureError",
+    "Signer",
     "SpecifierPayload",
     "Target",
     "TransportInterface",
@@ -155,6 +157,7 @@ __all__ = [
     "UpdateReport",
     "UpdatedReport",
     "VenId",
+    "Verified",
     "VtnId",
     "Window",
     "WireError",
@@ -163,9 +166,11 @@ __all__ = [
     "decode_event",
     "encode",
     "encode_event",
+    "fingerprint",
     "format_duration",
     "normalise_market_context",
     "ok",
     "parse_duration",
     "service_of",
+    "verify",
 ]
