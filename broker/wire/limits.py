@@ -8,6 +8,8 @@ from lxml import etree
 from broker.wire.errors import WireError
 from broker.wire.grammar import local_name
 
+_MOST_ATTRIBUTES = 32  # Reading attributes takes quadratic time, and no element needs more than three.
+_CROWDED = etree.XPath(f"boolean(/descendant::*/@*[{_MOST_ATTRIBUTES + 1}])")
 _ID_TAGS = tuple(
     f"{{*}}{name}ID"
     for name in ("ven", "vtn", "event", "request", "registration", "opt", "r", "reportRequest", "reportSpecifier",
@@ -36,6 +38,8 @@ class Limits:
     def check_tree(self, root: etree._Element) -> None:
         if _deeper_than(self.nesting)(root):
             raise WireError(f"elements are nested more than {self.nesting} deep")
+        if _CROWDED(root):
+            raise WireError(f"an element has more than {_MOST_ATTRIBUTES} attributes")
         for name, most in (("interval", self.intervals), ("oadrEvent", self.events)):
             if (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
                 raise WireError(f"the message has {count} {name} elements; the limit is {most}")

@@ -12,6 +12,10 @@ from broker.wire.target import Target
 MESSAGES = (DistributeEvent, CreatedEvent, RequestEvent, Response)
 
 
+class AnyName(str):
+    """A signal name that is written as it is: 2.0a has no list of them."""
+
+
 def narrowed(message: Message) -> Message:
     """The message without what 2.0a lacks, and with what 2.0a alone requires."""
     if not isinstance(message, MESSAGES):
@@ -43,4 +47,11 @@ def _signal(signal: Signal, event_duration: timedelta) -> Signal:
         replace(each, start=None, duration=event_duration if each.duration is None else each.duration)
         for each in signal.intervals
     )
-    return replace(signal, intervals=intervals, unit=None, target=None, current_value=signal.current_value or 0.0)
+    return replace(
+        signal,
+        name=AnyName(signal.name),
+        intervals=intervals,
+        unit=None,
+        target=None,
+        current_value=signal.current_value or 0.0,
+    )

@@ -118,7 +118,7 @@ def verify(
     certificate_pem: bytes | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Verified:
-    """Proves who signed the element that `decode` reads, and when; by the message's own certificate unless given one."""
+    """Proves who signed the element that `decode` reads, and when. A given certificate overrules the enclosed one."""
     try:
         return _verify(parse(data, limits, []), now, window, certificate_pem)
     except WireError as error:

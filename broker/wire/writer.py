@@ -19,6 +19,7 @@ from broker.wire import grammar
 from broker.wire.errors import WireError
 from broker.wire.grammar import Child, Element
 from broker.wire.layout import Binding, bindings
+from broker.wire.profile_a import AnyName
 from broker.wire.target import Area
 from broker.wire.times import format_duration, format_time
 from broker.wire.units import Feed, Unit
@@ -122,7 +123,7 @@ def _value_writer(field: Binding) -> Writer:
     if field.type is int:
         return partial(_integer, element)
     if isinstance(field.type, type) and issubclass(field.type, Enum):
-        return {member: member.value for member in field.type}.__getitem__
+        return partial(_word, replace(element, vocabulary=tuple(member.value for member in field.type)))
     if element.vocabulary:
         return partial(_word, element)
     return _uri if element.type == "anyURI" else _escape
@@ -149,6 +150,8 @@ def _integer(element: Element, number: int) -> str:
 def _word(element: Element, word: str) -> str:
     if word in element.vocabulary:
         return word
+    if isinstance(word, AnyName):
+        return _escape(word)
     if element.extensible and (name := " ".join(word.removeprefix("x-").split())):
         return f"x-{_escape(name)}"
     if not word and len(element.vocabulary) == 1:
