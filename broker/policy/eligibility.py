@@ -50,6 +50,8 @@ class Gate:
 
     def __init__(self, event: Event, program: Program, now: datetime, *, first: bool) -> None:
         self.event, self.program, self.now = event, program, now
+        self.first = first
+        """Whether these are the event's first dispatches, which keep the utility's timing even if it has begun."""
         window, zone = event.window, program.zone
         self.cut = event.start + math.ceil((now - event.start) / _SECOND) * _SECOND
         """The first instant that can still be changed. Intervals are whole seconds long."""
@@ -73,7 +75,7 @@ class Gate:
     def live(self, state: SiteState) -> Dispatch | None:
         """The school's dispatch, if it can still be modified."""
         dispatch = state.dispatch
-        return dispatch if dispatch and not dispatch.cancelled and dispatch.window.end > self.now else None
+        return dispatch if dispatch and not dispatch.cancelled and dispatch.window.end > self.cut else None
 
     def admit(self, state: SiteState) -> datetime | Reason:
         """Until when the school may take part, or why it may not."""
@@ -160,6 +162,8 @@ class Gate:
         if not live and self._cycles > self.cycles_left(state):
             return Reason.CYCLE_LIMIT
         served = timedelta(hours=hours_of(state.dispatch.asked(self.cut))) if state.dispatch else timedelta(0)
+        if not live and self.joins < self.begins:
+            served += self.cut - self.now
         if program.longest_event:
             end = self._shortened(end, program.longest_event - served)
             if end <= self.begins:

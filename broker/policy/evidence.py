@@ -30,7 +30,8 @@ class Grid:
     def cover(self, start: datetime, end: datetime) -> Floats:
         """The fraction of each slot that lies between two instants."""
         slot = np.arange(self.slots, dtype=np.float64)
-        return np.clip(np.minimum(slot + 1, self.position(end)) - np.maximum(slot, self.position(start)), 0, 1)
+        inside: Floats = np.minimum(slot + 1, self.position(end)) - np.maximum(slot, self.position(start))
+        return inside.clip(0, 1)
 
     def spread(self, signals: Sequence[Iterable[Span]]) -> tuple[Floats, Floats]:
         """For each signal and slot: the fraction of the slot that it covers, and that fraction times its value."""
@@ -63,4 +64,6 @@ def mean_known(values: Floats, weights: Floats | float = 1.0, axis: int = -1) ->
 
 
 def ratio(above: Floats, below: Floats, otherwise: float) -> Floats:
-    return np.divide(above, below, out=np.full(np.shape(above), otherwise), where=below > 0)
+    quotient = np.full(np.shape(above), otherwise, dtype=np.float64)
+    np.divide(above, below, out=quotient, where=below > 0)
+    return quotient

@@ -1,0 +1,166 @@
+"""The one decision: given an event and the schools as they are now, what must change."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+
+from broker.policy.decision import Cause, Decision, Finding
+from broker.policy.dispatch import Dispatch, Reason
+from broker.policy.eligibility import Gate, breaches
+from broker.policy.event import Event, why_invalid, why_unsupported
+from broker.policy.evidence import Evidence
+from broker.policy.feedback import next_reading
+from broker.policy.program import Program
+from broker.policy.relay import relay_orders
+from broker.policy.revision import Order, issue, modify, withdraw
+from broker.policy.site import SiteId
+from broker.policy.split import Balance, Split
+from broker.policy.state import SiteState
+from broker.policy.timeline import OPEN_END
+
+
+def decide(
+    event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence | None = None
+) -> Decision:
+    """Reconciles the dispatches with the event: the first split, a modification, a cancellation and the closed loop.
+
+    `sites` are the programme's schools and any others that hold a dispatch for the event. Deciding again on the result
+    changes nothing, and a result that was saved only in part is completed. The limits hold across events as long as
+    those of one programme are decided one at a time, each with the histories that the last one left.
+    """
+    if event.cancelled:
+        cancelled = Finding(Cause.CANCELLED, "the event was cancelled")
+        return replace(_decline(event, sites, now, cancelled, Reason.EVENT_CANCELLED), opt_in=True)  # Rule 36.
+    if unsupported := why_unsupported(program, event.signal_type, event.is_power):
+        return _decline(event, sites, now, Finding(Cause.UNSUPPORTED_SIGNAL, unsupported))
+    if invalid := why_invalid(event, program):
+        return _decline(event, sites, now, Finding(Cause.INVALID_EVENT, invalid))
+    warnings = tuple(breaches(event, program))
+    for breach in () if event.test else warnings:
+        if (program.on_short_notice if breach.cause is Cause.SHORT_NOTICE else program.on_breach) == "opt_out":
+            return _decline(event, sites, now, breach)
+
+    held = [state.dispatch for state in sites if state.dispatch]
+    if any(dispatch.reason is Reason.SHORTFALL and dispatch.revision == event.revision for dispatch in held):
+        # Having told the utility no, the broker does not say yes again until the event changes.
+        return _decline(event, sites, now, Finding(Cause.SHORTFALL, "the target was out of reach"), Reason.SHORTFALL)
+    gate = Gate(event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held))
+    decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
+    return replace(decision, warnings=warnings + decision.warnings)
+
+
+def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None) -> Decision:
+    verdicts = [gate.admit(state) for state in sites]
+    ends = {number: verdict for number, verdict in enumerate(verdicts) if isinstance(verdict, datetime)}
+    orders: Mapping[int, Order | Reason] = {}
+    balance = None
+    if gate.program.strategy != "split":
+        orders = relay_orders(gate, sites, ends, evidence)
+    elif sites:
+        orders, balance = Split(gate, sites, ends, evidence).orders()
+
+    changed: list[Dispatch] = []
+    exclusions: dict[SiteId, Reason] = {}
+    for number, (state, verdict) in enumerate(zip(sites, verdicts, strict=True)):
+        order = verdict if isinstance(verdict, Reason) else orders.get(number, Reason.NOT_NEEDED)
+        live = gate.live(state)
+        if isinstance(order, Reason):
+            exclusions[state.site.id] = order
+            dispatch = live and withdraw(live, gate.event.revision, gate.now, order)
+        else:
+            dispatch = modify(gate, live, order) if live else issue(gate, state, order)
+            if state.declined:
+                exclusions[state.site.id] = Reason.DECLINED
+        if dispatch:
+            changed.append(dispatch)
+
+    decision = Decision(
+        opt_in=True,
+        cause=Cause.ACCEPTED,
+        reason=f"{len(sites) - len(exclusions)} of {len(sites)} schools take part",
+        dispatches=tuple(changed),
+        exclusions=exclusions,
+        review_at=_review_at(gate, sites, ends, changed, evidence),
+    )
+    if balance:
+        decision = _with_balance(gate, sites, decision, balance)
+    if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
+        counts = "; ".join(f"{count} {reason.text}" for reason, count in Counter(exclusions.values()).most_common())
+        reason = f"no school can take part: {counts or 'the programme has none'}"
+        return replace(decision, opt_in=False, cause=Cause.NO_ELIGIBLE_SITE, reason=reason, warnings=())
+    return decision
+
+
+def _with_balance(gate: Gate, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
+    committed_kw = balance.committed_kw
+    if balance.shortfall_kw:
+        finding = Finding(Cause.SHORTFALL, f"{balance.shortfall_kw:g} kW short of the {balance.target_kw:g} kW target")
+        if gate.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
+            declined = _decline(gate.event, sites, gate.now, finding, Reason.SHORTFALL)
+            decision, committed_kw = replace(declined, exclusions=declined.exclusions | decision.exclusions), 0.0
+        else:
+            decision = replace(decision, warnings=(finding,))
+    return replace(decision, target_kw=balance.target_kw, committed_kw=committed_kw, shortfall_kw=balance.shortfall_kw)
+
+
+def _decline(
+    event: Event, sites: Sequence[SiteState], now: datetime, finding: Finding, reason: Reason = Reason.EVENT_DECLINED
+) -> Decision:
+    # Rule 66: with a randomised start, a school may still be running after the dispatch's end.
+    running = (
+        dispatch
+        for state in sites
+        if (dispatch := state.dispatch) and not dispatch.cancelled and dispatch.window.end > now - event.start_after
+    )
+    return Decision(
+        opt_in=False,
+        cause=finding.cause,
+        reason=finding.reason,
+        dispatches=tuple(withdraw(dispatch, event.revision, now, reason) for dispatch in running),
+        exclusions={state.site.id: reason for state in sites},
+    )
+
+
+def _wind_up(gate: Gate, sites: Sequence[SiteState]) -> Decision:
+    """The event is over. If a modification made it so, dispatches that would outlast it stop now."""
+    stopped = (
+        modify(gate, live, Order(()))
+        if live.start < gate.cut
+        else withdraw(live, gate.event.revision, gate.now, Reason.EVENT_OVER)
+        for live in filter(None, map(gate.live, sites))
+    )
+    exclusions = {state.site.id: reason for state in sites if (reason := _why_absent(state))}
+    return Decision(
+        opt_in=len(exclusions) < len(sites),
+        cause=Cause.OVER,
+        reason="the event is over",
+        dispatches=tuple(filter(None, stopped)),
+        exclusions=exclusions,
+    )
+
+
+def _why_absent(state: SiteState) -> Reason | None:
+    if not state.dispatch:
+        return Reason.EVENT_OVER
+    if state.declined:
+        return Reason.DECLINED
+    return state.dispatch.reason if state.dispatch.cancelled else None
+
+
+def _review_at(
+    gate: Gate,
+    sites: Sequence[SiteState],
+    ends: Mapping[int, datetime],
+    changed: Sequence[Dispatch],
+    evidence: Evidence | None,
+) -> datetime | None:
+    window, now = gate.event.window, gate.now
+    times: list[datetime | None] = [window.end, gate.today.end if window.open_ended else None, *set(ends.values())]
+    if gate.program.strategy == "split":
+        times += (gate.answer_due(sites[number]) for number in ends)
+        if changed and gate.event.answers_expected:
+            times.append(now + gate.program.answer_within)
+        if evidence:
+            times.append(next_reading(evidence.grid, max(now, window.start)))
+    return min((time for time in times if time and now < time < OPEN_END), default=None)

@@ -1,0 +1,182 @@
+"""What each school was asked, what it delivered and what it is owed. Unknown is None, never zero."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+import numpy as np
+
+from broker.policy.dispatch import Reason
+from broker.policy.event import Event, meaning_of
+from broker.policy.evidence import Evidence, mean_known, ratio
+from broker.policy.feedback import expected_load
+from broker.policy.history import History, asked_kwh, hours_of, record_outcome
+from broker.policy.opts import opted_out, opted_out_late
+from broker.policy.program import Program
+from broker.policy.site import SiteId
+from broker.policy.state import SiteState
+from broker.policy.timeline import HOUR, Window
+
+
+class Outcome(StrEnum):
+    TOOK_PART = "took_part"
+    NO_ANSWER = "no_answer"
+    OPTED_OUT = "opted_out"
+    OPTED_OUT_LATE = "opted_out_late"
+    WITHDRAWN = "withdrawn"
+    """Its dispatch was cancelled, by the utility or by the broker."""
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One school in one event. Its kW are means over the whole event, so that they add up like its kWh."""
+
+    event_key: str
+    site_id: SiteId
+    period: str
+    outcome: Outcome
+    window: Window | None
+    """From when to when it served; None if it did not."""
+    hours: float
+    event_hours: float
+    asked_kwh: float | None
+    """None also for a signal that names no amount."""
+    baseline_kwh: float | None
+    measured_kwh: float | None
+    delivered_kwh: float | None
+    """Against the policy's baseline. Negative when the school drew more."""
+    estimated_kwh: float | None
+    """Against the baseline as the closed loop corrects it for the day's weather. Reliability is learned from this."""
+    coverage: float | None
+    """The part of its time for which there is both a reading and a baseline."""
+    payment: float | None
+
+    @property
+    def asked_kw(self) -> float | None:
+        return self._mean_kw(self.asked_kwh)
+
+    @property
+    def delivered_kw(self) -> float | None:
+        return self._mean_kw(self.delivered_kwh)
+
+    def _mean_kw(self, energy_kwh: float | None) -> float | None:
+        return None if energy_kwh is None or not self.event_hours else energy_kwh / self.event_hours
+
+
+@dataclass(frozen=True, slots=True)
+class Totals:
+    """The sum of some rows. Each amount is the sum of those that are known, and `unknown` counts the others."""
+
+    events: int
+    schools: int
+    hours: float
+    asked_kwh: float | None
+    delivered_kwh: float | None
+    asked_kw: float | None
+    delivered_kw: float | None
+    """Over several events, the mean while they ran."""
+    coverage: float | None
+    unknown: int
+    opt_outs: int
+    late_opt_outs: int
+    payment: float | None
+
+
+def settle(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence) -> list[Row]:
+    """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""
+    served = [state.served(now) for state in sites]
+    last = max((spans[-1].end for spans in served if spans), default=event.start)
+    first = min((spans[0].start for spans in served if spans), default=last)
+    covered, _ = evidence.grid.spread(served)
+    hours = np.array([hours_of(spans) for spans in served], dtype=np.float64)
+    known = covered * np.isfinite(evidence.baseline_kw - evidence.measured_kw)
+    coverage = ratio(known.sum(axis=1) * (evidence.grid.step / HOUR), hours, np.nan).round(6)
+    # A gap in the readings is filled at the school's mean for the rest of the event.
+    scale = np.where(coverage >= program.min_coverage, hours, np.nan)
+    loads_kw = evidence.baseline_kw, evidence.measured_kw, expected_load(evidence, event, sites)
+    baseline, measured, expected = ((mean_known(load_kw, known) * scale).tolist() for load_kw in loads_kw)
+    period = program.period_of(event.window.first_day(program.zone)).name
+    meaning = meaning_of(program, event.signal_type)
+
+    rows = []
+    for number, (state, spans) in enumerate(zip(sites, served, strict=True)):
+        if outcome := _outcome(event, program, state):
+            delivered_kwh = _known(baseline[number] - measured[number])
+            row = Row(
+                event_key=event.key,
+                site_id=state.site.id,
+                period=period,
+                outcome=outcome,
+                window=Window(spans[0].start, spans[-1].end) if spans else None,
+                hours=float(hours[number]),
+                event_hours=Window(first, last).hours,
+                asked_kwh=_known(asked_kwh(meaning, spans, state.dispatch.baseline_kw if state.dispatch else None)),
+                baseline_kwh=_known(baseline[number]),
+                measured_kwh=_known(measured[number]),
+                delivered_kwh=delivered_kwh,
+                estimated_kwh=_known(expected[number] - measured[number]),
+                coverage=_known(float(coverage[number])),
+                payment=_payment(event, program, delivered_kwh if spans else 0.0),
+            )
+            rows.append(row)
+    return rows
+
+
+def record_settlement(history: History, row: Row) -> History:
+    """The school's history with what it delivered. Call it only once the event is over."""
+    return record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
+
+
+def total(rows: Sequence[Row]) -> Totals:
+    """For an event's rows, a school's or a period's."""
+    event_hours = sum({row.event_key: row.event_hours for row in rows}.values())
+    hours = math.fsum(row.hours for row in rows)
+    asked, delivered = _sum(row.asked_kwh for row in rows), _sum(row.delivered_kwh for row in rows)
+    unknown = sum(row.hours > 0 and row.delivered_kwh is None for row in rows)
+    payment = None if unknown and delivered is None else _sum(row.payment for row in rows)
+    return Totals(
+        events=len({row.event_key for row in rows}),
+        schools=len({row.site_id for row in rows}),
+        hours=hours,
+        asked_kwh=asked,
+        delivered_kwh=delivered,
+        asked_kw=asked / event_hours if asked is not None and event_hours else None,
+        delivered_kw=delivered / event_hours if delivered is not None and event_hours else None,
+        coverage=math.fsum((row.coverage or 0) * row.hours for row in rows) / hours if hours else None,
+        unknown=unknown,
+        opt_outs=sum(row.outcome in (Outcome.OPTED_OUT, Outcome.OPTED_OUT_LATE) for row in rows),
+        late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
+        payment=payment,
+    )
+
+
+def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:
+    dispatch, window, notice = state.dispatch, event.window, program.opt_out_notice
+    if state.answer and state.declined:
+        return Outcome.OPTED_OUT_LATE if notice and window.start - state.answer.at < notice else Outcome.OPTED_OUT
+    if not dispatch or dispatch.reason in (Reason.OPTED_OUT, Reason.EXCLUDED_DATE):
+        if not set(window.days(program.zone)).isdisjoint(state.site.excluded_dates):
+            return Outcome.OPTED_OUT
+        if notice and opted_out_late(state.opts, window, event.market_context, notice):
+            return Outcome.OPTED_OUT_LATE
+        return Outcome.OPTED_OUT if dispatch or opted_out(state.opts, window, event.market_context) else None
+    if dispatch.cancelled:
+        return Outcome.NO_ANSWER if dispatch.reason is Reason.SILENT else Outcome.WITHDRAWN
+    return Outcome.TOOK_PART if state.reply or not event.answers_expected else Outcome.NO_ANSWER
+
+
+def _payment(event: Event, program: Program, delivered_kwh: float | None) -> float | None:
+    if program.rate_per_kwh is None or delivered_kwh is None:
+        return None
+    return 0.0 if event.test else round(max(delivered_kwh, 0) * program.rate_per_kwh, 2)
+
+
+def _known(amount: float | None) -> float | None:
+    return None if amount is None or math.isnan(amount) else round(amount, 6)
+
+
+def _sum(amounts: Iterable[float | None]) -> float | None:
+    known = [amount for amount in amounts if amount is not None]
+    return round(math.fsum(known), 6) if known else None
