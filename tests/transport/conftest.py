@@ -6,6 +6,7 @@ from broker.settings import Address, Limits
 from broker.transport.http_server import listening_socket, openadr_app, serving
 from broker.transport.tls import server_context
 from tests.support.pki import Pki
+from tests.support.prosody import prosody  # noqa: F401
 
 
 @pytest.fixture

@@ -1,0 +1,66 @@
+"""Which XMPP peers are up, and the telling of each change."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+
+from slixmpp import JID
+
+from broker.transport.backoff import Backoff
+
+log = logging.getLogger(__name__)
+
+OnPresence = Callable[[str, bool], Awaitable[None]]
+"""Told a bare JID, and whether it is up."""
+
+
+class Presence:
+    """A peer is up while any of its resources is."""
+
+    def __init__(self) -> None:
+        self._resources: dict[str, list[JID]] = {}
+        self._changes: asyncio.Queue[str] = asyncio.Queue()
+        self._untold: set[str] = set()
+
+    def newest(self, bare_jid: str) -> JID | None:
+        return self._resources[bare_jid][-1] if bare_jid in self._resources else None
+
+    def arrived(self, jid: JID) -> bool:
+        """Returns whether that is news."""
+        resources = self._resources.setdefault(jid.bare, [])
+        if jid in resources:
+            return False
+        resources.append(jid)
+        if len(resources) == 1:
+            self._changed(jid.bare)
+        return True
+
+    def left(self, jid: JID) -> None:
+        if remaining := [each for each in self._resources.get(jid.bare, []) if jid.resource and each != jid]:
+            self._resources[jid.bare] = remaining
+        elif self._resources.pop(jid.bare, None):
+            self._changed(jid.bare)
+
+    def lose_all(self) -> None:
+        for bare_jid in list(self._resources):
+            self.left(JID(bare_jid))
+
+    async def tell(self, on_presence: OnPresence) -> None:
+        """Tells each changed peer's latest state, again and again until the listener has taken it."""
+        backoff = Backoff(0.1, 10)
+        while True:
+            bare_jid = await self._changes.get()
+            self._untold.remove(bare_jid)
+            try:
+                await on_presence(bare_jid, bare_jid in self._resources)
+            except Exception as error:
+                log.warning("The presence of %s is not yet recorded: %r", bare_jid, error)
+                self._changed(bare_jid)
+                await asyncio.sleep(backoff.next_s())
+            else:
+                backoff.reset()
+
+    def _changed(self, bare_jid: str) -> None:
+        if bare_jid not in self._untold:
+            self._untold.add(bare_jid)
+            self._changes.put_nowait(bare_jid)
