@@ -28,7 +28,7 @@ _EVENTS = etree.XPath(
     namespaces={"o": grammar.NAMESPACES["oadr"]},
 )
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
-_STORED = Limits(size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
+_STORED = Limits(children=2**30, size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
 _read_event = reader(Event, _EVENT)
 
 
@@ -58,7 +58,7 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
             root.tag = element.tag
             repairs.append("namespace")
         repair_tree(root, element, repairs)
-        limits.check_tree(root)
+        limits.check_tree(root, len(data))
         fault = first_fault(root, profile)
     events: tuple[Event, ...] = ()
     unreadable: tuple[UnreadableEvent, ...] = ()
@@ -116,6 +116,7 @@ def _take_events(
             events.append(_event(node, profile, suspect=suspect))
         except WireError as error:
             unreadable.append(_unreadable(node, error))
+        node.clear()  # lxml takes quadratic time to detach a full subtree.
         node.getparent().remove(node)
     if unreadable and not events and profile == "2.0a":
         # The broker is never a 2.0a VEN, so there is nobody to answer and nothing to use.

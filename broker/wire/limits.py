@@ -24,6 +24,7 @@ class Limits:
     size_bytes: int = 16 * 2**20
     tags: int = 600_000
     nesting: int = 40
+    children: int = 20_000
     intervals: int = 20_000
     events: int = 200
     id_length: int = 256
@@ -35,14 +36,17 @@ class Limits:
         if len(data) > self.tags and data.count(b"<") + data.count(b"=") > self.tags:
             raise WireError(f"the message has more than {self.tags} tags and attributes; send it in parts")
 
-    def check_tree(self, root: etree._Element) -> None:
+    def check_tree(self, root: etree._Element, size_bytes: int) -> None:
+        """Skips the counts that so few bytes cannot reach."""
         if _deeper_than(self.nesting)(root):
             raise WireError(f"elements are nested more than {self.nesting} deep")
         if _CROWDED(root):
             raise WireError(f"an element has more than {_MOST_ATTRIBUTES} attributes")
         for name, most in (("interval", self.intervals), ("oadrEvent", self.events)):
-            if (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
+            if size_bytes > most * len(name) and (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
                 raise WireError(f"the message has {count} {name} elements; the limit is {most}")
+        if size_bytes > self.children and _wider_than(self.children)(root):
+            raise WireError(f"an element has more than {self.children} children")
         for node in root.iter(_ID_TAGS):
             if len((node.text or "").strip()) > self.id_length:
                 raise WireError(f"line {node.sourceline}: {local_name(node)} is over {self.id_length} characters long")
@@ -54,3 +58,8 @@ DEFAULT_LIMITS = Limits()
 @lru_cache(maxsize=8)
 def _deeper_than(depth: int) -> etree.XPath:
     return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+
+
+@lru_cache(maxsize=8)
+def _wider_than(children: int) -> etree.XPath:
+    return etree.XPath(f"boolean(/descendant::*/*[{children + 1}])")

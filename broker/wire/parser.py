@@ -40,5 +40,5 @@ def parse(data: bytes, limits: Limits, repairs: list[str] | None = None) -> etre
     # A prefix that was never declared is a fault that the parser may let through.
     if faults := _local.parser.error_log.filter_from_errors():
         raise WireError(f"not well-formed XML: line {faults[0].line}: {faults[0].message}"[:400])
-    limits.check_tree(root)
+    limits.check_tree(root, len(data))
     return root

@@ -30,7 +30,7 @@ _VALID_DURATION = re.compile(r"[+-]?P(\d+Y)?(\d+M)?(\d+D)?T?(\d+H)?(\d+M)?(\d+S)
 
 def repair_tree(node: _Node, element: Element, applied: list[str]) -> None:
     """Mends the tree in place, and adds to `applied` the name of each repair that changed something."""
-    for name, mend in _repairs_for(element):
+    for name, mend in _repairs_for(element, _is_orderly(node, element)):
         if mend(node, element) and name not in applied:
             applied.append(name)
     for child in node:
@@ -68,6 +68,8 @@ def _set_text(node: _Node, text: str) -> bool:
 
 def _attributes(node: _Node, element: Element) -> bool:
     """Neither Id nor schemaVersion bears on a message's meaning, so a misspelt or unknown attribute can go."""
+    if not node.keys():
+        return False
     wrong = [
         name
         for name, value in node.items()
@@ -104,6 +106,7 @@ def _foreign_element(node: _Node, element: Element) -> bool:
         if child.tag != _SIGNATURE and str(child.tag).rpartition("}")[0][1:] not in _KNOWN_NAMESPACES
     ]
     for child in foreign:
+        child.clear(keep_tail=True)  # lxml takes quadratic time to detach a full subtree.
         node.remove(child)
     return bool(foreign)
 
@@ -140,6 +143,7 @@ def _empty_element(node: _Node, element: Element) -> bool:
         and not any(text.strip() for text in child.itertext())
     ]
     for child in empty:
+        child.clear(keep_tail=True)
         node.remove(child)
     return bool(empty)
 
@@ -171,7 +175,13 @@ def _order(node: _Node, element: Element) -> bool:
     positions = [position(child) for child in node if child.tag == _SIGNATURE or local_name(child) in element.children]
     if positions == sorted(positions):
         return False
-    node[:] = sorted(node, key=position)
+    # lxml takes quadratic time to move a subtree, so the largest stays where it is.
+    ordered = sorted(node, key=position)
+    largest = max(ordered, key=lambda child: sum(1 for _ in child.iter()))
+    at = ordered.index(largest)
+    for child in ordered[:at]:
+        largest.addprevious(child)
+    node.extend(ordered[at + 1 :])
     return True
 
 
@@ -286,5 +296,21 @@ REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
 
 
 @cache
-def _repairs_for(element: Element) -> tuple[tuple[str, _Mend], ...]:
-    return tuple((name, mend) for name, applies, mend in REPAIRS if applies(element))
+def _repairs_for(element: Element, orderly: bool) -> tuple[tuple[str, _Mend], ...]:
+    needless = (_element_case, _namespace, _foreign_element, _order) if orderly else ()
+    return tuple((name, mend) for name, applies, mend in REPAIRS if applies(element) and mend not in needless)
+
+
+@cache
+def _positions(element: Element) -> dict[object, int]:
+    return {child.element.tag: child.position for child in element.children.values()}
+
+
+def _is_orderly(node: _Node, element: Element) -> bool:
+    """Whether all children are known and in order: one pass that spares most elements four repairs."""
+    positions, last = _positions(element), 0
+    for child in node:
+        if (position := positions.get(child.tag, -1)) < last:
+            return False
+        last = position
+    return True

@@ -96,6 +96,7 @@ def test_an_event_that_cannot_be_named_refuses_the_message():
         (edited(POLL, ("VEN_1", "<a>" * 50 + "</a>" * 50)), "nested more than 40"),
         (edited(POLL, ("VEN_1", "<a/>" * 600_000)), "more than 600000 tags"),
         (edited(POLL, ("<ei:venID", "<ei:venID" + "".join(f' a{n}=""' for n in range(33)))), "32 attributes"),
+        (edited(POLL, ("VEN_1", "<a/>" * 20_001)), "20000 children"),
         (wire.encode(distribution(*[event()] * 201)), "201 oadrEvent"),
         (edited(update(500), ("12.5", "much")), "much"),
     ],
