@@ -1,0 +1,89 @@
+"""A simulated school's side of EiReport: what it offers, what it was asked for, and what it still has to send."""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, timedelta
+
+from broker import wire
+from broker.clock import Clock
+
+Meter = Callable[[datetime, timedelta], float]
+"""The kWh used in an interval."""
+
+ENERGY = wire.RId("energy")
+METADATA = "METADATA"
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MOST_INTERVALS = 96
+
+
+def usage_offer(now: datetime, name: str = "TELEMETRY_USAGE") -> wire.Report:
+    """One meter, in kWh per interval."""
+    point = wire.ReportDescription(
+        r_id=ENERGY,
+        report_type="usage",
+        reading_type="Direct Read",
+        unit=wire.KWH,
+        sampling_rate=wire.SamplingRate(timedelta(seconds=1), timedelta(hours=1)),
+    )
+    return wire.Report(
+        report_specifier_id=wire.ReportSpecifierId(name.lower()),
+        name=f"METADATA_{name}",
+        created_at=now,
+        duration=timedelta(days=30),
+        descriptions=(point,),
+    )
+
+
+class Metering:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.offers: tuple[wire.Report, ...] = (usage_offer(clock.now()),)
+        self.requests: dict[wire.ReportRequestId, wire.ReportRequest] = {}
+        self.unsent: dict[datetime, tuple[timedelta, float]] = {}
+        """Read from the meter, and not yet acknowledged."""
+        self._read_until: datetime | None = None
+
+    @property
+    def usage_request(self) -> wire.ReportRequest | None:
+        """The newest request for live usage."""
+        live = (each for each in reversed(self.requests.values()) if self.name_of(each) == "TELEMETRY_USAGE")
+        return next(live, None)
+
+    def name_of(self, request: wire.ReportRequest) -> str | None:
+        names = {offer.report_specifier_id: offer.name for offer in self.offers}
+        name = names.get(request.report_specifier_id)
+        return name and name.removeprefix("METADATA_")
+
+    def accept(self, requests: Iterable[wire.ReportRequest]) -> None:
+        self.requests |= {request.report_request_id: request for request in requests}
+
+    def cancel(self, request_ids: Iterable[wire.ReportRequestId]) -> None:
+        for request_id in request_ids:
+            self.requests.pop(request_id, None)
+
+    def read(self, meter: Meter) -> list[tuple[datetime, timedelta, float]]:
+        """The oldest unacknowledged readings. Each finished interval is read once, so a retry sends the same."""
+        if not (request := self.usage_request):
+            return []
+        step, now = request.granularity or timedelta(minutes=15), self._clock.now()
+        start = self._read_until or now - (now - _EPOCH) % step
+        while start + step <= now:
+            self.unsent[start] = (step, meter(start, step))
+            start += step
+        self._read_until = start
+        return [(start, *reading) for start, reading in self.unsent.items()][:_MOST_INTERVALS]
+
+    def report(self, request: wire.ReportRequest, readings: Iterable[tuple[datetime, timedelta, float]]) -> wire.Report:
+        r_id = request.payloads[0].r_id
+        intervals = tuple(
+            wire.ReportInterval(start=start, duration=duration, readings=(wire.Reading(r_id, value),))
+            for start, duration, value in readings
+        )
+        return wire.Report(
+            report_specifier_id=request.report_specifier_id,
+            report_request_id=request.report_request_id,
+            name=self.name_of(request),
+            created_at=self._clock.now(),
+            start=intervals[0].start if intervals else None,
+            intervals=intervals,
+        )

@@ -1,0 +1,37 @@
+"""Fixtures for every test: a whole broker with its peers (see tests.support.rig), or only a store."""
+
+import itertools
+from contextlib import AsyncExitStack
+
+import pytest
+
+from broker import settings
+from broker.store import connect, embedded
+from tests.support.prosody import prosody  # noqa: F401
+from tests.support.rig import Rig
+
+
+@pytest.fixture
+async def make_rig(tmp_path):
+    """Takes the options of Rig. With `start=False` the peers are up, and the broker waits for `rig.start()`."""
+    numbers = itertools.count(1)
+    async with AsyncExitStack() as stack:
+
+        async def make_rig(*, start=True, **options):
+            rig = Rig(tmp_path / f"rig{next(numbers)}", **options)
+            stack.push_async_callback(rig.close)
+            await rig.open(start)
+            return rig
+
+        yield make_rig
+
+
+@pytest.fixture
+async def rig(make_rig):
+    return await make_rig()
+
+
+@pytest.fixture
+async def store(tmp_path):
+    async with embedded.running(settings.Redis(), tmp_path / "store") as config, connect(config) as store:
+        yield store
