@@ -42,6 +42,7 @@ PIECES = [
     ),
     *(' t="s"', ' t="b"', ' t="d"', ' s="1"', "<f/>", "<v/>", "<c/>", "<row/>", "<is/>", "&#0;", "&a;", "../", "XFD"),
 ]
+SHEET, LINKS = "xl/worksheets/sheet1.xml", "xl/_rels/workbook.xml.rels"
 ENCODINGS = ["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp950", "gbk"]
 
 
@@ -53,7 +54,13 @@ def workbook_parts():
     out = io.BytesIO()
     book.save(out)
     with zipfile.ZipFile(out) as archive:
-        return {name: archive.read(name).decode() for name in archive.namelist() if not name.startswith("docProps")}
+        parts = {name: archive.read(name).decode() for name in archive.namelist() if not name.startswith("docProps")}
+    # Excel keeps text in a shared table, which openpyxl does not write.
+    parts["xl/strings.xml"] = "<sst><si><r><t>VEN</t></r><r><t>_1</t></r></si></sst>"
+    link = '<Relationship Id="s" Type="x/sharedStrings" Target="strings.xml"/></Relationships>'
+    parts[LINKS] = parts[LINKS].replace("</Relationships>", link)
+    parts[SHEET] = parts[SHEET].replace('"inlineStr"><is><t>VEN_1</t></is>', '"s"><v>0</v>')
+    return parts
 
 
 def mutate(content, rng, piece):
@@ -72,7 +79,7 @@ def damaged_file(rng, parts):
         text = mutate(ROSTER.replace(",", rng.choice(",,;\t")), rng, piece)
         data = text.encode(rng.choice(ENCODINGS), "replace")
     else:
-        victim = rng.choice([*parts, *["xl/worksheets/sheet1.xml"] * len(parts)])
+        victim = rng.choice([*parts, *[SHEET] * len(parts)])
         out = io.BytesIO()
         with zipfile.ZipFile(out, "w") as archive:
             for name, text in parts.items():

@@ -58,7 +58,8 @@ def generate() -> dict[str, str]:
 
 
 def _schema(model: type[BaseModel]) -> str:
-    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema"} | model.model_json_schema()
+    schema: dict[str, Any] = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    schema |= model.model_json_schema()
     for section in (schema, *schema.get("$defs", {}).values()):
         for field in section.get("properties", {}).values():
             # Pydantic writes a default as stored, which for an address or a section is not how it is typed.

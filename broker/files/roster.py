@@ -143,11 +143,13 @@ class _SiteReader:
                 continue
             if column.unique:
                 self._claim(number, column, value)
-        # A retired site may outlive its programme.
-        program = None if self._programs is None or values.get("retired") else values.get("program")
-        if program and program not in (self._programs or ()):
-            cause = f"program is {quoted(program)}, which no policy defines; {self._suggest(program)}"
-            self.problems.append(Problem(number, "program", cause))
+        if self._programs is not None and (program := values.get("program")) and program not in self._programs:
+            alike = [known for known in self._programs if known.casefold() == program.casefold()]
+            if len(alike) == 1:  # spreadsheets capitalise words unasked
+                values["program"] = alike[0]
+            elif not values.get("retired"):  # a retired site may outlive its programme
+                cause = f"program is {quoted(program)}, which no policy defines; {self._suggest(program)}"
+                self.problems.append(Problem(number, "program", cause))
         if len(self.problems) == before:
             self.sites.append(Site(**values))
 

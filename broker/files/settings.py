@@ -3,7 +3,7 @@
 import json
 import os.path
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import BaseModel, create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource
@@ -15,13 +15,12 @@ from broker.settings import Settings
 _PREFIX = "OADR_BROKER_"
 _NESTING = "__"
 
-Value = TypeVar("Value")
-
 
 def load_settings(path: Path) -> Settings:
     document = read_document(path)
     _override(document, document.values, _environment(), ())
-    return _anchored(validate(Settings, document), path.absolute().parent)
+    settings: Settings = _anchored(validate(Settings, document), path.absolute().parent)
+    return settings
 
 
 def resolve(path: Path | str, base_dir: Path) -> Path:
@@ -67,12 +66,11 @@ def _decoded(text: str) -> Any:
     return text
 
 
-def _anchored(value: Value, base_dir: Path) -> Value:
-    result: Any = value
+def _anchored(value: Any, base_dir: Path) -> Any:
     if isinstance(value, Path):
-        result = resolve(value, base_dir)
-    elif isinstance(value, BaseModel):
-        result = value.model_copy(update={name: _anchored(item, base_dir) for name, item in value})
-    elif type(value) is tuple:
-        result = tuple(_anchored(item, base_dir) for item in value)
-    return result  # type: ignore[no-any-return]
+        return resolve(value, base_dir)
+    if isinstance(value, BaseModel):
+        return value.model_copy(update={name: _anchored(item, base_dir) for name, item in value})
+    if type(value) is tuple:
+        return tuple(_anchored(item, base_dir) for item in value)
+    return value

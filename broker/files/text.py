@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -68,6 +69,9 @@ def _as_big5(data: bytes) -> str | None:
     try:
         text = data.decode("cp950")
     except UnicodeDecodeError:
+        return None
+    # An accented letter and the letter after it can make one ideograph, but Chinese words have two or more.
+    if re.search("[一-鿿]", text) and not re.search(r"[^\x00-\x7f]{2}", text):
         return None
     characters = [character for character in set(text) if not character.isascii()]
     common = sum(character.encode("cp950") <= _LAST_COMMON_BIG5 for character in characters)

@@ -53,7 +53,7 @@ def _locate(values: Any, location: Place) -> tuple[Place, Any]:
 
 
 def _mend(values: dict[str, Any], fault: ErrorDetails) -> bool:
-    """Rewrites what has only one meaning: a key with no value, one item for a list, or full-width digits."""
+    """Rewrites what has only one meaning: a key with no value, one item for a list, full width or capitals."""
     place, holder = _locate(values, fault["loc"])
     if not place or fault["type"] in ("extra_forbidden", "missing"):
         return False
@@ -62,6 +62,9 @@ def _mend(values: dict[str, Any], fault: ErrorDetails) -> bool:
         del holder[place[-1]]
     elif isinstance(value, str) and half_width(value) != value:
         holder[place[-1]] = half_width(value)
+    elif isinstance(value, str) and fault["type"] == "literal_error" and repr(value.lower()) in fault["msg"]:
+        holder[place[-1]] = value.lower()
+        return value != value.lower()
     elif isinstance(value, str) and fault["type"] in _LISTS and isinstance(holder, dict):
         holder[place[-1]] = [value]
     else:

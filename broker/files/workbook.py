@@ -23,6 +23,8 @@ MAX_COLUMNS = 256
 UNCALCULATED = "#FORMULA!"
 """Stands for a formula that was saved without its result."""
 
+_MAX_CELLS = 2_000_000
+_MAX_SHEETS = 100
 _MAX_TAGS_HELD = 300_000
 _CHUNK_BYTES = 2**16
 _EAST_ASIAN_DATE_FORMATS = (*range(27, 32), 36, *range(50, 59))
@@ -39,6 +41,7 @@ Row = tuple[int, list[str]]
 class NumberCell(str):
     """The text of a cell that holds a true number, whose decimal mark is therefore in no doubt."""
 
+    __slots__ = ("value",)
     value: float
 
     @classmethod
@@ -62,6 +65,7 @@ class _Workbook:
         self._archive = archive
         self._name = name
         self._rows_left = max_rows
+        self._cells_left = _MAX_CELLS
         self._bytes_left = MAX_UNPACKED_BYTES
         self._epoch = WINDOWS_EPOCH
         self._strings: list[str] = []
@@ -69,6 +73,11 @@ class _Workbook:
         self._padded_styles: dict[str, int] = {}
 
     def sheets(self) -> dict[str, list[Row]]:
+        if (
+            sum(part.file_size for part in self._archive.infolist() if part.filename.endswith(".xml"))
+            > self._bytes_left
+        ):
+            raise self._too_large()
         book = dict(self._relations("").values())["officeDocument"]
         relations = self._relations(book)
         for kind, part in relations.values():
@@ -83,6 +92,8 @@ class _Workbook:
             link = next((value for key, value in element.items() if key.endswith("}id")), None)
             if link and element.get("state", "visible") == "visible":
                 sheets[element.get("name", "")] = list(self._rows(relations[link][1]))
+            if len(sheets) > _MAX_SHEETS:
+                raise self._too_large()
         return sheets
 
     def _relations(self, part: str) -> dict[str, tuple[str, str]]:
@@ -125,7 +136,8 @@ class _Workbook:
                     cells.append(text)
             if cells:
                 self._rows_left -= 1
-                if self._rows_left < 0:
+                self._cells_left -= len(cells)
+                if self._rows_left < 0 or self._cells_left < 0:
                     raise self._too_large()
                 yield number, cells
 
@@ -135,7 +147,7 @@ class _Workbook:
         kind, content = cell.get("t", "n"), cell[0]
         if kind == "inlineStr":
             return _string(content)
-        if content.tag[-1:] == "f":
+        if str(content.tag)[-1] == "f":
             if len(cell) == 1 or not (cell[1].text or kind == "str"):
                 return UNCALCULATED
             content = cell[1]
@@ -174,15 +186,15 @@ class _Workbook:
                 element = None
                 for _, element in parser.read_events():
                     yield element
-                if element is not None and (parent := element.getparent()) is not None:
+                while element is not None and (parent := element.getparent()) is not None:
                     del parent[: parent.index(element)]
-                    held = 0
+                    element, held = parent, 0
         parser.close()
 
     def _too_large(self) -> BrokerError:
         return BrokerError(
-            f"{self._name}: the workbook has too many rows or unpacks to more than {MAX_UNPACKED_BYTES >> 20} MB; "
-            "save the roster's sheet alone, or as CSV"
+            f"{self._name}: the workbook has too many cells or sheets, "
+            f"or unpacks to more than {MAX_UNPACKED_BYTES >> 20} MB; save the roster's sheet alone, or as CSV"
         )
 
 

@@ -47,7 +47,8 @@ def test_every_usual_encoding_gives_the_same_sites(encoding):
 
 
 @pytest.mark.parametrize(
-    ("name", "encoding"), [("École Émile", "cp1252"), ("大安小学", "gbk"), ("さくら小学校", "cp932")]
+    ("name", "encoding"),
+    [("École Émile", "cp1252"), ("Ávila", "cp1252"), ("大安小学", "gbk"), ("さくら小学校", "cp932")],
 )
 def test_another_code_page_is_refused_until_it_is_named(name, encoding):
     data = roster({"name": name}).encode(encoding)
@@ -172,6 +173,10 @@ def test_every_bad_row_is_listed_under_its_spreadsheet_number():
 def test_two_sites_cannot_share_an_identity(column, first, second):
     (problem,) = refusal(roster({column: first}, {column: second})).problems
     assert (problem.row, problem.column) == (3, column)
+
+
+def test_a_programme_may_be_capitalised():
+    assert read(roster({"program": "Shed"}), programs=["shed"])[0].program == "shed"
 
 
 def test_a_retired_site_may_name_a_programme_that_is_gone():

@@ -64,6 +64,7 @@ def test_windows_encodings_and_line_ends_change_nothing(load, encoding):
     [
         CLEAN + "redis:\n  # url: redis://localhost\ntelemetry:\n  grace:\n",
         CLEAN + "telemetry: {interval: PT１５M}\n---\n",
+        CLEAN + "log: {level: INFO}\n",
         CLEAN.replace("[taipower-schools]", "taipower-schools"),
         CLEAN.replace(" ", "\xa0", 1).replace("\n  ", "\n\xa0\xa0"),
         CLEAN.replace("  insecure: true", "  <<: {insecure: true, ven_name: replaced}"),

@@ -1,0 +1,144 @@
+"""The `check` command: finds what would stop `serve`, and warns of what is legal but suspect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from broker.errors import BrokerError
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+    from broker.policy.site import Site
+    from broker.settings import Settings
+
+_NEAR_EXPIRY = timedelta(days=30)
+_SHORT_TOKEN_CHARACTERS = 16
+_SITES_NAMED = 5
+
+T = TypeVar("T")
+
+
+def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.yaml to check.")]) -> None:
+    """Validate settings, policies, roster and certificates. Starts nothing."""
+    from broker.files.policies import load_policies
+    from broker.files.roster import read_roster
+    from broker.files.settings import load_settings
+    from broker.files.text import read_file
+
+    # Each part is loaded by itself, so that one run lists the faults of all.
+    errors: list[str] = []
+
+    def attempt(load: Callable[[], T]) -> T | None:
+        try:
+            return load()
+        except BrokerError as error:
+            errors.append(str(error))
+            return None
+
+    settings = load_settings(config)
+    programs = attempt(lambda: [program.id for program in load_policies(settings.policies, config.absolute().parent)])
+    roster = settings.sites
+    sites = attempt(lambda: read_roster(read_file(roster), str(roster), programs=programs)) if roster else None
+    warnings = list(_suspect_settings(settings))
+    if sites is not None:
+        warnings += _suspect_sites(settings, sites)
+    for name, section in _sections(settings, ""):
+        try:
+            warnings += (f"{name}: {warning}" for warning in _check_certificates(section))
+        except BrokerError as error:
+            errors.append(f"{name}: {error}")
+
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    if errors:
+        raise BrokerError("\n".join(errors))
+    roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
+    typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(programs or ())})")
+
+
+def _sections(section: BaseModel, name: str) -> Iterator[tuple[str, BaseModel]]:
+    from pydantic import BaseModel
+
+    yield name, section
+    for key, value in section:
+        if isinstance(value, BaseModel):
+            yield from _sections(value, f"{name}.{key}".lstrip("."))
+
+
+def _check_certificates(section: BaseModel) -> Iterator[str]:
+    """Loads a section's certificates and keys as `serve` would, and yields warnings."""
+    from broker.settings import KeyPair, Redis, Tls, UtilitySignatures
+    from broker.transport.certificates import read_certificates, read_identity
+    from broker.transport.tls import server_context
+
+    certificates: list[Path | None] = []
+    keys: list[Path | None] = []
+    match section:
+        case Tls():
+            server_context(section)
+            certificates, keys = [section.cert, section.second_cert, section.ca], [section.key, section.second_key]
+        case KeyPair():
+            passphrase = section.passphrase.get_secret_value() if section.passphrase else None
+            read_identity(section.cert, section.key, passphrase)
+            certificates, keys = [section.cert], [section.key]
+        case UtilitySignatures():
+            certificates = [section.peer_cert]
+        case Redis():
+            certificates = [section.ca]
+    now = datetime.now(UTC)
+    for path in filter(None, certificates):
+        end = min(certificate.not_valid_after_utc for certificate in read_certificates(path))
+        if end < now + _NEAR_EXPIRY:
+            yield f"a certificate in {path} {'expired' if end < now else 'expires'} on {end:%Y-%m-%d}; renew it"
+    for path in filter(None, keys):
+        if path.stat().st_mode & 0o004:
+            yield f"every user can read the private key {path}; run chmod 600 on it"
+
+
+def _suspect_settings(settings: Settings) -> Iterator[str]:
+    downstream, ops = settings.downstream, settings.ops
+    if downstream.insecure:
+        yield "downstream.insecure is on: over plain HTTP anyone can speak as any school; use tls outside trials"
+    if settings.upstream is None:
+        yield "there is no upstream section, so no utility's event will arrive"
+    elif settings.upstream.insecure:
+        yield "upstream.insecure is on: over plain HTTP anyone can speak as the utility; use tls outside trials"
+    if downstream.offline_after < 2 * downstream.poll_every:
+        yield "downstream.offline_after is under twice poll_every, so one late poll puts a school offline; raise it"
+    if downstream.listen == ops.listen and ops.listen.port:
+        yield f"downstream.listen and ops.listen are both {ops.listen}, so one process cannot serve both; change one"
+    tokens = {"token": ops.token, "read_only_token": ops.read_only_token}
+    if not any(tokens.values()):
+        yield "ops.token is not set, so the console and the admin API are off"
+    elif ops.token == ops.read_only_token:
+        yield "ops.read_only_token is the same as ops.token, so it is not read-only; change one"
+    for name, token in tokens.items():
+        if token and len(token) < _SHORT_TOKEN_CHARACTERS:
+            yield f"ops.{name} is easy to guess; use at least {_SHORT_TOKEN_CHARACTERS} random characters"
+
+
+def _suspect_sites(settings: Settings, sites: tuple[Site, ...]) -> Iterator[str]:
+    downstream = settings.downstream
+    active = [site for site in sites if not site.retired]
+    if not active:
+        yield f"{settings.sites} has no active site"
+    doubts: dict[str, Callable[[Site], object]] = {
+        "no fingerprint or XMPP address, so cannot connect": lambda site: (
+            downstream.tls and not site.fingerprints and not site.xmpp_addresses
+        ),
+        "an XMPP address, but downstream.xmpp is not set": lambda site: site.xmpp_addresses and not downstream.xmpp,
+        "a plain HTTP push_url, but downstream uses TLS": lambda site: (
+            downstream.tls and site.push_url.lower().startswith("http:")
+        ),
+        "capacity_kw 0, so no share of a reduction": lambda site: site.capacity_kw == 0,
+    }
+    for doubt, applies in doubts.items():
+        if ids := [site.id for site in active if applies(site)]:
+            more = f" and {len(ids) - _SITES_NAMED} more" if len(ids) > _SITES_NAMED else ""
+            yield f"{settings.sites}: {', '.join(ids[:_SITES_NAMED])}{more}: {doubt}"
