@@ -189,6 +189,15 @@ async def test_proxy_that_ends_tls_is_never_believed(start, seen, caplog):
     assert "127.0.0.1: no certificate was presented" in caplog.text
 
 
+async def test_client_that_expects_100_continue_gets_it(start):
+    reader, writer = await asyncio.open_connection("127.0.0.1", await start())
+    writer.write(request(b"", content_length=4, expect="100-continue"))
+    assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
+    writer.write(b"<a/>")
+    assert (await read_reply(reader)).body == b"<a/>"
+    writer.close()
+
+
 async def test_pipelined_requests_are_answered_in_order(start):
     reader, writer = await asyncio.open_connection("127.0.0.1", await start())
     writer.write(request(b"1") + request(b"", path="/no") + request(b"") + request(b"3"))
