@@ -76,6 +76,7 @@ def _check_certificates(section: BaseModel) -> Iterator[str]:
     from broker.settings import KeyPair, Redis, Tls, UtilitySignatures
     from broker.transport.certificates import read_certificates, read_identity
     from broker.transport.tls import server_context
+    from broker.wire import Signer
 
     certificates: list[Path | None] = []
     keys: list[Path | None] = []
@@ -85,7 +86,8 @@ def _check_certificates(section: BaseModel) -> Iterator[str]:
             certificates, keys = [section.cert, section.second_cert, section.ca], [section.key, section.second_key]
         case KeyPair():
             passphrase = section.passphrase.get_secret_value() if section.passphrase else None
-            read_identity(section.cert, section.key, passphrase)
+            read_identity(section.cert, section.key, passphrase)  # its errors name the files
+            Signer(section.cert.read_bytes(), section.key.read_bytes(), passphrase)
             certificates, keys = [section.cert], [section.key]
         case UtilitySignatures():
             certificates = [section.peer_cert]

@@ -18,6 +18,7 @@ _MAX_VALUES = 100_000
 _MAX_DEPTH = 32
 _NULLS = ("", "~", "null", "Null", "NULL")
 _STANDARD_TAGS = "tag:yaml.org,2002:"
+_ESCAPED_CONTROL = re.compile(r"[\x00-\x1f\ud800-\udfff]")
 _ODD_SPACE_AS_SYNTAX = re.compile("^[ \xa0]+(?:-\xa0)?|(?<=:)\xa0", re.MULTILINE)
 
 
@@ -100,6 +101,8 @@ class _Builder:
         if isinstance(node, yaml.SequenceNode):
             self._document.origins |= {(*place, index): self._line(item) for index, item in enumerate(node.value)}
             return [self.value(item, (*place, index), depth + 1) for index, item in enumerate(node.value)]
+        if isinstance(node, yaml.ScalarNode) and node.style == '"' and _ESCAPED_CONTROL.search(node.value.strip()):
+            raise BrokerError(f"{self._line(node)}: a backslash makes a control character here; use single quotes")
         return None if _is_null(node) else node.value.strip()
 
     def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic_core import to_jsonable_python
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
+from pydantic_core import core_schema, to_jsonable_python
 
 from broker.files.validation import models_in
 from broker.policy.program import Policy
@@ -30,13 +31,14 @@ _INTRODUCTION = """\
 
 `OADR_BROKER_` and a setting's path, with `__` between its parts, overrides that setting. A list or a whole section is
 given in JSON, and `null` removes a value. Empty variables are ignored, as are those that begin with no top-level
-setting, such as Kubernetes' `OADR_BROKER_REDIS_PORT`.
+setting, such as Kubernetes' `OADR_BROKER_REDIS_PORT`. A near miss such as `OADR_BROKER_REDSI__URL` is an error.
 
 ```sh
 OADR_BROKER_REDIS__URL=redis://localhost:6379
 OADR_BROKER_POLICIES='["taipower-schools", "drills.yaml"]'
 ```
 """
+_BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _KINDS = {
     "duration": "duration",
     "path": "path",
@@ -57,16 +59,32 @@ def generate() -> dict[str, str]:
     }
 
 
+class _AsTyped(GenerateJsonSchema):
+    """Describes values as they are typed in a file, where pydantic would describe them as they are stored."""
+
+    def function_before_schema(self, schema: core_schema.BeforeValidatorFunctionSchema) -> JsonSchemaValue:
+        # A validator that runs first reads a form in text, such as 08:00, 40% or 07-01..08-31.
+        described = super().function_before_schema(schema)
+        described.pop("format", None)
+        if described.get("type") in ("object", "number"):
+            described["type"] = [described["type"], "string"]
+        return described
+
+    def default_schema(self, schema: core_schema.WithDefaultSchema) -> JsonSchemaValue:
+        described = super().default_schema(schema)
+        default = schema.get("default")
+        if isinstance(default, Address):
+            described["default"] = str(default)
+        elif any(isinstance(item, BaseModel) for item in (default if isinstance(default, tuple) else [default])):
+            del described["default"]
+        return described
+
+    def generate_inner(self, schema: Any) -> JsonSchemaValue:
+        return {_BOUNDS.get(key, key): value for key, value in super().generate_inner(schema).items()}
+
+
 def _schema(model: type[BaseModel]) -> str:
-    schema: dict[str, Any] = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    schema |= model.model_json_schema()
-    for section in (schema, *schema.get("$defs", {}).values()):
-        for field in section.get("properties", {}).values():
-            # Pydantic writes a default as stored, which for an address or a section is not how it is typed.
-            if "$ref" in field:
-                field.pop("default", None)
-            elif field.get("type") == "string" and isinstance(field.get("default"), list):
-                field["default"] = str(Address(*field["default"]))
+    schema = {"$schema": _AsTyped.schema_dialect, **model.model_json_schema(schema_generator=_AsTyped)}
     return json.dumps(schema, indent=2, ensure_ascii=False) + "\n"
 
 

@@ -1,13 +1,15 @@
 """Loads broker.yaml, with the environment's overrides and every path made absolute."""
 
+import difflib
 import json
-import os.path
+import os
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, create_model
 from pydantic_settings import BaseSettings, EnvSettingsSource
 
+from broker.errors import BrokerError
 from broker.files.document import Document, Place, read_document
 from broker.files.validation import validate
 from broker.settings import Settings
@@ -18,6 +20,7 @@ _NESTING = "__"
 
 def load_settings(path: Path) -> Settings:
     document = read_document(path)
+    _refuse_misspelt_variables()
     _override(document, document.values, _environment(), ())
     settings: Settings = _anchored(validate(Settings, document), path.absolute().parent)
     return settings
@@ -26,6 +29,16 @@ def load_settings(path: Path) -> Settings:
 def resolve(path: Path | str, base_dir: Path) -> Path:
     """Where a path in a file in `base_dir` leads."""
     return base_dir / os.path.expanduser(path)  # noqa: PTH111 - Path.expanduser raises for an unknown user
+
+
+def _refuse_misspelt_variables() -> None:
+    """Ignoring OADR_BROKER_REDSI__URL would quietly start the embedded server."""
+    sections = [name.upper() for name in Settings.model_fields]
+    for variable in os.environ:
+        section, nested, _ = variable.removeprefix(_PREFIX).partition(_NESTING)
+        near = variable.startswith(_PREFIX) and nested and difflib.get_close_matches(section, sections, 1, 0.8)
+        if near and section not in sections:
+            raise BrokerError(f"environment variable {variable}: no such section; did you mean {near[0]}?")
 
 
 def _environment() -> dict[str, Any]:

@@ -92,11 +92,13 @@ def test_every_fault_names_its_line_setting_and_cause(refusal):
         (CLEAN + "---\nstrict: true", "line 14: a second document"),
         (CLEAN + "log:\n\tlevel: info", "use spaces, not tabs"),
         (CLEAN + 'data_dir: "C:\\Users"', "single quotes"),
+        (CLEAN + 'data_dir: "C:\\temp"', "line 13: a backslash makes a control character"),
+        (CLEAN + 'data_dir: "\\ud800"', "line 13: a backslash makes a control character"),
         (CLEAN + "log: &a [*a]", "alias refer to itself"),
         (CLEAN + "log: " + "[" * 2000, "nested"),
         (CLEAN + "log: \x00", "line 13: holds a control character"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_malformed_file_is_refused_clearly(refusal, text, message):
     assert message in refusal(text)
@@ -157,6 +159,11 @@ def test_a_bad_override_is_blamed_on_its_variable(refusal, monkeypatch):
         'environment variable OADR_BROKER_REDIS__URI: "uri" is not a setting of redis; did you mean url?',
         'environment variable OADR_BROKER_UPSTREAM__INSECURE: upstream.insecure is "perhaps"; expected true or false',
     ]
+
+
+def test_a_misspelt_section_in_the_environment_is_not_ignored(refusal, monkeypatch):
+    monkeypatch.setenv("OADR_BROKER_REDSI__URL", "redis://localhost")
+    assert refusal(CLEAN) == "environment variable OADR_BROKER_REDSI__URL: no such section; did you mean REDIS?"
 
 
 def test_a_missing_file_is_named(tmp_path):

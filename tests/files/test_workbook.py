@@ -50,7 +50,7 @@ def test_typed_cells_are_read_as_they_are_shown():
 
 
 def test_shared_and_rich_text_is_read_without_its_phonetic_guide():
-    plain = saved(workbook(sites=[HEADER, ROW]), '"inlineStr"><is><t>大安國小</t></is>'.encode(), b'"s"><v>1</v>')
+    plain = saved(workbook(sites=[HEADER, ROW]), b'"inlineStr"><is><t>shed</t></is>', b'"s"><v>1</v>')
     link = b'<Relationship Id="s" Type="x/sharedStrings" Target="/xl/strings.xml"/></Relationships>'
     rich = "<r><t>中山</t></r><r><rPr><b/></rPr><t>國中</t></r><rPh><t>ㄓㄨㄥ</t></rPh>"
     out = io.BytesIO()
@@ -58,7 +58,7 @@ def test_shared_and_rich_text_is_read_without_its_phonetic_guide():
         for name in source.namelist():
             target.writestr(name, source.read(name).replace(b"</Relationships>", link))
         target.writestr("xl/strings.xml", f"<sst><si><t>other</t></si><si>{rich}</si></sst>")
-    assert read(out.getvalue())[0].name == "中山國中"
+    assert read(out.getvalue())[0].program == "中山國中"
 
 
 def test_a_formula_is_read_by_its_saved_result_and_refused_without_one():
