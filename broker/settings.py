@@ -130,6 +130,9 @@ class Face(Section):
     def _tls_or_insecure(self) -> Self:
         if self.insecure == (self.tls is not None):
             raise ValueError("give either tls: {cert, key, ca} or insecure: true")
+        xmpp = getattr(self, "xmpp", None)
+        if xmpp and not (xmpp.tls or self.tls):
+            raise ValueError("XMPP logs in with a certificate: give xmpp.tls")
         return self
 
 
@@ -171,7 +174,7 @@ class Upstream(Face):
     vtn_id: Identifier | None = None
     """The vtnID to expect. Without it, the one given at registration."""
     group_ids: tuple[str, ...] = ()
-    """Groups that the utility has put the broker in. If any is given, events for other groups get 462."""
+    """Groups that the utility has put the broker in, besides those that a policy matches on."""
     party_ids: tuple[str, ...] = ()
     """Likewise for parties."""
     resource_ids: tuple[str, ...] = ()

@@ -121,4 +121,6 @@ async def note_reachable(context: Context, site: Site, reachable: bool) -> None:
     if await store.registrations.is_reachable(site.id) != reachable:
         async with store.transaction() as tx:
             store.registrations.set_reachable(tx, site.id, reachable)
+            if reachable:
+                store.outbox.wake(tx, [site.id])
             store.work.schedule(tx, Task(Kind.REVIEW, site.program), context.clock.now())

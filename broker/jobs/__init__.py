@@ -1,1 +1,24 @@
 """Queued work: load from the store, call the policy, save."""
+
+from broker.context import Context
+from broker.jobs import availability, prune, rollup, settle, split
+from broker.jobs.worker import Job, Worker
+from broker.store.work import Kind, Task
+
+JOBS: dict[Kind, Job] = {
+    Kind.SPLIT: split.split,
+    Kind.REVIEW: split.review,
+    Kind.AVAILABILITY: availability.availability,
+    Kind.ROLL_UP: rollup.roll_up,
+    Kind.SETTLE: settle.settle,
+    Kind.PRUNE: prune.prune,
+}
+
+
+async def run(context: Context) -> None:
+    store, now = context.store, context.clock.now()
+    async with store.transaction() as tx:
+        store.work.schedule(tx, Task(Kind.PRUNE), now)
+        for program in context.programs:  # Its policy may have changed.
+            store.opts.changed(tx, program.id, now)
+    await Worker(context, JOBS).run()

@@ -12,10 +12,14 @@ from broker import settings
 from broker.store import format
 from broker.store.connection import Connection, Unavailable
 from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
+from broker.store.dispatches import Dispatches
+from broker.store.events import Events
 from broker.store.journal import Journal
 from broker.store.lease import Lease
+from broker.store.opts import OptSchedules
 from broker.store.outbox import Outbox
 from broker.store.registrations import Registrations
+from broker.store.settlements import Settlements
 from broker.store.sites import Sites
 from broker.store.utility import Utility
 from broker.store.work import Work
@@ -30,6 +34,10 @@ class Store:
         self.sites = Sites(db)
         self.registrations = Registrations(db)
         self.outbox = Outbox(db)
+        self.events = Events(db)
+        self.dispatches = Dispatches(db)
+        self.opts = OptSchedules(db)
+        self.settlements = Settlements(db)
         self.utility = Utility(db)
         self.work = Work(db)
         self.journal = Journal(db)

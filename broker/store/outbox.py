@@ -64,6 +64,9 @@ class Outbox:
         stored = encode(letter)
         for site_id in site_ids:
             tx.add("HSET", key("outbox", site_id), letter.slot, stored)
+        self.wake(tx, site_ids)
+
+    def wake(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
         for mode in (Mode.PUSH, Mode.XMPP):
             # XX: only the sites on that round are woken.
             tx.add("ZADD", _round(mode), "XX", *(part for site_id in site_ids for part in (0, site_id)))

@@ -1,13 +1,13 @@
 """The roster, and the credentials by which a site is known."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NewType
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.connection import Script
-from broker.store.database import Database, Transaction, key
+from broker.store.database import Database, Transaction, batches, key
 from broker.store.outbox import Letter, Outbox
 from broker.store.registrations import Registration, Registrations
 from broker.store.table import Table
@@ -16,6 +16,7 @@ Credential = NewType("Credential", str)
 
 _CREDENTIALS = key("credentials")
 _VERSION = key("roster", "version")
+_FILE_DIGEST = key("roster", "file-digest")
 
 # All that a request needs to know, in the one operation that an idle poll costs.
 _VISIT = Script("""
@@ -69,7 +70,8 @@ class Sites:
         self._db = db
         self._registrations = Registrations(db)
         self.table: Table[SiteId, Site] = Table(db, key("sites"), Site)
-        self.notes: Table[str, str] = Table(db, key("roster", "notes"), str)
+        self.from_file: Table[SiteId, bool] = Table(db, key("roster", "from-file"), bool)
+        """Those that the settings' roster file listed when it was last imported."""
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
         call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
@@ -86,10 +88,23 @@ class Sites:
         """Rises with each change, so that a reader may keep the roster until it does."""
         return int(await self._db.call("GET", _VERSION) or 0)
 
-    def save(self, tx: Transaction, site: Site, before: Site | None) -> None:
-        self.table.put(tx, site.id, site)
+    async def file_digest(self) -> str:
+        return bytes(await self._db.call("GET", _FILE_DIGEST) or b"").decode()
+
+    def note_file(self, tx: Transaction, digest: str, sites: Sequence[Site]) -> None:
+        tx.add("SET", _FILE_DIGEST, digest)
+        self.from_file.drop(tx)
+        self.from_file.put_many(tx, {site.id: True for site in sites})
+
+    def save(self, tx: Transaction, changes: Sequence[tuple[Site | None, Site]], version: int) -> None:
+        """Each change is a site before and after. Conflicts unless the roster is still at `version`."""
+        tx.expect(version or None, "GET", _VERSION)
         tx.add("INCR", _VERSION)
-        if before and (dropped := set(credentials_of(before)) - set(credentials_of(site))):
-            tx.add("HDEL", _CREDENTIALS, *dropped)
-        if not site.retired:
-            tx.add("HSET", _CREDENTIALS, *(part for name in credentials_of(site) for part in (name, site.id)))
+        self.table.put_many(tx, {site.id: site for _, site in changes})
+        # All removals come first: two sites may be swapping a credential.
+        for removed in batches([name for before, _ in changes if before for name in credentials_of(before)]):
+            tx.add("HDEL", _CREDENTIALS, *removed)
+        for added in batches(
+            [part for _, site in changes for name in credentials_of(site) for part in (name, site.id)]
+        ):
+            tx.add("HSET", _CREDENTIALS, *added)

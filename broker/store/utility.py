@@ -40,8 +40,9 @@ class Owed:
     received_at: datetime
     event_key: str | None = None
     """The event whose plan gives the answer. Without it, the answer is `opt_in`, `code` and `reason`."""
+    revision: int = 0
     opt_in: bool = False
-    code: int = wire.Code.OK
+    code: int = wire.Code.OK.value
     reason: str = ""
     sent: bool = False
     """Whether `opt_in` has been said."""

@@ -1,0 +1,5 @@
+"""`python -m broker` is the `oadr-broker` command."""
+
+from broker.cli.main import main
+
+main()

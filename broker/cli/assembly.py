@@ -1,0 +1,105 @@
+"""Puts a broker together from its configuration, and takes it apart in order."""
+
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+
+from broker import store as stores
+from broker.cli.children import Children
+from broker.cli.roles import ALL_ROLES, Role, playing
+from broker.clock import Clock
+from broker.context import Context
+from broker.files.configuration import Configuration
+from broker.ops.app import ops_app
+from broker.settings import Address, Settings
+from broker.store import Conflict, embedded, roster
+from broker.transport.http_server import listening_socket, serving
+
+log = logging.getLogger(__name__)
+
+__all__ = ["ALL_ROLES", "Role", "Running", "attached", "running"]
+
+
+@dataclass(frozen=True, slots=True)
+class Running:
+    context: Context
+    downstream_address: Address | None
+    ops_address: Address
+
+
+@contextlib.asynccontextmanager
+async def running(
+    configuration: Configuration,
+    *,
+    roles: Collection[Role] = ALL_ROLES,
+    clock: Clock | None = None,
+    children: bool = False,
+) -> AsyncIterator[Running]:
+    """Runs the roles in this event loop. With `children`, those that need the CPU get processes of their own."""
+    settings = configuration.settings
+    async with contextlib.AsyncExitStack() as stack:
+        if settings.redis.embedded:
+            server = await stack.enter_async_context(embedded.running(settings.redis, settings.data_dir))
+            settings = settings.model_copy(update={"redis": server})
+        ops_socket = stack.enter_context(listening_socket(settings.ops.listen))
+        listener = (
+            stack.enter_context(listening_socket(settings.downstream.listen)) if Role.DOWNSTREAM in roles else None
+        )
+        started = Running(
+            Context(
+                settings,
+                configuration.programs,
+                await stack.enter_async_context(stores.connect(settings.redis)),
+                clock or Clock(),
+            ),
+            listener and _address(listener),
+            _address(ops_socket),
+        )
+        context = started.context
+        await _import_roster(context, configuration)
+        others = Children(context, _apart(settings, roles) if children else [], listener)
+        app = ops_app(context, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        await stack.enter_async_context(others.running())
+        await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))
+        await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
+        yield started
+
+
+@contextlib.asynccontextmanager
+async def attached(configuration: Configuration) -> AsyncIterator[Context]:
+    """For a command that works on the store: the running broker's embedded server, or else one started for it."""
+    settings = configuration.settings
+    async with contextlib.AsyncExitStack() as stack:
+        redis = settings.redis
+        if redis.embedded:
+            try:
+                redis = await stack.enter_async_context(embedded.running(redis, settings.data_dir))
+            except embedded.FolderInUse:
+                redis = embedded.located(redis, settings.data_dir)
+        store = await stack.enter_async_context(stores.connect(redis))
+        yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+
+
+def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:
+    """A split or an import then never keeps a poll waiting."""
+    downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
+    return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])
+
+
+async def _import_roster(context: Context, configuration: Configuration) -> None:
+    """Only when the file has changed. Sites that it no longer lists are retired; those added elsewhere stay."""
+    store, sites, digest = context.store, configuration.sites, configuration.roster_digest
+    while sites is not None and digest and await store.sites.file_digest() != digest:
+        listed = await store.sites.from_file.all()
+        changes = await roster.preview(store, context.programs, sites, context.clock.now(), retire=listed)
+        with contextlib.suppress(Conflict):  # Another replica is doing the same.
+            async with store.transaction() as tx:
+                roster.apply(store, tx, changes, context.clock.now())
+                store.sites.note_file(tx, digest, sites)
+            log.info("roster imported", extra={"changes": str(changes)})
+
+
+def _address(listener: socket.socket) -> Address:
+    return Address(*listener.getsockname()[:2])

@@ -1,0 +1,26 @@
+"""The `oadr-broker` command. Each subcommand imports what it needs only when it runs."""
+
+import sys
+
+import typer
+
+from broker.cli import check, decode, demo, init, plan, serve, simulate
+from broker.errors import BrokerError
+
+app = typer.Typer(
+    help="An OpenADR 2.0b aggregator: one VEN to the utility, the VTN to thousands of schools.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (demo.demo, init.init, check.check, serve.serve, plan.plan, decode.decode, simulate.simulate):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app()
+    except BrokerError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        sys.exit(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")

@@ -1,0 +1,47 @@
+"""The `serve` command."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from broker.cli.options import ConfigFile
+from broker.cli.roles import ALL_ROLES, Role, stop_signal
+
+log = logging.getLogger(__name__)
+
+
+def serve(
+    config: ConfigFile,
+    role: Annotated[Role | None, typer.Option(help="Run only this part. The parts share one external Redis.")] = None,
+) -> None:
+    """Run the broker until SIGTERM or Ctrl-C."""
+    import uvloop
+
+    uvloop.run(_serve(config, role))
+
+
+async def _serve(config: Path, role: Role | None) -> None:
+    from broker import logs
+    from broker.cli.assembly import running
+    from broker.cli.check import check_keys
+    from broker.errors import BrokerError
+    from broker.files.configuration import load_configuration
+
+    stop = stop_signal()
+    configuration = load_configuration(config)
+    settings = configuration.settings
+    if role and settings.redis.embedded:
+        raise BrokerError(f"{config}: --role needs redis.url or redis.sentinel, so that the roles share one store")
+    roles = {role} if role else ALL_ROLES
+    check_keys(settings, roles)
+    logs.configure(settings.log.level, settings.log.format)
+    for face, section in ((Role.DOWNSTREAM, settings.downstream), (Role.UPSTREAM, settings.upstream)):
+        if face in roles and section and section.insecure:
+            log.warning(f"INSECURE: the {face} face speaks plain HTTP, in which anyone can speak as anyone")
+    async with running(configuration, roles=roles, children=True) as broker:
+        schools = broker.downstream_address and str(broker.downstream_address)
+        log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
+        await stop.wait()
+        log.info("stopping")

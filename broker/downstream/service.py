@@ -1,0 +1,93 @@
+"""Puts the VTN on its transports: the HTTP listener, the push courier and XMPP."""
+
+import asyncio
+import socket
+from functools import partial
+
+from broker import wire
+from broker.context import Context, repeat
+from broker.downstream.courier import Courier, note_reachable
+from broker.downstream.face import Vtn
+from broker.errors import BrokerError
+from broker.policy.site import Site
+from broker.settings import Xmpp
+from broker.store.outbox import Mode
+from broker.store.sites import by_xmpp_address
+from broker.transport import push_address, tls
+from broker.transport.exchange import Link, TransportError
+from broker.transport.http_app import openadr_app
+from broker.transport.http_client import HttpClient
+from broker.transport.http_server import serving
+
+_HEARTBEAT_S = 2
+
+
+async def run(context: Context, listener: socket.socket) -> None:
+    """Serves until cancelled, then finishes the requests under way."""
+    config, limits = context.settings.downstream, context.settings.limits
+    vtn = Vtn(context)
+    app = openadr_app(vtn.handle, services=list(wire.Service), limits=limits, insecure=config.insecure)
+    # A handshake costs forty polls, so a connection must outlast the wait between two.
+    keep_alive_s = max(limits.idle_connection, 2 * config.poll_every).total_seconds()
+    server_tls = config.tls and tls.server_context(config.tls)
+    # A push site is known by its fingerprint, not by its host name.
+    client_tls = config.tls and tls.client_context(config.tls, check_hostname=False)
+    async with (
+        serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s),
+        HttpClient(client_tls, timeout_s=config.timeout.total_seconds(), limits=limits) as client,
+        asyncio.TaskGroup() as tasks,
+    ):
+        tasks.create_task(repeat(partial(_note_listening, context), _HEARTBEAT_S))
+        tasks.create_task(Courier(context, vtn, Mode.PUSH, partial(_push_link, context, client)).run())
+        if config.xmpp:
+            # Only one connection can hold the VTN's address.
+            tasks.create_task(context.lead("xmpp", partial(_serve_xmpp, config.xmpp, vtn)))
+
+
+async def _note_listening(context: Context) -> None:
+    async with context.store.transaction() as tx:
+        await context.store.registrations.note_listening(tx, context.clock.now())
+
+
+def _push_link(context: Context, client: HttpClient, site: Site, address: str, profile: str) -> Link:
+    """Checked at every push: the roster or the settings may have changed since the site registered."""
+    config = context.settings.downstream
+    try:
+        base_url = push_address.service_base_url(address, profile)
+    except BrokerError as error:
+        raise TransportError(str(error)) from None
+    if not push_address.is_allowed(base_url, site.push_url, config.push_allow):
+        raise TransportError(f"pushing to {address} is no longer allowed")
+    if config.tls and not site.fingerprints:
+        raise TransportError("the site has no fingerprint to be known by")
+    return client.link(base_url, site.fingerprints if config.tls else ())
+
+
+async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
+    from broker.transport.xmpp import XmppClient  # Slow to import, and seldom used.
+
+    config = context.settings.downstream
+    login = xmpp.tls or config.tls
+    assert login, "the settings require it"
+
+    async def on_presence(address: str, available: bool) -> None:
+        if visit := await context.store.sites.visit(by_xmpp_address(address)):
+            await note_reachable(context, visit.site, available)
+
+    def link(site: Site, address: str, _: str) -> Link:
+        if address.partition("/")[0].lower() not in site.xmpp_addresses:
+            raise TransportError(f"{address} is no longer one of the site's addresses")
+        return client.link(address)
+
+    client = XmppClient(
+        xmpp,
+        tls.client_context(login),
+        vtn.handle,
+        on_presence=on_presence,
+        serves=[service for service in wire.Service if service is not wire.Service.POLL],
+        timeout_s=config.timeout.total_seconds(),
+        limits=context.settings.limits,
+    )
+    async with client:
+        await client.wait_connected()
+        await Courier(context, vtn, Mode.XMPP, link).run()

@@ -1,0 +1,37 @@
+"""Works out when a whole programme is unavailable, which the utility is then told."""
+
+import asyncio
+from datetime import datetime
+
+from broker.context import Context
+from broker.policy.season import unavailable_dates
+from broker.policy.site import ProgramId
+from broker.policy.timeline import Window
+from broker.store import states
+
+_DAYS_AHEAD = 200
+"""Schools choose their dates before May, for a season that ends with October."""
+
+
+async def availability(context: Context, program_id: str) -> datetime | None:
+    store, now = context.store, context.clock.now()
+    if not (program := context.programs.get(program_id)):
+        return None
+    today = now.astimezone(program.zone).date()
+    sites = await states.load(store, program.id, now, context.settings.downstream.offline_after)
+    dates = await asyncio.to_thread(unavailable_dates, program, sites, today, _DAYS_AHEAD)
+    said = [
+        window
+        for schedule in await store.opts.for_programs.get(program.id) or ()
+        if not schedule.opt_in and not schedule.lapsed
+        for window in schedule.windows
+    ]
+    days = [day for day in (Window.of_day(date, program.zone) for date in dates) if not _within(day, said)]
+    async with store.transaction() as tx:
+        windows = sorted({*said, *days}, key=lambda window: (window.start, window.end))
+        store.opts.unavailable.put(tx, ProgramId(program_id), tuple(each for each in windows if each.end > now))
+    return Window.of_day(today, program.zone).end
+
+
+def _within(day: Window, windows: list[Window]) -> bool:
+    return any(window.start <= day.start and day.end <= window.end for window in windows)

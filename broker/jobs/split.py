@@ -1,0 +1,159 @@
+"""Brings one event's dispatches up to date: the first split, each modification, and the closed loop."""
+
+import asyncio
+import contextlib
+import logging
+from collections import Counter
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from broker import metrics
+from broker.context import Context
+from broker.policy.decide import decide
+from broker.policy.decision import Cause, Decision
+from broker.policy.dispatch import Dispatch
+from broker.policy.history import record_dispatch
+from broker.policy.program import Program
+from broker.policy.state import SiteState
+from broker.policy.timeline import DAY, HOUR, Window
+from broker.store import batches, evidence, states
+from broker.store.events import EventRecord, Plan
+from broker.store.work import Kind, Task
+
+log = logging.getLogger(__name__)
+
+_SECOND = timedelta(seconds=1)
+_LONGEST_UNREVIEWED = timedelta(seconds=30)
+
+
+async def split(context: Context, event_key: str) -> datetime | None:
+    if not (record := await context.store.events.table.get(event_key)):
+        return None
+    review_at = None
+    if program := context.programs.get(record.program or ""):
+        async with turn_of(context, program) as fenced:
+            review_at = await _decide(fenced, record, program)
+    now = context.clock.now()
+    if now < record.ends_at:
+        # Nothing announces that a school has gone quiet, so a coming event is looked at every so often.
+        pause = max(min(context.settings.downstream.offline_after / 4, _LONGEST_UNREVIEWED), _SECOND)
+        latest = max(now + pause, min(record.event.start - DAY, now + HOUR))
+        return min(review_at or latest, latest, record.ends_at)
+    # Schools may still answer for a while, and a cancellation is repeated until they do.
+    closes_at = (
+        min(record.event.window.end, max(record.ends_at, record.event.start) + DAY) + record.event.start_after + HOUR
+    )
+    return closes_at if now < closes_at else await _close(context, record)
+
+
+async def review(context: Context, program_id: str) -> None:
+    """Something has changed about a programme's schools, so each of its events is decided again."""
+    store, now = context.store, context.clock.now()
+    async with store.transaction() as tx:
+        for record in await store.events.open():
+            if record.program == program_id and now < record.ends_at:
+                store.work.schedule(tx, Task(Kind.SPLIT, record.key), now)
+
+
+@contextlib.asynccontextmanager
+async def turn_of(context: Context, program: Program) -> AsyncIterator[Context]:
+    """One writer of a programme's histories at a time, so that limits hold across concurrent events."""
+    lease = context.store.lease(f"program:{program.id}")
+    await lease.wait(every_s=0.05)
+    async with lease.kept():
+        yield context.fenced(lease)
+
+
+async def _decide(context: Context, record: EventRecord, program: Program) -> datetime | None:
+    store, settings, event = context.store, context.settings, record.event
+    sites = await states.load(store, program.id, context.clock.now(), settings.downstream.offline_after, record.key)
+    seen = None
+    if not event.cancelled and context.clock.now() < record.ends_at:
+        ids = [state.site.id for state in sites]
+        seen = await evidence.load(store, event, program, ids, settings.telemetry.interval, context.clock.now())
+    decision = await asyncio.to_thread(decide, event, program, sites, context.clock.now(), seen)
+    await _save_dispatches(context, record, program, sites, decision.dispatches)
+    await _save_plan(context, record, program, sites, decision)
+    return decision.review_at
+
+
+async def _save_dispatches(
+    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], changed: Sequence[Dispatch]
+) -> None:
+    """A batch at a time, so that polls are answered between. A split that is cut short is completed by the next."""
+    store = context.store
+    histories = {state.site.id: state.history for state in sites}
+    for batch in batches(changed):
+        async with store.transaction() as tx:
+            store.dispatches.save(tx, record.key, batch)
+            recorded = {
+                each.site_id: record_dispatch(histories[each.site_id], record.event, program, each) for each in batch
+            }
+            store.dispatches.histories.put_many(tx, recorded)
+    changes = Counter(
+        "cancelled" if each.cancelled else "modified" if each.modification else "made" for each in changed
+    )
+    for change, count in changes.items():
+        metrics.DISPATCHES.labels(program.id, change).inc(count)
+
+
+async def _save_plan(
+    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], decision: Decision
+) -> None:
+    store, now = context.store, context.clock.now()
+    before = await store.events.plans.get(record.key)
+    fresh = not before or before.revision != record.event.revision
+    if not fresh and decision.cause is Cause.OVER:
+        return  # What was decided while it ran is its record.
+    plan = _plan(record, sites, decision)
+    exclusions = store.events.exclusions(record.key)
+    excluded = await exclusions.all()
+    for batch in batches([item for item in decision.exclusions.items() if excluded.pop(item[0], None) != item[1]]):
+        async with store.transaction() as tx:
+            exclusions.put_many(tx, dict(batch))
+    async with store.transaction() as tx:
+        exclusions.delete(tx, excluded)
+        store.events.plans.put(tx, record.key, plan)
+        if fresh or decision.dispatches:
+            store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + _SECOND)
+    if fresh:
+        metrics.DISPATCH_SECONDS.observe((context.clock.now() - record.received_at).total_seconds())
+        metrics.EVENT_WARNINGS.labels(program.id).inc(len(plan.warnings))
+    if fresh or (before and before.opt_in != plan.opt_in):
+        opt = "optIn" if plan.opt_in else "optOut"
+        metrics.EVENTS.labels(program.id, opt).inc()
+        warnings = [finding.reason for finding in plan.warnings]
+        log.info(
+            "decided", extra={"event_id": record.event_id, "opt": opt, "reason": plan.reason, "warnings": warnings}
+        )
+
+
+def _plan(record: EventRecord, sites: Sequence[SiteState], decision: Decision) -> Plan:
+    latest = {state.site.id: state.dispatch for state in sites} | {each.site_id: each for each in decision.dispatches}
+    asked = [spans for dispatch in latest.values() if dispatch and (spans := dispatch.asked())]
+    plan = Plan(
+        record.event.revision,
+        decision.opt_in,
+        decision.cause,
+        decision.reason,
+        decision.warnings,
+        decision.target_kw,
+        decision.committed_kw,
+        decision.shortfall_kw,
+        schools=len(sites) - len(decision.exclusions),
+        served=Window(min(spans[0].start for spans in asked), max(spans[-1].end for spans in asked)) if asked else None,
+    )
+    if record.refusal:
+        return replace(plan, opt_in=False, reason=record.refusal.reason)
+    return replace(plan, opt_in=False, reason="the operator opted out") if record.withdrawn else plan
+
+
+async def _close(context: Context, record: EventRecord) -> None:
+    store = context.store
+    for batch in batches([dispatch for dispatch, _ in (await store.dispatches.latest(record.key)).values()]):
+        async with store.transaction() as tx:
+            store.dispatches.release(tx, record.key, batch)
+    async with store.transaction() as tx:
+        if await store.events.table.get(record.key, tx) == record:
+            store.events.close(tx, record.key)

@@ -1,0 +1,31 @@
+"""The operator's port."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from starlette.applications import Starlette
+from starlette.requests import Request
+from starlette.responses import PlainTextResponse, Response
+from starlette.routing import Route
+
+from broker.context import Context
+from broker.ops import exposition
+from broker.store import Unavailable
+
+
+def ops_app(context: Context, *, why_not_ready: Callable[[], str | None], children_metrics: Path | None) -> Starlette:
+    async def healthz(_: Request) -> Response:
+        return PlainTextResponse("alive\n")
+
+    async def readyz(_: Request) -> Response:
+        try:
+            await context.store.check_writable()
+        except Unavailable as error:
+            return PlainTextResponse(f"{error}\n", 503)
+        reason = why_not_ready()
+        return PlainTextResponse(f"{reason or 'ready'}\n", 503 if reason else 200)
+
+    async def metrics(_: Request) -> Response:
+        return Response(await exposition.scrape(context, children_metrics), media_type=exposition.MEDIA_TYPE)
+
+    return Starlette(routes=[Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)])

@@ -1,0 +1,97 @@
+"""What each school was asked in each event, what it answered, and its history over events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+from broker.policy.dispatch import Answer, Dispatch
+from broker.policy.history import History
+from broker.policy.site import SiteId
+from broker.store.connection import Script
+from broker.store.database import Database, Transaction, key
+from broker.store.outbox import EVENTS, Letter, Outbox
+from broker.store.table import Table, decoder
+
+_HELD = Script("""
+local found, held = {}, redis.call('HGETALL', 'oadr:held:' .. ARGV[1])
+for at = 1, #held, 2 do
+  local event, serial = string.match(held[at], '(.*):(.*)')
+  local field = serial .. ':' .. ARGV[1]
+  local dispatch = redis.call('HGET', 'oadr:dispatches:' .. event, field)
+  if dispatch then
+    found[#found + 1] = {event, held[at + 1], dispatch, redis.call('HGET', 'oadr:answers:' .. event, field)}
+  end
+end
+return found
+""")
+
+
+class Mark(StrEnum):
+    NONE = ""
+    PINNED = "pinned"
+    """Answered through EiOpt, which outranks oadrCreatedEvent until the next distribution (rule 206)."""
+    DONE = "done"
+    """Its cancellation has been acknowledged."""
+
+
+@dataclass(frozen=True, slots=True)
+class Held:
+    """A dispatch of an open event, as its school holds it."""
+
+    event_key: str
+    mark: Mark
+    dispatch: Dispatch
+    answer: Answer | None
+
+
+class Dispatches:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._outbox = Outbox(db)
+        self.histories: Table[SiteId, History] = Table(db, key("histories"), History)
+
+    async def latest(self, event_key: str) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
+        """Each school's latest dispatch in an event, with its answer."""
+        dispatches, answers = await self._dispatches(event_key).all(), await self._answers(event_key).all()
+        by_serial = sorted(dispatches.items(), key=lambda item: item[1].serial)
+        return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
+
+    async def held_by(self, site_id: SiteId) -> list[Held]:
+        dispatch, answer = decoder(Dispatch).decode, decoder(Answer).decode
+        return [
+            Held(event_key.decode(), Mark(mark.decode()), dispatch(asked), answer(said) if said else None)
+            for event_key, mark, asked, said in await self._db.call(*_HELD(site_id))
+        ]
+
+    def save(self, tx: Transaction, event_key: str, dispatches: Sequence[Dispatch]) -> None:
+        """Saves at most a batch, and tells their schools."""
+        self._dispatches(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
+        for dispatch in dispatches:
+            self.mark(tx, event_key, dispatch, Mark.NONE)
+        self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], Letter(EVENTS))
+
+    def answer(self, tx: Transaction, held: Held, answer: Answer) -> None:
+        self._answers(held.event_key).put(tx, _field(held.dispatch), answer)
+
+    def mark(self, tx: Transaction, event_key: str, dispatch: Dispatch, mark: Mark) -> None:
+        tx.add("HSET", key("held", dispatch.site_id), f"{event_key}:{dispatch.serial}", mark.value)
+
+    def release(self, tx: Transaction, event_key: str, latest: Sequence[Dispatch]) -> None:
+        """The event is closed: its schools no longer hold it."""
+        for dispatch in latest:
+            serials = range(1, dispatch.serial + 1)
+            tx.add("HDEL", key("held", dispatch.site_id), *(f"{event_key}:{serial}" for serial in serials))
+
+    def forget(self, tx: Transaction, event_key: str) -> None:
+        self._dispatches(event_key).drop(tx)
+        self._answers(event_key).drop(tx)
+
+    def _dispatches(self, event_key: str) -> Table[str, Dispatch]:
+        return Table(self._db, key("dispatches", event_key), Dispatch)
+
+    def _answers(self, event_key: str) -> Table[str, Answer]:
+        return Table(self._db, key("answers", event_key), Answer)
+
+
+def _field(dispatch: Dispatch) -> str:
+    return f"{dispatch.serial}:{dispatch.site_id}"

@@ -1,0 +1,107 @@
+"""Changes to the roster, all or nothing, whether they come from a file, the command line or the console."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from broker.errors import BrokerError
+from broker.policy.program import Programs
+from broker.policy.season import why_plan_locked
+from broker.policy.site import Site, SiteId
+from broker.store import Store, Transaction
+from broker.store.outbox import EVENTS, Letter, Mode
+from broker.store.registrations import Registration
+from broker.store.sites import Credential, credentials_of
+
+
+class RosterConflict(BrokerError):
+    """The change is well formed, but clashes with what is stored."""
+
+    def __init__(self, problems: Sequence[str]) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    version: int
+    """Of the roster that they were worked out against."""
+    pairs: tuple[tuple[Site | None, Site], ...]
+    """Each site that changes, before and after."""
+    unchanged: int
+
+    @property
+    def added(self) -> list[Site]:
+        return [after for before, after in self.pairs if not before]
+
+    @property
+    def retired(self) -> list[Site]:
+        return [after for before, after in self.pairs if before and after.retired and not before.retired]
+
+    def __str__(self) -> str:
+        added, retired = len(self.added), len(self.retired)
+        changed = len(self.pairs) - added - retired
+        return f"{added} added, {changed} changed, {retired} retired, {self.unchanged} unchanged"
+
+
+async def preview(
+    store: Store,
+    programs: Programs,
+    sites: Iterable[Site],
+    now: datetime,
+    *,
+    retire: Iterable[SiteId] | None = (),
+    override_plan_lock: bool = False,
+) -> Changes:
+    """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`."""
+    version, stored = await store.sites.version(), await store.sites.table.all()
+    wanted = {site.id: site for site in sites}
+    leaving = stored.keys() - wanted.keys() if retire is None else (stored.keys() & set(retire)) - wanted.keys()
+    after = {**wanted, **{site_id: replace(stored[site_id], retired=True) for site_id in sorted(leaving)}}
+    pairs = tuple((stored.get(site_id), site) for site_id, site in after.items() if stored.get(site_id) != site)
+    problems = _shared_credentials({**stored, **after}) + ([] if override_plan_lock else _locked(pairs, programs, now))
+    if problems:
+        raise RosterConflict(problems)
+    return Changes(version, pairs, sum(stored.get(site_id) == site for site_id, site in wanted.items()))
+
+
+def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> None:
+    """Conflicts if the roster has changed since the preview."""
+    store.sites.save(tx, changes.pairs, changes.version)
+    for before, site in changes.pairs:
+        if before and _must_register_anew(before, site):
+            store.registrations.erase(tx, site.id)
+        if _is_pushed_2a(site) and (not before or _must_register_anew(before, site)):
+            # 2.0a has no registration, so the roster stands in for it.
+            store.registrations.save(tx, site.id, Registration("roster", Mode.PUSH, site.push_url, "2.0a"))
+            store.outbox.post(tx, [site.id], Letter(EVENTS))
+    for program in {site.program for pair in changes.pairs for site in pair if site}:
+        store.opts.changed(tx, program, now)
+
+
+def _is_pushed_2a(site: Site) -> bool:
+    return site.profile == "2.0a" and bool(site.push_url) and not site.retired
+
+
+def _must_register_anew(before: Site, after: Site) -> bool:
+    moved_2a = (_is_pushed_2a(before) or _is_pushed_2a(after)) and before.push_url != after.push_url
+    return moved_2a or (before.retired, before.ven_id, before.profile) != (after.retired, after.ven_id, after.profile)
+
+
+def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:
+    owners: dict[Credential, SiteId] = {}
+    return [
+        f"{site.id}: its {credential} belongs to {owner}"
+        for site in sites.values()
+        for credential in credentials_of(site)
+        if (owner := owners.setdefault(credential, site.id)) != site.id
+    ]
+
+
+def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
+    return [
+        f"{site.id} cannot move to {site.program}: {reason}"
+        for before, site in pairs
+        if before and before.program != site.program and (program := programs.get(before.program))
+        if (reason := why_plan_locked(program, now.astimezone(program.zone).date()))
+    ]

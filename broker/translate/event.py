@@ -1,0 +1,144 @@
+"""Reads a utility's event: whether it is meant for the broker, its programme, and what the policy is to make of it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from broker import wire
+from broker.errors import Rejection
+from broker.policy.event import Event, why_invalid, why_unsupported
+from broker.policy.program import Program, Programs
+from broker.policy.timeline import Step
+from broker.settings import Upstream
+
+ZERO = timedelta(0)
+
+_POWER = (wire.UnitKind.POWER_REAL,)
+_AMOUNTS = (wire.SignalType.SETPOINT, wire.SignalType.DELTA)
+_LONGEST_MARGIN = timedelta(days=366)
+
+
+def program_for(event: wire.Event, programs: Programs, config: Upstream | None, ven_id: str | None) -> Program:
+    """Raises 462 for an event that matches no programme, or that is aimed at others (rules 22 and 48)."""
+    signal_targets = [signal.target for signal in event.signals if signal.target]
+    mrids = [mrid for target in (event.target, *signal_targets) for mrid in target.end_device_assets]
+    program = programs.match(mrids, event.market_context, event.target.group_ids)
+    if not program:
+        named = {"market context": [event.market_context], "mrid": mrids, "group": event.target.group_ids}
+        particulars = ", ".join(f"{name} {' or '.join(values)}" for name, values in named.items() if values)
+        raise Rejection(wire.Code.TARGET_MISMATCH, f"no programme matches {particulars}")
+    if not _includes_us(event.target, program, config, ven_id):
+        reason = "eiTarget names neither this VEN nor any of its groups, parties or resources"
+        raise Rejection(wire.Code.TARGET_MISMATCH, reason)
+    if not all(_includes_us(target, program, config, ven_id) for target in signal_targets):
+        raise Rejection(wire.Code.DEPLOYMENT_ERROR, "a signal's eiTarget names no resource of this VEN")  # Rule 112.
+    return program
+
+
+def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Event, list[str]]:
+    """The event as rules 2, 102, 103 and 107 want it sent on, and the repairs that it needed. Raises Rejection."""
+    margins = (event.start_after, event.notification, event.ramp_up, event.recovery)
+    if any(abs(margin or ZERO) > _LONGEST_MARGIN for margin in margins):
+        raise Rejection(wire.Code.INVALID_DATA, "its tolerance, notification, ramp-up or recovery is over a year")
+    signals, repairs = [], []
+    for number, signal in enumerate(event.signals):
+        unit = signal.unit
+        if not unit and _is_load(signal) and program.strategy == "split" and not strict:
+            unit = wire.KW
+            repairs.append("dispatch_without_unit")
+        if unit and _is_load(signal) and unit.kind not in _POWER:
+            raise Rejection(
+                wire.Code.SIGNAL_NOT_SUPPORTED, f"LOAD_DISPATCH in {unit.units or unit.kind} is not a power"
+            )
+        repeated = any(signal.signal_id == earlier.signal_id for earlier in event.signals[:number])
+        signal_id = f"{signal.signal_id}-{number}" if repeated else signal.signal_id
+        signals.append(replace(signal, unit=unit, signal_id=signal_id, intervals=_intervals(event, signal)))
+    return replace(event, signals=tuple(signals)), repairs
+
+
+def for_policy(template: wire.Event, program: Program, key: str, revision: int, created: datetime) -> Event:
+    """`template` has been tidied. Raises Rejection."""
+    signal = main_signal(template, program)
+    event = Event(
+        key,
+        revision,
+        created,
+        template.start,
+        tuple(Step(each.duration or ZERO, each.value * kw_per_unit(signal)) for each in signal.intervals),
+        signal_type=signal.type.value,
+        is_power=_is_power(signal),
+        market_context=template.market_context,
+        priority=template.priority or 0,
+        test=template.is_test,
+        start_after=max(template.start_after or ZERO, ZERO),
+    )
+    if reason := why_invalid(event, program):
+        raise Rejection(wire.Code.INVALID_DATA, reason)
+    return event
+
+
+def main_signal(event: wire.Event, program: Program) -> wire.Signal:
+    """The signal that the policy decides on. Raises 460 if the programme can act on none (rule 109)."""
+    reasons = []
+    for signal in event.signals:
+        if program.strategy == "split" and signal.name != "LOAD_DISPATCH":
+            reasons.append(f'programme "{program.id}" splits LOAD_DISPATCH, and this is {signal.name}')
+        elif reason := why_unsupported(program, signal.type, _is_power(signal)):
+            reasons.append(reason)
+        else:
+            return signal
+    raise Rejection(wire.Code.SIGNAL_NOT_SUPPORTED, reasons[0] if reasons else "the event has no signal")
+
+
+def kw_per_unit(signal: wire.Signal) -> float:
+    """1 for a signal that is not a power."""
+    return 10.0 ** (signal.unit.scale.exponent - 3) if signal.unit and _is_power(signal) else 1.0
+
+
+def is_simple(signal: wire.Signal) -> bool:
+    return signal.name.upper() == "SIMPLE"
+
+
+def _is_power(signal: wire.Signal) -> bool:
+    return signal.unit is not None and signal.unit.kind in _POWER
+
+
+def _is_load(signal: wire.Signal) -> bool:
+    return signal.name == "LOAD_DISPATCH" and signal.type in _AMOUNTS
+
+
+def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
+    values = [each.value for each in signal.intervals]
+    if not all(map(math.isfinite, values)):
+        raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has a value that is not a finite number")
+    if is_simple(signal) and not set(values) <= {0, 1, 2, 3}:
+        raise Rejection(wire.Code.INVALID_DATA, "a SIMPLE level is 0, 1, 2 or 3")  # Rule 9.
+    durations = [each.duration or ZERO for each in signal.intervals]
+    if len(durations) == 1 and not (durations[0] and event.duration):
+        durations = [event.duration]
+    if _seconds(durations) != _seconds([event.duration]) or (len(durations) > 1 and not event.duration):
+        reason = f"the intervals of {signal.name} last {_seconds(durations):g} s, but the event {_seconds([event.duration]):g} s"
+        raise Rejection(wire.Code.INVALID_DATA, reason)  # Rules 8 and 33.
+    if min(durations, default=ZERO) < ZERO:
+        raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has an interval of negative duration")
+    return tuple(map(wire.Interval, durations, values))
+
+
+def _seconds(durations: Iterable[timedelta]) -> float:
+    return sum(duration.total_seconds() for duration in durations)
+
+
+def _includes_us(target: wire.Target, program: Program, config: Upstream | None, ven_id: str | None) -> bool:
+    """Any one match counts. With no `ven_id`, as before registration, any venID does."""
+    groups, parties, resources = (config.group_ids, config.party_ids, config.resource_ids) if config else ((), (), ())
+    return bool(
+        target.is_empty
+        or (ven_id in target.ven_ids if ven_id else target.ven_ids)
+        or program.match.mrid in target.end_device_assets
+        # Only the schools know their devices, so a device class counts unless VENs are named beside it.
+        or (target.end_device_assets and not target.ven_ids)
+        or {*groups, program.match.group_id} & {*target.group_ids, *target.group_names}
+        or set(parties) & set(target.party_ids)
+        or {*resources, "portfolio", program.id} & set(target.resource_ids)
+    )

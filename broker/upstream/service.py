@@ -1,0 +1,66 @@
+"""Puts the VEN on its transport, in the one replica that holds the lease."""
+
+import asyncio
+import contextlib
+from functools import partial
+from urllib.parse import urlsplit
+
+from broker import wire
+from broker.context import Context
+from broker.settings import Upstream
+from broker.store.utility import LEADER
+from broker.transport import tls
+from broker.transport.exchange import Request
+from broker.transport.http_app import openadr_app
+from broker.transport.http_client import HttpClient
+from broker.transport.http_server import listening_socket, serving
+from broker.upstream.face import Ven
+
+_PUSHED = [wire.Service.EVENT, wire.Service.REPORT, wire.Service.REGISTER_PARTY]
+
+
+async def run(context: Context) -> None:
+    # Even with no utility there is a leader: it is the one replica that exports the stored state's gauges.
+    config = context.settings.upstream
+    await context.lead(
+        LEADER, partial(_over_xmpp if config and config.xmpp else _over_http, config) if config else _wait
+    )
+
+
+async def _wait(_: Context) -> None:
+    await asyncio.Event().wait()
+
+
+async def _over_http(config: Upstream, context: Context) -> None:
+    limits = context.settings.limits
+    assert config.url
+    async with contextlib.AsyncExitStack() as stack:
+        client_tls = config.tls and tls.client_context(config.tls)
+        client = HttpClient(client_tls, timeout_s=config.timeout.total_seconds(), limits=limits)
+        ven = Ven(context, config, (await stack.enter_async_context(client)).link(config.url))
+        if config.push:
+            prefix = urlsplit(config.push.address).path.partition("/OpenADR2/")[0]
+            app = openadr_app(ven.handle, services=_PUSHED, limits=limits, insecure=config.insecure, prefix=prefix)
+            server_tls = config.tls and tls.server_context(config.tls)
+            await stack.enter_async_context(
+                serving(app, listening_socket(config.push.listen), tls=server_tls, limits=limits)
+            )
+        await ven.run()
+
+
+async def _over_xmpp(config: Upstream, context: Context) -> None:
+    from broker.transport.xmpp import XmppClient  # Slow to import, and seldom used.
+
+    login = config.xmpp and (config.xmpp.tls or config.tls)
+    assert config.xmpp and login, "the settings require them"
+
+    async def handle(request: Request) -> bytes | None:
+        return await ven.handle(request)
+
+    timeout_s = config.timeout.total_seconds()
+    client = XmppClient(
+        config.xmpp, tls.client_context(login), handle, timeout_s=timeout_s, limits=context.settings.limits
+    )
+    ven = Ven(context, config, client.link(config.xmpp.vtn_jid, discover=True))
+    async with client:
+        await ven.run()
