@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -23,6 +24,11 @@ def tag(name: str) -> str:
     """`ei:venID` as lxml spells it."""
     prefix, _, local = name.partition(":")
     return f"{{{NAMESPACES[prefix]}}}{local}"
+
+
+def collapsed(token: str) -> str:
+    """A token as the schema sees it: only XML's own four characters count as white space."""
+    return re.sub("[ \t\r\n]+", " ", token).strip(" ")
 
 
 def local_name(node: etree._Element) -> str:

@@ -95,7 +95,7 @@ def _field_reader(binding: Binding) -> Reader:
         # An empty element of a fixed value has that value.
         default = element.vocabulary[0] if len(element.vocabulary) == 1 else ""
         if element.type in ("token", "anyURI"):
-            return lambda node: " ".join((node.text or "").split())
+            return lambda node: grammar.collapsed(node.text or "")
         return lambda node: (node.text or default).strip()
     return partial(_read_text, _finite if element.type == "decimal" else _PARSERS.get(binding.type, binding.type))
 

@@ -152,7 +152,7 @@ def _word(element: Element, word: str) -> str:
         return word
     if isinstance(word, AnyName):
         return _escape(word)
-    if element.extensible and (name := " ".join(word.removeprefix("x-").split())):
+    if element.extensible and (name := grammar.collapsed(word.removeprefix("x-"))):
         return f"x-{_escape(name)}"
     if not word and len(element.vocabulary) == 1:
         return element.vocabulary[0]

@@ -125,3 +125,9 @@ def test_threads_each_get_their_own_fault():
 def test_mutated_messages_give_a_value_or_a_refusal():
     outcomes = fuzz(seed=1, cases=1500)
     assert outcomes.keys() == {"read", "refused"}
+
+
+def test_a_no_break_space_is_part_of_a_name():
+    message = wire.decode(edited(distribution(), ("LOAD_DISPATCH", "x-\u00a0"))).message
+    assert message.events[0].signals[0].name == "x-\u00a0"
+    assert wire.decode(wire.encode(message), strict=True).message == message
