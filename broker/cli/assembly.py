@@ -54,7 +54,7 @@ async def running(
                 await stack.enter_async_context(stores.connect(settings.redis)),
                 clock or Clock(),
             ),
-            listener and _address(listener),
+            _address(listener) if listener else None,
             _address(ops_socket),
         )
         context = started.context

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Collection, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
     from broker.policy.site import Site
     from broker.settings import Settings
+
+log = logging.getLogger(__name__)
 
 _NEAR_EXPIRY = timedelta(days=30)
 _SHORT_TOKEN_CHARACTERS = 16
@@ -60,6 +63,17 @@ def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.
         raise BrokerError("\n".join(errors))
     roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
     typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(programs or ())})")
+
+
+def check_keys(settings: Settings, faces: Collection[str]) -> None:
+    """For `serve`, so that a bad key stops it at once, and not each process that would use it."""
+    for name, section in _sections(settings, ""):
+        if name.partition(".")[0] in (*faces, "redis"):
+            try:
+                for warning in _check_certificates(section):
+                    log.warning(f"{name}: {warning}")
+            except BrokerError as error:
+                raise BrokerError(f"{name}: {error}") from None
 
 
 def _sections(section: BaseModel, name: str) -> Iterator[tuple[str, BaseModel]]:

@@ -55,11 +55,11 @@ def _planned(
 
     upstream, program, now = configuration.settings.upstream, None, event.created_at
     try:
-        program = translate.program_for(event, configuration.programs, upstream, upstream and upstream.ven_id)
+        program = translate.program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
         template, _ = translate.tidied(event, program, configuration.settings.strict)
         asked = translate.for_policy(template, program, event.event_id, 0, now)
     except Rejection as error:
-        return _entry(event.event_id, program and program.id, False, f"{error.code} {error}")
+        return _entry(event.event_id, program.id if program else None, False, f"{error.code} {error}")
     asked = replace(asked, cancelled=event.status is wire.EventStatus.CANCELLED)
     decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)
     entry = _entry(event.event_id, program.id, decision.opt_in, decision.reason)

@@ -26,17 +26,16 @@ async def _serve(config: Path, role: Role | None) -> None:
     from broker import logs
     from broker.cli.assembly import running
     from broker.cli.check import check_keys
-    from broker.errors import BrokerError
     from broker.files.configuration import load_configuration
 
     stop = stop_signal()
     configuration = load_configuration(config)
     settings = configuration.settings
-    if role and settings.redis.embedded:
-        raise BrokerError(f"{config}: --role needs redis.url or redis.sentinel, so that the roles share one store")
     roles = {role} if role else ALL_ROLES
-    check_keys(settings, roles)
     logs.configure(settings.log.level, settings.log.format)
+    check_keys(settings, roles)
+    if role and settings.redis.embedded:
+        log.warning("the other roles cannot reach the embedded server; set redis.url to share one store")
     for face, section in ((Role.DOWNSTREAM, settings.downstream), (Role.UPSTREAM, settings.upstream)):
         if face in roles and section and section.insecure:
             log.warning(f"INSECURE: the {face} face speaks plain HTTP, in which anyone can speak as anyone")

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from broker import wire
 from broker.context import Context
+from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.policy.dispatch import Answer
 from broker.store import Transaction
@@ -126,4 +127,4 @@ async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:
     return Listing(held, tuple(events), unanswered, min((moment for moment in changes if moment > now), default=None))
 
 
-HANDLERS = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}
+HANDLERS: dict[type, Handler] = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}

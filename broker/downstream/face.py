@@ -2,15 +2,14 @@
 
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import lru_cache
 from http import HTTPStatus
-from typing import Any
 
 from broker import metrics, wire
 from broker.context import Context
 from broker.downstream import event, opt, poll, registration, report
+from broker.downstream.handler import Handler
 from broker.downstream.rate import RateLimit
 from broker.errors import Rejection
 from broker.policy.site import Site
@@ -22,9 +21,6 @@ from broker.transport.envelope import Envelope
 from broker.transport.exchange import Peer, Refusal, Request
 
 log = logging.getLogger(__name__)
-
-Handler = Callable[[Context, Visit, Any], Awaitable[wire.Message | bytes | None]]
-"""Answers with a message, one that is already XML, or an empty acknowledgement. Raises Rejection."""
 
 HANDLERS: dict[type, Handler] = {
     **registration.HANDLERS,
@@ -47,7 +43,7 @@ class Vtn:
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
         self.envelope = Envelope("downstream", settings, self._config.signatures, context.store.first_use)
 
-    async def handle(self, request: Request) -> bytes | None:
+    async def handle(self, request: Request) -> bytes:
         try:
             return await self._handle(request, _proven(request.peer))
         except (Unavailable, Conflict) as error:
@@ -59,7 +55,7 @@ class Vtn:
         """Takes a site's reply to a push as if the site had sent it."""
         await self._handle(Request(reply, _NOBODY), by_ven_id(site.ven_id))
 
-    async def _handle(self, request: Request, proven: Credential | None) -> bytes | None:
+    async def _handle(self, request: Request, proven: Credential | None) -> bytes:
         if proven:
             self._rate.spend(proven)
         try:
@@ -81,11 +77,9 @@ class Vtn:
             reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         if isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and not error:
             return self.envelope.seal(_idle(reply))
-        body = self.sealed(reply, decoded.profile) if reply else None
+        body = self.sealed(reply, decoded.profile)
         if visit:
-            exchange = Exchange(
-                self._context.clock.now(), name_of(message), request.body, body or b"", decoded.repairs, error
-            )
+            exchange = Exchange(self._context.clock.now(), name_of(message), request.body, body, decoded.repairs, error)
             self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
         return body
 
@@ -95,7 +89,7 @@ class Vtn:
 
     async def _answer(
         self, request: Request, decoded: wire.Decoded, credential: Credential | None, visit: Visit | None
-    ) -> wire.Message | bytes | None:
+    ) -> wire.Message | bytes:
         message = decoded.message
         handler = _handler(message, request.service)
         if not visit:

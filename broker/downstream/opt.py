@@ -5,6 +5,7 @@ from dataclasses import fields
 from broker import wire
 from broker.context import Context
 from broker.downstream import event
+from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.policy import opts
 from broker.policy.timeline import OPEN_END, Window
@@ -98,4 +99,4 @@ def _named_in(target: wire.Target) -> list[str]:
     return [f"{kind} {name}" for kind in kinds for name in getattr(target, kind)]
 
 
-HANDLERS = {wire.CreateOpt: create_opt, wire.CancelOpt: cancel_opt}
+HANDLERS: dict[type, Handler] = {wire.CreateOpt: create_opt, wire.CancelOpt: cancel_opt}

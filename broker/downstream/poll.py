@@ -5,6 +5,7 @@ from dataclasses import replace
 from broker import wire
 from broker.context import Context
 from broker.downstream import letters
+from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.store.sites import Visit
 
@@ -21,4 +22,4 @@ async def poll(context: Context, visit: Visit, message: wire.Poll) -> wire.Messa
     return draft.message if isinstance(draft.message, bytes) else replace(draft.message, response=_OK)
 
 
-HANDLERS = {wire.Poll: poll}
+HANDLERS: dict[type, Handler] = {wire.Poll: poll}

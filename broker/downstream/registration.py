@@ -5,6 +5,7 @@ from dataclasses import replace
 from broker import wire
 from broker.context import Context
 from broker.downstream import report
+from broker.downstream.handler import Handler
 from broker.errors import BrokerError, Rejection
 from broker.policy.site import Site
 from broker.store import Transaction
@@ -138,7 +139,7 @@ def _erase(context: Context, tx: Transaction, site: Site) -> None:
     context.store.work.schedule(tx, Task(Kind.REVIEW, site.program), context.clock.now())
 
 
-HANDLERS = {
+HANDLERS: dict[type, Handler] = {
     wire.QueryRegistration: query_registration,
     wire.CreatePartyRegistration: create_party_registration,
     wire.CancelPartyRegistration: cancel_party_registration,

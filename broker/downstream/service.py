@@ -29,9 +29,9 @@ async def run(context: Context, listener: socket.socket) -> None:
     app = openadr_app(vtn.handle, services=list(wire.Service), limits=limits, insecure=config.insecure)
     # A handshake costs forty polls, so a connection must outlast the wait between two.
     keep_alive_s = max(limits.idle_connection, 2 * config.poll_every).total_seconds()
-    server_tls = config.tls and tls.server_context(config.tls)
+    server_tls = tls.server_context(config.tls) if config.tls else None
     # A push site is known by its fingerprint, not by its host name.
-    client_tls = config.tls and tls.client_context(config.tls, check_hostname=False)
+    client_tls = tls.client_context(config.tls, check_hostname=False) if config.tls else None
     async with (
         serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s),
         HttpClient(client_tls, timeout_s=config.timeout.total_seconds(), limits=limits) as client,

@@ -44,7 +44,10 @@ async def split(context: Context, event_key: str) -> datetime | None:
     closes_at = (
         min(record.event.window.end, max(record.ends_at, record.event.start) + DAY) + record.event.start_after + HOUR
     )
-    return closes_at if now < closes_at else await _close(context, record)
+    if now < closes_at:
+        return closes_at
+    await _close(context, record)
+    return None
 
 
 async def review(context: Context, program_id: str) -> None:

@@ -15,7 +15,7 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 async def scrape(context: Context, children_metrics: Path | None) -> bytes:
     families = list(REGISTRY.collect())
     if children_metrics:
-        families += MultiProcessCollector.merge(list(map(str, children_metrics.glob("*.db"))))
+        families += MultiProcessCollector(None, str(children_metrics)).collect()  # type: ignore[no-untyped-call]
     return generate_latest(_Summed(families))
 
 

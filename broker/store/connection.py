@@ -2,8 +2,8 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, cast
 
 import hiredis
 import redis
@@ -19,6 +19,7 @@ Command = tuple[Argument, ...]
 
 TIMEOUT_S = 5
 REPLICA_WAIT_MS = 2000
+_pack: Callable[[Any], bytes] = hiredis.pack_command
 _BUSY = ("MISCONF", "BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
 
 
@@ -114,7 +115,7 @@ class Connection:
             await socket.send_command("SCRIPT", "LOAD", Script.sources[self._scripts_loaded])
             await socket.read_response()
             self._scripts_loaded += 1
-        await socket.send_packed_command([hiredis.pack_command(command) for command, _ in batch], check_health=False)
+        await socket.send_packed_command([_pack(command) for command, _ in batch], check_health=False)
         for _, reply in batch:
             try:
                 value = await socket.read_response()
@@ -128,10 +129,10 @@ class Connection:
                     reply.set_result(value)
 
     async def _connect(self) -> AbstractConnection:
-        socket: AbstractConnection = self._pool.make_connection()
+        socket = self._pool.make_connection()
         await socket.connect()
         self._socket, self._scripts_loaded = socket, 0
-        return socket
+        return cast(AbstractConnection, socket)
 
     async def _disconnect(self) -> None:
         socket, self._socket = self._socket, None

@@ -25,7 +25,7 @@ async def load(
         # The older days are read only for the schools that lack some of the newer.
         wanting = np.flatnonzero(whole_days < program.baseline.days)
         if wanting.size:
-            past_kw[number, wanting] = await store.telemetry.load_kw([site_ids[each] for each in wanting], day)
+            past_kw[number, wanting] = await store.telemetry.load_kw([site_ids[each] for each in wanting.tolist()], day)
             whole_days += np.isfinite(past_kw[number]).all(axis=1)
     measured_kw = await store.telemetry.load_kw(site_ids, grid)
     return await asyncio.to_thread(gather_evidence, grid, event, program, past_kw, measured_kw)

@@ -1,6 +1,6 @@
 """A Redis hash of typed values, kept as JSON."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -12,11 +12,7 @@ K = TypeVar("K", bound=str)
 V = TypeVar("V")
 
 encode = msgspec.json.Encoder().encode
-
-
-@cache
-def decoder(kind: Any) -> msgspec.json.Decoder[Any]:
-    return msgspec.json.Decoder(kind)
+decoder: Callable[[Any], msgspec.json.Decoder[Any]] = cache(msgspec.json.Decoder)
 
 
 class Table(Generic[K, V]):

@@ -86,7 +86,9 @@ class Envelope:
 def _signer(signatures: Signatures) -> wire.Signer | None:
     if not (pair := signatures.sign):
         return None
-    identity = certificates.read_identity(pair.cert, pair.key, pair.passphrase and pair.passphrase.get_secret_value())
+    identity = certificates.read_identity(
+        pair.cert, pair.key, pair.passphrase.get_secret_value() if pair.passphrase else None
+    )
     pem = serialization.Encoding.PEM
     key = identity.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
     return wire.Signer(identity.certificate.public_bytes(pem), key)

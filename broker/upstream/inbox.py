@@ -2,20 +2,15 @@
 
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable
-from typing import Any
 
 from broker import metrics, wire
 from broker.errors import Rejection
 from broker.store import Conflict
 from broker.translate.replies import error_reply, name_of
 from broker.upstream import event, registration, report
-from broker.upstream.link import Session
+from broker.upstream.link import Handler, Session
 
 log = logging.getLogger(__name__)
-
-Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
-"""Returns the answer that the utility is owed at once, if any. Raises Rejection."""
 
 HANDLERS: dict[type, Handler] = {**registration.HANDLERS, **report.HANDLERS}
 

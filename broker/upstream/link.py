@@ -1,9 +1,11 @@
 """One conversation with the utility: a message out, and its answer checked and read."""
 
 import contextlib
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from http import HTTPStatus
+from typing import Any
 
 from broker import metrics, wire
 from broker.context import Context
@@ -98,6 +100,10 @@ class Session:
         return self.config.poll_every or max(
             self.registration.poll_every or timedelta(seconds=10), timedelta(seconds=1)
         )
+
+
+Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
+"""Returns the answer that the utility is owed at once, if any. Raises Rejection."""
 
 
 def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:

@@ -11,7 +11,7 @@ from broker.settings import Upstream
 from broker.store.utility import Registration
 from broker.translate.replies import name_of, new_request_id
 from broker.upstream import report
-from broker.upstream.link import Declined, Line, Session, UtilityError
+from broker.upstream.link import Declined, Handler, Line, Session, UtilityError
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ async def _register(context: Context, config: Upstream, line: Line, held: Regist
     request = _request(config, held)
     try:
         answer = await line.ask(request)
-        registration = _granted(config, request, answer and answer.message)
+        registration = _granted(config, request, answer.message if answer else None)
     except Declined:
         if held:
             await erase(context)  # The utility no longer knows this registration: the next try is a new one.
@@ -86,7 +86,9 @@ def _request(config: Upstream, held: Registration | None) -> wire.CreatePartyReg
     )
     if config.xmpp:
         return replace(request, transport_name=wire.TransportName.XMPP, transport_address=config.xmpp.jid)
-    return replace(request, http_pull_model=not config.push, transport_address=config.push and config.push.address)
+    return replace(
+        request, http_pull_model=not config.push, transport_address=config.push.address if config.push else None
+    )
 
 
 def _granted(config: Upstream, request: wire.CreatePartyRegistration, answer: wire.Message | None) -> Registration:
@@ -106,7 +108,7 @@ def _utility(config: Upstream) -> str:
     return f"{config.url} {config.push.address if config.push else 'pull'}"
 
 
-HANDLERS = {
+HANDLERS: dict[type, Handler] = {
     wire.RequestReregistration: request_reregistration,
     wire.CancelPartyRegistration: cancel_party_registration,
 }

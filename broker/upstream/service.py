@@ -35,13 +35,13 @@ async def _over_http(config: Upstream, context: Context) -> None:
     limits = context.settings.limits
     assert config.url
     async with contextlib.AsyncExitStack() as stack:
-        client_tls = config.tls and tls.client_context(config.tls)
+        client_tls = tls.client_context(config.tls) if config.tls else None
         client = HttpClient(client_tls, timeout_s=config.timeout.total_seconds(), limits=limits)
         ven = Ven(context, config, (await stack.enter_async_context(client)).link(config.url))
         if config.push:
             prefix = urlsplit(config.push.address).path.partition("/OpenADR2/")[0]
             app = openadr_app(ven.handle, services=_PUSHED, limits=limits, insecure=config.insecure, prefix=prefix)
-            server_tls = config.tls and tls.server_context(config.tls)
+            server_tls = tls.server_context(config.tls) if config.tls else None
             await stack.enter_async_context(
                 serving(app, listening_socket(config.push.listen), tls=server_tls, limits=limits)
             )

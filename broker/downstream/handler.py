@@ -1,0 +1,11 @@
+"""The shape of a service's answer to one type of message."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from broker import wire
+from broker.context import Context
+from broker.store.sites import Visit
+
+Handler = Callable[[Context, Visit, Any], Awaitable[wire.Message | bytes]]
+"""Answers with a message, or with one that is already XML. Raises Rejection. It is run again after a Conflict."""
