@@ -20,7 +20,9 @@ from broker.store.opts import OptSchedules
 from broker.store.outbox import Outbox
 from broker.store.registrations import Registrations
 from broker.store.settlements import Settlements
+from broker.store.reports import Reports
 from broker.store.sites import Sites
+from broker.store.telemetry import Telemetry
 from broker.store.utility import Utility
 from broker.store.work import Work
 
@@ -39,6 +41,8 @@ class Store:
         self.opts = OptSchedules(db)
         self.settlements = Settlements(db)
         self.utility = Utility(db)
+        self.reports = Reports(db)
+        self.telemetry = Telemetry(db)
         self.work = Work(db)
         self.journal = Journal(db)
 

@@ -1,0 +1,132 @@
+"""oadrUpdateReport, as the VTN: a school's readings become its load."""
+
+import asyncio
+from collections.abc import Sequence
+from datetime import datetime
+from functools import partial
+
+from broker import metrics, wire
+from broker.context import Context
+from broker.errors import Rejection
+from broker.policy import metering
+from broker.policy.meters import Offer
+from broker.policy.site import Site
+from broker.store import Transaction
+from broker.store.outbox import Letter
+from broker.store.sites import Visit
+from broker.store.telemetry import Head, Status
+from broker.translate.replies import new_request_id
+from broker.translate.report_offers import history_requests
+from broker.translate.report_readings import Intake, Timed, timed
+
+ASKING = "report request "
+"""Begins the slot of each oadrCreateReport in an outbox; the first reportRequestID follows."""
+
+_TRIES = 3
+_MOST_PAGES = 1000
+_FEW = 50
+"""More readings or pages than this are worked on in a thread."""
+
+
+async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+    try:
+        async with context.store.transaction() as tx:
+            intake = await _record(context, tx, visit, message.reports)
+    except Rejection:
+        count = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
+        metrics.READINGS.labels("refused").inc(count)
+        raise
+    for outcome, count in intake.outcomes.items():
+        metrics.READINGS.labels(outcome).inc(count)
+    for repair in intake.repairs:
+        metrics.REPAIRS.labels("downstream", repair).inc()
+    return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(visit.site.ven_id))
+
+
+def ask(
+    context: Context, tx: Transaction, site: Site, requests: Sequence[wire.ReportRequest], at: datetime | None = None
+) -> None:
+    message = wire.CreateReport(new_request_id(), tuple(requests), wire.VenId(site.ven_id))
+    slot, payload = ASKING + requests[0].report_request_id, wire.encode(message).decode()
+    context.store.outbox.post(tx, [site.id], Letter(slot, payload, message.request_id, 6, _TRIES, at))
+
+
+async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequence[wire.Report]) -> Intake:
+    site, settings, telemetry = visit.site, context.settings, context.store.telemetry
+    now, step_s = context.clock.now(), int(settings.telemetry.interval.total_seconds())
+    oldest, reach_s = (now - settings.retention.readings).timestamp(), step_s * metering.SLOTS
+    intervals = [list(timed(report)) for report in reports]
+    pages = _pages(intervals, oldest, step_s, reach_s)
+    reading = asyncio.ensure_future(telemetry.sheets(tx, site.id, step_s, pages))  # In the same round trip.
+    try:
+        offer = await context.store.reports.offers.get(site.id, tx) or Offer({}, (), ())
+    finally:
+        head, stored = await reading
+    if (slowest_s := max((meter.period_s for meter in offer.meters + offer.history), default=0)) > reach_s / 4:
+        reach_s = 4 * slowest_s
+        pages = _pages(intervals, oldest, step_s, reach_s)
+        head, stored = await telemetry.sheets(tx, site.id, step_s, pages)
+
+    intake = Intake(
+        offer, settings.strict, metering.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends
+    )
+    work = partial(_fold, intake, reports, intervals, stored, step_s, reach_s)
+    many = len(pages) + sum(len(readings) for report in intervals for *_, readings in report) > _FEW
+    changed = await asyncio.to_thread(work) if many else work()
+    telemetry.save(tx, site.id, step_s, stored, changed, settings.retention, now)
+    until = max([start + seconds for start, seconds in intake.live] + [head.until or 0]) or None
+    telemetry.heads.put(tx, site.id, Head(head.writes + 1, until, intake.stamps_ends))
+    if intake.statuses:
+        await _note_statuses(context, tx, site, intake)
+    _stop_asking(context, tx, visit, offer, reports)
+    if offer.history and head.until and (gap := _gap(head.until, intake.live)):
+        for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):
+            ask(context, tx, site, [request])
+    return intake
+
+
+def _fold(
+    intake: Intake,
+    reports: Sequence[wire.Report],
+    intervals: Sequence[Sequence[Timed]],
+    stored: metering.Sheets,
+    step_s: int,
+    reach_s: float,
+) -> metering.Sheets:
+    for report, its_intervals in zip(reports, intervals, strict=True):
+        intake.take(report, its_intervals)
+    return metering.fold(stored, intake.samples, step_s, reach_s, intake.most_kw)
+
+
+def _pages(intervals: Sequence[Sequence[Timed]], oldest: float, step_s: int, reach_s: float) -> list[int]:
+    times = ((at, at + seconds) for report in intervals for at, seconds, _ in report if at + seconds >= oldest)
+    pages: set[int] = set()
+    for page in metering.pages_around(times, step_s, reach_s):
+        pages.add(page)
+        if len(pages) > _MOST_PAGES:
+            raise Rejection(wire.Code.INVALID_DATA, "the readings cover too long a time; send them in parts")
+    return list(pages)
+
+
+def _gap(until: float, live: Sequence[tuple[float, float]]) -> tuple[float, float] | None:
+    """The time that was skipped between a site's latest reading and its new ones."""
+    start, seconds = min(((start, seconds) for start, seconds in live if start + seconds > until), default=(until, 0))
+    return (until, start) if start - until > seconds / 2 else None
+
+
+async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: Intake) -> None:
+    table = context.store.telemetry.statuses
+    latest = await table.get(site.id) or {}
+    for r_id, at, status in intake.statuses:
+        if r_id not in latest or latest[r_id].at <= at:
+            latest[r_id] = Status(at, status)
+    table.put(tx, site.id, latest)
+
+
+def _stop_asking(context: Context, tx: Transaction, visit: Visit, offer: Offer, reports: Sequence[wire.Report]) -> None:
+    """A report shows that its request has arrived, even if the school never said so."""
+    for letter in (letter for letter in visit.letters if letter.slot.startswith(ASKING)):
+        request_id = letter.slot.removeprefix(ASKING)
+        for report in reports:
+            if request_id in (report.report_request_id, *offer.reports[report.report_specifier_id].request_ids):
+                context.store.outbox.withdraw(tx, visit.site.id, letter.slot)

@@ -1,0 +1,42 @@
+"""Sums one page of the schools' load by programme."""
+
+import asyncio
+import time
+from datetime import datetime
+
+import numpy as np
+
+from broker.context import Context
+from broker.policy.rollup import NOTHING, Total, total_of
+from broker.policy.site import ProgramId, Site
+from broker.store import batches
+from broker.store.pages import Page
+
+_REST_FACTOR = 4
+_LONGEST_REST_S = 1
+
+
+async def roll_up(context: Context, subject: str) -> datetime | None:
+    """Every reading makes its page due. Resting between runs lets one run serve the many that arrive together."""
+    page = Page.named(subject)
+    await asyncio.sleep(await context.store.telemetry.rest_left_s(page))
+    await sum_page(context, page)
+    return None
+
+
+async def sum_page(context: Context, page: Page) -> None:
+    store, started = context.store, time.monotonic()
+    programs: dict[ProgramId, list[Site]] = {}
+    for site in await store.sites.all():
+        programs.setdefault(site.program, []).append(site)
+    totals: dict[ProgramId, Total] = dict.fromkeys(programs, NOTHING)
+    for program, sites in programs.items():
+        for batch in batches(sites):
+            schools = await store.telemetry.page(page, [site.id for site in batch])
+            totals[program] += total_of(schools, np.array([site.retired for site in batch]))
+    now = context.clock.now()
+    async with store.transaction() as tx:
+        store.telemetry.save_totals(tx, page, totals, context.settings.retention, now)
+        store.telemetry.rest(tx, page, min(_REST_FACTOR * (time.monotonic() - started), _LONGEST_REST_S))
+        store.reports.wake(tx)
+        await store.events.resettle(tx, page.start, now)

@@ -1,0 +1,156 @@
+"""The utility's report requests: taking them on, cancelling them, and offering what can be asked for."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from broker import metrics, wire
+from broker.context import Context
+from broker.errors import Rejection
+from broker.policy.site import ProgramId
+from broker.policy.subscription import Specifier, Subscription
+from broker.store import Conflict, Transaction
+from broker.store.reports import Progress, Reply
+from broker.translate.replies import new_id, new_request_id
+from broker.translate.report_utility import metadata, subscription_of
+from broker.upstream.link import Session
+
+log = logging.getLogger(__name__)
+
+CORRECTED_REPORTS = 1000
+"""How many of a request's latest reports can still be corrected."""
+
+_REPLY_TRAVELS_S = 0.5
+"""How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
+
+
+def program_ids(context: Context) -> list[ProgramId]:
+    return [ProgramId(program.id) for program in context.programs]
+
+
+async def offer(session: Session, answering: str | None = None) -> None:
+    """Raises UtilityError. Rule 311: the offer names a request only when it answers one."""
+    context = session.context
+    earlier = await context.store.reports.requests.all()
+    reports = metadata(program_ids(context), context.settings, context.clock.now())
+    request_id = None if answering is None else wire.ReportRequestId(answering)
+    message = wire.RegisterReport(new_request_id(), reports, session.ven_id, request_id)
+    answer = await session.line.ask(message)
+    requests = answer.message.requests if answer and isinstance(answer.message, wire.RegisteredReport) else ()
+    # Rule 306: an offer cancels all requests but those for metadata.
+    lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
+    await create(session, message.request_id, requests, lapsed=lapsed)
+
+
+async def create(
+    session: Session,
+    request_id: wire.RequestId,
+    requests: Sequence[wire.ReportRequest],
+    *,
+    lapsed: Collection[str] = (),
+    pushed: bool = False,
+) -> wire.Message | None:
+    """A request that cannot be served spoils no other: the reply names it, and lists those that are pending."""
+    context, table = session.context, session.context.store.reports.requests
+    earlier = await table.all()
+    held = {name: progress for name, progress in earlier.items() if name not in lapsed}
+    response, accepted = wire.ok(request_id), []
+    async with context.store.transaction() as tx:
+        table.delete(tx, lapsed)
+        for request in requests:
+            name = request.report_request_id
+            try:
+                progress = _admit(context, request, held, earlier.get(name))
+            except Rejection as rejection:
+                response = _refusal(rejection.code, f"request {name}: {rejection}", request_id)
+                continue
+            if progress is not held.get(name):
+                held[name] = replace(progress, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
+                table.put(tx, name, held[name])
+            accepted.append(name)
+        # Requests that have run out are kept only for corrections, and make way for new ones.
+        over = sorted(
+            (name for name in held if not _is_pending(held[name])), key=lambda n: -held[n].subscription.made_at
+        )
+        table.delete(tx, over[context.settings.limits.reports :])
+        context.store.reports.wake(tx)
+        if not requests:
+            return None
+        reply = wire.CreatedReport(response, tuple(dict.fromkeys((*_pending(held), *accepted))), session.ven_id)
+        return _deliver(context, tx, reply, accepted, pushed)
+
+
+async def cancel(session: Session, message: wire.CancelReport, *, pushed: bool = False) -> wire.Message | None:
+    context, table = session.context, session.context.store.reports.requests
+    while True:
+        held, response = await table.all(), wire.ok(message.request_id)
+        with contextlib.suppress(Conflict):  # A report went out meanwhile.
+            async with context.store.transaction() as tx:
+                for name in dict.fromkeys(message.report_request_ids):
+                    if not (progress := held.pop(name, None)):  # Rule 336.
+                        response = _refusal(wire.Code.INVALID_ID, f"no report {name} is pending", message.request_id)
+                    elif message.report_to_follow:  # Rule 345.
+                        held[name] = replace(progress, final=True, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
+                        context.store.reports.advance(tx, progress, held[name])
+                    else:
+                        table.delete(tx, [name])
+                context.store.reports.wake(tx)
+                reply = wire.CanceledReport(response, _pending(held), session.ven_id)
+                return _deliver(context, tx, reply, message.report_request_ids, pushed)
+
+
+def _admit(
+    context: Context, request: wire.ReportRequest, held: Mapping[str, Progress], earlier: Progress | None
+) -> Progress:
+    now, settings = context.clock.now().timestamp(), context.settings
+    subscription, repaired = subscription_of(request, program_ids(context), settings, now)
+    if repaired:
+        metrics.REPAIRS.labels("upstream", "r_id").inc()
+    if earlier and _is_pending(earlier) and not earlier.final:
+        if earlier.subscription.fingerprint == subscription.fingerprint:
+            return earlier
+        if subscription.id in held:  # Rule 322.
+            raise Rejection(wire.Code.INVALID_ID, "the ID belongs to another request; cancel that one first")
+    if len(_pending(held)) >= settings.limits.reports:
+        raise Rejection(wire.Code.INVALID_DATA, f"at most {settings.limits.reports} requests may be open")
+    return Progress(subscription, _first_report(context, subscription))
+
+
+def _first_report(context: Context, subscription: Subscription) -> int:
+    """A window that began long ago is served only from where corrections still reach."""
+    now = subscription.made_at
+    if subscription.specifier is Specifier.HISTORY:
+        return 0
+    if subscription.specifier in (Specifier.STATUS, Specifier.METADATA):
+        return subscription.report_at(now)
+    since = now - context.settings.retention.corrections.total_seconds()
+    return max(subscription.report_at(since), subscription.report_at(now) - CORRECTED_REPORTS)
+
+
+def _deliver(
+    context: Context, tx: Transaction, reply: wire.Message, holds: Sequence[str], pushed: bool
+) -> wire.Message | None:
+    """A reply that needs a request of its own is stored, so that it survives a failure and goes before any report."""
+    if pushed:
+        return reply
+    context.store.reports.replies.put(
+        tx, new_id("reply"), Reply(wire.encode(reply).decode(), tuple(holds), time.time())
+    )
+    return None
+
+
+def _refusal(code: int, reason: str, request_id: wire.RequestId) -> wire.EiResponse:
+    metrics.ERRORS.labels("upstream", str(int(code))).inc()
+    log.warning("a report request was refused", extra={"error": f"{int(code)} {reason}"})
+    return wire.EiResponse(code, reason, request_id)
+
+
+def _is_pending(progress: Progress) -> bool:
+    return progress.final or progress.subscription.has_report(progress.next_report)
+
+
+def _pending(held: Mapping[str, Progress]) -> tuple[wire.ReportRequestId, ...]:
+    """Rule 329."""
+    return tuple(wire.ReportRequestId(name) for name in sorted(held) if _is_pending(held[name]))
