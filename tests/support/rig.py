@@ -166,7 +166,7 @@ class Rig:
         if via == "xmpp":
             account = self.prosody.ven(site_id.lower())
             client = await self._xmpp(account, school.handle)
-            school.address, school.link = account.jid, _CheckedLink(client.link(account.vtn_jid), self._check)
+            school.address, school.link = account.jid, _CheckedLink(client.link(account.vtn_jid), self.check)
             await eventually(lambda: _answers(school))
         else:
             school.link = await self.link(self.url.removesuffix("/2.0b") if profile == "2.0a" else self.url, site_id)
@@ -210,7 +210,7 @@ class Rig:
         async with self.http.request(method, url, data=data, headers=headers, ssl=tls) as response:
             answer = Answer(response.status, response.headers, await response.read())
         if "xml" in response.content_type and "Content-Encoding" not in answer.headers:
-            self._check(answer.body)
+            self.check(answer.body)
         return answer
 
     async def metric(self, name, **labels):
@@ -233,7 +233,7 @@ class Rig:
     async def link(self, url, name):
         """A link to the broker that presents the named certificate."""
         client = HttpClient(self._tls(client_context, name), timeout_s=30, limits=_LIMITS)
-        return _CheckedLink((await self._stack.enter_async_context(client)).link(url), self._check)
+        return _CheckedLink((await self._stack.enter_async_context(client)).link(url), self.check)
 
     def in_background(self, work):
         """Runs a coroutine, such as `school.run(0.05)`, until the rig closes."""
@@ -267,7 +267,7 @@ class Rig:
         if self._upstream == "xmpp":
             settings = {"xmpp": self.prosody.ven("aggregator")}
             client = await self._xmpp(self.prosody.vtn(), self.utility.handle)
-            self.utility_link = _CheckedLink(client.link(settings["xmpp"].jid), self._check)
+            self.utility_link = _CheckedLink(client.link(settings["xmpp"].jid), self.check)
         else:
             settings = {"url": await self.serve(self.utility.handle, "utility")}
         if self._upstream == "push":
@@ -332,12 +332,12 @@ class Rig:
 
     def _checking(self, handler):
         async def checked(request):
-            self._check(request.body)
+            self.check(request.body)
             return await handler(request)
 
         return checked
 
-    def _check(self, body):
+    def check(self, body):
         if body and (fault := official_fault(body)):
             self.faults.append(f"{fault}\n{body[:2000]!r}")
 
