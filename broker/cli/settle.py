@@ -1,0 +1,151 @@
+"""The `settle` command."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from broker.cli.options import ConfigFile
+from broker.errors import BrokerError
+
+if TYPE_CHECKING:
+    from broker.context import Context
+    from broker.store.events import EventRecord
+
+_SOON = timedelta(seconds=10)
+"""A worker waits a moment for more readings before it settles. This command does not."""
+
+
+def settle(
+    config: ConfigFile,
+    event: Annotated[str | None, typer.Option(metavar="ID", help="Only this event, by its eventID.")] = None,
+    period: Annotated[str | None, typer.Option(metavar="NAME", help="Only this period.")] = None,
+    program: Annotated[str | None, typer.Option(metavar="ID", help="Only this programme.")] = None,
+    site: Annotated[str | None, typer.Option(metavar="ID", help="Only this school.")] = None,
+    by: Annotated[
+        Literal["event", "school", "period"],
+        typer.Option(help="A line for each school in each event, in each period, or over all."),
+    ] = "event",
+    format: Annotated[
+        Literal["csv", "json", "xlsx"] | None, typer.Option(help="By default as --output is named, or else csv.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
+) -> None:
+    """What each school was asked, what it delivered and what it is owed."""
+    from broker.cli.assembly import attached
+    from broker.files.configuration import load_configuration
+    from broker.ops.settlement import export, select
+
+    suffix = output.suffix.lower() if output else ""
+    chosen = format or ("json" if suffix == ".json" else "xlsx" if suffix == ".xlsx" else "csv")
+    if chosen == "xlsx" and not output:
+        raise BrokerError("a workbook needs a file; add --output FILE")
+
+    async def run() -> bytes:
+        async with attached(load_configuration(config)) as context:
+            key = None if event is None else await _key_of(context, event.strip())
+            records = await select(context, event_key=key, period=period, program=program)
+            with _progress() as show:
+                await _catch_up(context, records, partial(show, "Settling"))
+                data = await export(
+                    context,
+                    event_key=key,
+                    period=period,
+                    program=program,
+                    site_id=site,
+                    by=by,
+                    format=chosen,
+                    progress=partial(show, "Reading"),
+                )
+            await _report_activations(context, records, program, and_present=not (event or period))
+            return data
+
+    data = asyncio.run(run())
+    if output:
+        output.write_bytes(data)
+    else:
+        sys.stdout.buffer.write(data)
+
+
+async def _key_of(context: Context, event_id: str) -> str:
+    """The latest event of that ID: a utility may use one again."""
+    for record in reversed(await context.store.events.starting()):
+        if event_id in (record.event_id, record.key):
+            return record.key
+    raise BrokerError(f'there is no event "{event_id}"; leave --event out to see them all')
+
+
+async def _catch_up(context: Context, records: Sequence[EventRecord], show: Callable[[int, int], None]) -> None:
+    """Does what a worker would, under the same lease, so the figures are current whether or not one is running."""
+    from broker.jobs.settle import settle as settle_event
+    from broker.store import Conflict
+    from broker.store.work import Kind, Task
+
+    store, work = context.store, context.store.work
+    due = await work.overdue(context.clock.now() + _SOON)
+    settled = await store.settlements.table.many([record.key for record in records])
+    final = {key for key, settlement in settled.items() if settlement.over}
+    tasks = [Task(Kind.SETTLE, record.key) for record in records]
+    stale = [task for task in tasks if task in due or task.subject not in final]
+    for done, task in enumerate(stale):
+        show(done, len(stale))
+        lease = work.lease(task)
+        await lease.wait(every_s=0.1)
+        async with lease.kept():
+            fenced = context.fenced(lease)
+            mark = await work.begin(task, context.clock.now() + _SOON)
+            again_at = await settle_event(fenced, task.subject)
+            if mark is not None:
+                with contextlib.suppress(Conflict):  # More readings came meanwhile, so it stays due.
+                    async with fenced.store.transaction() as tx:
+                        work.finish(tx, task, mark, again_at)
+                        work.failures.delete(tx, [task.name])
+        show(done + 1, len(stale))
+
+
+async def _report_activations(
+    context: Context, records: Sequence[EventRecord], only: str | None, *, and_present: bool
+) -> None:
+    from broker.ops.census import activations
+
+    now = context.clock.now()
+    for program in context.programs:
+        days = [each.event.window.first_day(program.zone) for each in records if each.program == program.id]
+        today = now.astimezone(program.zone).date()
+        if and_present and only in (None, program.id) and (not program.months or today.month in program.months):
+            days.append(today)
+        for day in {program.period_of(day).name: day for day in sorted(days)}.values():
+            progress = await activations(context, program, day)
+            required = f" of {progress.required} required" if progress.required else ""
+            typer.echo(
+                f"{program.id}, period {progress.period}: activations: {progress.activations}{required}", err=True
+            )
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for each stage on a terminal, and a line for each tenth of it in a log."""
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    console = Console(stderr=True)
+    stages: dict[str, TaskID] = {}
+    with Progress(console=console, transient=True) if console.is_terminal else contextlib.nullcontext() as bars:
+
+        def show(stage: str, done: int, total: int) -> None:
+            if bars:
+                if stage not in stages:
+                    stages[stage] = bars.add_task(stage, total=total)
+                bars.update(stages[stage], completed=done)
+            elif done and 10 * done // total > 10 * (done - 1) // total:
+                typer.echo(f"{stage}: {done} of {total} events", err=True)
+
+        yield show

@@ -1,0 +1,137 @@
+"""How each programme stands now: its schools by link state, the capacity at hand, and its activations."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from weakref import WeakKeyDictionary
+
+from broker.context import Context, repeat
+from broker.policy.program import Program
+from broker.policy.season import Progress, available_kw, period_progress
+from broker.policy.site import ProgramId, Site
+from broker.policy.state import SiteState
+from broker.policy.timeline import DAY
+from broker.store import Store, batches
+from broker.store.registrations import Link
+
+_ALWAYS_FRESH_SITES = 500
+_FRESH_S = 5
+_RECOUNT_EVERY_S = 30
+_OLDEST_S = 90
+_REST_PER_COUNT = 10
+"""After a count, rest this many times as long as it took."""
+_SITES_A_TURN = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Headcount:
+    schools: Mapping[Link, int]
+    """Every state is present."""
+    capacity_kw: float
+    """Agreed by the schools that are not retired."""
+    available_kw: float
+    """Of those that could be dispatched now, whatever the programme's calendar says."""
+    links: Mapping[str, Link]
+    """By site ID."""
+
+
+@dataclass(frozen=True, slots=True)
+class Census:
+    taken_at: datetime
+    programs: Mapping[ProgramId, Headcount]
+    """Those of the policies, in their order, then any that only the roster still names."""
+
+
+async def census(context: Context) -> Census:
+    """Fresh for up to 500 schools. With more, the last count is given at once, and the next is made behind it."""
+    return await _counts.setdefault(context.store, _Count()).latest(context)
+
+
+async def keep_fresh(context: Context) -> None:
+    """Counts every half minute, so that nobody has to wait for a count."""
+    count = _counts.setdefault(context.store, _Count())
+
+    async def recount() -> None:
+        await count.start(context)
+
+    await repeat(recount, _RECOUNT_EVERY_S)
+
+
+async def activations(context: Context, program: Program, day: date | None = None) -> Progress:
+    """The programme's progress in the period of `day`, or of today. An event counts once it has begun."""
+    events, now = context.store.events, context.clock.now()
+    day = day or now.astimezone(program.zone).date()
+    period = program.period_of(day).window
+    begun = await events.starting(period.start - DAY, min(now, period.end))
+    records = {record.key: record for record in begun if record.program == program.id}
+    plans = await events.plans.many(list(records))
+    return period_progress(program, [(records[key].event, plan.served) for key, plan in plans.items()], day)
+
+
+class _Count:
+    def __init__(self) -> None:
+        self._roster: tuple[int, list[Site]] = -1, []
+        self._last: Census | None = None
+        self._ended_s = self._took_s = 0.0
+        self._counting: asyncio.Task[Census] | None = None
+
+    async def latest(self, context: Context) -> Census:
+        if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
+            return await self._count(context)
+        age_s = time.monotonic() - self._ended_s
+        if not self._last or age_s > _OLDEST_S or len(self._roster[1]) <= _ALWAYS_FRESH_SITES:
+            return await asyncio.shield(self.start(context))
+        if age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
+            self.start(context)
+        return self._last
+
+    def start(self, context: Context) -> asyncio.Task[Census]:
+        if not self._counting:
+            self._counting = asyncio.create_task(self._count(context))
+            self._counting.add_done_callback(self._ended)
+        return self._counting
+
+    def _ended(self, counting: asyncio.Task[Census]) -> None:
+        self._counting = None
+        if not counting.cancelled():
+            counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
+
+    async def _count(self, context: Context) -> Census:
+        started_s, now, sites = time.monotonic(), context.clock.now(), context.store.sites
+        roster = self._roster
+        if (version := await sites.version()) != roster[0]:
+            roster = version, list((await sites.table.all()).values())
+        members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
+        for site in roster[1]:
+            members.setdefault(site.program, []).append(site)
+        counted = {program: await _headcount(context, program, members[program], now) for program in members}
+        self._roster, self._last, self._ended_s = roster, Census(now, counted), time.monotonic()
+        self._took_s = self._ended_s - started_s
+        return self._last
+
+
+_counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
+
+
+async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> Headcount:
+    """A thousand schools at a time, so that the event loop is never held for long."""
+    store, program = context.store, context.programs.get(program_id)
+    links: dict[str, Link] = {}
+    at_hand_kw = 0.0
+    all_opts = await store.opts.in_force(members) if members else []
+    for sites, opts in zip(batches(members, _SITES_A_TURN), batches(all_opts, _SITES_A_TURN), strict=True):
+        presence = await store.registrations.presence(sites, now, context.settings.downstream.offline_after)
+        links.update((site.id, present.link) for site, present in zip(sites, presence, strict=True))
+        histories = await store.dispatches.histories.many([site.id for site in sites if links[site.id] is Link.ONLINE])
+        online = [
+            SiteState(site, True, True, present.registration.report_only, schedules, histories.get(site.id, ()))
+            for site, present, schedules in zip(sites, presence, opts, strict=True)
+            if present.link is Link.ONLINE and present.registration
+        ]
+        at_hand_kw += available_kw(program, online, now) if program else 0
+    schools = Counter(links.values())
+    capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
+    return Headcount({link: schools[link] for link in Link}, capacity_kw, at_hand_kw, links)

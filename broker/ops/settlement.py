@@ -1,0 +1,212 @@
+"""Stored settlements as a file: a line for each school, and one for the portfolio that is their exact sum."""
+
+import asyncio
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Literal
+
+import msgspec
+
+from broker.context import Context
+from broker.errors import BrokerError
+from broker.files.table import write_table
+from broker.files.text import quoted
+from broker.policy.program import Program
+from broker.policy.settlement import Row, Totals, total
+from broker.policy.site import Site, SiteId
+from broker.store.events import EventRecord
+
+By = Literal["event", "school", "period"]
+Format = Literal["csv", "json", "xlsx"]
+Line = dict[str, str | int | float | bool | None]
+
+UNKNOWN = "unknown"
+
+_HEADINGS: dict[By, tuple[str, ...]] = {
+    "event": ("program", "period", "event_id", "start", "end", "test"),
+    "period": ("program", "period", "test"),
+    "school": ("program", "test"),
+}
+_AMOUNTS = ("asked_kw", "delivered_kw", "asked_kwh", "delivered_kwh")
+_FIGURES = ("events", "hours", *_AMOUNTS, "coverage", "unknown", "opt_outs", "late_opt_outs", "payment")
+
+
+@dataclass(slots=True)
+class _Group:
+    """What one portfolio line sums. Tests never share a group with real events."""
+
+    heading: Line
+    names_amount: bool
+    pays: bool
+    rows: list[Row] = field(default_factory=list)
+    final: bool = True
+
+
+async def export(
+    context: Context,
+    *,
+    event_key: str | None = None,
+    period: str | None = None,
+    program: str | None = None,
+    site_id: str | None = None,
+    by: By = "event",
+    format: Format = "csv",
+    progress: Callable[[int, int], None] | None = None,
+) -> bytes:
+    """`progress` is told how many events have been read, and of how many. One school's file has no portfolio lines."""
+    store = context.store
+    records = await select(context, event_key=event_key, period=period, program=program)
+    sites = await store.sites.table.all() if site_id is None else await store.sites.table.many([SiteId(site_id)])
+    if site_id is not None and not sites:
+        raise BrokerError(f"there is no site {quoted(site_id)} on the roster")
+    settled = await store.settlements.table.many([record.key for record in records])
+    groups: dict[tuple[object, ...], _Group] = {}
+    for done, record in enumerate(records, 1):
+        table = store.settlements.rows(record.key)
+        stored = await table.all() if site_id is None else await table.many(list(sites))
+        if rows := [row for row in stored.values() if period in (None, row.period)]:
+            group = _group_of(record, context.programs.get(record.program or ""), rows, by)
+            group = groups.setdefault((record.key,) if by == "event" else tuple(group.heading.values()), group)
+            group.rows += rows
+            group.final &= record.key in settled and settled[record.key].over
+        if progress:
+            progress(done, len(records))
+    return await asyncio.to_thread(_write, groups.values(), sites, by, format, site_id is None)
+
+
+async def select(
+    context: Context, *, event_key: str | None = None, period: str | None = None, program: str | None = None
+) -> list[EventRecord]:
+    """The events that an export covers, earliest first: those that have begun, or the one that is named."""
+    events = context.store.events
+    if event_key is None:
+        records = await events.starting(until=context.clock.now())
+    elif not (records := list((await events.table.many([event_key])).values())):
+        raise BrokerError(f"there is no event {quoted(event_key)}")
+    known = {each.id for each in context.programs} | {record.program for record in records if record.program}
+    if program is not None and program not in known:
+        raise BrokerError(f"there is no programme {quoted(program)}; choose from {', '.join(sorted(known))}")
+
+    def may_be_in_period(record: EventRecord) -> bool:
+        """Once a programme has left the policy, only its rows know their period."""
+        rules = context.programs.get(record.program or "")
+        return not rules or period in (None, rules.period_of(record.event.window.first_day(rules.zone)).name)
+
+    chosen = [each for each in records if each.program and program in (None, each.program) and may_be_in_period(each)]
+    if period is not None and not chosen:
+        _check_period(context, period, program)
+    return chosen
+
+
+def _check_period(context: Context, period: str, program: str | None) -> None:
+    """A period without events gives an empty file, but a misspelt one must not."""
+    year = int(period[:4]) if re.match(r"2[01][0-9]{2}", period) else context.clock.now().year
+    programs = [each for each in context.programs if program in (None, each.id)]
+    names = {each.period_of(date(year, month, 1)).name for each in programs for month in range(1, 13)}
+    if period not in names:
+        called = {each.period_of(date(year, month, 1)).name for each in programs for month in each.months or (1,)}
+        raise BrokerError(f"there is no period {quoted(period)}; write it like {' or '.join(sorted(called))}")
+
+
+def _group_of(record: EventRecord, program: Program | None, rows: Sequence[Row], by: By) -> _Group:
+    event, zone = record.event, program.zone if program else record.event.start.tzinfo
+    endless = event.window.open_ended and not event.cancelled
+    facts: Line = {
+        "program": record.program,
+        "period": rows[0].period,
+        "event_id": record.event_id,
+        "start": event.start.astimezone(zone).isoformat(timespec="seconds"),
+        "end": None if endless else max(record.ends_at, event.start).astimezone(zone).isoformat(timespec="seconds"),
+        "test": event.test,
+    }
+    return _Group(
+        {name: facts[name] for name in _HEADINGS[by]},
+        names_amount=bool(program and program.strategy == "split"),
+        pays=bool(program and program.rate_per_kwh is not None),
+    )
+
+
+def _write(groups: Iterable[_Group], sites: Mapping[SiteId, Site], by: By, format: Format, whole: bool) -> bytes:
+    parts = [({**group.heading, "final": group.final}, *_lines(group, sites, by)) for group in groups]
+    if format == "json":
+        written = [
+            {**heading, "portfolio": portfolio if whole else None, "schools": schools}
+            for heading, schools, portfolio in parts
+        ]
+        return msgspec.json.format(msgspec.json.encode({"by": by, "settlements": written})) + b"\n"
+    header = (*_HEADINGS[by], "final", "level", "site_id", "name", *(["outcome"] if by == "event" else []), *_FIGURES)
+    lines: Iterable[Line] = (
+        {**heading, "level": level, **line}
+        for heading, schools, portfolio in parts
+        for level, some in (("school", schools), ("portfolio", [portfolio] if whole else []))
+        for line in some
+    )
+    cells = (map(line.get, header) for line in lines)
+    return write_table(
+        header, ([("no", "yes")[cell] if isinstance(cell, bool) else cell for cell in row] for row in cells), format
+    )
+
+
+def _lines(group: _Group, sites: Mapping[SiteId, Site], by: By) -> tuple[list[Line], Line]:
+    by_school: dict[SiteId, list[Row]] = {}
+    for row in sorted(group.rows, key=lambda row: row.site_id):
+        by_school.setdefault(row.site_id, []).append(row)
+    totals = [total(rows) for rows in by_school.values()]
+    # Every line's kW is a mean over the same hours, so that power adds up as energy does.
+    event_hours = sum({row.event_key: row.event_hours for row in group.rows}.values())
+    amounts = {"hours": _rounded([each.hours for each in totals], 3)}
+    for name, energy_kwh in (
+        ("asked", [each.asked_kwh if each.hours else None for each in totals]),
+        ("delivered", [each.delivered_kwh for each in totals]),
+    ):
+        amounts[f"{name}_kwh"] = _rounded(energy_kwh, 3)
+        amounts[f"{name}_kw"] = _rounded([kwh and kwh / event_hours for kwh in energy_kwh], 3)
+    amounts["payment"] = _rounded([each.payment for each in totals], 2)
+
+    *figures, portfolio = (
+        _figures(group, each, {name: column[number] for name, column in amounts.items()})
+        for number, each in enumerate([*totals, total(group.rows)])
+    )
+    schools: list[Line] = [
+        {"site_id": site_id, "name": sites[site_id].name if site_id in sites else None}
+        | ({"outcome": rows[0].outcome.value} if by == "event" else {})
+        | line
+        for (site_id, rows), line in zip(by_school.items(), figures, strict=True)
+    ]
+    return schools, portfolio
+
+
+def _figures(group: _Group, totals: Totals, amounts: Mapping[str, float | None]) -> Line:
+    """An amount that does not apply is None. One that applies, but that the readings cannot tell, is "unknown"."""
+    line: Line = {
+        "events": totals.events,
+        "coverage": totals.coverage and round(totals.coverage, 4),
+        "unknown": totals.unknown,
+        "opt_outs": totals.opt_outs,
+        "late_opt_outs": totals.late_opt_outs,
+        **amounts,
+    }
+    if group.pays and group.heading["test"]:
+        line["payment"] = 0.0
+    elif group.pays and totals.unknown and totals.delivered_kwh is None:
+        line["payment"] = UNKNOWN
+    for name in _AMOUNTS:
+        if line[name] is None and totals.hours and (group.names_amount or name.startswith("delivered")):
+            line[name] = UNKNOWN
+    return {name: line[name] for name in _FIGURES}
+
+
+def _rounded(amounts: Sequence[float | None], places: int) -> list[float | None]:
+    """The amounts and then their sum. The largest remainders are rounded up, so that the rounded ones add up too."""
+    scale = 10**places
+    exact = {number: round(amount * scale, 6) for number, amount in enumerate(amounts) if amount is not None}
+    units = {number: math.floor(amount) for number, amount in exact.items()}
+    whole = round(math.fsum(exact.values()))
+    for number in sorted(exact, key=lambda number: units[number] - exact[number])[: whole - sum(units.values())]:
+        units[number] += 1
+    if units:
+        units[len(amounts)] = whole
+    return [units[number] / scale if number in units else None for number in range(len(amounts) + 1)]
