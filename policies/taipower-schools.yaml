@@ -9,6 +9,7 @@ programs:
     notice: PT10M
     longest_event: PT1H
     hours_per_period: 8
+    response_time: PT1M # Schools poll once a minute.
     simple_levels: {0: 1, 0.5: 2, 0.9: 3} # For 2.0a schools, by share of capacity.
     months: &months [5, 6, 9, 10]
     hours: &hours {from: "08:00", to: "16:00"}

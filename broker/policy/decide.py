@@ -124,18 +124,19 @@ def _decline(
 
 def _wind_up(gate: Gate, sites: Sequence[SiteState]) -> Decision:
     """The event is over. If a modification made it so, dispatches that would outlast it stop now."""
-    stopped = (
-        modify(gate, live, Order(()))
+    stopped = {
+        live.site_id: modify(gate, live, Order(()))
         if live.start < gate.cut
         else withdraw(live, gate.event.revision, gate.now, Reason.EVENT_OVER)
         for live in filter(None, map(gate.live, sites))
-    )
-    exclusions = {state.site.id: reason for state in sites if (reason := _why_absent(state))}
+    }
+    after = (replace(state, dispatch=new) if (new := stopped.get(state.site.id)) else state for state in sites)
+    exclusions = {state.site.id: reason for state in after if (reason := _why_absent(state))}
     return Decision(
         opt_in=len(exclusions) < len(sites),
         cause=Cause.OVER,
         reason="the event is over",
-        dispatches=tuple(filter(None, stopped)),
+        dispatches=tuple(filter(None, stopped.values())),
         exclusions=exclusions,
     )
 

@@ -110,7 +110,8 @@ class Program(Section):
     min_dispatch_kw: Annotated[float, Field(ge=0)] = 0
     group_caps_kw: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     answer_within: Duration = timedelta(minutes=3)
-    deadband: Fraction = 0.015
+    response_time: DurationOrZero = timedelta(0)
+    deadband: Fraction = 0.01
     on_shortfall: Literal["best_effort", "opt_out"] = "best_effort"
     rotate: Rotation | None = None
     simple_levels: dict[float, Annotated[int, Field(ge=0, le=3)]] = Field(default_factory=dict)

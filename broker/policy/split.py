@@ -56,14 +56,14 @@ class Split:
         self._afresh = bool((self._stale & counted).any() or not (self._live & counted).any())
         self._capacity_kw = np.floor(np.array([state.site.capacity_kw for state in sites]) * 1000 + 1e-6) / 1000
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
-        groups = np.array([state.site.group for state in sites]) if program.group_caps_kw else None
+        groups = np.array([state.site.group for state in sites])
         self._caps = [(groups == name, cap_kw) for name, cap_kw in program.group_caps_kw.items()]
         self._record = np.array([reliability(state.history, event.key) for state in sites])
         self._burden = self._burdens()
         self._expected_kw = expected_load(evidence, event, sites) if evidence else None
         self._feedback = None
         if evidence and self._expected_kw is not None:
-            self._feedback = measure(evidence, self._expected_kw, self._meaning, sites, self._record, gate.now)
+            self._feedback = measure(evidence, self._expected_kw, gate, sites, self._record)
 
     def orders(self) -> tuple[dict[int, Order], Balance]:
         """What each school that is needed should do, and the balance of the present or the worst interval."""

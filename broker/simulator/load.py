@@ -26,7 +26,8 @@ def _wander(random: np.random.Generator, rows: int, sigma: float, memory_minutes
 
 def _ramp(hours: Floats) -> Floats:
     """From 0 to 1 over about half an hour around zero."""
-    return (1 + np.tanh(hours * 4)) / 2
+    level: Floats = (1 + np.tanh(hours * 4)) / 2
+    return level
 
 
 class SchoolLoads:

@@ -1,0 +1,100 @@
+"""Settlement rows, their totals, and a programme's standing over the season."""
+
+from datetime import date
+
+import numpy as np
+import pytest
+
+from broker.policy.history import budget_used, reliability
+from broker.policy.opts import OptSchedule
+from broker.policy.season import available_kw, period_progress, unavailable_dates, why_plan_locked
+from broker.policy.settlement import Outcome, record_settlement, settle, total
+from broker.policy.timeline import DAY, Window
+from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
+
+LOADS, AFTER = [1000, 2000, 3000], START + DAY
+SHED = shipped("taipower-schools")["shed"]
+
+
+def settled(schools, *slots_kw, signal=None):
+    return settle(signal or event(1000), schools.rules, schools.states(), AFTER, readings(LOADS, *slots_kw))
+
+
+def test_rows_add_up_to_the_portfolio_and_teach_reliability():
+    schools = Portfolio(program(rate_per_kwh=2))
+    schools.decide(event(1000))
+    rows = settled(schools, *[[1010, 1850, 2400]] * 4)
+    assert [(row.asked_kwh, row.delivered_kwh, row.payment) for row in rows] == [
+        (100, -10, 0),
+        (300, 150, 300),
+        (600, 600, 1200),
+    ]
+    totals = total(rows)
+    assert (totals.asked_kw, totals.delivered_kw, totals.payment, totals.coverage) == (1000, 740, 1500, 1)
+    assert reliability(record_settlement(schools.schools[1].history, rows[1])) == pytest.approx(2.5 / 3)
+
+
+def test_too_little_data_is_unknown_and_never_zero():
+    schools = Portfolio(program(rate_per_kwh=2))
+    schools.decide(event(1000))
+    rows = settled(schools, [900, 1700, 2400], [900, 1700, 2400], [np.nan, 1700, 2400], [np.nan, np.nan, 2400])
+    assert [(row.coverage, row.delivered_kwh, row.payment) for row in rows] == [
+        (0.5, None, None),
+        (0.75, 300, 600),
+        (1, 600, 1200),
+    ]
+    assert (total(rows).unknown, total(rows).delivered_kwh) == (1, 900)
+    nothing = total(settled(schools))
+    assert (nothing.delivered_kwh, nothing.payment, nothing.asked_kwh) == (None, None, 1000)
+
+
+def test_opt_outs_are_marked_late_and_give_the_hours_back():
+    schools = Portfolio(SHED)
+    for number, at in (0, START - 2 * DAY), (1, NOTICE):
+        schools.set(number, opts=(OptSchedule("o", False, (event(1).window,), at),))
+    schools.decide(event(1000))
+    schools.answer(2, START + 15 * MINUTE, opt_in=False)
+    rows = settled(schools, [1000, 2000, 2000], LOADS, LOADS, LOADS)
+    assert [row.outcome for row in rows] == [Outcome.OPTED_OUT, Outcome.OPTED_OUT_LATE, Outcome.OPTED_OUT_LATE]
+    assert (rows[2].asked_kwh, rows[2].delivered_kwh, total(rows).opt_outs, total(rows).unknown) == (250, 250, 3, 0)
+    history = record_settlement(schools.schools[2].history, rows[2])
+    assert budget_used(history, SHED, date(2026, 5, 1)).hours_used == 0.25
+
+
+def test_a_cancelled_event_is_settled_for_as_long_as_it_ran():
+    schools, cancelled = Portfolio(program()), event(1000, revision=1, cancelled=True)
+    schools.decide(event(1000))
+    schools.decide(cancelled, START + 30 * MINUTE)
+    totals = total(settled(schools, *[[900, 1700, 2400]] * 2, signal=cancelled))
+    assert (totals.asked_kwh, totals.delivered_kwh, totals.delivered_kw) == (500, 500, 1000)
+
+
+def test_history_stays_bounded():
+    schools = Portfolio(program(), [100])
+    for number in range(100):
+        start = START + number * DAY
+        schools.decide(event(10, key=f"D{number}", start=start), start - MINUTE)
+    assert len(schools.schools[0].history) == 64
+
+
+def test_only_events_that_really_ran_count_toward_the_required_activations():
+    ran, autumn = event(1).window, event(1, start=START + 90 * DAY)
+    events = [(event(1), ran), (event(1, test=True), ran), (event(1, cancelled=True), None), (autumn, autumn.window)]
+    progress = period_progress(SHED, events, date(2026, 5, 4))
+    assert (progress.period, progress.activations, progress.required) == ("2026-may-june", 1, 2)
+
+
+def test_the_plan_is_locked_from_may_to_october():
+    days = date(2026, 4, 30), date(2026, 5, 1), date(2026, 10, 31), date(2026, 11, 1)
+    assert [bool(why_plan_locked(SHED, day)) for day in days] == [False, True, True, False]
+
+
+def test_a_programme_is_unavailable_only_when_every_school_is_out_for_all_its_hours():
+    schools, today, tomorrow = Portfolio(SHED), date(2026, 6, 10), date(2026, 6, 11)
+    schools.set_site(0, excluded_dates=(today, tomorrow))
+    schools.set_site(1, retired=True)
+    windows = Window.of_day(today, SHED.zone), Window.lasting(START + DAY, MINUTE)
+    assert available_kw(SHED, schools.states(), START) == 1200
+    schools.set(2, opts=(OptSchedule("o", False, windows, NOTICE),))
+    assert unavailable_dates(SHED, schools.states(), today, 30) == [today]
+    assert available_kw(SHED, schools.states(), START) == 0

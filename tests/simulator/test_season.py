@@ -1,0 +1,44 @@
+"""The season replay, and the command that plots it."""
+
+import numpy as np
+import pytest
+
+from broker.cli.simulate import simulate
+from broker.errors import BrokerError
+from broker.simulator.season import Scenario, Season, made_up_sites
+from tests.support.policy import program, shipped
+
+
+def first_event(rules, schools=60, **scenario):
+    return next(Season(rules, made_up_sites(rules, schools, 0), Scenario(2026, **scenario)).replay())
+
+
+def test_a_replay_is_seeded_and_the_loop_makes_up_for_the_schools_that_fail():
+    replay, again = (first_event(shipped("taipower-schools")["shed"]) for _ in range(2))
+    assert np.array_equal(replay.load_kw, again.load_kw)
+    assert not replay.shed_kw[replay.conduct.silent].any()
+    assert (replay.shed_kw <= replay.cooling_kw).all()
+    assert replay.true_shed_kw == pytest.approx(replay.target_kw, rel=0.1)
+
+
+def test_rotation_flattens_the_portfolios_curve():
+    def swing_kw(**keys):
+        replay = first_event(program(strategy="cycle", longest_event="PT2H", **keys), failing=0)
+        return np.ptp((replay.natural_kw - replay.load_kw)[:, replay.during].sum(axis=0)[10:])
+
+    assert swing_kw(rotate={"off_value": 0}) < swing_kw() / 3
+
+
+def test_simulate_prints_each_event_and_writes_a_plot(tmp_path, capsys):
+    simulate(sites=8, events=1, out=tmp_path / "season.png")
+    assert (tmp_path / "season.png").read_bytes().startswith(b"\x89PNG")
+    assert capsys.readouterr().out.count("2026-") == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"program": "nope"}, "shed, cycle"), ({"target": float("nan")}, "--target"), ({"failing": 2}, "--failing")],
+)
+def test_simulate_refuses_bad_options(options, words):
+    with pytest.raises(BrokerError, match=words):
+        simulate(**options)
