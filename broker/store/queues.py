@@ -88,7 +88,7 @@ class WorkerThread(threading.Thread):
                 try:
                     worker = _Worker([self.name], connection=connection, serializer=JSONSerializer, worker_ttl=60)
                     worker.stopping = self.stopping
-                    worker.work()
+                    worker.work(logging_level="WARNING")
                 except redis.RedisError as error:
                     log.warning("the worker cannot use Redis", extra={"queue": self.name, "error": str(error)})
                 self.stopping.wait(1)
