@@ -162,6 +162,8 @@ class Rig:
         """`via` is "pull", "push" or "xmpp". With `join` it registers, offers reports and takes what is waiting."""
         row = next((row for row in self.sites if row["site_id"] == site_id), {"ven_id": f"VEN_{site_id}"})
         speech = self._speech(site_id, "vtn", signed, profile)
+        if via == "xmpp":  # The server renames namespace prefixes, which no XML signature survives.
+            speech = Speech()
         school = School(row["ven_id"], None, self.clock, speech=speech)
         if via == "xmpp":
             account = self.prosody.ven(site_id.lower())

@@ -1,0 +1,118 @@
+"""What the demo shows: its progress, then what was asked against what was delivered."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import sys
+import tempfile
+import webbrowser
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+from rich.table import Table
+
+from broker import logs, wire
+from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, staged
+from broker.policy.settlement import Outcome, Row, total
+from broker.simulator.district import QUARTER, TAIPEI
+
+_WATCHED_QUARTER_S = 5
+
+
+async def show(sites: int, *, watched: bool) -> None:
+    logs.configure("error", "text")
+    console = Console(highlight=False)
+    playing = asyncio.create_task(_run(console, sites, watched))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # Only once, so that a second Ctrl-C cannot cut the clean-up short.
+        asyncio.get_running_loop().add_signal_handler(number, lambda: playing.cancelling() or playing.cancel())
+    with contextlib.suppress(asyncio.CancelledError):
+        await playing
+
+
+async def _run(console: Console, sites: int, watched: bool) -> None:
+    console.print(
+        f"[bold]{DAY:%A %-d %B %Y}, Taipei[/]: a simulated utility, the broker and {sites:,} simulated schools"
+    )
+    with tempfile.TemporaryDirectory(prefix="oadr-demo-") as folder:
+        async with staged(sites, Path(folder)) as day:
+            if watched:
+                await _invite(console, f"http://{day.broker.ops_address}/?token={day.token}")
+            await _play(console, day, _WATCHED_QUARTER_S if watched else 0)
+            _summarise(console, day, await day.settlements())
+            if watched:
+                console.print("The day is over. The console stays up until Ctrl-C.")
+                await asyncio.Event().wait()
+
+
+async def _invite(console: Console, url: str) -> None:
+    console.print(f"Console: [bold cyan]{url}[/]", soft_wrap=True)
+    if console.is_terminal and (sys.platform == "darwin" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}):
+        await asyncio.to_thread(webbrowser.open, url)
+
+
+async def _play(console: Console, day: Day, quarter_s: float) -> None:
+    schools = len(day.district.schools)
+    columns = TextColumn("{task.description:<28}"), BarColumn(), TextColumn("{task.fields[note]}")
+    with Progress(*columns, console=console, transient=True) as progress:
+        bar = progress.add_task("Schools register", total=schools, note="")
+        await day.enrol(lambda: progress.advance(bar))
+        progress.reset(bar, total=schools * len(BASELINE_DAYS), description="Earlier days, for baselines")
+        for earlier in BASELINE_DAYS:
+            await day.recall(earlier, lambda: progress.advance(bar))
+        await day.begin()
+        console.print(f"08:00  The schools are registered, and have reported {len(BASELINE_DAYS)} earlier school days.")
+        progress.reset(bar, total=QUARTERS, description="The school day", note="")
+        for start in (at(OPENS_HOUR) + quarter * QUARTER for quarter in range(QUARTERS)):
+            issued, _ = await asyncio.gather(day.play(start), asyncio.sleep(quarter_s))
+            for plan in issued:
+                console.print(_news(day, plan))
+            reported = [f"{4 * kwh:,.0f} kW reported to the utility" for kwh in day.utility.values().values() if kwh]
+            progress.update(bar, advance=1, note="  ".join([f"{start + QUARTER:%H:%M}", *reported[-1:]]))
+
+
+def _news(day: Day, plan: str) -> str:
+    event = day.utility.events[day.events[plan].event_id]
+    answer = day.utility.answers[event.event_id]
+    reached = sum(day.district.schools[number].event is not None for number in day.district.members(plan))
+    return (
+        f"{event.created_at.astimezone(TAIPEI):%H:%M}  [bold]{plan}[/]: the utility asks for {_signal(event)}"
+        f" at {event.start:%H:%M}; {answer.opt_type}, {reached:,} dispatched."
+    )
+
+
+def _signal(event: wire.Event) -> str:
+    [signal] = event.signals
+    values = " ".join(f"{interval.value:,.0f}" for interval in signal.intervals)
+    return f"{values} kW" if signal.unit else values if len(signal.intervals) > 1 else f"{values} °C"
+
+
+def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) -> None:
+    table = Table("Plan", "Time", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, header_style="bold")
+    for heading in ("Asked", "Delivered", "True saving", "Took part", "Opted out", "Silent"):
+        table.add_column(heading.replace(" ", "\n"), justify="right")
+    for plan, rows in settlements.items():
+        event, totals = day.events[plan], total(rows)
+        outcomes = [row.outcome for row in rows]
+        table.add_row(
+            plan,
+            f"{event.start:%H:%M}-{event.start + event.duration:%H:%M}",
+            _signal(event),
+            "none" if totals.delivered_kw is None else f"[bold green]{totals.delivered_kw:,.0f} kW[/]",
+            f"{day.district.shed_kwh[plan] * 3600 / event.duration.total_seconds():,.0f} kW",
+            *(
+                f"{n:,}"
+                for n in (outcomes.count(Outcome.TOOK_PART), totals.opt_outs, outcomes.count(Outcome.NO_ANSWER))
+            ),
+        )
+    console.print(table)
+    metered_kwh = sum(
+        kwh for school in day.district.schools for start, kwh in school.ledger.readings_kwh.items() if start >= at(0)
+    )
+    reported_kwh = sum(kwh or 0 for kwh in day.utility.values().values())
+    console.print("[dim]Delivered is the broker's settlement: the mean of baseline less metered load.")
+    console.print("[dim]The true saving is known only to the simulator.")
+    console.print(f"The schools metered {metered_kwh:,.0f} kWh, and the utility was told of {reported_kwh:,.0f} kWh.")

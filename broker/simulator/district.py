@@ -1,0 +1,119 @@
+"""Simulated schools on Taipower's three plans, whose meters show how each one really follows its events."""
+
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from functools import partial
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from broker import wire
+from broker.clock import Clock
+from broker.policy.evidence import Floats
+from broker.policy.site import ProgramId, Site, SiteId
+from broker.simulator.fleet import Conduct
+from broker.simulator.load import SchoolLoads
+from broker.simulator.school import School
+from broker.transport.exchange import Link
+
+TAIPEI = ZoneInfo("Asia/Taipei")
+QUARTER = timedelta(minutes=15)
+
+_MINUTE = timedelta(minutes=1)
+_PLANS = ("shed", "cycle", "temperature", "shed")
+_PLACES = ("大安", "中山", "信義", "文山", "松山", "南港", "北投", "士林", "萬華", "內湖", "板橋", "新店", "淡水")
+_FAILING = 0.2
+_FAN_ONLY, _FAN_ONLY_SAVING = 0, 0.85
+_USUAL_C, _SAVING_PER_DEGREE = 23, 0.06
+
+
+class District:
+    def __init__(self, schools: int, seed: int, clock: Clock) -> None:
+        self._clock = clock
+        self._loads = SchoolLoads(schools, seed)
+        self._random = np.random.default_rng(seed)
+        self.sites = tuple(_site(number, float(kw)) for number, kw in enumerate(self._loads.capacity_kw))
+        self.schools: list[School] = []
+        self._conducts: dict[str, tuple[datetime, Conduct]] = {}
+        self._shed_kw = np.zeros(schools)
+        self.shed_kwh = dict.fromkeys(_PLANS, 0.0)
+        """What each plan's schools have truly saved, which the broker can only estimate."""
+
+    def connect(self, link: Link) -> None:
+        self.schools = [School(site.ven_id, link, self._clock) for site in self.sites]
+
+    def members(self, plan: str) -> list[int]:
+        return [number for number, site in enumerate(self.sites) if site.program == plan]
+
+    def expect(self, plan: str, event: wire.Event) -> None:
+        """Draws who will fail in the plan's event, and how."""
+        if members := self.members(plan):
+            minutes = event.duration // _MINUTE
+            conduct = Conduct.draw(self._random, np.ones(len(members)), _FAILING, minutes, common=False)
+            self._conducts[plan] = event.start, conduct
+            for place, number in enumerate(members):
+                self.schools[number].decide = partial(self._decide, plan, place)
+
+    def leavers(self) -> Iterable[tuple[School, wire.Event]]:
+        """Schools that have given up on an event, and have yet to say so."""
+        for plan in self._conducts:
+            for place, number in enumerate(self.members(plan)):
+                school = self.schools[number]
+                if (event := _followed(school)) and self._decide(plan, place, event) is wire.OptType.OPT_OUT:
+                    yield school, event
+
+    def live(self, start: datetime) -> Floats:
+        """Plays one quarter of an hour, and returns each school's kWh."""
+        local = start.astimezone(TAIPEI)
+        first = local.hour * 60 + local.minute
+        load_kw, cooling_kw = (kw[:, first : first + 15] for kw in self._loads.day_kw(local.date()))
+        shed_kwh = np.zeros(len(self.sites))
+        for plan, (event_start, conduct) in self._conducts.items():
+            members = self.members(plan)
+            asked_kw = np.array([self._asked_kw(plan, number, start, cooling_kw[number]) for number in members])
+            for minute in range(15):
+                into_event = (start - event_start) // _MINUTE + minute
+                self._shed_kw[members] = conduct.respond(
+                    self._shed_kw[members], asked_kw[:, minute], cooling_kw[members, minute], into_event
+                )
+                shed_kwh[members] += self._shed_kw[members] / 60
+            self.shed_kwh[plan] += float(shed_kwh[members][asked_kw.any(axis=1)].sum())
+        used_kwh: Floats = load_kw.sum(axis=1) / 60 - shed_kwh
+        return used_kwh.round(3)
+
+    def _decide(self, plan: str, place: int, event: wire.Event) -> wire.OptType | None:
+        start, conduct = self._conducts[plan]
+        if conduct.silent[place]:
+            return None
+        left = conduct.opts_out_at[place] <= (self._clock.now() - start) / _MINUTE
+        return wire.OptType.OPT_OUT if left else wire.OptType.OPT_IN
+
+    def _asked_kw(self, plan: str, number: int, start: datetime, cooling_kw: Floats) -> Floats:
+        asked_kw = np.zeros(len(cooling_kw))
+        if not (event := _followed(self.schools[number])):
+            return asked_kw
+        offset = event.start - start
+        for interval in event.signals[0].intervals:
+            end = offset + (interval.duration or event.duration)
+            minutes = slice(max(offset // _MINUTE, 0), max(end // _MINUTE, 0))
+            if plan == "shed":
+                asked_kw[minutes] = interval.value
+            elif plan == "cycle":
+                asked_kw[minutes] = cooling_kw[minutes] * _FAN_ONLY_SAVING * (interval.value == _FAN_ONLY)
+            else:
+                asked_kw[minutes] = cooling_kw[minutes] * _SAVING_PER_DEGREE * (interval.value - _USUAL_C)
+            offset = end
+        return asked_kw
+
+
+def _followed(school: School) -> wire.Event | None:
+    event = school.event
+    answer = event and school.ledger.answers.get(event.event_id)
+    agreed = answer and answer.opt_type is wire.OptType.OPT_IN
+    return event if event and agreed and event.status is not wire.EventStatus.CANCELLED else None
+
+
+def _site(number: int, capacity_kw: float) -> Site:
+    site_id, (round_, place) = f"S{number + 1:04}", divmod(number, len(_PLACES))
+    name = f"{_PLACES[place]}{f'第{round_ + 1}' if round_ else ''}{'國中' if number % 3 == 2 else '國小'}"
+    return Site(SiteId(site_id), name, f"VEN_{site_id}", ProgramId(_PLANS[number % len(_PLANS)]), capacity_kw)
