@@ -1,9 +1,10 @@
 """oadrUpdateReport, as the VTN: a school's readings become its load."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from functools import partial
+from typing import TypeVar
 
 from broker import metrics, wire
 from broker.context import Context
@@ -19,13 +20,14 @@ from broker.translate.replies import new_request_id
 from broker.translate.report_offers import history_requests
 from broker.translate.report_readings import Intake, Timed, timed
 
+T = TypeVar("T")
+
 ASKING = "report request "
 """Begins the slot of each oadrCreateReport in an outbox; the first reportRequestID follows."""
 
 _TRIES = 3
 _MOST_PAGES = 1000
 _FEW = 50
-"""More readings or pages than this are worked on in a thread."""
 
 
 async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
@@ -51,6 +53,15 @@ def ask(
     context.store.outbox.post(tx, [site.id], Letter(slot, payload, message.request_id, 6, _TRIES, at))
 
 
+def asking(visit: Visit) -> list[Letter]:
+    return [letter for letter in visit.letters if letter.slot.startswith(ASKING)]
+
+
+async def sized(items: int, work: Callable[[], T]) -> T:
+    """Work on many items goes to a thread, so that polls stay quick. For a few, the thread would cost more."""
+    return await asyncio.to_thread(work) if items > _FEW else work()
+
+
 async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequence[wire.Report]) -> Intake:
     site, settings, telemetry = visit.site, context.settings, context.store.telemetry
     now, step_s = context.clock.now(), int(settings.telemetry.interval.total_seconds())
@@ -71,15 +82,16 @@ async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequ
         offer, settings.strict, metering.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends
     )
     work = partial(_fold, intake, reports, intervals, stored, step_s, reach_s)
-    many = len(pages) + sum(len(readings) for report in intervals for *_, readings in report) > _FEW
-    changed = await asyncio.to_thread(work) if many else work()
+    count = sum(len(readings) for report in intervals for *_, readings in report)
+    changed = await sized(count + len(pages) + len(offer.meters), work)
     telemetry.save(tx, site.id, step_s, stored, changed, settings.retention, now)
     until = max([start + seconds for start, seconds in intake.live] + [head.until or 0]) or None
     telemetry.heads.put(tx, site.id, Head(head.writes + 1, until, intake.stamps_ends))
     if intake.statuses:
         await _note_statuses(context, tx, site, intake)
     _stop_asking(context, tx, visit, offer, reports)
-    if offer.history and head.until and (gap := _gap(head.until, intake.live)):
+    may_ask = offer.history and len(asking(visit)) < settings.limits.reports
+    if may_ask and head.until and (gap := _gap(head.until, intake.live)):
         for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):
             ask(context, tx, site, [request])
     return intake
@@ -109,9 +121,13 @@ def _pages(intervals: Sequence[Sequence[Timed]], oldest: float, step_s: int, rea
 
 
 def _gap(until: float, live: Sequence[tuple[float, float]]) -> tuple[float, float] | None:
-    """The time that was skipped between a site's latest reading and its new ones."""
-    start, seconds = min(((start, seconds) for start, seconds in live if start + seconds > until), default=(until, 0))
-    return (until, start) if start - until > seconds / 2 else None
+    """From the first to the last of the time that new readings skip, after the site's latest."""
+    gap = None
+    for start, seconds in sorted(live):
+        if start - until > seconds / 2:
+            gap = (gap[0] if gap else until, start)
+        until = max(until, start + seconds)
+    return gap
 
 
 async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: Intake) -> None:
@@ -125,7 +141,7 @@ async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: 
 
 def _stop_asking(context: Context, tx: Transaction, visit: Visit, offer: Offer, reports: Sequence[wire.Report]) -> None:
     """A report shows that its request has arrived, even if the school never said so."""
-    for letter in (letter for letter in visit.letters if letter.slot.startswith(ASKING)):
+    for letter in asking(visit):
         request_id = letter.slot.removeprefix(ASKING)
         for report in reports:
             if request_id in (report.report_request_id, *offer.reports[report.report_specifier_id].request_ids):

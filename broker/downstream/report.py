@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from functools import partial
 
 from broker import wire
 from broker.context import Context
@@ -38,14 +39,14 @@ def forget(context: Context, tx: Transaction, site: Site) -> None:
 
 async def register_report(context: Context, visit: Visit, message: wire.RegisterReport) -> wire.Message:
     site, store, settings, now = visit.site, context.store, context.settings, context.clock.now()
-    offer, requests = read_offer(
-        message.reports, int(settings.telemetry.interval.total_seconds()), settings.limits, now
-    )
+    step_s = int(settings.telemetry.interval.total_seconds())
+    size = sum(len(report.descriptions) for report in message.reports)
+    offer, requests = await readings.sized(size, partial(read_offer, message.reports, step_s, settings.limits, now))
     async with store.transaction() as tx:
         # Rule 306: an offer replaces the last, and cancels all that was asked of that one.
         store.reports.offers.put(tx, site.id, offer)
         store.telemetry.statuses.delete(tx, [site.id])
-        store.outbox.of(site.id).delete(tx, [letter.slot for letter in _asking(visit)])
+        store.outbox.of(site.id).delete(tx, [letter.slot for letter in readings.asking(visit)])
         if requests:
             # Not every school acts on requests in this reply, though rule 344 says that it must.
             patience = min(2 * settings.downstream.poll_every, _CONFIRMED_WITHIN)
@@ -58,7 +59,7 @@ async def created_report(context: Context, visit: Visit, message: wire.CreatedRe
     if not response.ok:
         error = f"{response.code} {response.description or ''}"
         log.warning("a school declined to report", extra={"site": visit.site.id, "error": error})
-    asking = _asking(visit)
+    asking = readings.asking(visit)
     answered = [
         letter
         for letter in asking
@@ -74,7 +75,8 @@ async def created_report(context: Context, visit: Visit, message: wire.CreatedRe
 async def registered_report(context: Context, visit: Visit, message: wire.RegisteredReport) -> wire.Message:
     """The school has the VTN's metadata, so the next of a periodic request for it is scheduled."""
     site, now = visit.site, context.clock.now()
-    waiting = {letter.slot for letter in visit.letters if letter.not_before and letter.not_before > now}
+    # A pushed letter is answered before it leaves the outbox.
+    waiting = {letter.slot for letter in visit.letters if letter.request_id != message.response.request_id}
     async with context.store.transaction() as tx:
         recurrences = await context.store.reports.recurrences.get(site.id, tx) or {}
         for request_id, recurrence in list(recurrences.items()):
@@ -153,7 +155,7 @@ def _subscribe(
 
 
 def _recurrence(request: wire.ReportRequest) -> Recurrence | None:
-    if request.report_specifier_id != Specifier.METADATA:
+    if request.report_specifier_id != Specifier.METADATA.value:
         raise Rejection(wire.Code.INVALID_ID, f"this VTN offers no report {request.report_specifier_id}")
     every, window = request.report_back_duration, request.window
     if not timedelta(0) <= every <= _LONGEST_PERIOD:
@@ -179,10 +181,6 @@ def _pending(visit: Visit, recurrences: dict[str, Recurrence]) -> tuple[wire.Rep
     """Rule 329."""
     posted = (letter.slot.removeprefix(_METADATA) for letter in visit.letters if letter.slot.startswith(_METADATA))
     return tuple(map(wire.ReportRequestId, sorted({*recurrences, *posted})))
-
-
-def _asking(visit: Visit) -> list[Letter]:
-    return [letter for letter in visit.letters if letter.slot.startswith(readings.ASKING)]
 
 
 def _acknowledgement(visit: Visit, response: wire.EiResponse) -> wire.Response:

@@ -83,13 +83,20 @@ def fold(stored: Sheets, samples: Iterable[Sample], step_s: int, reach_s: float,
         for slot, (kwh, coverage) in zip(run, _site_load(series, run, step_s, reach_s, most_kw), strict=True):
             page, index = divmod(slot, SLOTS)
             load, covered = loads[page], round(coverage * FULL)
-            if not details[page].partial or covered == FULL or covered > load[_COVERAGE_AT + index]:
+            if covered >= _least_coverage(stored, details[page], page, load[_COVERAGE_AT + index]):
                 _KWH.pack_into(load, 8 * index, kwh)
                 load[_COVERAGE_AT + index] = covered
     return Sheets(
         {page: detail for page, detail in details.items() if detail != stored.details.get(page)},
         {page: bytes(load) for page, load in loads.items() if load != stored.loads.get(page, BLANK)},
     )
+
+
+def _least_coverage(stored: Sheets, detail: Detail, page: int, covered: int) -> int:
+    """What it takes to replace a slot's load, when readings that went into it may have expired."""
+    if detail.partial:
+        return min(covered + 1, FULL)
+    return covered if page - 1 in stored.loads and page - 1 not in stored.details else 0
 
 
 def _no_longer_than(most_s: int, interval: Entry) -> list[Entry]:

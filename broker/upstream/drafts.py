@@ -134,7 +134,7 @@ async def _usage(context: Context, progress: Progress, now: float) -> Draft | fl
         step_s, grace_s = int(settings.telemetry.interval.total_seconds()), settings.telemetry.grace.total_seconds()
         wake_at = subscription.deadline(report, step_s, grace_s)
         energy, written = await _periodic_report(context, progress, report)
-        complete = bool((energy.coverage == 1).all())
+        complete = bool((energy.coverage == 1).all()) or await _everyone_reported(context, subscription, report)
         if complete or now >= wake_at:
             if not complete and not progress.waited and await _being_rolled_up(context, subscription, report, step_s):
                 return Draft(replace(progress, waited=True, not_before=time.time() + _ROLL_UP_S))
@@ -186,6 +186,12 @@ def _remembered(context: Context, subscription: Subscription) -> int:
         context.settings.retention.corrections.total_seconds(), _CORRECTED_INTERVALS * subscription.granularity_s
     )
     return min(math.ceil(kept_s / subscription.report_s), CORRECTED_REPORTS)
+
+
+async def _everyone_reported(context: Context, subscription: Subscription, report: int) -> bool:
+    """A programme with no schools is never covered, and is not worth waiting for."""
+    edges = subscription.edges(subscription.intervals(report, report + 1))
+    return bool((as_sent(await context.store.telemetry.totals([None], edges)).coverage == 1).all())
 
 
 async def _being_rolled_up(context: Context, subscription: Subscription, report: int, step_s: int) -> bool:
