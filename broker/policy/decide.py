@@ -158,6 +158,9 @@ def _review_at(
 ) -> datetime | None:
     window, now = gate.event.window, gate.now
     times: list[datetime | None] = [window.end, gate.today.end if window.open_ended else None, *set(ends.values())]
+    # A school that another event holds comes free when that one ends.
+    waiting = (state for number, state in enumerate(sites) if number not in ends)
+    times += {line.window.end for state in waiting for line in state.history if line.window.overlaps(window)}
     if gate.program.strategy == "split":
         times += (gate.answer_due(sites[number]) for number in ends)
         if changed and gate.event.answers_expected:

@@ -78,13 +78,11 @@ def _fill(pool: Pool, floor_kw: Floats, limit_kw: Floats, amount_kw: float) -> F
     """Raises one level for all, each share being its weight times that level, until the amount is met."""
     if pool.yields @ limit_kw <= amount_kw:
         return limit_kw
-    if amount_kw <= 0:
-        return floor_kw
-    low, high = 0.0, float((limit_kw / np.maximum(pool.weight, 1e-12)).max())
-    for _ in range(80):
-        level = (low + high) / 2
-        if pool.yields @ np.clip(level * pool.weight, floor_kw, limit_kw) < amount_kw:
-            low = level
-        else:
-            high = level
-    return np.clip(high * pool.weight, floor_kw, limit_kw)
+    # What is delivered grows in straight lines with the level, bending at each school's floor and limit.
+    bends = np.concatenate([floor_kw, limit_kw]) / np.tile(np.where(pool.weight > 0, pool.weight, 1), 2)
+    order = np.argsort(bends, kind="stable")
+    rate = pool.yields * pool.weight * (limit_kw > floor_kw)
+    slopes = np.cumsum(np.concatenate([rate, -rate])[order]).clip(0)
+    levels = bends[order]
+    delivered_kw = pool.yields @ floor_kw + np.concatenate([[0], np.cumsum(slopes[:-1] * np.diff(levels))])
+    return np.clip(float(np.interp(amount_kw, delivered_kw, levels)) * pool.weight, floor_kw, limit_kw)
