@@ -12,14 +12,13 @@ from broker.cli.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
 from broker.context import Context
 from broker.files.configuration import Configuration
+from broker.ops import exposition
 from broker.ops.app import ops_app
-from broker.settings import Address, Settings
-from broker.store import Conflict, embedded, roster
+from broker.settings import Address, Redis, Settings
+from broker.store import embedded, roster
 from broker.transport.http_server import listening_socket, serving
 
 log = logging.getLogger(__name__)
-
-__all__ = ["ALL_ROLES", "Role", "Running", "attached", "running"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,9 +57,10 @@ async def running(
             _address(ops_socket),
         )
         context = started.context
-        await _import_roster(context, configuration)
+        await import_roster(context, configuration)
         others = Children(context, _apart(settings, roles) if children else [], listener)
         app = ops_app(context, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
         await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))
         await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
@@ -68,9 +68,8 @@ async def running(
 
 
 @contextlib.asynccontextmanager
-async def attached(configuration: Configuration) -> AsyncIterator[Context]:
+async def reachable(settings: Settings) -> AsyncIterator[Redis]:
     """For a command that works on the store: the running broker's embedded server, or else one started for it."""
-    settings = configuration.settings
     async with contextlib.AsyncExitStack() as stack:
         redis = settings.redis
         if redis.embedded:
@@ -78,27 +77,30 @@ async def attached(configuration: Configuration) -> AsyncIterator[Context]:
                 redis = await stack.enter_async_context(embedded.running(redis, settings.data_dir))
             except embedded.FolderInUse:
                 redis = embedded.located(redis, settings.data_dir)
-        store = await stack.enter_async_context(stores.connect(redis))
+        yield redis
+
+
+@contextlib.asynccontextmanager
+async def attached(configuration: Configuration) -> AsyncIterator[Context]:
+    settings = configuration.settings
+    async with reachable(settings) as redis, stores.connect(redis) as store:
         yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+
+
+async def import_roster(context: Context, configuration: Configuration) -> None:
+    sites, digest, now = configuration.sites, configuration.roster_digest, context.clock.now()
+    if (
+        sites is not None
+        and digest
+        and (changes := await roster.import_file(context.store, context.programs, sites, digest, now))
+    ):
+        log.info("roster imported", extra={"changes": str(changes)})
 
 
 def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:
     """A split or an import then never keeps a poll waiting."""
     downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
     return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])
-
-
-async def _import_roster(context: Context, configuration: Configuration) -> None:
-    """Only when the file has changed. Sites that it no longer lists are retired; those added elsewhere stay."""
-    store, sites, digest = context.store, configuration.sites, configuration.roster_digest
-    while sites is not None and digest and await store.sites.file_digest() != digest:
-        listed = await store.sites.from_file.all()
-        changes = await roster.preview(store, context.programs, sites, context.clock.now(), retire=listed)
-        with contextlib.suppress(Conflict):  # Another replica is doing the same.
-            async with store.transaction() as tx:
-                roster.apply(store, tx, changes, context.clock.now())
-                store.sites.note_file(tx, digest, sites)
-            log.info("roster imported", extra={"changes": str(changes)})
 
 
 def _address(listener: socket.socket) -> Address:

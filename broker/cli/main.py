@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from broker.cli import check, decode, demo, init, plan, serve, simulate
+from broker.cli import backup, certs, check, decode, demo, init, plan, serve, settle, simulate, sites
 from broker.errors import BrokerError
 
 app = typer.Typer(
@@ -15,6 +15,11 @@ app = typer.Typer(
 )
 for command in (demo.demo, init.init, check.check, serve.serve, plan.plan, decode.decode, simulate.simulate):
     app.command()(command)
+app.command()(settle.settle)
+app.command()(backup.backup)
+app.command()(backup.restore)
+app.add_typer(sites.app, name="sites")
+app.add_typer(certs.app, name="certs")
 
 
 def main() -> None:

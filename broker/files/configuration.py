@@ -23,10 +23,10 @@ class Configuration:
     """The SHA-256 of the roster file, which tells whether it has changed since it was last imported."""
 
 
-def load_configuration(path: Path) -> Configuration:
+def load_configuration(path: Path, *, roster: bool = True) -> Configuration:
     settings = load_settings(path)
     programs = load_policies(settings.policies, path.absolute().parent)
-    if settings.sites is None:
+    if settings.sites is None or not roster:
         return Configuration(settings, programs, None, None)
     data = read_file(settings.sites)
     sites = read_roster(data, str(settings.sites), programs=[program.id for program in programs])

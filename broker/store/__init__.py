@@ -10,6 +10,7 @@ from datetime import timedelta
 
 from broker import settings
 from broker.store import format
+from broker.store.audit import Audit
 from broker.store.connection import Connection, Unavailable
 from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
 from broker.store.dispatches import Dispatches
@@ -19,8 +20,9 @@ from broker.store.lease import Lease
 from broker.store.opts import OptSchedules
 from broker.store.outbox import Outbox
 from broker.store.registrations import Registrations
-from broker.store.settlements import Settlements
 from broker.store.reports import Reports
+from broker.store.sessions import Sessions
+from broker.store.settlements import Settlements
 from broker.store.sites import Sites
 from broker.store.telemetry import Telemetry
 from broker.store.utility import Utility
@@ -45,6 +47,8 @@ class Store:
         self.telemetry = Telemetry(db)
         self.work = Work(db)
         self.journal = Journal(db)
+        self.audit = Audit(db)
+        self.sessions = Sessions(db)
 
     def lease(self, name: str) -> Lease:
         return Lease(self.db, name)
@@ -66,8 +70,13 @@ class Store:
 @contextlib.asynccontextmanager
 async def connect(config: settings.Redis) -> AsyncIterator[Store]:
     """Refuses a server or a format that cannot be trusted with the data, and migrates an older format."""
-    async with contextlib.aclosing(Connection(config)) as connection:
-        db = Database(connection)
+    async with opened(config) as db:
         await format.check_server(db)
         await format.migrate(db)
         yield Store(db)
+
+
+@contextlib.asynccontextmanager
+async def opened(config: settings.Redis) -> AsyncIterator[Database]:
+    async with contextlib.aclosing(Connection(config)) as connection:
+        yield Database(connection)

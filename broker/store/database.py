@@ -9,6 +9,7 @@ from broker.store.connection import Argument, Command, Connection, Script
 T = TypeVar("T")
 
 PREFIX = "oadr:"
+COMMITS = PREFIX + "commits"
 BATCH = 500
 """Sites in one command or transaction, so that Redis is never held for long."""
 

@@ -20,6 +20,8 @@ from broker.store.connection import Connection, Unavailable
 
 log = logging.getLogger(__name__)
 
+SNAPSHOT = "snapshot.rdb"
+
 _LONGEST_SOCKET_PATH = 100
 _ORPHAN_WAIT_S = 30
 
@@ -43,13 +45,15 @@ def located(config: settings.Redis, folder: Path) -> settings.Redis:
 
 
 @contextlib.asynccontextmanager
-async def running(config: settings.Redis, folder: Path) -> AsyncIterator[settings.Redis]:
+async def running(
+    config: settings.Redis, folder: Path, *, from_snapshot: bool = False
+) -> AsyncIterator[settings.Redis]:
     """Runs the server, starting it again if it dies, and gives the settings that reach it."""
     with _lock_file(folder, "broker.lock") as ours, _lock_file(folder, "server.lock") as servers:
         if not _take(ours):
             raise FolderInUse(f"{folder} is in use by another oadr-broker; stop it, or set another data_dir")
         await _outwait_orphan(folder, servers)
-        server = _Server(config, folder.resolve(), servers)
+        server = _Server(config, folder.resolve(), servers, from_snapshot)
         try:
             await server.start()
             restarting = asyncio.create_task(server.keep_alive())
@@ -62,7 +66,8 @@ async def running(config: settings.Redis, folder: Path) -> AsyncIterator[setting
 
 
 class _Server:
-    def __init__(self, config: settings.Redis, folder: Path, lock: int) -> None:
+    def __init__(self, config: settings.Redis, folder: Path, lock: int, from_snapshot: bool) -> None:
+        self._from_snapshot = from_snapshot
         self.config = located(config, folder)
         self._folder = folder
         self._lock = lock
@@ -74,9 +79,12 @@ class _Server:
             "port": 0,
             "unixsocket": _socket_path(self._folder),
             "unixsocketperm": 600,
-            "appendonly": "yes",
+            "dbfilename": SNAPSHOT,
+            "appendonly": "no" if self._from_snapshot else "yes",
             "appendfsync": self.config.fsync,
             "save": "",
+            "repl-diskless-sync-delay": 0,
+            "rdb-version-check": "relaxed",
             "logfile": "server.log",
             "loglevel": "warning",
         }

@@ -13,11 +13,19 @@ MIGRATIONS: tuple[Migration, ...] = ()
 
 FORMAT = 1 + len(MIGRATIONS)
 FORMAT_KEY = key("format")
+RESTORING = b"restoring"
 
 
 def check_readable(found: int, what: str, newest: int = FORMAT) -> None:
     if found > newest:
         raise BrokerError(f"{what} has format {found}, but this release reads up to {newest}; upgrade oadr-broker")
+
+
+async def stored(db: Database) -> int:
+    """An empty store counts as being of the present format."""
+    if (found := await db.call("GET", FORMAT_KEY)) == RESTORING:
+        raise BrokerError("a restore of this store did not finish; run `oadr-broker restore --replace` again")
+    return int(found or FORMAT)
 
 
 async def check_server(db: Database) -> None:
@@ -40,7 +48,7 @@ async def migrate(db: Database, migrations: Sequence[Migration] = MIGRATIONS) ->
     await lease.wait(every_s=0.1)
     async with lease.kept():
         await db.call("SET", FORMAT_KEY, newest, "NX")
-        found = int(await db.call("GET", FORMAT_KEY))
+        found = await stored(db)
         check_readable(found, "the store", newest)
         fenced = db.fenced(lease.fence)
         for reached, migration in enumerate(migrations[found - 1 :], start=found + 1):

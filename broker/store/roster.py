@@ -1,14 +1,15 @@
 """Changes to the roster, all or nothing, whether they come from a file, the command line or the console."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import contextlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
 
 from broker.errors import BrokerError
 from broker.policy.program import Programs
 from broker.policy.season import why_plan_locked
 from broker.policy.site import Site, SiteId
-from broker.store import Store, Transaction
+from broker.store import Conflict, Store, Transaction
 from broker.store.outbox import EVENTS, Letter, Mode
 from broker.store.registrations import Registration
 from broker.store.sites import Credential, credentials_of
@@ -50,12 +51,16 @@ async def preview(
     sites: Iterable[Site],
     now: datetime,
     *,
-    retire: Iterable[SiteId] | None = (),
+    retire: Collection[SiteId] | None = (),
     override_plan_lock: bool = False,
 ) -> Changes:
     """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`."""
     version, stored = await store.sites.version(), await store.sites.table.all()
     wanted = {site.id: site for site in sites}
+    if not wanted and stored and (retire is None or retire):
+        raise RosterConflict(
+            ["the roster lists no site, which would retire them all; mark them retired if that is meant"]
+        )
     leaving = stored.keys() - wanted.keys() if retire is None else (stored.keys() & set(retire)) - wanted.keys()
     after = {**wanted, **{site_id: replace(stored[site_id], retired=True) for site_id in sorted(leaving)}}
     pairs = tuple((stored.get(site_id), site) for site_id, site in after.items() if stored.get(site_id) != site)
@@ -79,6 +84,32 @@ def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> Non
         store.opts.changed(tx, program, now)
 
 
+async def import_file(
+    store: Store, programs: Programs, sites: Sequence[Site], digest: str, now: datetime
+) -> Changes | None:
+    """Applies what has changed in the settings' roster file since it was last imported, and only that.
+
+    So an edit made in the console, or a fingerprint that `certs` added, stands until the file changes that very cell.
+    """
+    while await store.sites.file_digest() != digest:
+        last, stored = await store.sites.from_file.all(), await store.sites.table.all()
+        merged = [_merged(last.get(site.id), site, stored.get(site.id)) for site in sites]
+        changes = await preview(store, programs, merged, now, retire=last)
+        with contextlib.suppress(Conflict):  # Another replica is doing the same.
+            async with store.transaction() as tx:
+                apply(store, tx, changes, now)
+                store.sites.note_file(tx, digest, sites)
+            return changes
+    return None
+
+
+def _merged(last: Site | None, listed: Site, stored: Site | None) -> Site:
+    if not last or not stored or last == stored:
+        return listed
+    edited = (field.name for field in fields(Site) if getattr(listed, field.name) != getattr(last, field.name))
+    return replace(stored, **{name: getattr(listed, name) for name in edited})
+
+
 def _is_pushed_2a(site: Site) -> bool:
     return site.profile == "2.0a" and bool(site.push_url) and not site.retired
 
@@ -100,7 +131,7 @@ def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:
 
 def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
     return [
-        f"{site.id} cannot move to {site.program}: {reason}"
+        f"{site.id} cannot move to {site.program}: {reason} (`sites import --override-plan-lock` allows it)"
         for before, site in pairs
         if before and before.program != site.program and (program := programs.get(before.program))
         if (reason := why_plan_locked(program, now.astimezone(program.zone).date()))

@@ -70,8 +70,8 @@ class Sites:
         self._db = db
         self._registrations = Registrations(db)
         self.table: Table[SiteId, Site] = Table(db, key("sites"), Site)
-        self.from_file: Table[SiteId, bool] = Table(db, key("roster", "from-file"), bool)
-        """Those that the settings' roster file listed when it was last imported."""
+        self.from_file: Table[SiteId, Site] = Table(db, key("roster", "from-file"), Site)
+        """The settings' roster file as it was last imported."""
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
         call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
@@ -94,7 +94,7 @@ class Sites:
     def note_file(self, tx: Transaction, digest: str, sites: Sequence[Site]) -> None:
         tx.add("SET", _FILE_DIGEST, digest)
         self.from_file.drop(tx)
-        self.from_file.put_many(tx, {site.id: True for site in sites})
+        self.from_file.put_many(tx, {site.id: site for site in sites})
 
     def save(self, tx: Transaction, changes: Sequence[tuple[Site | None, Site]], version: int) -> None:
         """Each change is a site before and after. Conflicts unless the roster is still at `version`."""

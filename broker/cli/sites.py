@@ -1,0 +1,110 @@
+"""The `sites` commands."""
+
+import asyncio
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from broker.cli.options import ConfigFile
+from broker.errors import BrokerError
+from broker.policy.site import Site
+
+if TYPE_CHECKING:
+    from broker.context import Context
+    from broker.store.roster import Changes
+
+app = typer.Typer(help="Import and export the roster. The broker may be running.", no_args_is_help=True)
+
+_LISTED = 50
+
+
+@app.command("import")
+def import_(
+    config: ConfigFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx roster.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and make none.")] = False,
+    retire_missing: Annotated[bool, typer.Option("--retire-missing", help="Retire sites that it leaves out.")] = False,
+    override_plan_lock: Annotated[bool, typer.Option("--override-plan-lock", help="Allow a change of plan.")] = False,
+    encoding: Annotated[str | None, typer.Option(help="The file's encoding, if it cannot be told.")] = None,
+) -> None:
+    """Add and update sites from a file, all or nothing."""
+    from broker.cli.assembly import attached
+    from broker.files.configuration import load_configuration
+    from broker.files.roster import read_roster
+    from broker.files.text import read_file
+    from broker.store import roster
+
+    configuration = load_configuration(config, roster=False)
+    programs = [program.id for program in configuration.programs]
+    sites = read_roster(read_file(file), str(file), programs=programs, encoding=encoding)
+    print(f"Read {len(sites)} sites from {file}", file=sys.stderr)
+
+    async def run() -> "Changes":
+        async with attached(configuration) as context:
+            changes = await roster.preview(
+                context.store,
+                context.programs,
+                sites,
+                context.clock.now(),
+                retire=None if retire_missing else (),
+                override_plan_lock=override_plan_lock,
+            )
+            if not dry_run:
+                await save(context, changes, f"sites import {file.name}")
+            return changes
+
+    changes = asyncio.run(run())
+    for before, after in changes.pairs[:_LISTED]:
+        print(f"{after.id}: {_difference(before, after)}")
+    if len(changes.pairs) > _LISTED:
+        print(f"and {len(changes.pairs) - _LISTED} more")
+    print(f"{changes}{' (dry run: nothing was saved)' if dry_run else ''}")
+
+
+@app.command()
+def export(
+    config: ConfigFile,
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A .csv or .xlsx file; else stdout.")] = None,
+) -> None:
+    """Write the roster in a form that `sites import` reads back unchanged."""
+    from broker.cli.assembly import attached, import_roster
+    from broker.files.configuration import load_configuration
+    from broker.files.roster import write_roster
+
+    configuration = load_configuration(config)
+
+    async def run() -> Sequence[Site]:
+        async with attached(configuration) as context:
+            await import_roster(context, configuration)
+            return await context.store.sites.all()
+
+    data = write_roster(asyncio.run(run()), "xlsx" if file and file.suffix.lower() == ".xlsx" else "csv")
+    if file:
+        file.write_bytes(data)
+    else:
+        sys.stdout.buffer.write(data)
+
+
+async def save(context: "Context", changes: "Changes", command: str) -> None:
+    from broker.store import Conflict, roster
+
+    try:
+        async with context.store.transaction() as tx:
+            roster.apply(context.store, tx, changes, context.clock.now())
+    except Conflict:
+        raise BrokerError("someone else changed the roster meanwhile, so nothing was saved; run it again") from None
+
+
+def _difference(before: Site | None, after: Site) -> str:
+    if not before:
+        return "added"
+    values = ((field.name, getattr(before, field.name), getattr(after, field.name)) for field in fields(Site))
+    return "; ".join(f"{name} {_shown(old)} -> {_shown(new)}" for name, old, new in values if old != new)
+
+
+def _shown(value: object) -> str:
+    return (" ".join(map(str, value)) if isinstance(value, tuple) else str(value)) or "none"

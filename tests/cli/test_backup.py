@@ -1,0 +1,94 @@
+import gzip
+import shutil
+
+import pytest
+
+from broker.errors import BrokerError
+from broker.settings import Redis
+from broker.simulator.events import shed_event
+from broker.store import connect, embedded, format
+from broker.store.backup import back_up, restore
+from tests.support.command import oadr_broker
+from tests.support.rig import QUARTER, eventually
+
+
+def ignore(_):
+    pass
+
+
+@pytest.fixture
+async def server(tmp_path):
+    async with embedded.running(Redis(), tmp_path / "data") as config, connect(config) as store:
+        await store.db.call("HSET", "oadr:sites", *(part for n in range(2000) for part in (n, b"\xff\n%d" % n)))
+        await store.db.call("ZADD", "oadr:due", 1.5, "a", "+inf", "b")
+        await store.db.call("RPUSH", "oadr:list", *range(1200))
+        await store.db.call("SET", "oadr:brief", "", "EX", 1000)
+        await store.db.call("SET", "someone else's", 1)
+        yield config, store.db
+
+
+async def test_a_backup_of_a_running_broker_carries_on_in_an_empty_folder(rig, tmp_path):
+    file, config = tmp_path / "state.jsonl.gz", ("--config", rig.files.config)
+    school = await rig.school()
+    rig.utility.issue(shed_event(rig.at("10:00"), kw=100))
+    dispatched = await rig.dispatch(school)
+    await school.report(rig.at("08:45"), QUARTER, 12.5)
+    await oadr_broker("backup", *config, file)
+    assert "stop it before restoring" in (await oadr_broker("restore", *config, file, status=1)).err
+
+    await rig.stop()
+    shutil.rmtree(rig.files.folder / "data")
+    await oadr_broker("restore", *config, file)
+    await rig.start()
+
+    assert await school.request_events() == (dispatched,)
+    await rig.request_report(back=0 * QUARTER)
+    await eventually(lambda: rig.utility.values() == {rig.at("08:45"): 12.5})
+    assert len(rig.utility.registrations) == 1
+
+
+@pytest.mark.parametrize("snapshots", ["diskless", "on disk", "forbidden"])
+async def test_every_kind_of_key_comes_back_and_others_keys_are_left_alone(server, tmp_path, snapshots, caplog):
+    config, db = server
+    await db.call("CONFIG", "SET", "repl-diskless-sync", "no" if snapshots == "on disk" else "yes")
+    await db.call("ACL", "SETUSER", "default", "-sync" if snapshots == "forbidden" else "+sync")
+    await back_up(config, tmp_path / "file", ignore)
+    assert ("no snapshot" in caplog.text) == (snapshots == "forbidden")
+    await db.call("SET", "oadr:later", 1)
+    with pytest.raises(BrokerError, match="--replace"):
+        await restore(config, tmp_path / "file", ignore, replace=False)
+    await restore(config, tmp_path / "file", ignore, replace=True)
+
+    assert (await db.call("HLEN", "oadr:sites"), await db.call("HGET", "oadr:sites", 7)) == (2000, b"\xff\n7")
+    assert await db.call("ZRANGE", "oadr:due", 0, -1, "WITHSCORES") == [b"a", b"1.5", b"b", b"inf"]
+    assert list(map(int, await db.call("LRANGE", "oadr:list", 0, -1))) == list(range(1200))
+    assert 0 < await db.call("TTL", "oadr:brief") <= 1000
+    assert await db.call("MGET", "oadr:later", "someone else's") == [None, b"1"]
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: data[:-200], "not a whole"),
+        (lambda data: b"site_id,name", "not a whole"),
+        (lambda data: b"", "not an oadr-broker backup"),
+        (lambda data: gzip.compress(gzip.decompress(data).rsplit(b"\n", 2)[0]), "its end is missing"),
+        (lambda data: gzip.compress(gzip.decompress(data).replace(b'"format":', b'"format":9')), "upgrade"),
+    ],
+)
+async def test_a_damaged_or_newer_backup_changes_nothing(server, tmp_path, damage, cause):
+    (config, db), file = server, tmp_path / "file"
+    await back_up(config, file, ignore)
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(BrokerError, match=cause):
+        await restore(config, file, ignore, replace=True)
+    assert (await db.call("HLEN", "oadr:sites"), await format.stored(db)) == (2000, format.FORMAT)
+
+
+async def test_a_store_whose_restore_was_cut_short_is_not_served(server, tmp_path):
+    config, db = server
+    await back_up(config, tmp_path / "file", ignore)
+    with pytest.raises(ZeroDivisionError):
+        await restore(config, tmp_path / "file", lambda _: 1 / 0, replace=True)
+    with pytest.raises(BrokerError, match="did not finish"):
+        await format.migrate(db)

@@ -1,0 +1,93 @@
+import asyncio
+import contextlib
+from datetime import timedelta
+
+import pytest
+
+from broker.clock import SteppedClock
+from broker.context import Context
+from broker.jobs.worker import Worker
+from broker.settings import Redis, Settings
+from broker.store import connect, embedded, queues
+from broker.store.work import SET_ASIDE_AFTER, Kind, Task
+from tests.support.rig import MORNING
+from tests.support.waiting import eventually
+
+
+@pytest.fixture
+async def context(tmp_path):
+    async with embedded.running(Redis(), tmp_path) as redis, connect(redis) as store:
+        settings = Settings(policies=["none"], downstream={"insecure": True}, redis=redis)
+        yield Context(settings, None, store, SteppedClock(MORNING))
+
+
+@contextlib.asynccontextmanager
+async def working(context, job):
+    worker = asyncio.create_task(Worker(context, {Kind.SPLIT: job}).run())
+    yield
+    worker.cancel()
+    await asyncio.wait([worker])
+
+
+async def start(context, subject):
+    async with context.store.transaction() as tx:
+        context.store.work.start(tx, Task(Kind.SPLIT, subject), context.clock.now())
+
+
+async def idle(context):
+    return not await context.store.work.overdue(context.clock.now())
+
+
+async def test_a_job_that_rq_has_lost_is_queued_again(context):
+    ran = []
+
+    async def job(_, subject):
+        ran.append(subject)
+
+    await start(context, "lost")
+    assert await context.store.db.call("LPOP", f"rq:queue:{queues.SPLIT}")
+    async with working(context, job):
+        await eventually(lambda: idle(context))
+    assert ran == ["lost"]
+
+
+async def test_a_change_made_while_its_job_runs_is_not_missed(context):
+    ran = []
+
+    async def job(_, subject):
+        ran.append(subject)
+        if len(ran) == 1:
+            await start(context, subject)
+
+    await start(context, "busy")
+    async with working(context, job):
+        await eventually(lambda: idle(context))
+    assert ran == ["busy", "busy"]
+
+
+async def test_a_job_that_always_fails_is_set_aside_blocks_no_other_and_recovers_once_mended(context):
+    failures, ran, broken = context.store.work.failures, [], {"bad"}
+
+    async def job(_, subject):
+        if subject in broken:
+            raise ValueError("poisoned")
+        ran.append(subject)
+
+    async def set_aside():
+        if await idle(context):
+            context.clock.advance(timedelta(seconds=10))
+        failure = await failures.get("split:bad")
+        return failure and failure.set_aside and "poisoned" in failure.error and failure
+
+    await start(context, "bad")
+    async with working(context, job):
+        assert (await eventually(set_aside)).attempts == SET_ASIDE_AFTER
+        await start(context, "bad")
+        await start(context, "good")
+        await eventually(lambda: idle(context))
+        assert (ran, (await failures.get("split:bad")).attempts) == (["good"], SET_ASIDE_AFTER)
+
+        broken.clear()
+        context.clock.advance(timedelta(minutes=5))
+        await eventually(lambda: idle(context))
+    assert (ran, await failures.all()) == (["good", "bad"], {})

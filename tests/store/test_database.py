@@ -1,0 +1,119 @@
+import asyncio
+
+import pytest
+
+from broker.errors import BrokerError
+from broker.store import Conflict, LeaseLost, Unavailable, format
+from broker.store.database import key
+from broker.store.table import Table
+
+
+@pytest.fixture
+def numbers(store):
+    return Table(store.db, key("numbers"), int)
+
+
+async def test_a_transaction_writes_nothing_if_what_it_read_has_changed(store, numbers):
+    with pytest.raises(Conflict):
+        async with store.transaction() as slow:
+            await numbers.get("read", slow)
+            numbers.put(slow, "written", 1)
+            async with store.transaction() as quick:
+                numbers.put(quick, "read", 2)
+    assert await numbers.all() == {"read": 2}
+
+
+async def test_a_transaction_writes_nothing_if_its_block_fails(store, numbers):
+    with pytest.raises(ZeroDivisionError):
+        async with store.transaction() as tx:
+            numbers.put(tx, "a", 1)
+            numbers.put(tx, "b", 1 // 0)
+    assert await numbers.all() == {}
+
+
+async def test_a_table_larger_than_a_batch_is_written_and_read_whole(store, numbers):
+    values = {f"n{number}": number for number in range(9000)}
+    async with store.transaction() as tx:
+        numbers.put_many(tx, values)
+    assert await numbers.all() == await numbers.many([*values, "absent"]) == values
+
+
+async def test_concurrent_callers_each_get_their_own_reply_though_one_fails_and_one_gives_up(store):
+    calls = [store.db.call("ECHO", number) for number in range(100)]
+    failing = store.db.call("INCRBY", key("a"), "x")
+    calls += [store.db.call("ECHO", number) for number in range(100, 200)]
+    calls.pop(50).cancel()
+    assert list(map(int, await asyncio.gather(*calls))) == [*range(50), *range(51, 200)]
+    assert "not an integer" in str(failing.exception())
+
+
+async def test_a_full_server_refuses_a_whole_transaction_even_one_that_starts_by_deleting(store, numbers):
+    async with store.transaction() as tx:
+        numbers.put(tx, "kept", 1)
+    await store.db.call("CONFIG", "SET", "maxmemory", 1)
+    with pytest.raises(Unavailable, match="full"):
+        async with store.transaction() as tx:
+            numbers.delete(tx, ["kept"])
+            numbers.put(tx, "new", 2)
+    await store.db.call("CONFIG", "SET", "maxmemory", 0)
+    assert await numbers.all() == {"kept": 1}
+
+
+async def test_scripts_are_loaded_again_when_the_server_has_forgotten_them(store):
+    await store.db.call("SCRIPT", "FLUSH")
+    with pytest.raises(Unavailable):
+        await store.check_writable()
+    await store.check_writable()
+
+
+async def test_one_holder_has_a_lease_at_a_time(store):
+    first, second = store.lease("duty"), store.lease("duty")
+    assert await first.take()
+    async with first.kept():
+        assert not await second.take()
+    assert await second.take()
+
+
+async def test_a_stale_holder_can_write_nothing_and_cannot_free_the_lease(store, numbers):
+    stale, current = store.lease("duty"), store.lease("duty")
+    await stale.take()
+    async with stale.kept():
+        await store.db.call("PEXPIRE", stale.key, 0)
+        await current.take()
+        with pytest.raises(LeaseLost):
+            async with store.fenced(stale).transaction() as tx:
+                numbers.put(tx, "a", 1)
+        with pytest.raises(LeaseLost):
+            await stale.watch()
+    async with store.fenced(current).transaction() as tx:
+        numbers.put(tx, "b", 2)
+    assert await numbers.all() == {"b": 2}
+
+
+async def test_migrations_run_once_and_in_order_though_replicas_start_together(store):
+    ran = []
+
+    def step(name):
+        async def migration(db):
+            await db.call("PING")
+            ran.append(name)
+
+        return migration
+
+    steps = [*format.MIGRATIONS, step("first"), step("second")]
+    await asyncio.gather(*(format.migrate(store.db, steps) for _ in range(3)))
+    assert ran == ["first", "second"]
+    assert await format.stored(store.db) == format.FORMAT + 2
+
+
+async def test_a_newer_format_is_refused_and_left_alone(store):
+    await store.db.call("SET", format.FORMAT_KEY, 99)
+    with pytest.raises(BrokerError, match=r"format 99.*upgrade"):
+        await format.migrate(store.db)
+    assert await format.stored(store.db) == 99
+
+
+async def test_a_server_that_may_evict_keys_is_refused(store):
+    await store.db.call("CONFIG", "SET", "maxmemory-policy", "volatile-lru")
+    with pytest.raises(BrokerError, match=r"volatile-lru.*noeviction"):
+        await format.check_server(store.db)
