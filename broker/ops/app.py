@@ -6,7 +6,7 @@ from pathlib import Path
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
-from starlette.routing import Route
+from starlette.routing import BaseRoute, Mount, Route
 
 from broker.context import Context
 from broker.ops import exposition
@@ -28,4 +28,9 @@ def ops_app(context: Context, *, why_not_ready: Callable[[], str | None], childr
     async def metrics(_: Request) -> Response:
         return Response(await exposition.scrape(context, children_metrics), media_type=exposition.MEDIA_TYPE)
 
-    return Starlette(routes=[Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)])
+    routes: list[BaseRoute] = [Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)]
+    if context.settings.ops.token or context.settings.ops.read_only_token:
+        from broker.ops.web import web_app  # Only here: without a token, a process need not load it.
+
+        routes.append(Mount("", web_app(context)))
+    return Starlette(routes=routes)

@@ -43,6 +43,8 @@ class EventRecord:
     """Cancelled by being left out of a distribution, so it may come back under the same number."""
     withdrawn: bool = False
     """The operator has opted out of it."""
+    site_ids: frozenset[SiteId] = frozenset()
+    """For a local event, the only schools that it is for; empty for the whole programme."""
 
     @property
     def key(self) -> str:

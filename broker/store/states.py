@@ -20,6 +20,8 @@ async def load(
     sites = [
         site for site in await store.sites.all() if site.id in asked or (site.program == program and not site.retired)
     ]
+    if event_key and (record := await store.events.table.get(event_key)) and record.site_ids:
+        sites = [site for site in sites if site.id in record.site_ids]
     presence = await store.registrations.presence(sites, now, offline_after)
     opts = await store.opts.in_force(sites)
     histories = await store.dispatches.histories.many([site.id for site in sites])

@@ -1,0 +1,178 @@
+"""Turns what the operator enters for a drill or a local event into an event like the utility's."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from broker import wire
+from broker.context import Context
+from broker.errors import BrokerError, Rejection
+from broker.files.text import quoted
+from broker.ops.api.events import Interval
+from broker.ops.api.shapes import Shape
+from broker.ops.problems import Refused
+from broker.policy.event import Event
+from broker.policy.program import Program
+from broker.policy.site import SiteId
+from broker.policy.timeline import DAY, OPEN_END, Step, clip, spans_of, steps_of
+from broker.store.events import EventRecord, new_key
+from broker.translate.event import for_policy, main_signal, tidied
+
+SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL", "ELECTRICITY_PRICE"]
+
+_Type = wire.SignalType
+_TYPES: dict[str, tuple[wire.SignalType, ...]] = {
+    "SIMPLE": (_Type.LEVEL,),
+    "LOAD_DISPATCH": (_Type.SETPOINT, _Type.DELTA, _Type.MULTIPLIER),
+    "LOAD_CONTROL": tuple(each for each in _Type if each.startswith("x-loadControl")),
+    "ELECTRICITY_PRICE": (_Type.PRICE, _Type.PRICE_RELATIVE, _Type.PRICE_MULTIPLIER),
+}
+_OWN_CONTEXT = "urn:oadr-broker:local"
+_MINUTE = timedelta(minutes=1)
+_LONGEST = 7 * DAY
+
+
+def _whole_seconds(intervals: Sequence[Interval]) -> Sequence[Interval]:
+    if any(each.duration.microseconds or not timedelta(0) < each.duration <= _LONGEST for each in intervals):
+        raise ValueError("each duration must be a whole number of seconds, from PT1S to P7D")
+    return intervals
+
+
+class Timing(Shape):
+    start: datetime | None = None
+    """Without an offset, in the programme's time zone. By default now, or for a modification as it was."""
+    intervals: Annotated[list[Interval], Field(min_length=1, max_length=288), AfterValidator(_whole_seconds)]
+    """From the start. Whatever has already passed stays as it was."""
+
+
+class Signal(Shape):
+    name: SignalName
+    type: wire.SignalType
+    currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = "TWD"
+    """Of a price per kWh."""
+
+
+class NewEvent(Timing):
+    program: str
+    drill: bool = True
+    """A drill is marked as a test: it may be held outside the programme's calendar, and uses no budget."""
+    signal: Signal | None = None
+    """By default the programme's usual one."""
+    site_ids: Sequence[SiteId] = ()
+    """Only these schools. By default the whole programme."""
+
+
+async def usual(context: Context, program: Program) -> tuple[Signal, str]:
+    """The signal and market context of the programme's latest event from the utility: those its schools know."""
+    signal = Signal(name="SIMPLE", type=_Type.LEVEL)
+    if program.strategy == "split":
+        signal = Signal(name="LOAD_DISPATCH", type=_Type.SETPOINT)
+    for record in reversed(await context.store.events.starting(context.clock.now() - 366 * DAY)):
+        if record.program == program.id and record.source == "utility" and not record.refusal:
+            _, template = await context.store.events.template(record.key, record.event.revision)
+            last = main_signal(template, program) if program.strategy != "split" else None
+            if last and last.type in _TYPES.get(last.name, ()):
+                priced = last.unit and last.unit.kind is wire.UnitKind.CURRENCY_PER_KWH
+                currency = {"currency": last.unit.units} if last.unit and priced else {}
+                signal = Signal.model_validate({"name": last.name, "type": last.type} | currency)
+            return signal, template.market_context
+    return signal, program.match.market_context or _OWN_CONTEXT
+
+
+async def create(context: Context, body: NewEvent, program: Program, now: datetime) -> tuple[EventRecord, wire.Event]:
+    signal, market_context = await usual(context, program)
+    signal, key = body.signal or signal, new_key()
+    if signal.type not in _TYPES[signal.name]:
+        raise Refused(422, "signal.type", f"{signal.name} takes {', '.join(_TYPES[signal.name])}")
+    await _check_sites(context, body.site_ids, program)
+    template = wire.Event(
+        event_id=wire.EventId(f"{'drill' if body.drill else 'local'}-{key}"),
+        market_context=market_context,
+        created_at=now,
+        test_event="true" if body.drill else None,
+        start=_start(body.start, program, now) if body.start else now.replace(microsecond=0),
+        duration=timedelta(0),
+        signals=(wire.Signal(signal.name, signal.type, "signal-1", (), _unit(signal)),),
+        target=wire.Target(end_device_assets=(program.match.mrid,) if program.match.mrid else ()),
+    )
+    template = _with_steps(template, [Step(each.duration, each.value) for each in body.intervals], program)
+    event = _for_policy(template, program, key, 0, now)
+    record = EventRecord(event, template.event_id, 0, program.id, "local", now, site_ids=frozenset(body.site_ids))
+    return record, template
+
+
+async def modify(
+    context: Context, body: Timing, record: EventRecord, program: Program, now: datetime
+) -> tuple[EventRecord, wire.Event]:
+    before, steps = record.event, [Step(each.duration, each.value) for each in body.intervals]
+    start = before.start
+    if body.start and _aware(body.start, program) != start:
+        if start <= now:
+            raise Refused(422, "start", "the event has begun, so its start cannot move")
+        start = _start(body.start, program, now)
+    if before.start < now:
+        cut = start + (now - start) // _MINUTE * _MINUTE
+        rest = clip(spans_of(start, steps), cut, OPEN_END)
+        if not rest or rest[-1].end <= now:
+            raise Refused(422, "intervals", "the event would end in the past; to stop it now, cancel it")
+        steps = list(steps_of([*clip(before.spans, start, cut), *rest]))
+    _, template = await context.store.events.template(record.key, before.revision)
+    number = record.modification_number + 1
+    template = _with_steps(replace(template, start=start, modification_number=number), steps, program)
+    event = _for_policy(template, program, record.key, before.revision + 1, before.created)
+    return replace(record, event=event, modification_number=number, received_at=now), template
+
+
+def _aware(moment: datetime, program: Program) -> datetime:
+    return moment if moment.tzinfo else moment.replace(tzinfo=program.zone)
+
+
+def _start(written: datetime, program: Program, now: datetime) -> datetime:
+    start = _aware(written, program)
+    if not now - _MINUTE <= start <= now + 366 * DAY:
+        raise Refused(422, "start", "that time has passed" if start < now else "it is more than a year away")
+    return start.astimezone(UTC).replace(microsecond=0)
+
+
+def _unit(signal: Signal) -> wire.Unit | None:
+    if signal.type in (_Type.PRICE, _Type.PRICE_RELATIVE):
+        return wire.Unit(wire.UnitKind.CURRENCY_PER_KWH, "currencyPerKWh", signal.currency)
+    return wire.KW if signal.type in (_Type.SETPOINT, _Type.DELTA) else None
+
+
+def _with_steps(template: wire.Event, steps: Sequence[Step], program: Program) -> wire.Event:
+    signal = replace(template.signals[0], intervals=tuple(wire.Interval(s.duration, s.value) for s in steps))
+    whole = replace(template, duration=sum((step.duration for step in steps), timedelta(0)), signals=(signal,))
+    with _refusing():
+        # What could not be written for a school is refused here, where it breaks no poll.
+        wire.decode(
+            wire.encode(wire.DistributeEvent(wire.RequestId("check"), wire.VtnId("check"), (whole,))), strict=True
+        )
+        return tidied(whole, program, strict=True)[0]
+
+
+def _for_policy(template: wire.Event, program: Program, key: str, revision: int, created: datetime) -> Event:
+    with _refusing():
+        return for_policy(template, program, key, revision, created)
+
+
+@contextlib.contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except BrokerError as error:
+        of_values = isinstance(error, Rejection) and error.code == wire.Code.INVALID_DATA
+        raise Refused(422, "intervals" if of_values else "signal", str(error)) from None
+
+
+async def _check_sites(context: Context, site_ids: Sequence[SiteId], program: Program) -> None:
+    sites = await context.store.sites.table.many(site_ids)
+    for site_id in site_ids:
+        if not (site := sites.get(site_id)) or site.retired:
+            raise Refused(422, "site_ids", f"{quoted(site_id)} is not on the roster")
+        if site.program != program.id:
+            raise Refused(422, "site_ids", f"{quoted(site_id)} is in programme {quoted(site.program)}")

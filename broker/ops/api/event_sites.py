@@ -1,0 +1,131 @@
+"""Each school in one event: its share, its answer, what it delivers, and why."""
+
+import asyncio
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+from typing import Literal
+
+from fastapi import APIRouter
+
+from broker.ops.api.desk import AtDesk
+from broker.ops.api.shapes import Page, Paged, Search, Shape
+from broker.policy.dispatch import Answer, Change, Dispatch, Reason
+from broker.policy.settlement import Row
+from broker.policy.site import Site, SiteId
+
+router = APIRouter(tags=["events"])
+
+_ENOUGH = 0.75
+"""A school that delivers less of what it was asked is shown as falling short."""
+_FAILURES = (Reason.SILENT, Reason.OFFLINE, Reason.UNREGISTERED, Reason.DECLINED, Reason.OPTED_OUT)
+
+
+class Standing(StrEnum):
+    """Those that need the operator come first."""
+
+    SHORT = "short"
+    DROPPED = "dropped"
+    WAITING = "waiting"
+    TAKING_PART = "taking_part"
+    RELEASED = "released"
+    LEFT_OUT = "left_out"
+
+
+class Share(Shape):
+    site_id: str
+    name: str
+    capacity_kw: float
+    values: Sequence[float]
+    """Of its dispatch, one for each interval."""
+    reason: Reason
+    """Why it was left out, or else why its dispatch last changed."""
+
+
+class Participant(Share):
+    standing: Standing
+    answer: Literal["optIn", "optOut"] | None
+    answered_at: datetime | None
+    changes: Sequence[Change]
+    asked_kwh: float | None
+    delivered_kwh: float | None
+    coverage: float | None
+    payment: float | None
+
+
+class Participants(Page[Participant]):
+    standings: Mapping[Standing, int]
+    """How many schools stand each way, before the filter."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Roll:
+    asked: Mapping[SiteId, tuple[Dispatch, Answer | None]]
+    excluded: Mapping[SiteId, Reason]
+    rows: Mapping[SiteId, Row]
+
+    def standings(self, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
+        found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
+        for site in sites:
+            if site.id in self.asked or site.id in self.excluded:
+                found[self._standing(site.id)].append(site)
+        return found
+
+    def participant(self, site: Site) -> Participant:
+        dispatch, _ = self.asked.get(site.id, (None, None))
+        answer, row = self._reply(site.id), self.rows.get(site.id)
+        return Participant(
+            **dict(share_of(site, dispatch, self._reason(site.id))),
+            standing=self._standing(site.id),
+            answer=("optIn" if answer.opt_in else "optOut") if answer else None,
+            answered_at=answer.at if answer else None,
+            changes=dispatch.changes if dispatch else (),
+            asked_kwh=row.asked_kwh if row and row.hours else None,
+            delivered_kwh=row.delivered_kwh if row else None,
+            coverage=row.coverage if row else None,
+            payment=row.payment if row else None,
+        )
+
+    def _reply(self, site_id: SiteId) -> Answer | None:
+        dispatch, answer = self.asked.get(site_id, (None, None))
+        return answer if dispatch and answer and answer.serial == dispatch.serial else None
+
+    def _reason(self, site_id: SiteId) -> Reason:
+        return self.excluded.get(site_id) or self.asked[site_id][0].reason
+
+    def _standing(self, site_id: SiteId) -> Standing:
+        if site_id not in self.asked:
+            return Standing.LEFT_OUT
+        if site_id in self.excluded or self.asked[site_id][0].cancelled:
+            return Standing.DROPPED if self._reason(site_id) in _FAILURES else Standing.RELEASED
+        if not (answer := self._reply(site_id)):
+            return Standing.WAITING
+        if not answer.opt_in:
+            return Standing.DROPPED
+        row = self.rows.get(site_id)
+        short = row and row.asked_kwh and row.delivered_kwh is not None and row.delivered_kwh < _ENOUGH * row.asked_kwh
+        return Standing.SHORT if short else Standing.TAKING_PART
+
+
+@router.get("/events/{event_key}/sites")
+async def list_event_sites(
+    desk: AtDesk, event_key: str, paging: Paged, q: Search = "", standing: Standing | None = None
+) -> Participants:
+    """The failing schools first."""
+    store = desk.store
+    await desk.event(event_key)
+    roll = _Roll(
+        await store.dispatches.latest(event_key),
+        await store.events.exclusions(event_key).all(),
+        await store.settlements.rows(event_key).all(),
+    )
+    standings = await asyncio.to_thread(roll.standings, await desk.directory.search(q))
+    sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
+    page = paging.page([roll.participant(site) for site in paging.cut(sites)], len(sites))
+    return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
+
+
+def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
+    values = [step.value for step in dispatch.steps] if dispatch else []
+    return Share(site_id=site.id, name=site.name, capacity_kw=site.capacity_kw, values=values, reason=reason)

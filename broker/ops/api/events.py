@@ -1,0 +1,175 @@
+"""Events as the operator sees them, and stopping one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Annotated, Literal
+
+from fastapi import APIRouter
+from pydantic import Field
+
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.shapes import Load, Page, Paged, Shape
+from broker.ops.problems import Refused
+from broker.policy.event import Meaning, meaning_of
+from broker.policy.settlement import Totals
+from broker.store.events import EventRecord, Plan, Refusal
+from broker.store.settlements import Settlement
+
+router = APIRouter(tags=["events"])
+
+
+class State(StrEnum):
+    COMING = "coming"
+    RUNNING = "running"
+    OVER = "over"
+    CANCELLED = "cancelled"
+    DECLINED = "declined"
+    """By the operator."""
+    REFUSED = "refused"
+
+
+class Interval(Shape):
+    duration: timedelta
+    value: Annotated[float, Field(allow_inf_nan=False)]
+    """In kW for a power."""
+
+
+class EventSummary(Shape):
+    event_key: str
+    event_id: str
+    modification_number: int
+    source: Literal["utility", "local"]
+    test: bool
+    program: str | None
+    timezone: str
+    state: State
+    start: datetime
+    end: datetime | None
+    meaning: Meaning
+    intervals: Sequence[Interval]
+    refusal: Refusal | None
+    plan: Plan | None
+    """The latest decision; null until the first is made."""
+    totals: Totals | None
+    """So far, while it runs."""
+
+
+class EventDetail(EventSummary):
+    received_at: datetime
+    market_context: str
+    site_ids: Sequence[str]
+    """The schools that a local event is limited to."""
+    load: Load | None
+    """Of the schools that were dispatched."""
+
+
+@router.get("/events")
+async def list_events(
+    desk: AtDesk,
+    paging: Paged,
+    program: str | None = None,
+    source: Literal["utility", "local"] | None = None,
+    state: State | None = None,
+) -> Page[EventSummary]:
+    """Latest start first."""
+    records = [
+        record
+        for record in reversed(await desk.store.events.starting())
+        if program in (None, record.program) and source in (None, record.source)
+        if state in (None, state_of(record, desk.now))
+    ]
+    return paging.page(await summaries(desk, paging.cut(records)), len(records))
+
+
+@router.get("/events/{event_key}")
+async def get_event(desk: AtDesk, event_key: str) -> EventDetail:
+    record = await desk.event(event_key)
+    plan, settlement = await desk.store.events.plans.get(event_key), await desk.store.settlements.table.get(event_key)
+    return EventDetail(
+        **dict(_summary(desk, record, plan, settlement)),
+        received_at=record.received_at,
+        market_context=record.event.market_context,
+        site_ids=sorted(record.site_ids),
+        load=_load(settlement) if settlement else None,
+    )
+
+
+@router.post("/events/{event_key}/cancel")
+async def cancel_local_event(desk: AtDesk, event_key: str) -> EventDetail:
+    record = await changeable(desk, event_key, "local")
+    await _stop(desk, "event.cancel", record, record.cancelled(desk.now))
+    return await get_event(desk, event_key)
+
+
+@router.post("/events/{event_key}/decline")
+async def decline_utility_event(desk: AtDesk, event_key: str) -> EventDetail:
+    """Tells the utility optOut and releases the schools. It cannot be undone."""
+    record = await changeable(desk, event_key, "utility")
+    await _stop(desk, "event.decline", record, replace(record.cancelled(desk.now), withdrawn=True))
+    return await get_event(desk, event_key)
+
+
+async def changeable(desk: Desk, event_key: str, source: Literal["utility", "local"]) -> EventRecord:
+    record = await desk.event(event_key)
+    if record.source != source:
+        cause = (
+            "the utility's event can only be declined" if source == "local" else "a local event is cancelled instead"
+        )
+        raise Refused(409, "event_key", cause)
+    if (state := state_of(record, desk.now)) not in (State.COMING, State.RUNNING):
+        raise Refused(409, "event_key", f"the event is already {state}")
+    return record
+
+
+async def summaries(desk: Desk, records: Sequence[EventRecord]) -> list[EventSummary]:
+    keys = [record.key for record in records]
+    plans, settlements = await desk.store.events.plans.many(keys), await desk.store.settlements.table.many(keys)
+    return [_summary(desk, record, plans.get(record.key), settlements.get(record.key)) for record in records]
+
+
+def state_of(record: EventRecord, now: datetime) -> State:
+    if record.refusal:
+        return State.REFUSED
+    if record.event.cancelled:
+        return State.DECLINED if record.withdrawn else State.CANCELLED
+    return State.COMING if now < record.event.start else State.RUNNING if now < record.ends_at else State.OVER
+
+
+async def _stop(desk: Desk, action: str, record: EventRecord, stopped: EventRecord) -> None:
+    async with desk.change(action, record.event_id) as tx:
+        await desk.expect_unchanged(tx, record)
+        desk.store.events.save(tx, stopped, None, desk.now)
+
+
+def _summary(desk: Desk, record: EventRecord, plan: Plan | None, settlement: Settlement | None) -> EventSummary:
+    event, program = record.event, desk.programs.get(record.program or "")
+    return EventSummary(
+        event_key=record.key,
+        event_id=record.event_id,
+        modification_number=record.modification_number,
+        source=record.source,
+        test=event.test,
+        program=record.program,
+        timezone=desk.timezone_of(record.program),
+        state=state_of(record, desk.now),
+        start=event.start,
+        end=None if event.window.open_ended else event.window.end,
+        meaning=meaning_of(program, event.signal_type) if program else Meaning.INSTRUCTION,
+        intervals=[] if record.refusal else [Interval(duration=s.duration, value=s.value) for s in event.steps],
+        refusal=record.refusal,
+        plan=plan,
+        totals=settlement.totals if settlement else None,
+    )
+
+
+def _load(settlement: Settlement) -> Load:
+    curve = settlement.curve
+    return Load(
+        start=curve.grid.start,
+        step_s=curve.grid.step.total_seconds(),
+        measured_kw=curve.measured_kw,
+        baseline_kw=curve.baseline_kw,
+        target_kw=curve.target_kw,
+    )

@@ -1,0 +1,104 @@
+"""Starting and modifying drills and local events, and the preview of their split."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from fastapi import APIRouter
+
+from broker import wire
+from broker.ops.api import drafting
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.event_sites import Share, share_of
+from broker.ops.api.events import EventDetail, changeable, get_event
+from broker.ops.api.shapes import Page, Paged, Paging, Shape
+from broker.policy.decide import decide
+from broker.policy.decision import Cause, Finding
+from broker.policy.dispatch import Reason
+from broker.store import evidence, states
+from broker.store.events import EventRecord
+
+router = APIRouter(tags=["events"])
+
+
+class SplitPreview(Shape):
+    opt_in: bool
+    """False if no school would be dispatched."""
+    cause: Cause
+    reason: str
+    warnings: Sequence[Finding]
+    target_kw: float | None
+    committed_kw: float | None
+    shortfall_kw: float
+    schools: int
+    left_out: Mapping[Reason, int]
+    shares: Page[Share]
+    """Those that take part first."""
+
+
+@router.post("/events/preview")
+async def preview_event(desk: AtDesk, body: drafting.NewEvent, paging: Paged) -> SplitPreview:
+    """What each school would be asked if the event were started now. Nothing is saved."""
+    record, _ = await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now)
+    return await _preview(desk, record, paging)
+
+
+@router.post("/events", status_code=201)
+async def start_event(desk: AtDesk, body: drafting.NewEvent) -> EventDetail:
+    """The utility is not told of it."""
+    record, template = await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now)
+    async with desk.change("event.start", record.event_id, _detail(desk, record)) as tx:
+        desk.store.events.save(tx, record, template, desk.now)
+    return await get_event(desk, record.key)
+
+
+@router.post("/events/{event_key}/preview")
+async def preview_modification(desk: AtDesk, event_key: str, body: drafting.Timing, paging: Paged) -> SplitPreview:
+    record, _ = await _modified(desk, await changeable(desk, event_key, "local"), body)
+    return await _preview(desk, record, paging)
+
+
+@router.put("/events/{event_key}")
+async def modify_event(desk: AtDesk, event_key: str, body: drafting.Timing) -> EventDetail:
+    before = await changeable(desk, event_key, "local")
+    record, template = await _modified(desk, before, body)
+    async with desk.change("event.modify", record.event_id, _detail(desk, record)) as tx:
+        await desk.expect_unchanged(tx, before)
+        desk.store.events.save(tx, record, template, desk.now)
+    return await get_event(desk, event_key)
+
+
+async def _modified(desk: Desk, record: EventRecord, body: drafting.Timing) -> tuple[EventRecord, wire.Event]:
+    return await drafting.modify(desk.context, body, record, desk.program(record.program or "", 409), desk.now)
+
+
+async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPreview:
+    store, settings, program = desk.store, desk.settings, desk.program(record.program or "")
+    sites = await states.load(store, program.id, desk.now, settings.downstream.offline_after, record.key)
+    sites = [state for state in sites if not record.site_ids or state.site.id in record.site_ids]
+    ids = [state.site.id for state in sites]
+    seen = await evidence.load(store, record.event, program, ids, settings.telemetry.interval, desk.now)
+    decision = await asyncio.to_thread(decide, record.event, program, sites, desk.now, seen)
+    changed, excluded = {dispatch.site_id: dispatch for dispatch in decision.dispatches}, decision.exclusions
+    shares = []
+    for state in paging.cut(sorted(sites, key=lambda state: state.site.id in excluded)):
+        dispatch = None if state.site.id in excluded else changed.get(state.site.id, state.dispatch)
+        shares.append(share_of(state.site, dispatch, dispatch.reason if dispatch else excluded[state.site.id]))
+    return SplitPreview(
+        opt_in=decision.opt_in,
+        cause=decision.cause,
+        reason=decision.reason,
+        warnings=decision.warnings,
+        target_kw=decision.target_kw,
+        committed_kw=decision.committed_kw,
+        shortfall_kw=decision.shortfall_kw,
+        schools=len(sites) - len(excluded),
+        left_out=Counter(excluded.values()),
+        shares=paging.page(shares, len(sites)),
+    )
+
+
+def _detail(desk: Desk, record: EventRecord) -> str:
+    start = record.event.start.astimezone(desk.program(record.program or "").zone)
+    steps = ", ".join(f"{step.value:g} × {step.duration}" for step in record.event.steps)
+    return " ".join([f"{record.program} {start:%F %R}: {steps}", *sorted(record.site_ids)])

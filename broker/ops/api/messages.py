@@ -1,0 +1,33 @@
+"""A peer's raw messages, as text."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from broker.ops.api.desk import Desk
+from broker.ops.api.shapes import Page, Paging, Shape
+
+
+class Message(Shape):
+    at: datetime
+    kind: str
+    received: str
+    sent: str
+    repairs: Sequence[str]
+    error: str
+
+
+async def messages_of(desk: Desk, peer: str, paging: Paging) -> Page[Message]:
+    """Newest first. A byte that is not UTF-8 is shown by its number."""
+    exchanges = await desk.store.journal.of(peer)
+    shown = [
+        Message(
+            at=each.at,
+            kind=each.kind,
+            received=each.received.decode(errors="backslashreplace"),
+            sent=each.sent.decode(errors="backslashreplace"),
+            repairs=each.repairs,
+            error=each.error,
+        )
+        for each in paging.cut(exchanges)
+    ]
+    return paging.page(shown, len(exchanges))

@@ -1,0 +1,83 @@
+"""The portfolio at a glance."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date, datetime
+
+import numpy as np
+from fastapi import APIRouter
+
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.events import EventSummary, summaries
+from broker.ops.api.shapes import Load, Shape, grid_of
+from broker.ops.api.upkeep import set_aside
+from broker.ops.api.utility import UtilityLink, get_utility
+from broker.ops.census import activations, census
+from broker.policy.season import Progress
+from broker.policy.timeline import HOUR, Window
+from broker.store.registrations import Link
+
+router = APIRouter(tags=["overview"])
+
+_MOST_EVENTS = 20
+
+
+class ProgramStanding(Shape):
+    program: str
+    schools: Mapping[Link, int]
+    capacity_kw: float
+    available_kw: float
+    """Of the schools that could be dispatched now, whatever the calendar says."""
+    progress: Progress | None
+    """Null for a programme that only the roster still names."""
+
+
+class Overview(Shape):
+    now: datetime
+    counted_at: datetime
+    """A large portfolio's schools are counted in the background."""
+    utility: UtilityLink
+    programs: Sequence[ProgramStanding]
+    load: Load
+    """Today's, as metered."""
+    events: Sequence[EventSummary]
+    """Those to come or running, earliest first, then those that ended today."""
+    jobs_set_aside: int
+
+
+@router.get("/overview")
+async def get_overview(desk: AtDesk) -> Overview:
+    counted, zone = await census(desk.context), desk.first_program.zone
+    today = desk.now.astimezone(zone).date()
+    programs = [
+        ProgramStanding(
+            program=name,
+            schools=count.schools,
+            capacity_kw=count.capacity_kw,
+            available_kw=count.available_kw,
+            progress=await activations(desk.context, desk.programs[name]) if name in desk.programs else None,
+        )
+        for name, count in counted.programs.items()
+    ]
+    day = Window.of_day(today, zone)
+    records = {each.key: each for each in await desk.store.events.starting(day.start, day.end)}
+    records |= {each.key: each for each in await desk.store.events.open() if each.ends_at > day.start}
+    in_order = sorted(records.values(), key=lambda each: (each.ends_at <= desk.now, each.event.start))
+    return Overview(
+        now=desk.now,
+        counted_at=counted.taken_at,
+        utility=await get_utility(desk),
+        programs=programs,
+        load=await _load(desk, today),
+        events=await summaries(desk, in_order[:_MOST_EVENTS]),
+        jobs_set_aside=len(await set_aside(desk)),
+    )
+
+
+async def _load(desk: Desk, today: date) -> Load:
+    grid = grid_of(Window.of_day(today, desk.first_program.zone), desk.settings.telemetry.interval)
+    energy = await desk.store.telemetry.portfolio(None, grid)
+    # While a step's readings are still coming in, their sum would look like a fall in load.
+    settled = np.arange(1, grid.slots + 1) <= grid.position(desk.now - desk.settings.telemetry.grace)
+    known = (energy.coverage > 0) & (settled | (energy.coverage >= energy.coverage.max()))
+    load = Load.measured(grid, np.where(known, energy.kwh / (grid.step / HOUR), np.nan).tolist())
+    return load.model_copy(update={"coverage": energy.coverage.round(4).tolist()})

@@ -1,0 +1,65 @@
+"""The programmes of the policy, and where each stands in its season."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+from fastapi import APIRouter
+
+from broker.ops.api import drafting
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.shapes import Page, Paged, Shape
+from broker.ops.census import activations
+from broker.policy.event import Meaning, meaning_of
+from broker.policy.program import Program
+from broker.policy.season import Progress, why_plan_locked
+
+router = APIRouter(tags=["programs"])
+
+
+class ProgramView(Shape):
+    program: str
+    strategy: str
+    timezone: str
+    signal: drafting.Signal
+    """What a local event sends by default."""
+    meaning: Meaning
+    """Of that signal's values."""
+    hours: str | None
+    notice: timedelta | None
+    longest_event: timedelta | None
+    hours_per_period: float | None
+    rate_per_kwh: float | None
+    closed_today: str | None
+    """Why it has no events today."""
+    plan_locked: bool
+    progress: Progress
+    periods: Sequence[str]
+    """Those that have had events, and the present one; latest first."""
+
+
+@router.get("/programs")
+async def list_programs(desk: AtDesk, paging: Paged) -> Page[ProgramView]:
+    return paging.page([await _view(desk, each) for each in paging.cut(list(desk.programs))], len(desk.programs))
+
+
+async def _view(desk: Desk, program: Program) -> ProgramView:
+    signal, _ = await drafting.usual(desk.context, program)
+    today = desk.now.astimezone(program.zone).date()
+    begun = await desk.store.events.starting(until=desk.now)
+    days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
+    return ProgramView(
+        program=program.id,
+        strategy=program.strategy,
+        timezone=program.timezone,
+        signal=signal,
+        meaning=meaning_of(program, signal.type),
+        hours=str(program.hours) if program.hours else None,
+        notice=program.notice,
+        longest_event=program.longest_event,
+        hours_per_period=program.hours_per_period,
+        rate_per_kwh=program.rate_per_kwh,
+        closed_today=program.why_closed(today),
+        plan_locked=bool(why_plan_locked(program, today)),
+        progress=await activations(desk.context, program),
+        periods=list(dict.fromkeys(program.period_of(day).name for day in days)),
+    )

@@ -1,0 +1,140 @@
+"""The roster as a file: an import that applies exactly what was previewed, and the export."""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+import msgspec
+from fastapi import APIRouter, Depends, Query, Request, Response
+
+from broker.files.columns import COLUMNS
+from broker.files.roster import read_roster, write_roster
+from broker.files.table import Format
+from broker.ops.api.desk import AtDesk
+from broker.ops.api.shapes import Page, Paged, Shape, download
+from broker.ops.problems import Refused
+from broker.policy.site import Site
+from broker.store import roster
+
+router = APIRouter(tags=["roster"])
+
+OverrideLock = Annotated[bool, Query(description="Let schools change programme during its season.")]
+
+_FILE: dict[str, Any] = {
+    "requestBody": {
+        "description": "A CSV, TSV or xlsx file, of at most limits.upload_bytes.",
+        "required": True,
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+    }
+}
+
+
+class Difference(Shape):
+    field: str
+    before: str
+    after: str
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.before or '∅'} → {self.after or '∅'}"
+
+
+class SiteChange(Shape):
+    site_id: str
+    name: str
+    kind: Literal["added", "changed", "retired"]
+    differences: Sequence[Difference]
+
+
+class Counts(Shape):
+    added: int
+    changed: int
+    retired: int
+    unchanged: int
+
+
+class RosterPreview(Counts):
+    confirm: str
+    """Names these changes to this roster. The import takes it."""
+    changes: Page[SiteChange]
+    """Retirements first, then changes, then additions."""
+
+
+async def _changes(
+    desk: AtDesk,
+    request: Request,
+    retire_missing: Annotated[bool, Query(description="Retire the schools that the file does not list.")] = False,
+    override_plan_lock: OverrideLock = False,
+) -> roster.Changes:
+    programs = [program.id for program in desk.programs]
+    sites = await asyncio.to_thread(read_roster, await request.body(), "the file", programs=programs)
+    retire = None if retire_missing else ()
+    return await roster.preview(
+        desk.store, desk.programs, sites, desk.now, retire=retire, override_plan_lock=override_plan_lock
+    )
+
+
+Upload = Annotated[roster.Changes, Depends(_changes)]
+
+
+@router.post("/roster/preview", openapi_extra=_FILE)
+async def preview_roster(changes: Upload, paging: Paged) -> RosterPreview:
+    """What importing the file would change. Nothing is saved."""
+    pairs = sorted(changes.pairs, key=lambda pair: _kind(*pair), reverse=True)
+    shown = [
+        SiteChange(site_id=site.id, name=site.name, kind=_kind(before, site), differences=differences(before, site))
+        for before, site in paging.cut(pairs)
+    ]
+    return RosterPreview(
+        **_counts(changes).model_dump(), confirm=_digest(changes), changes=paging.page(shown, len(pairs))
+    )
+
+
+@router.post("/roster", openapi_extra=_FILE)
+async def import_roster(
+    desk: AtDesk, changes: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
+) -> Counts:
+    """All or nothing. Refused with 409 unless it would make exactly the changes that were previewed."""
+    if confirm != _digest(changes):
+        raise Refused(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
+    if changes.pairs:
+        async with desk.change("roster.import", detail=str(changes)) as tx:
+            roster.apply(desk.store, tx, changes, desk.now)
+    return _counts(changes)
+
+
+@router.get("/roster", response_class=Response)
+async def export_roster(desk: AtDesk, format: Format = "csv") -> Response:
+    sites = (await desk.directory.sites()).values()
+    return download(await asyncio.to_thread(write_roster, sites, format), "roster", format)
+
+
+def differences(before: Site | None, after: Site) -> list[Difference]:
+    columns = COLUMNS if before else [column for column in COLUMNS if column.required and column.name != "site_id"]
+    values = ((each.name, getattr(before, each.attribute, ""), getattr(after, each.attribute)) for each in columns)
+    return [Difference(field=name, before=_text(old), after=_text(new)) for name, old, new in values if old != new]
+
+
+def _text(value: object) -> str:
+    match value:
+        case bool():
+            return "yes" if value else "no"
+        case tuple():
+            return " ".join(map(str, value))
+        case float():
+            return f"{value:.12g}"
+    return str(value)
+
+
+def _kind(before: Site | None, after: Site) -> Literal["added", "changed", "retired"]:
+    return "added" if not before else "retired" if after.retired and not before.retired else "changed"
+
+
+def _counts(changes: roster.Changes) -> Counts:
+    added, retired = len(changes.added), len(changes.retired)
+    changed = len(changes.pairs) - added - retired
+    return Counts(added=added, changed=changed, retired=retired, unchanged=changes.unchanged)
+
+
+def _digest(changes: roster.Changes) -> str:
+    return hashlib.sha256(msgspec.json.encode(changes.pairs)).hexdigest()[:32]

@@ -1,0 +1,48 @@
+"""Logging the console in and out."""
+
+from fastapi import APIRouter, Request, Response
+
+from broker.ops.access import Caller, Role
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.shapes import Shape
+
+router = APIRouter(tags=["session"])
+
+
+class LogIn(Shape):
+    token: str
+
+
+class Session(Shape):
+    role: Role
+    csrf_token: str | None
+    """With a cookie, to be sent as X-CSRF-Token in every request but GET."""
+    vtn_id: str
+    timezone: str
+    upload_bytes: int
+
+
+@router.get("/session")
+async def get_session(desk: AtDesk, request: Request) -> Session:
+    return _session(desk, request.state.caller)
+
+
+@router.post("/session", openapi_extra={"security": []})
+async def log_in(desk: AtDesk, body: LogIn, request: Request, response: Response) -> Session:
+    """Exchanges a token for a cookie."""
+    return _session(desk, await request.app.state.access.log_in(body.token, request, response))
+
+
+@router.delete("/session", status_code=204)
+async def log_out(request: Request, response: Response) -> None:
+    await request.app.state.access.log_out(request.state.caller, request, response)
+
+
+def _session(desk: Desk, caller: Caller) -> Session:
+    return Session(
+        role=caller.role,
+        csrf_token=caller.csrf_token,
+        vtn_id=desk.settings.downstream.vtn_id,
+        timezone=desk.first_program.timezone,
+        upload_bytes=desk.settings.limits.upload_bytes,
+    )

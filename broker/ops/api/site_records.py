@@ -1,0 +1,72 @@
+"""What is on record of one school: its readings, its events, and its raw messages."""
+
+from datetime import date, datetime
+
+from fastapi import APIRouter
+
+from broker.ops.api.desk import AtDesk
+from broker.ops.api.messages import Message, messages_of
+from broker.ops.api.shapes import Day, Load, Page, Paged, Shape, grid_of
+from broker.policy.settlement import Outcome
+from broker.policy.timeline import DAY, Window
+
+router = APIRouter(tags=["sites"])
+
+_YEAR = 366 * DAY
+
+
+class Readings(Shape):
+    day: date
+    load: Load
+
+
+class SiteEvent(Shape):
+    event_key: str
+    event_id: str
+    program: str | None
+    start: datetime
+    test: bool
+    outcome: Outcome
+    hours: float
+    asked_kwh: float | None
+    delivered_kwh: float | None
+    payment: float | None
+
+
+@router.get("/sites/{site_id:path}/readings")
+async def get_site_readings(desk: AtDesk, site_id: str, day: Day | None = None) -> Readings:
+    """One day's load; by default today's."""
+    site = await desk.site(site_id)
+    zone = (desk.programs.get(site.program) or desk.first_program).zone
+    day = day or desk.now.astimezone(zone).date()
+    grid = grid_of(Window.of_day(day, zone), desk.settings.telemetry.interval)
+    (load_kw,) = (await desk.store.telemetry.load_kw([site.id], grid)).tolist()
+    return Readings(day=day, load=Load.measured(grid, load_kw))
+
+
+@router.get("/sites/{site_id:path}/events")
+async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> Page[SiteEvent]:
+    """Those of the last year, latest first. Earlier ones are in the settlement's download."""
+    site = await desk.site(site_id)
+    found = [
+        SiteEvent(
+            event_key=record.key,
+            event_id=record.event_id,
+            program=record.program,
+            start=record.event.start,
+            test=record.event.test,
+            outcome=row.outcome,
+            hours=row.hours,
+            asked_kwh=row.asked_kwh if row.hours else None,
+            delivered_kwh=row.delivered_kwh,
+            payment=row.payment,
+        )
+        for record in reversed(await desk.store.events.starting(desk.now - _YEAR))
+        if (row := await desk.store.settlements.rows(record.key).get(site.id))
+    ]
+    return paging.page(paging.cut(found), len(found))
+
+
+@router.get("/sites/{site_id:path}/messages")
+async def list_site_messages(desk: AtDesk, site_id: str, paging: Paged) -> Page[Message]:
+    return await messages_of(desk, (await desk.site(site_id)).id, paging)

@@ -1,0 +1,191 @@
+"""The schools: finding, adding, editing and retiring them, and their registrations."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from datetime import date, datetime
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Body, Query
+
+from broker import wire
+from broker.files.columns import COLUMNS
+from broker.files.roster import site_from_fields
+from broker.files.text import quoted
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.roster import OverrideLock, differences
+from broker.ops.api.shapes import Page, Paged, Search, Shape
+from broker.ops.problems import Refused
+from broker.policy.history import Budget, budget_used, reliability
+from broker.policy.site import Site
+from broker.store import roster
+from broker.store.outbox import REREGISTER, UNREGISTER, Letter
+from broker.store.registrations import Link, Presence, Registration
+from broker.translate.replies import new_request_id
+
+router = APIRouter(tags=["sites"])
+
+Fields = Annotated[
+    dict[str, Any],
+    Body(
+        description=f"The roster's columns: {', '.join(column.name for column in COLUMNS)}.",
+        examples=[{"site_id": "S001", "name": "大安國小", "ven_id": "VEN_S001", "program": "shed", "capacity_kw": 200}],
+    ),
+]
+
+
+class SiteSummary(Shape):
+    site_id: str
+    name: str
+    ven_id: str
+    program: str
+    capacity_kw: float
+    group: str
+    link: Link
+    seen_at: datetime | None
+
+
+class SiteDetail(SiteSummary):
+    fingerprints: Sequence[str]
+    xmpp_addresses: Sequence[str]
+    push_url: str
+    profile: Literal["2.0a", "2.0b"]
+    signatures: Literal["default", "optional", "required"]
+    excluded_dates: Sequence[date]
+    retired: bool
+    timezone: str
+    registration: Registration | None
+    waiting: Sequence[str]
+    """What the school has yet to receive or acknowledge."""
+    budget: Budget | None
+    reliability: float
+    """The part of a share that it is expected to deliver."""
+
+
+@router.get("/sites")
+async def list_sites(
+    desk: AtDesk,
+    paging: Paged,
+    q: Search = "",
+    link: Annotated[Link | None, Query(description="Without it, all but the retired.")] = None,
+    program: str | None = None,
+    group: str | None = None,
+    sort: Literal["site_id", "name", "program", "group", "capacity_kw"] = "site_id",
+    descending: bool = False,
+) -> Page[SiteSummary]:
+    if program is not None:
+        desk.program(program, 422)
+    sites = [
+        site
+        for site in await desk.directory.search(q)
+        if site.retired == (link is Link.RETIRED) and program in (None, site.program) and group in (None, site.group)
+    ]
+    if link:
+        sites = [site for site, now in zip(sites, await _presence(desk, sites), strict=True) if now.link is link]
+    sites.sort(key=lambda site: getattr(site, "id" if sort == "site_id" else sort), reverse=descending)
+    shown = paging.cut(sites)
+    return paging.page(list(map(_summary, shown, await _presence(desk, shown))), len(sites))
+
+
+@router.post("/sites", status_code=201)
+async def add_site(desk: AtDesk, fields: Fields) -> SiteDetail:
+    site = _read(desk, fields)
+    return await _save(desk, "site.add", None, site)
+
+
+@router.post("/sites/{site_id:path}/re-register", status_code=204)
+async def ask_to_re_register(desk: AtDesk, site_id: str) -> None:
+    site, _ = await _registered(desk, site_id)
+    payload = wire.encode(wire.RequestReregistration(wire.VenId(site.ven_id))).decode()
+    async with desk.change("site.re_register", site.id) as tx:
+        desk.store.outbox.post(tx, [site.id], Letter(REREGISTER, payload, tries=3))
+
+
+@router.post("/sites/{site_id:path}/unregister", status_code=204)
+async def cancel_registration(desk: AtDesk, site_id: str) -> None:
+    """The registration ends when the school confirms, and it may register again. To shut it out, retire it."""
+    site, registration = await _registered(desk, site_id)
+    message = wire.CancelPartyRegistration(
+        new_request_id(), wire.RegistrationId(registration.id), wire.VenId(site.ven_id)
+    )
+    async with desk.change("site.unregister", site.id) as tx:
+        desk.store.outbox.post(tx, [site.id], Letter(UNREGISTER, wire.encode(message).decode(), message.request_id))
+
+
+@router.get("/sites/{site_id:path}")
+async def get_site(desk: AtDesk, site_id: str) -> SiteDetail:
+    site = await desk.site(site_id)
+    (presence,) = await _presence(desk, [site])
+    history, program = await desk.store.dispatches.histories.get(site.id) or (), desk.programs.get(site.program)
+    return SiteDetail(
+        **_summary(site, presence).model_dump() | {key: value for key, value in asdict(site).items() if key != "id"},
+        timezone=desk.timezone_of(site.program),
+        registration=presence.registration,
+        waiting=sorted(await desk.store.outbox.of(site.id).all()),
+        budget=budget_used(history, program, desk.now.astimezone(program.zone).date()) if program else None,
+        reliability=reliability(history),
+    )
+
+
+@router.patch("/sites/{site_id:path}")
+async def edit_site(desk: AtDesk, site_id: str, fields: Fields, override_plan_lock: OverrideLock = False) -> SiteDetail:
+    """Changes the fields given. `"retired": false` brings a retired school back."""
+    before = await desk.site(site_id)
+    kept = {
+        column.name: getattr(before, column.attribute)
+        for column in COLUMNS
+        if fields.keys().isdisjoint((column.name, column.attribute))
+    }
+    site = _read(desk, kept | fields)
+    if site.id != before.id:
+        raise Refused(422, "site_id", "it cannot change; add a new school and retire this one")
+    return await _save(desk, "site.edit", before, site, override_plan_lock)
+
+
+@router.delete("/sites/{site_id:path}")
+async def retire_site(desk: AtDesk, site_id: str) -> SiteDetail:
+    """The school is shut out at once. Its readings and settlements stay."""
+    before = await desk.site(site_id)
+    return await _save(desk, "site.retire", before, replace(before, retired=True))
+
+
+def _read(desk: Desk, fields: dict[str, Any]) -> Site:
+    return site_from_fields(fields, programs=[program.id for program in desk.programs])
+
+
+async def _save(desk: Desk, action: str, before: Site | None, site: Site, override_lock: bool = False) -> SiteDetail:
+    changes = await roster.preview(desk.store, desk.programs, [site], desk.now, override_plan_lock=override_lock)
+    if not before and not changes.added:
+        raise Refused(409, "site_id", f"{quoted(site.id)} is already on the roster; edit that school instead")
+    if changes.pairs:
+        detail = "; ".join(map(str, differences(before, site))) + " (override_plan_lock)" * override_lock
+        async with desk.change(action, site.id, detail) as tx:
+            if before and await desk.store.sites.table.get(site.id) != before:
+                raise Refused(409, None, "the school was edited by someone else meanwhile; look again, then retry")
+            roster.apply(desk.store, tx, changes, desk.now)
+    return await get_site(desk, site.id)
+
+
+async def _registered(desk: Desk, site_id: str) -> tuple[Site, Registration]:
+    site = await desk.site(site_id)
+    registration = await desk.store.registrations.table.get(site.id)
+    if not registration or registration.profile == "2.0a":
+        cause = "speaks 2.0a, which has no registration" if registration else "is not registered"
+        raise Refused(409, "site_id", f"{quoted(site.id)} {cause}")
+    return site, registration
+
+
+async def _presence(desk: Desk, sites: Sequence[Site]) -> list[Presence]:
+    return await desk.store.registrations.presence(sites, desk.now, desk.settings.downstream.offline_after)
+
+
+def _summary(site: Site, presence: Presence) -> SiteSummary:
+    return SiteSummary(
+        site_id=site.id,
+        name=site.name,
+        ven_id=site.ven_id,
+        program=site.program,
+        capacity_kw=site.capacity_kw,
+        group=site.group,
+        link=presence.link,
+        seen_at=presence.seen_at,
+    )

@@ -1,0 +1,85 @@
+"""The link to the utility: how it stands, its latest messages, and leaving or rejoining."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from enum import StrEnum
+
+from fastapi import APIRouter
+
+from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.messages import Message, messages_of
+from broker.ops.api.shapes import Page, Paged, Shape
+from broker.ops.problems import Refused
+from broker.store.journal import UTILITY
+from broker.store.utility import Trouble
+
+router = APIRouter(tags=["utility"])
+
+
+class UtilityState(StrEnum):
+    CONNECTED = "connected"
+    CONNECTING = "connecting"
+    TROUBLE = "trouble"
+    STOPPED = "stopped"
+    """No replica is speaking to the utility."""
+    LEFT = "left"
+    NONE = "none"
+    """The settings name no utility."""
+
+
+class UtilityLink(Shape):
+    state: UtilityState
+    vtn_id: str | None
+    ven_id: str | None
+    registration_id: str | None
+    heard_at: datetime | None
+    left_at: datetime | None
+    troubles: Mapping[str, Trouble]
+    """What is going wrong now, by duty."""
+
+
+@router.get("/utility")
+async def get_utility(desk: AtDesk) -> UtilityLink:
+    utility = desk.store.utility
+    held, left_at, troubles = await utility.registration(), await utility.left_at(), await utility.troubles.all()
+    conditions = {
+        UtilityState.NONE: not desk.settings.upstream,
+        UtilityState.LEFT: left_at and not held,
+        UtilityState.STOPPED: not await utility.has_leader(),
+        UtilityState.TROUBLE: troubles,
+        UtilityState.CONNECTING: not held,
+    }
+    return UtilityLink(
+        state=next((state for state, holds in conditions.items() if holds), UtilityState.CONNECTED),
+        vtn_id=held.vtn_id if held else None,
+        ven_id=held.ven_id if held else None,
+        registration_id=held.id if held else None,
+        heard_at=await utility.heard_at(),
+        left_at=left_at,
+        troubles=troubles,
+    )
+
+
+@router.get("/utility/messages")
+async def list_utility_messages(desk: AtDesk, paging: Paged) -> Page[Message]:
+    return await messages_of(desk, UTILITY, paging)
+
+
+@router.post("/utility/leave", status_code=204)
+async def leave_utility(desk: AtDesk) -> None:
+    """Cancels the broker's registration. It receives no events and sends no reports until it rejoins."""
+    _require_utility(desk)
+    async with desk.change("utility.leave") as tx:
+        desk.store.utility.leave(tx, desk.now)
+
+
+@router.post("/utility/rejoin", status_code=204)
+async def rejoin_utility(desk: AtDesk) -> None:
+    _require_utility(desk)
+    async with desk.change("utility.rejoin") as tx:
+        desk.store.utility.rejoin(tx)
+
+
+def _require_utility(desk: Desk) -> None:
+    if not desk.settings.upstream:
+        raise Refused(409, None, "the settings name no utility; add an upstream section")

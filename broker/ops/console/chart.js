@@ -1,0 +1,139 @@
+// Load over time. It is laid out in percentages, so it fits any width without being measured.
+
+import { broker } from "./api.js";
+import { h } from "./dom.js";
+import { HOUR_MS, MINUTE_MS, day, kw, number, percent, time } from "./format.js";
+import { t } from "./language.js";
+import { empty, table } from "./parts.js";
+
+const HEIGHT = 260;
+const TICKS_MS = [15, 30, 60, 120, 180, 360, 720, 1440, 10_080].map((minutes) => minutes * MINUTE_MS);
+
+/** `bands` are the events to shade: {start, end, label}. */
+export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
+  const labels = { baseline: t("Baseline"), target: t("Target"), measured: t("Measured") };
+  const series = Object.entries(labels)
+    .map(([name, label]) => ({ name, label, values: load?.[`${name}_kw`] ?? [] }))
+    .filter(({ values }) => values.some((value) => value != null));
+  if (!series.length) return empty(t("No readings yet."));
+
+  const stepMs = load.step_s * 1000;
+  const slots = load.measured_kw
+    .map((_, index) => ({ index, at: Date.parse(load.start) + index * stepMs }))
+    .filter(({ index }) => series.some(({ values }) => values[index] != null));
+  const shaded = bands.map((band) => ({
+    label: band.label,
+    from: Date.parse(band.start),
+    to: band.end ? Date.parse(band.end) : slots.at(-1).at + stepMs,
+  }));
+  const [from, to] = timeRange(load, slots, shaded, leastHours);
+  const levels = levelsFor(series.flatMap(({ values }) => values).filter((value) => value != null));
+  const x = (at) => Math.min(Math.max(((at - from) / (to - from)) * 100, 0), 100);
+  const y = (value) => HEIGHT * (1 - (value - levels[0]) / (levels.at(-1) - levels[0]));
+  const across = (start, end) => ({ x: `${x(start)}%`, width: `${x(end) - x(start)}%` });
+
+  const line = ({ name, values }) => {
+    const known = slots.filter(({ index }) => values[index] != null);
+    const moves = known.map(({ index, at }) => {
+      const level = y(values[index]);
+      return `${values[index - 1] == null ? `M${x(at)} ${level}` : `V${level}`}H${x(at + stepMs)}`;
+    });
+    return h(`path.line.${name}`, { d: moves.join("") });
+  };
+  const area = (name, upper, lower) => {
+    const boxes = slots
+      .filter(({ index }) => upper(index) != null && lower(index) != null)
+      .map(({ index, at }) => `M${x(at)} ${y(upper(index))}H${x(at + stepMs)}V${y(lower(index))}H${x(at)}Z`);
+    return h(`path.area.${name}`, { d: boxes.join("") });
+  };
+  const measured = (index) => load.measured_kw[index];
+  const saved = (index) => {
+    const at = Date.parse(load.start) + index * stepMs;
+    const during = shaded.some((band) => band.from < at + stepMs && at < band.to);
+    return during && load.baseline_kw?.[index] > measured(index) ? load.baseline_kw[index] : null;
+  };
+  const readout = ({ index, at }) => {
+    const parts = series.map(({ label, values }) => values[index] != null && `${label} ${kw(values[index])}`);
+    const covered = load.coverage && `${t("Coverage")} ${percent(load.coverage[index])}`;
+    const text = [`${time(at, zone)}–${time(at + stepMs, zone)}`, ...parts, covered].filter(Boolean).join("  ·  ");
+    return h("g.slot", h("rect", { ...across(at, at + stepMs), height: HEIGHT }), h("text", { x: "100%", y: -16 }, text));
+  };
+  const level = (value) => [
+    h("line.grid", { x2: "100%", y1: y(value), y2: y(value) }),
+    h("text.level", { x: -10, y: y(value) + 4 }, number(value, 2)),
+  ];
+  const band = ({ label, from: start, to: end }) => [
+    h("rect.band", { ...across(start, end), height: HEIGHT }),
+    h("text.band-label", { x: `${(x(start) + x(end)) / 2}%`, y: HEIGHT - 10 }, label),
+  ];
+  const tick = (at) =>
+    h("text.tick", { x: `${x(at)}%`, y: HEIGHT + 22 }, (to - from > 48 * HOUR_MS ? day : time)(at, zone));
+  const now = `${x(broker.now)}%`;
+
+  return h(
+    "figure.chart",
+    h(
+      "svg.plot",
+      { height: HEIGHT, role: "img", "aria-label": t("Load in kW. The same figures follow as a table.") },
+      h("g", shaded.filter((each) => each.to > from && each.from < to).map(band)),
+      h("g", h("text.level", { x: -10, y: -16 }, "kW"), levels.map(level), ticks(from, to, zone).map(tick)),
+      h(
+        "svg",
+        { viewBox: `0 0 100 ${HEIGHT}`, preserveAspectRatio: "none", overflow: "visible" },
+        area("measured", measured, () => 0),
+        area("saved", saved, measured),
+        series.map(line),
+      ),
+      from < broker.now &&
+        broker.now < to &&
+        h("g.now", h("line", { x1: now, x2: now, y2: HEIGHT }), h("circle", { cx: now, r: 3.5 })),
+      h("g", slots.map(readout)),
+    ),
+    h(
+      "figcaption",
+      h("div.legend", series.map(({ name, label }) => h(`span.${name}`, label))),
+      h(
+        "details",
+        h("summary", t("Show as a table")),
+        table(slots, [
+          [t("Time"), ({ at }) => time(at, zone)],
+          ...series.map(({ label, values }) => [`${label} (kW)`, ({ index }) => number(values[index]), "number"]),
+        ]),
+      ),
+    ),
+  );
+}
+
+/** What has readings or events, widened within the curve to at least so many hours. */
+function timeRange(load, slots, bands, leastHours) {
+  const stepMs = load.step_s * 1000;
+  const first = Date.parse(load.start);
+  const last = first + load.measured_kw.length * stepMs;
+  let from = Math.min(slots[0].at, ...bands.map((band) => band.from));
+  let to = Math.max(slots.at(-1).at + stepMs, ...bands.map((band) => band.to));
+  if (!leastHours) return [from, to];
+  if (broker.now < last) to = Math.max(to, broker.now);
+  from = Math.max(first, from - HOUR_MS / 2);
+  to = Math.min(last, Math.max(to + HOUR_MS / 2, from + leastHours * HOUR_MS));
+  return [Math.max(first, Math.min(from, to - leastHours * HOUR_MS)), to];
+}
+
+/** Round levels that take in zero and every value. */
+function levelsFor(values) {
+  const low = Math.min(0, ...values) * 1.05;
+  const high = Math.max(0, ...values) * 1.05 || (low ? 0 : 1);
+  const power = 10 ** Math.floor(Math.log10((high - low) / 5));
+  const step = [1, 2, 2.5, 5, 10].find((factor) => factor * power * 5 >= high - low) * power;
+  const first = Math.floor(low / step);
+  return Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, index) => (first + index) * step);
+}
+
+/** Round times on the policy's wall clock. */
+function ticks(from, to, zone) {
+  const step = TICKS_MS.find((each) => (to - from) / each <= 10) ?? (to - from) / 5;
+  const [hour, minute] = time(from, zone).split(":").map(Number);
+  const midnight = from - (from % MINUTE_MS) - hour * HOUR_MS - minute * MINUTE_MS;
+  const found = [];
+  for (let at = midnight + Math.ceil((from - midnight) / step) * step; at <= to; at += step) found.push(at);
+  return found;
+}

@@ -1,0 +1,57 @@
+// Imports a roster, after showing what it would change.
+
+import { ApiError, broker, send } from "../api.js";
+import { checkbox, field, openDialog } from "../dialog.js";
+import { h } from "../dom.js";
+import { number } from "../format.js";
+import { t, word } from "../language.js";
+import { badge, note, pager, table, tile } from "../parts.js";
+
+export function importRoster() {
+  const most = broker.session.upload_bytes;
+  const hint = t("CSV, TSV or xlsx, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.", number(most / 2 ** 20));
+
+  async function preview({ file, ...options }, offset, turn) {
+    if (file.size > most) throw new ApiError(413, [{ field: "file", cause: hint }]);
+    // A copy, so that what is imported is what was previewed even if the file is saved again meanwhile.
+    const bytes = await file.arrayBuffer().catch(() => {
+      throw new ApiError(0, [{ field: "file", cause: t("The file has changed. Choose it again.") }]);
+    });
+    const body = new Blob([bytes]);
+    const found = await send("POST", "roster/preview", { body, query: { ...options, offset, limit: 20 } });
+    return { view: changes(found, turn), ready: found.changes.total > 0, body, query: { ...options, confirm: found.confirm } };
+  }
+
+  async function submit(_, { body, query }) {
+    const { added, changed, retired } = await send("POST", "roster", { body, query });
+    return t("Imported: {0} added, {1} changed, {2} retired.", added, changed, retired);
+  }
+
+  // A browser says nothing when the same file is chosen again, as it is once its errors are mended.
+  const onclick = ({ target }) => {
+    target.value = "";
+    target.dispatchEvent(new Event("input", { bubbles: true }));
+  };
+  const body = [
+    field("file", { type: "file", required: true, accept: ".csv,.tsv,.txt,.xlsx", onclick }, hint),
+    checkbox("retire_missing", t("Retire the schools that the file does not list")),
+    checkbox("override_plan_lock", t("Allow a change of programme during its season")),
+  ];
+  openDialog({ title: t("Import a roster"), body, label: t("Import"), preview, submit });
+}
+
+function changes(found, turn) {
+  const count = (kind) => tile(word("change", kind), number(found[kind]), null, kind === "retired" && found[kind] ? "bad" : "");
+  const difference = ({ field: name, before, after }) =>
+    h("span.difference", note(word("field", name)), " ", before && [h("s", before), " → "], after || t("(empty)"));
+  const columns = [
+    [t("School"), (change) => h("span.named", change.name, note(change.site_id))],
+    [t("Change"), (change) => badge("change", change.kind)],
+    [t("Details"), (change) => change.kind !== "retired" && change.differences.map(difference)],
+  ];
+  return [
+    h("div.tiles", ["added", "changed", "retired", "unchanged"].map(count)),
+    table(found.changes.items, columns, { nothing: t("The file changes nothing.") }),
+    pager(found.changes, turn),
+  ];
+}

@@ -1,0 +1,102 @@
+// The frame of the console: the top bar, the log-in, and keeping the page live.
+
+import { ApiError, broker, get, mayChange, send } from "./api.js";
+import { h, patch } from "./dom.js";
+import { time } from "./format.js";
+import { inChinese, locale, said, switchLanguage, t } from "./language.js";
+import { eventPage } from "./pages/event.js";
+import { eventsPage } from "./pages/events.js";
+import { logInPage } from "./pages/log-in.js";
+import { overviewPage } from "./pages/overview.js";
+import { programsPage } from "./pages/programs.js";
+import { schoolPage } from "./pages/school.js";
+import { schoolsPage } from "./pages/schools.js";
+import { settlementPage } from "./pages/settlement.js";
+import { systemPage } from "./pages/system.js";
+import { button, link, notice, problems } from "./parts.js";
+import { refresh, route } from "./route.js";
+
+const EVERY_MS = 2000;
+const REST_PER_LOAD = 10; // A page that is slow to load is loaded less often.
+
+const sections = () => ({
+  "": [t("Overview"), overviewPage],
+  events: [t("Events"), eventsPage, eventPage],
+  schools: [t("Schools"), schoolsPage, schoolPage],
+  settlement: [t("Settlement"), settlementPage],
+  programs: [t("Programmes"), programsPage],
+  system: [t("System"), systemPage],
+});
+
+const page = document.getElementById("page");
+let shownPlace = null;
+let latest = 0;
+let timer;
+
+async function load() {
+  clearTimeout(timer);
+  const [turn, began, where] = [++latest, performance.now(), route()];
+  const [title, list, single] = (Object.hasOwn(sections(), where.section) && sections()[where.section]) || sections()[""];
+  let content = null;
+  let outage = null;
+  try {
+    broker.session ??= await get("session");
+    content = await ((where.id && single) || list)(where);
+  } catch (error) {
+    if (!(error instanceof ApiError)) throw error;
+    if (turn !== latest) return;
+    if (error.status === 401) [broker.session, content] = [null, logInPage()];
+    else if (error.status >= 400 && error.status < 500) content = [problems(error.errors), link("", t("Overview"))];
+    else outage = error;
+  } finally {
+    if (turn === latest) timer = setTimeout(tick, Math.max(EVERY_MS, (performance.now() - began) * REST_PER_LOAD));
+  }
+  if (turn !== latest) return;
+  document.documentElement.lang = locale;
+  document.title = `${title} · oadr-broker`;
+  patch(document.getElementById("top"), bar(where.section), outage && warning(outage));
+  page.classList.toggle("stale", Boolean(outage));
+  show(broker.session ? where.place : "log-in", content);
+}
+
+const tick = () => document.hidden || load();
+
+function show(place, content) {
+  const moved = place !== shownPlace;
+  if (moved) page.replaceChildren();
+  if (content) patch(page, content);
+  if (moved) {
+    scrollTo(0, 0);
+    (page.querySelector("[autofocus]") ?? (shownPlace === null ? null : page))?.focus({ preventScroll: true });
+  }
+  shownPlace = place;
+}
+
+function warning(error) {
+  const text = t("These figures are not live: {0}. Trying again…", said(error.message));
+  return h("div.outage", { role: "alert" }, notice("bad", text));
+}
+
+function bar(current) {
+  const tab = ([section, [title]]) => h("a", { href: `#/${section}`, "aria-current": section === current && "page" }, title);
+  const translate = () => {
+    switchLanguage();
+    refresh();
+  };
+  const logOut = () => send("DELETE", "session").finally(refresh);
+  const session = broker.session;
+  return h(
+    "div.bar",
+    h("a.brand", { href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), h("span", "oadr-broker")),
+    h("nav", session && Object.entries(sections()).map(tab)),
+    session && !mayChange() && h("span.badge.quiet", t("Read-only")),
+    session && h("span.clock", h("b", time(broker.now)), h("span", session.timezone)),
+    button(inChinese() ? "English" : "中文", translate, "plain"),
+    session && button(t("Log out"), logOut, "plain"),
+  );
+}
+
+addEventListener("hashchange", load);
+addEventListener("refresh", load);
+document.addEventListener("visibilitychange", tick);
+load();

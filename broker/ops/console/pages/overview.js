@@ -1,0 +1,101 @@
+// The portfolio at a glance.
+
+import { get, path, withQuery } from "../api.js";
+import { loadChart } from "../chart.js";
+import { h } from "../dom.js";
+import { kw, longDay, number, relative, span } from "../format.js";
+import { startEvent } from "../forms/event.js";
+import { t, word } from "../language.js";
+import { action, amount, badge, card, empty, heading, link, meter, note, notice, table, tile, toneOf } from "../parts.js";
+import { askedOf, isLive, kindOf, verdict } from "../verdict.js";
+import { activations } from "./programs.js";
+
+const LINKS = ["online", "offline", "unregistered"];
+
+export async function overviewPage() {
+  const { now, utility, programs, load, events, jobs_set_aside } = await get("overview");
+  const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
+  const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
+  const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
+  const bands = events
+    .filter((event) => (isLive(event) || event.state === "over") && event.plan?.opt_in)
+    .map((event) => ({ ...event, label: event.program }));
+  return [
+    heading(t("Overview"), longDay(now), action(t("Start a drill"), startEvent)),
+    jobs_set_aside > 0 && notice("bad", link("system", t("Jobs set aside: {0}", jobs_set_aside))),
+    h(
+      "div.tiles",
+      nextEvent(events.find(isLive)),
+      tile(
+        t("Schools online"),
+        [number(schools.online), h("small", ` / ${number(enrolled(schools))}`)],
+        [linkMeter(schools), absentees(schools)],
+      ),
+      tile(t("Capacity available now"), amount(availableKw, "kW"), [
+        meter([["good", availableKw]], capacityKw),
+        t("of {0} agreed", kw(capacityKw)),
+      ]),
+      tile(
+        t("Utility link"),
+        link("system", word("utility", utility.state)),
+        Object.values(utility.troubles)[0]?.text ?? t("Last heard: {0}", relative(utility.heard_at)),
+        toneOf(utility.state),
+      ),
+    ),
+    h(
+      "div.columns",
+      card(t("Today's load"), loadChart(load, { bands, leastHours: 9 })),
+      card(
+        t("Today and coming"),
+        events.length ? h("ul.agenda", events.map(agendaItem)) : empty(t("No events today, and none announced.")),
+        link("events", t("All events")),
+      ),
+    ),
+    card(
+      t("Programmes"),
+      table(programs, [
+        [t("Programme"), ({ program }) => link(withQuery("schools", { program }), program)],
+        [
+          t("Schools online"),
+          (each) => h("div.gauge", linkMeter(each.schools), `${number(each.schools.online)} / ${number(enrolled(each.schools))}`),
+        ],
+        [t("Available now"), (each) => kw(each.available_kw), "number"],
+        [t("Agreed capacity"), (each) => kw(each.capacity_kw), "number"],
+        [t("Activations this period"), ({ progress }) => progress && activations(progress), "number"],
+      ]),
+    ),
+  ];
+}
+
+const enrolled = (schools) => LINKS.reduce((total, state) => total + schools[state], 0);
+const linkMeter = (schools) => meter(LINKS.map((state) => [toneOf(state), schools[state]]), enrolled(schools));
+
+function absentees(schools) {
+  const absent = LINKS.slice(1).filter((state) => schools[state]);
+  if (!enrolled(schools)) return link("schools", t("Import a roster"));
+  if (!absent.length) return t("All are online");
+  return absent.map((state) => [link(`schools?link=${state}`, `${word("link", state)} ${number(schools[state])}`), " "]);
+}
+
+function nextEvent(event) {
+  if (!event) return tile(t("Next event"), t("None"), t("Nothing is asked of the schools now."));
+  const { tone, text } = verdict(event);
+  const running = event.state === "running";
+  const when = running ? event.end && t("Ends {0}", relative(event.end)) : t("Starts {0}", relative(event.start));
+  const detail = [event.program, askedOf(event), when].filter(Boolean).join(" · ");
+  return tile(running ? t("Event running") : t("Next event"), link(path`events/${event.event_key}`, text), detail, `${tone}.lead`);
+}
+
+function agendaItem(event) {
+  const { tone, text } = verdict(event);
+  return h(
+    "li",
+    { "data-key": event.event_key },
+    link(
+      path`events/${event.event_key}`,
+      h("div", h("b", event.program ?? event.event_id), note(kindOf(event)), badge("state", event.state)),
+      note(`${span(event.start, event.end, event.timezone)} · ${askedOf(event)}`),
+      h(`span.verdict.${tone}`, text),
+    ),
+  );
+}

@@ -1,0 +1,45 @@
+// Each programme's rules, its progress in the period, and the times at which the whole of it is out.
+
+import { get } from "../api.js";
+import { h } from "../dom.js";
+import { minutesOf, number } from "../format.js";
+import { optOutList, recordOptOut } from "../forms/opt-out.js";
+import { said, t, word } from "../language.js";
+import { action, card, facts, heading } from "../parts.js";
+
+export async function programsPage() {
+  const { items } = await get("programs");
+  const opts = await Promise.all(items.map(({ program }) => get("opt-outs", { program, limit: 1000 })));
+  return [
+    heading(t("Programmes"), t("The rules come from the policy file.")),
+    items.map((rules, index) => programCard(rules, opts[index].items)),
+  ];
+}
+
+export function activations({ activations: count, required }) {
+  const dots = Array.from({ length: Math.min(required ?? 0, 10) }, (_, index) => h(index < count ? "i.done" : "i"));
+  return h("span.dots", dots, required ? t("{0} of {1} required", count, required) : number(count));
+}
+
+function programCard(rules, opts) {
+  const { program, timezone: zone } = rules;
+  const minutes = (duration) => duration && t("{0} minutes", number(minutesOf(duration)));
+  const record = () => recordOptOut({ program }, program, zone);
+  return card(
+    [program, h("span.badge.quiet", word("strategy", rules.strategy))],
+    h(
+      "div.columns.even.within",
+      facts([
+        [t("Activations this period"), [activations(rules.progress), h("div.note", rules.progress.period)]],
+        [t("Today"), rules.closed_today ? said(rules.closed_today) : t("Open for events")],
+        [t("Event hours"), [rules.hours, zone].filter(Boolean).join(" · ")],
+        rules.notice && [t("Notice"), minutes(rules.notice)],
+        rules.longest_event && [t("Longest event"), minutes(rules.longest_event)],
+        rules.hours_per_period && [t("Hours a period, each school"), number(rules.hours_per_period)],
+        rules.plan_locked && [t("Plan lock"), t("Schools cannot leave the programme now")],
+      ]),
+      optOutList(opts, { program }, zone),
+    ),
+    action(t("Opt the programme out"), record),
+  );
+}

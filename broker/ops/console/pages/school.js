@@ -1,0 +1,109 @@
+// One school: its readings, budget, events, opt-outs and raw messages.
+
+import { get, path, send } from "../api.js";
+import { loadChart } from "../chart.js";
+import { askFirst, download } from "../dialog.js";
+import { h } from "../dom.js";
+import { day, money, number, percent, relative, time } from "../format.js";
+import { optOutList, recordOptOut } from "../forms/opt-out.js";
+import { editSchool } from "../forms/school.js";
+import { t, word } from "../language.js";
+import { action, amount, badge, button, card, facts, heading, link, messages, meter, notice, pager } from "../parts.js";
+import { table, tile, toneOf } from "../parts.js";
+import { setQuery } from "../route.js";
+
+export async function schoolPage({ id, query }) {
+  const address = path`sites/${id}`;
+  const [school, readings, events, opts, journal] = await Promise.all([
+    get(address),
+    get(`${address}/readings`, { day: query.day }),
+    get(`${address}/events`, { offset: query.offset, limit: 10 }),
+    get("opt-outs", { site_id: id, limit: 1000 }),
+    get(`${address}/messages`),
+  ]);
+  const { budget, timezone: zone } = school;
+  const onchange = (event) => setQuery({ day: event.target.value });
+  const edit = async () => editSchool(school, (await get("programs")).items);
+  const letters = school.waiting.filter((slot) => slot === "re-register" || slot === "unregister");
+  return [
+    heading(
+      school.name,
+      [school.site_id, school.program, school.group].filter(Boolean).join(" · "),
+      action(t("Edit"), edit),
+      retirement(school, address),
+    ),
+    h("div", letters.map((slot) => notice("warn", word("letter", slot)))),
+    h(
+      "div.tiles",
+      tile(t("Connection"), word("link", school.link), t("Last heard: {0}", relative(school.seen_at)), toneOf(school.link)),
+      tile(t("Agreed capacity"), amount(school.capacity_kw, "kW"), school.program),
+      tile(
+        t("Hours used this period"),
+        [number(budget?.hours_used), budget?.hours_allowed && h("small", ` / ${number(budget.hours_allowed)}`)],
+        budget && [budget.hours_allowed && meter([["live", budget.hours_used]], budget.hours_allowed), budget.period],
+      ),
+      tile(t("Reliability"), percent(school.reliability), t("of a share is expected to be delivered")),
+    ),
+    card(
+      t("Readings"),
+      loadChart(readings.load, { zone, leastHours: 9 }),
+      h("input", { type: "date", value: readings.day, "aria-label": t("Day"), onchange }),
+    ),
+    card(
+      t("Events"),
+      [table(events.items, eventColumns(zone), { key: "event_key", nothing: t("No events.") }), pager(events)],
+      button(t("Download settlement"), () => download("settlements/download", { site_id: id })),
+    ),
+    h(
+      "div.columns.even",
+      card(
+        t("Opt-outs"),
+        optOutList(opts.items, { site_id: id }, zone),
+        action(t("Record an opt-out"), () => recordOptOut({ site_id: id }, school.name, zone)),
+      ),
+      card(t("Registration"), particulars(school), school.registration?.profile === "2.0b" && registration(address)),
+    ),
+    card(t("Latest messages"), messages(journal, zone)),
+  ];
+}
+
+const eventColumns = (zone) => [
+  [t("When"), (event) => link(path`events/${event.event_key}`, `${day(event.start, zone)} ${time(event.start, zone)}`)],
+  [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && h("span.badge.quiet", t("Test"))]],
+  [t("Hours"), (event) => number(event.hours, 2), "number"],
+  [t("Asked (kWh)"), (event) => number(event.asked_kwh), "number"],
+  [t("Delivered (kWh)"), (event) => number(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],
+  [t("Payment"), (event) => money(event.payment), "number"],
+];
+
+function particulars({ registration: held, ...school }) {
+  const list = (name, items) => items.length > 0 && [word("field", name), items.map((item) => h("div", item))];
+  return facts([
+    [word("field", "ven_id"), school.ven_id],
+    ["registrationID", held?.id],
+    held && [t("Transport"), [held.profile, word("mode", held.mode), held.address].filter(Boolean).join(" · ")],
+    held?.report_only && [t("Standing"), word("reason", "report_only")],
+    list("fingerprint", school.fingerprints),
+    list("xmpp_address", school.xmpp_addresses),
+    list("excluded_dates", school.excluded_dates),
+  ]);
+}
+
+function registration(address) {
+  const ask = (title, text, verb) => {
+    const run = () => send("POST", `${address}/${verb}`);
+    return action(title, () => askFirst({ title, text, run, done: t("The school will be told when it is next reached.") }));
+  };
+  return [
+    ask(t("Ask to re-register"), t("The school keeps its identity, events and readings."), "re-register"),
+    ask(t("Cancel registration"), t("The school gets no events until it registers again."), "unregister"),
+  ];
+}
+
+function retirement(school, address) {
+  const title = school.retired ? t("Bring back") : t("Retire");
+  const question = school.retired
+    ? { text: t("The school may register again."), run: () => send("PATCH", address, { body: { retired: false } }) }
+    : { text: t("The school is shut out at once. Its readings and settlements stay."), run: () => send("DELETE", address), danger: true };
+  return action(title, () => askFirst({ title, done: t("Saved."), ...question }), school.retired ? "" : "caution");
+}

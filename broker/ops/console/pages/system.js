@@ -1,0 +1,64 @@
+// The utility link, jobs that keep failing, and the audit trail.
+
+import { get, path, send } from "../api.js";
+import { askFirst } from "../dialog.js";
+import { h } from "../dom.js";
+import { exactly, relative } from "../format.js";
+import { t, word } from "../language.js";
+import { action, badge, card, facts, heading, messages, note, notice, pager, table } from "../parts.js";
+
+export async function systemPage({ query }) {
+  const [utility, journal, jobs, audit] = await Promise.all([
+    get("utility"),
+    get("utility/messages"),
+    get("jobs"),
+    get("audit", { offset: query.offset, limit: 15 }),
+  ]);
+  const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", text);
+  const jobColumns = [
+    [t("Job"), (job) => h("span.named", word("job", job.kind), note(job.subject))],
+    [t("Error"), (job) => h("span.named", h("code", job.error), note(t("Attempts: {0}", job.attempts)))],
+    ["", retry, "number"],
+  ];
+  const auditColumns = [
+    [t("Time"), (entry) => h("time", exactly(entry.at)), "tight"],
+    [t("Change"), (entry) => word("action", entry.action), "tight"],
+    [t("Subject"), (entry) => entry.subject],
+    [t("Details"), (entry) => note(entry.detail)],
+    [t("From"), (entry) => note(`${word("via", entry.via)} ${entry.address}`), "tight"],
+  ];
+  return [
+    heading(t("System"), t("The utility link, background jobs and every change made.")),
+    h("div", Object.values(utility.troubles).map(trouble)),
+    h(
+      "div.columns.even",
+      card(
+        [t("Utility link"), badge("utility", utility.state)],
+        facts([
+          [t("Last heard"), relative(utility.heard_at)],
+          ["vtnID", utility.vtn_id],
+          ["venID", utility.ven_id],
+          ["registrationID", utility.registration_id],
+        ]),
+        utility.state !== "none" && membership(utility),
+      ),
+      card(t("Jobs set aside"), table(jobs.items, jobColumns, { key: "name", nothing: t("No job is failing.") })),
+    ),
+    card(t("Audit trail"), [table(audit.items, auditColumns, { nothing: t("No changes yet.") }), pager(audit)]),
+    card(t("Latest messages with the utility"), messages(journal)),
+  ];
+}
+
+function retry(job) {
+  const run = () => send("POST", path`jobs/${job.name}/retry`);
+  return action(t("Retry"), () => askFirst({ title: t("Retry"), text: job.name, run, done: t("The job is queued.") }));
+}
+
+function membership({ left_at: left }) {
+  const title = left ? t("Rejoin the utility") : t("Leave the utility");
+  const text = left
+    ? t("The broker registers with the utility again.")
+    : t("The broker cancels its registration. It gets no events and sends no reports until you rejoin.");
+  const run = () => send("POST", left ? "utility/rejoin" : "utility/leave");
+  return action(title, () => askFirst({ title, text, run, done: t("Saved."), danger: !left }), left ? "primary" : "caution");
+}

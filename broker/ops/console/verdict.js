@@ -1,0 +1,45 @@
+// Answers, for one event, the operator's first question: will we make the target?
+
+import { broker } from "./api.js";
+import { MINUTE_MS, kw, minutesOf, number, percent, values } from "./format.js";
+import { t, word } from "./language.js";
+
+const MET = 0.95;
+
+export const isLive = (event) => event.state === "coming" || event.state === "running";
+export const askedOf = (event) => values(event.intervals.map(({ value }) => value), event.meaning);
+export const kindOf = (event) => word("source", event.source === "local" && event.test ? "drill" : event.source);
+
+/** The mean shed that the event has asked for so far, if it names one. */
+export function targetKw(event) {
+  if (event.meaning !== "reduction" && event.meaning !== "change") return null;
+  let leftMinutes = (broker.now - Date.parse(event.start)) / MINUTE_MS;
+  let [sum, minutes] = [0, 0];
+  for (const { duration, value } of event.intervals) {
+    const length = Math.max(Math.min(minutesOf(duration) || Infinity, leftMinutes), 0);
+    sum += length * (event.meaning === "change" ? -value : Math.abs(value));
+    minutes += length;
+    leftMinutes -= length;
+  }
+  return sum > 0 ? sum / minutes : null;
+}
+
+export function verdict(event) {
+  const { plan, totals, state } = event;
+  if (state === "refused") return { tone: "bad", text: t("Refused with code {0}", event.refusal.code) };
+  if (state === "cancelled" || state === "declined") return { tone: "quiet", text: word("state", state) };
+  if (!plan) return { tone: "quiet", text: t("Deciding…") };
+  if (!plan.opt_in) return { tone: "bad", text: word("cause", plan.cause) };
+  const target = targetKw(event);
+  if (target && totals?.delivered_kw != null) {
+    const part = totals.delivered_kw / target;
+    const text = state === "over" ? t("Delivered {0} of target", percent(part)) : t("Delivering {0} of target", percent(part));
+    return { tone: part >= MET ? "good" : "warn", text };
+  }
+  if (state === "over") {
+    const known = totals?.delivered_kw != null;
+    return { tone: known ? "good" : "quiet", text: known ? t("Shed {0}", kw(totals.delivered_kw)) : t("Delivery unknown") };
+  }
+  if (plan.shortfall_kw) return { tone: "bad", text: t("{0} short of target", kw(plan.shortfall_kw)) };
+  return { tone: "good", text: plan.target_kw == null ? t("Schools taking part: {0}", number(plan.schools)) : t("Target covered") };
+}

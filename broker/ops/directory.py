@@ -1,0 +1,41 @@
+"""The roster in this process's memory, ready to be searched, and read again only when it has changed."""
+
+import asyncio
+import unicodedata
+
+from broker.policy.site import Site, SiteId
+from broker.store import Store
+
+
+class Directory:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._reading = asyncio.Lock()
+        self._version: int | None = None
+        self._sites: dict[SiteId, Site] = {}
+        self._texts: list[str] = []
+
+    async def sites(self) -> dict[SiteId, Site]:
+        """In order of ID, retired sites included."""
+        async with self._reading:
+            if (version := await self._store.sites.version()) != self._version:
+                sites = await self._store.sites.all()
+                texts = await asyncio.to_thread(lambda: [_searchable(site) for site in sites])
+                self._version, self._sites, self._texts = version, {site.id: site for site in sites}, texts
+        return self._sites
+
+    async def search(self, query: str) -> list[Site]:
+        """The sites whose ID, name, venID or group hold every word of the query."""
+        found = list(zip((await self.sites()).values(), self._texts, strict=True))
+        for word in _folded(query).split():
+            found = [entry for entry in found if word in entry[1]]
+        return [site for site, _ in found]
+
+
+def _searchable(site: Site) -> str:
+    return _folded(f"{site.id} {site.name} {site.ven_id} {site.group}")
+
+
+def _folded(text: str) -> str:
+    """Without case or width. Taiwan writes its own name both ways."""
+    return unicodedata.normalize("NFKC", text).casefold().replace("臺", "台")

@@ -1,0 +1,72 @@
+"""Stands before the API and the console: admits the caller, bounds the body, and sets the browser's rules."""
+
+from starlette.datastructures import MutableHeaders
+from starlette.requests import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from broker.context import Context
+from broker.ops.access import Access
+from broker.ops.problems import Refused, answer_to
+
+API = "/api/v1"
+
+_JSON_BYTES = 256 * 1024
+_UPLOADS = (f"{API}/roster", f"{API}/roster/preview")
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+class Guard:
+    """Here rather than in each route, so that no route can forget it and no stranger's body is read."""
+
+    def __init__(self, app: ASGIApp, context: Context, access: Access) -> None:
+        self._app = app
+        self._context = context
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS | {"Broker-Time": self._context.clock.now().isoformat()})
+            await send(message)
+
+        try:
+            await self._admit(request := Request(scope))
+            await self._app(scope, self._bounded(request, receive), send_with_headers)
+        except Exception as error:
+            await answer_to(error)(scope, receive, send_with_headers)
+
+    async def _admit(self, request: Request) -> None:
+        path, method = request.scope["path"], request.method
+        if not path.startswith(API) or (method, path) == ("POST", f"{API}/session"):
+            return
+        caller = request.state.caller = await self._access.identify(request)
+        if caller.role != "operator" and method != "GET" and path != f"{API}/session":
+            raise Refused(403, "Authorization", "this token is read-only; changes need ops.token")
+
+    def _bounded(self, request: Request, receive: Receive) -> Receive:
+        uploading = request.scope["path"] in _UPLOADS
+        most_bytes = self._context.settings.limits.upload_bytes if uploading else _JSON_BYTES
+        setting = " (limits.upload_bytes)" if uploading else ""
+        refusal = Refused(413, "body", f"it is over the limit of {most_bytes:,} bytes{setting}")
+        if int(request.headers.get("Content-Length", 0)) > most_bytes:
+            raise refusal
+        read_bytes = 0
+
+        async def counting() -> Message:
+            nonlocal read_bytes
+            message = await receive()
+            read_bytes += len(message.get("body", b""))
+            if read_bytes > most_bytes:
+                raise refusal
+            return message
+
+        return counting

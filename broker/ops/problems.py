@@ -1,0 +1,72 @@
+"""Every error of the API, as JSON that names the field and the cause."""
+
+import logging
+from collections.abc import Sequence
+
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+
+from broker.errors import BrokerError
+from broker.files.roster import RosterError
+from broker.store import Conflict, Unavailable
+from broker.store.roster import RosterConflict
+
+log = logging.getLogger(__name__)
+
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
+
+
+class Problem(BaseModel):
+    field: str | None = None
+    row: int | None = None
+    cause: str
+
+
+class Problems(BaseModel):
+    errors: Sequence[Problem]
+
+
+class Refused(HTTPException):
+    def __init__(self, status: int, field: str | None, cause: str) -> None:
+        super().__init__(status, cause)
+        self.field = field
+
+
+def answer_to(error: Exception) -> Response:
+    status, problems = _explain(error)
+    headers = getattr(error, "headers", None) or _HEADERS.get(status)
+    return Response(Problems(errors=problems).model_dump_json(), status, headers, "application/json")
+
+
+def _explain(error: Exception) -> tuple[int, list[Problem]]:
+    match error:
+        case HTTPException():
+            return error.status_code, [_problem(getattr(error, "field", None), error.detail)]
+        case RequestValidationError():
+            return 422, [_invalid(each["type"], each["loc"], each["msg"]) for each in error.errors()]
+        case RosterError():
+            return 422, [_problem(each.column, each.cause, each.row) for each in error.problems]
+        case RosterConflict():
+            return 409, [_problem(None, cause) for cause in error.problems]
+        case Conflict():
+            return 409, [_problem(None, "it was changed by someone else meanwhile; look again, then retry")]
+        case Unavailable():
+            return 503, [_problem(None, str(error))]
+        case BrokerError():
+            return 422, [_problem(None, str(error))]
+    log.error("a request to the API failed", exc_info=error)
+    return 500, [_problem(None, "the broker failed; its log says why")]
+
+
+def _invalid(kind: str, place: Sequence[str | int], cause: str) -> Problem:
+    if kind == "json_invalid" or tuple(place) == ("body",):
+        return _problem(None, "the body must be a JSON object, sent with Content-Type: application/json")
+    return _problem(".".join(map(str, place[1:])), cause.removeprefix("Value error, "))
+
+
+def _problem(field: str | None, cause: str, row: int | None = None) -> Problem:
+    # Both may quote the request, and JSON can spell half of a surrogate pair, which UTF-8 cannot.
+    field = field and field.encode(errors="replace").decode()
+    return Problem(field=field, row=row, cause=cause.encode(errors="replace").decode())

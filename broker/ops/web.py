@@ -1,0 +1,69 @@
+"""The admin API and the console, as one application. `python -m broker.ops.web` prints its OpenAPI description."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.responses import FileResponse, RedirectResponse, Response
+from starlette.staticfiles import StaticFiles
+
+from broker.context import Context
+from broker.ops.access import Access
+from broker.ops.api import ROUTERS
+from broker.ops.directory import Directory
+from broker.ops.guard import API, Guard
+from broker.ops.problems import Problems, Refused, answer_to
+
+_CONSOLE = Path(__file__).with_name("console")
+
+
+def web_app(context: Context) -> FastAPI:
+    app, access = _api(), Access(context)
+    app.state.context, app.state.access, app.state.directory = context, access, Directory(context.store)
+    app.add_middleware(Guard, context=context, access=access)
+    app.add_exception_handler(HTTPException, _refusal)
+    app.add_exception_handler(RequestValidationError, _refusal)
+    app.mount("/console", StaticFiles(directory=_CONSOLE))
+
+    @app.get("/", include_in_schema=False)
+    async def console(request: Request, token: str | None = None) -> Response:
+        if token is None:
+            return FileResponse(_CONSOLE / "index.html")
+        response = RedirectResponse("./", 303)  # The token leaves the address bar and the history.
+        with contextlib.suppress(Refused):  # The console then asks for it.
+            await access.log_in(token, request, response)
+        return response
+
+    return app
+
+
+def openapi() -> dict[str, Any]:
+    description = _api().openapi()
+    description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    return description | {"security": [{"token": []}]}
+
+
+def _api() -> FastAPI:
+    app = FastAPI(
+        title="oadr-broker admin API",
+        version="1",
+        openapi_url=None,  # With it go the documentation pages, which load scripts from other hosts.
+        redirect_slashes=False,
+        responses={"default": {"model": Problems, "description": "What was wrong, field by field."}},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    for router in ROUTERS:
+        app.include_router(router, prefix=API)
+    return app
+
+
+async def _refusal(_: Request, error: Exception) -> Response:
+    return answer_to(error)
+
+
+if __name__ == "__main__":
+    print(json.dumps(openapi(), indent=2))
