@@ -73,7 +73,9 @@ async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequ
         offer = await context.store.reports.offers.get(site.id, tx) or Offer({}, (), ())
     finally:
         head, stored = await reading
-    if (slowest_s := max((meter.period_s for meter in offer.meters + offer.history), default=0)) > reach_s / 4:
+    specifiers = {report.report_specifier_id for report in reports}
+    periods_s = (meter.period_s for meter in offer.meters + offer.history if meter.specifier_id in specifiers)
+    if (slowest_s := max(periods_s, default=0)) > reach_s / 4:
         reach_s = 4 * slowest_s
         pages = _pages(intervals, oldest, step_s, reach_s)
         head, stored = await telemetry.sheets(tx, site.id, step_s, pages)

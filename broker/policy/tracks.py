@@ -12,6 +12,8 @@ Piece = tuple[float, float, float, float, float]
 """Start, end, kWh, the time up to which nothing is missing, and how far it is trusted (0 to 1)."""
 
 TIME = itemgetter(0)
+SHORTEST_S = 0.001
+"""A shorter time is lost in the rounding of a POSIX time."""
 
 _JITTER = 0.05
 """Intervals that miss or overlap by this fraction of their length were meant to meet."""
@@ -93,6 +95,6 @@ def _outside(old: Entry, at: float, seconds: float) -> list[Entry]:
     if length - max(before_s, 0) - max(after_s, 0) <= _JITTER * min(length, seconds):
         return [old]
     # A sliver is the same reading under a slightly different time stamp.
-    sliver_s = _JITTER * length if abs(length - seconds) <= _JITTER * length else 0
+    sliver_s = _JITTER * length if abs(length - seconds) <= _JITTER * length else SHORTEST_S
     parts = ((start, before_s), (at + seconds, after_s))
     return [(begin, part_s, kwh * part_s / length) for begin, part_s in parts if part_s > sliver_s]

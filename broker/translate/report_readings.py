@@ -10,7 +10,7 @@ from broker import wire
 from broker.errors import Rejection
 from broker.policy.metering import Sample, TrackId
 from broker.policy.meters import Measure, Meter, Offer, OfferedReport, layout_of
-from broker.policy.tracks import Shape, is_plausible, slack_s
+from broker.policy.tracks import SHORTEST_S, Shape, is_plausible, slack_s
 from broker.translate.report_offers import HISTORY, was_requested
 
 Timed = tuple[float, float, Sequence[wire.Reading]]
@@ -124,8 +124,8 @@ def timed(report: wire.Report) -> Iterator[Timed]:
     for interval in report.intervals:
         at = interval.start.timestamp() if interval.start else at
         seconds = share_s if interval.duration is None else interval.duration.total_seconds()
-        if at is None or seconds < 0:
-            problem = "no dtstart, and none to inherit" if at is None else "a negative duration"
+        if at is None or (seconds and seconds < SHORTEST_S):
+            problem = "no dtstart, and none to inherit" if at is None else f"a duration of {seconds:g} s"
             raise Rejection(wire.Code.INVALID_DATA, f"an interval of report {report.report_specifier_id} has {problem}")
         yield at, seconds, interval.readings
         at = at + seconds if seconds else None

@@ -20,6 +20,8 @@ from broker.upstream.subscriptions import CORRECTED_REPORTS
 _ROLL_UP_S = 1.5
 _BETWEEN_CORRECTIONS_S = 2
 _CORRECTED_INTERVALS = 20_000
+_STALE = -1
+"""The digest of no report."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -167,7 +169,10 @@ async def _correction(context: Context, progress: Progress) -> Draft | None:
     part, written = await _periodic_report(context, progress, first + index)
     # Stragglers come one by one, so they are given a moment to gather.
     rest_s = 0 if changed[1:] or (part.coverage == 1).all() else min(_BETWEEN_CORRECTIONS_S, subscription.report_s / 4)
-    digests = (*digests[:index], digest_of(part), *digests[index + 1 :])
+    later = digests[index + 1 :]
+    if later and subscription.on_change and digests[index] != _STALE:
+        later = (_STALE, *later[1:])  # It may have left out a value as unchanged that now is not.
+    digests = (*digests[:index], digest_of(part), *later)
     return Draft(replace(progress, digests=digests, not_before=time.time() + rest_s), written, "correction")
 
 

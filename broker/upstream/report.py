@@ -156,8 +156,8 @@ class _Round:
         except UtilityError as error:
             after = replace(progress, failures=progress.failures + 1, not_before=self._failed(error, progress.failures))
         await self._advance(progress, after)
-        if cancellation and after:  # Rule 328.
-            await subscriptions.cancel(self.session, cancellation)
+        if cancellation and after:  # Rule 328. Section 8.3.2.3: it is not confirmed.
+            await subscriptions.cancel(self.session, cancellation, confirm=False)
             return None
         return after
 

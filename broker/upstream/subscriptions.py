@@ -82,7 +82,9 @@ async def create(
         return _deliver(context, tx, reply, accepted, pushed)
 
 
-async def cancel(session: Session, message: wire.CancelReport, *, pushed: bool = False) -> wire.Message | None:
+async def cancel(
+    session: Session, message: wire.CancelReport, *, pushed: bool = False, confirm: bool = True
+) -> wire.Message | None:
     context, table = session.context, session.context.store.reports.requests
     while True:
         held, response = await table.all(), wire.ok(message.request_id)
@@ -98,7 +100,7 @@ async def cancel(session: Session, message: wire.CancelReport, *, pushed: bool =
                         table.delete(tx, [name])
                 context.store.reports.wake(tx)
                 reply = wire.CanceledReport(response, _pending(held), session.ven_id)
-                return _deliver(context, tx, reply, message.report_request_ids, pushed)
+                return _deliver(context, tx, reply, message.report_request_ids, pushed) if confirm else None
 
 
 def _admit(

@@ -144,7 +144,7 @@ async def test_only_a_school_that_ignored_the_piggybacked_request_is_asked_again
     assert not confirming.heard(wire.CreateReport) + reporting.heard(wire.CreateReport)
 
 
-@rule(317, 324, 325, 340)
+@rule(312, 317, 324, 325, 340)
 async def test_a_gap_is_filled_from_as_much_history_as_the_school_keeps(rig):
     history = offer(point("past"), specifier="history", name="HISTORY_USAGE", kept=timedelta(hours=1))
     school, (live,) = await offering(rig, offer(point()), history)

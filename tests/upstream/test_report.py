@@ -96,6 +96,8 @@ async def test_on_change_reports_hold_only_what_changed(rig):
     changed, unchanged = await reports(rig, request, 2)
     assert ([each.start for each in changed.intervals], values(changed)) == ([rig.at("09:00"), rig.at("09:30")], [3, 6])
     assert (values(unchanged), qualities(unchanged)) == ([6], [("No New Value", 100)])
+    await report_all(rig, schools[:1], "09:30", 5)
+    assert [values(report) for report in (await reports(rig, request, 4))[2:]] == [[3, 9], [6]]
 
 
 @rule(324, 337)

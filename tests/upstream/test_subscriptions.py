@@ -157,7 +157,7 @@ async def test_a_cancellation_in_the_answer_to_a_report_is_obeyed(rig):
     rig.advance_to("10:05")
     await quiet(rig)
     assert len(reports_for(rig, request)) == 1
-    assert [answer.pending for answer in rig.utility.heard(wire.CanceledReport)] == [()]
+    assert not rig.utility.heard(wire.CanceledReport)
 
 
 async def test_reports_stop_when_the_utility_cancels_the_registration(rig):
