@@ -6,7 +6,7 @@ import typer
 
 
 def demo(
-    sites: Annotated[int, typer.Option(min=1, max=100_000, help="How many schools to simulate.")] = 60,
+    sites: Annotated[int, typer.Option(min=1, max=100_000, help="How many schools to simulate.")] = 40,
     exit: Annotated[bool, typer.Option("--exit", help="Play the day at full speed, then end.")] = False,
 ) -> None:
     """Play a June school day: a simulated utility, the real broker and simulated schools."""

@@ -32,7 +32,7 @@ DAY = date(2027, 6, 18)
 BASELINE_DAYS = tuple(date(2027, 6, day) for day in (11, 14, 15, 16, 17))
 OPENS_HOUR, QUARTERS = 8, 32
 
-_SEED = 4
+_SEED = 50
 """Its day is about as hot as the five before, whose plain mean is the shipped policy's baseline."""
 _SHED_PART = 0.55
 """Of the capacity in the shed plan: enough is left over to make up for the schools that fail."""

@@ -34,9 +34,7 @@ async def show(sites: int, *, watched: bool) -> None:
 
 
 async def _run(console: Console, sites: int, watched: bool) -> None:
-    console.print(
-        f"[bold]{DAY:%A %-d %B %Y}, Taipei[/]: a simulated utility, the broker and {sites:,} simulated schools"
-    )
+    console.print(f"[bold]{DAY:%-d %B %Y}[/]: the broker, between a simulated utility and {sites:,} schools")
     with tempfile.TemporaryDirectory(prefix="oadr-demo-") as folder:
         async with staged(sites, Path(folder)) as day:
             if watched:

@@ -25,7 +25,7 @@ def played(tmp_path, *options):
 
 
 def test_the_day_ends_with_what_each_plan_delivered(tmp_path):
-    lines = played(tmp_path, "--sites", "32")
+    lines = played(tmp_path)
 
     asked_kw, delivered_kw, true_kw = numbers(lines["shed"])
     assert delivered_kw == pytest.approx(asked_kw, rel=0.2)

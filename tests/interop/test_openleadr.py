@@ -15,9 +15,11 @@ CONTEXT = "http://utility.example/shed"
 POLICY = [{"id": "shed", "strategy": "split", "match": {"market_context": CONTEXT}, "value_means": "reduction"}]
 SETTINGS = {
     "downstream": {"poll_every": "PT1S"},
-    "upstream": {"poll_every": "PT0.1S"},
+    "upstream": {"poll_every": "PT0.3S"},
     "telemetry": {"interval": "PT1S", "grace": "PT3S"},
 }
+# openleadr loads and checks its key for every signature, which is slow with RSA, so only one school has one.
+SOME_RSA = dict.fromkeys(("vtn", "ven", "S001"), "rsa")
 BEGAN = datetime.now(UTC).replace(microsecond=0)
 
 
@@ -135,7 +137,7 @@ class Ven:
     [
         pytest.param({}, id="plain"),
         pytest.param({"tls": True, "key_type": "rsa", "process": True}, id="mutual TLS, serve as a process"),
-        pytest.param({"tls": True, "signed": True, "key_type": "rsa"}, id="signed with RSA"),
+        pytest.param({"tls": True, "signed": True, "key_type": SOME_RSA}, id="signed with RSA"),
         pytest.param({"tls": True, "signed": True, "key_type": "ecc"}, id="signed with ECDSA"),
     ],
 )

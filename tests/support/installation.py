@@ -53,7 +53,8 @@ class Installation:
         self.folder = folder
         self.config = folder / "broker.yaml"
         self.pki = Pki(folder / "pki")
-        self.identity = cache(lambda name: self.pki.issue(name, key_type=key_type))
+        kind = (lambda name: key_type.get(name, "ecc")) if isinstance(key_type, dict) else lambda _: key_type
+        self.identity = cache(lambda name: self.pki.issue(name, key_type=kind(name)))
         """The certificate of a site ID, or of "vtn" or "ven" (the broker's two faces), or of "utility"."""
 
     def key_pair(self, name):

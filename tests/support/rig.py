@@ -79,7 +79,7 @@ class Rig:
                rig's has no rate limit to speak of, lets no school go offline, and polls the utility at once.
     policy     a list of programmes, a whole policy, or the name of a shipped one
     sites      roster rows from `site`; each gets a certificate unless it names a `fingerprint`
-    tls        mutual TLS on both faces, with `key_type` keys
+    tls        mutual TLS on both faces, with keys of `key_type`: "ecc", "rsa", or a dict of them by name
     signed     the broker signs on both faces, and the utility signs and must
     upstream   how the utility is reached: "pull", "push" or "xmpp"
     prosody    the fixture, for XMPP on either face
