@@ -154,7 +154,13 @@ def total(rows: Sequence[Row]) -> Totals:
 
 def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:
     dispatch, window, notice = state.dispatch, event.window, program.opt_out_notice
-    if state.answer and state.declined:
+    # Rule 36: to a cancellation, optOut means "cannot cancel".
+    if (
+        dispatch
+        and state.answer
+        and state.declined
+        and not (dispatch.cancelled and state.answer.at > dispatch.changed_at)
+    ):
         return Outcome.OPTED_OUT_LATE if notice and window.start - state.answer.at < notice else Outcome.OPTED_OUT
     if not dispatch or dispatch.reason in (Reason.OPTED_OUT, Reason.EXCLUDED_DATE):
         if not set(window.days(program.zone)).isdisjoint(state.site.excluded_dates):

@@ -65,8 +65,9 @@ def test_a_cancelled_event_is_settled_for_as_long_as_it_ran():
     schools, cancelled = Portfolio(program()), event(1000, revision=1, cancelled=True)
     schools.decide(event(1000))
     schools.decide(cancelled, START + 30 * MINUTE)
+    schools.answer(0, START + 31 * MINUTE, opt_in=False)  # "Cannot cancel", which is no opt-out.
     totals = total(settled(schools, *[[900, 1700, 2400]] * 2, signal=cancelled))
-    assert (totals.asked_kwh, totals.delivered_kwh, totals.delivered_kw) == (500, 500, 1000)
+    assert (totals.asked_kwh, totals.delivered_kwh, totals.delivered_kw, totals.opt_outs) == (500, 500, 1000, 0)
 
 
 def test_history_stays_bounded():

@@ -23,7 +23,9 @@ def test_a_replay_is_seeded_and_the_loop_makes_up_for_the_schools_that_fail():
 
 def test_rotation_flattens_the_portfolios_curve():
     def swing_kw(**keys):
-        replay = first_event(program(strategy="cycle", longest_event="PT2H", **keys), failing=0)
+        replay = first_event(
+            program(strategy="cycle", longest_event="PT2H", baseline={"days": 1}, **keys), 20, failing=0
+        )
         return np.ptp((replay.natural_kw - replay.load_kw)[:, replay.during].sum(axis=0)[10:])
 
     assert swing_kw(rotate={"off_value": 0}) < swing_kw() / 3
