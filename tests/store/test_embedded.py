@@ -49,7 +49,6 @@ async def test_fsync_on_every_write_reaches_the_server(tmp_path):
 
 
 async def test_a_write_that_no_replica_holds_is_not_acknowledged(tmp_path):
-    async with embedded.running(Redis(), tmp_path) as config, connect(config):
-        async with connect(config.model_copy(update={"wait_for_replicas": 1})) as store:
-            with pytest.raises(Unavailable, match="replicas"):
-                await store.check_writable()
+    async with embedded.running(Redis(wait_for_replicas=1), tmp_path) as config, connect(config) as store:
+        with pytest.raises(Unavailable, match="replicas"):
+            await store.check_writable()
