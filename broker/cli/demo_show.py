@@ -34,7 +34,7 @@ async def show(sites: int, *, watched: bool) -> None:
 
 
 async def _run(console: Console, sites: int, watched: bool) -> None:
-    console.print(f"[bold]{DAY:%-d %B %Y}[/]: the broker, between a simulated utility and {sites:,} schools")
+    console.print(f"[bold]{DAY:%-d %B %Y}[/]: the broker, between a simulated utility and schools ({sites:,})")
     with tempfile.TemporaryDirectory(prefix="oadr-demo-") as folder:
         async with staged(sites, Path(folder)) as day:
             if watched:
