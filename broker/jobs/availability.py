@@ -26,12 +26,19 @@ async def availability(context: Context, program_id: str) -> datetime | None:
         if not schedule.opt_in and not schedule.lapsed
         for window in schedule.windows
     ]
-    days = [day for day in (Window.of_day(date, program.zone) for date in dates) if not _within(day, said)]
+    days = [Window.of_day(date, program.zone) for date in dates]
     async with store.transaction() as tx:
-        windows = sorted({*said, *days}, key=lambda window: (window.start, window.end))
+        windows = _without_overlaps([*said, *days])
         store.opts.unavailable.put(tx, ProgramId(program_id), tuple(each for each in windows if each.end > now))
     return Window.of_day(today, program.zone).end
 
 
-def _within(day: Window, windows: list[Window]) -> bool:
-    return any(window.start <= day.start and day.end <= window.end for window in windows)
+def _without_overlaps(windows: list[Window]) -> list[Window]:
+    """Rule 201 lets a utility refuse a schedule whose windows overlap."""
+    merged: list[Window] = []
+    for window in sorted(windows, key=lambda window: window.start):
+        if merged and window.start < merged[-1].end:
+            merged[-1] = Window(merged[-1].start, max(merged[-1].end, window.end))
+        else:
+            merged.append(window)
+    return merged

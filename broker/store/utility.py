@@ -14,7 +14,7 @@ LEADER = "upstream"
 @dataclass(frozen=True, slots=True)
 class Registration:
     utility: str
-    """Where it was made, and how the broker is reached. It is made anew when the settings change either."""
+    """With whom it was made, and on what terms. It is made anew when the settings change either."""
     id: wire.RegistrationId
     ven_id: wire.VenId
     vtn_id: wire.VtnId

@@ -1,7 +1,6 @@
 """Reads a utility's event: whether it is meant for the broker, its programme, and what the policy is to make of it."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -16,6 +15,7 @@ ZERO = timedelta(0)
 
 _POWER = (wire.UnitKind.POWER_REAL,)
 _AMOUNTS = (wire.SignalType.SETPOINT, wire.SignalType.DELTA)
+_PRICES = ("ELECTRICITY_PRICE", "ENERGY_PRICE", "DEMAND_CHARGE", "BID_PRICE")
 _LONGEST_MARGIN = timedelta(days=366)
 
 
@@ -33,6 +33,11 @@ def program_for(event: wire.Event, programs: Programs, config: Upstream | None, 
         raise Rejection(wire.Code.TARGET_MISMATCH, reason)
     if not all(_includes_us(target, program, config, ven_id) for target in signal_targets):
         raise Rejection(wire.Code.DEPLOYMENT_ERROR, "a signal's eiTarget names no resource of this VEN")  # Rule 112.
+    planned = {each.match.mrid for each in programs if each.match.mrid}
+    if any(
+        (plans := planned & {*each.end_device_assets}) and program.match.mrid not in plans for each in signal_targets
+    ):
+        raise Rejection(wire.Code.DEPLOYMENT_ERROR, "its signals are for different programmes; send an event for each")
     return program
 
 
@@ -47,14 +52,14 @@ def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Even
         if not unit and _is_load(signal) and program.strategy == "split" and not strict:
             unit = wire.KW
             repairs.append("dispatch_without_unit")
-        if unit and _is_load(signal) and unit.kind not in _POWER:
-            raise Rejection(
-                wire.Code.SIGNAL_NOT_SUPPORTED, f"LOAD_DISPATCH in {unit.units or unit.kind} is not a power"
-            )
+        if unit and not _fits(signal, unit.kind):
+            reason = f"{signal.name} {signal.type} in {unit.units or unit.kind} is not supported"
+            raise Rejection(wire.Code.SIGNAL_NOT_SUPPORTED, reason)  # Rule 109.
         repeated = any(signal.signal_id == earlier.signal_id for earlier in event.signals[:number])
         signal_id = f"{signal.signal_id}-{number}" if repeated else signal.signal_id
         signals.append(replace(signal, unit=unit, signal_id=signal_id, intervals=_intervals(event, signal)))
-    return replace(event, signals=tuple(signals)), repairs
+    start_after, notification = (margin and max(margin, ZERO) for margin in margins[:2])
+    return replace(event, signals=tuple(signals), start_after=start_after, notification=notification), repairs
 
 
 def for_policy(template: wire.Event, program: Program, key: str, revision: int, created: datetime) -> Event:
@@ -71,7 +76,7 @@ def for_policy(template: wire.Event, program: Program, key: str, revision: int, 
         market_context=template.market_context,
         priority=template.priority or 0,
         test=template.is_test,
-        start_after=max(template.start_after or ZERO, ZERO),
+        start_after=template.start_after or ZERO,
     )
     if reason := why_invalid(event, program):
         raise Rejection(wire.Code.INVALID_DATA, reason)
@@ -108,6 +113,15 @@ def _is_load(signal: wire.Signal) -> bool:
     return signal.name == "LOAD_DISPATCH" and signal.type in _AMOUNTS
 
 
+def _fits(signal: wire.Signal, kind: wire.UnitKind) -> bool:
+    """A signal of the utility's own (`x-`) may have any unit: its schools know what it means."""
+    if _is_load(signal):
+        return kind in _POWER
+    if signal.name in _PRICES and signal.type in (wire.SignalType.PRICE, wire.SignalType.PRICE_RELATIVE):
+        return kind.startswith("currency")
+    return signal.name.startswith("x-") or kind not in (wire.UnitKind.CUSTOM, wire.UnitKind.GREEN_BUTTON)
+
+
 def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
     values = [each.value for each in signal.intervals]
     if not all(map(math.isfinite, values)):
@@ -117,16 +131,13 @@ def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, .
     durations = [each.duration or ZERO for each in signal.intervals]
     if len(durations) == 1 and not (durations[0] and event.duration):
         durations = [event.duration]
-    if _seconds(durations) != _seconds([event.duration]) or (len(durations) > 1 and not event.duration):
-        reason = f"the intervals of {signal.name} last {_seconds(durations):g} s, but the event {_seconds([event.duration]):g} s"
+    total_s, event_s = sum(each.total_seconds() for each in durations), event.duration.total_seconds()
+    if total_s != event_s or (len(durations) > 1 and not event_s):
+        reason = f"the intervals of {signal.name} last {total_s:g} s, but the event {event_s:g} s"
         raise Rejection(wire.Code.INVALID_DATA, reason)  # Rules 8 and 33.
     if min(durations, default=ZERO) < ZERO:
         raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has an interval of negative duration")
     return tuple(map(wire.Interval, durations, values))
-
-
-def _seconds(durations: Iterable[timedelta]) -> float:
-    return sum(duration.total_seconds() for duration in durations)
 
 
 def _includes_us(target: wire.Target, program: Program, config: Upstream | None, ven_id: str | None) -> bool:

@@ -1,25 +1,20 @@
-"""EiEvent, as the VEN."""
+"""EiEvent, as the VEN: takes in a distribution, and answers its events once they are decided."""
 
-import logging
-from collections.abc import Sequence
+import asyncio
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 
-from broker import metrics, wire
-from broker.errors import Rejection
-from broker.policy.event import Event
-from broker.policy.program import Program
-from broker.policy.timeline import DAY, Step
-from broker.store import Transaction
-from broker.store.events import EventRecord, Refusal, new_key
+from broker import wire
 from broker.store.utility import Owed
-from broker.translate import event as translate
-from broker.upstream.link import Declined, Session
-
-log = logging.getLogger(__name__)
+from broker.upstream.intake import Intake, cancel_all_but
+from broker.upstream.link import Declined, Session, once
 
 _WAIT_FOR_THE_REST = timedelta(seconds=3)
 """Rule 12 would have one distribution answered in one message, but one slow split must not hold up the others."""
+_STILL_OWED_FOR = timedelta(minutes=10)
+_LOOK_EVERY_S = 0.05
 
 
 async def distribute_event(
@@ -27,57 +22,80 @@ async def distribute_event(
 ) -> None:
     """Stores the whole distribution, with the answers that it is owed. `answer_events` sends those."""
     store, now = session.context.store, session.context.clock.now()
-    owed: dict[wire.EventId, Owed] = {}
-    newest = {event.event_id: event for event in sorted(message.events, key=lambda event: event.modification_number)}
+    listed: list[wire.Event | wire.UnreadableEvent] = [*unreadable, *message.events]
+    newest = {event.event_id: event for event in sorted(listed, key=lambda event: event.modification_number)}
+    unsent = {event_id: each for event_id, each in (await store.utility.owed.all()).items() if not each.sent}
+    # Rule 62: a cancellation or an error is answered even if the next distribution no longer lists its event.
+    owed = {
+        event_id: each
+        for event_id, each in unsent.items()
+        if event_id not in newest and not each.event_key and now - each.received_at < _STILL_OWED_FOR
+    }
     async with store.transaction() as tx:
-        for event in newest.values():
-            answer = await _take(session, tx, event, Owed(event.modification_number, message.request_id, now))
+        intake = Intake(session, tx, now)
+        for event_id, event in newest.items():
+            earlier = unsent.get(event_id)
+            since = earlier.received_at if earlier and earlier.modification_number == event.modification_number else now
+            answer = await intake.take(event, Owed(event.modification_number, message.request_id, since))
             if event.response_required is wire.ResponseRequired.ALWAYS:
-                owed[event.event_id] = answer
-        for bad in unreadable:
-            log.warning("an event cannot be read", extra={"event_id": bad.event_id, "error": bad.reason})
-            if bad.response_required is wire.ResponseRequired.ALWAYS and bad.event_id not in newest:
-                answer = Owed(bad.modification_number, message.request_id, now)
-                owed[bad.event_id] = replace(answer, code=wire.Code.COMPLIANCE_ERROR.value, reason=bad.reason)
-        listed = {*newest, *(bad.event_id for bad in unreadable)}
-        for record in await store.events.open():
-            if record.source == "utility" and record.event_id not in listed and _can_be_cancelled(record, now):
-                await store.events.table.get(record.key, tx)
-                store.events.save(tx, replace(record.cancelled(now), vanished=True), None, now)  # Rule 61.
+                owed[event_id] = answer
+        await cancel_all_but(session.context, tx, newest)
         store.utility.owed.drop(tx)
         store.utility.owed.put_many(tx, owed)
 
 
 async def answer_events(session: Session) -> bool:
     """Answers each event once it is decided, and again whenever the decision changes."""
+    while (due := await _due(session)) is None:
+        await asyncio.sleep(_LOOK_EVERY_S)
+    if due:
+        await _send(session, due)
+    return bool(due)
+
+
+async def _due(session: Session) -> dict[wire.EventId, Owed] | None:
+    """None while a decision is worth waiting for."""
     store, now = session.context.store, session.context.clock.now()
-    if not (owed := await store.utility.owed.all()):
-        return False
-    keys = [each.event_key for each in owed.values() if each.event_key]
-    plans = await store.events.plans.many(keys)
+    owed = await store.utility.owed.all()
+    plans = await store.events.plans.many([each.event_key for each in owed.values() if each.event_key])
     due: dict[wire.EventId, Owed] = {}
     for event_id, each in owed.items():
         plan = plans.get(each.event_key or "")
         if each.event_key and not (plan and plan.revision >= each.revision):
             if now - each.received_at < _WAIT_FOR_THE_REST:
-                return False
+                return None
         elif not each.sent or (plan and plan.opt_in != each.opt_in):
             due[event_id] = replace(each, opt_in=plan.opt_in, reason=plan.reason) if plan else each
-    if not due:
-        return False
-    declined = None
-    try:
-        # Rule 42: the requestID goes in each event's response, and not in the whole's.
-        await session.line.ask(wire.CreatedEvent(wire.ok(), session.ven_id, tuple(map(_response, due, due.values()))))
-    except Declined as error:
-        declined = error
-    async with store.transaction() as tx:
-        for event_id, each in due.items():
-            if await store.utility.owed.get(event_id, tx) == owed[event_id]:
-                store.utility.owed.put(tx, event_id, replace(each, sent=True))
-    if declined:
-        raise declined
-    return True
+    return due
+
+
+async def _send(session: Session, due: Mapping[wire.EventId, Owed]) -> None:
+    async def done() -> None:
+        table = session.context.store.utility.owed
+        async with session.context.store.transaction() as tx:
+            for event_id, each in due.items():
+                held = await table.get(event_id, tx)
+                if held and held == replace(each, opt_in=held.opt_in, reason=held.reason):
+                    table.put(tx, event_id, replace(each, sent=True))
+
+    async with once(done):
+        try:
+            await _say(session, due)
+        except Declined:
+            if len(due) > 1:  # Rule 48: the utility may object to only one of them.
+                await _say_singly(session, due)
+            raise
+
+
+async def _say_singly(session: Session, due: Mapping[wire.EventId, Owed]) -> None:
+    for event_id, each in due.items():
+        with contextlib.suppress(Declined):
+            await _say(session, {event_id: each})
+
+
+async def _say(session: Session, due: Mapping[wire.EventId, Owed]) -> None:
+    # Rule 42: the requestID goes in each event's response, and not in the whole's.
+    await session.line.ask(wire.CreatedEvent(wire.ok(), session.ven_id, tuple(map(_response, due, due.values()))))
 
 
 def _response(event_id: wire.EventId, owed: Owed) -> wire.EventResponse:
@@ -85,77 +103,3 @@ def _response(event_id: wire.EventId, owed: Owed) -> wire.EventResponse:
     return wire.EventResponse(
         event_id, owed.modification_number, opt_type, owed.code, owed.reason or "OK", owed.request_id
     )
-
-
-async def _take(session: Session, tx: Transaction, event: wire.Event, owed: Owed) -> Owed:
-    """Rules 56 to 60: what becomes of one event, given what is known under its ID."""
-    events, now = session.context.store.events, owed.received_at
-    key = await events.keys_by_id.get(event.event_id, tx)
-    known = await events.table.get(key, tx) if key else None
-    if known and known.event.window.end <= now < event.start:
-        known = None  # The ID of an event that is over is being used again.
-    if known and event.modification_number < known.modification_number:
-        reason = f"modification {event.modification_number} is older than {known.modification_number}"
-        return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
-    if event.status is wire.EventStatus.CANCELLED:
-        if known and (known.modification_number != event.modification_number or _can_be_cancelled(known, now)):
-            ended = known.cancelled(now) if _can_be_cancelled(known, now) else known
-            events.save(tx, replace(ended, modification_number=event.modification_number, vanished=False), None, now)
-        return replace(owed, opt_in=True)  # Rule 36.
-    if not known or known.vanished or event.modification_number > known.modification_number:
-        known = _revise(session, tx, event, known, now)
-    if known.refusal:
-        return replace(owed, code=known.refusal.code, reason=known.refusal.reason)
-    return replace(owed, event_key=known.key, revision=known.event.revision)
-
-
-def _revise(
-    session: Session, tx: Transaction, event: wire.Event, known: EventRecord | None, now: datetime
-) -> EventRecord:
-    context, program = session.context, None
-    try:
-        program = translate.program_for(event, context.programs, session.config, session.ven_id)
-        if known and known.program not in (None, program.id):
-            context.store.events.save(tx, known.cancelled(now), None, now)
-            known = None  # To the schools of another programme it is a new event.
-        template, revised = _read(session, event, program, known, now)
-        record = EventRecord(revised, event.event_id, event.modification_number, program.id, "utility", now)
-        if known and known.withdrawn:
-            record = replace(record, event=replace(revised, cancelled=True), withdrawn=True)
-    except Rejection as error:
-        metrics.ERRORS.labels("upstream", str(error.code)).inc()
-        log.warning("an event was refused", extra={"event_id": event.event_id, "error": f"{error.code} {error}"})
-        base = known.cancelled(now) if known else _placeholder(event, program, now)
-        refusal, template = Refusal(error.code, str(error)), None
-        record = replace(base, modification_number=event.modification_number, refusal=refusal, vanished=False)
-    context.store.events.save(tx, record, template, now)
-    return record
-
-
-def _read(
-    session: Session, event: wire.Event, program: Program, known: EventRecord | None, now: datetime
-) -> tuple[wire.Event, Event]:
-    template, repairs = translate.tidied(event, program, session.context.settings.strict)
-    for repair in repairs:
-        metrics.REPAIRS.labels("upstream", repair).inc()
-    if known:
-        revised = translate.for_policy(template, program, known.key, known.event.revision + 1, known.event.created)
-    else:
-        revised = translate.for_policy(template, program, new_key(), 0, min(event.created_at, now))
-    if not known and revised.window.end <= now and event.status is not wire.EventStatus.COMPLETED:
-        raise Rejection(wire.Code.NOT_ALLOWED, f"the event ended at {revised.window.end:%FT%TZ}")  # Rule 33.
-    return template, revised
-
-
-def _placeholder(event: wire.Event, program: Program | None, now: datetime) -> EventRecord:
-    """A refused event is kept for the operator to see, without the numbers that may be what is wrong with it."""
-    start = event.start if abs(event.start - now) < 366 * DAY else now
-    steps = (Step(event.duration if timedelta(0) < event.duration < DAY else DAY, 0),)
-    empty = Event(new_key(), 0, now, start, steps, market_context=event.market_context, cancelled=True)
-    return EventRecord(
-        empty, event.event_id, event.modification_number, program.id if program else None, "utility", now
-    )
-
-
-def _can_be_cancelled(record: EventRecord, now: datetime) -> bool:
-    return not record.event.cancelled and now < record.event.window.end

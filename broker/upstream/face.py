@@ -1,8 +1,8 @@
 """The VEN's duties. Each runs by itself and backs off by itself, so that one that fails holds up no other."""
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Callable
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
@@ -12,21 +12,20 @@ from broker.context import Context, repeat
 from broker.errors import Rejection
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
-from broker.store.utility import Trouble
-from broker.translate.replies import name_of
-from broker.transport.backoff import Backoff
+from broker.store.utility import Registration
 from broker.transport.exchange import Link, Peer, Refusal, Request
 from broker.upstream import event, inbox, opt, registration, report
-from broker.upstream.link import Declined, Line, Session, UtilityError
+from broker.upstream.link import Declined, Line, Session, UtilityError, once
 from broker.upstream.poll import Poller
-
-log = logging.getLogger(__name__)
+from broker.upstream.troubles import ANSWERS, EVENTS, LINK, OFFER, OPTS, Troubles
 
 Duty = Callable[[Session], Awaitable[bool]]
 """Sends what is due, and says whether the utility answered anything. Raises UtilityError."""
 
+_DUTIES: dict[str, Duty] = {ANSWERS: event.answer_events, "reports": report.send_due, OPTS: opt.send_changes}
 _TICK_S = 0.1
-_LONGEST_BACKOFF_S = 60
+_SETTLING_S = 1
+"""After a registration ends, the utility gets this long to take in the confirmation before a new one is made."""
 
 
 class Ven:
@@ -34,19 +33,15 @@ class Ven:
         self._context = context
         self._config = config
         self._line = Line(context, config, link)
+        self._troubles = Troubles(context)
         self._poller = Poller()
-        self._backoffs: dict[str, Backoff] = {}
-        self._longest_backoff_s: float = _LONGEST_BACKOFF_S
+        self._introduced = False
 
     async def run(self) -> None:
-        duties: dict[str, Callable[[], Awaitable[bool]]] = {
-            "link": self._keep_link,
-            "answers": partial(self._once_introduced, event.answer_events),
-            "reports": partial(self._once_introduced, report.send_due),
-            "opts": partial(self._once_introduced, opt.send_changes),
-        }
+        await self._troubles.take_over()
         async with asyncio.TaskGroup() as tasks:
-            for name, duty in duties.items():
+            tasks.create_task(repeat(self._keep_link, _TICK_S))
+            for name, duty in _DUTIES.items():
                 tasks.create_task(repeat(partial(self._tend, name, duty), _TICK_S))
 
     async def handle(self, request: Request) -> bytes | None:
@@ -57,87 +52,98 @@ class Ven:
             raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
 
     async def _handle(self, request: Request) -> bytes | None:
-        if not (session := await self._session()):
+        if not (held := await self._context.store.utility.registration()):
             raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
-        decoded = await self._line.envelope.open(request.body)
-        try:
-            self._check_sender(request.peer, decoded.message)
-            await self._line.verify(request.body, decoded)
-            reply = await inbox.receive(session, decoded)
-        except Rejection as rejection:
-            reply = inbox.refuse(session, decoded.message, rejection)
+        session, decoded = self._session(held), await self._line.envelope.open(request.body)
+        reply: wire.Message | None
+        if not self._is_the_utility(request.peer):
+            reply = inbox.turn_away(session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address)
+        else:
+            try:
+                await self._line.verify(request.body, decoded)
+                reply = await inbox.receive(session, decoded)
+            except Rejection as rejection:
+                reply = await inbox.refuse(session, decoded.message, rejection)
         body = self._line.envelope.seal(wire.encode(reply)) if reply else None
         self._line.note(decoded.message, request.body, body or b"", decoded)
         return body
 
-    def _check_sender(self, peer: Peer, message: wire.Message) -> None:
+    def _is_the_utility(self, peer: Peer) -> bool:
         config = self._config
         if config.xmpp:
-            known = peer.xmpp_address == config.xmpp.vtn_jid.partition("/")[0].lower()
+            return peer.xmpp_address == config.xmpp.vtn_jid.partition("/")[0].lower()
+        fingerprints = config.push.fingerprints if config.push else ()
+        return config.insecure or _bare(peer.fingerprint or "") in map(_bare, fingerprints)
+
+    async def _keep_link(self) -> None:
+        """One step at a time, from the stored state: the utility may change it between any two.
+
+        Rules 309 and 405 give the order. An offer or a request that fails is tried again, while polling goes on.
+        """
+        troubles = self._troubles
+        await troubles.expire()
+        if not troubles.allow(LINK):
+            return
+        if not (held := await registration.in_force(self._context, self._config)):
+            await self._register()
+            return
+        session = self._session(held)
+        troubles.keep_up_with(session.poll_every)
+        if held.offered != report.offer_digest(self._context) and troubles.allow(OFFER):
+            await self._attempt(OFFER, _offer, session)
+        elif self._poller.behind and session.pushed:
+            await self._attempt(LINK, self._poller.probe, session)
+        elif self._poller.behind and troubles.allow(EVENTS):
+            await self._attempt(EVENTS, self._poller.catch_up, session)
         else:
-            fingerprints = config.push.fingerprints if config.push else ()
-            known = config.insecure or _bare(peer.fingerprint or "") in map(_bare, fingerprints)
-        if not known:
-            sender = peer.fingerprint or peer.xmpp_address
-            raise Rejection(
-                wire.Code.NOT_AUTHORIZED, f"{name_of(message)} came from {sender}, which is not the utility"
-            )
+            self._introduced = True
+            if self._poller.due:
+                await self._attempt(LINK, self._poller.probe if session.pushed else self._poller.poll, session)
 
-    async def _keep_link(self) -> bool:
-        """One step at a time, from the stored state: the utility may change it between any two."""
-        session = await registration.establish(self._context, self._config, self._line)
-        if not session:
-            return False
-        # An event comes with ten minutes' notice: never wait much longer than between two polls.
-        self._longest_backoff_s = min(max(session.poll_every.total_seconds(), 8), _LONGEST_BACKOFF_S)
-        digest = report.offer_digest(self._context)
-        if session.registration.offered == digest:
-            return await self._poller.tend(session)
-        await self._introduce(session, digest)
-        self._poller.start_over()
-        return False
+    async def _register(self) -> None:
+        """Only an answered poll ends trouble with the link: a utility may register a VEN, and then not know it."""
+        was_introduced, self._introduced = self._introduced, False
+        if was_introduced and not await self._context.store.utility.registration():
+            await asyncio.sleep(_SETTLING_S)
+        async with self._watching(LINK):
+            if await registration.establish(self._context, self._config, self._line):
+                self._poller.behind = True
+            else:
+                await self._troubles.end_all()
 
-    async def _introduce(self, session: Session, digest: str) -> None:
-        """Rule 309: the offer of reports comes first. One that fails must not keep events away, though."""
-        store = self._context.store
+    async def _tend(self, name: str, duty: Duty) -> None:
+        held = await self._context.store.utility.registration()
+        if held and not held.renew and self._introduced and self._troubles.allow(name):
+            await self._attempt(name, duty, self._session(held))
+
+    async def _attempt(self, name: str, duty: Duty, session: Session) -> None:
+        async with self._watching(name):
+            await (self._troubles.succeeded(name) if await duty(session) else self._troubles.idle(name))
+
+    @contextlib.asynccontextmanager
+    async def _watching(self, name: str) -> AsyncIterator[None]:
         try:
-            await report.offer(session)
-        except Declined as error:
-            log.warning("the utility declined the offer of reports", extra={"error": str(error)})
-        except UtilityError:
-            await self._poller.tend(session)
-            raise
+            yield
+        except UtilityError as error:
+            if isinstance(error, Declined) and name != LINK:
+                await self._troubles.refused(name, str(error))
+            else:
+                await self._troubles.failed(name, str(error), error.retry_after_s)
+
+    def _session(self, held: Registration) -> Session:
+        return Session(self._context, self._config, self._line, self._troubles, held)
+
+
+async def _offer(session: Session) -> bool:
+    async def done() -> None:
+        store = session.context.store
         async with store.transaction() as tx:
             if await store.utility.registration(tx) == session.registration:
-                store.utility.save(tx, replace(session.registration, offered=digest))
+                store.utility.save(tx, replace(session.registration, offered=report.offer_digest(session.context)))
 
-    async def _session(self) -> Session | None:
-        held = await self._context.store.utility.registration()
-        return Session(self._context, self._config, self._line, held) if held else None
-
-    async def _once_introduced(self, duty: Duty) -> bool:
-        session = await self._session()
-        return await duty(session) if session and not session.registration.renew else False
-
-    async def _tend(self, name: str, duty: Callable[[], Awaitable[bool]]) -> None:
-        store, clock = self._context.store, self._context.clock
-        try:
-            if not await duty():
-                return
-        except UtilityError as error:
-            backoff = self._backoffs.setdefault(name, Backoff(most_s=self._longest_backoff_s))
-            wait_s = max(backoff.next_s(), min(error.retry_after_s or 0, _LONGEST_BACKOFF_S))
-            log.warning(
-                "trouble with the utility", extra={"duty": name, "error": str(error), "retry_s": round(wait_s, 1)}
-            )
-            async with store.transaction() as tx:
-                store.utility.troubles.put(tx, name, Trouble(clock.now(), str(error)))
-            await asyncio.sleep(wait_s)
-        else:
-            self._backoffs.pop(name, None)
-            async with store.transaction() as tx:
-                store.utility.troubles.delete(tx, [name])
-                store.utility.hear(tx, clock.now())
+    async with once(done):
+        await report.offer(session)
+    return True
 
 
 def _bare(fingerprint: str) -> str:

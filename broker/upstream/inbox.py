@@ -9,6 +9,7 @@ from broker.store import Conflict
 from broker.translate.replies import error_reply, name_of
 from broker.upstream import event, registration, report
 from broker.upstream.link import Handler, Session
+from broker.upstream.troubles import MESSAGES
 
 log = logging.getLogger(__name__)
 
@@ -20,18 +21,45 @@ _ATTEMPTS = 8
 async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | None:
     try:
         _check_ids(session, decoded.message)
-        for _ in range(_ATTEMPTS):
-            with contextlib.suppress(Conflict):
-                return await _route(session, decoded)
-        raise Conflict
+        reply = await _route_until_stored(session, decoded)
     except Rejection as rejection:
-        return refuse(session, decoded.message, rejection)
+        return await refuse(session, decoded.message, rejection)
+    await session.troubles.succeeded(MESSAGES, about=name_of(decoded.message))
+    return reply
 
 
-def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+async def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+    metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
+    name = name_of(message)
+    await session.troubles.refused(MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
+    return error_for(session, message, rejection)
+
+
+def turn_away(session: Session, message: wire.Message, sender: str | None) -> wire.Message:
+    """A stranger is no trouble with the utility, and is not told the broker's venID."""
+    rejection = Rejection(wire.Code.NOT_AUTHORIZED, f"{name_of(message)} came from {sender}, which is not the utility")
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
     log.warning("refused", extra={"type": name_of(message), "error": f"{rejection.code} {rejection}"})
-    return error_reply(message, rejection, session.ven_id, session.registration.vtn_id)
+    return _error(message, rejection, None, session.registration.vtn_id)
+
+
+def error_for(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+    return _error(message, rejection, session.ven_id, session.registration.vtn_id)
+
+
+def _error(message: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
+    """A request that only a VEN may make is not answered as a VTN would answer it (rules 23 and 401)."""
+    if type(message) in HANDLERS:
+        return error_reply(message, rejection, ven_id, vtn_id)
+    request_id = getattr(message, "request_id", wire.NO_REQUEST)
+    return wire.Response(wire.EiResponse(rejection.code, str(rejection), request_id), ven_id)
+
+
+async def _route_until_stored(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+    for _ in range(_ATTEMPTS):
+        with contextlib.suppress(Conflict):
+            return await _route(session, decoded)
+    raise Conflict
 
 
 async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None:

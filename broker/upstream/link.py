@@ -1,7 +1,7 @@
 """One conversation with the utility: a message out, and its answer checked and read."""
 
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from datetime import timedelta
 from http import HTTPStatus
@@ -17,6 +17,7 @@ from broker.translate.replies import name_of
 from broker.transport import certificates
 from broker.transport.envelope import Envelope
 from broker.transport.exchange import Link, Refusal, TransportError
+from broker.upstream.troubles import Troubles
 
 # Section 9.1.5: after these, the same request must not be sent again.
 _FINAL = (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.NOT_IMPLEMENTED)
@@ -38,6 +39,26 @@ class Declined(UtilityError):
         self.code = code
 
 
+class Untrusted(UtilityError):
+    """The answer's signature is missing or does not hold."""
+
+    def __init__(self, reason: str, message: wire.Message, rejection: Rejection) -> None:
+        super().__init__(reason)
+        self.message = message
+        self.rejection = rejection
+
+
+@contextlib.asynccontextmanager
+async def once(done: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    """Calls `done` when the block's request is not to be sent again: it was accepted, or declined."""
+    try:
+        yield
+    except Declined:
+        await done()
+        raise
+    await done()
+
+
 class Line:
     def __init__(self, context: Context, config: Upstream, link: Link) -> None:
         self._context = context
@@ -51,6 +72,8 @@ class Line:
 
     async def ask(self, message: wire.Message, service: str | None = None) -> wire.Decoded | None:
         """The utility's answer, or None for an empty one. Raises UtilityError, also for a 4xx code in the answer."""
+        # A replica that has lost the lease, or could not store the answer, must not take it from the utility's queue.
+        await self._context.store.check_writable()
         sent, received, decoded = self.envelope.seal(wire.encode(message)), b"", None
         try:
             try:
@@ -61,8 +84,13 @@ class Line:
             except TransportError as error:
                 received = error.body
                 raise _explained(message, error) from None
-            except (Refusal, Rejection) as error:
-                raise UtilityError(f"the answer to {name_of(message)} was refused: {error}") from None
+            except Refusal as error:
+                raise UtilityError(f"the answer to {name_of(message)} cannot be read: {error}") from None
+            except Rejection as error:
+                assert decoded
+                metrics.ERRORS.labels("upstream", str(error.code)).inc()
+                reason = f"the answer to {name_of(message)} was refused with {error.code}: {error}"
+                raise Untrusted(reason, decoded.message, error) from None
             _check_code(message, decoded)
         except UtilityError as error:
             self.note(message, received, sent, decoded, str(error))
@@ -89,11 +117,16 @@ class Session:
     context: Context
     config: Upstream
     line: Line
+    troubles: Troubles
     registration: Registration
 
     @property
     def ven_id(self) -> wire.VenId:
         return self.registration.ven_id
+
+    @property
+    def pushed(self) -> bool:
+        return bool(self.config.push or self.config.xmpp)
 
     @property
     def poll_every(self) -> timedelta:

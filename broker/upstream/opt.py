@@ -1,8 +1,9 @@
 """EiOpt, as the VEN: tells the utility when a programme is unavailable, or the operator has declined an event."""
 
-from collections.abc import AsyncIterator
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 from broker import wire
 from broker.policy.program import Program
@@ -10,52 +11,72 @@ from broker.policy.timeline import Window
 from broker.store.opts import Told
 from broker.translate.event import ZERO
 from broker.translate.replies import new_id, new_request_id
-from broker.upstream.link import Declined, Session
+from broker.upstream.link import Declined, Session, once
 
 _Change = tuple[str, wire.CreateOpt | wire.CancelOpt, Told | None]
+_PROGRAM, _EVENT = "program ", "event "
 
 
 async def send_changes(session: Session) -> bool:
-    store, spoke = session.context.store, False
-    async for subject, message, told in _changes(session):
-        declined = None
+    """Not every VTN has EiOpt. The operator sees a refusal, and the same opt is not sent again."""
+    told = await session.context.store.opts.told.all()
+    changes = [*await _programs(session, told), *await _events(session, told)]
+    refusals = []
+    for subject, message, now_told in changes:
         try:
-            await session.line.ask(message)
+            async with once(partial(_remember, session, subject, now_told)):
+                await session.line.ask(message)
         except Declined as error:
-            declined = error  # Not every VTN has EiOpt. The operator sees that, and it is not sent again.
-        async with store.transaction() as tx:
-            if told:
-                store.opts.told.put(tx, subject, told)
-            else:
-                store.opts.told.delete(tx, [subject])
-        if declined:
-            raise declined
-        spoke = True
-    return spoke
+            refusals.append(error)
+    if refusals:
+        raise refusals[0]
+    return bool(changes)
 
 
-async def _changes(session: Session) -> AsyncIterator[_Change]:
-    context = session.context
-    wanted, told = await context.store.opts.unavailable.all(), await context.store.opts.told.all()
-    now = context.clock.now()
-    for program in context.programs:
-        subject = f"program {program.id}"
-        windows, before = _still_to_come(wanted.get(program.id, ()), now), told.get(subject)
+async def _remember(session: Session, subject: str, told: Told | None) -> None:
+    store = session.context.store
+    async with store.transaction() as tx:
+        if told:
+            store.opts.told.put(tx, subject, told)
+        else:
+            store.opts.told.delete(tx, [subject])
+
+
+async def _programs(session: Session, told: Mapping[str, Told]) -> list[_Change]:
+    context, now = session.context, session.context.clock.now()
+    wanted = await context.store.opts.unavailable.all()
+    programs = {f"{_PROGRAM}{program.id}": program for program in context.programs}
+    changes: list[_Change] = []
+    # A programme that the policy no longer has is among those told, and its schedule is withdrawn.
+    for subject in sorted({*programs, *(subject for subject in told if subject.startswith(_PROGRAM))}):
+        program, before = programs.get(subject), told.get(subject)
+        windows = _still_to_come(wanted.get(program.id, ()) if program else (), now)
         if windows == _still_to_come(before.windows if before else (), now):
             continue
         opt_id = before.opt_id if before else wire.OptId(new_id("opt"))
-        if windows:  # Rule 203: the new schedule replaces the last.
-            yield subject, _schedule(session, program, opt_id, windows), Told(opt_id, windows)
+        if program and windows:  # Rule 203: the new schedule replaces the last.
+            changes.append((subject, _schedule(session, program, opt_id, windows), Told(opt_id, windows)))
         else:
-            yield subject, wire.CancelOpt(new_request_id(), opt_id, session.ven_id), None
-    owed = await context.store.utility.owed.all()
+            changes.append((subject, wire.CancelOpt(new_request_id(), opt_id, session.ven_id), None))
+    return changes
+
+
+async def _events(session: Session, told: Mapping[str, Told]) -> list[_Change]:
+    store = session.context.store
+    owed = await store.utility.owed.all()
     # Rule 206: only an event that wants answers may be qualified, and only after its oadrCreatedEvent.
     declined = [each.event_key for each in owed.values() if each.event_key and each.sent and not each.opt_in]
-    for record in (await context.store.events.table.many(declined)).values():
-        if record.withdrawn and (subject := f"event {record.key}") not in told:
+    changes: list[_Change] = []
+    for record in (await store.events.table.many(declined)).values():
+        if record.withdrawn and (subject := f"{_EVENT}{record.key}") not in told:
             opt_id = wire.OptId(new_id("opt"))
             named = wire.QualifiedEventId(record.event_id, record.modification_number)
-            yield subject, replace(_opt_out(session, opt_id), event=named), Told(opt_id)
+            changes.append((subject, replace(_opt_out(session, opt_id), event=named), Told(opt_id)))
+    # Rule 211: such an opt is never cancelled. It is forgotten once the utility no longer lists its event.
+    for subject in told.keys() - {f"{_EVENT}{each.event_key}" for each in owed.values()}:
+        if subject.startswith(_EVENT):
+            await _remember(session, subject, None)
+    return changes
 
 
 def _schedule(session: Session, program: Program, opt_id: wire.OptId, windows: tuple[Window, ...]) -> wire.CreateOpt:

@@ -1,74 +1,97 @@
 """Fetches what the utility has for the broker: oadrRequestEvent to catch up, then oadrPoll."""
 
+import contextlib
 import random
 import time
 
 from broker import wire
-from broker.translate.replies import name_of, new_request_id
+from broker.translate.replies import new_request_id
 from broker.upstream import inbox, registration
-from broker.upstream.link import Declined, Session, UtilityError
+from broker.upstream.link import Declined, Session, Untrusted, UtilityError
 
-_CATCH_UP_EVERY_S = 300
+_PROBE_EVERY_S = 300
 _MOST_QUICK_POLLS = 10
 _FORGOTTEN = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
+_NEVER_QUEUED_TWICE = (wire.DistributeEvent, wire.RequestReregistration, wire.CancelPartyRegistration)
 
 
 class Poller:
     def __init__(self) -> None:
-        self._due = 0.0
-        self._caught_up = False
+        self.behind = True
+        """Whether the utility may have events that no poll will bring."""
+        self._due_s = 0.0
+        self._interrupted = False
         self._quick_polls = 0
         self._last_kind: type | None = None
 
-    def start_over(self) -> None:
-        self._due, self._caught_up = 0.0, False
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._due_s
 
-    async def tend(self, session: Session) -> bool:
-        """Whether the utility was heard from."""
-        started = time.monotonic()
-        if started < self._due:
-            return False
-        pushed = bool(session.config.push or session.config.xmpp)
-        if pushed or not self._caught_up:
-            # A pushed VEN does not poll, but still asks now and then, to notice a dead link.
-            await self._catch_up(session)
-            self._due = started + _CATCH_UP_EVERY_S if pushed else 0.0
-        elif await self._poll(session) and self._quick_polls < _MOST_QUICK_POLLS:
-            self._quick_polls += 1  # Rule 500: the rate does not hold while the queue is being emptied.
-        else:
-            jitter = 1 + random.uniform(0, session.config.poll_jitter)
-            self._due, self._quick_polls = started + session.poll_every.total_seconds() * jitter, 0
+    async def catch_up(self, session: Session) -> bool:
+        try:
+            await _take(session, await _ask(session, wire.RequestEvent(new_request_id(), session.ven_id)))
+        except Declined:
+            self.behind = False  # Polling may work where this does not.
+            raise
+        self.behind = False
         return True
 
-    async def _catch_up(self, session: Session) -> None:
-        try:
-            await _fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
-        except Declined:
-            self._caught_up = True  # Polling may work where this does not.
-            raise
-        self._caught_up = True
+    async def probe(self, session: Session) -> bool:
+        """Rule 51: a pushed VEN does not poll. It asks for its events now and then, to notice a dead link."""
+        self.behind, self._due_s = False, 0.0
+        await _fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
+        self._due_s = time.monotonic() + _PROBE_EVERY_S
+        return True
 
-    async def _poll(self, session: Session) -> bool:
-        """Whether more may be waiting. Some utilities answer every poll with their events."""
+    async def poll(self, session: Session) -> bool:
+        started_s = time.monotonic()
+        interrupted, self._interrupted = self._interrupted, True
         last, self._last_kind = self._last_kind, await _fetch(session, wire.Poll(session.ven_id))
-        return self._last_kind is not None and not (self._last_kind is last is wire.DistributeEvent)
+        # A poll that failed may have carried a distribution, which some utilities send only once.
+        self.behind, self._interrupted = self.behind or interrupted, False
+        # Rule 500: the rate does not hold while the queue is emptied. Some utilities give every poll the same answer.
+        emptied = self._last_kind is None or (self._last_kind is last and last in _NEVER_QUEUED_TWICE)
+        if emptied or self._quick_polls >= _MOST_QUICK_POLLS:
+            jitter = 1 + random.uniform(0, session.config.poll_jitter)
+            self._due_s, self._quick_polls = started_s + session.poll_every.total_seconds() * jitter, 0
+        else:
+            self._quick_polls += 1
+        return True
 
 
 async def _fetch(session: Session, request: wire.Poll | wire.RequestEvent) -> type | None:
     try:
-        decoded = await session.line.ask(request)
+        decoded = await _ask(session, request)
     except Declined as error:
         if error.code in _FORGOTTEN:
             await registration.erase(session.context)
         raise
+    return await _take(session, decoded)
+
+
+async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
+    try:
+        return await session.line.ask(request)
+    except Untrusted as error:
+        if not isinstance(error.message, wire.Response):
+            with contextlib.suppress(UtilityError):
+                await _reply(session, error.message, inbox.error_for(session, error.message, error.rejection))
+        raise
+
+
+async def _take(session: Session, decoded: wire.Decoded | None) -> type | None:
+    """The kind of message that came, if any."""
     if not decoded or isinstance(decoded.message, wire.Response):
         return None
-    message = decoded.message
     if reply := await inbox.receive(session, decoded):
-        if isinstance(message, wire.DistributeEvent) and isinstance(reply, wire.Response):
-            reply = wire.CreatedEvent(reply.response, session.ven_id)  # Rule 35: the error, and no event responses.
-        await session.line.ask(reply, wire.service_of(message))
-        response: wire.EiResponse = getattr(reply, "response", wire.ok())
-        if not response.ok:
-            raise UtilityError(f"{name_of(message)} was refused with {response.code}: {response.description}")
-    return type(message)
+        # Nothing more is owed to a utility that declines a reply, as it may once the registration is cancelled.
+        with contextlib.suppress(Declined):
+            await _reply(session, decoded.message, reply)
+    return type(decoded.message)
+
+
+async def _reply(session: Session, message: wire.Message, reply: wire.Message) -> None:
+    if isinstance(message, wire.DistributeEvent) and isinstance(reply, wire.Response):
+        reply = wire.CreatedEvent(reply.response, session.ven_id)  # Rule 35: the error, and no event responses.
+    await session.line.ask(reply, wire.service_of(message))

@@ -11,26 +11,44 @@ from broker.settings import Upstream
 from broker.store.utility import Registration
 from broker.translate.replies import name_of, new_request_id
 from broker.upstream import report
+from broker.upstream.intake import cancel_all_but, is_live
 from broker.upstream.link import Declined, Handler, Line, Session, UtilityError
 
 log = logging.getLogger(__name__)
 
 
-async def establish(context: Context, config: Upstream, line: Line) -> Session | None:
-    """Registers, re-registers or leaves, as the stored state says. Returns None once the broker has left."""
+async def in_force(context: Context, config: Upstream) -> Registration | None:
+    """The registration, unless there is something for `establish` to do."""
+    held = await context.store.utility.registration()
+    settled = held and not held.renew and held.utility == _terms(config) and not await context.store.utility.left_at()
+    return held if settled else None
+
+
+async def establish(context: Context, config: Upstream, line: Line) -> bool:
+    """Registers, re-registers or leaves, as the stored state says. Returns False once the broker has left."""
     held = await context.store.utility.registration()
     if await context.store.utility.left_at():
-        if held:
-            with contextlib.suppress(Declined):
-                await line.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
-            await erase(context)
-        return None
-    if held and held.utility.split()[0] != _utility(config).split()[0]:
+        await _leave(context, line, held)
+        return False
+    if held and held.utility.splitlines()[0] != _terms(config).splitlines()[0]:
         await erase(context)
         held = None
-    if not held or held.renew or held.utility != _utility(config):
-        held = await _register(context, config, line, held)
-    return Session(context, config, line, held)
+    await _register(context, config, line, held)
+    return True
+
+
+async def _leave(context: Context, line: Line, held: Registration | None) -> None:
+    """No cancellation could reach the broker after this, so the schools are released from the utility's events."""
+    records = await context.store.events.open()
+    if any(record.source == "utility" and is_live(record, context.clock.now()) for record in records):
+        async with context.store.transaction() as tx:
+            await cancel_all_but(context, tx, ())
+            context.store.utility.owed.drop(tx)
+    if held:
+        with contextlib.suppress(Declined):
+            await line.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
+        await erase(context)
+        log.info("left the utility")
 
 
 async def erase(context: Context) -> None:
@@ -58,10 +76,13 @@ async def cancel_party_registration(session: Session, message: wire.CancelPartyR
     return wire.CanceledPartyRegistration(wire.ok(message.request_id), message.registration_id, session.ven_id)
 
 
-async def _register(context: Context, config: Upstream, line: Line, held: Registration | None) -> Registration:
+async def _register(context: Context, config: Upstream, line: Line, held: Registration | None) -> None:
     if not held:
-        with contextlib.suppress(Declined):  # The query is a courtesy that not every VTN serves.
+        try:
             await line.ask(wire.QueryRegistration(new_request_id()))
+        except UtilityError as error:  # The query is a courtesy that not every VTN serves.
+            if error.retry_after_s:
+                raise
     request = _request(config, held)
     try:
         answer = await line.ask(request)
@@ -73,7 +94,6 @@ async def _register(context: Context, config: Upstream, line: Line, held: Regist
     async with context.store.transaction() as tx:
         context.store.utility.save(tx, registration)
     log.info("registered", extra={"ven_id": registration.ven_id, "vtn_id": registration.vtn_id})
-    return registration
 
 
 def _request(config: Upstream, held: Registration | None) -> wire.CreatePartyRegistration:
@@ -99,13 +119,16 @@ def _granted(config: Upstream, request: wire.CreatePartyRegistration, answer: wi
         raise Declined(f"the utility gave no registrationID and venID: it sent {said}", response.code)
     if config.vtn_id and answer.vtn_id != config.vtn_id:
         raise UtilityError(f"the utility's vtnID is {answer.vtn_id}, but upstream.vtn_id is {config.vtn_id}")
-    return Registration(_utility(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
+    return Registration(_terms(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
 
 
-def _utility(config: Upstream) -> str:
-    if config.xmpp:
-        return f"{config.xmpp.vtn_jid} {config.xmpp.jid}"
-    return f"{config.url} {config.push.address if config.push else 'pull'}"
+def _terms(config: Upstream) -> str:
+    """A change to the first line needs a new registration, and one to the second a re-registration."""
+    utility, address = (config.xmpp.vtn_jid, config.xmpp.jid) if config.xmpp else (config.url, None)
+    address = config.push.address if config.push else address
+    return (
+        f"{utility} {config.ven_id}\n{address} {config.ven_name} {config.vtn_id} {config.signatures.sign is not None}"
+    )
 
 
 HANDLERS: dict[type, Handler] = {

@@ -40,7 +40,9 @@ async def _over_http(config: Upstream, context: Context) -> None:
         ven = Ven(context, config, (await stack.enter_async_context(client)).link(config.url))
         if config.push:
             prefix = urlsplit(config.push.address).path.partition("/OpenADR2/")[0]
-            app = openadr_app(ven.handle, services=_PUSHED, limits=limits, insecure=config.insecure, prefix=prefix)
+            app = openadr_app(
+                ven.handle, services=_PUSHED, limits=limits, insecure=config.insecure, prefix=prefix, face="upstream"
+            )
             server_tls = tls.server_context(config.tls) if config.tls else None
             await stack.enter_async_context(
                 serving(app, listening_socket(config.push.listen), tls=server_tls, limits=limits)
@@ -63,4 +65,6 @@ async def _over_xmpp(config: Upstream, context: Context) -> None:
     )
     ven = Ven(context, config, client.link(config.xmpp.vtn_jid, discover=True))
     async with client:
+        with contextlib.suppress(TimeoutError):  # From then on, the operator is shown that the link is down.
+            await asyncio.wait_for(client.wait_connected(), timeout_s)
         await ven.run()

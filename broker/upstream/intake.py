@@ -1,0 +1,152 @@
+"""Rules 56 to 61: what becomes of each of the utility's events, given what is known under its ID."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from broker import metrics, wire
+from broker.context import Context
+from broker.errors import Rejection
+from broker.policy.event import Event
+from broker.policy.program import Program
+from broker.policy.timeline import DAY, Step
+from broker.store import Transaction
+from broker.store.events import EventRecord, Refusal, new_key
+from broker.store.utility import Owed
+from broker.translate import event as translate
+from broker.upstream.link import Session
+
+log = logging.getLogger(__name__)
+
+_Listed = wire.Event | wire.UnreadableEvent
+_YEAR = 366 * DAY
+
+
+class Intake:
+    """One distribution, written in one transaction."""
+
+    def __init__(self, session: Session, tx: Transaction, now: datetime) -> None:
+        self._session = session
+        self._events = session.context.store.events
+        self._tx = tx
+        self._now = now
+
+    async def take(self, event: _Listed, owed: Owed) -> Owed:
+        """Completes the answer that the event is owed."""
+        known = await self._known(event)
+        if known and event.modification_number < known.modification_number:
+            reason = f"modification {event.modification_number} is older than {known.modification_number}"
+            _report(event, Refusal(wire.Code.OUT_OF_SEQUENCE.value, reason))
+            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
+        if isinstance(event, wire.Event) and event.status is wire.EventStatus.CANCELLED:
+            if known:
+                self._cancel(known, event.modification_number)
+            return replace(owed, opt_in=True)  # Rules 36 and 60.
+        # A refused event is judged again each time, since the policy or the settings may have been mended.
+        if not known or known.vanished or known.refusal or event.modification_number > known.modification_number:
+            known = self._revise(event, known)
+        if known.refusal:
+            return replace(owed, code=known.refusal.code, reason=known.refusal.reason)
+        if known.event.cancelled and not known.withdrawn:
+            reason = f"modification {known.modification_number} was a cancellation"
+            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
+        return replace(owed, event_key=known.key, revision=known.event.revision)
+
+    async def _known(self, event: _Listed) -> EventRecord | None:
+        """None also when the ID of an event that is over is being used for a later one."""
+        key = await self._events.keys_by_id.get(event.event_id, self._tx)
+        known = await self._events.table.get(key, self._tx) if key else None
+        if not known or not isinstance(event, wire.Event) or event.start == known.event.start:
+            return known
+        if known.refusal and known.modification_number <= event.modification_number:
+            return known
+        return None if max(known.ends_at, known.event.start) <= min(self._now, event.start) else known
+
+    def _cancel(self, known: EventRecord, number: int) -> None:
+        # Rule 65: with a randomised start, schools may still be running after the event's end.
+        running = is_live(known, self._now - known.event.start_after)
+        if running or known.vanished or known.modification_number != number:
+            ended = known.cancelled(self._now) if running else known
+            self._save(replace(ended, modification_number=number, vanished=False))
+
+    def _revise(self, event: _Listed, known: EventRecord | None) -> EventRecord:
+        session, program = self._session, None
+        try:
+            if isinstance(event, wire.UnreadableEvent):
+                raise Rejection(wire.Code.COMPLIANCE_ERROR, event.reason)
+            program = translate.program_for(event, session.context.programs, session.config, session.ven_id)
+            # To the schools of another programme it is a new event.
+            moved = known if known and known.program not in (None, program.id) else None
+            template, revised = self._read(event, program, None if moved else known)
+        except Rejection as error:
+            return self._refuse(event, known, program, Refusal(int(error.code), str(error)))
+        if moved and is_live(moved, self._now):
+            self._save(moved.cancelled(self._now))
+        record = EventRecord(revised, event.event_id, event.modification_number, program.id, "utility", self._now)
+        if known and known.withdrawn:
+            record = replace(record, event=replace(revised, cancelled=True), withdrawn=True)
+        self._save(record, template)
+        return record
+
+    def _read(self, event: wire.Event, program: Program, known: EventRecord | None) -> tuple[wire.Event, Event]:
+        now = self._now
+        template, repairs = translate.tidied(event, program, self._session.context.settings.strict)
+        key, revision, seen = (
+            (known.key, known.event.revision + 1, known.event.created) if known else (new_key(), 0, now)
+        )
+        fresh = not known or known.refusal is not None
+        revised = translate.for_policy(template, program, key, revision, min(event.created_at, seen) if fresh else seen)
+        # Rule 33: an old date.
+        if fresh and revised.window.end <= now and event.status is not wire.EventStatus.COMPLETED:
+            raise Rejection(wire.Code.NOT_ALLOWED, f"the event ended at {revised.window.end:%FT%TZ}")
+        if revised.start < now - _YEAR and not (known and known.event.start == revised.start):
+            raise Rejection(wire.Code.NOT_ALLOWED, f"the event began over a year ago, at {revised.start:%FT%TZ}")
+        for repair in repairs:
+            metrics.REPAIRS.labels("upstream", repair).inc()
+        return template, revised
+
+    def _refuse(
+        self, event: _Listed, known: EventRecord | None, program: Program | None, refusal: Refusal
+    ) -> EventRecord:
+        """The utility is told optOut, so schools that have the event are released."""
+        base = known.cancelled(self._now) if known else _placeholder(event, program, self._now)
+        record = replace(base, modification_number=event.modification_number, refusal=refusal, vanished=False)
+        if record != known:
+            _report(event, refusal)
+            # An event that has run its course keeps its record, from which it is settled.
+            if not known or known.event.cancelled or is_live(known, self._now):
+                self._save(record)
+        return record
+
+    def _save(self, record: EventRecord, template: wire.Event | None = None) -> None:
+        self._events.save(self._tx, record, template, self._now)
+
+
+async def cancel_all_but(context: Context, tx: Transaction, listed: Collection[wire.EventId]) -> None:
+    """Rule 61: an event that the utility no longer lists is cancelled."""
+    events, now = context.store.events, context.clock.now()
+    for each in await events.open():
+        if each.source == "utility" and each.event_id not in listed and is_live(each, now):
+            record = await events.table.get(each.key, tx) or each
+            events.save(tx, replace(record.cancelled(now), vanished=True), None, now)
+
+
+def _report(event: _Listed, refusal: Refusal) -> None:
+    metrics.ERRORS.labels("upstream", str(refusal.code)).inc()
+    log.warning("an event was refused", extra={"event_id": event.event_id, "error": f"{refusal.code} {refusal.reason}"})
+
+
+def _placeholder(event: _Listed, program: Program | None, now: datetime) -> EventRecord:
+    """A refused event is kept for the operator to see, without the numbers that may be what is wrong with it."""
+    empty = Event(new_key(), 0, now, now, (Step(DAY, 0),), cancelled=True)
+    if isinstance(event, wire.Event):
+        start = event.start if abs(event.start - now) < _YEAR else now
+        steps = (Step(event.duration, 0),) if timedelta(0) < event.duration < DAY else empty.steps
+        empty = replace(empty, start=start, steps=steps, market_context=event.market_context)
+    program_id = program.id if program else None
+    return EventRecord(empty, event.event_id, event.modification_number, program_id, "utility", now)
+
+
+def is_live(record: EventRecord, now: datetime) -> bool:
+    return not record.event.cancelled and now < record.event.window.end
