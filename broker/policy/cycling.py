@@ -6,7 +6,7 @@ from datetime import timedelta
 from itertools import groupby
 
 from broker.policy.program import Program, Rotation
-from broker.policy.timeline import OPEN_END, Span, clip
+from broker.policy.timeline import OPEN_END, SECOND, Span, clip
 
 _MOST_GROUPS = 12
 
@@ -63,7 +63,7 @@ def rested(rule: Rotation, signal: Sequence[Span], past: Sequence[Span], future:
             spans.append(span)
             off_for = timedelta(0)
             continue
-        back_on = span.start + min(max(longest - off_for, timedelta(0)), span.end - span.start)
+        back_on = span.start + min(max(longest - off_for, timedelta(0)) // SECOND * SECOND, span.end - span.start)
         spans += clip([span], span.start, back_on)
         off_for += span.end - span.start
         if back_on < span.end:

@@ -12,9 +12,8 @@ from broker.policy.market import normalise_context
 from broker.policy.opts import opted_out
 from broker.policy.program import Program
 from broker.policy.state import Participation, SiteState
-from broker.policy.timeline import OPEN_END, Window, clip
+from broker.policy.timeline import OPEN_END, SECOND, Window, clip
 
-_SECOND = timedelta(seconds=1)
 _MOST_SERIALS = 3
 """A school that keeps falling silent or offline is not recruited again and again."""
 
@@ -40,7 +39,7 @@ def breaches(event: Event, program: Program) -> list[Finding]:
         reason = f"the event has {cycles} cycles; a day may have {program.cycles_per_day}"
         found.append(Finding(Cause.TOO_MANY_CYCLES, reason))
     if program.notice and (notice := max(event.start - event.created, timedelta(0))) < program.notice:
-        reason = f"the event came with {notice // _SECOND * _SECOND} of notice; {program.notice} was promised"
+        reason = f"the event came with {notice // SECOND * SECOND} of notice; {program.notice} was promised"
         found.append(Finding(Cause.SHORT_NOTICE, reason))
     return found
 
@@ -53,7 +52,7 @@ class Gate:
         self.first = first
         """Whether these are the event's first dispatches, which keep the utility's timing even if it has begun."""
         window, zone = event.window, program.zone
-        self.cut = event.start + math.ceil((now - event.start) / _SECOND) * _SECOND
+        self.cut = event.start + math.ceil((now - event.start) / SECOND) * SECOND
         """The first instant that can still be changed. Intervals are whole seconds long."""
         self.begins = max(event.start, self.cut)
         self.joins = event.start if first else self.begins
@@ -180,4 +179,4 @@ class Gate:
 
     def _shortened(self, end: datetime, left: timedelta) -> datetime:
         """An end within `left`, on a whole second; the millisecond absorbs the rounding of hours."""
-        return min(end, self.begins + (left + timedelta(milliseconds=1)) // _SECOND * _SECOND)
+        return min(end, self.begins + (left + timedelta(milliseconds=1)) // SECOND * SECOND)

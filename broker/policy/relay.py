@@ -31,6 +31,8 @@ def relay_orders(
         spans = clip(signals[group], gate.joins, end)
         if program.strategy == "cycle":
             past = state.dispatch.asked(gate.cut) if state.dispatch else []
+            if not gate.live(state):
+                past += clip(spans, gate.now, gate.cut)
             future = clip(spans, gate.begins, end)
             if program.rotate:
                 future = rested(program.rotate, signals[group], past, future)

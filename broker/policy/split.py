@@ -73,7 +73,8 @@ class Split:
         ahead = [interval for span, interval in zip(spans, intervals, strict=True) if span.end > gate.begins]
         peak_kw = np.max([interval.shares_kw for interval in ahead], axis=0)
         values = np.array([interval.values for interval in intervals]).T
-        needed = (peak_kw > 0) | self._declined | all(span.value == 0 for span in spans if span.end > gate.begins)
+        may_answer_yet = self._declined | np.isfinite(self._confirmed_kw)
+        needed = (peak_kw > 0) | may_answer_yet | all(span.value == 0 for span in spans if span.end > gate.begins)
         if self._meaning is Meaning.CEILING:
             needed = np.isfinite(values).all(axis=1)
         baselines_kw = self._baseline_kw(gate.event.start, gate.event.window.end)
@@ -182,8 +183,8 @@ class Split:
         """
         ours = np.array([s.site.program == self._gate.program.id and not s.site.retired for s in self._sites])
         known = np.isfinite(baseline_kw) & ours
-        members = known | np.isfinite(held)
-        if self._afresh or abs(np.nansum(held)) < abs(ceiling_kw) - WATT / 2:
+        members = known | np.isfinite(held) | (self._live & self._admitted)
+        if self._afresh or not ceiling_kw or abs(np.nansum(held)) < abs(ceiling_kw) - WATT / 2:
             members |= self._admitted
         capacity_kw = self._capacity_kw * members
         parts_kw = np.sign(ceiling_kw) * whole_watts(abs(ceiling_kw) * capacity_kw / (capacity_kw.sum() or 1))

@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 OPEN_END = datetime(9000, 1, 1, tzinfo=UTC)
 """The end of whatever lasts until it is cancelled."""
+SECOND = timedelta(seconds=1)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 

@@ -1,5 +1,7 @@
 """Cycles are relayed, or staggered among groups."""
 
+from datetime import timedelta
+
 import numpy as np
 
 from broker.policy.decision import Cause
@@ -46,3 +48,9 @@ def test_a_modification_cannot_keep_a_school_off_for_longer_than_the_plan():
     schools.decide(CYCLES)
     schools.decide(event(1, 0, 1, 0, minutes=120, revision=1), START + 30 * MINUTE)
     assert schools.values() == [[0, 1, 1, 0]]
+
+
+def test_the_time_off_is_cut_on_a_whole_second_when_the_event_arrives_running():
+    schools = Portfolio(program(strategy="cycle", rotate={"off_value": 0, "longest_off": "PT10M"}), [100])
+    (dispatch,) = schools.decide(CYCLES, START + timedelta(seconds=0.3)).dispatches
+    assert [step.duration.total_seconds() for step in dispatch.steps if step.value == 0] == [1, 599, 600]

@@ -123,7 +123,7 @@ def test_a_hot_day_is_not_mistaken_for_under_delivery():
 @pytest.mark.parametrize(
     "evidence",
     [
-        readings(LOADS, [901, 1704, 2405]),
+        readings(LOADS, [901, 1702, 2403]),
         readings(LOADS, [1000, np.nan, np.nan]),
         replace(readings(LOADS, LOADS), baseline_kw=np.full((3, 8), np.nan)),
     ],
@@ -137,3 +137,15 @@ def test_the_time_to_respond_is_not_mistaken_for_under_delivery_nor_its_absence_
     for part in 0.8, 1:
         evidence = readings(LOADS, LOADS - part * np.array([100, 300, 600]))
         assert dispatched(response_time="PT3M").decide(SHED, START + 15 * MINUTE, evidence).dispatches == ()
+
+
+def test_a_school_that_accepted_only_a_zero_is_not_dropped_and_recruited_in_turn():
+    schools, raised = dispatched([100], event(0)), event(50, revision=1)
+    schools.decide(raised, accept=False)
+    assert schools.decide(raised, START, accept=False).shortfall_kw == 50
+    assert schools.values() == [[0]]
+
+
+def test_a_ceiling_of_zero_beyond_a_schools_limit_does_not_drop_the_school():
+    schools = dispatched([100], event(50, 0), value_means="ceiling", longest_event="PT30M", on_breach="dispatch")
+    assert schools.values() == [[50]]
