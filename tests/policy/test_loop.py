@@ -143,7 +143,7 @@ def test_a_school_that_accepted_only_a_zero_is_not_dropped_and_recruited_in_turn
     schools, raised = dispatched([100], event(0)), event(50, revision=1)
     schools.decide(raised, accept=False)
     assert schools.decide(raised, START, accept=False).shortfall_kw == 50
-    assert schools.values() == [[0]]
+    assert schools.values() == [[50]]  # Still offered, for no other school can take it.
 
 
 def test_a_ceiling_of_zero_beyond_a_schools_limit_does_not_drop_the_school():
