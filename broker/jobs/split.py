@@ -120,6 +120,8 @@ async def _save_plan(
         store.events.plans.put(tx, record.key, plan)
         if fresh or decision.dispatches:
             store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + _SECOND)
+        if fresh:  # It may have taken schools from another event, or freed them.
+            store.work.schedule(tx, Task(Kind.REVIEW, program.id), now + _SECOND)
     if fresh:
         metrics.DISPATCH_SECONDS.observe((context.clock.now() - record.received_at).total_seconds())
         metrics.EVENT_WARNINGS.labels(program.id).inc(len(plan.warnings))
