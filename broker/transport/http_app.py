@@ -9,6 +9,7 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from broker import metrics
 from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
 from broker.transport.exchange import Handler, Peer, Refusal, Request
@@ -24,16 +25,22 @@ _RETRY_AFTER_FAULT_S = 5
 
 
 def openadr_app(
-    handler: Handler, *, services: Collection[str], limits: Limits, insecure: bool, prefix: str = ""
+    handler: Handler, *, services: Collection[str], limits: Limits, insecure: bool, prefix: str = "", face: str = ""
 ) -> ASGIApp:
-    """Serves each service under `prefix`/OpenADR2/Simple/2.0b, and EiEvent also where 2.0a has it."""
-    return _Endpoints(handler, services, limits, insecure, prefix)
+    """Serves each service under `prefix`/OpenADR2/Simple/2.0b, and EiEvent also where 2.0a has it.
+
+    With `face`, the errors that do not come from the handler are counted under that name.
+    """
+    return _Endpoints(handler, services, limits, insecure, prefix, face)
 
 
 class _Endpoints:
     # Nearly every request is a poll, so this looks its path up directly instead of using a router and middleware.
 
-    def __init__(self, handler: Handler, services: Collection[str], limits: Limits, insecure: bool, prefix: str):
+    def __init__(
+        self, handler: Handler, services: Collection[str], limits: Limits, insecure: bool, prefix: str, face: str
+    ):
+        self._face = face
         self._handler = handler
         self._limits = limits
         self._insecure = insecure
@@ -47,22 +54,28 @@ class _Endpoints:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers: dict[bytes, bytes] = dict(scope["headers"])
+        body = None
         try:
             peer = self._peer(scope)
             service = self._services.get(scope["path"]) or self._services.get(_normalised(scope["path"]))
             if service is None or scope["method"] != "POST":
-                await self._explain(scope)(scope, receive, send)
+                explanation = self._explain(scope)
+                self._count(explanation.status_code)
+                await explanation(scope, receive, send)
                 return
             body = await self._body(headers, receive)
             answer = await self._handler(Request(body, peer, service)) or b""
         except ClientDisconnect:
             return
         except Refusal as refusal:
+            if body is None:  # The handler counts its own.
+                self._count(refusal.status)
             await _refusing(refusal, headers)(scope, receive, send)
             return
         except Exception:
             log.exception("A request to %r failed", scope["path"])
             fault = Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
+            self._count(fault.status)
             await _refusing(fault, headers)(scope, receive, send)
             return
 
@@ -73,6 +86,10 @@ class _Endpoints:
         reply_headers.append((b"content-length", b"%d" % len(answer)))
         await send({"type": "http.response.start", "status": 200, "headers": reply_headers})
         await send({"type": "http.response.body", "body": answer})
+
+    def _count(self, status: int) -> None:
+        if self._face and status != HTTPStatus.OK:
+            metrics.ERRORS.labels(self._face, f"{status:d}").inc()
 
     def _peer(self, scope: Scope) -> Peer:
         certificate: PeerCertificate | None = scope.get("state", {}).get(CERTIFICATE)
