@@ -55,9 +55,12 @@ async def keep_fresh(context: Context) -> None:
     count = _counts.setdefault(context.store, _Count())
 
     async def recount() -> None:
-        await count.start(context)
+        await asyncio.shield(count.start(context))
 
-    await repeat(recount, _RECOUNT_EVERY_S)
+    try:
+        await repeat(recount, _RECOUNT_EVERY_S)
+    finally:
+        count.stop()
 
 
 async def activations(context: Context, program: Program, day: date | None = None) -> Progress:
@@ -93,6 +96,10 @@ class _Count:
             self._counting = asyncio.create_task(self._count(context))
             self._counting.add_done_callback(self._ended)
         return self._counting
+
+    def stop(self) -> None:
+        if self._counting:
+            self._counting.cancel()
 
     def _ended(self, counting: asyncio.Task[Census]) -> None:
         self._counting = None

@@ -1,22 +1,90 @@
 """One scrape: this process's counters, its children's, and the gauges of stored state."""
 
-from collections.abc import Iterable
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Iterable, Iterator
+from itertools import product
 from pathlib import Path
 
-from prometheus_client import REGISTRY, generate_latest
+from cryptography import x509
+from prometheus_client import REGISTRY, Counter, Gauge, Histogram, generate_latest
 from prometheus_client.metrics_core import Metric
 from prometheus_client.multiprocess import MultiProcessCollector
+from pydantic import BaseModel
 
+from broker import metrics, wire
 from broker.context import Context
+from broker.ops import census, gauges
+from broker.store.work import Kind
+from broker.wire.message import SERVICES
+from broker.wire.repairs import REPAIRS
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+_CERTIFICATE_EXPIRY = Gauge(
+    metrics.PREFIX + "certificate_expiry_timestamp_seconds",
+    "When the first certificate in a file expires, as the file was when this process started.",
+    ["setting"],
+)
+_CERTIFICATE_SETTINGS = ("cert", "second_cert", "ca", "peer_cert")
+_FACES = ("downstream", "upstream")
+_OTHER_REPAIRS = ("xml-declaration", "none-address", "dispatch_without_unit", "r_id", "report_request_id")
+_HTTP_ERRORS = ("403", "404", "406", "413", "500", "501", "502", "503", "504")
+
+
+@contextlib.asynccontextmanager
+async def prepared(context: Context) -> AsyncIterator[None]:
+    """Sets up what a scrape needs, and keeps the count of schools ready for it."""
+    _start_at_zero([program.id for program in context.programs])
+    _CERTIFICATE_EXPIRY.clear()
+    for setting, path in _certificate_files(context.settings):
+        # A role is given only its own keys. A file renewed later is not read: the old certificate is still in use.
+        with contextlib.suppress(OSError, ValueError):
+            certificates = x509.load_pem_x509_certificates(path.read_bytes())
+            _CERTIFICATE_EXPIRY.labels(setting).set(min(each.not_valid_after_utc for each in certificates).timestamp())
+    counting = asyncio.create_task(census.keep_fresh(context))
+    try:
+        yield
+    finally:
+        counting.cancel()
+        await asyncio.wait([counting])
+
 
 async def scrape(context: Context, children_metrics: Path | None) -> bytes:
-    families = list(REGISTRY.collect())
+    families = [*await gauges.collect(context), *REGISTRY.collect()]
     if children_metrics:
         families += MultiProcessCollector(None, str(children_metrics)).collect()  # type: ignore[no-untyped-call]
     return generate_latest(_Summed(families))
+
+
+def _start_at_zero(programs: list[str]) -> None:
+    """Prometheus's increase() does not see the step from no series to 1."""
+    codes = [*(f"{code:d}" for code in wire.Code if code is not wire.Code.OK), *_HTTP_ERRORS]
+    known: dict[Counter | Histogram, Iterable[tuple[str, ...]]] = {
+        metrics.RECEIVED: product(_FACES, [f"oadr{message.__name__}" for message in SERVICES]),
+        metrics.ERRORS: [*product(_FACES, codes), ("upstream", "unreachable")],
+        metrics.REPAIRS: product(_FACES, [*(name for name, _, _ in REPAIRS), *_OTHER_REPAIRS]),
+        metrics.SIGNATURES_REFUSED: product(_FACES),
+        metrics.PUSHES: product(("delivered", "failed")),
+        metrics.READINGS: product(("stored", "status", "unused", "expired", "bad_quality", "refused")),
+        metrics.REPORTS_SENT: product(("metadata", "periodic", "one-shot", "history", "final", "correction")),
+        metrics.EVENTS: product(programs, ("optIn", "optOut")),
+        metrics.EVENT_WARNINGS: product(programs),
+        metrics.DISPATCHES: product(programs, ("made", "modified", "cancelled")),
+        metrics.JOBS: product(Kind, ("done", "failed")),
+        metrics.JOB_SECONDS: product(Kind),
+    }
+    for metric, label_sets in known.items():
+        for labels in label_sets:
+            metric.labels(*labels)
+
+
+def _certificate_files(section: BaseModel, place: str = "") -> Iterator[tuple[str, Path]]:
+    for key, value in section:
+        if isinstance(value, BaseModel):
+            yield from _certificate_files(value, f"{place}{key}.")
+        elif key in _CERTIFICATE_SETTINGS and value:
+            yield place + key, value
 
 
 class _Summed:

@@ -1,0 +1,199 @@
+"""Gauges of stored state. Only the leader exports them, so that they can be summed over a split deployment."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from prometheus_client.core import GaugeMetricFamily, Metric
+
+from broker.context import Context
+from broker.metrics import PREFIX
+from broker.ops.census import activations, census
+from broker.policy.curve import Curve, Series
+from broker.store import Unavailable, queues
+from broker.store.utility import LEADER
+from broker.store.work import Kind, Task
+
+_CHECK_S = 2
+_READ_S = 5
+"""With `_CHECK_S`, less than the ten seconds that Prometheus waits."""
+_WATTS_PER_KW = 1000
+_DUTIES = ("link", "answers", "reports", "opts")
+_PHASES = ("coming", "running")
+
+
+async def collect(context: Context) -> list[Metric]:
+    """Without Redis there is no leader, and each process says only that."""
+    writable, leads = False, False
+    state: list[Metric] = []
+    with contextlib.suppress(Unavailable, TimeoutError):
+        async with asyncio.timeout(_CHECK_S):
+            leads = await context.leads(LEADER)
+            await context.store.check_writable()
+        writable = True
+    if leads:
+        with contextlib.suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_READ_S):
+                for part in (_utility, _events, _telemetry, _work, _periods, _schools):
+                    state += await part(context)
+    return [
+        _one("store_up", "Whether this process can write to Redis.", writable),
+        _one("leader", "Whether this process speaks to the utility and exports the stored state.", leads),
+        *state,
+    ]
+
+
+async def _utility(context: Context) -> list[Metric]:
+    if not context.settings.upstream:
+        return []
+    utility, now = context.store.utility, context.clock.now()
+    registered = await utility.registration() is not None
+    troubles, heard_at, left_at = await utility.troubles.all(), await utility.heard_at(), await utility.left_at()
+    failing = {duty: duty in troubles for duty in (*_DUTIES, *troubles)}
+    return [
+        _one("utility_up", "Whether the broker is registered and being answered.", registered and not failing["link"]),
+        _one("utility_left", "Whether the operator has left the utility.", left_at is not None),
+        _by("duty", "utility_failing", "Whether the latest exchange of this kind failed.", failing),
+        _one(
+            "utility_silence_seconds", "Since the utility was last heard.", _age_s(heard_at, now) if heard_at else None
+        ),
+    ]
+
+
+async def _schools(context: Context) -> list[Metric]:
+    counted = await census(context)
+    programs = counted.programs.items()
+    schools = {(program, link): count for program, each in programs for link, count in each.schools.items()}
+    capacity = {program: each.capacity_kw * _WATTS_PER_KW for program, each in programs}
+    available = {program: each.available_kw * _WATTS_PER_KW for program, each in programs}
+    return [
+        _gauge("schools", "Schools on the roster, by the state of their link.", ("program", "state"), schools.items()),
+        _by("program", "capacity_watts", "What the schools agreed to shed.", capacity),
+        _by("program", "available_watts", "The capacity of the schools that could be dispatched now.", available),
+        _one("census_age_seconds", "Since the schools were counted.", _age_s(counted.taken_at, context.clock.now())),
+    ]
+
+
+async def _events(context: Context) -> list[Metric]:
+    store, now = context.store, context.clock.now()
+    live = [record for record in await store.events.open() if now < record.ends_at and not record.event.cancelled]
+    keys = [record.key for record in live]
+    plans, settlements = await store.events.plans.many(keys), await store.settlements.table.many(keys)
+    series = [(program.id, phase) for program in context.programs for phase in _PHASES]
+    count, asked, committed, shortfall = (dict.fromkeys(series, 0.0) for _ in range(4))
+    delivered: dict[str, float | None] = {program.id: 0.0 for program in context.programs}
+    excess = dict(delivered)
+    for record in live:
+        if not (record.program and record.program in context.programs and (plan := plans.get(record.key))):
+            continue
+        running = record.event.start <= now
+        labels = record.program, _PHASES[running]
+        count[labels] += 1
+        asked[labels] += (plan.target_kw or 0) * _WATTS_PER_KW
+        shortfall[labels] += plan.shortfall_kw * _WATTS_PER_KW
+        if plan.opt_in:
+            committed[labels] += (plan.committed_kw or 0) * _WATTS_PER_KW
+        if plan.opt_in and running:
+            shed_w = over_w = None
+            if settlement := settlements.get(record.key):
+                curve = settlement.curve
+                shed_w = _latest_difference_w(curve, curve.baseline_kw, curve.measured_kw, record.event.start)
+                over_w = _latest_difference_w(curve, curve.measured_kw, curve.target_kw, record.event.start)
+            for sums, watts in ((delivered, shed_w), (excess, over_w and max(over_w, 0))):
+                before = sums[record.program]
+                sums[record.program] = None if before is None or watts is None else before + watts
+    names = "program", "phase"
+    return [
+        _gauge("open_events", "Events that are coming or running.", names, count.items()),
+        _gauge("asked_watts", "What those events ask for.", names, asked.items()),
+        _gauge("committed_watts", "What the schools are expected to give of it.", names, committed.items()),
+        _gauge("shortfall_watts", "What no school can be found for.", names, shortfall.items()),
+        _by("program", "delivered_watts", "Baseline less load in running events; absent while unknown.", delivered),
+        _by("program", "undelivered_watts", "Load above the target in running events; absent while unknown.", excess),
+    ]
+
+
+def _latest_difference_w(curve: Curve, above_kw: Series, below_kw: Series, since: datetime) -> float | None:
+    for slot in reversed(range(max(int(curve.grid.position(since)), 0), curve.grid.slots)):
+        if (above := above_kw[slot]) is not None and (below := below_kw[slot]) is not None:
+            return (above - below) * _WATTS_PER_KW
+    return None
+
+
+async def _telemetry(context: Context) -> list[Metric]:
+    """For the latest interval whose grace has run out."""
+    config, programs = context.settings.telemetry, [program.id for program in context.programs]
+    step_s = config.interval.total_seconds()
+    end_s = (context.clock.now() - config.grace).timestamp() // step_s * step_s
+    energy = await context.store.telemetry.totals(programs, np.array([end_s - step_s, end_s]))
+    coverage = dict(zip(programs, energy.coverage[:, 0].tolist(), strict=True))
+    load = {
+        program: kwh * 3600 / step_s * _WATTS_PER_KW if coverage[program] else None
+        for program, kwh in zip(programs, energy.kwh[:, 0].tolist(), strict=True)
+    }
+    return [
+        _by(
+            "program", "telemetry_coverage_ratio", "The part of the schools that reported the last interval.", coverage
+        ),
+        _by("program", "load_watts", "The mean load that they reported; absent if none did.", load),
+    ]
+
+
+async def _work(context: Context) -> list[Metric]:
+    work, now = context.store.work, context.clock.now()
+    ages_s: dict[str, list[float]] = {queues.SPLIT: [], queues.ROLL_UP: []}
+    for task, due_at in (await work.overdue(now)).items():
+        ages_s[task.queue].append(_age_s(due_at, now))
+    waiting = {queue.removeprefix("oadr-"): ages for queue, ages in ages_s.items()}
+    depth = {queue: len(ages) for queue, ages in waiting.items()}
+    oldest_s = {queue: max(ages, default=0) for queue, ages in waiting.items()}
+    aside = [Task.named(name).kind for name, failure in (await work.failures.all()).items() if failure.set_aside]
+    return [
+        _by("queue", "queue_depth", "Jobs that are due or running.", depth),
+        _by("queue", "queue_age_seconds", "How long the oldest of them has been due.", oldest_s),
+        _by("kind", "set_aside_jobs", "Jobs that keep failing.", {kind.value: aside.count(kind) for kind in Kind}),
+    ]
+
+
+async def _periods(context: Context) -> list[Metric]:
+    """Only for programmes that are in season."""
+    now = context.clock.now()
+    done: dict[str, float | None] = {}
+    required, left_s = dict(done), dict(done)
+    for program in context.programs:
+        today = now.astimezone(program.zone).date()
+        if not program.months or today.month in program.months:
+            progress = await activations(context, program, today)
+            done[program.id], required[program.id] = progress.activations, progress.required
+            left_s[program.id] = _age_s(now, program.period_of(today).window.end)
+    return [
+        _by("program", "period_activations", "Events served so far in the present period.", done),
+        _by("program", "period_required_activations", "How many the programme requires.", required),
+        _by("program", "period_remaining_seconds", "Until the period ends.", left_s),
+    ]
+
+
+def _age_s(since: datetime, now: datetime) -> float:
+    return max((now - since).total_seconds(), 0)
+
+
+def _one(name: str, meaning: str, value: float | None) -> Metric:
+    return _gauge(name, meaning, (), [((), value)])
+
+
+def _by(label: str, name: str, meaning: str, values: Mapping[Any, float | None]) -> Metric:
+    return _gauge(name, meaning, (label,), (((text,), value) for text, value in values.items()))
+
+
+def _gauge(
+    name: str, meaning: str, labels: tuple[str, ...], samples: Iterable[tuple[tuple[str, ...], float | None]]
+) -> Metric:
+    """An unknown value is left out, since zero would be a claim."""
+    family = GaugeMetricFamily(PREFIX + name, meaning, labels=labels)
+    for texts, value in samples:
+        if value is not None:
+            family.add_metric([str(text) for text in texts], float(value))
+    return family
