@@ -87,14 +87,21 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
     """Does what a worker would, under the same lease, so the figures are current whether or not one is running."""
     from broker.jobs.settle import settle as settle_event
     from broker.store import Conflict
+    from broker.store.pages import Page
     from broker.store.work import Kind, Task
 
     store, work = context.store, context.store.work
     due = await work.overdue(context.clock.now() + _SOON)
     settled = await store.settlements.table.many([record.key for record in records])
-    final = {key for key, settlement in settled.items() if settlement.over}
-    tasks = [Task(Kind.SETTLE, record.key) for record in records]
-    stale = [task for task in tasks if task in due or task.subject not in final]
+    # New readings make a settlement due only once they have been rolled up.
+    unsummed_from = [Page.named(task.subject).start for task in due if task.kind is Kind.ROLL_UP]
+    stale = [
+        task
+        for record in records
+        if (task := Task(Kind.SETTLE, record.key)) in due
+        or not (record.key in settled and settled[record.key].over)
+        or any(start < record.ends_at for start in unsummed_from)
+    ]
     for done, task in enumerate(stale):
         show(done, len(stale))
         lease = work.lease(task)
