@@ -1,0 +1,43 @@
+{{- $monitoring := .Values.monitoring }}
+{{- if $monitoring.serviceMonitor.enabled }}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "oadr.metadata" (list . "metrics") | nindent 2 }}
+    {{- with $monitoring.serviceMonitor.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+spec:
+  selector:
+    matchLabels: {{- include "oadr.selector" (list . "metrics") | nindent 6 }}
+  endpoints:
+    - port: http-metrics
+      path: /metrics
+      interval: {{ $monitoring.serviceMonitor.interval }}
+      relabelings:
+        - {action: replace, targetLabel: job, replacement: {{ include "oadr.job" . | quote }}}
+{{- end }}
+{{- if $monitoring.prometheusRule.enabled }}
+{{- $job := $monitoring.serviceMonitor.enabled | ternary (include "oadr.job" .) "oadr-broker" }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "oadr.metadata" (list . "alerts") | nindent 2 }}
+    {{- with $monitoring.prometheusRule.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+spec: {{- .Files.Get "files/alerts.yaml" | replace "job=\"oadr-broker\"" (printf "job=%q" $job) | fromYaml | toYaml | nindent 2 }}
+{{- end }}
+{{- if $monitoring.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "oadr.metadata" (list . "dashboard") | nindent 2 }}
+    {{- with $monitoring.dashboard.labels }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
+data:
+  oadr-broker.json: {{ .Files.Get "files/dashboard.json" | toJson }}
+{{- end }}

@@ -1,0 +1,49 @@
+{{- if .Values.networkPolicy.enabled }}
+{{- $policy := .Values.networkPolicy }}
+{{- range $role := list "downstream" "upstream" "worker" }}
+{{- $ingress := list }}
+{{- if or (eq $role "downstream") (and (eq $role "upstream") ($.Values.settings.upstream).push) }}
+  {{- $ingress = append $ingress (dict "ports" (list (dict "port" "openadr"))) }}
+{{- end }}
+{{- /* A rule with an empty `from` would admit everyone. */}}
+{{- with $policy.opsFrom }}
+  {{- $ingress = append $ingress (dict "ports" (list (dict "port" "ops")) "from" .) }}
+{{- end }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "oadr.metadata" (list $ $role) | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "oadr.selector" (list $ $role) | nindent 6 }}
+  ingress: {{- toYaml $ingress | nindent 4 }}
+  {{- if $policy.egress }}
+  policyTypes: [Ingress, Egress]
+  egress:
+    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
+    {{- if $.Values.valkey.enabled }}
+    - ports: [{port: 6379}]
+      to:
+        - podSelector:
+            matchLabels: {{- include "oadr.selector" (list $ "valkey") | nindent 14 }}
+    {{- end }}
+    {{- toYaml $policy.egress | nindent 4 }}
+  {{- else }}
+  policyTypes: [Ingress]
+  {{- end }}
+{{- end }}
+{{- if .Values.valkey.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "oadr.metadata" (list . "valkey") | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "oadr.selector" (list . "valkey") | nindent 6 }}
+  policyTypes: [Ingress, Egress]
+  ingress:
+    - ports: [{port: redis}]
+      from:
+        - podSelector: {{- include "oadr.brokerPods" . | nindent 12 }}
+{{- end }}
+{{- end }}
