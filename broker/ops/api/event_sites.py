@@ -18,7 +18,7 @@ from broker.policy.site import Site, SiteId
 router = APIRouter(tags=["events"])
 
 _ENOUGH = 0.75
-"""A school that delivers less of what it was asked is shown as falling short."""
+"""Less of its share than this is falling short. It is judged by the estimate, so that a hot day blames nobody."""
 _FAILURES = (Reason.SILENT, Reason.OFFLINE, Reason.UNREGISTERED, Reason.DECLINED, Reason.OPTED_OUT)
 
 
@@ -104,7 +104,7 @@ class _Roll:
         if not answer.opt_in:
             return Standing.DROPPED
         row = self.rows.get(site_id)
-        short = row and row.asked_kwh and row.delivered_kwh is not None and row.delivered_kwh < _ENOUGH * row.asked_kwh
+        short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
         return Standing.SHORT if short else Standing.TAKING_PART
 
 

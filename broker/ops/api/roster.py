@@ -56,6 +56,8 @@ class Counts(Shape):
 class RosterPreview(Counts):
     confirm: str
     """Names these changes to this roster. The import takes it."""
+    shut_out: int
+    """Schools that would lose their last certificate or XMPP address, as when the file lacks that column."""
     changes: Page[SiteChange]
     """Retirements first, then changes, then additions."""
 
@@ -85,8 +87,12 @@ async def preview_roster(changes: Upload, paging: Paged) -> RosterPreview:
         SiteChange(site_id=site.id, name=site.name, kind=_kind(before, site), differences=differences(before, site))
         for before, site in paging.cut(pairs)
     ]
+    shut_out = sum(_is_known(before) and not _is_known(site) and not site.retired for before, site in pairs)
     return RosterPreview(
-        **_counts(changes).model_dump(), confirm=_digest(changes), changes=paging.page(shown, len(pairs))
+        **_counts(changes).model_dump(),
+        confirm=_digest(changes),
+        shut_out=shut_out,
+        changes=paging.page(shown, len(pairs)),
     )
 
 
@@ -128,6 +134,10 @@ def _text(value: object) -> str:
 
 def _kind(before: Site | None, after: Site) -> Literal["added", "changed", "retired"]:
     return "added" if not before else "retired" if after.retired and not before.retired else "changed"
+
+
+def _is_known(site: Site | None) -> bool:
+    return bool(site and (site.fingerprints or site.xmpp_addresses))
 
 
 def _counts(changes: roster.Changes) -> Counts:

@@ -27,7 +27,12 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
     to: band.end ? Date.parse(band.end) : slots.at(-1).at + stepMs,
   }));
   const [from, to] = timeRange(load, slots, shaded, leastHours);
-  const levels = levelsFor(series.flatMap(({ values }) => values).filter((value) => value != null));
+  // Against a baseline it is the gap that matters, so the scale closes in on it.
+  const fromZero = !load.baseline_kw;
+  const levels = levelsFor(
+    series.flatMap(({ values }) => values).filter((value) => value != null),
+    fromZero,
+  );
   const x = (at) => Math.min(Math.max(((at - from) / (to - from)) * 100, 0), 100);
   const y = (value) => HEIGHT * (1 - (value - levels[0]) / (levels.at(-1) - levels[0]));
   const across = (start, end) => ({ x: `${x(start)}%`, width: `${x(end) - x(start)}%` });
@@ -56,7 +61,11 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
     const parts = series.map(({ label, values }) => values[index] != null && `${label} ${kw(values[index])}`);
     const covered = load.coverage && `${t("Coverage")} ${percent(load.coverage[index])}`;
     const text = [`${time(at, zone)}–${time(at + stepMs, zone)}`, ...parts, covered].filter(Boolean).join("  ·  ");
-    return h("g.slot", h("rect", { ...across(at, at + stepMs), height: HEIGHT }), h("text", { x: "100%", y: -16 }, text));
+    return h(
+      "g.slot",
+      h("rect", { ...across(at, at + stepMs), height: HEIGHT }),
+      h("text", { x: "100%", y: -16 }, text),
+    );
   };
   const level = (value) => [
     h("line.grid", { x2: "100%", y1: y(value), y2: y(value) }),
@@ -80,7 +89,7 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
       h(
         "svg",
         { viewBox: `0 0 100 ${HEIGHT}`, preserveAspectRatio: "none", overflow: "visible" },
-        area("measured", measured, () => 0),
+        fromZero && area("measured", measured, () => 0),
         area("saved", saved, measured),
         series.map(line),
       ),
@@ -91,7 +100,10 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
     ),
     h(
       "figcaption",
-      h("div.legend", series.map(({ name, label }) => h(`span.${name}`, label))),
+      h(
+        "div.legend",
+        series.map(({ name, label }) => h(`span.${name}`, label)),
+      ),
       h(
         "details",
         h("summary", t("Show as a table")),
@@ -118,12 +130,14 @@ function timeRange(load, slots, bands, leastHours) {
   return [Math.max(first, Math.min(from, to - leastHours * HOUR_MS)), to];
 }
 
-/** Round levels that take in zero and every value. */
-function levelsFor(values) {
-  const low = Math.min(0, ...values) * 1.05;
-  const high = Math.max(0, ...values) * 1.05 || (low ? 0 : 1);
+/** Round levels that take in every value. */
+function levelsFor(values, fromZero) {
+  const least = values.reduce((a, b) => Math.min(a, b), fromZero ? 0 : Infinity);
+  const most = values.reduce((a, b) => Math.max(a, b), fromZero ? 0 : -Infinity);
+  const margin = Math.max(most - least, Math.abs(most) / 5, 1) / 20;
+  const [low, high] = [least < 0 ? least - margin : Math.max(least - 3 * margin, 0), most + margin];
   const power = 10 ** Math.floor(Math.log10((high - low) / 5));
-  const step = [1, 2, 2.5, 5, 10].find((factor) => factor * power * 5 >= high - low) * power;
+  const step = [1, 2, 2.5, 5, 10].find((factor) => factor * power * 6 >= high - low) * power;
   const first = Math.floor(low / step);
   return Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, index) => (first + index) * step);
 }

@@ -9,7 +9,7 @@ import { refresh } from "./route.js";
 const TOAST_MS = 5000;
 let toastTimer;
 
-export function toast(text) {
+function toast(text) {
   const element = document.getElementById("toast");
   element.textContent = text;
   clearTimeout(toastTimer);
@@ -23,11 +23,13 @@ export function toast(text) {
 export function openDialog({ title, body, label, submit, preview, danger }) {
   const outcome = h("div.outcome");
   const confirm = h(`button.${danger ? "danger" : "primary"}`, { type: "submit" });
+  confirm.onclick = (event) => event.detail < 2; // A double click on Preview must not also send.
   const cancel = button(t("Close"), () => dialog.close());
   const form = h("form", h("h2", { id: "dialog-title" }, title), h("div.content", body, outcome));
   const dialog = h(`dialog.${preview ? "wide" : ""}`, { "aria-labelledby": "dialog-title" }, form);
   let previewed = null;
-  let edits = 0;
+  let submitting = false;
+  let latest = 0;
 
   function show(result, view = result?.view) {
     previewed = result?.ready ? result : null;
@@ -36,41 +38,45 @@ export function openDialog({ title, body, label, submit, preview, danger }) {
     if (view) outcome.scrollIntoView({ block: "nearest" });
   }
 
+  /** An edit or a later step outdates a preview that is still on its way. */
   async function attempt(step) {
-    if (form.ariaBusy) return;
+    const mine = ++latest;
     form.ariaBusy = "true";
     for (const input of form.elements) input.ariaInvalid = null;
     try {
-      await step(Object.fromEntries(new FormData(form)));
+      const result = await step(Object.fromEntries(new FormData(form)));
+      if (mine === latest) show(result);
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
+      if (mine !== latest) return;
       show(null, problems(error.errors));
       for (const { field } of error.errors) form.elements[field]?.setAttribute?.("aria-invalid", "true");
     } finally {
-      form.ariaBusy = null;
+      if (mine === latest) form.ariaBusy = null;
     }
   }
 
-  const turn = (offset) =>
-    attempt(async (values) => {
-      const before = edits;
-      const result = await preview(values, offset, turn);
-      if (edits === before) show(result);
-    });
+  const turn = (offset) => attempt((values) => preview(values, offset, turn));
+
+  async function commit(values) {
+    toast(await submit(values, previewed));
+    dialog.close();
+    refresh();
+  }
 
   form.append(h("div.actions", cancel, confirm));
   form.oninput = () => {
-    edits += 1;
-    if (preview) show(null);
+    if (!preview || submitting) return;
+    latest += 1;
+    form.ariaBusy = null;
+    show(null);
   };
-  form.onsubmit = (event) => {
+  form.onsubmit = async (event) => {
     event.preventDefault();
+    if (submitting) return;
     if (preview && !previewed) return turn(0);
-    attempt(async (values) => {
-      toast(await submit(values, previewed));
-      dialog.close();
-      refresh();
-    });
+    submitting = true;
+    await attempt(commit).finally(() => (submitting = false));
   };
   dialog.onclose = () => dialog.remove();
   show(null);
@@ -94,13 +100,16 @@ export function checkbox(name, label, checked = false) {
 
 /** Fetched first, so that a refusal is shown rather than saved. */
 export async function download(address, query) {
-  try {
-    const response = await request("GET", address, { query });
-    const name = decodeURIComponent(response.headers.get("Content-Disposition").split("''")[1]);
-    const href = URL.createObjectURL(await response.blob());
-    h("a", { href, download: name }).click();
-    setTimeout(() => URL.revokeObjectURL(href), TOAST_MS);
-  } catch (error) {
-    toast(said(error.message));
-  }
+  const response = await request("GET", address, { query });
+  const name = decodeURIComponent(response.headers.get("Content-Disposition").split("''")[1]);
+  const href = URL.createObjectURL(await response.blob());
+  h("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), TOAST_MS);
 }
+
+// A button that needs no dialog has nowhere else to show a refusal.
+addEventListener("unhandledrejection", (event) => {
+  if (!(event.reason instanceof ApiError)) return;
+  event.preventDefault();
+  toast(said(event.reason.message));
+});

@@ -56,7 +56,11 @@ export function relative(at) {
   const ms = Date.parse(at) - broker.now;
   if (Math.abs(ms) < MINUTE_MS) return ms > 0 ? t("within a minute") : t("just now");
   const [unit, size] =
-    Math.abs(ms) < 2 * HOUR_MS ? ["minute", MINUTE_MS] : Math.abs(ms) < 2 * DAY_MS ? ["hour", HOUR_MS] : ["day", DAY_MS];
+    Math.abs(ms) < 2 * HOUR_MS
+      ? ["minute", MINUTE_MS]
+      : Math.abs(ms) < 2 * DAY_MS
+        ? ["hour", HOUR_MS]
+        : ["day", DAY_MS];
   return new Intl.RelativeTimeFormat(locale).format(Math.round(ms / size), unit);
 }
 

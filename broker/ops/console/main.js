@@ -36,11 +36,12 @@ let timer;
 async function load() {
   clearTimeout(timer);
   const [turn, began, where] = [++latest, performance.now(), route()];
-  const [title, list, single] = (Object.hasOwn(sections(), where.section) && sections()[where.section]) || sections()[""];
+  const [title, list, single] =
+    (Object.hasOwn(sections(), where.section) && sections()[where.section]) || sections()[""];
   let content = null;
   let outage = null;
   try {
-    broker.session ??= await get("session");
+    broker.session = await get("session"); // Each time: a log-in in another tab renews the CSRF token.
     content = await ((where.id && single) || list)(where);
   } catch (error) {
     if (!(error instanceof ApiError)) throw error;
@@ -78,7 +79,8 @@ function warning(error) {
 }
 
 function bar(current) {
-  const tab = ([section, [title]]) => h("a", { href: `#/${section}`, "aria-current": section === current && "page" }, title);
+  const tab = ([section, [title]]) =>
+    h("a", { href: `#/${section}`, "aria-current": section === current && "page" }, title);
   const translate = () => {
     switchLanguage();
     refresh();

@@ -13,6 +13,9 @@ const TONES = {
   bad: ["offline", "trouble", "stopped", "dropped", "refused"],
 };
 
+const TYPING_PAUSE_MS = 150;
+let typing;
+
 export const toneOf = (code) => Object.keys(TONES).find((tone) => TONES[tone].includes(code)) ?? "quiet";
 export const badge = (kind, code) => h(`span.badge.${toneOf(code)}`, word(kind, code));
 export const empty = (text) => h("p.empty", text);
@@ -54,7 +57,10 @@ export function meter(parts, whole) {
 }
 
 export function facts(pairs) {
-  return h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value || "–"))));
+  return h(
+    "dl.facts",
+    pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value || "–"))),
+  );
 }
 
 /** Each column is [heading, cell of a row, class]. */
@@ -62,7 +68,12 @@ export function table(rows, columns, { nothing = t("Nothing to show."), key } = 
   if (!rows.length) return empty(nothing);
   const shown = columns.filter(Boolean);
   const head = shown.map(([title, , kind = ""]) => h(`th.${kind}`, { scope: "col" }, title));
-  const line = (row) => h("tr", { "data-key": row[key] }, shown.map(([, cell, kind = ""]) => h(`td.${kind}`, cell(row))));
+  const line = (row) =>
+    h(
+      "tr",
+      { "data-key": row[key] },
+      shown.map(([, cell, kind = ""]) => h(`td.${kind}`, cell(row))),
+    );
   return h("div.scroll", h("table", h("thead", h("tr", head)), h("tbody", rows.map(line))));
 }
 
@@ -80,7 +91,10 @@ export function pager({ offset, limit, total }, turn = (to) => setQuery({ offset
 
 export function search() {
   const label = t("Search schools");
-  const oninput = (event) => event.isComposing || setQuery({ q: event.target.value });
+  const oninput = ({ target, isComposing }) => {
+    clearTimeout(typing);
+    if (!isComposing) typing = setTimeout(() => target.isConnected && setQuery({ q: target.value }), TYPING_PAUSE_MS);
+  };
   const value = route().query.q ?? "";
   const input = h("input", { type: "search", placeholder: label, "aria-label": label, maxlength: 200, value, oninput });
   input.addEventListener("compositionend", oninput); // Chinese is typed in several keystrokes a character.
@@ -89,7 +103,11 @@ export function search() {
 
 /** Each option is [value, label]. */
 export function select(attributes, options, chosen) {
-  return h("select", attributes, options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)));
+  return h(
+    "select",
+    attributes,
+    options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)),
+  );
 }
 
 export function filter(name, label, options, chosen = route().query[name], cleared = {}) {
@@ -122,7 +140,8 @@ export function problems(errors) {
 const fieldName = (field) => word("field", field.split(".")[0]);
 
 export function messages({ items }, zone) {
-  const body = (title, text) => text && h("div", h("h3", title), h("pre", { tabindex: 0 }, text));
+  const inLines = (xml) => xml.replaceAll("><", ">\n<");
+  const body = (title, xml) => xml && h("div", h("h3", title), h("pre", { tabindex: 0 }, inLines(xml)));
   const message = (each) =>
     h(
       "details.message",

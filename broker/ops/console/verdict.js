@@ -7,11 +7,15 @@ import { t, word } from "./language.js";
 const MET = 0.95;
 
 export const isLive = (event) => event.state === "coming" || event.state === "running";
-export const askedOf = (event) => values(event.intervals.map(({ value }) => value), event.meaning);
+export const askedOf = (event) =>
+  values(
+    event.intervals.map(({ value }) => value),
+    event.meaning,
+  );
 export const kindOf = (event) => word("source", event.source === "local" && event.test ? "drill" : event.source);
 
 /** The mean shed that the event has asked for so far, if it names one. */
-export function targetKw(event) {
+function targetKw(event) {
   if (event.meaning !== "reduction" && event.meaning !== "change") return null;
   let leftMinutes = (broker.now - Date.parse(event.start)) / MINUTE_MS;
   let [sum, minutes] = [0, 0];
@@ -33,13 +37,21 @@ export function verdict(event) {
   const target = targetKw(event);
   if (target && totals?.delivered_kw != null) {
     const part = totals.delivered_kw / target;
-    const text = state === "over" ? t("Delivered {0} of target", percent(part)) : t("Delivering {0} of target", percent(part));
+    const text =
+      state === "over" ? t("Delivered {0} of target", percent(part)) : t("Delivering {0} of target", percent(part));
     return { tone: part >= MET ? "good" : "warn", text };
   }
   if (state === "over") {
     const known = totals?.delivered_kw != null;
-    return { tone: known ? "good" : "quiet", text: known ? t("Shed {0}", kw(totals.delivered_kw)) : t("Delivery unknown") };
+    return {
+      tone: totals?.delivered_kw > 0 ? "good" : "quiet",
+      text: known ? t("Shed {0}", kw(totals.delivered_kw)) : t("Delivery unknown"),
+    };
   }
   if (plan.shortfall_kw) return { tone: "bad", text: t("{0} short of target", kw(plan.shortfall_kw)) };
-  return { tone: "good", text: plan.target_kw == null ? t("Schools taking part: {0}", number(plan.schools)) : t("Target covered") };
+  if (totals?.delivered_kw > 0) return { tone: "good", text: t("Shedding {0}", kw(totals.delivered_kw)) };
+  return {
+    tone: "good",
+    text: plan.target_kw == null ? t("Schools taking part: {0}", number(plan.schools)) : t("Target covered"),
+  };
 }

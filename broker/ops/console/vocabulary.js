@@ -39,7 +39,7 @@ export const VOCABULARY = {
     released: ["Released", "已解除"],
     left_out: ["Left out", "未納入"],
   },
-  answer: { optIn: ["In", "參加"], optOut: ["Out", "不參加"] },
+  answer: { optIn: ["Yes", "參加"], optOut: ["No", "不參加"] },
   outcome: {
     took_part: ["Took part", "已參與"],
     no_answer: ["No answer", "未回覆"],
@@ -72,7 +72,10 @@ export const VOCABULARY = {
     cycle_limit: ["Would pass its cycles for the day", "將超過每日循環次數上限"],
     period_limit: ["Would pass its hours for the period", "將超過本期時數上限"],
     length_limit: ["Has served as long as an event may last", "已達單次事件時間上限"],
-    not_needed: ["Not needed: too small a share, capped, or covered by others", "無須參與：分配量過小、已達群組上限或目標已足"],
+    not_needed: [
+      "Not needed: too small a share, capped, or covered by others",
+      "無須參與：分配量過小、已達群組上限或目標已足",
+    ],
   },
   cause: {
     accepted: ["Accepted", "已接受"],
@@ -94,11 +97,22 @@ export const VOCABULARY = {
     retired: ["Retired", "停用"],
     unchanged: ["Unchanged", "未變更"],
   },
-  opt_source: { school: ["The school", "學校"], operator: ["Operator", "管理員"], program: ["Whole programme", "整個方案"] },
+  opt_source: {
+    school: ["The school", "學校"],
+    operator: ["Operator", "管理員"],
+    program: ["Whole programme", "整個方案"],
+  },
   mode: { pull: ["polls", "輪詢"], push: ["push", "推送"], xmpp: ["XMPP", "XMPP"] },
-  signatures: { default: ["As in the settings", "依系統設定"], optional: ["Optional", "選用"], required: ["Required", "必要"] },
+  signatures: {
+    default: ["As in the settings", "依系統設定"],
+    optional: ["Optional", "選用"],
+    required: ["Required", "必要"],
+  },
   letter: {
-    "re-register": ["The school has been asked to re-register, and has not yet done so.", "已要求學校重新註冊，學校尚未完成。"],
+    "re-register": [
+      "The school has been asked to re-register, and has not yet done so.",
+      "已要求學校重新註冊，學校尚未完成。",
+    ],
     unregister: ["The school has yet to confirm that its registration is cancelled.", "學校尚未確認取消註冊。"],
   },
   by: { period: ["Each school, for the period", "各校全期合計"], event: ["Each school in each event", "各校逐次事件"] },

@@ -31,8 +31,18 @@ export async function startEvent() {
     const soon = Math.ceil((broker.now + minutesOf(rules.notice ?? "PT5M") * MINUTE_MS) / STEP_MS) * STEP_MS;
     const timing = h(
       "div.fields",
-      field("start", { type: "datetime-local", value: isoMinute(soon, rules.timezone) }, t("In {0}. Empty for now.", rules.timezone)),
-      field("signal", select({}, signals.map((signal) => [signal, signal]))),
+      field(
+        "start",
+        { type: "datetime-local", value: isoMinute(soon, rules.timezone) },
+        t("In {0}. Empty for now.", rules.timezone),
+      ),
+      field(
+        "signal",
+        select(
+          {},
+          signals.map((signal) => [signal, signal]),
+        ),
+      ),
     );
     particulars.replaceChildren(timing, intervals.element);
   }
@@ -57,7 +67,13 @@ export async function startEvent() {
     body: [
       h(
         "div.fields",
-        field("program", select({ onchange }, programs.map(({ program }) => [program, program]))),
+        field(
+          "program",
+          select(
+            { onchange },
+            programs.map(({ program }) => [program, program]),
+          ),
+        ),
         field("site_ids", { placeholder: t("All of the programme") }),
       ),
       particulars,
@@ -81,7 +97,10 @@ export function modifyEvent(event) {
   openDialog({
     title: t("Modify"),
     label: t("Send to schools"),
-    body: [h("div.fields", field("start", { type: "datetime-local", value: was, required: true, disabled: begun }, hint)), intervals.element],
+    body: [
+      h("div.fields", field("start", { type: "datetime-local", value: was, required: true, disabled: begun }, hint)),
+      intervals.element,
+    ],
     preview: (entered, offset, turn) => split(`${address}/preview`, bodyOf(entered), event.meaning, offset, turn),
     submit: (entered) => send("PUT", address, { body: bodyOf(entered) }).then(() => t("Sent to the schools.")),
   });
@@ -122,23 +141,40 @@ function intervalEditor(initial, meaning) {
   }
 
   initial.forEach(add);
-  return { read, element: h("div", rows, button(t("Add an interval"), () => add({ duration: "PT30M" }), "textual")) };
+  return {
+    read,
+    element: h(
+      "div",
+      rows,
+      button(t("Add an interval"), () => add({ duration: "PT30M" }), "textual"),
+    ),
+  };
 }
 
 async function split(address, body, meaning, offset, turn) {
-  const found = await send("POST", address, { body, query: { offset, limit: 10 } });
+  const found = await send("POST", address, { body, query: { offset, limit: 5 } });
   const leftOut = Object.entries(found.left_out);
   const columns = [
     [t("School"), (share) => h("span.named", share.name, note(share.site_id))],
     [t("Agreed capacity"), (share) => kw(share.capacity_kw), "number"],
-    [t("Share"), (share) => (share.values.length ? values(share.values, meaning) : note(word("reason", share.reason))), "number"],
+    [
+      t("Share"),
+      (share) => (share.values.length ? values(share.values, meaning) : note(word("reason", share.reason))),
+      "number",
+    ],
   ];
   const view = [
     h("div", findings(found)),
     h(
       "div.tiles",
       tile(t("Schools taking part"), number(found.schools)),
-      found.target_kw != null && tile(t("Committed"), amount(found.committed_kw, "kW"), t("Target {0}", kw(found.target_kw)), found.shortfall_kw ? "warn" : ""),
+      found.target_kw != null &&
+        tile(
+          t("Committed"),
+          amount(found.committed_kw, "kW"),
+          t("Target {0}", kw(found.target_kw)),
+          found.shortfall_kw ? "warn" : "",
+        ),
       tile(
         word("standing", "left_out"),
         number(found.shares.total - found.schools),

@@ -15,7 +15,7 @@ export function optOutList(opts, subject, zone) {
     return opt.source === (subject.program ? "program" : "operator") && action(t("Withdraw"), ask);
   };
   const columns = [
-    [t("When"), (opt) => [when(opt), " ", opt.opt_in && h("span.badge.good", word("answer", "optIn"))]],
+    [t("When"), (opt) => [when(opt), " ", opt.opt_in && h("span.badge.good", word("standing", "taking_part"))]],
     [t("From"), (opt) => note(word("opt_source", opt.source))],
     ["", withdraw, "number"],
   ];
@@ -25,7 +25,12 @@ export function optOutList(opts, subject, zone) {
 export function recordOptOut(subject, name, zone) {
   const today = isoDay(broker.now, zone);
   const body = [
-    h("p", subject.program ? t("No school of {0} is dispatched then, and the utility is told.", name) : t("{0} is not dispatched then.", name)),
+    h(
+      "p",
+      subject.program
+        ? t("No school of {0} is dispatched then, and the utility is told.", name)
+        : t("{0} is not dispatched then.", name),
+    ),
     h(
       "div.fields",
       field("first_day", { type: "date", required: true, min: today, value: today }),

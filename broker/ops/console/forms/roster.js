@@ -5,11 +5,14 @@ import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { number } from "../format.js";
 import { t, word } from "../language.js";
-import { badge, note, pager, table, tile } from "../parts.js";
+import { badge, note, notice, pager, table, tile } from "../parts.js";
 
 export function importRoster() {
   const most = broker.session.upload_bytes;
-  const hint = t("CSV, TSV or xlsx, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.", number(most / 2 ** 20));
+  const hint = t(
+    "CSV, TSV or xlsx, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.",
+    number(most / 2 ** 20),
+  );
 
   async function preview({ file, ...options }, offset, turn) {
     if (file.size > most) throw new ApiError(413, [{ field: "file", cause: hint }]);
@@ -19,7 +22,12 @@ export function importRoster() {
     });
     const body = new Blob([bytes]);
     const found = await send("POST", "roster/preview", { body, query: { ...options, offset, limit: 20 } });
-    return { view: changes(found, turn), ready: found.changes.total > 0, body, query: { ...options, confirm: found.confirm } };
+    return {
+      view: changes(found, turn),
+      ready: found.changes.total > 0,
+      body,
+      query: { ...options, confirm: found.confirm },
+    };
   }
 
   async function submit(_, { body, query }) {
@@ -41,7 +49,8 @@ export function importRoster() {
 }
 
 function changes(found, turn) {
-  const count = (kind) => tile(word("change", kind), number(found[kind]), null, kind === "retired" && found[kind] ? "bad" : "");
+  const count = (kind) =>
+    tile(word("change", kind), number(found[kind]), null, kind === "retired" && found[kind] ? "bad" : "");
   const difference = ({ field: name, before, after }) =>
     h("span.difference", note(word("field", name)), " ", before && [h("s", before), " → "], after || t("(empty)"));
   const columns = [
@@ -50,6 +59,14 @@ function changes(found, turn) {
     [t("Details"), (change) => change.kind !== "retired" && change.differences.map(difference)],
   ];
   return [
+    found.shut_out > 0 &&
+      notice(
+        "bad",
+        t(
+          "Schools that would lose their certificate fingerprint or XMPP address, and be shut out: {0}",
+          found.shut_out,
+        ),
+      ),
     h("div.tiles", ["added", "changed", "retired", "unchanged"].map(count)),
     table(found.changes.items, columns, { nothing: t("The file changes nothing.") }),
     pager(found.changes, turn),

@@ -16,7 +16,14 @@ export function editSchool(school, programs) {
   };
   const text = (name, attributes, hint) => field(name, { value: before[name], ...attributes }, hint);
   const choice = (name, options, label = (option) => option) =>
-    field(name, select({}, options.map((option) => [option, label(option)]), before[name]));
+    field(
+      name,
+      select(
+        {},
+        options.map((option) => [option, label(option)]),
+        before[name],
+      ),
+    );
   const locked = programs.some(({ program, plan_locked }) => plan_locked && program === school?.program);
 
   async function submit({ override_plan_lock, ...fields }) {

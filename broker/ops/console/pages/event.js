@@ -7,8 +7,24 @@ import { h } from "../dom.js";
 import { kw, money, number, percent, relative, span, time, values } from "../format.js";
 import { findings, modifyEvent } from "../forms/event.js";
 import { t, word } from "../language.js";
-import { action, amount, badge, button, card, chips, heading, meter, note, notice, pager } from "../parts.js";
-import { schoolLink, search, table, tile, toneOf } from "../parts.js";
+import {
+  action,
+  amount,
+  badge,
+  button,
+  card,
+  chips,
+  heading,
+  meter,
+  note,
+  notice,
+  pager,
+  schoolLink,
+  search,
+  table,
+  tile,
+  toneOf,
+} from "../parts.js";
 import { askedOf, isLive, kindOf, verdict } from "../verdict.js";
 
 export async function eventPage({ id, query }) {
@@ -27,7 +43,10 @@ export async function eventPage({ id, query }) {
     event.refusal && notice("bad", event.refusal.reason),
     h("div", plan && !event.refusal && (isLive(event) || event.state === "over") && findings(plan)),
     tiles(event, schools.standings),
-    card(t("Load of the dispatched schools"), loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] })),
+    card(
+      t("Load of the dispatched schools"),
+      loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
+    ),
     card(t("Schools"), [
       h("div.toolbar", chips("standing", [["", t("All")], ...standings]), search()),
       table(schools.items, columns(event), { key: "site_id", nothing: t("No school matches.") }),
@@ -39,12 +58,20 @@ export async function eventPage({ id, query }) {
 function tiles(event, standings) {
   const { plan, totals } = event;
   const { tone, text } = verdict(event);
-  const next = event.state === "coming" ? t("Starts {0}", relative(event.start)) : event.end && t("Ends {0}", relative(event.end));
+  const next =
+    event.state === "coming" ? t("Starts {0}", relative(event.start)) : event.end && t("Ends {0}", relative(event.end));
   const ended = event.state === "over" && t("Ended {0}", relative(event.end));
-  const answer = event.source === "utility" && plan && t("Answer to the utility: {0}", word("answer", plan.opt_in ? "optIn" : "optOut"));
-  const asked = Object.entries(standings).filter(([standing]) => standing !== "left_out").reverse();
+  const answer =
+    event.source === "utility" &&
+    plan &&
+    t("Answer to the utility: {0}", word("answer", plan.opt_in ? "optIn" : "optOut"));
+  const asked = Object.entries(standings)
+    .filter(([standing]) => standing !== "left_out")
+    .reverse();
   const whole = asked.reduce((sum, [, count]) => sum + count, 0);
-  const failing = standings.short + standings.dropped;
+  const worries = ["short", "dropped", "waiting"]
+    .filter((standing) => standings[standing])
+    .map((standing) => `${word("standing", standing)} ${number(standings[standing])}`);
   const committed = plan?.committed_kw != null && t("{0} committed by the schools", kw(plan.committed_kw));
   const delivery = [
     totals?.delivered_kwh != null && `${number(totals.delivered_kwh)} kWh`,
@@ -53,12 +80,24 @@ function tiles(event, standings) {
   ].filter(Boolean);
   return h(
     "div.tiles",
-    tile(isLive(event) ? t("Outlook") : t("Result"), text, [h("div", isLive(event) ? next : ended), answer], `${tone}.lead`),
-    tile(word("meaning", event.meaning), askedOf(event), committed),
+    tile(
+      isLive(event) ? t("Outlook") : t("Result"),
+      text,
+      [h("div", isLive(event) ? next : ended), answer],
+      `${tone}.lead`,
+    ),
+    tile(
+      word("meaning", event.meaning),
+      [askedOf(event).replace(" kW", ""), askedOf(event).endsWith("kW") && h("small", " kW")],
+      committed,
+    ),
     tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), delivery.join(" · ") || t("No readings yet.")),
     tile(t("Schools taking part"), number(plan?.schools), [
-      meter(asked.map(([standing, count]) => [toneOf(standing), count]), whole),
-      failing ? t("Failing: {0}", number(failing)) : standings.waiting ? t("Yet to answer: {0}", number(standings.waiting)) : t("None is failing"),
+      meter(
+        asked.map(([standing, count]) => [toneOf(standing), count]),
+        whole,
+      ),
+      worries.join(" · ") || (plan?.schools > 0 && t("None is failing")),
     ]),
   );
 }
@@ -66,7 +105,8 @@ function tiles(event, standings) {
 function columns(event) {
   const zone = event.timezone;
   const out = ({ standing }) => ["dropped", "released"].includes(standing);
-  const answer = (school) => (school.answer ? [word("answer", school.answer), " ", note(time(school.answered_at, zone))] : "–");
+  const answer = (school) =>
+    school.answer ? [word("answer", school.answer), " ", note(time(school.answered_at, zone))] : "–";
   return [
     [t("School"), schoolLink],
     [t("Standing"), (school) => badge("standing", school.standing)],
@@ -74,7 +114,11 @@ function columns(event) {
     [t("Answer"), answer, "tight"],
     [
       event.meaning === "instruction" ? t("Signal") : t("Share"),
-      (school) => h(out(school) ? "s" : "span", values(school.values.slice(event.meaning === "instruction" ? 0 : -3), event.meaning)),
+      (school) =>
+        h(
+          out(school) ? "s" : "span",
+          values(school.values.slice(event.meaning === "instruction" ? 0 : -3), event.meaning),
+        ),
       "number",
     ],
     [t("Delivered (kWh)"), delivered, "number"],
@@ -85,7 +129,13 @@ function why({ reason, changes, standing }, zone) {
   const text = standing === "short" ? t("Delivers less than three quarters of its share") : word("reason", reason);
   if (changes.length < 2) return note(text);
   const step = (change) =>
-    h("li", h("time", time(change.at, zone)), " ", word("reason", change.reason), change.share_kw > 0 && ` · ${kw(change.share_kw)}`);
+    h(
+      "li",
+      h("time", time(change.at, zone)),
+      " ",
+      word("reason", change.reason),
+      change.share_kw > 0 && ` · ${kw(change.share_kw)}`,
+    );
   return h("details.history", h("summary", text), h("ol", changes.map(step)));
 }
 
@@ -98,9 +148,15 @@ function delivered({ asked_kwh, delivered_kwh, standing }) {
 
 function actions(event, address) {
   const stop = (title, text, verb, done) =>
-    action(title, () => askFirst({ title, text, done, danger: true, run: () => send("POST", `${address}/${verb}`) }), "caution");
+    action(
+      title,
+      () => askFirst({ title, text, done, danger: true, run: () => send("POST", `${address}/${verb}`) }),
+      "caution",
+    );
   if (event.source === "utility") {
-    const text = t("The utility is told that the broker opts out, and every school is released. This cannot be undone.");
+    const text = t(
+      "The utility is told that the broker opts out, and every school is released. This cannot be undone.",
+    );
     return stop(t("Decline this event"), text, "decline", t("The event is declined."));
   }
   return [

@@ -6,7 +6,21 @@ import { h } from "../dom.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
 import { t, word } from "../language.js";
-import { action, amount, badge, card, empty, heading, link, meter, note, notice, table, tile, toneOf } from "../parts.js";
+import {
+  action,
+  amount,
+  badge,
+  card,
+  empty,
+  heading,
+  link,
+  meter,
+  note,
+  notice,
+  table,
+  tile,
+  toneOf,
+} from "../parts.js";
 import { askedOf, isLive, kindOf, verdict } from "../verdict.js";
 import { activations } from "./programs.js";
 
@@ -57,7 +71,12 @@ export async function overviewPage() {
         [t("Programme"), ({ program }) => link(withQuery("schools", { program }), program)],
         [
           t("Schools online"),
-          (each) => h("div.gauge", linkMeter(each.schools), `${number(each.schools.online)} / ${number(enrolled(each.schools))}`),
+          (each) =>
+            h(
+              "div.gauge",
+              linkMeter(each.schools),
+              `${number(each.schools.online)} / ${number(enrolled(each.schools))}`,
+            ),
         ],
         [t("Available now"), (each) => kw(each.available_kw), "number"],
         [t("Agreed capacity"), (each) => kw(each.capacity_kw), "number"],
@@ -68,13 +87,20 @@ export async function overviewPage() {
 }
 
 const enrolled = (schools) => LINKS.reduce((total, state) => total + schools[state], 0);
-const linkMeter = (schools) => meter(LINKS.map((state) => [toneOf(state), schools[state]]), enrolled(schools));
+const linkMeter = (schools) =>
+  meter(
+    LINKS.map((state) => [toneOf(state), schools[state]]),
+    enrolled(schools),
+  );
 
 function absentees(schools) {
   const absent = LINKS.slice(1).filter((state) => schools[state]);
   if (!enrolled(schools)) return link("schools", t("Import a roster"));
   if (!absent.length) return t("All are online");
-  return absent.map((state) => [link(`schools?link=${state}`, `${word("link", state)} ${number(schools[state])}`), " "]);
+  return absent.map((state) => [
+    link(`schools?link=${state}`, `${word("link", state)} ${number(schools[state])}`),
+    " ",
+  ]);
 }
 
 function nextEvent(event) {
@@ -82,8 +108,13 @@ function nextEvent(event) {
   const { tone, text } = verdict(event);
   const running = event.state === "running";
   const when = running ? event.end && t("Ends {0}", relative(event.end)) : t("Starts {0}", relative(event.start));
-  const detail = [event.program, askedOf(event), when].filter(Boolean).join(" · ");
-  return tile(running ? t("Event running") : t("Next event"), link(path`events/${event.event_key}`, text), detail, `${tone}.lead`);
+  const detail = [h("div", when), `${event.program} · ${askedOf(event)}`];
+  return tile(
+    running ? t("Event running") : t("Next event"),
+    link(path`events/${event.event_key}`, text),
+    detail,
+    `${tone}.lead`,
+  );
 }
 
 function agendaItem(event) {

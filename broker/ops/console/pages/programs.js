@@ -32,7 +32,7 @@ function programCard(rules, opts) {
       facts([
         [t("Activations this period"), [activations(rules.progress), h("div.note", rules.progress.period)]],
         [t("Today"), rules.closed_today ? said(rules.closed_today) : t("Open for events")],
-        [t("Event hours"), [rules.hours, zone].filter(Boolean).join(" · ")],
+        [t("Event hours"), [rules.hours?.replace(" to ", "–"), zone].filter(Boolean).join(" · ")],
         rules.notice && [t("Notice"), minutes(rules.notice)],
         rules.longest_event && [t("Longest event"), minutes(rules.longest_event)],
         rules.hours_per_period && [t("Hours a period, each school"), number(rules.hours_per_period)],

@@ -8,8 +8,23 @@ import { day, money, number, percent, relative, time } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { editSchool } from "../forms/school.js";
 import { t, word } from "../language.js";
-import { action, amount, badge, button, card, facts, heading, link, messages, meter, notice, pager } from "../parts.js";
-import { table, tile, toneOf } from "../parts.js";
+import {
+  action,
+  amount,
+  badge,
+  button,
+  card,
+  facts,
+  heading,
+  link,
+  messages,
+  meter,
+  notice,
+  pager,
+  table,
+  tile,
+  toneOf,
+} from "../parts.js";
 import { setQuery } from "../route.js";
 
 export async function schoolPage({ id, query }) {
@@ -22,7 +37,7 @@ export async function schoolPage({ id, query }) {
     get(`${address}/messages`),
   ]);
   const { budget, timezone: zone } = school;
-  const onchange = (event) => setQuery({ day: event.target.value });
+  const onchange = ({ target }) => target.validity.valid && setQuery({ day: target.value });
   const edit = async () => editSchool(school, (await get("programs")).items);
   const letters = school.waiting.filter((slot) => slot === "re-register" || slot === "unregister");
   return [
@@ -32,10 +47,18 @@ export async function schoolPage({ id, query }) {
       action(t("Edit"), edit),
       retirement(school, address),
     ),
-    h("div", letters.map((slot) => notice("warn", word("letter", slot)))),
+    h(
+      "div",
+      letters.map((slot) => notice("warn", word("letter", slot))),
+    ),
     h(
       "div.tiles",
-      tile(t("Connection"), word("link", school.link), t("Last heard: {0}", relative(school.seen_at)), toneOf(school.link)),
+      tile(
+        t("Connection"),
+        word("link", school.link),
+        t("Last heard: {0}", relative(school.seen_at)),
+        toneOf(school.link),
+      ),
       tile(t("Agreed capacity"), amount(school.capacity_kw, "kW"), school.program),
       tile(
         t("Hours used this period"),
@@ -47,7 +70,14 @@ export async function schoolPage({ id, query }) {
     card(
       t("Readings"),
       loadChart(readings.load, { zone, leastHours: 9 }),
-      h("input", { type: "date", value: readings.day, "aria-label": t("Day"), onchange }),
+      h("input", {
+        type: "date",
+        min: "2000-01-01",
+        max: "2199-12-31",
+        value: readings.day,
+        "aria-label": t("Day"),
+        onchange,
+      }),
     ),
     card(
       t("Events"),
@@ -92,7 +122,9 @@ function particulars({ registration: held, ...school }) {
 function registration(address) {
   const ask = (title, text, verb) => {
     const run = () => send("POST", `${address}/${verb}`);
-    return action(title, () => askFirst({ title, text, run, done: t("The school will be told when it is next reached.") }));
+    return action(title, () =>
+      askFirst({ title, text, run, done: t("The school will be told when it is next reached.") }),
+    );
   };
   return [
     ask(t("Ask to re-register"), t("The school keeps its identity, events and readings."), "re-register"),
@@ -104,6 +136,10 @@ function retirement(school, address) {
   const title = school.retired ? t("Bring back") : t("Retire");
   const question = school.retired
     ? { text: t("The school may register again."), run: () => send("PATCH", address, { body: { retired: false } }) }
-    : { text: t("The school is shut out at once. Its readings and settlements stay."), run: () => send("DELETE", address), danger: true };
+    : {
+        text: t("The school is shut out at once. Its readings and settlements stay."),
+        run: () => send("DELETE", address),
+        danger: true,
+      };
   return action(title, () => askFirst({ title, done: t("Saved."), ...question }), school.retired ? "" : "caution");
 }

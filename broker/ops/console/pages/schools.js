@@ -7,7 +7,20 @@ import { kw, number, relative } from "../format.js";
 import { importRoster } from "../forms/roster.js";
 import { editSchool } from "../forms/school.js";
 import { t, word } from "../language.js";
-import { action, badge, button, card, chips, heading, note, pager, programFilter, schoolLink, search, table } from "../parts.js";
+import {
+  action,
+  badge,
+  button,
+  card,
+  chips,
+  heading,
+  note,
+  pager,
+  programFilter,
+  schoolLink,
+  search,
+  table,
+} from "../parts.js";
 import { setQuery } from "../route.js";
 
 export async function schoolsPage({ query }) {
@@ -15,7 +28,11 @@ export async function schoolsPage({ query }) {
   const sorting = (label, sort) => {
     const current = (query.sort ?? "site_id") === sort;
     const arrow = current ? (query.descending ? " ↓" : " ↑") : "";
-    return button(label + arrow, () => setQuery({ sort, descending: current && !query.descending ? true : null }), "sort");
+    return button(
+      label + arrow,
+      () => setQuery({ sort, descending: current && !query.descending ? true : null }),
+      "sort",
+    );
   };
   const links = ["online", "offline", "unregistered", "retired"].map((state) => [state, word("link", state)]);
   const columns = [

@@ -60,5 +60,9 @@ function membership({ left_at: left }) {
     ? t("The broker registers with the utility again.")
     : t("The broker cancels its registration. It gets no events and sends no reports until you rejoin.");
   const run = () => send("POST", left ? "utility/rejoin" : "utility/leave");
-  return action(title, () => askFirst({ title, text, run, done: t("Saved."), danger: !left }), left ? "primary" : "caution");
+  return action(
+    title,
+    () => askFirst({ title, text, run, done: t("Saved."), danger: !left }),
+    left ? "primary" : "caution",
+  );
 }
