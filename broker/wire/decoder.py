@@ -27,6 +27,10 @@ _EVENTS = etree.XPath(
     "(self::* | o:oadrSignedObject/*)[self::o:oadrDistributeEvent]/o:oadrEvent",
     namespaces={"o": grammar.NAMESPACES["oadr"]},
 )
+_MISPLACED_SIGNATURES = etree.XPath(
+    "descendant::ds:Signature[not(ancestor::ds:Signature)][not(parent::o:oadrPayload) or preceding-sibling::*[1]]",
+    namespaces={"o": grammar.NAMESPACES["oadr"], "ds": grammar.DSIG},
+)
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 _STORED = Limits(children=2**30, size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
 _read_event = reader(Event, _EVENT)
@@ -48,7 +52,7 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
     repairs: list[str] = []
     root = parse(data, limits, None if strict else repairs)
     profile: Literal["2.0a", "2.0b"] = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
-    element = _root_element(root, profile)
+    element, signed = _root_element(root, profile), False
     if fault := first_fault(root, profile):
         # Generated code names types that the compact schema leaves anonymous. That is valid, so it is no repair.
         etree.strip_attributes(root, _XSI_TYPE)
@@ -57,6 +61,12 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
         if root.tag != element.tag:
             root.tag = element.tag
             repairs.append("namespace")
+        for signature in _MISPLACED_SIGNATURES(root):
+            # The message still counts as signed, so that it is `verify` that refuses it, as rule 514 wants.
+            signature.clear()
+            signature.getparent().remove(signature)
+            signed = True
+            repairs += {"misplaced-signature"} - set(repairs)
         repair_tree(root, element, repairs)
         limits.check_tree(root, len(data))
         fault = first_fault(root, profile)
@@ -73,7 +83,7 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
         message = replace(message, events=events)
     if not strict:
         message = repair_message(message, repairs)
-    return Decoded(message, profile, tuple(repairs), element is _PAYLOAD and len(root) == 2, unreadable)
+    return Decoded(message, profile, tuple(repairs), signed or (element is _PAYLOAD and len(root) == 2), unreadable)
 
 
 def decode_event(data: bytes) -> Event:
