@@ -78,7 +78,23 @@ async def _decide(context: Context, record: EventRecord, program: Program) -> da
     decision = await asyncio.to_thread(decide, event, program, sites, context.clock.now(), seen)
     await _save_dispatches(context, record, program, sites, decision.dispatches)
     await _save_plan(context, record, program, sites, decision)
+    if decision.dispatches:
+        await _review_overlapping(context, record)
     return decision.review_at
+
+
+async def _review_overlapping(context: Context, changed: EventRecord) -> None:
+    """Schools that this event has taken or freed matter at once to the programme's others at that time (rule 18)."""
+    store, now = context.store, context.clock.now()
+    rivals = [
+        record
+        for record in await store.events.open()
+        if record.program == changed.program and record.key != changed.key and now < record.ends_at
+        if record.event.window.overlaps(changed.event.window)
+    ]
+    async with store.transaction() as tx:
+        for record in rivals:
+            store.work.schedule(tx, Task(Kind.SPLIT, record.key), now)
 
 
 async def _save_dispatches(
