@@ -59,8 +59,9 @@ class Courier:
             if earlier:
                 await earlier  # One message at a time, in order.
             again_at = await self._deliver(site_id)
-            async with self._store.transaction() as tx:
-                self._store.outbox.release(tx, self._mode, site_id, claim, again_at)
+            if self._under_way.get(site_id) is asyncio.current_task():  # If not, the claim is a later call's.
+                async with self._store.transaction() as tx:
+                    self._store.outbox.release(tx, self._mode, site_id, claim, again_at)
         except (Conflict, Unavailable):
             pass  # The site is due again, at once or when the claim lapses.
         except Exception:
@@ -77,14 +78,15 @@ class Courier:
             return None
         now = self._context.clock.now()
         draft = await letters.next_draft(self._context, visit)
-        if not draft and (self._mode is Mode.XMPP or await self._store.registrations.is_reachable(site_id)):
+        if not draft and not await self._is_missed(site_id):
             return min((letter.not_before or now for letter in visit.letters), default=None)
         try:
             # With nothing to send, the site's events are the harmless way to learn that it is back.
             message = draft.message if draft else await letters.current_events(self._context, visit)
             reply = await self._send(visit, visit.registration.address, message)
         except TransportError as error:
-            return now + timedelta(seconds=await self._failed(visit.site, error))
+            wait_s = await self._failed(visit.site, error)
+            return self._context.clock.now() + timedelta(seconds=wait_s)
         metrics.PUSHES.labels("delivered").inc()
         self._backoffs.pop(site_id, None)
         await note_reachable(self._context, visit.site, True)
@@ -95,9 +97,15 @@ class Courier:
             await letters.mark_sent(self._context, visit, draft)
         return now
 
+    async def _is_missed(self, site_id: SiteId) -> bool:
+        """Whether only a delivery can show that the site is back. One that left XMPP shows it by its presence."""
+        if self._mode is Mode.XMPP and site_id not in self._backoffs:
+            return False
+        return not await self._store.registrations.is_reachable(site_id)
+
     async def _send(self, visit: Visit, address: str, message: wire.Message | bytes) -> bytes | None:
         kind = wire.decode(message).message if isinstance(message, bytes) else message
-        body, problem = self._vtn.sealed(message, visit.profile), ""
+        body, problem = self._vtn.sealed(message, visit.profile, over_xmpp=self._mode is Mode.XMPP), ""
         try:
             return await self._route(visit.site, address, visit.profile).send(wire.service_of(kind), body)
         except TransportError as error:

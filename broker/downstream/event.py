@@ -24,6 +24,8 @@ class Listing:
 
     held: list[Held]
     events: tuple[wire.Event, ...]
+    cut_short: list[Held]
+    """Those that are over, though the school has yet to hear of the modification that ended them."""
     unanswered: bool
     changes_at: datetime | None
 
@@ -33,13 +35,13 @@ class Listing:
 
 
 async def request_event(context: Context, visit: Visit, message: wire.RequestEvent) -> wire.Message:
-    distribution = await distribute(context, visit, await list_events(context, visit))
-    return replace(
-        distribution, response=wire.ok(message.request_id), events=distribution.events[: message.reply_limit]
-    )
+    events = (await list_events(context, visit)).events[: message.reply_limit]
+    return replace(distribution(context, events), response=wire.ok(message.request_id))
 
 
 async def created_event(context: Context, visit: Visit, message: wire.CreatedEvent) -> wire.Message:
+    if message.response.ok and not message.event_responses:
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, "oadrCreatedEvent has no eventResponses")  # Rules 33 and 35.
     # Rule 25: if the whole has failed, its parts are not looked at.
     responses = message.event_responses if message.response.ok else ()
     held = {event_id_of(each.event_key, each.dispatch): each for each in await _held(context, visit)}
@@ -59,7 +61,9 @@ async def created_event(context: Context, visit: Visit, message: wire.CreatedEve
             context.store.outbox.replace(tx, visit.site.id, letter, listing.next_letter())
     if errors:
         raise errors[0]
-    return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
+    # Rule 42: the requestID is in the answers.
+    request_id = message.response.request_id or (responses[0].request_id if responses else wire.NO_REQUEST)
+    return wire.Response(wire.ok(request_id), wire.VenId(visit.site.ven_id))
 
 
 def find(held: dict[wire.EventId, Held], event_id: wire.EventId, modification_number: int) -> Held:
@@ -78,10 +82,10 @@ def record_answer(context: Context, tx: Transaction, held: Held, opt_in: bool, p
         # Rule 36: this answers the cancellation. What the school said of the event itself stands.
         dispatches.mark(tx, held.event_key, dispatch, Mark.DONE)
         return replace(held, mark=Mark.DONE)
-    if held.mark is Mark.PINNED and not pin:
-        return held
     if pin:
         dispatches.mark(tx, held.event_key, dispatch, Mark.PINNED)
+    elif held.mark is Mark.PINNED and before:
+        opt_in = before.opt_in  # Rule 206: this confirms the modification, and no more.
     stays_out = before and not before.opt_in and not opt_in
     answer = Answer(dispatch.serial, dispatch.modification, opt_in, before.at if before and stays_out else now)
     dispatches.answer(tx, held, answer)
@@ -91,15 +95,13 @@ def record_answer(context: Context, tx: Transaction, held: Held, opt_in: bool, p
 
 
 async def list_events(context: Context, visit: Visit) -> Listing:
-    return await _listing(context, visit, await _held(context, visit))
+    if held := await _held(context, visit):
+        await context.store.db.confirm_reads()  # Or a school could see a modification that a failover takes back.
+    return await _listing(context, visit, held)
 
 
-async def distribute(context: Context, visit: Visit, listing: Listing) -> wire.DistributeEvent:
-    if pinned := [each for each in listing.held if each.mark is Mark.PINNED]:
-        async with context.store.transaction() as tx:
-            for each in pinned:
-                context.store.dispatches.mark(tx, each.event_key, each.dispatch, Mark.NONE)
-    return wire.DistributeEvent(new_request_id(), wire.VtnId(context.settings.downstream.vtn_id), listing.events)
+def distribution(context: Context, events: tuple[wire.Event, ...]) -> wire.DistributeEvent:
+    return wire.DistributeEvent(new_request_id(), wire.VtnId(context.settings.downstream.vtn_id), events)
 
 
 async def _held(context: Context, visit: Visit) -> list[Held]:
@@ -110,21 +112,26 @@ async def _held(context: Context, visit: Visit) -> list[Held]:
 
 async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:
     now = context.clock.now()
-    events, changes, unanswered = [], [], False
+    events, cut_short, changes, unanswered = [], [], [], False
     for each in held:
         dispatch, end = each.dispatch, each.dispatch.window.end
         program_id, template = await context.store.events.template(each.event_key, dispatch.revision)
         program = context.programs.get(program_id)
         # Rules 50, 52 and 66: an event is listed until the last VEN can have ended it, a cancellation until answered.
-        lingers = ZERO if dispatch.cancelled else template.start_after or ZERO
-        if not program or each.mark is Mark.DONE or now - lingers >= end:
+        over = now - max(template.start_after or ZERO, ZERO) >= end
+        answered = each.answer and each.answer.modification == dispatch.modification
+        # A school that has missed a modification may still be keeping to a later end.
+        misinformed = dispatch.modification and not dispatch.cancelled and not answered
+        if not program or each.mark is Mark.DONE or (over and not misinformed):
             continue
+        if over:
+            cut_short.append(each)
         events.append(school_event(template, program, visit.site, each.event_key, dispatch, visit.profile, now))
         changes += turning_points(dispatch, template.ramp_up, every_step=visit.profile == "2.0a")
-        answered = each.answer and each.answer.modification == dispatch.modification
-        unanswered |= now < end and not answered
+        unanswered |= not over and not answered
     events.sort(key=lambda event: precedence(event, now))
-    return Listing(held, tuple(events), unanswered, min((moment for moment in changes if moment > now), default=None))
+    changes_at = min((moment for moment in changes if moment > now), default=None)
+    return Listing(held, tuple(events), cut_short, unanswered, changes_at)
 
 
 HANDLERS: dict[type, Handler] = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}

@@ -41,6 +41,8 @@ class Vtn:
         self._store = context.store
         self._config = settings.downstream
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
+        self._unsigned: set[Credential] = set()
+        """Senders whose last message was accepted without a signature."""
         self.envelope = Envelope("downstream", settings, self._config.signatures, context.store.first_use)
 
     async def handle(self, request: Request) -> bytes:
@@ -67,9 +69,12 @@ class Vtn:
         credential = proven or _claimed(message)
         if credential and not proven:
             self._rate.spend(credential)
-        visit = await self._store.sites.visit(credential, self._context.clock.now()) if credential else None
+        # A refused message must not keep a school online, so only the usual sender is noted as heard at once.
+        heard = credential in self._unsigned and not decoded.signed
+        heard_at = self._context.clock.now() if heard else None
+        visit = await self._store.sites.visit(credential, heard_at) if credential else None
         try:
-            reply, error = await self._answer(request, decoded, credential, visit), ""
+            reply, error = await self._answer(request, decoded, credential, visit, heard), ""
         except Rejection as rejection:
             error = f"{rejection.code} {rejection}"
             metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
@@ -77,28 +82,34 @@ class Vtn:
             reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         if isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and not error:
             return self.envelope.seal(_idle(reply))
-        body = self.sealed(reply, decoded.profile)
+        body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
         if visit:
             exchange = Exchange(self._context.clock.now(), name_of(message), request.body, body, decoded.repairs, error)
             self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
         return body
 
-    def sealed(self, message: wire.Message | bytes, profile: str) -> bytes:
+    def sealed(self, message: wire.Message | bytes, profile: str, *, over_xmpp: bool) -> bytes:
+        """2.0a has no signatures, and one sent over XMPP would arrive broken."""
         payload = message if isinstance(message, bytes) else wire.encode(message, profile=wire.ProfileName(profile))
-        return self.envelope.seal(payload) if profile == "2.0b" else payload
+        return self.envelope.seal(payload) if profile == "2.0b" and not over_xmpp else payload
 
     async def _answer(
-        self, request: Request, decoded: wire.Decoded, credential: Credential | None, visit: Visit | None
+        self, request: Request, decoded: wire.Decoded, credential: Credential | None, visit: Visit | None, heard: bool
     ) -> wire.Message | bytes:
         message = decoded.message
         handler = _handler(message, request.service)
-        if not visit:
+        if not (visit and credential):
             if isinstance(message, wire.QueryRegistration) and not credential:
                 return registration.offer(self._context, message.request_id)
             raise _stranger(message, credential, proven=request.peer != _NOBODY)
+        self._unsigned.discard(credential)
         await self._authenticate(request, decoded, visit)
+        if not decoded.signed:
+            self._unsigned.add(credential)
+        if not heard:
+            await self._store.sites.visit(credential, self._context.clock.now())
         if decoded.profile == "2.0a":
-            visit = await registration.admit_2a(self._context, visit)
+            visit = await registration.admit_2a(self._context, visit, message)
         if not visit.registration and not isinstance(message, _BEFORE_REGISTRATION):
             raise Rejection(wire.Code.NOT_AUTHORIZED, f"{visit.site.ven_id} is not registered")
         visit = replace(visit, xmpp_address=request.peer.xmpp_address) if request.peer.xmpp_address else visit
@@ -114,11 +125,11 @@ class Vtn:
         required = site.signatures == "required" or (site.signatures == "default" and self._config.signatures.require)
         await self.envelope.verify(request.body, decoded.signed, site.fingerprints, required)
         ven_id = getattr(decoded.message, "ven_id", None)
-        if ven_id and ven_id != site.ven_id:
+        if ven_id is not None and ven_id != site.ven_id:
             # Rule 517 gives 452 for a wrong ID; section 9.2.1.1 gives 463 for speaking as someone else.
             other = await self._store.sites.visit(by_ven_id(ven_id))
             code = wire.Code.NOT_AUTHORIZED if other else wire.Code.INVALID_ID
-            raise Rejection(code, f"venID is {ven_id}, but the sender is {site.ven_id}")
+            raise Rejection(code, f"venID is {ven_id or 'empty'}, but the sender is {site.ven_id}")
 
     async def _note_unreadable(self, request: Request, proven: Credential | None, refusal: Refusal) -> None:
         log.warning("unreadable message", extra={"peer": proven, "error": str(refusal)})

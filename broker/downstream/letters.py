@@ -1,6 +1,7 @@
 """Chooses the next message from a site's outbox, for a poll or a courier alike."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -8,6 +9,7 @@ from broker import wire
 from broker.context import Context
 from broker.downstream import event
 from broker.store import Conflict
+from broker.store.dispatches import Held, Mark
 from broker.store.outbox import EVENTS, Letter, Mode
 from broker.store.sites import Visit
 
@@ -21,6 +23,8 @@ class Draft:
     message: wire.DistributeEvent | bytes
     follow_up: Letter | None
     """What takes the letter's place once it is sent."""
+    last_word_on: Sequence[Held] = ()
+    """Events that are over, and are told only once: VENs need not answer those."""
 
 
 async def next_draft(context: Context, visit: Visit) -> Draft | None:
@@ -33,7 +37,7 @@ async def next_draft(context: Context, visit: Visit) -> Draft | None:
             return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
         listing = await event.list_events(context, visit)
         follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()
-        draft = Draft(letter, await event.distribute(context, visit, listing), follow_up)
+        draft = Draft(letter, event.distribution(context, listing.events), follow_up, listing.cut_short)
         # A 2.0a VEN keeps no clock of its own, so it is also told when its last event has ended.
         if listing.events or (letter.not_before and visit.profile == "2.0a"):
             return draft
@@ -42,13 +46,15 @@ async def next_draft(context: Context, visit: Visit) -> Draft | None:
 
 
 async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent:
-    return await event.distribute(context, visit, await event.list_events(context, visit))
+    return event.distribution(context, (await event.list_events(context, visit)).events)
 
 
 async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
     with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
         async with context.store.transaction() as tx:
             context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)
+            for held in draft.last_word_on:
+                context.store.dispatches.mark(tx, held.event_key, held.dispatch, Mark.DONE)
 
 
 def _repeat(context: Context, visit: Visit, letter: Letter, now: datetime) -> Letter | None:

@@ -13,6 +13,9 @@ from broker.store.sites import Visit
 from broker.translate.dispatch import event_id_of
 from broker.translate.event import ZERO
 
+_MOST_RESOURCES = 1000
+_MOST_CHARACTERS = 100_000
+
 
 async def create_opt(context: Context, visit: Visit, message: wire.CreateOpt) -> wire.Message:
     if set(message.target.ven_ids) - {visit.site.ven_id}:
@@ -57,6 +60,9 @@ async def _replace_schedule(context: Context, visit: Visit, message: wire.Create
             raise Rejection(wire.Code.DEPLOYMENT_ERROR, f"a VEN may have {limits.opt_schedules} opt schedules")
         if sum(len(each.windows) for each in in_force) > limits.opt_windows:
             raise Rejection(wire.Code.DEPLOYMENT_ERROR, f"a VEN's opt schedules may have {limits.opt_windows} windows")
+        if sum(len(name) for each in in_force for name in (each.market_context, *each.resources)) > _MOST_CHARACTERS:
+            reason = f"the targets and market contexts of a VEN's opt schedules may have {_MOST_CHARACTERS} characters"
+            raise Rejection(wire.Code.DEPLOYMENT_ERROR, reason)
         known = [opt_id for opt_id in await store.opts.ids.get(visit.site.id) or () if opt_id != message.opt_id]
         store.opts.ids.put(tx, visit.site.id, (*known, message.opt_id)[-limits.opt_schedules :])
         store.opts.of_sites.put(tx, visit.site.id, after)
@@ -89,8 +95,9 @@ def _resources(message: wire.CreateOpt) -> tuple[str, ...]:
     """Rules 202 and 209: each target that is named, narrowed to each device class that is."""
     targets = _named_in(message.target)
     classes = _named_in(message.device_class) if message.device_class else []
-    if len(targets) * len(classes) > 1000:
-        raise Rejection(wire.Code.DEPLOYMENT_ERROR, "the opt names over 1000 pairs of target and device class")
+    if max(len(targets), 1) * max(len(classes), 1) > _MOST_RESOURCES:
+        reason = f"an opt may name {_MOST_RESOURCES} targets, counting each once for each device class"
+        raise Rejection(wire.Code.DEPLOYMENT_ERROR, reason)
     return tuple([f"{target}, {kind}" for target in targets for kind in classes] or targets or classes)
 
 

@@ -48,13 +48,14 @@ async def create_party_registration(
     registration = Registration(
         message.registration_id or new_id("reg"), mode, address, message.profile_name.value, message.report_only
     )
+    is_new = not message.registration_id or registration.profile != visit.profile
     async with store.transaction() as tx:
-        if not message.registration_id:
+        if is_new:
             # Rule 406: a new registration starts from nothing.
             _erase(context, tx, site)
         _save(context, tx, site, registration)
         store.outbox.withdraw(tx, site.id, REREGISTER)
-        if not message.registration_id and registration.profile == "2.0b":
+        if is_new and registration.profile == "2.0b":
             report.introduce(context, tx, site)
     return offer(context, message.request_id, replace(visit, registration=registration))
 
@@ -87,9 +88,12 @@ async def response(context: Context, visit: Visit, message: wire.Response) -> wi
     return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
 
 
-async def admit_2a(context: Context, visit: Visit) -> Visit:
-    """2.0a has no registration: a school on the roster is registered by speaking it."""
-    if visit.registration and visit.registration.profile == "2.0a":
+async def admit_2a(context: Context, visit: Visit, message: wire.Message) -> Visit:
+    """2.0a has no registration: a school on the roster is registered by speaking it.
+
+    Only a request for events ends a 2.0b registration; a stray answer in the older namespace does not.
+    """
+    if visit.registration and (visit.profile == "2.0a" or not isinstance(message, wire.RequestEvent)):
         return visit
     registration = Registration(new_id("reg"), profile="2.0a")
     async with context.store.transaction() as tx:
@@ -103,10 +107,10 @@ def _route(context: Context, visit: Visit, message: wire.CreatePartyRegistration
     if message.transport_name is wire.TransportName.XMPP:
         if not visit.xmpp_address:
             raise Rejection(wire.Code.DEPLOYMENT_ERROR, "register over XMPP to be served over XMPP")
-        if "/" not in address or address.partition("/")[0].lower() != visit.xmpp_address:
-            reason = f"oadrTransportAddress must be the sender's full address: {visit.xmpp_address}/<resource>"
+        if address and address.partition("/")[0].lower() != visit.xmpp_address:
+            reason = f"oadrTransportAddress must be the sender's own address, {visit.xmpp_address}"
             raise Rejection(wire.Code.NOT_AUTHORIZED, reason)
-        return Mode.XMPP, address
+        return Mode.XMPP, address or visit.xmpp_address  # Rule 402 asks for an address only over HTTP.
     if message.http_pull_model is not False:
         return Mode.PULL, ""
     if not address:

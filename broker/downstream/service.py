@@ -26,7 +26,9 @@ async def run(context: Context, listener: socket.socket) -> None:
     """Serves until cancelled, then finishes the requests under way."""
     config, limits = context.settings.downstream, context.settings.limits
     vtn = Vtn(context)
-    app = openadr_app(vtn.handle, services=list(wire.Service), limits=limits, insecure=config.insecure)
+    app = openadr_app(
+        vtn.handle, services=list(wire.Service), limits=limits, insecure=config.insecure, face="downstream"
+    )
     # A handshake costs forty polls, so a connection must outlast the wait between two.
     keep_alive_s = max(limits.idle_connection, 2 * config.poll_every).total_seconds()
     server_tls = tls.server_context(config.tls) if config.tls else None
@@ -71,7 +73,8 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
     assert login, "the settings require it"
 
     async def on_presence(address: str, available: bool) -> None:
-        if visit := await context.store.sites.visit(by_xmpp_address(address)):
+        visit = await context.store.sites.visit(by_xmpp_address(address))
+        if visit and visit.registration and visit.registration.mode is Mode.XMPP:
             await note_reachable(context, visit.site, available)
 
     def link(site: Site, address: str, _: str) -> Link:

@@ -29,9 +29,9 @@ return found
 class Mark(StrEnum):
     NONE = ""
     PINNED = "pinned"
-    """Answered through EiOpt, which outranks oadrCreatedEvent until the next distribution (rule 206)."""
+    """Answered through EiOpt, which from then on outranks oadrCreatedEvent (rule 206)."""
     DONE = "done"
-    """Its cancellation has been acknowledged."""
+    """The school has heard that it is cancelled, or that it was cut short."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,14 +67,17 @@ class Dispatches:
         """Saves at most a batch, and tells their schools."""
         self._dispatches(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
         for dispatch in dispatches:
-            self.mark(tx, event_key, dispatch, Mark.NONE)
+            # A modification keeps the mark, but a cancellation is always news.
+            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_mark_at(event_key, dispatch), Mark.NONE.value)
         self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], Letter(EVENTS))
 
     def answer(self, tx: Transaction, held: Held, answer: Answer) -> None:
+        """Conflicts if the dispatch has been marked since it was read."""
+        tx.expect(held.mark.value, "HGET", *_mark_at(held.event_key, held.dispatch))
         self._answers(held.event_key).put(tx, _field(held.dispatch), answer)
 
     def mark(self, tx: Transaction, event_key: str, dispatch: Dispatch, mark: Mark) -> None:
-        tx.add("HSET", key("held", dispatch.site_id), f"{event_key}:{dispatch.serial}", mark.value)
+        tx.add("HSET", *_mark_at(event_key, dispatch), mark.value)
 
     def release(self, tx: Transaction, event_key: str, latest: Sequence[Dispatch]) -> None:
         """The event is closed: its schools no longer hold it."""
@@ -91,6 +94,10 @@ class Dispatches:
 
     def _answers(self, event_key: str) -> Table[str, Answer]:
         return Table(self._db, key("answers", event_key), Answer)
+
+
+def _mark_at(event_key: str, dispatch: Dispatch) -> tuple[str, str]:
+    return key("held", dispatch.site_id), f"{event_key}:{dispatch.serial}"
 
 
 def _field(dispatch: Dispatch) -> str:

@@ -91,18 +91,19 @@ class Outbox:
 
     async def claim(self, mode: Mode, now: datetime, until: datetime, most: int) -> list[SiteId]:
         """Sites to deliver to. No other courier gets them before `until`, unless a letter is posted."""
-        due = await self._db.call(*_CLAIM(_round(mode), now.timestamp(), _score(until), most))
+        due = await self._db.call(*_CLAIM(_round(mode), _score(now), _score(until), most))
         return [SiteId(site_id.decode()) for site_id in due]
 
     def release(self, tx: Transaction, mode: Mode, site_id: SiteId, claim: datetime, again_at: datetime | None) -> None:
         """Conflicts if a letter was posted during the claim, which leaves the site due."""
         tx.expect(_score(claim), "ZSCORE", _round(mode), site_id)
-        tx.add("ZADD", _round(mode), again_at.timestamp() if again_at else "+inf", site_id)
+        tx.add("ZADD", _round(mode), _score(again_at) if again_at else "+inf", site_id)
 
 
 def _round(mode: Mode) -> str:
     return key("courier", mode)
 
 
-def _score(claim: datetime) -> int:
-    return int(claim.timestamp())
+def _score(moment: datetime) -> int:
+    """In milliseconds, so that a claim can be told from the next."""
+    return int(moment.timestamp() * 1000)

@@ -20,7 +20,7 @@ class Registration:
     id: str
     mode: Mode = Mode.PULL
     address: str = ""
-    """The base address of a push site, or the full JID of an XMPP site."""
+    """The base address of a push site, or the JID of an XMPP site."""
     profile: Literal["2.0a", "2.0b"] = "2.0b"
     report_only: bool = False
 

@@ -7,14 +7,13 @@ from datetime import datetime, timedelta
 from itertools import accumulate
 
 from broker import wire
+from broker.errors import Rejection
 from broker.policy.dispatch import Dispatch
 from broker.policy.levels import simple_level
 from broker.policy.program import Program
 from broker.policy.site import Site
-from broker.policy.timeline import Step, Window, clip, spans_of, steps_of
+from broker.policy.timeline import Span, Step, Window, clip, spans_of, steps_of
 from broker.translate.event import ZERO, is_simple, kw_per_unit, main_signal
-
-_QUANTITIES = ("power", "energy")
 
 
 def event_id_of(event_key: str, dispatch: Dispatch) -> wire.EventId:
@@ -63,10 +62,10 @@ def turning_points(dispatch: Dispatch, ramp_up: timedelta | None, every_step: bo
     return [*moments, *(span.end for span in spans_of(dispatch.start, dispatch.steps))] if every_step else moments
 
 
-def precedence(event: wire.Event, now: datetime) -> tuple[bool, float, datetime, str]:
+def precedence(event: wire.Event, now: datetime) -> tuple[bool, bool, float, datetime, str]:
     """Rule 15: active events by priority, then the rest by start. A cancelled one keeps its place."""
-    pending = now < event.start
-    return pending, 0 if pending else event.priority or float("inf"), event.start, event.event_id
+    pending, completed = now < event.start, event.status is wire.EventStatus.COMPLETED
+    return completed, pending, 0 if pending else event.priority or float("inf"), event.start, event.event_id
 
 
 def _status(dispatch: Dispatch, ramp_up: timedelta | None, window: Window, now: datetime) -> wire.EventStatus:
@@ -81,15 +80,18 @@ def _status(dispatch: Dispatch, ramp_up: timedelta | None, window: Window, now: 
 def _signals(
     template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
-    main = main_signal(template, program)
+    main = _main(template, program)
     own = _scaled(dispatch.steps, 1 / kw_per_unit(main))
 
     def steps(signal: wire.Signal) -> Sequence[Step]:
         if signal is main:
             return own
         fitted = _fitted(template, signal, dispatch)
-        if program.strategy == "split" and signal.unit and signal.unit.kind.startswith(_QUANTITIES):
-            # Any other amount is the portfolio's too, and is shared as the main one is.
+        # Any other amount is the portfolio's too, and is shared as the main one is.
+        kind = signal.unit.kind if signal.unit and program.strategy == "split" else ""
+        if kind.startswith("power"):
+            return _shared(dispatch.start, fitted, own, _fitted(template, main, dispatch))
+        if kind.startswith("energy"):  # An amount for a whole interval, which cannot be cut.
             whole = _mean(_fitted(template, main, dispatch))
             return _scaled(fitted, _mean(own) / whole if whole else 0)
         return fitted
@@ -101,7 +103,7 @@ def _signals_2a(
     template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
     """Rule 7: one SIMPLE signal. The utility's own is passed on, unless the school has a share to be told."""
-    main = main_signal(template, program)
+    main = _main(template, program)
     given = None if program.strategy == "split" else next(filter(is_simple, template.signals), None)
     steps: Sequence[Step]
     if given:
@@ -110,6 +112,13 @@ def _signals_2a(
         levels = (simple_level(program, site, step.value, main.type, dispatch.baseline_kw) for step in dispatch.steps)
         steps = [Step(step.duration, level) for step, level in zip(dispatch.steps, levels, strict=True)]
     return (_signal(wire.Signal("simple", wire.SignalType.LEVEL, main.signal_id, ()), steps, active_at),)
+
+
+def _main(template: wire.Event, program: Program) -> wire.Signal:
+    try:
+        return main_signal(template, program)
+    except Rejection:  # The policy has changed since. The event must still be written, to be cancelled.
+        return template.signals[0]
 
 
 def _signal(signal: wire.Signal, steps: Sequence[Step], active_at: timedelta | None) -> wire.Signal:
@@ -139,9 +148,26 @@ def _fitted(template: wire.Event, signal: wire.Signal, dispatch: Dispatch) -> Se
     return steps_of(clip(spans, window.start, window.end))
 
 
+def _shared(start: datetime, steps: Sequence[Step], own: Sequence[Step], whole: Sequence[Step]) -> Sequence[Step]:
+    """`steps` times `own` over `whole` at each moment, so that a new share leaves the past alone (rule 20)."""
+    spans, wholes = spans_of(start, steps), spans_of(start, whole)
+    return steps_of(
+        [
+            Span(span.start, span.end, _times(span.value, abs(share.value / total.value) if total.value else 0))
+            for share in spans_of(start, own)
+            for total in clip(wholes, share.start, share.end)
+            for span in clip(spans, total.start, total.end)
+        ]
+    )
+
+
 def _scaled(steps: Sequence[Step], factor: float) -> Sequence[Step]:
+    return steps if factor == 1 else [Step(step.duration, _times(step.value, factor)) for step in steps]
+
+
+def _times(value: float, factor: float) -> float:
     # Twelve digits drop the noise of the multiplication, and nothing that a meter could show.
-    return steps if factor == 1 else [Step(step.duration, float(f"{step.value * factor:.12g}")) for step in steps]
+    return float(f"{value * factor:.12g}")
 
 
 def _mean(steps: Sequence[Step]) -> float:
