@@ -42,6 +42,8 @@ def _http_url(value: str) -> str:
     parts = urlsplit(value)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
         raise ValueError("expected an http:// or https:// address")
+    if "@" in parts.netloc:  # The address is shown in logs and errors.
+        raise ValueError("expected no user name or password; OpenADR identifies peers by certificate")
     return value.rstrip("/")
 
 
@@ -196,6 +198,8 @@ class Upstream(Face):
             raise ValueError("give either url or xmpp")
         if self.xmpp and self.push:
             raise ValueError("push is for HTTP; leave it out with xmpp")
+        if self.xmpp and (self.signatures.sign or self.signatures.peer_cert):
+            raise ValueError("XML signatures do not survive XMPP; leave signatures out with xmpp")
         if self.push and self.tls and not self.push.fingerprints:
             raise ValueError("push.fingerprints must name the certificate that the utility pushes with")
         if self.url and self.url.lower().startswith("https") != (self.tls is not None):

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from broker import wire
 from broker.store.utility import Owed
-from broker.upstream.intake import Intake, cancel_all_but
+from broker.upstream.intake import Intake, cancel_all_but, is_cancellation
 from broker.upstream.link import Declined, Session, once
 
 _WAIT_FOR_THE_REST = timedelta(seconds=3)
@@ -32,14 +32,15 @@ async def distribute_event(
         if event_id not in newest and not each.event_key and now - each.received_at < _STILL_OWED_FOR
     }
     async with store.transaction() as tx:
+        # Cancellations are queued first, so that an event which replaces another finds its schools free.
+        await cancel_all_but(session.context, tx, newest)
         intake = Intake(session, tx, now)
-        for event_id, event in newest.items():
+        for event_id, event in sorted(newest.items(), key=lambda item: not is_cancellation(item[1])):
             earlier = unsent.get(event_id)
             since = earlier.received_at if earlier and earlier.modification_number == event.modification_number else now
             answer = await intake.take(event, Owed(event.modification_number, message.request_id, since))
             if event.response_required is wire.ResponseRequired.ALWAYS:
                 owed[event_id] = answer
-        await cancel_all_but(session.context, tx, newest)
         store.utility.owed.drop(tx)
         store.utility.owed.put_many(tx, owed)
 

@@ -39,7 +39,7 @@ class Intake:
             reason = f"modification {event.modification_number} is older than {known.modification_number}"
             _report(event, Refusal(wire.Code.OUT_OF_SEQUENCE.value, reason))
             return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
-        if isinstance(event, wire.Event) and event.status is wire.EventStatus.CANCELLED:
+        if is_cancellation(event):
             if known:
                 self._cancel(known, event.modification_number)
             return replace(owed, opt_in=True)  # Rules 36 and 60.
@@ -146,6 +146,10 @@ def _placeholder(event: _Listed, program: Program | None, now: datetime) -> Even
         empty = replace(empty, start=start, steps=steps, market_context=event.market_context)
     program_id = program.id if program else None
     return EventRecord(empty, event.event_id, event.modification_number, program_id, "utility", now)
+
+
+def is_cancellation(event: _Listed) -> bool:
+    return isinstance(event, wire.Event) and event.status is wire.EventStatus.CANCELLED
 
 
 def is_live(record: EventRecord, now: datetime) -> bool:

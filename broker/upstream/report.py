@@ -16,7 +16,7 @@ from broker.store.reports import Agenda, Progress, Reply
 from broker.store.utility import Trouble
 from broker.translate.replies import new_request_id
 from broker.upstream import drafts, subscriptions
-from broker.upstream.link import Declined, Session, UtilityError
+from broker.upstream.link import Declined, Handler, Session, UtilityError
 
 log = logging.getLogger(__name__)
 
@@ -51,11 +51,11 @@ async def registered_report(session: Session, message: wire.RegisteredReport) ->
 
 
 async def create_report(session: Session, message: wire.CreateReport) -> wire.Message | None:
-    return await subscriptions.create(session, message.request_id, message.requests, pushed=_is_pushed(session))
+    return await subscriptions.create(session, message.request_id, message.requests, pushed=session.pushed)
 
 
 async def cancel_report(session: Session, message: wire.CancelReport) -> wire.Message | None:
-    return await subscriptions.cancel(session, message, pushed=_is_pushed(session))
+    return await subscriptions.cancel(session, message, pushed=session.pushed)
 
 
 async def update_report(session: Session, message: wire.UpdateReport) -> wire.Message:
@@ -181,11 +181,7 @@ class _Round:
         return time.time() + min(wait_s, _LONGEST_BACKOFF_S * random.uniform(0.8, 1))
 
 
-def _is_pushed(session: Session) -> bool:
-    return bool(session.config.push or session.config.xmpp)
-
-
-HANDLERS = {
+HANDLERS: dict[type, Handler] = {
     wire.RegisterReport: register_report,
     wire.RegisteredReport: registered_report,
     wire.CreateReport: create_report,

@@ -188,6 +188,17 @@ async def test_adjacent_events_do_not_overlap_and_of_overlapping_ones_the_higher
     await eventually(superseded, within_s=15)  # Sooner than the periodic review.
 
 
+async def test_an_event_that_replaces_another_is_accepted_at_its_first_answer(rig):
+    utility, school = rig.utility, await rig.school()
+    event = utility.issue(shed_event(rig.at("10:00"), kw=100))
+    await answered(rig, event)
+    for end, start in [(utility.drop, "09:45"), (utility.cancel, "09:30")]:
+        end(event)
+        event = utility.issue(shed_event(rig.at(start), kw=100))
+        assert await nth_answer(rig, event, 1) == (0, 200, IN)
+    assert [each.start for each in await school.request_events() if not is_cancelled(each)] == [event.start]
+
+
 async def test_a_modification_into_another_programme_moves_the_event_to_its_schools(make_rig):
     rig = await make_rig(sites=[site(1), site(2, program="temperature")])
     shedding, cooling = await rig.schools()

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 from broker import wire
+from broker.settings import Upstream
 from broker.simulator.events import shed_event
 from broker.simulator.speech import Speech
 from tests.support.pki import Pki
@@ -90,6 +91,12 @@ async def test_where_signatures_are_optional_none_is_accepted_but_a_wrong_one_is
     await nothing_changed(rig, caplog, 1)
     rig.utility.speech = Speech(signer=rig.files.signer("utility"))
     assert await answered(rig, rig.utility.modify(event)) == (200, IN)
+
+
+def test_signatures_over_xmpp_are_refused_in_the_settings():
+    tls = {"cert": "ven.crt", "key": "ven.key", "ca": "ca.crt"}
+    with pytest.raises(ValueError, match="do not survive XMPP"):
+        Upstream(tls=tls, xmpp={"jid": "a@localhost/c", "vtn_jid": "vtn@localhost"}, signatures={"peer_cert": "u.crt"})
 
 
 @pytest.mark.rule(68, face="upstream")
