@@ -2,10 +2,13 @@
 
 import asyncio
 
+import pytest
+
 from broker import settings, wire
 from broker.simulator.events import shed_event
-from broker.store import embedded
+from broker.store import LeaseLost, embedded
 from broker.store.utility import LEADER
+from broker.upstream.link import Line
 from tests.support.rig import eventually
 from tests.support.upstream import answered, distribution, polled
 
@@ -48,3 +51,12 @@ async def test_a_leader_that_has_been_replaced_stores_nothing_and_falls_silent(r
     await store.db.call("DEL", store.lease(LEADER).key)
     await polled(rig)
     assert len(utility.registrations) == 1
+
+
+async def test_a_replica_without_the_lease_takes_nothing_from_the_utilitys_queue(make_rig):
+    rig = await make_rig(roles={"worker"})
+    config, link = rig.context.settings.upstream, await rig.link(rig.settings["upstream"]["url"], "ven")
+    stale = rig.context.fenced(rig.store.lease(LEADER))
+    with pytest.raises(LeaseLost):
+        await Line(stale, config, link).ask(wire.Poll("AGG_1"))
+    assert not rig.utility.received
