@@ -1,0 +1,102 @@
+"""A portfolio's connections to one server, and the requests that all its schools make in one pass."""
+
+import asyncio
+import contextlib
+import gc
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from benchmarks.scale import checks
+from benchmarks.scale.client import Client
+from benchmarks.scale.portfolio import STEP, Portfolio
+from benchmarks.scale.process import Family
+from broker import wire
+from broker.clock import Clock
+from broker.simulator.metering import Metering
+from broker.translate.replies import new_request_id
+
+_MOST_PLAIN_CONNECTIONS = 3500
+"""Beyond this, schools without a certificate share connections, to stay within the limit on open files."""
+
+
+@dataclass(frozen=True, slots=True)
+class Pass:
+    replies: list[bytes]
+    cpu_us: float
+    """What the server's processes spent meanwhile, for each request."""
+
+
+class Crowd:
+    def __init__(self, portfolio: Portfolio, port: int, family: Family) -> None:
+        sites = portfolio.sites
+        self.ven_ids = [site.ven_id for site in sites]
+        self.polls = [wire.encode(wire.Poll(ven_id)) for ven_id in self.ven_ids]
+        connected = sites if portfolio.tls else sites[:_MOST_PLAIN_CONNECTIONS]
+        clients = [Client(port, portfolio.client_tls(site)) for site in connected]
+        self.clients = [clients[number % len(clients)] for number in range(len(sites))]
+        self._family = family
+
+    def close(self) -> None:
+        for client in self.clients:
+            client.close()
+
+    async def send(self, service: str, bodies: Sequence[bytes | None], in_flight: int = 32) -> Pass:
+        """Each school sends its own body, if it has one."""
+        replies, turns = [b""] * len(bodies), (number for number, body in enumerate(bodies) if body)
+
+        async def lane() -> None:
+            for number in turns:
+                replies[number] = await self.clients[number].send(service, bodies[number])
+
+        with steady():
+            before_s = self._family.cpu_s()
+            await asyncio.gather(*(lane() for _ in range(in_flight)))
+            spent_s = self._family.cpu_s() - before_s
+        return Pass(replies, spent_s / sum(map(bool, bodies)) * 1e6)
+
+    async def poll_idle(self, in_flight: int = 32) -> float:
+        """The server's microseconds of CPU for each poll."""
+        done = await self.send(wire.Service.POLL, self.polls, in_flight)
+        for ven_id, reply in zip(self.ven_ids, done.replies, strict=True):
+            checks.idle(reply, ven_id)
+        return done.cpu_us
+
+    async def poll_event(self, start: datetime, in_flight: int = 32) -> tuple[float, list[wire.Event]]:
+        done = await self.send(wire.Service.POLL, self.polls, in_flight)
+        pairs = zip(self.ven_ids, done.replies, strict=True)
+        return done.cpu_us, [checks.dispatched(reply, ven_id, start) for ven_id, reply in pairs]
+
+    async def report(self, readings: Sequence[wire.UpdateReport], in_flight: int = 32) -> float:
+        done = await self.send(wire.Service.REPORT, [wire.encode(reading) for reading in readings], in_flight)
+        for reading, reply in zip(readings, done.replies, strict=True):
+            checks.stored(reply, reading.ven_id, reading.request_id)
+        return done.cpu_us
+
+    async def accept(self, events: Sequence[wire.Event]) -> None:
+        answers = [wire.encode(acceptance(event)) for event in events]
+        for ven_id, reply in zip(self.ven_ids, (await self.send(wire.Service.EVENT, answers)).replies, strict=True):
+            checks.idle(reply, ven_id)
+
+
+def reading(ven_id: str, request: wire.ReportRequest, start: datetime, kwh: float) -> wire.UpdateReport:
+    return wire.UpdateReport(new_request_id(), (Metering(Clock()).report(request, [(start, STEP, kwh)]),), ven_id)
+
+
+def acceptance(event: wire.Event) -> wire.CreatedEvent:
+    answer = wire.EventResponse(event.event_id, event.modification_number, wire.OptType.OPT_IN)
+    return wire.CreatedEvent(wire.ok(), event.target.ven_ids[0], (answer,))
+
+
+def this_second() -> datetime:
+    return datetime.now(UTC).replace(microsecond=0)
+
+
+@contextlib.contextmanager
+def steady() -> Iterator[None]:
+    """The generator's own garbage collection would be taken for the server's latency."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()

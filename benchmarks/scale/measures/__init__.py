@@ -1,0 +1,1 @@
+"""Each module starts the servers that it needs, and yields its figures."""

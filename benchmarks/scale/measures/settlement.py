@@ -1,0 +1,31 @@
+"""`oadr-broker settle` for a whole period, none of which has been settled before."""
+
+import json
+import time
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from benchmarks.scale import checks, past
+from benchmarks.scale.figures import Figure
+from benchmarks.scale.portfolio import Portfolio
+from benchmarks.scale.process import command
+from benchmarks.scale.size import Size
+
+_EVENTS = 8
+"""All that a period's eight hours allow."""
+
+
+async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
+    """No broker runs, so the time includes starting Redis and loading its files."""
+    portfolio = Portfolio(folder, size.schools)
+    await past.fill(portfolio, size.days, events=_EVENTS)
+    started_s = time.perf_counter()
+    output, progress = await command(folder, "settle", "--config", portfolio.config, "--format", "json")
+    took_s = time.perf_counter() - started_s
+    checks.require(f"Settling: {_EVENTS} of {_EVENTS}" in progress, f"no progress was shown: {progress}")
+    events = json.loads(output)["settlements"]
+    checks.require([len(event["schools"]) for event in events] == [size.schools] * _EVENTS, "schools are missing")
+    for event in events:
+        checks.near(event["portfolio"]["asked_kwh"], portfolio.target_kw, "what was asked", 1e-4)
+        checks.near(event["portfolio"]["delivered_kwh"], portfolio.target_kw, "what was delivered", size.schools**-0.5)
+    yield Figure(f"Settlement of {_EVENTS} events for {size.schools:,} schools", [took_s], "s", 10, "progress shown")

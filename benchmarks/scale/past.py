@@ -1,0 +1,104 @@
+"""Fills a stopped broker's store as weeks of service would have: registrations, readings and events."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from benchmarks.scale.portfolio import STEP, Portfolio, quarter_hour
+from broker import wire
+from broker.cli.assembly import attached, import_roster
+from broker.clock import SteppedClock
+from broker.context import Context
+from broker.files.configuration import load_configuration
+from broker.jobs.split import split
+from broker.policy.dispatch import Answer
+from broker.policy.evidence import Floats, Grid
+from broker.policy.metering import SLOTS, Detail, Sheets, TrackId
+from broker.policy.meters import Offer, layout_of
+from broker.policy.timeline import DAY, HOUR
+from broker.policy.tracks import Shape
+from broker.simulator.events import shed_event
+from broker.simulator.metering import usage_offer
+from broker.store import batches
+from broker.store.dispatches import Held, Mark
+from broker.store.events import EventRecord, new_key
+from broker.store.pages import Page
+from broker.store.registrations import Registration
+from broker.store.telemetry import Head
+from broker.translate.event import for_policy
+from broker.translate.replies import new_id
+from broker.translate.report_offers import read_offer
+
+_STEP_S = int(STEP.total_seconds())
+_NOTHING = Sheets({}, {})
+
+
+@dataclass(frozen=True, slots=True)
+class Past:
+    read_until: datetime
+    requests: tuple[wire.ReportRequest, ...]
+    """What every school has been asked to report."""
+
+
+async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int = 0, corrections: bool = True) -> Past:
+    """One event on each of the last `events` days. The last `unread` intervals are left for the schools to report.
+
+    Without `corrections`, the meters' own readings, which only a new reading looks at, are left out.
+    """
+    configuration = load_configuration(portfolio.config)
+    until = quarter_hour() - unread * STEP
+    async with attached(configuration) as context:
+        await import_roster(context, configuration)
+        now = context.clock.now()
+        offer, requests = read_offer([usage_offer(now)], _STEP_S, context.settings.limits, now)
+        await _register(context, portfolio, offer, until)
+        starts = [quarter_hour() - HOUR * 2 - DAY * back for back in range(events, 0, -1)]
+        for page in Page.between(_STEP_S, (until - DAY * days).timestamp(), until.timestamp()):
+            grid = Grid(page.start, STEP, min(SLOTS, (until - page.start) // STEP))
+            shedding = sum((grid.cover(start, start + HOUR) for start in starts), np.zeros(grid.slots))
+            load_kw = portfolio.load_kw(grid) - np.outer(portfolio.capacity_kw / 2, shedding)
+            ids = [site.id for site in portfolio.sites]
+            await context.store.telemetry.import_load(ids, grid, load_kw, context.settings.retention, now)
+            if corrections and grid.end > now - context.settings.retention.corrections:
+                await _keep_readings(context, ids, offer, page, load_kw)
+        for start in starts:
+            await _hold_event(replace(context, clock=SteppedClock(start - timedelta(minutes=10))), portfolio, start)
+    return Past(until, requests)
+
+
+async def _register(context: Context, portfolio: Portfolio, offer: Offer, until: datetime) -> None:
+    store = context.store
+    for batch in batches(portfolio.sites):
+        async with store.transaction() as tx:
+            for site in batch:
+                store.registrations.save(tx, site.id, Registration(new_id("reg")))
+                store.registrations.seen.put(tx, site.id, context.clock.now().timestamp())
+                store.reports.offers.put(tx, site.id, offer)
+                store.telemetry.heads.put(tx, site.id, Head(1, until.timestamp()))
+
+
+async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: Page, load_kw: Floats) -> None:
+    track = TrackId(layout_of(offer.meters), 1, offer.meters[0].source, Shape.INTERVAL)
+    kept, now = context.settings.retention, context.clock.now()
+    for batch in batches(list(zip(ids, (load_kw * (STEP / HOUR)).tolist(), strict=True))):
+        async with context.store.transaction() as tx:
+            for site_id, energies_kwh in batch:
+                entries = [(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
+                sheets = Sheets({page.number: Detail([(track, entries)])}, {})
+                context.store.telemetry.save(tx, site_id, _STEP_S, _NOTHING, sheets, kept, now)
+
+
+async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:
+    """It is split by the broker's own job, and accepted by every school. Settling it is left to be done."""
+    store, now, key = context.store, context.clock.now(), new_key()
+    template = shed_event(start, portfolio.target_kw)
+    event = for_policy(template, context.programs["shed"], key, 0, now)
+    async with store.transaction() as tx:
+        store.events.save(tx, EventRecord(event, template.event_id, 0, "shed", "local", now), template, now)
+    await split(context, key)
+    for batch in batches([dispatch for dispatch, _ in (await store.dispatches.latest(key)).values()]):
+        async with store.transaction() as tx:
+            for dispatch in batch:
+                store.dispatches.answer(tx, Held(key, Mark.NONE, dispatch, None), Answer(1, 0, True, now))
+                store.outbox.of(dispatch.site_id).drop(tx)
