@@ -54,6 +54,17 @@ async def test_modifying_a_running_event_leaves_its_past_alone(rig, api):
     await rig.dispatch(school, lambda event: values_of(event) == [1000, 400])
 
 
+async def test_a_running_drill_gives_way_to_a_real_event(rig, api):
+    school = await rig.school("S003")
+    await api("POST", "events", hour_of(100, program="shed"))
+    drill = await rig.dispatch(school)
+    event = rig.utility.issue(shed_event(rig.at("09:30"), kw=1000))
+    assert (await eventually(lambda: rig.utility.answer_to(event))).opt_type is wire.OptType.OPT_IN
+    await school.sync()
+    assert is_cancelled(school.events.pop(drill.event_id)) and values_of(school.event) == [1000]
+    assert (await api.refusal(409, "POST", "events", DRILL))[0] == "start"
+
+
 async def test_a_drill_for_chosen_schools_reaches_only_them(rig, api):
     schools = await rig.schools()
     drill = DRILL | hour_of(150, site_ids=["S001"])

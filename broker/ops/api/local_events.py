@@ -12,6 +12,7 @@ from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
 from broker.ops.api.shapes import Page, Paged, Paging, Shape
+from broker.ops.problems import Refused
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatch import Reason
@@ -39,14 +40,14 @@ class SplitPreview(Shape):
 @router.post("/events/preview")
 async def preview_event(desk: AtDesk, body: drafting.NewEvent, paging: Paged) -> SplitPreview:
     """What each school would be asked if the event were started now. Nothing is saved."""
-    record, _ = await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now)
+    record, _ = await _created(desk, body)
     return await _preview(desk, record, paging)
 
 
 @router.post("/events", status_code=201)
 async def start_event(desk: AtDesk, body: drafting.NewEvent) -> EventDetail:
     """The utility is not told of it."""
-    record, template = await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now)
+    record, template = await _created(desk, body)
     async with desk.change("event.start", record.event_id, _detail(desk, record)) as tx:
         desk.store.events.save(tx, record, template, desk.now)
     return await get_event(desk, record.key)
@@ -68,8 +69,20 @@ async def modify_event(desk: AtDesk, event_key: str, body: drafting.Timing) -> E
     return await get_event(desk, event_key)
 
 
+async def _created(desk: Desk, body: drafting.NewEvent) -> tuple[EventRecord, wire.Event]:
+    return await _clear(desk, *await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now))
+
+
 async def _modified(desk: Desk, record: EventRecord, body: drafting.Timing) -> tuple[EventRecord, wire.Event]:
-    return await drafting.modify(desk.context, body, record, desk.program(record.program or "", 409), desk.now)
+    program = desk.program(record.program or "", 409)
+    return await _clear(desk, *await drafting.modify(desk.context, body, record, program, desk.now))
+
+
+async def _clear(desk: Desk, record: EventRecord, template: wire.Event) -> tuple[EventRecord, wire.Event]:
+    for other in await desk.store.events.open():
+        if record.gives_way_to(other, desk.now):
+            raise Refused(409, "start", f"a drill cannot overlap the event {other.event_id}; choose another time")
+    return record, template
 
 
 async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPreview:
