@@ -2,6 +2,7 @@
 
 import asyncio
 import unicodedata
+from itertools import compress
 
 from broker.policy.site import Site, SiteId
 from broker.store import Store
@@ -26,10 +27,12 @@ class Directory:
 
     async def search(self, query: str) -> list[Site]:
         """The sites whose ID, name, venID or group hold every word of the query."""
-        found = list(zip((await self.sites()).values(), self._texts, strict=True))
+        sites = list((await self.sites()).values())
+        texts = self._texts
         for word in _folded(query).split():
-            found = [entry for entry in found if word in entry[1]]
-        return [site for site, _ in found]
+            matches = [word in text for text in texts]
+            sites, texts = list(compress(sites, matches)), list(compress(texts, matches))
+        return sites
 
 
 def _searchable(site: Site) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import date, datetime
+from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Body, Query
@@ -14,6 +15,7 @@ from broker.files.text import quoted
 from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.roster import OverrideLock, differences
 from broker.ops.api.shapes import Page, Paged, Search, Shape
+from broker.ops.census import census
 from broker.ops.problems import Refused
 from broker.policy.history import Budget, budget_used, reliability
 from broker.policy.site import Site
@@ -74,14 +76,14 @@ async def list_sites(
 ) -> Page[SiteSummary]:
     if program is not None:
         desk.program(program, 422)
-    sites = [
-        site
-        for site in await desk.directory.search(q)
-        if site.retired == (link is Link.RETIRED) and program in (None, site.program) and group in (None, site.group)
-    ]
-    if link:
-        sites = [site for site, now in zip(sites, await _presence(desk, sites), strict=True) if now.link is link]
-    sites.sort(key=lambda site: getattr(site, "id" if sort == "site_id" else sort), reverse=descending)
+    retired = link is Link.RETIRED
+    sites = [site for site in await desk.directory.search(q) if site.retired == retired]
+    if program is not None or group is not None:
+        sites = [site for site in sites if program in (None, site.program) and group in (None, site.group)]
+    if link and not retired:
+        counts = (await census(desk.context)).programs
+        sites = [site for site in sites if site.program in counts and counts[site.program].links.get(site.id) is link]
+    sites.sort(key=attrgetter("id" if sort == "site_id" else sort), reverse=descending)
     shown = paging.cut(sites)
     return paging.page(list(map(_summary, shown, await _presence(desk, shown))), len(sites))
 

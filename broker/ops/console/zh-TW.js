@@ -236,6 +236,7 @@ export const CAUSES = [
   [/^it is more than a year away/, "不得晚於一年後"],
   [/^the end must be after the start/, "必須晚於開始時間"],
   [/^this opt-out is already recorded/, "此時段已登記過"],
+  [/^a drill cannot overlap the event (.*);/, "演練不得與事件 {1} 重疊，請另選時間"],
   [/^the event has begun/, "事件已開始，無法變更開始時間"],
   [/^the event would end in the past/, "結束時間已過；如要立即停止，請取消事件"],
   [/^a SIMPLE level is/, "SIMPLE 等級須為 0、1、2 或 3"],
