@@ -102,8 +102,8 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
         or not (record.key in settled and settled[record.key].over)
         or any(start < record.ends_at for start in unsummed_from)
     ]
-    for done, task in enumerate(stale):
-        show(done, len(stale))
+    show(0, len(stale))
+    for done, task in enumerate(stale, 1):
         lease = work.lease(task)
         await lease.wait(every_s=0.1)
         async with lease.kept():
@@ -115,7 +115,7 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
                     async with fenced.store.transaction() as tx:
                         work.finish(tx, task, mark, again_at)
                         work.failures.delete(tx, [task.name])
-        show(done + 1, len(stale))
+        show(done, len(stale))
 
 
 async def _report_activations(
@@ -148,7 +148,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
     with Progress(console=console, transient=True) if console.is_terminal else contextlib.nullcontext() as bars:
 
         def show(stage: str, done: int, total: int) -> None:
-            if bars:
+            if bars and total:
                 if stage not in stages:
                     stages[stage] = bars.add_task(stage, total=total)
                 bars.update(stages[stage], completed=done)

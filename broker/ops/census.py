@@ -1,6 +1,7 @@
 """How each programme stands now: its schools by link state, the capacity at hand, and its activations."""
 
 import asyncio
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from datetime import date, datetime
 from weakref import WeakKeyDictionary
 
 from broker.context import Context, repeat
+from broker.policy.opts import Opts
 from broker.policy.program import Program
 from broker.policy.season import Progress, available_kw, period_progress
 from broker.policy.site import ProgramId, Site
@@ -16,6 +18,7 @@ from broker.policy.state import SiteState
 from broker.policy.timeline import DAY
 from broker.store import Store, batches
 from broker.store.registrations import Link
+from broker.store.utility import LEADER
 
 _ALWAYS_FRESH_SITES = 500
 _FRESH_S = 5
@@ -23,7 +26,9 @@ _RECOUNT_EVERY_S = 30
 _OLDEST_S = 90
 _REST_PER_COUNT = 10
 """After a count, rest this many times as long as it took."""
-_SITES_A_TURN = 1000
+_LINKS_A_TURN = 2000
+_JUDGED_A_TURN = 100
+_PAUSE_S = 0.005
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,25 +56,27 @@ async def census(context: Context) -> Census:
 
 
 async def keep_fresh(context: Context) -> None:
-    """Counts every half minute, so that nobody has to wait for a count."""
+    """Counts every half minute, so that nobody has to wait, if this process has a console or the gauges to serve."""
     count = _counts.setdefault(context.store, _Count())
 
     async def recount() -> None:
-        await asyncio.shield(count.start(context))
+        ops = context.settings.ops
+        if count.age_s > _RECOUNT_EVERY_S and (ops.token or ops.read_only_token or await context.leads(LEADER)):
+            await asyncio.shield(count.start(context))
 
     try:
-        await repeat(recount, _RECOUNT_EVERY_S)
+        await repeat(recount, every_s=2)
     finally:
         count.stop()
 
 
 async def activations(context: Context, program: Program, day: date | None = None) -> Progress:
-    """The programme's progress in the period of `day`, or of today. An event counts once it has begun."""
+    """The programme's progress in the period of `day`, or of today. The utility's events count, once begun."""
     events, now = context.store.events, context.clock.now()
     day = day or now.astimezone(program.zone).date()
     period = program.period_of(day).window
     begun = await events.starting(period.start - DAY, min(now, period.end))
-    records = {record.key: record for record in begun if record.program == program.id}
+    records = {record.key: record for record in begun if record.program == program.id and record.source == "utility"}
     plans = await events.plans.many(list(records))
     return period_progress(program, [(records[key].event, plan.served) for key, plan in plans.items()], day)
 
@@ -78,16 +85,19 @@ class _Count:
     def __init__(self) -> None:
         self._roster: tuple[int, list[Site]] = -1, []
         self._last: Census | None = None
-        self._ended_s = self._took_s = 0.0
+        self._ended_s, self._took_s = -math.inf, 0.0
         self._counting: asyncio.Task[Census] | None = None
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self._ended_s
 
     async def latest(self, context: Context) -> Census:
         if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
             return await self._count(context)
-        age_s = time.monotonic() - self._ended_s
-        if not self._last or age_s > _OLDEST_S or len(self._roster[1]) <= _ALWAYS_FRESH_SITES:
+        if not self._last or self.age_s > _OLDEST_S or len(self._roster[1]) <= _ALWAYS_FRESH_SITES:
             return await asyncio.shield(self.start(context))
-        if age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
+        if self.age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
             self.start(context)
         return self._last
 
@@ -124,21 +134,30 @@ _counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
 
 
 async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> Headcount:
-    """A thousand schools at a time, so that the event loop is never held for long."""
     store, program = context.store, context.programs.get(program_id)
     links: dict[str, Link] = {}
     at_hand_kw = 0.0
     all_opts = await store.opts.in_force(members) if members else []
-    for sites, opts in zip(batches(members, _SITES_A_TURN), batches(all_opts, _SITES_A_TURN), strict=True):
+    for sites, opts in zip(batches(members, _LINKS_A_TURN), batches(all_opts, _LINKS_A_TURN), strict=True):
         presence = await store.registrations.presence(sites, now, context.settings.downstream.offline_after)
         links.update((site.id, present.link) for site, present in zip(sites, presence, strict=True))
-        histories = await store.dispatches.histories.many([site.id for site in sites if links[site.id] is Link.ONLINE])
-        online = [
-            SiteState(site, True, True, present.registration.report_only, schedules, histories.get(site.id, ()))
+        dispatchable = [
+            (site, schedules)
             for site, present, schedules in zip(sites, presence, opts, strict=True)
-            if present.link is Link.ONLINE and present.registration
+            if present.link is Link.ONLINE and present.registration and not present.registration.report_only
         ]
-        at_hand_kw += available_kw(program, online, now) if program else 0
+        at_hand_kw += await _available_kw(store, program, dispatchable, now) if program else 0
     schools = Counter(links.values())
     capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
     return Headcount({link: schools[link] for link in Link}, capacity_kw, at_hand_kw, links)
+
+
+async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:
+    """The costly part. It pauses between turns, so that a request's round trips do not each wait for one."""
+    total_kw = 0.0
+    for number, batch in enumerate(batches(sites, _JUDGED_A_TURN)):
+        await asyncio.sleep(_PAUSE_S if number else 0)
+        histories = await store.dispatches.histories.many([site.id for site, _ in batch])
+        states = [SiteState(site, opts=opts, history=histories.get(site.id, ())) for site, opts in batch]
+        total_kw += available_kw(program, states, now)
+    return total_kw

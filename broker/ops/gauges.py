@@ -2,7 +2,8 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -16,6 +17,8 @@ from broker.policy.curve import Curve, Series
 from broker.store import Unavailable, queues
 from broker.store.utility import LEADER
 from broker.store.work import Kind, Task
+
+log = logging.getLogger(__name__)
 
 _CHECK_S = 2
 _READ_S = 5
@@ -35,15 +38,24 @@ async def collect(context: Context) -> list[Metric]:
             await context.store.check_writable()
         writable = True
     if leads:
-        with contextlib.suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(_READ_S):
-                for part in (_utility, _events, _telemetry, _work, _periods, _schools):
-                    state += await part(context)
+        parts = (_utility, _schools, _events, _telemetry, _work, _periods)
+        state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
         _one("leader", "Whether this process speaks to the utility and exports the stored state.", leads),
         *state,
     ]
+
+
+async def _read(part: Callable[[Context], Awaitable[list[Metric]]], context: Context) -> list[Metric]:
+    """A part that cannot be read is left out, and the others still tell what they can."""
+    try:
+        return await asyncio.wait_for(part(context), _READ_S)
+    except (Unavailable, TimeoutError):
+        return []
+    except Exception:
+        log.exception("some gauges could not be read")
+        return []
 
 
 async def _utility(context: Context) -> list[Metric]:

@@ -10,6 +10,7 @@ from broker import settings
 from broker.cli.assembly import running
 from broker.cli.roles import Role
 from broker.files.configuration import load_configuration
+from broker.jobs.worker import Worker
 from broker.ops import census
 from broker.store import embedded
 from broker.store.registrations import Link, Registration
@@ -174,3 +175,23 @@ async def test_expiry_is_that_of_the_certificate_in_use_not_of_a_renewed_file(ma
     samples, name = await scrape(rig), "certificate_expiry_timestamp_seconds"
     (served,), (other,) = (values(samples, name, setting=f"{face}.tls.cert") for face in ("downstream", "upstream"))
     assert other - served == pytest.approx((1826 - 3) * 86400, abs=600)
+
+
+async def test_a_job_that_is_always_in_demand_does_not_look_ever_older(make_rig):
+    rig = await make_rig(roles=[Role.UPSTREAM])
+    task, runs = Task(Kind.PRUNE), []
+
+    async def asked_for_again(context, _):
+        async with context.store.transaction() as tx:
+            context.store.work.schedule(tx, task, context.clock.now())
+        runs.append(context.clock.now())
+
+    async def nothing(context, _):
+        return None
+
+    async with rig.store.transaction() as tx:
+        rig.store.work.schedule(tx, task, rig.clock.now() - timedelta(days=1))
+    rig.in_background(Worker(rig.context, dict.fromkeys(Kind, nothing) | {Kind.PRUNE: asked_for_again}).run())
+    await eventually(lambda: len(runs) > 2)
+    await becomes(rig, [1], "queue_depth", queue="roll-up")
+    assert values(await scrape(rig), "queue_age_seconds", queue="roll-up")[0] < 3600
