@@ -35,6 +35,9 @@ class Lease:
     async def take(self) -> bool:
         return bool(await self._db.call(*_TAKE(self.key, self._token, LEASE_S * 1000)))
 
+    async def held(self) -> bool:
+        return bool(await self._db.call("GET", self.key) == self._token.encode())
+
     async def wait(self, every_s: float) -> None:
         while not await self.take():
             await asyncio.sleep(every_s)
