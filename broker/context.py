@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from broker.clock import Clock
 from broker.policy.program import Programs
@@ -20,9 +20,14 @@ class Context:
     programs: Programs
     store: Store
     clock: Clock
+    _terms: dict[str, Lease] = field(default_factory=dict)
 
     def fenced(self, lease: Lease) -> "Context":
         return replace(self, store=self.store.fenced(lease))
+
+    async def leads(self, name: str) -> bool:
+        """Asks the store, since a replica that was paused may not yet know that it has been replaced."""
+        return name in self._terms and await self._terms[name].held()
 
     async def lead(self, name: str, duty: Callable[["Context"], Awaitable[None]]) -> None:
         """Runs `duty` whenever this replica holds the named lease, and stands by when it does not."""
@@ -31,6 +36,7 @@ class Context:
             lease = self.store.lease(name)
             if not await lease.take():
                 return
+            self._terms[name] = lease
             log.info("leading", extra={"lease": name})
             try:
                 async with lease.kept(), asyncio.TaskGroup() as tasks:
@@ -38,8 +44,20 @@ class Context:
                     await duty(self.fenced(lease))
             except* LeaseLost:
                 log.warning("the lease was lost; standing by", extra={"lease": name})
+            except* Unavailable:
+                log.warning("Redis is unavailable; standing by", extra={"lease": name})
 
         await repeat(term, every_s=1)
+
+
+async def insist(step: Callable[[], Awaitable[None]]) -> None:
+    """Runs a step once, however long Redis is away."""
+    while True:
+        try:
+            return await step()
+        except Unavailable as error:
+            log.warning("waiting for Redis", extra={"error": str(error)})
+            await asyncio.sleep(1)
 
 
 async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:

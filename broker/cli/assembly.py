@@ -1,24 +1,28 @@
 """Puts a broker together from its configuration, and takes it apart in order."""
 
+import asyncio
 import contextlib
 import logging
 import socket
 from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
+from functools import partial
 
 from broker import store as stores
 from broker.cli.children import Children
 from broker.cli.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
-from broker.context import Context
+from broker.context import Context, repeat
 from broker.files.configuration import Configuration
 from broker.ops import exposition
 from broker.ops.app import ops_app
 from broker.settings import Address, Redis, Settings
-from broker.store import embedded, roster
+from broker.store import embedded, format, roster
 from broker.transport.http_server import listening_socket, serving
 
 log = logging.getLogger(__name__)
+
+_REFILL_EVERY_S = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +62,8 @@ async def running(
         )
         context = started.context
         await import_roster(context, configuration)
+        refilling = asyncio.create_task(repeat(partial(_refill, context, configuration), _REFILL_EVERY_S))
+        stack.callback(refilling.cancel)
         others = Children(context, _apart(settings, roles) if children else [], listener)
         app = ops_app(context, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         await stack.enter_async_context(exposition.prepared(context))
@@ -95,6 +101,14 @@ async def import_roster(context: Context, configuration: Configuration) -> None:
         and (changes := await roster.import_file(context.store, context.programs, sites, digest, now))
     ):
         log.info("roster imported", extra={"changes": str(changes)})
+
+
+async def _refill(context: Context, configuration: Configuration) -> None:
+    """A Redis that has come back empty gets the roster again, so that schools can register without a restart."""
+    if await format.is_blank(context.store.db):
+        log.error("the store has been emptied; starting afresh from the roster file. A backup can be restored")
+        await import_roster(context, configuration)
+        await format.migrate(context.store.db)
 
 
 def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:

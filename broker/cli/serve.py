@@ -1,6 +1,8 @@
 """The `serve` command."""
 
+import gc
 import logging
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -24,8 +26,8 @@ def serve(
 
 async def _serve(config: Path, role: Role | None) -> None:
     from broker import logs
-    from broker.cli.assembly import running
     from broker.cli.check import check_keys
+    from broker.cli.startup import PATIENCE_S, started
     from broker.files.configuration import load_configuration
 
     stop = stop_signal()
@@ -39,8 +41,12 @@ async def _serve(config: Path, role: Role | None) -> None:
     for face, section in ((Role.DOWNSTREAM, settings.downstream), (Role.UPSTREAM, settings.upstream)):
         if face in roles and section and section.insecure:
             log.warning(f"INSECURE: the {face} face speaks plain HTTP, in which anyone can speak as anyone")
-    async with running(configuration, roles=roles, children=True) as broker:
+    # One role is part of a supervised deployment, whose restarts would come ever more slowly.
+    async with started(configuration, roles, stop, math.inf if role else PATIENCE_S) as broker:
+        if not broker:
+            return
         schools = broker.downstream_address and str(broker.downstream_address)
         log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
+        gc.freeze()  # Else each full collection walks the roster, and holds up a scrape.
         await stop.wait()
         log.info("stopping")

@@ -1,6 +1,8 @@
 """Queued work: load from the store, call the policy, save."""
 
-from broker.context import Context
+from functools import partial
+
+from broker.context import Context, insist
 from broker.jobs import availability, prune, rollup, settle, split
 from broker.jobs.worker import Job, Worker
 from broker.store.work import Kind, Task
@@ -16,9 +18,13 @@ JOBS: dict[Kind, Job] = {
 
 
 async def run(context: Context) -> None:
+    await insist(partial(_schedule_upkeep, context))
+    await Worker(context, JOBS).run()
+
+
+async def _schedule_upkeep(context: Context) -> None:
     store, now = context.store, context.clock.now()
     async with store.transaction() as tx:
         store.work.schedule(tx, Task(Kind.PRUNE), now)
         for program in context.programs:  # Its policy may have changed.
             store.opts.changed(tx, program.id, now)
-    await Worker(context, JOBS).run()

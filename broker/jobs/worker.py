@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 from broker import metrics
@@ -22,6 +23,7 @@ It runs on the worker's event loop, which also renews its lease: long computatio
 
 _RECONCILE_EVERY_S = 0.1
 _SET_ASIDE_FOR = timedelta(minutes=5)
+_RETRY_EVERY_S = 0.5
 _DRAIN_S = 10
 
 
@@ -31,6 +33,7 @@ class Worker:
         self._work = context.store.work
         self._jobs = jobs
         self._loop = asyncio.get_running_loop()
+        self._stopping = False
 
     async def run(self) -> None:
         config = self._context.settings.redis
@@ -40,6 +43,7 @@ class Worker:
         try:
             await repeat(lambda: self._work.enqueue_due(self._context.clock.now()), _RECONCILE_EVERY_S)
         finally:
+            self._stopping = True
             for thread in threads:
                 thread.stopping.set()
             await asyncio.gather(*(asyncio.to_thread(thread.join, _DRAIN_S) for thread in threads))
@@ -50,8 +54,7 @@ class Worker:
             asyncio.run_coroutine_threadsafe(self._lease_and_run(Task.named(task_name)), self._loop).result()
 
     async def _lease_and_run(self, task: Task) -> None:
-        lease = self._work.lease(task)
-        if await lease.take():
+        if lease := await self._work.claim(task):
             async with lease.kept():
                 if (mark := await self._work.begin(task, self._context.clock.now())) is not None:
                     await self._attempt(self._context.fenced(lease), task, mark)
@@ -63,26 +66,51 @@ class Worker:
             return await self._record(context, task, before)
         attempts = before.attempts + 1 if before else 1
         wait = _SET_ASIDE_FOR if attempts >= SET_ASIDE_AFTER else timedelta(seconds=2 ** (attempts - 1))
+        counted = Failure(attempts, now + wait, "its worker stopped")
+        try:
+            await self._run(context, task, mark, now, counted)
+        except (Unavailable, LeaseLost):
+            await self._excuse(task, counted, before)
+
+    async def _excuse(self, task: Task, counted: Failure, before: Failure | None) -> None:
+        """Takes back an attempt that the store cut short, or a few seconds' outage would set a sound job aside."""
+        while not self._stopping:
+            with contextlib.suppress(Unavailable, Conflict):
+                async with self._context.store.transaction() as tx:
+                    if await self._work.failures.get(task.name, tx) != counted:
+                        return
+                    if before:
+                        self._work.failures.put(tx, task.name, before)
+                    else:
+                        self._work.failures.delete(tx, [task.name])
+                return
+            await asyncio.sleep(_RETRY_EVERY_S)
+
+    async def _run(self, context: Context, task: Task, mark: bytes, now: datetime, counted: Failure) -> None:
         async with context.store.transaction() as tx:
-            self._work.failures.put(tx, task.name, Failure(attempts, now + wait, "its worker stopped"))
+            self._work.failures.put(tx, task.name, counted)
         try:
             with metrics.JOB_SECONDS.labels(task.kind).time():
                 async with asyncio.timeout(queues.JOB_TIMEOUT_S - 10):
                     again_at = await self._jobs[task.kind](context, task.subject)
-        except (Conflict, Unavailable):
+        except Conflict:
             again_at = now  # Not the job's own fault.
-        except LeaseLost:
+        except (Unavailable, LeaseLost):
             raise
         except Exception as error:
-            log.exception("a job failed", extra={"task": task.name, "attempts": attempts})
+            log.exception("a job failed", extra={"task": task.name, "attempts": counted.attempts})
             metrics.JOBS.labels(task.kind, "failed").inc()
-            return await self._record(context, task, Failure(attempts, now + wait, repr(error)))
+            return await self._record(context, task, replace(counted, error=repr(error)))
         metrics.JOBS.labels(task.kind, "done").inc()
         async with context.store.transaction() as tx:
             self._work.failures.delete(tx, [task.name])
-        with contextlib.suppress(Conflict):
+        try:
             async with context.store.transaction() as tx:
                 self._work.finish(tx, task, mark, again_at)
+        except Conflict:
+            # Still due, but only since this run began: a task that is always in demand is not falling behind.
+            async with context.store.transaction() as tx:
+                self._work.postpone(tx, task, now)
 
     async def _record(self, context: Context, task: Task, failure: Failure) -> None:
         async with context.store.transaction() as tx:

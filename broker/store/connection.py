@@ -1,30 +1,41 @@
 """One shared connection to Redis, which sends the calls of many tasks together."""
 
 import asyncio
+import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
+from urllib.parse import urlsplit
 
 import hiredis
 import redis
 import redis.asyncio
-from redis.asyncio.connection import AbstractConnection
-from redis.exceptions import NoScriptError, OutOfMemoryError, ReadOnlyError, RedisError, ResponseError
+from redis.asyncio.sentinel import MasterNotFoundError
+from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.store.channel import Channel
 
 Argument = str | bytes | int | float
 Command = tuple[Argument, ...]
 
 TIMEOUT_S = 5
 REPLICA_WAIT_MS = 2000
+ASK_SENTINEL_EVERY_S = 1
 _pack: Callable[[Any], bytes] = hiredis.pack_command
 _BUSY = ("MISCONF", "BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
+_ANOTHER_SERVER = ("NOSCRIPT", "READONLY", "LOADING", "NOAUTH")
+"""What stands at this address is no longer the server that was connected to."""
+_TOLD_WITHIN_S = 0.05
 
 
 class Unavailable(BrokerError):
     """Redis is unreachable or full. A write may or may not have been made, so it is not acknowledged."""
+
+
+class Denied(Unavailable):
+    """Redis does not accept the password, which waiting will not mend."""
 
 
 class Script:
@@ -55,103 +66,171 @@ def client(config: settings.Redis, library: Any = redis, timeout_s: float | None
     url = config.url.get_secret_value()
     if config.ca and url.startswith("rediss"):
         options["ssl_ca_certs"] = str(config.ca)
-    try:
-        return library.Redis.from_url(url, **options)
-    except ValueError:
-        raise BrokerError("redis.url cannot be read; expected redis://host:port/db") from None
+    with contextlib.suppress(ValueError):
+        # With a bare / ? or # in the password, part of it would be taken for the host, and shown in errors.
+        if url.startswith("unix") or url.count("@") == urlsplit(url).netloc.count("@"):
+            return library.Redis.from_url(url, **options)
+    raise BrokerError("redis.url cannot be read; expected redis://host:port/db, with any password in redis.password")
+
+
+_Call = tuple[Command, asyncio.Future[Any] | None, bool]
+"""A command, where its reply goes, and whether that waits for the replicas."""
 
 
 class Connection:
-    """Calls made while a batch is in flight form the next batch: a pool costs three times the CPU."""
+    """Calls made while a batch is in flight form the next batch: a pool costs three times the CPU.
+
+    Only the task that sends touches the socket, so no caller can close it under another's batch.
+    """
 
     def __init__(self, config: settings.Redis) -> None:
+        self.replicas = config.wait_for_replicas
         self._pool = client(config, redis.asyncio, timeout_s=None).connection_pool
-        self._replicas = config.wait_for_replicas
-        self._socket: AbstractConnection | None = None
+        self._sentinels = self._pool.sentinel_manager.sentinels if config.sentinel else []
+        self._socket: Any = None
+        self._channel: Channel | None = None
         self._scripts_loaded = 0
-        self._waiting: list[tuple[Command, asyncio.Future[Any]]] = []
+        self._waiting: list[_Call] = []
         self._sender: asyncio.Task[None] | None = None
+        self._follower: asyncio.Task[None] | None = None
+        self._reminder: asyncio.TimerHandle | None = None
 
     def call(self, *command: Argument) -> asyncio.Future[Any]:
         """Queues the command at once, so calls made before the first await share one round trip."""
-        reply = asyncio.get_running_loop().create_future()
-        # A caller that fails on one reply never awaits the rest; that is not worth a warning each.
-        reply.add_done_callback(_mark_seen)
-        self._waiting.append((command, reply))
-        if self._sender is None:
-            self._sender = asyncio.create_task(self._send_all())
-        return reply
+        return self._queue(command, waits=False)
 
-    async def replicated(self) -> None:
-        """Waits until as many replicas as the settings ask for hold everything written so far."""
-        socket = self._socket
-        if self._replicas and (
-            await self.call("WAIT", self._replicas, REPLICA_WAIT_MS) < self._replicas or socket is not self._socket
-        ):
-            await self._disconnect()  # Sentinel may have chosen another server.
-            raise Unavailable(f"Redis did not reach {self._replicas} replicas (redis.wait_for_replicas)")
+    def commit(self, *command: Argument) -> asyncio.Future[Any]:
+        """A write whose reply comes only once the replicas that the settings ask for hold it, and all before it."""
+        return self._queue(command, waits=self.replicas > 0)
+
+    def tell(self, *command: Argument) -> None:
+        """A command that nothing waits for. It goes with the next batch, to save a round trip of its own."""
+        self._waiting.append((command, None, False))
+        self._reminder = self._reminder or asyncio.get_running_loop().call_later(_TOLD_WITHIN_S, self._send_told)
 
     async def aclose(self) -> None:
+        self._send_told()
         if self._sender:
             await asyncio.wait([self._sender])
+        if self._follower:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])
         await self._disconnect()
+        for sentinel in self._sentinels:
+            await sentinel.connection_pool.disconnect()
+
+    def _queue(self, command: Command, waits: bool) -> asyncio.Future[Any]:
+        reply = asyncio.get_running_loop().create_future()
+        self._waiting.append((command, reply, waits))
+        self._sender = self._sender or asyncio.create_task(self._send_all())
+        return reply
+
+    def _send_told(self) -> None:
+        if self._reminder:
+            self._reminder.cancel()
+            self._reminder = None
+        if self._waiting:
+            self._sender = self._sender or asyncio.create_task(self._send_all())
 
     async def _send_all(self) -> None:
         try:
             while self._waiting:
                 batch, self._waiting = self._waiting, []
                 try:
-                    async with asyncio.timeout(TIMEOUT_S):
-                        await self._send(batch)
+                    await self._send(batch)
                 except Exception as error:
                     await self._disconnect()
-                    _fail(batch, Unavailable(f"Redis is unavailable: {error or 'no answer in time'}"))
+                    if isinstance(error, TimeoutError):  # Those behind it have waited long enough as well.
+                        batch, self._waiting = batch + self._waiting, []
+                    denied = isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH")
+                    kind = Denied if denied else Unavailable
+                    failure = kind(f"Redis is unavailable: {str(error) or f'no answer within {TIMEOUT_S} s'}")
+                    for _, reply, _ in batch:
+                        _fail(reply, failure)
         finally:
             self._sender = None
 
-    async def _send(self, batch: Sequence[tuple[Command, asyncio.Future[Any]]]) -> None:
-        socket = self._socket or await self._connect()
-        while self._scripts_loaded < len(Script.sources):
-            await socket.send_command("SCRIPT", "LOAD", Script.sources[self._scripts_loaded])
-            await socket.read_response()
-            self._scripts_loaded += 1
-        await socket.send_packed_command([_pack(command) for command, _ in batch], check_health=False)
-        for _, reply in batch:
-            try:
-                value = await socket.read_response()
-            except (NoScriptError, ReadOnlyError):
-                raise  # Another server now stands at this address.
-            except ResponseError as error:
-                if not reply.done():
-                    reply.set_exception(_explained(error))
-            else:
-                if not reply.done():
-                    reply.set_result(value)
+    async def _send(self, batch: Sequence[_Call]) -> None:
+        channel = self._channel
+        if not channel or channel.is_closing() or self._scripts_loaded < len(Script.sources) or self._primary_moved():
+            async with asyncio.timeout(TIMEOUT_S):
+                channel = await self._prepare()
+        packed, held = [_pack(command) for command, _, _ in batch], []
+        if self.replicas and any(waits for _, _, waits in batch):
+            packed.append(_pack(("WAIT", self.replicas, REPLICA_WAIT_MS)))
+        channel.write(b"".join(packed))
+        for (_, reply, waits), value in zip(batch, await channel.read(len(batch)), strict=True):
+            if isinstance(value, hiredis.ReplyError):
+                if str(value).startswith(_ANOTHER_SERVER):
+                    raise value
+                _fail(reply, _explained(value))
+            elif reply and waits:
+                held.append((reply, value))
+            elif reply and not reply.done():
+                reply.set_result(value)
+        if len(packed) > len(batch) and (reached := (await _read_all(channel, 1))[0]) < self.replicas:
+            raise RedisError(f"a write reached {reached} replicas, and redis.wait_for_replicas is {self.replicas}")
+        for reply, value in held:
+            if not reply.done():
+                reply.set_result(value)
 
-    async def _connect(self) -> AbstractConnection:
-        socket = self._pool.make_connection()
-        await socket.connect()
-        self._socket, self._scripts_loaded = socket, 0
-        return cast(AbstractConnection, socket)
+    def _primary_moved(self) -> bool:
+        return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
+
+    async def _prepare(self) -> Channel:
+        if self._sentinels:
+            self._follower = self._follower or asyncio.create_task(self._follow_sentinels())
+        if not self._channel or self._channel.is_closing() or self._primary_moved():
+            await self._disconnect()
+            self._socket, self._scripts_loaded = self._pool.make_connection(), 0
+            try:
+                await self._socket.connect()
+            except MasterNotFoundError:
+                raise RedisError(await self._why_no_primary()) from None
+            self._channel = Channel(self._socket._writer.transport, TIMEOUT_S)
+        sources = Script.sources[self._scripts_loaded :]
+        self._channel.write(b"".join(_pack(("SCRIPT", "LOAD", source)) for source in sources))
+        await _read_all(self._channel, len(sources))
+        self._scripts_loaded += len(sources)
+        return self._channel
+
+    async def _why_no_primary(self) -> str:
+        """The client's own error lists all its options, and leaves out the cause."""
+        try:
+            await self._sentinels[0].ping()
+        except RedisError as error:
+            return f"Sentinel cannot be asked: {error}"
+        return f"Sentinel knows no working primary named {self._pool.service_name}"
+
+    async def _follow_sentinels(self) -> None:
+        """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
+        while True:
+            await asyncio.sleep(ASK_SENTINEL_EVERY_S)
+            with contextlib.suppress(RedisError):
+                await self._pool.get_master_address()
 
     async def _disconnect(self) -> None:
-        socket, self._socket = self._socket, None
+        socket, self._socket, self._channel = self._socket, None, None
         if socket:
             await socket.disconnect(nowait=True)
 
 
-def _explained(error: RedisError) -> Exception:
-    if isinstance(error, OutOfMemoryError):
+async def _read_all(channel: Channel, count: int) -> list[Any]:
+    """Replies of which none may be an error."""
+    replies = await channel.read(count)
+    for reply in replies:
+        if isinstance(reply, hiredis.ReplyError):
+            raise reply
+    return replies
+
+
+def _explained(error: Exception) -> Exception:
+    if str(error).startswith("OOM"):
         return Unavailable("Redis is full: raise its maxmemory, or shorten the retention")
-    return Unavailable(f"Redis is unavailable: {error}") if str(error).startswith(_BUSY) else error
+    return Unavailable(f"Redis is unavailable: {error}") if str(error).startswith(_BUSY) else ResponseError(str(error))
 
 
-def _fail(batch: Sequence[tuple[Command, asyncio.Future[Any]]], error: Exception) -> None:
-    for _, reply in batch:
-        if not reply.done():
-            reply.set_exception(error)
-
-
-def _mark_seen(reply: asyncio.Future[Any]) -> None:
-    if not reply.cancelled():
-        reply.exception()
+def _fail(reply: asyncio.Future[Any] | None, error: Exception) -> None:
+    if reply and not reply.done():
+        reply.set_exception(error)
+        reply.exception()  # A caller that fails on one reply never awaits the rest; that is not worth a warning each.

@@ -73,11 +73,9 @@ class Transaction:
         if error is not None:
             return
         guards = [part for value, read in self._guards for part in (value, len(read), *read)]
-        failed = await self._connection.call(*_COMMIT(len(self._guards), *guards, *self._commands))
-        if failed:
-            raise LeaseLost if failed <= self._fences else Conflict
         # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
-        await self._connection.replicated()
+        if failed := await self._connection.commit(*_COMMIT(len(self._guards), *guards, *self._commands)):
+            raise LeaseLost if failed <= self._fences else Conflict
 
 
 class Database:
@@ -85,9 +83,16 @@ class Database:
         self._connection = connection
         self._fences = fences
         self.call = connection.call
+        self.tell = connection.tell
 
     def transaction(self) -> Transaction:
         return Transaction(self._connection, self._fences)
+
+    async def confirm_reads(self) -> None:
+        """Returns once no failover can undo what has been read, so that it may be told to a peer."""
+        if self._connection.replicas:
+            async with self.transaction():
+                pass
 
     def fenced(self, fence: Guard) -> "Database":
         """The same database, on which every transaction also checks `fence`."""

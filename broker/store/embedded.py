@@ -56,11 +56,12 @@ async def running(
         server = _Server(config, folder.resolve(), servers, from_snapshot)
         try:
             await server.start()
-            restarting = asyncio.create_task(server.keep_alive())
+            duties = [asyncio.create_task(server.keep_alive()), asyncio.create_task(server.sync_every_second())]
             try:
                 yield server.config
             finally:
-                restarting.cancel()
+                for duty in duties:
+                    duty.cancel()
         finally:
             await server.stop()
 
@@ -81,7 +82,7 @@ class _Server:
             "unixsocketperm": 600,
             "dbfilename": SNAPSHOT,
             "appendonly": "no" if self._from_snapshot else "yes",
-            "appendfsync": self.config.fsync,
+            "appendfsync": "always" if self.config.fsync == "always" else "no",
             "save": "",
             "repl-diskless-sync-delay": 0,
             "rdb-version-check": "relaxed",
@@ -116,10 +117,27 @@ class _Server:
                 log.error(str(error))
                 await asyncio.sleep(1)
 
+    async def sync_every_second(self) -> None:
+        """The server's own `everysec` answers before it writes while the disk is busy, and a kill would lose that."""
+        while self.config.fsync == "everysec":
+            await asyncio.sleep(1)
+            await asyncio.to_thread(_force_to_disk, self._folder / "appendonlydir")
+
     async def stop(self) -> None:
         if self._process and self._process.stdin:
             self._process.stdin.close()
             await self._process.wait()
+
+
+def _force_to_disk(folder: Path) -> None:
+    for file in folder.glob("*.incr.aof"):
+        try:
+            with file.open("rb") as stream:
+                os.fsync(stream)
+        except FileNotFoundError:  # A rewrite has replaced it.
+            continue
+        except OSError as error:
+            log.error("the store cannot be forced to disk", extra={"file": str(file), "error": error.strerror})
 
 
 async def _outwait_orphan(folder: Path, lock: int) -> None:

@@ -1,10 +1,13 @@
 """The version of the stored data, and the checks made before it is used."""
 
+import logging
 from collections.abc import Awaitable, Callable, Sequence
 
 from broker.errors import BrokerError
 from broker.store.database import Database, key
 from broker.store.lease import Lease
+
+log = logging.getLogger(__name__)
 
 Migration = Callable[[Database], Awaitable[None]]
 
@@ -28,6 +31,10 @@ async def stored(db: Database) -> int:
     return int(found or FORMAT)
 
 
+async def is_blank(db: Database) -> bool:
+    return not await db.call("EXISTS", FORMAT_KEY)
+
+
 async def check_server(db: Database) -> None:
     lines = (await db.call("INFO")).decode().splitlines()
     info = dict(line.split(":", 1) for line in lines if ":" in line)
@@ -37,6 +44,8 @@ async def check_server(db: Database) -> None:
         raise BrokerError("Redis Cluster is not supported; use one server, with Sentinel for failover")
     if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
         raise BrokerError(f"Redis may evict keys: its maxmemory-policy is {policy}; set it to noeviction")
+    if info.get("aof_enabled") == "0":
+        log.warning("Redis keeps no append-only file, so its restart loses what was acknowledged; set appendonly yes")
 
 
 async def migrate(db: Database, migrations: Sequence[Migration] = MIGRATIONS) -> None:

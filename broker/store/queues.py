@@ -1,7 +1,9 @@
 """The rq queues, and the threads that take jobs from them."""
 
+import contextlib
 import logging
 import threading
+import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -13,7 +15,7 @@ from rq.serializers import JSONSerializer
 from rq.timeouts import TimerDeathPenalty
 
 from broker import settings
-from broker.store.connection import Command, client
+from broker.store.connection import ASK_SENTINEL_EVERY_S, Command, client
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +60,7 @@ class _Worker(SimpleWorker):
     death_penalty_class = TimerDeathPenalty
     max_connection_wait_time = 1.0
     stopping: threading.Event
+    _ask_sentinel_at_s = 0.0
 
     @property
     def dequeue_timeout(self) -> int:
@@ -66,6 +69,11 @@ class _Worker(SimpleWorker):
     def heartbeat(self, *arguments: Any, **options: Any) -> None:
         if self.stopping.is_set():
             raise StopRequested
+        pool = self.connection.connection_pool
+        if isinstance(pool, redis.SentinelConnectionPool) and time.monotonic() > self._ask_sentinel_at_s:
+            self._ask_sentinel_at_s = time.monotonic() + ASK_SENTINEL_EVERY_S
+            with contextlib.suppress(redis.RedisError):
+                pool.get_master_address()  # type: ignore[no-untyped-call]  # Drops connections to a former primary.
         super().heartbeat(*arguments, **options)
 
     def _install_signal_handlers(self) -> None:
@@ -91,4 +99,6 @@ class WorkerThread(threading.Thread):
                     worker.work(logging_level="WARNING")
                 except redis.RedisError as error:
                     log.warning("the worker cannot use Redis", extra={"queue": self.name, "error": str(error)})
+                except Exception:  # Without this thread no job would run, and no probe would tell.
+                    log.exception("the worker failed; starting it again", extra={"queue": self.name})
                 self.stopping.wait(1)

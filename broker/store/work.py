@@ -87,9 +87,14 @@ class Work:
                 async with self._db.transaction() as tx:
                     self._enqueue(tx, task)
 
+    async def claim(self, task: Task) -> Lease | None:
+        """None if another worker is running the task. It is then queued again as soon as that one is done."""
+        self._db.call("DEL", _queued(task))
+        lease = self.lease(task)
+        return lease if await lease.take() else None
+
     async def begin(self, task: Task, now: datetime) -> bytes | None:
         """The task's mark, to be given to `finish`, or None if it is not due after all."""
-        self._db.call("DEL", _queued(task))
         mark, due = self._db.call("HGET", _MARKS, task.name), await self._db.call("ZSCORE", _DUE, task.name)
         return None if due is None or float(due) > now.timestamp() else await mark or b""
 

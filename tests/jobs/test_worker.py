@@ -8,7 +8,7 @@ from broker.clock import SteppedClock
 from broker.context import Context
 from broker.jobs.worker import Worker
 from broker.settings import Redis, Settings
-from broker.store import connect, embedded, queues
+from broker.store import LeaseLost, Unavailable, connect, embedded, queues
 from broker.store.work import SET_ASIDE_AFTER, Kind, Task
 from tests.support.rig import MORNING
 from tests.support.waiting import eventually
@@ -91,3 +91,27 @@ async def test_a_job_that_always_fails_is_set_aside_blocks_no_other_and_recovers
         context.clock.advance(timedelta(minutes=5))
         await eventually(lambda: idle(context))
     assert (ran, await failures.all()) == (["good", "bad"], {})
+
+
+async def test_attempts_that_the_store_cut_short_do_not_set_a_job_aside(context):
+    tries = []
+
+    async def job(_, subject):
+        tries.append(subject)
+        if len(tries) <= 2 * SET_ASIDE_AFTER:
+            raise LeaseLost if len(tries) % 2 else Unavailable("Redis is away")
+
+    await start(context, "sound")
+    async with working(context, job):
+        await eventually(lambda: idle(context))
+    assert (len(tries), await context.store.work.failures.all()) == (2 * SET_ASIDE_AFTER + 1, {})
+
+
+async def test_a_job_that_finds_its_task_running_is_queued_again_as_soon_as_that_run_ends(context):
+    work, task, call = context.store.work, Task(Kind.SPLIT, "busy"), context.store.db.call
+    async with (await work.claim(task)).kept():
+        await start(context, "busy")
+        assert await call("LPOP", f"rq:queue:{queues.SPLIT}")
+        assert await work.claim(task) is None
+    await work.enqueue_due(context.clock.now())
+    assert await call("LLEN", f"rq:queue:{queues.SPLIT}") == 1

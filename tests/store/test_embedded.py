@@ -1,4 +1,5 @@
 import contextlib
+import os
 import stat
 
 import psutil
@@ -46,6 +47,13 @@ async def test_a_folder_in_use_is_refused(tmp_path):
 async def test_fsync_on_every_write_reaches_the_server(tmp_path):
     async with embedded.running(Redis(fsync="always"), tmp_path) as config, connect(config) as store:
         assert await store.db.call("CONFIG", "GET", "appendfsync") == [b"appendfsync", b"always"]
+
+
+async def test_by_default_the_server_never_puts_off_a_write_and_the_broker_forces_it_to_disk(store, monkeypatch):
+    forced = []
+    monkeypatch.setattr(os, "fsync", lambda file: forced.append(file.name))
+    assert await store.db.call("CONFIG", "GET", "appendfsync") == [b"appendfsync", b"no"]
+    assert (await eventually(lambda: forced))[0].endswith(".incr.aof")
 
 
 async def test_a_write_that_no_replica_holds_is_not_acknowledged(tmp_path):
