@@ -2,7 +2,9 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from http import HTTPStatus
 
 from cryptography.hazmat.primitives import serialization
@@ -12,11 +14,13 @@ from broker.errors import Rejection
 from broker.settings import Settings, Signatures
 from broker.transport import certificates
 from broker.transport.exchange import Refusal
+from broker.transport.large_bodies import LARGE_BYTES
 
 FirstUse = Callable[[str, timedelta], Awaitable[bool]]
 """Remembers a nonce for so long, and says whether it was new."""
 
-_LARGE_BYTES = 64 * 1024
+_LARGE_DECODER = ThreadPoolExecutor(1, "decoder")
+"""One thread, since each that has built a large tree keeps that much memory."""
 _POLL_BYTES = 2048
 _POLLS_KEPT = 100_000
 
@@ -60,8 +64,9 @@ class Envelope:
 
     async def _decode(self, body: bytes) -> wire.Decoded:
         try:
-            if len(body) > _LARGE_BYTES:
-                return await asyncio.to_thread(wire.decode, body, strict=self._strict, limits=self._limits)
+            if len(body) > LARGE_BYTES:
+                decode = partial(wire.decode, body, strict=self._strict, limits=self._limits)
+                return await asyncio.get_running_loop().run_in_executor(_LARGE_DECODER, decode)
             decoded = wire.decode(body, strict=self._strict, limits=self._limits)
         except wire.WireError as error:
             metrics.ERRORS.labels(self._face, "406").inc()

@@ -14,6 +14,7 @@ from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
 from broker.transport.exchange import Handler, Peer, Refusal, Request
 from broker.transport.http_connection import CERTIFICATE
+from broker.transport.large_bodies import LARGE_BYTES, LargeBodies
 from broker.transport.tls import PeerCertificate
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,7 @@ class _Endpoints:
         self._handler = handler
         self._limits = limits
         self._insecure = insecure
+        self._large = LargeBodies(limits.request_burst)
         root = posixpath.join("/", prefix.strip("/"), "OpenADR2/Simple")
         paths = {f"{root}/2.0b/{service}": service for service in services}
         if "EiEvent" in services:
@@ -63,8 +65,18 @@ class _Endpoints:
                 self._count(explanation.status_code)
                 await explanation(scope, receive, send)
                 return
-            body = await self._body(headers, receive)
-            answer = await self._handler(Request(body, peer, service)) or b""
+            sent_as = self._check(headers)
+            sent, whole = await _read(receive, min(LARGE_BYTES, self._limits.body_bytes))
+            if len(sent) > self._limits.body_bytes:
+                raise self._too_large()
+            if whole and (body := self._if_small(sent, sent_as)) is not None:
+                answer = await self._handler(Request(body, peer, service)) or b""
+            else:
+                async with self._large.turn(peer.fingerprint or (scope.get("client") or [""])[0]):
+                    sent = sent if whole else await self._read_rest(receive, sent)
+                    async with self._large.handling:
+                        body = inflate(sent, sent_as, self._limits.inflated_bytes)
+                        answer = await self._handler(Request(body, peer, service)) or b""
         except ClientDisconnect:
             return
         except Refusal as refusal:
@@ -113,25 +125,46 @@ class _Endpoints:
             status = HTTPStatus.OK if _normalised(scope["path"]) in self._bases else HTTPStatus.NOT_FOUND
         return PlainTextResponse(f"{self._explanation}\n", status)
 
-    async def _body(self, headers: dict[bytes, bytes], receive: Receive) -> bytes:
+    def _check(self, headers: dict[bytes, bytes]) -> str:
+        """Refuses what the headers alone condemn, and gives the content coding."""
         if headers.get(b"content-type", b"").partition(b";")[0].strip().lower() not in _XML_TYPES:
             raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the Content-Type must be application/xml")
-        most_bytes = self._limits.body_bytes
-        declared = headers.get(b"content-length", b"").lstrip(b"0")
-        size_bytes = int(declared or 0)
-        parts: list[bytes] = []
-        received_bytes = 0
-        while size_bytes <= most_bytes and received_bytes <= most_bytes:
-            message = await receive()
-            if message["type"] == "http.disconnect":
-                raise ClientDisconnect
-            parts.append(message.get("body", b""))
-            received_bytes += len(parts[-1])
-            if not message.get("more_body") and received_bytes <= most_bytes:
-                body = b"".join(parts)
-                coding = headers.get(b"content-encoding")
-                return inflate(body, coding.decode("latin-1"), self._limits.inflated_bytes) if coding else body
-        raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {most_bytes} bytes")
+        if int(headers.get(b"content-length", b"").lstrip(b"0") or 0) > self._limits.body_bytes:
+            raise self._too_large()
+        return headers.get(b"content-encoding", b"").decode("latin-1")
+
+    def _if_small(self, sent: bytes, coding: str) -> bytes | None:
+        if len(sent) > LARGE_BYTES:
+            return None
+        try:
+            return inflate(sent, coding, min(LARGE_BYTES, self._limits.inflated_bytes)) if coding else sent
+        except Refusal as refusal:
+            if refusal.status != HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+                raise
+            return None
+
+    async def _read_rest(self, receive: Receive, first: bytes) -> bytes:
+        room_bytes = self._limits.body_bytes - len(first)
+        rest, _ = await _read(receive, room_bytes)
+        if len(rest) > room_bytes:
+            raise self._too_large()
+        return first + rest
+
+    def _too_large(self) -> Refusal:
+        return Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {self._limits.body_bytes} bytes")
+
+
+async def _read(receive: Receive, enough_bytes: int) -> tuple[bytes, bool]:
+    """Reads to the end of the body or past `enough_bytes`, and says whether that was the end."""
+    parts: list[bytes] = []
+    received_bytes, more = 0, True
+    while more and received_bytes <= enough_bytes:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        parts.append(message.get("body", b""))
+        received_bytes, more = received_bytes + len(parts[-1]), message.get("more_body", False)
+    return b"".join(parts), not more
 
 
 def _normalised(path: str) -> str:

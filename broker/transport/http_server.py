@@ -126,7 +126,7 @@ class _Server:
             now_s = loop.time()
             for connection in self._connections():
                 connection.close_if_overdue(now_s)
-            await asyncio.sleep(min(1, self._slow_s / 4, self._idle_s / 4))
+            await asyncio.sleep(min(0.5, self._slow_s / 4, self._idle_s / 4))
 
     async def drain(self) -> None:
         for handshake in self._handshakes:

@@ -1,0 +1,39 @@
+"""Large requests take turns, sender by sender, so that none of them can use up the memory or the CPU."""
+
+import asyncio
+import contextlib
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator
+from http import HTTPStatus
+
+from broker.transport.exchange import Refusal
+
+LARGE_BYTES = 64 * 1024
+
+_ARRIVING_AT_ONCE = 16
+_HANDLED_AT_ONCE = 2
+
+
+class LargeBodies:
+    """A request that waits for its turn has not been read, and costs little."""
+
+    def __init__(self, most_per_sender: int) -> None:
+        self._most_per_sender = most_per_sender
+        self._open: Counter[str] = Counter()
+        self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._arriving = asyncio.Semaphore(_ARRIVING_AT_ONCE)
+        self.handling = asyncio.Semaphore(_HANDLED_AT_ONCE)
+        """Taken only once a body is whole, so that a slow line holds up nobody."""
+
+    @contextlib.asynccontextmanager
+    async def turn(self, sender: str) -> AsyncIterator[None]:
+        if self._open[sender] >= self._most_per_sender:
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, f"{self._most_per_sender} large requests are waiting", 5)
+        self._open[sender] += 1
+        try:
+            async with self._locks[sender], self._arriving:
+                yield
+        finally:
+            self._open[sender] -= 1
+            if not self._open[sender]:
+                del self._open[sender], self._locks[sender]
