@@ -34,23 +34,24 @@ def import_(
     """Add and update sites from a file, all or nothing."""
     from broker.cli.assembly import attached
     from broker.files.configuration import load_configuration
-    from broker.files.roster import read_roster
+    from broker.files.roster import read_roster_file
     from broker.files.text import read_file
     from broker.store import roster
 
     configuration = load_configuration(config, roster=False)
     programs = [program.id for program in configuration.programs]
-    sites = read_roster(read_file(file), str(file), programs=programs, encoding=encoding)
-    print(f"Read {len(sites)} sites from {file}", file=sys.stderr)
+    listed = read_roster_file(read_file(file), str(file), programs=programs, encoding=encoding)
+    print(f"Read {len(listed.sites)} sites from {file}", file=sys.stderr)
 
     async def run() -> "Changes":
         async with attached(configuration) as context:
             changes = await roster.preview(
                 context.store,
                 context.programs,
-                sites,
+                listed.sites,
                 context.clock.now(),
                 retire=None if retire_missing else (),
+                keep=listed.absent,
                 override_plan_lock=override_plan_lock,
             )
             if not dry_run:

@@ -40,10 +40,23 @@ class RosterError(BrokerError):
         )
 
 
+@dataclass(frozen=True, slots=True)
+class RosterFile:
+    sites: tuple[Site, ...]
+    absent: tuple[str, ...]
+    """The attributes that it has no column for. An import leaves those as they are."""
+
+
 def read_roster(
     data: bytes, name: str, *, programs: Collection[str] | None = None, encoding: str | None = None
 ) -> tuple[Site, ...]:
     """Every site of a CSV, TSV or xlsx file, in its order, or a RosterError. `name` is used only in messages."""
+    return read_roster_file(data, name, programs=programs, encoding=encoding).sites
+
+
+def read_roster_file(
+    data: bytes, name: str, *, programs: Collection[str] | None = None, encoding: str | None = None
+) -> RosterFile:
     try:
         table = read_table(data, name, _header_score, encoding)
         if table is None:
@@ -67,7 +80,7 @@ def read_roster(
             reader.read(number, row)
     if reader.problems:
         raise RosterError(name, reader.problems)
-    return tuple(reader.sites)
+    return RosterFile(tuple(reader.sites), tuple(each.attribute for each in COLUMNS if each.name not in places))
 
 
 def site_from_fields(fields: Mapping[str, object], *, programs: Collection[str] | None = None) -> Site:

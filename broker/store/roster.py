@@ -52,11 +52,15 @@ async def preview(
     now: datetime,
     *,
     retire: Collection[SiteId] | None = (),
+    keep: Collection[str] = (),
     override_plan_lock: bool = False,
 ) -> Changes:
-    """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`."""
+    """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`.
+
+    `keep` names attributes that stay as they are stored.
+    """
     version, stored = await store.sites.version(), await store.sites.table.all()
-    wanted = {site.id: site for site in sites}
+    wanted = {site.id: _with(site, stored.get(site.id), keep) for site in sites}
     if not wanted and stored and (retire is None or retire):
         raise RosterConflict(
             ["the roster lists no site, which would retire them all; mark them retired if that is meant"]
@@ -106,8 +110,12 @@ async def import_file(
 def _merged(last: Site | None, listed: Site, stored: Site | None) -> Site:
     if not last or not stored or last == stored:
         return listed
-    edited = (field.name for field in fields(Site) if getattr(listed, field.name) != getattr(last, field.name))
-    return replace(stored, **{name: getattr(listed, name) for name in edited})
+    edited = [field.name for field in fields(Site) if getattr(listed, field.name) != getattr(last, field.name)]
+    return _with(stored, listed, edited)
+
+
+def _with(site: Site, source: Site | None, attributes: Collection[str]) -> Site:
+    return replace(site, **{name: getattr(source, name) for name in attributes}) if source and attributes else site
 
 
 def _is_pushed_2a(site: Site) -> bool:

@@ -30,3 +30,13 @@ async def test_an_import_with_bad_rows_lists_them_all_and_saves_nothing(sites, t
     assert "row 3" in result.err
     assert "row 4" in result.err
     assert "X1" not in (await sites("export")).out
+
+
+async def test_an_import_leaves_alone_the_columns_that_its_file_lacks(sites, tmp_path):
+    before = read_roster((await sites("export")).out.encode(), "export")[0]
+    file = tmp_path / "capacities.csv"
+    file.write_text(f"site_id,name,ven_id,program,capacity_kw\n{before.id},x,{before.ven_id},{before.program},7\n")
+    await sites("import", file)
+    after = read_roster((await sites("export")).out.encode(), "export")[0]
+    assert before.fingerprints
+    assert (after.capacity_kw, after.fingerprints) == (7, before.fingerprints)

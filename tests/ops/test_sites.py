@@ -52,15 +52,17 @@ async def test_the_plan_lock_holds_unless_overridden(make_rig):
 async def test_an_import_applies_exactly_what_was_previewed(api):
     preview = await api("POST", "roster/preview", ROSTER, retire_missing=True)
     changes = [(each["site_id"], each["kind"]) for each in preview["changes"]["items"]]
-    assert changes == [("S003", "retired"), ("S001", "changed"), ("S002", "changed"), ("S004", "added")]
-    assert preview["shut_out"] == 2  # The file has no fingerprints.
+    assert changes == [("S003", "retired"), ("S001", "changed"), ("S004", "added")]
+    assert preview["shut_out"] == 0  # The file has no column of fingerprints, so they stay.
+    blanked = f"{HEADER.strip()},fingerprint\nS001,a,VEN_S001,shed,200,\n".encode()
+    assert (await api("POST", "roster/preview", blanked))["shut_out"] == 1
     await api.refusal(409, "POST", "roster", ROSTER, confirm=preview["confirm"])
     await api("POST", "sites", site(5))
     await api.refusal(409, "POST", "roster", ROSTER, confirm=preview["confirm"], retire_missing=True)
     assert await api.items("sites", "site_id") == ["S001", "S002", "S003", "S005"]
     confirm = (await api("POST", "roster/preview", ROSTER, retire_missing=True))["confirm"]
     counts = await api("POST", "roster", ROSTER, confirm=confirm, retire_missing=True)
-    assert counts == {"added": 1, "changed": 2, "retired": 2, "unchanged": 0}
+    assert counts == {"added": 1, "changed": 1, "retired": 2, "unchanged": 1}
     assert await api.items("sites", "capacity_kw") == [250, 600, 80]
     for format in ("csv", "xlsx"):
         assert (await api("POST", "roster/preview", await api.get("roster", format=format)))["unchanged"] == 5

@@ -9,7 +9,7 @@ import msgspec
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from broker.files.columns import COLUMNS
-from broker.files.roster import read_roster, write_roster
+from broker.files.roster import read_roster_file, write_roster
 from broker.files.table import Format
 from broker.ops.api.desk import AtDesk
 from broker.ops.api.shapes import Page, Paged, Shape, download
@@ -57,7 +57,7 @@ class RosterPreview(Counts):
     confirm: str
     """Names these changes to this roster. The import takes it."""
     shut_out: int
-    """Schools that would lose their last certificate or XMPP address, as when the file lacks that column."""
+    """Schools that would lose their last certificate or XMPP address."""
     changes: Page[SiteChange]
     """Retirements first, then changes, then additions."""
 
@@ -69,10 +69,16 @@ async def _changes(
     override_plan_lock: OverrideLock = False,
 ) -> roster.Changes:
     programs = [program.id for program in desk.programs]
-    sites = await asyncio.to_thread(read_roster, await request.body(), "the file", programs=programs)
+    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=programs)
     retire = None if retire_missing else ()
     return await roster.preview(
-        desk.store, desk.programs, sites, desk.now, retire=retire, override_plan_lock=override_plan_lock
+        desk.store,
+        desk.programs,
+        file.sites,
+        desk.now,
+        retire=retire,
+        keep=file.absent,
+        override_plan_lock=override_plan_lock,
     )
 
 
