@@ -16,6 +16,7 @@ from broker.clock import SteppedClock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.files.policies import load_policies
+from broker.policy.program import Adjustment, BaselineRule, Programs
 from broker.policy.settlement import Row
 from broker.settings import Address, Limits, Settings
 from broker.simulator.district import QUARTER, TAIPEI, District
@@ -32,8 +33,7 @@ DAY = date(2027, 6, 18)
 BASELINE_DAYS = tuple(date(2027, 6, day) for day in (11, 14, 15, 16, 17))
 OPENS_HOUR, QUARTERS = 8, 32
 
-_SEED = 50
-"""Its day is about as hot as the five before, whose plain mean is the shipped policy's baseline."""
+_SEED = 0
 _SHED_PART = 0.55
 """Of the capacity in the shed plan: enough is left over to make up for the schools that fail."""
 _AT_ONCE = 32
@@ -154,7 +154,9 @@ async def staged(sites: int, folder: Path) -> AsyncIterator[Day]:
         app = openadr_app(utility.handle, services=list(wire.Service), limits=limits, insecure=True)
         await stack.enter_async_context(serving(app, sock, tls=None, limits=limits))
         settings = _settings(folder, Address(*sock.getsockname()), token)
-        configuration = Configuration(settings, load_policies(settings.policies, folder), district.sites, "demo")
+        configuration = Configuration(
+            settings, _adjusted(load_policies(settings.policies, folder)), district.sites, "demo"
+        )
         broker = await stack.enter_async_context(running(configuration, clock=clock))
         client = await stack.enter_async_context(HttpClient(None, timeout_s=_PATIENCE_S, limits=limits))
         district.connect(client.link(f"http://{broker.downstream_address}{_PATH}"))
@@ -179,6 +181,12 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
             "ops": {"listen": _ANY_PORT, "token": token},
         }
     )
+
+
+def _adjusted(programs: Programs) -> Programs:
+    """With the same-day adjustment, without which a hot day hides much of what the schools shed."""
+    baseline = BaselineRule(adjustment=Adjustment())
+    return Programs(program.model_copy(update={"baseline": baseline}) for program in programs)
 
 
 def _issue_time(event: wire.Event) -> datetime:

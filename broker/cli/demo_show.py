@@ -111,6 +111,6 @@ def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) ->
         kwh for school in day.district.schools for start, kwh in school.ledger.readings_kwh.items() if start >= at(0)
     )
     reported_kwh = sum(kwh or 0 for kwh in day.utility.values().values())
-    console.print("[dim]Delivered is the broker's settlement: the mean of baseline less metered load.")
+    console.print("[dim]Delivered is the broker's settlement: baseline, adjusted to the day, less metered load.")
     console.print("[dim]The true saving is known only to the simulator.")
     console.print(f"The schools metered {metered_kwh:,.0f} kWh, and the utility was told of {reported_kwh:,.0f} kWh.")
