@@ -8,6 +8,7 @@ from functools import partial
 from broker import wire
 from broker.context import Context
 from broker.downstream import readings
+from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.policy.site import Site
 from broker.policy.subscription import Specifier
@@ -187,7 +188,7 @@ def _acknowledgement(visit: Visit, response: wire.EiResponse) -> wire.Response:
     return wire.Response(wire.ok(response.request_id), wire.VenId(visit.site.ven_id))
 
 
-HANDLERS = {
+HANDLERS: dict[type, Handler] = {
     wire.RegisterReport: register_report,
     wire.RegisteredReport: registered_report,
     wire.CreateReport: create_report,

@@ -139,6 +139,14 @@ async def test_windows_at_the_edges_of_time_are_honoured(calendar):
     assert await calendar.rig.metric("jobs_total", outcome="failed") == 0
 
 
+@rule(1)
+async def test_time_with_nine_digits_of_a_second_is_the_same_instant(calendar):
+    body = wire.encode(opt(calendar.school, (calendar.rig.at("12:00"), 22 * HOUR)))  # between two events
+    assert b"T04:00:00Z" in body
+    assert await code(calendar.school, body.replace(b"T04:00:00Z", b"T04:00:00.000000000Z")) == 200
+    assert await calendar.days_dispatched() == [0, 1, 2, 3]
+
+
 async def test_day_off_cancels_a_dispatch_and_taking_it_back_brings_a_new_one(calendar):
     rig, school = calendar.rig, calendar.school
     rig.utility.issue(temperature_event(rig.at("10:00")))

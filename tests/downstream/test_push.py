@@ -28,7 +28,7 @@ async def behind(rig, gate, site_id="S001", certificate=None):
         return await school.handle(request)
 
     school.address = await rig.serve(handle, certificate or site_id)
-    await school.join()
+    await school.register()  # No more than that: a new letter is tried at once, whatever the back-off.
     return school
 
 
