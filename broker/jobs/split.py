@@ -33,6 +33,7 @@ async def split(context: Context, event_key: str) -> datetime | None:
     review_at = None
     if program := context.programs.get(record.program or ""):
         async with turn_of(context, program) as fenced:
+            record = await context.store.events.table.get(event_key) or record  # It may have changed in the wait.
             await _call_off_drills(fenced, record, program)
             review_at = await _decide(fenced, record, program)
     now = context.clock.now()
@@ -90,20 +91,21 @@ async def _decide(context: Context, record: EventRecord, program: Program) -> da
         seen = await evidence.load(store, event, program, ids, settings.telemetry.interval, context.clock.now())
     decision = await asyncio.to_thread(decide, event, program, sites, context.clock.now(), seen)
     await _save_dispatches(context, record, program, sites, decision.dispatches)
-    await _save_plan(context, record, program, sites, decision)
+    before = await store.events.plans.get(record.key)
+    await _save_plan(context, record, program, sites, decision, before)
     if decision.dispatches:
-        await _review_overlapping(context, record)
+        await _review_others(context, record, revised=not before or before.revision != event.revision)
     return decision.review_at
 
 
-async def _review_overlapping(context: Context, changed: EventRecord) -> None:
-    """Schools that this event has taken or freed matter at once to the programme's others at that time (rule 18)."""
+async def _review_others(context: Context, changed: EventRecord, revised: bool) -> None:
+    """Schools taken or freed matter to the events at the same time (rule 18), and a revision to every budget."""
     store, now = context.store, context.clock.now()
     rivals = [
         record
         for record in await store.events.open()
         if record.program == changed.program and record.key != changed.key and now < record.ends_at
-        if record.event.window.overlaps(changed.event.window)
+        if revised or record.event.window.overlaps(changed.event.window)
     ]
     async with store.transaction() as tx:
         for record in rivals:
@@ -131,10 +133,14 @@ async def _save_dispatches(
 
 
 async def _save_plan(
-    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], decision: Decision
+    context: Context,
+    record: EventRecord,
+    program: Program,
+    sites: Sequence[SiteState],
+    decision: Decision,
+    before: Plan | None,
 ) -> None:
     store, now = context.store, context.clock.now()
-    before = await store.events.plans.get(record.key)
     fresh = not before or before.revision != record.event.revision
     if not fresh and decision.cause is Cause.OVER:
         return  # What was decided while it ran is its record.
@@ -149,8 +155,6 @@ async def _save_plan(
         store.events.plans.put(tx, record.key, plan)
         if fresh or decision.dispatches:
             store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + _SECOND)
-        if fresh:  # It may have taken schools from another event, or freed them.
-            store.work.schedule(tx, Task(Kind.REVIEW, program.id), now + _SECOND)
     if fresh:
         metrics.DISPATCH_SECONDS.observe((context.clock.now() - record.received_at).total_seconds())
         metrics.EVENT_WARNINGS.labels(program.id).inc(len(plan.warnings))

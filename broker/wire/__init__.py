@@ -71,7 +71,7 @@ from broker.wire.report import (
 )
 from broker.wire.response import Code, EiResponse, Poll, Response, ok
 from broker.wire.signature import Signer, Verified, fingerprint, verify
-from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface, normalise_market_context
+from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface
 from broker.wire.times import format_duration, parse_duration
 from broker.wire.units import CELSIUS, KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
 from broker.wire.window import Window
@@ -168,7 +168,6 @@ __all__ = [
     "encode_event",
     "fingerprint",
     "format_duration",
-    "normalise_market_context",
     "ok",
     "parse_duration",
     "service_of",

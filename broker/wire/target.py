@@ -1,6 +1,5 @@
 """Whom or what an event, a signal, an opt or a data point concerns."""
 
-import re
 from dataclasses import dataclass
 from typing import NewType
 
@@ -48,32 +47,3 @@ class Target:
 
 
 EVERYONE = Target()
-
-
-_URI = re.compile(r"([^:/?#]+:)?(?://([^/?#]*@)?([^/?#]*))?([^?#]*)(.*)", re.DOTALL)
-_DEFAULT_PORTS = {"http:": ":80", "https:": ":443"}
-
-
-def normalise_market_context(uri: str) -> str:
-    """Rule 512: market contexts are the same when they are after the normalisation of RFC 3986, section 6.2."""
-    scheme, user, host, path, rest = _URI.findall(re.sub("%[0-9A-Fa-f]{2}", _normal_escape, uri.strip()))[0]
-    scheme = scheme.lower()
-    if not host:
-        return f"{scheme}{'//' * uri.strip()[len(scheme) :].startswith('//')}{user}{path}{rest}"
-    host = host.lower().removesuffix(_DEFAULT_PORTS.get(scheme, ":")).removesuffix(":")
-    return f"{scheme}//{user}{host}{_without_dot_segments(path)}{rest}"
-
-
-def _normal_escape(escape: re.Match[str]) -> str:
-    character = chr(int(escape[0][1:], 16))
-    return character if re.fullmatch("[A-Za-z0-9._~-]", character) else escape[0].upper()
-
-
-def _without_dot_segments(path: str) -> str:
-    kept: list[str] = []
-    for segment in path.split("/")[1:]:
-        if segment == "..":
-            del kept[-1:]
-        elif segment != ".":
-            kept.append(segment)
-    return "/" + "/".join([*kept, ""] if path.endswith(("/.", "/..")) else kept)

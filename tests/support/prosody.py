@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.ports import free_port
 from broker.settings import Address, UtilityXmpp, Xmpp
 from tests.support.pki import Pki
 
@@ -27,8 +28,7 @@ class Prosody:
         self.pki = pki
         self.log = folder / "prosody.log"
         self._folder = folder
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.address = Address(*free.getsockname())
+        self.address = Address("127.0.0.1", free_port())
         shutil.copytree(DEPLOYED, folder)
         tls = pki.issue(DOMAIN).tls
         (folder / "certs").mkdir()

@@ -17,7 +17,6 @@ in answer to `post`, is held to the official schema, and a fault fails the test.
 """
 
 import asyncio
-import socket
 import sys
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import UTC, datetime, time, timedelta
@@ -28,6 +27,7 @@ import aiohttp
 import prometheus_client
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.ports import free_port
 from broker import wire
 from broker.clock import Clock, SteppedClock
 from broker.files.configuration import load_configuration
@@ -59,8 +59,7 @@ def values_of(event):
 
 
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as sock:
-        return Address(*sock.getsockname())
+    return Address("127.0.0.1", free_port())
 
 
 class Answer(NamedTuple):
@@ -99,8 +98,8 @@ class Rig:
         self._stack = AsyncExitStack()
         self._broker = None
         self._counted_before = {} if process else _samples(prometheus_client.generate_latest().decode())
-        self.downstream_address = free_address() if process else Address("127.0.0.1", 0)
-        self.ops_address = free_address() if process else Address("127.0.0.1", 0)
+        self.downstream_address = free_address()
+        self.ops_address = free_address()
         self.utility = Utility(self.clock, speech=self._speech("utility", "ven", signed))
 
     async def open(self, start=True):

@@ -1,4 +1,4 @@
-"""Durations, market contexts and the small conveniences of the message types."""
+"""Durations, and the small conveniences of the message types."""
 
 from datetime import timedelta
 
@@ -20,21 +20,6 @@ def test_a_duration_is_read(text, seconds):
 def test_what_is_no_duration_is_refused(text):
     with pytest.raises(wire.WireError, match="duration"):
         wire.parse_duration(text)
-
-
-@pytest.mark.parametrize(
-    ("uri", "normal"),
-    [
-        ("HTTP://Example.ORG:80", "http://example.org/"),
-        ("https://Me@example.org:443/a/./b/../%7eC%2f?Q", "https://Me@example.org/a/~C%2F?Q"),
-        ("http://example.org:8080/a/..", "http://example.org:8080/"),
-        ("URN:Shed", "urn:Shed"),
-        ("file:///A", "file:///A"),
-        ("Shed", "Shed"),
-    ],
-)
-def test_market_contexts_are_normalised_by_rfc_3986(uri, normal):
-    assert wire.normalise_market_context(uri) == normal
 
 
 def test_any_word_but_false_marks_a_test_event():
