@@ -95,7 +95,7 @@ async def save(context: "Context", changes: "Changes", command: str) -> None:
 
     try:
         async with context.store.transaction() as tx:
-            roster.apply(context.store, tx, changes, context.clock.now())
+            await roster.apply(context.store, tx, changes, context.clock.now())
     except Conflict:
         raise BrokerError("someone else changed the roster meanwhile, so nothing was saved; run it again") from None
 

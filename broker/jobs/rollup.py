@@ -12,8 +12,8 @@ from broker.policy.site import ProgramId, Site
 from broker.store import batches
 from broker.store.pages import Page
 
-_REST_FACTOR = 4
-_LONGEST_REST_S = 1
+_REST_FACTOR = 20
+_LONGEST_REST_S = 2
 
 
 async def roll_up(context: Context, subject: str) -> datetime | None:

@@ -83,7 +83,7 @@ async def activations(context: Context, program: Program, day: date | None = Non
 
 class _Count:
     def __init__(self) -> None:
-        self._roster: tuple[int, list[Site]] = -1, []
+        self._sites = 0
         self._last: Census | None = None
         self._ended_s, self._took_s = -math.inf, 0.0
         self._counting: asyncio.Task[Census] | None = None
@@ -95,7 +95,7 @@ class _Count:
     async def latest(self, context: Context) -> Census:
         if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
             return await self._count(context)
-        if not self._last or self.age_s > _OLDEST_S or len(self._roster[1]) <= _ALWAYS_FRESH_SITES:
+        if not self._last or self.age_s > _OLDEST_S or self._sites <= _ALWAYS_FRESH_SITES:
             return await asyncio.shield(self.start(context))
         if self.age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
             self.start(context)
@@ -117,15 +117,12 @@ class _Count:
             counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
 
     async def _count(self, context: Context) -> Census:
-        started_s, now, sites = time.monotonic(), context.clock.now(), context.store.sites
-        roster = self._roster
-        if (version := await sites.version()) != roster[0]:
-            roster = version, list((await sites.table.all()).values())
+        started_s, now, roster = time.monotonic(), context.clock.now(), await context.store.sites.all()
         members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
-        for site in roster[1]:
+        for site in roster:
             members.setdefault(site.program, []).append(site)
         counted = {program: await _headcount(context, program, members[program], now) for program in members}
-        self._roster, self._last, self._ended_s = roster, Census(now, counted), time.monotonic()
+        self._sites, self._last, self._ended_s = len(roster), Census(now, counted), time.monotonic()
         self._took_s = self._ended_s - started_s
         return self._last
 

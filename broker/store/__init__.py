@@ -55,7 +55,9 @@ class Store:
 
     def fenced(self, lease: Lease) -> "Store":
         """The same store, whose transactions raise LeaseLost once the lease has passed on."""
-        return Store(self.db.fenced(lease.fence))
+        store = Store(self.db.fenced(lease.fence))
+        store.sites = self.sites  # With the roster that it keeps. It writes only in the transaction that it is given.
+        return store
 
     async def check_writable(self) -> None:
         """Raises Unavailable if Redis is unreachable or full."""

@@ -16,13 +16,14 @@ from broker import settings
 from broker.errors import BrokerError
 from broker.store import embedded, format, opened, snapshot
 from broker.store.database import BATCH, COMMITS, PREFIX, Database, batches, key
+from broker.store.staging import STAGED
 
 log = logging.getLogger(__name__)
 
 Progress = Callable[[int], None]
 """Told how many more records are done."""
 
-_TRANSIENT = tuple(name.encode() for name in (key("lease", ""), key("work", "queued", ""), format.FORMAT_KEY))
+_TRANSIENT = tuple(name.encode() for name in (key("lease", ""), key("work", "queued", ""), STAGED, format.FORMAT_KEY))
 
 
 class _Header(msgspec.Struct, tag="oadr-broker backup"):

@@ -72,10 +72,17 @@ class Transaction:
     async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is not None:
             return
-        guards = [part for value, read in self._guards for part in (value, len(read), *read)]
         # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
-        if failed := await self._connection.commit(*_COMMIT(len(self._guards), *guards, *self._commands)):
+        if failed := await self._connection.commit(*self._script()):
             raise LeaseLost if failed <= self._fences else Conflict
+
+    def tell(self) -> None:
+        """In place of `async with`, for a change that no answer rests on: whether it is made is never learned."""
+        self._connection.tell(*self._script())
+
+    def _script(self) -> Command:
+        guards = [part for value, read in self._guards for part in (value, len(read), *read)]
+        return _COMMIT(len(self._guards), *guards, *self._commands)
 
 
 class Database:

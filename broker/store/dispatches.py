@@ -12,18 +12,25 @@ from broker.store.database import Database, Transaction, key
 from broker.store.outbox import EVENTS, Letter, Outbox
 from broker.store.table import Table, decoder
 
-_HELD = Script("""
-local found, held = {}, redis.call('HGETALL', 'oadr:held:' .. ARGV[1])
-for at = 1, #held, 2 do
-  local event, serial = string.match(held[at], '(.*):(.*)')
-  local field = serial .. ':' .. ARGV[1]
-  local dispatch = redis.call('HGET', 'oadr:dispatches:' .. event, field)
-  if dispatch then
-    found[#found + 1] = {event, held[at + 1], dispatch, redis.call('HGET', 'oadr:answers:' .. event, field)}
+HELD_BY = """
+local function held_by(site)
+  local found, held = {}, redis.call('HGETALL', 'oadr:held:' .. site)
+  for at = 1, #held, 2 do
+    local event, serial = string.match(held[at], '(.*):(.*)')
+    local field = serial .. ':' .. site
+    local dispatch = redis.call('HGET', 'oadr:dispatches:' .. event, field)
+    if dispatch then
+      found[#found + 1] = {event, held[at + 1], dispatch, redis.call('HGET', 'oadr:answers:' .. event, field)}
+    end
   end
+  return found
 end
-return found
-""")
+"""
+"""Lua for what `Dispatches.read_held` reads."""
+
+StoredHeld = Sequence[Sequence[bytes]]
+
+_HELD = Script(HELD_BY + "return held_by(ARGV[1])")
 
 
 class Mark(StrEnum):
@@ -57,10 +64,14 @@ class Dispatches:
         return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
 
     async def held_by(self, site_id: SiteId) -> list[Held]:
+        return self.read_held(await self._db.call(*_HELD(site_id)))
+
+    @staticmethod
+    def read_held(stored: StoredHeld) -> list[Held]:
         dispatch, answer = decoder(Dispatch).decode, decoder(Answer).decode
         return [
             Held(event_key.decode(), Mark(mark.decode()), dispatch(asked), answer(said) if said else None)
-            for event_key, mark, asked, said in await self._db.call(*_HELD(site_id))
+            for event_key, mark, asked, said in stored
         ]
 
     def save(self, tx: Transaction, event_key: str, dispatches: Sequence[Dispatch]) -> None:

@@ -37,9 +37,9 @@ class Journal:
         packer = zlib.compressobj(level=1, wbits=12, memLevel=4)  # A small window is quick to set up.
         lane = "routine" if routine and not exchange.error else "notable"
         name = key("journal", lane, peer)
-        self._db.call("LPUSH", name, packer.compress(msgspec.msgpack.encode(cut)) + packer.flush())
-        self._db.call("LTRIM", name, 0, _KEPT[lane] - 1)
-        self._db.call("EXPIRE", name, _KEPT_S)
+        self._db.tell("LPUSH", name, packer.compress(msgspec.msgpack.encode(cut)) + packer.flush())
+        self._db.tell("LTRIM", name, 0, _KEPT[lane] - 1)
+        self._db.tell("EXPIRE", name, _KEPT_S)
 
     async def of(self, peer: str) -> list[Exchange]:
         """Newest first."""

@@ -8,7 +8,7 @@ from enum import StrEnum
 
 from broker.policy.site import SiteId
 from broker.store.connection import Script
-from broker.store.database import Database, Transaction, key
+from broker.store.database import Database, Transaction, batches, key
 from broker.store.table import Table, decoder, encode
 
 EVENTS = "events"
@@ -44,6 +44,9 @@ class Letter:
     sent: int = 0
     stamp: str = field(default_factory=lambda: secrets.token_hex(4))
     """Tells a letter from its replacement."""
+
+    def is_due(self, now: datetime) -> bool:
+        return not self.not_before or self.not_before <= now
 
 
 class Outbox:
@@ -88,6 +91,13 @@ class Outbox:
         """Puts the site on the round of the courier for `mode`, and takes it off the other."""
         for courier in (Mode.PUSH, Mode.XMPP):
             tx.add(*(("ZADD", _round(courier), 0) if courier is mode else ("ZREM", _round(courier))), site_id)
+
+    def close(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
+        """Drops the sites' letters, and takes them off the couriers' rounds."""
+        for batch in batches(site_ids):
+            tx.add("UNLINK", *(key("outbox", site_id) for site_id in batch))
+            for courier in (Mode.PUSH, Mode.XMPP):
+                tx.add("ZREM", _round(courier), *batch)
 
     async def claim(self, mode: Mode, now: datetime, until: datetime, most: int) -> list[SiteId]:
         """Sites to deliver to. No other courier gets them before `until`, unless a letter is posted."""

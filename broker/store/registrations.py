@@ -62,10 +62,9 @@ class Registrations:
         self._outbox.deliver_by(tx, site_id, registration.mode)
         self.set_reachable(tx, site_id, True)
 
-    def erase(self, tx: Transaction, site_id: SiteId) -> None:
-        self.table.delete(tx, [site_id])
-        self._outbox.of(site_id).drop(tx)
-        self._outbox.deliver_by(tx, site_id, Mode.PULL)
+    def erase(self, tx: Transaction, *site_ids: SiteId) -> None:
+        self.table.delete(tx, site_ids)
+        self._outbox.close(tx, site_ids)
 
     def set_reachable(self, tx: Transaction, site_id: SiteId, reachable: bool) -> None:
         if reachable:

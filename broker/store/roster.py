@@ -74,12 +74,12 @@ async def preview(
     return Changes(version, pairs, sum(stored.get(site_id) == site for site_id, site in wanted.items()))
 
 
-def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> None:
+async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> None:
     """Conflicts if the roster has changed since the preview."""
-    store.sites.save(tx, changes.pairs, changes.version)
+    await store.sites.save(tx, changes.pairs, changes.version)
+    anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
+    store.registrations.erase(tx, *anew)
     for before, site in changes.pairs:
-        if before and _must_register_anew(before, site):
-            store.registrations.erase(tx, site.id)
         if _is_pushed_2a(site) and (not before or _must_register_anew(before, site)):
             # 2.0a has no registration, so the roster stands in for it.
             store.registrations.save(tx, site.id, Registration("roster", Mode.PUSH, site.push_url, "2.0a"))
@@ -101,8 +101,8 @@ async def import_file(
         changes = await preview(store, programs, merged, now, retire=last)
         with contextlib.suppress(Conflict):  # Another replica is doing the same.
             async with store.transaction() as tx:
-                apply(store, tx, changes, now)
-                store.sites.note_file(tx, digest, sites)
+                await apply(store, tx, changes, now)
+                await store.sites.note_file(tx, digest, sites)
             return changes
     return None
 

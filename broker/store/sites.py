@@ -1,16 +1,20 @@
 """The roster, and the credentials by which a site is known."""
 
+import secrets
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from operator import attrgetter
 from typing import NewType
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.connection import Script
-from broker.store.database import Database, Transaction, batches, key
+from broker.store.database import BATCH, Database, Transaction, batches, key
+from broker.store.dispatches import HELD_BY, StoredHeld
 from broker.store.outbox import Letter, Outbox
 from broker.store.registrations import Registration, Registrations
-from broker.store.table import Table
+from broker.store.staging import replace_hash
+from broker.store.table import Table, encode
 
 Credential = NewType("Credential", str)
 
@@ -19,16 +23,22 @@ _VERSION = key("roster", "version")
 _FILE_DIGEST = key("roster", "file-digest")
 
 # All that a request needs to know, in the one operation that an idle poll costs.
-_VISIT = Script("""
+_VISIT = Script(
+    HELD_BY
+    + """
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 if not id then return false end
 if ARGV[2] then redis.call('HSET', 'oadr:seen', id, ARGV[2]) end
+local outbox = 'oadr:outbox:' .. id
+local letters = redis.call('HVALS', outbox)
 return {
   redis.call('HGET', 'oadr:sites', id),
   redis.call('HGET', 'oadr:registrations', id),
-  redis.call('HVALS', 'oadr:outbox:' .. id),
+  letters,
+  #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id),
 }
-""")
+"""
+)
 
 
 def by_ven_id(ven_id: str) -> Credential:
@@ -57,6 +67,8 @@ class Visit:
     site: Site
     registration: Registration | None
     letters: tuple[Letter, ...]
+    held: StoredHeld | None = None
+    """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
     xmpp_address: str | None = None
     """The sender, if the request came over XMPP."""
 
@@ -72,17 +84,21 @@ class Sites:
         self.table: Table[SiteId, Site] = Table(db, key("sites"), Site)
         self.from_file: Table[SiteId, Site] = Table(db, key("roster", "from-file"), Site)
         """The settings' roster file as it was last imported."""
+        self._kept: tuple[int, list[Site]] = 0, []
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
         call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
         found = await self._db.call(*call)
-        site = found and self.table.read(found[0])
-        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2])) if site else None
+        if not (site := found and self.table.read(found[0])):
+            return None
+        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3])
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
-        """By ID, retired sites included."""
-        sites = await self.table.all()
-        return [site for _, site in sorted(sites.items()) if program in (None, site.program)]
+        """By ID, retired sites included. The roster is read again only when it has changed."""
+        kept = self._kept
+        if (version := await self.version()) != kept[0]:
+            kept = self._kept = version, sorted((await self.table.all()).values(), key=attrgetter("id"))
+        return [site for site in kept[1] if site.program == program] if program else kept[1].copy()
 
     async def version(self) -> int:
         """Rises with each change, so that a reader may keep the roster until it does."""
@@ -91,16 +107,23 @@ class Sites:
     async def file_digest(self) -> str:
         return bytes(await self._db.call("GET", _FILE_DIGEST) or b"").decode()
 
-    def note_file(self, tx: Transaction, digest: str, sites: Sequence[Site]) -> None:
+    async def note_file(self, tx: Transaction, digest: str, sites: Sequence[Site]) -> None:
         tx.add("SET", _FILE_DIGEST, digest)
-        self.from_file.drop(tx)
-        self.from_file.put_many(tx, {site.id: site for site in sites})
+        await replace_hash(self._db, tx, self.from_file.key, {site.id: encode(site) for site in sites})
 
-    def save(self, tx: Transaction, changes: Sequence[tuple[Site | None, Site]], version: int) -> None:
+    async def save(self, tx: Transaction, changes: Sequence[tuple[Site | None, Site]], version: int) -> None:
         """Each change is a site before and after. Conflicts unless the roster is still at `version`."""
         tx.expect(version or None, "GET", _VERSION)
-        tx.add("INCR", _VERSION)
-        self.table.put_many(tx, {site.id: site for _, site in changes})
+        # By a random amount, so that a store which was emptied or restored does not come to a kept number again.
+        tx.add("INCRBY", _VERSION, 1 + secrets.randbelow(2**20))
+        changed = {site.id: site for _, site in changes}
+        if len(changed) > BATCH:
+            sites = {site.id: site for site in await self.all()} | changed
+            await replace_hash(self._db, tx, self.table.key, {name: encode(site) for name, site in sites.items()})
+            owners = {name: site.id for site in sites.values() for name in credentials_of(site)}
+            await replace_hash(self._db, tx, _CREDENTIALS, owners)
+            return
+        self.table.put_many(tx, changed)
         # All removals come first: two sites may be swapping a credential.
         for removed in batches([name for before, _ in changes if before for name in credentials_of(before)]):
             tx.add("HDEL", _CREDENTIALS, *removed)

@@ -6,6 +6,7 @@ import pytest
 from broker.files.policies import load_policies
 from broker.policy.site import Site
 from broker.store import Conflict, roster
+from broker.store.database import BATCH
 from broker.store.sites import by_fingerprint, by_ven_id
 from tests.support.rig import MORNING
 
@@ -17,7 +18,7 @@ PROGRAMS = load_policies(["taipower-schools"], Path())
 async def save(store, *sites, now=MORNING, **options):
     changes = await roster.preview(store, PROGRAMS, sites, now, **options)
     async with store.transaction() as tx:
-        roster.apply(store, tx, changes, now)
+        await roster.apply(store, tx, changes, now)
     return str(changes)
 
 
@@ -60,7 +61,7 @@ async def test_a_preview_of_a_roster_that_has_since_changed_is_not_applied(store
     await save(store, B)
     with pytest.raises(Conflict):
         async with store.transaction() as tx:
-            roster.apply(store, tx, stale, MORNING)
+            await roster.apply(store, tx, stale, MORNING)
     assert await store.sites.all() == [B]
 
 
@@ -72,3 +73,31 @@ async def test_the_settings_file_changes_only_the_cells_that_changed_in_it(store
 
     await roster.import_file(store, PROGRAMS, [replace(A, capacity_kw=150)], "second", MORNING)
     assert await store.sites.all() == [replace(A, name="edited", capacity_kw=150), replace(B, retired=True), by_hand]
+
+
+async def test_a_large_change_is_staged_and_still_all_or_nothing(store):
+    many = [replace(A, id=f"L{n:04}", ven_id=f"VEN_L{n}") for n in range(BATCH + 1)]
+    await save(store, B, *many)
+    renamed = [replace(site, ven_id=f"NEW_{site.id}") for site in many]
+    stale = await roster.preview(store, PROGRAMS, renamed, MORNING)
+    with pytest.raises(Conflict):
+        async with store.transaction() as tx:
+            await roster.apply(store, tx, stale, MORNING)
+            assert not await store.sites.visit(by_ven_id("NEW_L0000"))
+            await save(store, A)
+    assert await store.sites.all() == [A, B, *many]
+
+    await save(store, *renamed)
+    assert await store.sites.all() == [A, B, *renamed]
+    assert not await store.sites.visit(by_ven_id("VEN_L0"))
+    assert (await store.sites.visit(by_ven_id("NEW_L0000"))).site == renamed[0]
+    assert (await store.sites.visit(by_ven_id(B.ven_id))).site == B
+    assert await store.db.call("TTL", store.sites.table.key) == -1
+
+
+async def test_a_kept_roster_is_not_taken_for_that_of_an_emptied_store(store):
+    await save(store, A)
+    assert await store.sites.all() == [A]
+    await store.db.call("FLUSHALL")
+    await save(store, B)
+    assert await store.sites.all() == [B]

@@ -111,7 +111,7 @@ async def import_roster(
         raise Refused(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
     if changes.pairs:
         async with desk.change("roster.import", detail=str(changes)) as tx:
-            roster.apply(desk.store, tx, changes, desk.now)
+            await roster.apply(desk.store, tx, changes, desk.now)
     return _counts(changes)
 
 

@@ -163,7 +163,7 @@ async def _save(desk: Desk, action: str, before: Site | None, site: Site, overri
         async with desk.change(action, site.id, detail) as tx:
             if before and await desk.store.sites.table.get(site.id) != before:
                 raise Refused(409, None, "the school was edited by someone else meanwhile; look again, then retry")
-            roster.apply(desk.store, tx, changes, desk.now)
+            await roster.apply(desk.store, tx, changes, desk.now)
     return await get_site(desk, site.id)
 
 
