@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 import pickle
@@ -17,6 +16,7 @@ from pathlib import Path
 import uvloop
 
 from broker import logs, store
+from broker.cli.garbage import collect_seldom
 from broker.cli.roles import Role, playing, stop_signal
 from broker.clock import Clock
 from broker.context import Context
@@ -99,7 +99,7 @@ async def _be_child(role: Role) -> None:
         store.connect(settings.redis) as stored,
         playing(Context(settings, programs, stored, Clock()), [role], listener),
     ):
-        gc.freeze()  # What start-up made lives for ever, and the collector need not walk it again.
+        collect_seldom()
         with contextlib.suppress(BrokenPipeError):
             print("ready", flush=True)
         await stop.wait()

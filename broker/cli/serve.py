@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from broker.cli.garbage import collect_seldom
 from broker.cli.options import ConfigFile
 from broker.cli.roles import ALL_ROLES, Role, stop_signal
 
@@ -45,6 +46,7 @@ async def _serve(config: Path, role: Role | None) -> None:
     async with started(configuration, roles, stop, math.inf if role else PATIENCE_S) as broker:
         if not broker:
             return
+        collect_seldom()
         schools = broker.downstream_address and str(broker.downstream_address)
         log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
         gc.freeze()  # Else each full collection walks the roster, and holds up a scrape.

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from broker.cli.garbage import collect_seldom
 from broker.cli.options import ConfigFile
 from broker.errors import BrokerError
 
@@ -68,6 +69,7 @@ def settle(
             await _report_activations(context, records, program, and_present=not (event or period))
             return data
 
+    collect_seldom()
     data = asyncio.run(run())
     if output:
         output.write_bytes(data)

@@ -107,7 +107,8 @@ def distribution(context: Context, events: tuple[wire.Event, ...]) -> wire.Distr
 async def _held(context: Context, visit: Visit) -> list[Held]:
     if visit.registration and visit.registration.report_only:
         return []
-    return await context.store.dispatches.held_by(visit.site.id)
+    dispatches = context.store.dispatches
+    return await dispatches.held_by(visit.site.id) if visit.held is None else dispatches.read_held(visit.held)
 
 
 async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:

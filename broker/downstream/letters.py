@@ -29,7 +29,7 @@ class Draft:
 
 async def next_draft(context: Context, visit: Visit) -> Draft | None:
     now = context.clock.now()
-    due = (letter for letter in visit.letters if not letter.not_before or letter.not_before <= now)
+    due = (letter for letter in visit.letters if letter.is_due(now))
     # News goes before repeats, so that one unanswered letter holds up no other.
     for letter in sorted(due, key=lambda letter: (letter.sent > 0, letter.rank)):
         if letter.slot != EVENTS:
@@ -50,6 +50,13 @@ async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent
 
 
 async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
+    again = draft.follow_up
+    if again and again.sent and again.is_due(context.clock.now()) and not draft.last_word_on:
+        # It stays due, and only the count of its repeats changes, so the school need not wait for Redis.
+        tx = context.store.transaction()
+        context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)
+        tx.tell()
+        return
     with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
         async with context.store.transaction() as tx:
             context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)

@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Awaitable, Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
-from functools import partial
+from functools import cache, partial
 from http import HTTPStatus
 
 from cryptography.hazmat.primitives import serialization
+from prometheus_client import Counter
 
 from broker import metrics, wire
 from broker.errors import Rejection
@@ -41,7 +42,7 @@ class Envelope:
     async def open(self, body: bytes) -> wire.Decoded:
         """Raises a Refusal with HTTP 406 for what is not an OpenADR message."""
         decoded = self._polls.get(body) or await self._decode(body)
-        metrics.RECEIVED.labels(self._face, f"oadr{type(decoded.message).__name__}").inc()
+        _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
             metrics.REPAIRS.labels(self._face, repair).inc()
         return decoded
@@ -86,6 +87,12 @@ class Envelope:
             raise wire.SignatureError(f"the message is signed by {verified.fingerprint}, which is not its sender")
         if not await self._first_use(f"{verified.fingerprint}:{verified.nonce}", 2 * self._window):
             raise wire.SignatureError("the message is a replay: its nonce has been used")
+
+
+@cache
+def _received(face: str, message_name: str) -> Counter:
+    """Finding a series by its labels costs more than counting in it."""
+    return metrics.RECEIVED.labels(face, f"oadr{message_name}")
 
 
 def _signer(signatures: Signatures) -> wire.Signer | None:

@@ -121,12 +121,14 @@ class _Server:
 
     async def sweep(self) -> None:
         loop = asyncio.get_running_loop()
+        every_s, due_s = min(self._slow_s, self._idle_s) / 4, 0.0
         while True:
             self._state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
-            now_s = loop.time()
-            for connection in self._connections():
-                connection.close_if_overdue(now_s)
-            await asyncio.sleep(min(0.5, self._slow_s / 4, self._idle_s / 4))
+            if (now_s := loop.time()) >= due_s:
+                due_s = now_s + every_s
+                for connection in self._connections():
+                    connection.close_if_overdue(now_s)
+            await asyncio.sleep(min(0.5, every_s))
 
     async def drain(self) -> None:
         for handshake in self._handshakes:

@@ -25,7 +25,7 @@ from broker.simulator.events import shed_event
 
 _PAST_EVENTS = 3
 _PROBES_PER_S = 200
-_LONGEST_REST_S = 1
+_LONGEST_REST_S = 2
 
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
