@@ -18,6 +18,8 @@ from broker.policy.timeline import Span, clip, spans_of
 
 _ROTATION_GAIN = 0.5
 """The weight that a school loses for each event, at full capacity, that it has given more than the others."""
+_NEWCOMERS_PART = 0.05
+"""The part of the target that late arrivals must be due before everyone's share is changed for them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +56,8 @@ class Split:
         self._stale = np.array([dispatch is not None and dispatch.revision != event.revision for dispatch in live])
         counted = self._admitted & ~self._declined
         self._afresh = bool((self._stale & counted).any() or not (self._live & counted).any())
+        time_to_answer = gate.now + program.answer_within < event.start
+        self._newcomers = np.array([time_to_answer and state.dispatch is None for state in sites]) & counted
         self._capacity_kw = np.floor(np.array([state.site.capacity_kw for state in sites]) * 1000 + 1e-6) / 1000
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
         groups = np.array([state.site.group for state in sites])
@@ -138,7 +142,9 @@ class Split:
         over_limit = (held_kw > self._capacity_kw + WATT / 2).any() or any(
             held_kw[members].sum() > cap_kw + WATT / 2 for members, cap_kw in self._caps
         )
-        if self._afresh or (over_limit and not is_slack):
+        # Or those who happened to connect first would carry the event for the rest.
+        unfair = fair_kw[self._newcomers].sum() > _NEWCOMERS_PART * amount_kw
+        if self._afresh or ((over_limit or unfair) and not is_slack):
             return fair_kw, True
         useful_kw = held_kw.clip(0, pool.limit_kw)
         if abs(pool.yields @ (fair_kw - useful_kw)) <= tolerance_kw:

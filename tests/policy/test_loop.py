@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import timedelta
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -35,6 +36,26 @@ def test_an_opt_out_moves_the_share_stands_over_a_modification_and_can_be_taken_
     schools.answer(0, NOTICE)
     schools.decide(event(900, revision=1))
     assert schools.values() == [[90], [270], [540]]
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_the_order_in_which_schools_connect_before_the_event_does_not_decide_their_shares(order):
+    schools = Portfolio(program())
+    for number in order:
+        schools.set(number, registered=False)
+    for number in order:
+        schools.set(number, registered=True)
+        schools.decide(SHED)
+    assert schools.values() == [[100], [300], [600]]
+
+
+@pytest.mark.parametrize(("capacity_kw", "now"), [(50, NOTICE), (1200, START - MINUTE)])
+def test_a_small_or_last_minute_arrival_disturbs_nobody(capacity_kw, now):
+    schools = Portfolio(program(), (500, 1500, capacity_kw))
+    schools.set(2, online=False)
+    schools.decide(SHED)
+    schools.set(2, online=True)
+    assert schools.decide(SHED, now).dispatches == ()
 
 
 def test_a_silent_schools_share_moves_at_its_deadline_however_short():
