@@ -20,6 +20,8 @@ from broker.upstream.subscriptions import CORRECTED_REPORTS
 _ROLL_UP_S = 1.5
 _BETWEEN_CORRECTIONS_S = 2
 _CORRECTED_INTERVALS = 20_000
+_BUFFERED_INTERVALS = 96
+"""How far back a one-shot looks for a sample."""
 _STALE = -1
 """The digest of no report."""
 
@@ -91,14 +93,14 @@ async def _last_report(context: Context, progress: Progress, now: float) -> wire
     if unsent and not subscription.once:
         edges = subscription.edges(unsent)
         return data_report(subscription, edges, await _energy(context, subscription, edges), None, context.clock.now())
-    # The newest interval may still be waiting for schools, so the fullest of the last few is taken.
-    count = min(math.ceil(context.settings.telemetry.grace.total_seconds() / subscription.granularity_s) + 1, 1000)
     ended = subscription.interval_at(now)
-    edges = replace(subscription, end=None).edges(range(ended - count, ended))
+    edges = replace(subscription, end=None).edges(range(ended - _BUFFERED_INTERVALS, ended))
     energy = await _energy(context, subscription, edges)
     coverage, grace_s = energy.coverage.sum(0), context.settings.telemetry.grace.total_seconds()
-    settled = coverage[-1] > 0 and edges[-1] + grace_s <= now
-    best = count - 1 if settled else max(range(count), key=lambda n: (coverage[n], n))
+    # The newest intervals may still be waiting for schools, so they vie with the last that has stopped waiting.
+    known = np.flatnonzero(coverage).tolist() or [len(coverage) - 1]
+    since = max((n for n in known if edges[n + 1] + grace_s <= now), default=0)
+    best = max((n for n in known if n >= since), key=lambda n: (coverage[n], n))
     return data_report(subscription, edges[best : best + 2], _part(energy, best, best + 1), None, context.clock.now())
 
 

@@ -115,6 +115,14 @@ async def test_a_one_shot_is_the_latest_interval_sent_once(rig):
     )
 
 
+@rule(337)
+async def test_a_one_shot_after_the_schools_fell_silent_is_their_last_sample_under_its_own_time(rig):
+    await report_all(rig, await rig.schools(), "07:00", 1, 2)
+    await rolled_up(rig)
+    (report,) = await reports(rig, await rig.request_report(back=ZERO), 1)
+    assert (report.start, values(report)) == (rig.at("07:15"), [6])
+
+
 @rule(317, 325, 340)
 async def test_history_is_sent_as_recorded_and_only_as_far_back_as_it_is_kept(rig):
     await report_all(rig, await rig.schools(), "08:00", 1, 2, 3, 4)
