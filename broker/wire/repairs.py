@@ -235,6 +235,11 @@ def _spelling(node: _Node, element: Element) -> bool:
     return _set_text(node, next((word for word in element.vocabulary if _folded(word) in meant), text))
 
 
+def _whole_number(node: _Node, _element: Element) -> bool:
+    whole = re.fullmatch(r"(\d+)\.0*", node.text or "")
+    return bool(whole and _set_text(node, whole[1]))
+
+
 def _time_format(node: _Node, _element: Element) -> bool:
     text = node.text or ""
     if re.fullmatch(r".{10}T.{2}:.{2}:.{2}(\.\d+)?Z?", text) or not re.match(r"[\d-]{8,10}[Tt ]\d\d:?\d\d", text):
@@ -290,6 +295,7 @@ REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
     ("unit-prefix", _is_unit, _unit_prefix),
     ("whitespace", lambda element: element.type not in (None, "string") or bool(element.vocabulary), _whitespace),
     ("spelling", lambda element: bool(element.vocabulary) or element.type in ("boolean", "float"), _spelling),
+    ("whole-number", lambda element: element.type in ("unsignedInt", "Percent"), _whole_number),
     ("time-format", lambda element: element.type == "DateTime", _time_format),
     ("duration-format", lambda element: element.type == "DurationValue", _duration_format),
 )

@@ -36,6 +36,7 @@ CASES = [
     ("whitespace", EVENT, [("PT1H", "\n PT1H ")]),
     ("spelling", EVENT, [("far", "FAR"), ("LOAD_DISPATCH", "load dispatch"), (">k<", ">Kilo<"), ("true", "True")]),
     ("spelling", EVENT, [(">W<", ">w<")]),
+    ("whole-number", EVENT, [("</ei:modificationNumber>", ".0</ei:modificationNumber>")]),
     (
         "time-format",
         EVENT,
