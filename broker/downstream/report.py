@@ -43,6 +43,8 @@ async def register_report(context: Context, visit: Visit, message: wire.Register
     step_s = int(settings.telemetry.interval.total_seconds())
     size = sum(len(report.descriptions) for report in message.reports)
     offer, requests = await readings.sized(size, partial(read_offer, message.reports, step_s, settings.limits, now))
+    if size and not offer.meters:
+        log.warning("a school offers no TELEMETRY_USAGE in energyReal or powerReal", extra={"site": site.id})
     async with store.transaction() as tx:
         # Rule 306: an offer replaces the last, and cancels all that was asked of that one.
         store.reports.offers.put(tx, site.id, offer)

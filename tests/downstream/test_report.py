@@ -102,6 +102,13 @@ async def test_no_load_is_asked_for_twice_and_nothing_but_load(rig):
     assert (await school.offer_reports(unusable)).requests == ()
 
 
+async def test_an_offer_with_no_meter_is_logged(rig, caplog):
+    school, _ = await offering(rig, offer(point()))
+    assert "offers no TELEMETRY_USAGE" not in caplog.text
+    await school.offer_reports([offer(point(), name="x-OWN")])
+    assert "offers no TELEMETRY_USAGE" in caplog.text
+
+
 async def test_an_offer_may_lack_every_optional_element(rig):
     bare = replace(offer(point(rate=None), name=None, kept=None), report_request_id="")
     school, (request,) = await offering(rig, bare)
