@@ -76,7 +76,7 @@ async def test_the_settings_file_changes_only_the_cells_that_changed_in_it(store
 
 
 async def test_a_large_change_is_staged_and_still_all_or_nothing(store):
-    many = [replace(A, id=f"L{n:04}", ven_id=f"VEN_L{n}") for n in range(BATCH + 1)]
+    many = [replace(A, id=f"L{n:04}", ven_id=f"VEN_L{n}", fingerprints=()) for n in range(BATCH + 1)]
     await save(store, B, *many)
     renamed = [replace(site, ven_id=f"NEW_{site.id}") for site in many]
     stale = await roster.preview(store, PROGRAMS, renamed, MORNING)
