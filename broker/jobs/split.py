@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 from broker import metrics
 from broker.context import Context
+from broker.jobs.drills import call_off_drills
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision
 from broker.policy.dispatch import Dispatch
@@ -34,7 +35,8 @@ async def split(context: Context, event_key: str) -> datetime | None:
     if program := context.programs.get(record.program or ""):
         async with turn_of(context, program) as fenced:
             record = await context.store.events.table.get(event_key) or record  # It may have changed in the wait.
-            await _call_off_drills(fenced, record, program)
+            for drill in await call_off_drills(fenced, record, program):
+                await _decide(fenced, drill, program)
             review_at = await _decide(fenced, record, program)
     now = context.clock.now()
     if now < record.ends_at:
@@ -68,18 +70,6 @@ async def turn_of(context: Context, program: Program) -> AsyncIterator[Context]:
     await lease.wait(every_s=0.05)
     async with lease.kept():
         yield context.fenced(lease)
-
-
-async def _call_off_drills(context: Context, real: EventRecord, program: Program) -> None:
-    """Before a real event is decided, or a drill would keep its schools from it (rule 18)."""
-    events, now = context.store.events, context.clock.now()
-    for drill in await events.open():
-        if drill.gives_way_to(real, now):
-            async with context.store.transaction() as tx:
-                ended = (await events.table.get(drill.key, tx) or drill).cancelled(now)
-                events.save(tx, ended, None, now)
-            await _decide(context, ended, program)
-            log.warning("a drill gave way to an event", extra={"drill": drill.event_id, "event_id": real.event_id})
 
 
 async def _decide(context: Context, record: EventRecord, program: Program) -> datetime | None:

@@ -32,14 +32,8 @@ def decide(
     if event.cancelled:
         cancelled = Finding(Cause.CANCELLED, "the event was cancelled")
         return replace(_decline(event, sites, now, cancelled, Reason.EVENT_CANCELLED), opt_in=True)  # Rule 36.
-    if unsupported := why_unsupported(program, event.signal_type, event.is_power):
-        return _decline(event, sites, now, Finding(Cause.UNSUPPORTED_SIGNAL, unsupported))
-    if invalid := why_invalid(event, program):
-        return _decline(event, sites, now, Finding(Cause.INVALID_EVENT, invalid))
-    warnings = tuple(breaches(event, program))
-    for breach in () if event.test else warnings:
-        if (program.on_short_notice if breach.cause is Cause.SHORT_NOTICE else program.on_breach) == "opt_out":
-            return _decline(event, sites, now, breach)
+    if finding := objection(event, program):
+        return _decline(event, sites, now, finding)
 
     held = [state.dispatch for state in sites if state.dispatch]
     if any(dispatch.reason is Reason.SHORTFALL and dispatch.revision == event.revision for dispatch in held):
@@ -47,7 +41,19 @@ def decide(
         return _decline(event, sites, now, Finding(Cause.SHORTFALL, "the target was out of reach"), Reason.SHORTFALL)
     gate = Gate(event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held))
     decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
-    return replace(decision, warnings=warnings + decision.warnings)
+    return replace(decision, warnings=(*breaches(event, program), *decision.warnings))
+
+
+def objection(event: Event, program: Program) -> Finding | None:
+    """Why the programme declines the event, whatever the state of its schools."""
+    if unsupported := why_unsupported(program, event.signal_type, event.is_power):
+        return Finding(Cause.UNSUPPORTED_SIGNAL, unsupported)
+    if invalid := why_invalid(event, program):
+        return Finding(Cause.INVALID_EVENT, invalid)
+    for breach in () if event.test else breaches(event, program):
+        if (program.on_short_notice if breach.cause is Cause.SHORT_NOTICE else program.on_breach) == "opt_out":
+            return breach
+    return None
 
 
 def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None) -> Decision:
@@ -86,7 +92,7 @@ def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None)
     if balance:
         decision = _with_balance(gate, sites, decision, balance)
     if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
-        counts = "; ".join(f"{count} {reason.text}" for reason, count in Counter(exclusions.values()).most_common())
+        counts = "; ".join(f"{reason.text} ({count})" for reason, count in Counter(exclusions.values()).most_common())
         reason = f"no school can take part: {counts or 'the programme has none'}"
         return replace(decision, opt_in=False, cause=Cause.NO_ELIGIBLE_SITE, reason=reason, warnings=())
     return decision
@@ -95,7 +101,8 @@ def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None)
 def _with_balance(gate: Gate, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
     committed_kw = balance.committed_kw
     if balance.shortfall_kw:
-        finding = Finding(Cause.SHORTFALL, f"{balance.shortfall_kw:g} kW short of the {balance.target_kw:g} kW target")
+        reason = f"{balance.shortfall_kw:.12g} kW short of the {balance.target_kw:.12g} kW target"
+        finding = Finding(Cause.SHORTFALL, reason)
         if gate.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
             declined = _decline(gate.event, sites, gate.now, finding, Reason.SHORTFALL)
             decision, committed_kw = replace(declined, exclusions=declined.exclusions | decision.exclusions), 0.0

@@ -27,7 +27,9 @@ def breaches(event: Event, program: Program) -> list[Finding]:
     if program.hours:
         closing = program.hours.closing_after(event.start, zone)
         if closing is None or closing < window.end < OPEN_END:
-            reason = f"the event at {event.start.astimezone(zone):%H:%M} is not within the hours, {program.hours}"
+            edge, moment = ("ends", window.end) if closing else ("starts", event.start)
+            time = f"{moment.astimezone(zone):%H:%M:%S}".removesuffix(":00")
+            reason = f"the event {edge} at {time}, which is not within the hours, {program.hours}"
             found.append(Finding(Cause.OUTSIDE_HOURS, reason))
     if (
         program.longest_event

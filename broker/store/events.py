@@ -55,15 +55,9 @@ class EventRecord:
         end = self.event.window.end
         return min(end, self.received_at) if self.event.cancelled else end
 
-    def gives_way_to(self, other: "EventRecord", now: datetime) -> bool:
-        """Whether this is a drill that could take schools from a real event."""
-        return (
-            self.source == "local"
-            and self.event.test
-            and not (self.event.cancelled or other.event.cancelled or other.event.test)
-            and self.program == other.program
-            and max(now, self.event.start, other.event.start) < min(self.ends_at, other.ends_at)
-        )
+    @property
+    def is_drill(self) -> bool:
+        return self.source == "local" and self.event.test
 
     def cancelled(self, now: datetime) -> "EventRecord":
         if self.event.cancelled:

@@ -232,3 +232,8 @@ def test_what_is_stored_survives_json():
 def test_a_programme_with_no_schools_opts_out():
     for rules in program(), program(strategy="relay"):
         assert decide(event(1), rules, [], NOTICE).cause is Cause.NO_ELIGIBLE_SITE
+
+
+def test_an_event_that_runs_past_the_hours_is_declined_for_its_end():
+    decision = Portfolio(program(hours="08:00-16:00")).decide(event(1000, start=START.replace(hour=7, second=1)))
+    assert decision.reason == "the event ends at 16:00:01, which is not within the hours, 08:00 to 16:00"

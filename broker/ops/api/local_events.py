@@ -16,6 +16,7 @@ from broker.ops.problems import Refused
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatch import Reason
+from broker.policy.drills import gives_way
 from broker.store import evidence, states
 from broker.store.events import EventRecord
 
@@ -79,8 +80,9 @@ async def _modified(desk: Desk, record: EventRecord, body: drafting.Timing) -> t
 
 
 async def _clear(desk: Desk, record: EventRecord, template: wire.Event) -> tuple[EventRecord, wire.Event]:
-    for other in await desk.store.events.open():
-        if record.gives_way_to(other, desk.now):
+    program = desk.program(record.program or "")
+    for other in await desk.store.events.open() if record.is_drill else ():
+        if other.program == program.id and gives_way(record.event, other.event, program, desk.now):
             raise Refused(409, "start", f"a drill cannot overlap the event {other.event_id}; choose another time")
     return record, template
 

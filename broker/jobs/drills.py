@@ -1,0 +1,28 @@
+"""Cancels the drills that stand in a real event's way."""
+
+import logging
+
+from broker.context import Context
+from broker.policy.drills import gives_way
+from broker.policy.program import Program
+from broker.store import Conflict
+from broker.store.audit import Entry
+from broker.store.events import EventRecord
+
+log = logging.getLogger(__name__)
+
+
+async def call_off_drills(context: Context, real: EventRecord, program: Program) -> list[EventRecord]:
+    """Returns them as cancelled. Their schools are free once each has been decided again."""
+    store, now = context.store, context.clock.now()
+    called_off = []
+    for drill in await store.events.open():
+        if drill.is_drill and drill.program == program.id and gives_way(drill.event, real.event, program, now):
+            async with store.transaction() as tx:
+                if await store.events.table.get(drill.key, tx) != drill:
+                    raise Conflict
+                store.events.save(tx, drill.cancelled(now), None, now)
+                store.audit.record(tx, Entry(now, "broker", "", "event.give_way", drill.event_id, real.event_id))
+            called_off.append(drill.cancelled(now))
+            log.warning("a drill gave way to an event", extra={"drill": drill.event_id, "event_id": real.event_id})
+    return called_off
