@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from broker.cli.options import ConfigFile
+from broker.clock import Clock
 from broker.errors import BrokerError
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup, such as state.jsonl.gz.")]
@@ -41,13 +42,18 @@ def restore(
     from broker.cli.assembly import reachable
     from broker.files.settings import load_settings
     from broker.store import backup as backups
+    from broker.store import connect
+    from broker.store.audit import Entry
 
     settings = load_settings(config)
 
     async def run() -> int:
         async with reachable(settings) as redis:
             with _counting("Restoring") as progress:
-                return await backups.restore(redis, file, progress, replace=replace)
+                count = await backups.restore(redis, file, progress, replace=replace)
+            async with connect(redis) as store, store.transaction() as tx:
+                store.audit.record(tx, Entry(Clock().now(), "command", "", "store.restore", file.name, ""))
+            return count
 
     print(f"Restored {asyncio.run(run())} records from {file}")
 

@@ -112,7 +112,7 @@ def finish(config: ConfigFile, site: Chosen = None, every: Every = False) -> Non
     def drop_old(sites: Sequence[Site]) -> list[Site]:
         return [replace(each, fingerprints=each.fingerprints[-1:]) for each in sites]
 
-    _edit(load_configuration(config), site, every, lambda count: count > 1, drop_old, "certs finish")
+    _edit(load_configuration(config), site, every, lambda count: count > 1, drop_old, "certs.finish")
 
 
 def _issue(
@@ -163,7 +163,7 @@ def _issue(
     def issue_all(sites: Sequence[Site]) -> list[Site]:
         return [issued(each) for each in track(sites, "Issuing", console=Console(stderr=True), transient=True)]
 
-    _edit(configuration, site, every, lambda count: count == held, issue_all, "certs rotate" if held else "certs issue")
+    _edit(configuration, site, every, lambda count: count == held, issue_all, "certs.rotate" if held else "certs.issue")
 
 
 def _edit(
@@ -172,7 +172,7 @@ def _edit(
     every: bool,
     applies: Callable[[int], bool],
     change: Callable[[Sequence[Site]], list[Site]],
-    command: str,
+    action: str,
 ) -> None:
     """`applies` judges a site by how many fingerprints it has."""
     from broker.cli.assembly import attached, import_roster
@@ -198,7 +198,7 @@ def _edit(
                 ]
             )
             changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
-            await save(context, changes, command)
+            await save(context, changes, action, " ".join(chosen or ()))
             print(f"Roster: {changes}")
 
     asyncio.run(run())

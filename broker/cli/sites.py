@@ -45,6 +45,7 @@ def import_(
 
     async def run() -> "Changes":
         async with attached(configuration) as context:
+            await _start_from_settings(context, config, file)
             changes = await roster.preview(
                 context.store,
                 context.programs,
@@ -55,7 +56,7 @@ def import_(
                 override_plan_lock=override_plan_lock,
             )
             if not dry_run:
-                await save(context, changes, f"sites import {file.name}")
+                await save(context, changes, "roster.import", file.name)
             return changes
 
     changes = asyncio.run(run())
@@ -90,14 +91,29 @@ def export(
         sys.stdout.buffer.write(data)
 
 
-async def save(context: "Context", changes: "Changes", command: str) -> None:
+async def save(context: "Context", changes: "Changes", action: str, subject: str) -> None:
     from broker.store import Conflict, roster
+    from broker.store.audit import Entry
 
+    if not changes.pairs:
+        return
+    now = context.clock.now()
     try:
         async with context.store.transaction() as tx:
-            await roster.apply(context.store, tx, changes, context.clock.now())
+            await roster.apply(context.store, tx, changes, now)
+            context.store.audit.record(tx, Entry(now, "command", "", action, subject, str(changes)))
     except Conflict:
         raise BrokerError("someone else changed the roster meanwhile, so nothing was saved; run it again") from None
+
+
+async def _start_from_settings(context: "Context", config: Path, file: Path) -> None:
+    """The settings' roster comes first, or the broker's first start would write it over this import."""
+    from broker.cli.assembly import import_roster
+    from broker.files.configuration import load_configuration
+
+    named = context.settings.sites
+    if named and named.exists() and not named.samefile(file) and not await context.store.sites.file_digest():
+        await import_roster(context, load_configuration(config))
 
 
 def _difference(before: Site | None, after: Site) -> str:

@@ -15,6 +15,7 @@ _TRAIL = key("audit")
 class Entry:
     at: datetime
     via: str
+    """`console`, `api`, `command`, or `broker` for what it does by itself."""
     address: str
     action: str
     subject: str

@@ -10,6 +10,7 @@ from broker.policy.program import Programs
 from broker.policy.season import why_plan_locked
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
+from broker.store.audit import Entry
 from broker.store.outbox import EVENTS, Letter, Mode
 from broker.store.registrations import Registration
 from broker.store.sites import Credential, credentials_of
@@ -103,6 +104,8 @@ async def import_file(
             async with store.transaction() as tx:
                 await apply(store, tx, changes, now)
                 await store.sites.note_file(tx, digest, sites)
+                if changes.pairs:
+                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", str(changes)))
             return changes
     return None
 

@@ -40,3 +40,11 @@ async def test_an_import_leaves_alone_the_columns_that_its_file_lacks(sites, tmp
     after = read_roster((await sites("export")).out.encode(), "export")[0]
     assert before.fingerprints
     assert (after.capacity_kw, after.fingerprints) == (7, before.fingerprints)
+
+
+async def test_an_import_before_the_first_start_is_not_undone_by_the_settings_roster(sites, tmp_path):
+    file = tmp_path / "one.csv"
+    file.write_text("site_id,name,ven_id,program,capacity_kw\nS001,x,VEN_S001,shed,7\n")
+    assert "0 added, 1 changed" in (await sites("import", file, "--retire-missing")).out
+    roster = read_roster((await sites("export")).out.encode(), "export")
+    assert [(site.id, site.capacity_kw) for site in roster if not site.retired] == [("S001", 7)]

@@ -38,7 +38,7 @@ async def test_a_drill_is_split_as_previewed_then_modified_and_cancelled(rig, ap
     assert (await api("POST", f"{address}/cancel"))["state"] == "cancelled"
     await rig.dispatch(schools[0], is_cancelled)
     await api.refusal(409, "PUT", address, hour_of(500))
-    assert await api.items("audit", "action") == ["event.cancel", "event.modify", "event.start"]
+    assert await api.items("audit", "action") == ["event.cancel", "event.modify", "event.start", "roster.import"]
     assert not rig.utility.answers
 
 
@@ -63,6 +63,18 @@ async def test_a_running_drill_gives_way_to_a_real_event(rig, api):
     await school.sync()
     assert is_cancelled(school.events.pop(drill.event_id)) and values_of(school.event) == [1000]
     assert (await api.refusal(409, "POST", "events", DRILL))[0] == "start"
+    entry = (await api.get("audit"))["items"][0]
+    assert (entry["via"], entry["action"], entry["detail"]) == ("broker", "event.give_way", event.event_id)
+
+
+async def test_a_drill_need_not_give_way_to_an_event_that_the_policy_declines(make_rig):
+    rig = await make_rig(policy=[PAID[0] | {"months": [9]}])
+    school, api = await rig.school("S003"), Admin(rig)
+    key = (await api("POST", "events", DRILL))["event_key"]
+    await rig.dispatch(school)
+    event = rig.utility.issue(shed_event(rig.at("10:00")))
+    assert (await eventually(lambda: rig.utility.answer_to(event))).opt_type is wire.OptType.OPT_OUT
+    assert (await api("PUT", f"events/{key}", hour_of(500)))["state"] == "coming"
 
 
 async def test_a_drill_for_chosen_schools_reaches_only_them(rig, api):
@@ -121,7 +133,7 @@ async def test_declining_the_utilitys_event_tells_it_and_releases_the_schools(ri
     await api.refusal(409, "POST", f"events/{key}/cancel")
     assert (await api("POST", f"events/{key}/decline"))["state"] == "declined"
     await rig.dispatch(school, is_cancelled)
-    await eventually(lambda: rig.utility.answer_to(event).opt_type is wire.OptType.OPT_OUT)
+    await eventually(lambda: (answer := rig.utility.answer_to(event)) and answer.opt_type is wire.OptType.OPT_OUT)
 
 
 async def test_an_event_shows_who_failed_and_what_each_school_is_owed(make_rig):

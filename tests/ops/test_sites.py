@@ -39,7 +39,7 @@ async def test_a_school_is_added_edited_retired_and_brought_back_with_an_audit_t
     assert await api.items("sites", "site_id", link="retired") == [odd]
     assert (await api.get(f"{address}/messages"))["total"] == 0
     assert (await api("PATCH", address, {"retired": False}))["link"] == "unregistered"
-    assert await api.items("audit", "action") == ["site.edit", "site.retire", "site.edit", "site.add"]
+    assert await api.items("audit", "action") == ["site.edit", "site.retire", "site.edit", "site.add", "roster.import"]
     assert (await api.items("audit", "detail"))[2].startswith("capacity_kw: 200 → 75.5")
 
 
