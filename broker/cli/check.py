@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -15,6 +15,7 @@ from broker.errors import BrokerError
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
+    from broker.policy.program import Program
     from broker.policy.site import Site
     from broker.settings import Settings
 
@@ -45,12 +46,14 @@ def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.
             return None
 
     settings = load_settings(config)
-    programs = attempt(lambda: [program.id for program in load_policies(settings.policies, config.absolute().parent)])
+    policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
+    programs = [program.id for program in policies] if policies else None
     roster = settings.sites
     sites = attempt(lambda: read_roster(read_file(roster), str(roster), programs=programs)) if roster else None
     warnings = list(_suspect_settings(settings))
     if sites is not None:
         warnings += _suspect_sites(settings, sites)
+        warnings += _suspect_caps(policies or (), sites)
     for name, section in _sections(settings, ""):
         try:
             warnings += (f"{name}: {warning}" for warning in _check_certificates(section))
@@ -137,6 +140,12 @@ def _suspect_settings(settings: Settings) -> Iterator[str]:
     for name, token in tokens.items():
         if token and len(token) < _SHORT_TOKEN_CHARACTERS:
             yield f"ops.{name} is easy to guess; use at least {_SHORT_TOKEN_CHARACTERS} random characters"
+
+
+def _suspect_caps(programs: Iterable[Program], sites: tuple[Site, ...]) -> Iterator[str]:
+    for program in programs:
+        for group in sorted(program.group_caps_kw.keys() - {site.group for site in sites}):
+            yield f'programme "{program.id}" caps the group "{group}", which no site is in; check its spelling'
 
 
 def _suspect_sites(settings: Settings, sites: tuple[Site, ...]) -> Iterator[str]:

@@ -132,8 +132,20 @@ class Program(Section):
         for group, cap_kw in self.group_caps_kw.items():
             if 0 < cap_kw < self.min_dispatch_kw:
                 raise ValueError(f'the cap of group "{group}" is below min_dispatch_kw, so it could never take part')
+        if self.strategy == "split" and (highest := max(self.simple_levels, default=0)) > 1:
+            raise ValueError(f"simple_levels has {highest:g}, but in a split they are fractions of capacity, up to 1")
         self._check_periods()
+        self._check_breaks()
         return self
+
+    def _check_breaks(self) -> None:
+        if not (school_days := self.school_days) or school_days.add:
+            return
+        breaks = [dates for dates in (*school_days.breaks, *school_days.remove) if dates.yearly]
+        days = (date(2000, 1, 1) + DAY * count for count in range(366))
+        if all(any(dates.covers(day) for dates in breaks) for day in days if day.month in (self.months or [day.month])):
+            listed = ", ".join(map(str, breaks))
+            raise ValueError(f"no event could come: all its months lie in school breaks ({listed}); change breaks")
 
     def _check_periods(self) -> None:
         if len({period.name for period in self.periods}) < len(self.periods):

@@ -72,3 +72,10 @@ def test_suspect_settings_pass_with_a_warning(config, monkeypatch, capsys, secti
     check(config)
     (line,) = capsys.readouterr().err.splitlines()
     assert warning in line
+
+
+def test_a_cap_for_a_misspelt_group_passes_with_a_warning(config, tmp_path, capsys):
+    append(tmp_path / "policy.yaml", "  - {id: more, strategy: split, group_caps_kw: {north: 5, Suoth: 5}}\n")
+    check(config)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert 'caps the group "Suoth"' in line
