@@ -87,6 +87,7 @@ async def _key_of(context: Context, event_id: str) -> str:
 
 async def _catch_up(context: Context, records: Sequence[EventRecord], show: Callable[[int, int], None]) -> None:
     """Does what a worker would, under the same lease, so the figures are current whether or not one is running."""
+    from broker.jobs.settle import outdated
     from broker.jobs.settle import settle as settle_event
     from broker.store import Conflict
     from broker.store.pages import Page
@@ -97,10 +98,12 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
     settled = await store.settlements.table.many([record.key for record in records])
     # New readings make a settlement due only once they have been rolled up.
     unsummed_from = [Page.named(task.subject).start for task in due if task.kind is Kind.ROLL_UP]
+    by_old_rules = await outdated(context)
     stale = [
         task
         for record in records
         if (task := Task(Kind.SETTLE, record.key)) in due
+        or record.key in by_old_rules
         or not (record.key in settled and settled[record.key].over)
         or any(start < record.ends_at for start in unsummed_from)
     ]

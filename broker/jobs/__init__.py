@@ -28,3 +28,5 @@ async def _schedule_upkeep(context: Context) -> None:
         store.work.schedule(tx, Task(Kind.PRUNE), now)
         for program in context.programs:  # Its policy may have changed.
             store.opts.changed(tx, program.id, now)
+        for event_key in await settle.outdated(context):
+            store.work.schedule(tx, Task(Kind.SETTLE, event_key), now)

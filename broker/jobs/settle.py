@@ -41,10 +41,23 @@ async def settle(context: Context, event_key: str) -> datetime | None:
     await _save_rows(context, event_key, rows, dict(zip(ids, seen.baseline_kw, strict=True)))
     if over:
         await _learn(context, program, rows)
-    summary = Settlement(now, over, settlement.total(rows), curve_of(record.event, program, sites, seen))
+    curve = curve_of(record.event, program, sites, seen)
+    summary = Settlement(now, over, settlement.total(rows), curve, settlement.terms_of(program))
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
     return None if over or record.event.window.open_ended else record.ends_at
+
+
+async def outdated(context: Context) -> list[str]:
+    """The events that were settled by rules which the policy has since changed, and whose readings are still kept."""
+    records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
+    settled = await context.store.settlements.table.many([record.key for record in records])
+    terms = {program.id: settlement.terms_of(program) for program in context.programs}
+    return [
+        record.key
+        for record in records
+        if record.key in settled and record.program in terms and settled[record.key].terms != terms[record.program]
+    ]
 
 
 async def _with_kept_baselines(

@@ -49,14 +49,17 @@ def record_dispatch(history: History, event: Event, program: Program, dispatch: 
 
 
 def record_outcome(history: History, key: str, hours: float, asked: float | None, delivered: float | None) -> History:
-    """The history with an event's line as it was settled. Time that the school sat out goes back to its budget."""
+    """The history with an event's line as it was settled. Time that the school sat out goes back to its budget.
+
+    A test, which has no hours, says nothing of reliability: a school need not act on one.
+    """
     return tuple(
         replace(
             line,
             hours=min(line.hours, hours),
             cycles=line.cycles if hours else 0,
             asked_kwh=asked,
-            delivered_kwh=delivered,
+            delivered_kwh=delivered if line.hours else None,
         )
         if line.event_key == key
         else line

@@ -1,6 +1,7 @@
 """What each school was asked, what it delivered and what it is owed. Unknown is None, never zero."""
 
 import math
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -122,6 +123,12 @@ def settle(event: Event, program: Program, sites: Sequence[SiteState], now: date
             )
             rows.append(row)
     return rows
+
+
+def terms_of(program: Program) -> str:
+    """Changes with any rule that a settlement depends on."""
+    rules = {"timezone", "school_days", "periods", "opt_out_notice", "baseline", "min_coverage", "rate_per_kwh"}
+    return format(zlib.crc32(program.model_dump_json(include=rules).encode()), "x")
 
 
 def record_settlement(history: History, row: Row) -> History:

@@ -17,6 +17,8 @@ class Settlement:
     """False while the event is still to come or running, when the figures are those so far."""
     totals: Totals
     curve: Curve
+    terms: str = ""
+    """Names the rules by which it was settled."""
 
 
 class Settlements:
