@@ -97,8 +97,9 @@ async def _last_report(context: Context, progress: Progress, now: float) -> wire
     edges = replace(subscription, end=None).edges(range(ended - _BUFFERED_INTERVALS, ended))
     energy = await _energy(context, subscription, edges)
     coverage, grace_s = energy.coverage.sum(0), context.settings.telemetry.grace.total_seconds()
+    # Unaligned readings spill a sliver into the next interval, which is no sample.
+    known = np.flatnonzero(coverage > np.append(0, coverage[:-1]) / 2).tolist() or [len(coverage) - 1]
     # The newest intervals may still be waiting for schools, so they vie with the last that has stopped waiting.
-    known = np.flatnonzero(coverage).tolist() or [len(coverage) - 1]
     since = max((n for n in known if edges[n + 1] + grace_s <= now), default=0)
     best = max((n for n in known if n >= since), key=lambda n: (coverage[n], n))
     return data_report(subscription, edges[best : best + 2], _part(energy, best, best + 1), None, context.clock.now())

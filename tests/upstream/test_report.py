@@ -123,6 +123,13 @@ async def test_a_one_shot_after_the_schools_fell_silent_is_their_last_sample_und
     assert (report.start, values(report)) == (rig.at("07:15"), [6])
 
 
+async def test_a_one_shot_is_not_the_sliver_that_an_unaligned_reading_spills(rig):
+    await report_all(rig, await rig.schools(), "07:01", 15, 15)
+    await rolled_up(rig)
+    (report,) = await reports(rig, await rig.request_report(back=ZERO), 1)
+    assert (report.start, values(report)) == (rig.at("07:15"), [45])
+
+
 @rule(317, 325, 340)
 async def test_history_is_sent_as_recorded_and_only_as_far_back_as_it_is_kept(rig):
     await report_all(rig, await rig.schools(), "08:00", 1, 2, 3, 4)
