@@ -68,7 +68,7 @@ async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequ
     oldest, reach_s = (now - settings.retention.readings).timestamp(), step_s * metering.SLOTS
     intervals = [list(timed(report)) for report in reports]
     pages = _pages(intervals, oldest, step_s, reach_s)
-    reading = asyncio.ensure_future(telemetry.sheets(tx, site.id, step_s, pages))  # In the same round trip.
+    reading = telemetry.sheets(tx, site.id, step_s, pages)  # In the same round trip as the offer.
     try:
         offer = await context.store.reports.offers.get(site.id, tx) or Offer({}, (), ())
     finally:

@@ -1,6 +1,6 @@
 """Schools' load in packed pages, the readings that it was folded from, and its sums."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -59,9 +59,16 @@ class Telemetry:
         self.statuses: Table[SiteId, dict[str, Status]] = Table(db, key("statuses"), dict[str, Status])
         """Each site's latest TELEMETRY_STATUS, by rID."""
 
-    async def sheets(self, tx: Transaction, site_id: SiteId, step_s: int, pages: Sequence[int]) -> tuple[Head, Sheets]:
-        """The transaction commits only if no other has saved readings of this site meanwhile."""
-        head, *found = await self._db.call(*_READ(self.heads.key, site_id, step_s, *pages))
+    def sheets(
+        self, tx: Transaction, site_id: SiteId, step_s: int, pages: Sequence[int]
+    ) -> Awaitable[tuple[Head, Sheets]]:
+        """Asks at once. The transaction commits only if no other has saved readings of this site meanwhile."""
+        return self._sheets(tx, site_id, pages, self._db.call(*_READ(self.heads.key, site_id, step_s, *pages)))
+
+    async def _sheets(
+        self, tx: Transaction, site_id: SiteId, pages: Sequence[int], reply: Awaitable[list[bytes]]
+    ) -> tuple[Head, Sheets]:
+        head, *found = await reply
         tx.expect(head, "HGET", self.heads.key, site_id)
         details = {page: _detail(stored) for page, stored in zip(pages, found[::2], strict=True) if stored}
         loads = {page: stored for page, stored in zip(pages, found[1::2], strict=True) if stored}

@@ -10,7 +10,7 @@ from functools import cache, lru_cache, partial
 from itertools import groupby
 from math import isfinite
 from operator import attrgetter
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 from urllib.parse import quote
 
 from lxml import etree
@@ -37,36 +37,63 @@ def _escape(text: str) -> str:
     return _UNSAFE.sub(lambda match: _ESCAPES.get(match[0], "\ufffd"), text) if _UNSAFE.search(text) else text
 
 
+class _Source:
+    """Builds one Python expression for all of a value's fields: a call for each would cost twice the time.
+
+    Only the layout goes into it, never a value.
+    """
+
+    def __init__(self) -> None:
+        self._functions: dict[str, Any] = {}
+
+    def compiled(self, expression: str) -> Writer:
+        return cast(Writer, eval(f"lambda value: {expression}", self._functions))
+
+    def content(self, element: Element, fields: list[Binding]) -> str:
+        parts: list[str] = []
+        for _, group in groupby(element.children.values(), attrgetter("position")):
+            children = list(group)
+            here = [field for field in fields if any(field.path[0] is child for child in children)]
+            if not here:
+                parts.append(repr("".join(_tags(children))))
+            elif here[0].type is Unit:
+                kinds = {field.path[0].element.name: self.compiled(self._field(field)) for field in here}
+                parts.append(f"({self._named(kinds)}[value.unit.kind](value) if value.unit else '')")
+            elif len(here) == 1:
+                parts.append(self._field(here[0]))
+            elif children[0].in_choice:
+                parts.append(self._choice(element, here))
+            else:
+                inner = self.content(children[0].element, [replace(field, path=field.path[1:]) for field in here])
+                parts.append(f"({_between(children[:1], 'text')} if (text := {inner}) else '')")
+        return f"''.join([{', '.join(parts)}])"
+
+    def _choice(self, element: Element, fields: list[Binding]) -> str:
+        optional = (replace(each, path=(replace(each.path[0], required=False), *each.path[1:])) for each in fields)
+        return f"{self._named(partial(_chosen, element, fields))}({', '.join(map(self._field, optional))})"
+
+    def _field(self, field: Binding) -> str:
+        write, path = self._named(_value_writer(field)), field.path
+        if (first_optional := next((n for n, step in enumerate(path) if not step.required), None)) is None:
+            absent = f"{self._named(partial(_required, field))}(value)"
+        else:
+            absent = repr("".join(_tags(path[:first_optional])))
+        if not field.repeats:
+            return f"({absent} if (item := value.{field.name}) is None else {_between(path, f'{write}(item)')})"
+        repeated = path[next(n for n, step in enumerate(path) if step.repeats) :]
+        joined = f"{''.join(reversed(_tags(repeated)))!r}.join(map({write}, items))"
+        return f"({_between(path, joined)} if (items := value.{field.name}) else {absent})"
+
+    def _named(self, function: object) -> str:
+        self._functions[name := f"f{len(self._functions)}"] = function
+        return name
+
+
 @cache
 def writer(cls: type, element: Element) -> Writer:
     """Writes what lies between the element's tags."""
-    return _content(element, list(bindings(cls, element)))
-
-
-def _content(element: Element, fields: list[Binding]) -> Writer:
-    parts: list[Writer] = []
-    for _, group in groupby(element.children.values(), attrgetter("position")):
-        children = list(group)
-        here = [field for field in fields if any(field.path[0] is child for child in children)]
-        if not here:
-            parts.append(partial(_constant, "".join(_tags(children))))
-        elif here[0].type is Unit:
-            parts.append(partial(_unit, {field.path[0].element.name: _field(field) for field in here}))
-        elif len(here) == 1:
-            parts.append(_field(here[0]))
-        elif children[0].in_choice:
-            parts.append(_choice(element, here))
-        else:
-            parts.append(_wrapper(children[0], [replace(field, path=field.path[1:]) for field in here]))
-    return parts[0] if len(parts) == 1 else lambda value: "".join([part(value) for part in parts])
-
-
-def _constant(text: str, _value: object) -> str:
-    return text
-
-
-def _unit(kinds: dict[str, Writer], value: Any) -> str:
-    return kinds[value.unit.kind](value) if value.unit else ""
+    source = _Source()
+    return source.compiled(source.content(element, list(bindings(cls, element))))
 
 
 def _tags(path: Sequence[Child]) -> tuple[str, str]:
@@ -74,42 +101,20 @@ def _tags(path: Sequence[Child]) -> tuple[str, str]:
     return "".join(f"<{name}>" for name in names), "".join(f"</{name}>" for name in reversed(names))
 
 
-def _wrapper(child: Child, fields: list[Binding]) -> Writer:
-    content, (start, end) = _content(child.element, fields), _tags([child])
-    return lambda value: f"{start}{text}{end}" if (text := content(value)) else ""
-
-
-def _choice(element: Element, fields: list[Binding]) -> Writer:
-    options = [
-        _field(replace(field, path=(replace(field.path[0], required=False), *field.path[1:]))) for field in fields
-    ]
-    several = fields[0].repeats
-
-    def write(value: Any) -> str:
-        texts = [text for option in options if (text := option(value))]
-        if not texts or (len(texts) > 1 and not several):
-            raise WireError(f"{element.name} needs one of {', '.join(field.name for field in fields)}")
-        return "".join(texts)
-
-    return write
-
-
-def _field(field: Binding) -> Writer:
-    get, write, path = attrgetter(field.name), _value_writer(field), field.path
+def _between(path: Sequence[Child], expression: str) -> str:
     start, end = _tags(path)
-    first_optional = next((n for n, step in enumerate(path) if not step.required), None)
-    when_absent = None if first_optional is None else "".join(_tags(path[:first_optional]))
+    return f"{start!r} + {expression} + {end!r}"
 
-    def absent(value: Any) -> str:
-        if when_absent is None:
-            raise WireError(f"{type(value).__name__}.{field.name} is empty, but the schema requires it")
-        return when_absent
 
-    if not field.repeats:
-        return lambda value: absent(value) if (item := get(value)) is None else f"{start}{write(item)}{end}"
-    repeated = path[next(n for n, step in enumerate(path) if step.repeats) :]
-    between = "".join(reversed(_tags(repeated)))
-    return lambda value: f"{start}{between.join(map(write, items))}{end}" if (items := get(value)) else absent(value)
+def _chosen(element: Element, fields: list[Binding], *options: str) -> str:
+    texts = [text for text in options if text]
+    if not texts or (len(texts) > 1 and not fields[0].repeats):
+        raise WireError(f"{element.name} needs one of {', '.join(field.name for field in fields)}")
+    return "".join(texts)
+
+
+def _required(field: Binding, value: object) -> str:
+    raise WireError(f"{type(value).__name__}.{field.name} is empty, but the schema requires it")
 
 
 def _value_writer(field: Binding) -> Writer:
@@ -185,7 +190,7 @@ def _area(area: Area) -> str:
 _WRITERS: dict[object, Writer] = {
     bool: lambda flag: "true" if flag else "false",
     float: _float,
-    datetime: format_time,
+    datetime: lru_cache(maxsize=256)(format_time),
     timedelta: lru_cache(maxsize=256)(format_duration),
     Area: _area,
     Feed: str,
