@@ -16,10 +16,13 @@ if TYPE_CHECKING:
 
 _FORMATS = (".png", ".svg", ".pdf")
 _DEFAULT_SITES = 200
+_DEFAULT_POLICY = "taipower-schools"
 
 
 def simulate(
-    policy: Annotated[str, typer.Option(help="A policy file, or a shipped policy's name.")] = "taipower-schools",
+    policy: Annotated[
+        str | None, typer.Option(help=f"A policy file or a shipped name; by default --config's, or {_DEFAULT_POLICY}.")
+    ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take the policies and the roster from this broker.yaml.")
     ] = None,
@@ -62,12 +65,15 @@ def simulate(
     typer.echo(f"Wrote {out}")
 
 
-def _load(policy: str, config: Path | None, program_id: str | None) -> tuple[Program, list[Site]]:
+def _load(policy: str | None, config: Path | None, program_id: str | None) -> tuple[Program, list[Site]]:
     from broker.files.configuration import load_configuration
     from broker.files.policies import load_policies
 
     configuration = load_configuration(config) if config else None
-    programs = configuration.programs if configuration else load_policies([policy], Path.cwd())
+    if configuration and not policy:
+        programs = configuration.programs
+    else:
+        programs = load_policies([policy or _DEFAULT_POLICY], Path.cwd())
     program = programs.get(program_id) if program_id else next(iter(programs), None)
     if program is None:
         raise BrokerError(f'--program "{program_id}" is not one of: {", ".join(each.id for each in programs)}')

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from broker.cli.init import write_starter
 from broker.cli.simulate import simulate
 from broker.errors import BrokerError
 from broker.simulator.season import Scenario, Season, made_up_sites
@@ -44,3 +45,14 @@ def test_simulate_prints_each_event_and_writes_a_plot(tmp_path, capsys):
 def test_simulate_refuses_bad_options(options, words):
     with pytest.raises(BrokerError, match=words):
         simulate(**options)
+
+
+def test_simulate_tries_another_policy_on_the_settings_roster(tmp_path, capsys):
+    policy = tmp_path / "trial.yaml"
+    policy.write_text(
+        "timezone: Asia/Taipei\nprograms: [{id: shed, strategy: split, value_means: reduction, months: [4]}]"
+    )
+    config = write_starter(tmp_path / "broker", key_type="ecc")
+    simulate(policy=str(policy), config=config, events=1, out=tmp_path / "season.png")
+    day, _, schools, target_kw, *_ = capsys.readouterr().out.splitlines()[1].split()
+    assert (day[:7], schools, target_kw) == ("2026-04", "3", "1,200")
