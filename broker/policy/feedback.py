@@ -22,7 +22,7 @@ _TREND_KEPT = 0.35
 _SIGMAS = 2.5
 _MEMORY = 0.25
 """Before the event, the weight of a slot beside the one after it."""
-_PATIENCE = 0.2
+PATIENCE = 0.2
 """The part of a slot for which late readings are waited for."""
 _MAD_TO_SIGMA = 1.4826
 
@@ -72,7 +72,7 @@ def measure(
     known = np.isfinite(shed_kw) & (asked_kw > 0)
     coverage = ratio((asked_kw * known).sum(axis=0), asked_kw.sum(axis=0), 0)
     waited = grid.position(now) - np.arange(1, grid.slots + 1) + 1e-9
-    complete = ((coverage >= 0.9) & (waited >= 0)) | ((coverage >= 0.5) & (waited >= _PATIENCE))
+    complete = ((coverage >= 0.9) & (waited >= 0)) | ((coverage >= 0.5) & (waited >= PATIENCE))
     # A sliver of a slot holds a whole slot's noise and next to no signal.
     began = min((spans[0].start for spans in served if spans), default=now)
     telling = grid.cover(began + gate.program.response_time, gate.event.window.end)
@@ -104,7 +104,7 @@ def measure(
 
 def next_reading(grid: Grid, now: datetime) -> datetime:
     """When the readings of the next slot will have been waited for long enough."""
-    return grid.start + grid.step * (int(grid.position(now) - _PATIENCE + 1e-9) + 1 + _PATIENCE)
+    return grid.start + grid.step * (int(grid.position(now) - PATIENCE + 1e-9) + 1 + PATIENCE)
 
 
 def _yields(asked_kw: Floats, shed_kw: Floats, size_kw: Floats, prior: Floats) -> Feedback:

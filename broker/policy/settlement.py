@@ -11,8 +11,8 @@ import numpy as np
 
 from broker.policy.dispatch import Reason
 from broker.policy.event import Event, meaning_of
-from broker.policy.evidence import Evidence, mean_known, ratio
-from broker.policy.feedback import expected_load
+from broker.policy.evidence import Evidence, Floats, Grid, mean_known, ratio
+from broker.policy.feedback import PATIENCE, expected_load
 from broker.policy.history import History, asked_kwh, hours_of, record_outcome
 from broker.policy.opts import opted_out, opted_out_late
 from broker.policy.program import Program
@@ -93,7 +93,9 @@ def settle(event: Event, program: Program, sites: Sequence[SiteState], now: date
     covered, _ = evidence.grid.spread(served)
     hours = np.array([hours_of(spans) for spans in served], dtype=np.float64)
     known = covered * np.isfinite(evidence.baseline_kw - evidence.measured_kw)
-    coverage = ratio(known.sum(axis=1) * (evidence.grid.step / HOUR), hours, np.nan).round(6)
+    slot_hours = evidence.grid.step / HOUR
+    awaited_hours = (covered - known) @ _not_yet_due(event, evidence.grid, now) * slot_hours
+    coverage = ratio(known.sum(axis=1) * slot_hours, (hours - awaited_hours).round(9), np.nan).round(6)
     # A gap in the readings is filled at the school's mean for the rest of the event.
     scale = np.where(coverage >= program.min_coverage, hours, np.nan)
     loads_kw = evidence.baseline_kw, evidence.measured_kw, expected_load(evidence, event, sites)
@@ -157,6 +159,13 @@ def total(rows: Sequence[Row]) -> Totals:
         late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
         payment=payment,
     )
+
+
+def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:
+    """While the event runs, the slots whose readings cannot be called missing yet."""
+    if event.cancelled or now >= event.window.end:
+        return np.zeros(grid.slots)
+    return (np.arange(1, grid.slots + 1) + PATIENCE > grid.position(now)).astype(np.float64)
 
 
 def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:

@@ -99,3 +99,12 @@ def test_a_programme_is_unavailable_only_when_every_school_is_out_for_all_its_ho
     schools.set(2, opts=(OptSchedule("o", False, windows, NOTICE),))
     assert unavailable_dates(SHED, schools.states(), today, 30) == [today]
     assert available_kw(SHED, schools.states(), START) == 0
+
+
+@pytest.mark.parametrize(("minutes", "delivered_kw"), [(16, 100), (29, 100), (31, 100), (34, None)])
+def test_while_an_event_runs_a_reading_is_missing_only_once_it_is_due(minutes, delivered_kw):
+    schools = Portfolio(program())
+    schools.decide(event(1000))
+    seen = readings(LOADS, [900, 1700, 2400])
+    row, *_ = settle(event(1000), schools.rules, schools.states(), START + minutes * MINUTE, seen)
+    assert row.delivered_kw == (delivered_kw and pytest.approx(delivered_kw))
