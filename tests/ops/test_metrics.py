@@ -120,10 +120,12 @@ async def test_the_utility_link_is_up_only_while_it_answers(make_rig):
     await becomes(rig, [0], "utility_up")
 
 
-async def test_replicas_sum_to_the_true_totals_and_answer_without_redis(make_rig, tmp_path):
+async def test_replicas_sum_to_the_true_totals_and_answer_without_redis(make_rig, tmp_path, monkeypatch):
     async with contextlib.AsyncExitStack() as brokers, contextlib.AsyncExitStack() as server:
         redis = await server.enter_async_context(embedded.running(settings.Redis(), tmp_path / "shared"))
         rig = await make_rig(settings={"redis": {"url": redis.url.get_secret_value()}})
+        for section in ("DOWNSTREAM", "OPS"):
+            monkeypatch.setenv(f"OADR_BROKER_{section}__LISTEN", "127.0.0.1:0")
         standby = await brokers.enter_async_context(running(load_configuration(rig.files.config), clock=rig.clock))
         await rig.registered()
 
