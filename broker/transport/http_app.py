@@ -45,7 +45,7 @@ class _Endpoints:
         self._handler = handler
         self._limits = limits
         self._insecure = insecure
-        self._large = LargeBodies(limits.request_burst)
+        self._large = LargeBodies(limits.request_burst, limits.slow_request.total_seconds() / 2)
         root = posixpath.join("/", prefix.strip("/"), "OpenADR2/Simple")
         paths = {f"{root}/2.0b/{service}": service for service in services}
         if "EiEvent" in services:
@@ -65,8 +65,10 @@ class _Endpoints:
                 self._count(explanation.status_code)
                 await explanation(scope, receive, send)
                 return
-            sent_as = self._check(headers)
-            sent, whole = await _read(receive, min(LARGE_BYTES, self._limits.body_bytes))
+            declared_bytes, sent_as = self._check(headers)
+            sent, whole = b"", False
+            if declared_bytes <= LARGE_BYTES:
+                sent, whole = await _read(receive, min(LARGE_BYTES, self._limits.body_bytes))
             if len(sent) > self._limits.body_bytes:
                 raise self._too_large()
             if whole and (body := self._if_small(sent, sent_as)) is not None:
@@ -125,13 +127,13 @@ class _Endpoints:
             status = HTTPStatus.OK if _normalised(scope["path"]) in self._bases else HTTPStatus.NOT_FOUND
         return PlainTextResponse(f"{self._explanation}\n", status)
 
-    def _check(self, headers: dict[bytes, bytes]) -> str:
-        """Refuses what the headers alone condemn, and gives the content coding."""
+    def _check(self, headers: dict[bytes, bytes]) -> tuple[int, str]:
+        """Refuses what the headers alone condemn, and gives the declared size and the content coding."""
         if headers.get(b"content-type", b"").partition(b";")[0].strip().lower() not in _XML_TYPES:
             raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the Content-Type must be application/xml")
-        if int(headers.get(b"content-length", b"").lstrip(b"0") or 0) > self._limits.body_bytes:
+        if (size_bytes := int(headers.get(b"content-length", b"").lstrip(b"0") or 0)) > self._limits.body_bytes:
             raise self._too_large()
-        return headers.get(b"content-encoding", b"").decode("latin-1")
+        return size_bytes, headers.get(b"content-encoding", b"").decode("latin-1")
 
     def _if_small(self, sent: bytes, coding: str) -> bytes | None:
         if len(sent) > LARGE_BYTES:

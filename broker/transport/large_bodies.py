@@ -17,7 +17,8 @@ _HANDLED_AT_ONCE = 2
 class LargeBodies:
     """A request that waits for its turn has not been read, and costs little."""
 
-    def __init__(self, most_per_sender: int) -> None:
+    def __init__(self, most_per_sender: int, longest_wait_s: float) -> None:
+        self._longest_wait_s = longest_wait_s
         self._most_per_sender = most_per_sender
         self._open: Counter[str] = Counter()
         self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
@@ -28,12 +29,22 @@ class LargeBodies:
     @contextlib.asynccontextmanager
     async def turn(self, sender: str) -> AsyncIterator[None]:
         if self._open[sender] >= self._most_per_sender:
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, f"{self._most_per_sender} large requests are waiting", 5)
+            raise _busy()
         self._open[sender] += 1
         try:
-            async with self._locks[sender], self._arriving:
+            async with contextlib.AsyncExitStack() as held:
+                try:
+                    async with asyncio.timeout(self._longest_wait_s):
+                        await held.enter_async_context(self._locks[sender])
+                        await held.enter_async_context(self._arriving)
+                except TimeoutError:
+                    raise _busy() from None
                 yield
         finally:
             self._open[sender] -= 1
             if not self._open[sender]:
                 del self._open[sender], self._locks[sender]
+
+
+def _busy() -> Refusal:
+    return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "too many large requests at once; send them one by one", 5)

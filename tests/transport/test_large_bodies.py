@@ -7,7 +7,7 @@ from broker.transport.large_bodies import LargeBodies
 
 
 async def test_a_sender_with_many_large_requests_waits_behind_its_own_and_not_before_anothers():
-    large, handled = LargeBodies(most_per_sender=50), []
+    large, handled = LargeBodies(most_per_sender=50, longest_wait_s=60), []
 
     async def request(sender):
         async with large.turn(sender), large.handling:
@@ -21,8 +21,16 @@ async def test_a_sender_with_many_large_requests_waits_behind_its_own_and_not_be
 
 
 async def test_a_request_that_fails_gives_up_its_turn():
-    large = LargeBodies(most_per_sender=1)
+    large = LargeBodies(most_per_sender=1, longest_wait_s=60)
     for _ in range(100):
         with pytest.raises(ZeroDivisionError):
             async with large.turn("school"):
                 raise ZeroDivisionError
+
+
+async def test_a_request_whose_turn_does_not_come_is_asked_to_retry():
+    large = LargeBodies(most_per_sender=50, longest_wait_s=0.01)
+    async with large.turn("school"):
+        with pytest.raises(Refusal, match="one by one"):
+            async with large.turn("school"):
+                pass
