@@ -1,0 +1,39 @@
+"""Runs the fault run, or times recoveries or refusals. Everything stays on loopback, and ends by itself."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import uvloop
+
+from benchmarks.faults.ledger import findings
+from benchmarks.faults.run import fault_run
+
+
+async def main(options, folder):
+    if options.part == "recovery":
+        from benchmarks.faults.recovery import measure
+    elif options.part == "limits":
+        from benchmarks.faults.limits import measure
+    if options.part != "run":
+        return await measure(folder, options.repeats)
+    outcome = await fault_run(
+        folder, options.faults, options.seed, options.schools, lambda line: print(line, flush=True)
+    )
+    print(outcome)
+    for check, found in findings(outcome.ledger).items():
+        print(f"{check}: {'; '.join(found[:10])}", file=sys.stderr)
+    return bool(findings(outcome.ledger))
+
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
+parser.add_argument("part", nargs="?", choices=("run", "recovery", "limits"), default="run")
+parser.add_argument("--faults", type=int, default=200, help="the first twelve are one of each kind")
+parser.add_argument("--seed", type=int, default=1, help="fixes the faults' order, spacing and lengths")
+parser.add_argument("--schools", type=int, default=200)
+parser.add_argument("--repeats", type=int, default=3, help="of each recovery or refusal")
+parser.add_argument("--keep", type=Path, help="a new folder in which to leave the logs and the data")
+options = parser.parse_args()
+with tempfile.TemporaryDirectory(prefix="oadr-faults-") as scratch:
+    sys.exit(uvloop.run(main(options, (options.keep or Path(scratch)).resolve())))
