@@ -33,7 +33,7 @@ def plan(
         raise BrokerError(f"{config}: plan needs a roster; set sites")
     decoded = read_message(event_file, configuration.settings.strict)
     if not isinstance(decoded.message, wire.DistributeEvent):
-        raise BrokerError(f"{event_file} is an oadr{type(decoded.message).__name__}; expected an oadrDistributeEvent")
+        raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
     states = {site.id: SiteState(site) for site in configuration.sites}
     events = [_planned(configuration, event, states) for event in decoded.message.events]
     events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]

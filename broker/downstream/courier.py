@@ -16,7 +16,6 @@ from broker.store.journal import Exchange
 from broker.store.outbox import Mode
 from broker.store.sites import Visit, by_ven_id
 from broker.store.work import Kind, Task
-from broker.translate.replies import name_of
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Link, Refusal, TransportError
 
@@ -112,7 +111,7 @@ class Courier:
             problem = str(error)
             raise
         finally:
-            exchange = Exchange(self._context.clock.now(), name_of(kind), sent=body, error=problem)
+            exchange = Exchange(self._context.clock.now(), wire.name_of(kind), sent=body, error=problem)
             self._store.journal.note(visit.site.id, exchange)
 
     async def _failed(self, site: Site, error: TransportError) -> float:

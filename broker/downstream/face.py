@@ -16,7 +16,7 @@ from broker.policy.site import Site
 from broker.store import Conflict, Unavailable
 from broker.store.journal import Exchange
 from broker.store.sites import Credential, Visit, by_fingerprint, by_ven_id, by_xmpp_address
-from broker.translate.replies import error_reply, name_of
+from broker.translate.replies import error_reply
 from broker.transport.envelope import Envelope
 from broker.transport.exchange import Peer, Refusal, Request
 
@@ -78,13 +78,15 @@ class Vtn:
         except Rejection as rejection:
             error = f"{rejection.code} {rejection}"
             metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
-            log.warning("refused", extra={"peer": credential, "type": name_of(message), "error": error})
+            log.warning("refused", extra={"peer": credential, "type": wire.name_of(message), "error": error})
             reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         if isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and not error:
             return self.envelope.seal(_idle(reply))
         body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
         if visit:
-            exchange = Exchange(self._context.clock.now(), name_of(message), request.body, body, decoded.repairs, error)
+            exchange = Exchange(
+                self._context.clock.now(), wire.name_of(message), request.body, body, decoded.repairs, error
+            )
             self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
         return body
 
@@ -157,9 +159,9 @@ def _claimed(message: wire.Message) -> Credential | None:
 
 def _handler(message: wire.Message, service: str | None) -> Handler:
     if not (handler := HANDLERS.get(type(message))):
-        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VEN does not send {name_of(message)}")
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VEN does not send {wire.name_of(message)}")
     if service and service != wire.service_of(message) and not isinstance(message, wire.Response):
-        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"{name_of(message)} goes to {wire.service_of(message)}")
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"{wire.name_of(message)} goes to {wire.service_of(message)}")
     return handler
 
 

@@ -5,7 +5,6 @@ from datetime import UTC, datetime, timedelta
 
 from broker import wire
 from broker.errors import BrokerError
-from broker.translate.replies import name_of
 
 _REPLAY_WINDOW = timedelta(minutes=5)
 
@@ -15,9 +14,9 @@ class Refused(BrokerError):
 
     def __init__(self, request: wire.Message, reply: wire.Message | None) -> None:
         response: wire.EiResponse | None = getattr(reply, "response", None)
-        said = name_of(reply) if reply else "nothing"
+        said = wire.name_of(reply) if reply else "nothing"
         detail = f" ({response.code} {response.description or ''})" if response else ""
-        super().__init__(f"{name_of(request)} was answered with {said}{detail}")
+        super().__init__(f"{wire.name_of(request)} was answered with {said}{detail}")
         self.code = response.code if response else None
 
 

@@ -1,4 +1,4 @@
-"""The message in which an error answers each kind of request (rule 517)."""
+"""Fresh IDs, and the message in which an error answers each kind of request (rule 517)."""
 
 import secrets
 from collections.abc import Callable
@@ -32,10 +32,6 @@ def new_request_id() -> wire.RequestId:
 def new_id(kind: str) -> str:
     """The prefix keeps peers that guess at types from reading it as a number."""
     return f"{kind}-{secrets.token_hex(8)}"
-
-
-def name_of(message: wire.Message) -> str:
-    return f"oadr{type(message).__name__}"
 
 
 def error_reply(

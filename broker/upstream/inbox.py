@@ -6,7 +6,7 @@ import logging
 from broker import metrics, wire
 from broker.errors import Rejection
 from broker.store import Conflict
-from broker.translate.replies import error_reply, name_of
+from broker.translate.replies import error_reply
 from broker.upstream import event, registration, report
 from broker.upstream.link import Handler, Session
 from broker.upstream.troubles import MESSAGES
@@ -24,22 +24,24 @@ async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | Non
         reply = await _route_until_stored(session, decoded)
     except Rejection as rejection:
         return await refuse(session, decoded.message, rejection)
-    await session.troubles.succeeded(MESSAGES, about=name_of(decoded.message))
+    await session.troubles.succeeded(MESSAGES, about=wire.name_of(decoded.message))
     return reply
 
 
 async def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
-    name = name_of(message)
+    name = wire.name_of(message)
     await session.troubles.refused(MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
     return error_for(session, message, rejection)
 
 
 def turn_away(session: Session, message: wire.Message, sender: str | None) -> wire.Message:
     """A stranger is no trouble with the utility, and is not told the broker's venID."""
-    rejection = Rejection(wire.Code.NOT_AUTHORIZED, f"{name_of(message)} came from {sender}, which is not the utility")
+    rejection = Rejection(
+        wire.Code.NOT_AUTHORIZED, f"{wire.name_of(message)} came from {sender}, which is not the utility"
+    )
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
-    log.warning("refused", extra={"type": name_of(message), "error": f"{rejection.code} {rejection}"})
+    log.warning("refused", extra={"type": wire.name_of(message), "error": f"{rejection.code} {rejection}"})
     return _error(message, rejection, None, session.registration.vtn_id)
 
 
@@ -68,7 +70,7 @@ async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None
         await event.distribute_event(session, message, decoded.unreadable_events)
         return None
     if not (handler := HANDLERS.get(type(message))):
-        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {name_of(message)} unasked")
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {wire.name_of(message)} unasked")
     return await handler(session, message)
 
 

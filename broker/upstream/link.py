@@ -13,7 +13,6 @@ from broker.errors import BrokerError, Rejection
 from broker.settings import Upstream
 from broker.store.journal import UTILITY, Exchange
 from broker.store.utility import Registration
-from broker.translate.replies import name_of
 from broker.transport import certificates
 from broker.transport.envelope import Envelope
 from broker.transport.exchange import Link, Refusal, TransportError
@@ -85,11 +84,11 @@ class Line:
                 received = error.body
                 raise _explained(message, error) from None
             except Refusal as error:
-                raise UtilityError(f"the answer to {name_of(message)} cannot be read: {error}") from None
+                raise UtilityError(f"the answer to {wire.name_of(message)} cannot be read: {error}") from None
             except Rejection as error:
                 assert decoded
                 metrics.ERRORS.labels("upstream", str(error.code)).inc()
-                reason = f"the answer to {name_of(message)} was refused with {error.code}: {error}"
+                reason = f"the answer to {wire.name_of(message)} was refused with {error.code}: {error}"
                 raise Untrusted(reason, decoded.message, error) from None
             _check_code(message, decoded)
         except UtilityError as error:
@@ -106,7 +105,7 @@ class Line:
         self, message: wire.Message, received: bytes, sent: bytes, decoded: wire.Decoded | None, error: str = ""
     ) -> None:
         now, repairs = self._context.clock.now(), decoded.repairs if decoded else ()
-        exchange = Exchange(now, name_of(message), received, sent, repairs, error)
+        exchange = Exchange(now, wire.name_of(message), received, sent, repairs, error)
         self._context.store.journal.note(UTILITY, exchange, routine=isinstance(message, wire.UpdateReport))
 
 
@@ -143,13 +142,13 @@ def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:
     response: wire.EiResponse | None = getattr(decoded and decoded.message, "response", None)
     if response and not response.ok:
         metrics.ERRORS.labels("upstream", str(response.code)).inc()
-        reason = f"the utility answered {name_of(message)} with {_code_and_text(response)}"
+        reason = f"the utility answered {wire.name_of(message)} with {_code_and_text(response)}"
         raise Declined(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
 
 
 def _explained(message: wire.Message, error: TransportError) -> UtilityError:
     metrics.ERRORS.labels("upstream", str(error.status or "unreachable")).inc()
-    reason, response = f"{name_of(message)} failed: {error}", None
+    reason, response = f"{wire.name_of(message)} failed: {error}", None
     with contextlib.suppress(wire.WireError):
         response = getattr(wire.decode(error.body).message, "response", None)
     if response:

@@ -9,7 +9,7 @@ from broker.context import Context
 from broker.errors import Rejection
 from broker.settings import Upstream
 from broker.store.utility import Registration
-from broker.translate.replies import name_of, new_request_id
+from broker.translate.replies import new_request_id
 from broker.upstream import report
 from broker.upstream.intake import cancel_all_but, is_live
 from broker.upstream.link import Declined, Handler, Line, Session, UtilityError
@@ -115,7 +115,7 @@ def _granted(config: Upstream, request: wire.CreatePartyRegistration, answer: wi
     ven_id = getattr(answer, "ven_id", None) or request.ven_id
     if not isinstance(answer, wire.CreatedPartyRegistration) or not answer.registration_id or not ven_id:
         response = getattr(answer, "response", None) or wire.EiResponse()
-        said = f"{name_of(answer)} ({response.code} {response.description or ''})" if answer else "an empty answer"
+        said = f"{wire.name_of(answer)} ({response.code} {response.description or ''})" if answer else "an empty answer"
         raise Declined(f"the utility gave no registrationID and venID: it sent {said}", response.code)
     if config.vtn_id and answer.vtn_id != config.vtn_id:
         raise UtilityError(f"the utility's vtnID is {answer.vtn_id}, but upstream.vtn_id is {config.vtn_id}")

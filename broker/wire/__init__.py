@@ -31,7 +31,7 @@ from broker.wire.ids import (
     VtnId,
 )
 from broker.wire.limits import Limits
-from broker.wire.message import Message, service_of
+from broker.wire.message import Message, name_of, service_of
 from broker.wire.opt import CanceledOpt, CancelOpt, CreatedOpt, CreateOpt, QualifiedEventId
 from broker.wire.plain import as_json
 from broker.wire.registration import (
@@ -73,11 +73,10 @@ from broker.wire.response import Code, EiResponse, Poll, Response, ok
 from broker.wire.signature import Signer, Verified, fingerprint, verify
 from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface
 from broker.wire.times import format_duration, parse_duration
-from broker.wire.units import CELSIUS, KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
+from broker.wire.units import KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
 from broker.wire.window import Window
 
 __all__ = [
-    "CELSIUS",
     "EVERYONE",
     "KW",
     "KWH",
@@ -168,6 +167,7 @@ __all__ = [
     "encode_event",
     "fingerprint",
     "format_duration",
+    "name_of",
     "ok",
     "parse_duration",
     "service_of",

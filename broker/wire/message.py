@@ -40,3 +40,8 @@ SERVICES: dict[type, Service] = {
 def service_of(message: Message) -> Service:
     """The endpoint that takes this message. Any service may carry a `Response`; it counts as EiEvent's."""
     return SERVICES[type(message)]
+
+
+def name_of(message: Message) -> str:
+    """Its element's name, such as oadrPoll."""
+    return f"oadr{type(message).__name__}"

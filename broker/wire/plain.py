@@ -6,13 +6,13 @@ from enum import Enum
 from math import isfinite
 from typing import Any
 
-from broker.wire.message import Message
+from broker.wire.message import Message, name_of
 from broker.wire.times import format_duration, format_time
 
 
 def as_json(message: Message) -> dict[str, Any]:
     """`type` is the element's name, such as oadrPoll. Times are ISO 8601; NaN and infinities become text."""
-    return {"type": f"oadr{type(message).__name__}", **_plain(message)}
+    return {"type": name_of(message), **_plain(message)}
 
 
 def _plain(value: Any) -> Any:

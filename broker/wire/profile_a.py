@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from broker.wire.errors import WireError
 from broker.wire.event import CreatedEvent, DistributeEvent, Event, RequestEvent, Signal
-from broker.wire.message import Message
+from broker.wire.message import Message, name_of
 from broker.wire.response import Response
 from broker.wire.target import Target
 
@@ -19,7 +19,7 @@ class AnyName(str):
 def narrowed(message: Message) -> Message:
     """The message without what 2.0a lacks, and with what 2.0a alone requires."""
     if not isinstance(message, MESSAGES):
-        raise WireError(f"profile 2.0a has no oadr{type(message).__name__}")
+        raise WireError(f"profile 2.0a has no {name_of(message)}")
     if isinstance(message, DistributeEvent):
         return replace(message, events=tuple(map(_event, message.events)))
     return Response(message.response) if isinstance(message, Response) else message

@@ -79,4 +79,3 @@ class Unit:
 
 KW = Unit(UnitKind.POWER_REAL, "RealPower", "W", Scale.KILO, PowerAttributes())
 KWH = Unit(UnitKind.ENERGY_REAL, "RealEnergy", "Wh", Scale.KILO)
-CELSIUS = Unit(UnitKind.TEMPERATURE, "temperature", "celsius")
