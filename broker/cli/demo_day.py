@@ -19,8 +19,9 @@ from broker.files.policies import load_policies
 from broker.policy.program import Adjustment, BaselineRule, Programs
 from broker.policy.settlement import Row
 from broker.settings import Address, Limits, Settings
-from broker.simulator.district import QUARTER, TAIPEI, District
+from broker.simulator.district import TAIPEI, District
 from broker.simulator.events import cycle_event, shed_event, temperature_event
+from broker.simulator.metering import QUARTER
 from broker.simulator.school import School
 from broker.simulator.utility import Utility
 from broker.store.work import Kind

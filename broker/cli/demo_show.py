@@ -17,7 +17,8 @@ from rich.table import Table
 from broker import logs, wire
 from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, staged
 from broker.policy.settlement import Outcome, Row, total
-from broker.simulator.district import QUARTER, TAIPEI
+from broker.simulator.district import TAIPEI
+from broker.simulator.metering import QUARTER
 
 _WATCHED_QUARTER_S = 5
 

@@ -8,13 +8,13 @@ from broker.context import Context
 from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.policy.dispatch import Answer
+from broker.policy.timeline import ZERO
 from broker.store import Transaction
 from broker.store.dispatches import Held, Mark
 from broker.store.outbox import EVENTS, Letter
 from broker.store.sites import Visit
 from broker.store.work import Kind, Task
 from broker.translate.dispatch import event_id_of, precedence, school_event, turning_points
-from broker.translate.event import ZERO
 from broker.translate.replies import new_request_id
 
 

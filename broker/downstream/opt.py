@@ -8,10 +8,9 @@ from broker.downstream import event
 from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.policy import opts
-from broker.policy.timeline import OPEN_END, Window
+from broker.policy.timeline import OPEN_END, ZERO, Window
 from broker.store.sites import Visit
 from broker.translate.dispatch import event_id_of
-from broker.translate.event import ZERO
 
 _MOST_RESOURCES = 1000
 _MOST_CHARACTERS = 100_000

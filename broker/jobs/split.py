@@ -17,14 +17,13 @@ from broker.policy.dispatch import Dispatch
 from broker.policy.history import record_dispatch
 from broker.policy.program import Program
 from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, HOUR, Window
+from broker.policy.timeline import DAY, HOUR, SECOND, Window
 from broker.store import batches, evidence, states
 from broker.store.events import EventRecord, Plan
 from broker.store.work import Kind, Task
 
 log = logging.getLogger(__name__)
 
-_SECOND = timedelta(seconds=1)
 _LONGEST_UNREVIEWED = timedelta(seconds=30)
 
 
@@ -41,7 +40,7 @@ async def split(context: Context, event_key: str) -> datetime | None:
     now = context.clock.now()
     if now < record.ends_at:
         # Nothing announces that a school has gone quiet, so a coming event is looked at every so often.
-        pause = max(min(context.settings.downstream.offline_after / 4, _LONGEST_UNREVIEWED), _SECOND)
+        pause = max(min(context.settings.downstream.offline_after / 4, _LONGEST_UNREVIEWED), SECOND)
         latest = max(now + pause, min(record.event.start - DAY, now + HOUR))
         return min(review_at or latest, latest, record.ends_at)
     # Schools may still answer for a while, and a cancellation is repeated until they do.
@@ -144,7 +143,7 @@ async def _save_plan(
         exclusions.delete(tx, excluded)
         store.events.plans.put(tx, record.key, plan)
         if fresh or decision.dispatches:
-            store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + _SECOND)
+            store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + SECOND)
     if fresh:
         metrics.DISPATCH_SECONDS.observe((context.clock.now() - record.received_at).total_seconds())
         metrics.EVENT_WARNINGS.labels(program.id).inc(len(plan.warnings))

@@ -9,13 +9,12 @@ import numpy as np
 from broker.policy.event import Event
 from broker.policy.evidence import Evidence, Flags, Floats, Grid, mean_known, ratio
 from broker.policy.program import BaselineRule, Program
-from broker.policy.timeline import DAY, Window
+from broker.policy.timeline import DAY, EPOCH, Window
 
 LOOK_BACK = DAY * 120
 """How long readings must be kept: long enough to reach over the summer holiday."""
 LEAD_IN_SLOTS = 4
 _MOST_SLOTS = 3000
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ABSURD_SITE_KW = 1e6
 _ABSURD_FACTOR = 20
 
@@ -26,7 +25,7 @@ def grid_for(event: Event, program: Program, step: timedelta, now: datetime) -> 
     lead_in = max(step * LEAD_IN_SLOTS, adjustment.window + adjustment.gap if adjustment else step)
     window = event.window
     end = max(now, event.start) + step * LEAD_IN_SLOTS if window.open_ended else window.end
-    start = _EPOCH + (event.start - lead_in - _EPOCH) // step * step
+    start = EPOCH + (event.start - lead_in - EPOCH) // step * step
     return Grid(start, step, min(math.ceil((end - start) / step), _MOST_SLOTS))
 
 
@@ -45,7 +44,7 @@ def candidate_grids(grid: Grid, event: Event, program: Program, event_days: Coll
             break
         if not any(day - back in event_days or program.why_no_school(day - back) for day in days):
             start = (local_start - back).astimezone(UTC) - lead_in
-            grids.append(Grid(_EPOCH + (start - _EPOCH) // grid.step * grid.step, grid.step, grid.slots))
+            grids.append(Grid(EPOCH + (start - EPOCH) // grid.step * grid.step, grid.step, grid.slots))
     return grids
 
 

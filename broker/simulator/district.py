@@ -1,7 +1,7 @@
 """Simulated schools on Taipower's three plans, whose meters show how each one really follows its events."""
 
 from collections.abc import Iterable
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import partial
 from zoneinfo import ZoneInfo
 
@@ -11,15 +11,14 @@ from broker import wire
 from broker.clock import Clock
 from broker.policy.evidence import Floats
 from broker.policy.site import ProgramId, Site, SiteId
+from broker.policy.timeline import MINUTE
 from broker.simulator.fleet import Conduct
 from broker.simulator.load import SchoolLoads
 from broker.simulator.school import School
 from broker.transport.exchange import Link
 
 TAIPEI = ZoneInfo("Asia/Taipei")
-QUARTER = timedelta(minutes=15)
 
-_MINUTE = timedelta(minutes=1)
 _PLANS = ("shed", "cycle", "temperature", "shed")
 _PLACES = ("大安", "中山", "信義", "文山", "松山", "南港", "北投", "士林", "萬華", "內湖", "板橋", "新店", "淡水")
 _FAILING = 0.2
@@ -48,7 +47,7 @@ class District:
     def expect(self, plan: str, event: wire.Event) -> None:
         """Draws who will fail in the plan's event, and how."""
         if members := self.members(plan):
-            minutes = event.duration // _MINUTE
+            minutes = event.duration // MINUTE
             conduct = Conduct.draw(self._random, np.ones(len(members)), _FAILING, minutes, common=False)
             self._conducts[plan] = event.start, conduct
             for place, number in enumerate(members):
@@ -72,7 +71,7 @@ class District:
             members = self.members(plan)
             asked_kw = np.array([self._asked_kw(plan, number, start, cooling_kw[number]) for number in members])
             for minute in range(15):
-                into_event = (start - event_start) // _MINUTE + minute
+                into_event = (start - event_start) // MINUTE + minute
                 self._shed_kw[members] = conduct.respond(
                     self._shed_kw[members], asked_kw[:, minute], cooling_kw[members, minute], into_event
                 )
@@ -85,7 +84,7 @@ class District:
         start, conduct = self._conducts[plan]
         if conduct.silent[place]:
             return None
-        left = conduct.opts_out_at[place] <= (self._clock.now() - start) / _MINUTE
+        left = conduct.opts_out_at[place] <= (self._clock.now() - start) / MINUTE
         return wire.OptType.OPT_OUT if left else wire.OptType.OPT_IN
 
     def _asked_kw(self, plan: str, number: int, start: datetime, cooling_kw: Floats) -> Floats:
@@ -95,7 +94,7 @@ class District:
         offset = event.start - start
         for interval in event.signals[0].intervals:
             end = offset + (interval.duration or event.duration)
-            minutes = slice(max(offset // _MINUTE, 0), max(end // _MINUTE, 0))
+            minutes = slice(max(offset // MINUTE, 0), max(end // MINUTE, 0))
             if plan == "shed":
                 asked_kw[minutes] = interval.value
             elif plan == "cycle":

@@ -8,17 +8,16 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from broker import wire
+from broker.policy.timeline import HOUR
 from broker.translate.replies import new_id
 
 MARKET_CONTEXT = "http://utility.example/schools"
-
-_HOUR = timedelta(hours=1)
 
 
 def plain_event(
     start: datetime,
     values: Sequence[float] = (1,),
-    duration: timedelta = _HOUR,
+    duration: timedelta = HOUR,
     *,
     name: str = "SIMPLE",
     type: wire.SignalType = wire.SignalType.LEVEL,
@@ -30,25 +29,25 @@ def plain_event(
     defaults: dict[str, Any] = {
         "event_id": new_id("event"),
         "market_context": MARKET_CONTEXT,
-        "created_at": start - (fields.get("notification") or _HOUR),
+        "created_at": start - (fields.get("notification") or HOUR),
         "signals": (wire.Signal(name, type, "signal-1", intervals, unit),),
     }
     return wire.Event(start=start, duration=duration, **defaults | fields)
 
 
-def shed_event(start: datetime, kw: float = 1000, duration: timedelta = _HOUR, **fields: Any) -> wire.Event:
+def shed_event(start: datetime, kw: float = 1000, duration: timedelta = HOUR, **fields: Any) -> wire.Event:
     signal: dict[str, Any] = {"name": "LOAD_DISPATCH", "type": wire.SignalType.SETPOINT, "unit": wire.KW}
     return plain_event(start, [kw], duration, **signal | _plan("x-TPC-01", notice_min=10) | fields)
 
 
 def cycle_event(
-    start: datetime, values: Sequence[float] = (0, 1, 0, 1), duration: timedelta = 2 * _HOUR, **fields: Any
+    start: datetime, values: Sequence[float] = (0, 1, 0, 1), duration: timedelta = 2 * HOUR, **fields: Any
 ) -> wire.Event:
     return plain_event(start, values, duration, **_LOAD_CONTROL | _plan("x-TPC-02", notice_min=30) | fields)
 
 
 def temperature_event(
-    start: datetime, celsius: float = 26, duration: timedelta = 2 * _HOUR, **fields: Any
+    start: datetime, celsius: float = 26, duration: timedelta = 2 * HOUR, **fields: Any
 ) -> wire.Event:
     return plain_event(start, [celsius], duration, **_LOAD_CONTROL | _plan("x-TPC-03", notice_min=30) | fields)
 

@@ -1,18 +1,19 @@
 """A simulated school's side of EiReport: what it offers, what it was asked for, and what it still has to send."""
 
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 from broker import wire
 from broker.clock import Clock
+from broker.policy.timeline import EPOCH
 
 Meter = Callable[[datetime, timedelta], float]
 """The kWh used in an interval."""
 
 ENERGY = wire.RId("energy")
 METADATA = "METADATA"
+QUARTER = timedelta(minutes=15)
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MOST_INTERVALS = 96
 
 
@@ -65,8 +66,8 @@ class Metering:
         """The oldest unacknowledged readings. Each finished interval is read once, so a retry sends the same."""
         if not (request := self.usage_request):
             return []
-        step, now = request.granularity or timedelta(minutes=15), self._clock.now()
-        start = self._read_until or now - (now - _EPOCH) % step
+        step, now = request.granularity or QUARTER, self._clock.now()
+        start = self._read_until or now - (now - EPOCH) % step
         while start + step <= now:
             self.unsent[start] = (step, meter(start, step))
             start += step

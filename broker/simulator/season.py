@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 
 import numpy as np
 
@@ -17,11 +17,10 @@ from broker.policy.program import Program
 from broker.policy.settlement import Row, record_settlement, settle
 from broker.policy.site import Site, SiteId
 from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, HOUR, Step, Window, at_wall_clock
+from broker.policy.timeline import DAY, HOUR, MINUTE, Step, Window, at_wall_clock
 from broker.simulator.fleet import Conduct, rebound_kw
 from broker.simulator.load import MINUTES, SchoolLoads
 
-MINUTE = timedelta(minutes=1)
 SLOT_MINUTES = 15
 _AFTERMATH_MINUTES = 45
 _PEAK_FROM, _PEAK_TO = HOUR * 10, HOUR * 16

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from broker import wire
 from broker.clock import Clock
 from broker.errors import Rejection
+from broker.simulator.metering import QUARTER
 from broker.simulator.speech import PLAIN, Speech
 from broker.translate.replies import error_reply, new_id, new_request_id
 from broker.transport.exchange import Link, Request, TransportError
@@ -22,7 +23,6 @@ Answer = wire.Message | bytes | None
 Override = Callable[[Any], Answer | Awaitable[Answer]]
 """Answers in the utility's place. It may stall, raise a Refusal, or call `Utility.answer`."""
 
-_QUARTER_HOUR = timedelta(minutes=15)
 _PUSH_EVERY_S = 0.05
 _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration, wire.CanceledPartyRegistration)
 
@@ -95,7 +95,7 @@ class Utility:
     def request_report(
         self,
         r_ids: Sequence[str] = ("portfolio",),
-        granularity: timedelta = _QUARTER_HOUR,
+        granularity: timedelta = QUARTER,
         *,
         back: timedelta | None = None,
         window: wire.Window | None = None,

@@ -12,8 +12,8 @@ from broker.policy.dispatch import Dispatch
 from broker.policy.levels import simple_level
 from broker.policy.program import Program
 from broker.policy.site import Site
-from broker.policy.timeline import Span, Step, Window, clip, spans_of, steps_of
-from broker.translate.event import ZERO, is_simple, kw_per_unit, main_signal
+from broker.policy.timeline import SECOND, ZERO, Span, Step, Window, clip, spans_of, steps_of
+from broker.translate.event import is_simple, kw_per_unit, main_signal
 
 
 def event_id_of(event_key: str, dispatch: Dispatch) -> wire.EventId:
@@ -29,7 +29,7 @@ def school_event(
     status = _status(dispatch, template.ramp_up, window, now)
     active_at = now - window.start if status is wire.EventStatus.ACTIVE else None
     signals = (_signals_2a if profile == "2.0a" else _signals)(template, program, site, dispatch, active_at)
-    notice = max(timedelta(seconds=(window.start - dispatch.issued_at) // timedelta(seconds=1)), ZERO)
+    notice = max((window.start - dispatch.issued_at) // SECOND * SECOND, ZERO)
     passed = [moment for moment in turning_points(dispatch, template.ramp_up, every_step=True) if moment <= now]
     return wire.Event(
         event_id=event_id_of(event_key, dispatch),

@@ -8,10 +8,8 @@ from broker import wire
 from broker.errors import Rejection
 from broker.policy.event import Event, why_invalid, why_unsupported
 from broker.policy.program import Program, Programs
-from broker.policy.timeline import Step
+from broker.policy.timeline import ZERO, Step
 from broker.settings import Upstream
-
-ZERO = timedelta(0)
 
 _POWER = (wire.UnitKind.POWER_REAL,)
 _AMOUNTS = (wire.SignalType.SETPOINT, wire.SignalType.DELTA)

@@ -7,9 +7,8 @@ from functools import partial
 
 from broker import wire
 from broker.policy.program import Program
-from broker.policy.timeline import Window
+from broker.policy.timeline import ZERO, Window
 from broker.store.opts import Told
-from broker.translate.event import ZERO
 from broker.translate.replies import new_id, new_request_id
 from broker.upstream.link import Declined, Session, once
 

@@ -18,7 +18,7 @@ from broker.ops.problems import Refused
 from broker.policy.event import Event
 from broker.policy.program import Program
 from broker.policy.site import SiteId
-from broker.policy.timeline import DAY, OPEN_END, Step, clip, spans_of, steps_of
+from broker.policy.timeline import DAY, MINUTE, OPEN_END, Step, clip, spans_of, steps_of
 from broker.store.events import EventRecord, new_key
 from broker.translate.event import for_policy, main_signal, tidied
 
@@ -32,7 +32,6 @@ _TYPES: dict[str, tuple[wire.SignalType, ...]] = {
     "ELECTRICITY_PRICE": (_Type.PRICE, _Type.PRICE_RELATIVE, _Type.PRICE_MULTIPLIER),
 }
 _OWN_CONTEXT = "urn:oadr-broker:local"
-_MINUTE = timedelta(minutes=1)
 _LONGEST = 7 * DAY
 
 
@@ -115,7 +114,7 @@ async def modify(
             raise Refused(422, "start", "the event has begun, so its start cannot move")
         start = _start(body.start, program, now)
     if before.start < now:
-        cut = start + (now - start) // _MINUTE * _MINUTE
+        cut = start + (now - start) // MINUTE * MINUTE
         rest = clip(spans_of(start, steps), cut, OPEN_END)
         if not rest or rest[-1].end <= now:
             raise Refused(422, "intervals", "the event would end in the past; to stop it now, cancel it")
@@ -133,7 +132,7 @@ def _aware(moment: datetime, program: Program) -> datetime:
 
 def _start(written: datetime, program: Program, now: datetime) -> datetime:
     start = _aware(written, program)
-    if not now - _MINUTE <= start <= now + 366 * DAY:
+    if not now - MINUTE <= start <= now + 366 * DAY:
         raise Refused(422, "start", "that time has passed" if start < now else "it is more than a year away")
     return start.astimezone(UTC).replace(microsecond=0)
 
