@@ -61,7 +61,7 @@ def run(schools, events, first_seed):
                 }
             )
             violations += int((replay.asked_kw.max(axis=1) > capacity_kw).sum())
-            period = program.period_of(replay.event.window.first_day(program.zone)).name
+            period = program.period_at(replay.event.start).name
             periods.setdefault(period, []).append((true_kwh, (replay.asked_kw > 0).sum(axis=1)))
         for period in periods.values():
             energy_kwh, minutes = np.array(period).transpose(1, 0, 2)

@@ -47,7 +47,7 @@ def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.
 
     settings = load_settings(config)
     policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
-    programs = [program.id for program in policies] if policies else None
+    programs = policies.ids if policies else None
     roster = settings.sites
     sites = attempt(lambda: read_roster(read_file(roster), str(roster), programs=programs)) if roster else None
     warnings = list(_suspect_settings(settings))

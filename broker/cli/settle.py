@@ -131,8 +131,8 @@ async def _report_activations(
     now = context.clock.now()
     for program in context.programs:
         days = [each.event.window.first_day(program.zone) for each in records if each.program == program.id]
-        today = now.astimezone(program.zone).date()
-        if and_present and only in (None, program.id) and (not program.months or today.month in program.months):
+        today = program.day_of(now)
+        if and_present and only in (None, program.id) and program.in_season(today):
             days.append(today)
         for day in {program.period_of(day).name: day for day in sorted(days)}.values():
             progress = await activations(context, program, day)

@@ -39,7 +39,7 @@ def import_(
     from broker.store import roster
 
     configuration = load_configuration(config, roster=False)
-    programs = [program.id for program in configuration.programs]
+    programs = configuration.programs.ids
     listed = read_roster_file(read_file(file), str(file), programs=programs, encoding=encoding)
     print(f"Read {len(listed.sites)} sites from {file}", file=sys.stderr)
 

@@ -29,5 +29,5 @@ def load_configuration(path: Path, *, roster: bool = True) -> Configuration:
     if settings.sites is None or not roster:
         return Configuration(settings, programs, None, None)
     data = read_file(settings.sites)
-    sites = read_roster(data, str(settings.sites), programs=[program.id for program in programs])
+    sites = read_roster(data, str(settings.sites), programs=programs.ids)
     return Configuration(settings, programs, sites, hashlib.sha256(data).hexdigest())

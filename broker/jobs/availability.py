@@ -17,7 +17,7 @@ async def availability(context: Context, program_id: str) -> datetime | None:
     store, now = context.store, context.clock.now()
     if not (program := context.programs.get(program_id)):
         return None
-    today = now.astimezone(program.zone).date()
+    today = program.day_of(now)
     sites = await states.load(store, program.id, now, context.settings.downstream.offline_after)
     dates = await asyncio.to_thread(unavailable_dates, program, sites, today, _DAYS_AHEAD)
     said = [

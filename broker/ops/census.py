@@ -73,7 +73,7 @@ async def keep_fresh(context: Context) -> None:
 async def activations(context: Context, program: Program, day: date | None = None) -> Progress:
     """The programme's progress in the period of `day`, or of today. The utility's events count, once begun."""
     events, now = context.store.events, context.clock.now()
-    day = day or now.astimezone(program.zone).date()
+    day = day or program.day_of(now)
     period = program.period_of(day).window
     begun = await events.starting(period.start - DAY, min(now, period.end))
     records = {record.key: record for record in begun if record.program == program.id and record.source == "utility"}

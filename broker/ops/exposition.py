@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -35,7 +35,7 @@ _HTTP_ERRORS = ("403", "404", "406", "413", "500", "501", "502", "503", "504")
 @contextlib.asynccontextmanager
 async def prepared(context: Context) -> AsyncIterator[None]:
     """Sets up what a scrape needs, and keeps the count of schools ready for it."""
-    _start_at_zero([program.id for program in context.programs])
+    _start_at_zero(context.programs.ids)
     _CERTIFICATE_EXPIRY.clear()
     for setting, path in _certificate_files(context.settings):
         # A role is given only its own keys. A file renewed later is not read: the old certificate is still in use.
@@ -57,7 +57,7 @@ async def scrape(context: Context, children_metrics: Path | None) -> bytes:
     return generate_latest(_Summed(families))
 
 
-def _start_at_zero(programs: list[str]) -> None:
+def _start_at_zero(programs: Sequence[str]) -> None:
     """Prometheus's increase() does not see the step from no series to 1."""
     codes = [*(f"{code:d}" for code in wire.Code if code is not wire.Code.OK), *_HTTP_ERRORS]
     known: dict[Counter | Histogram, Iterable[tuple[str, ...]]] = {

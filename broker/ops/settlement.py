@@ -93,7 +93,7 @@ async def select(
     def may_be_in_period(record: EventRecord) -> bool:
         """Once a programme has left the policy, only its rows know their period."""
         rules = context.programs.get(record.program or "")
-        return not rules or period in (None, rules.period_of(record.event.window.first_day(rules.zone)).name)
+        return not rules or period in (None, rules.period_at(record.event.start).name)
 
     chosen = [each for each in records if each.program and program in (None, each.program) and may_be_in_period(each)]
     if period is not None and not chosen:

@@ -109,7 +109,7 @@ def _bounded(lines: list[Participation], program: Program, now: datetime) -> His
     if len(lines) <= _REMEMBERED_EVENTS:
         return tuple(lines)
     recently = now - DAY * 2
-    period_start = program.period_of(recently.astimezone(program.zone).date()).window.start
+    period_start = program.period_at(recently).window.start
     return tuple(
         line
         for age, line in zip(range(len(lines), 0, -1), lines, strict=True)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -13,6 +13,9 @@ from broker.policy.calendar import DateRange, Hours, Month, PeriodRule, SchoolDa
 from broker.policy.market import normalise_context
 from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, Window, at_wall_clock
+
+PORTFOLIO = "portfolio"
+"""Names the sum of all programmes in reports."""
 
 
 def _percent(written: object) -> object:
@@ -122,7 +125,7 @@ class Program(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.id == "portfolio":
+        if self.id == PORTFOLIO:
             raise ValueError('"portfolio" names the sum of all programmes in reports; choose another id')
         only_for = {"split": ("margin", "min_dispatch_kw", "group_caps_kw"), "cycle": ("rotate", "cycles_per_day")}
         for strategy, keys in only_for.items():
@@ -143,7 +146,7 @@ class Program(Section):
             return
         breaks = [dates for dates in (*school_days.breaks, *school_days.remove) if dates.yearly]
         days = (date(2000, 1, 1) + DAY * count for count in range(366))
-        if all(any(dates.covers(day) for dates in breaks) for day in days if day.month in (self.months or [day.month])):
+        if all(any(dates.covers(day) for dates in breaks) for day in days if self.in_season(day)):
             listed = ", ".join(map(str, breaks))
             raise ValueError(f"no event could come: all its months lie in school breaks ({listed}); change breaks")
 
@@ -163,15 +166,24 @@ class Program(Section):
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
 
+    def day_of(self, instant: datetime) -> date:
+        return instant.astimezone(self.zone).date()
+
+    def in_season(self, day: date) -> bool:
+        return not self.months or day.month in self.months
+
     def why_no_school(self, day: date) -> str | None:
         return self.school_days.why_closed(day) if self.school_days else None
 
     def why_closed(self, day: date) -> str | None:
         """Why the programme has no events on a date."""
-        if self.months and day.month not in self.months:
+        if not self.in_season(day):
             return f"{day} is outside the programme's months"
         cause = self.why_no_school(day)
         return cause and f"{day} is {cause}"
+
+    def period_at(self, instant: datetime) -> Period:
+        return self.period_of(self.day_of(instant))
 
     def period_of(self, day: date) -> Period:
         """With no periods, the calendar year. A month between periods is a period of its own."""
@@ -211,9 +223,9 @@ class Programs:
                     raise ValueError(f'programmes "{other.id}" and "{program.id}" match the same events; change one')
             self._by_id[program.id] = program
 
-    @classmethod
-    def of(cls, policies: Iterable[Policy]) -> "Programs":
-        return cls(program for policy in policies for program in policy.programs)
+    @property
+    def ids(self) -> list[ProgramId]:
+        return [program.id for program in self]
 
     def __iter__(self) -> Iterator[Program]:
         return iter(self._by_id.values())

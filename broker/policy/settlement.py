@@ -100,7 +100,7 @@ def settle(event: Event, program: Program, sites: Sequence[SiteState], now: date
     scale = np.where(coverage >= program.min_coverage, hours, np.nan)
     loads_kw = evidence.baseline_kw, evidence.measured_kw, expected_load(evidence, event, sites)
     baseline, measured, expected = ((mean_known(load_kw, known) * scale).tolist() for load_kw in loads_kw)
-    period = program.period_of(event.window.first_day(program.zone)).name
+    period = program.period_at(event.start).name
     meaning = meaning_of(program, event.signal_type)
 
     rows = []

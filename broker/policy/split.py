@@ -219,7 +219,7 @@ class Split:
     def _burdens(self) -> Floats:
         """What each school was asked earlier in the period, in events like this one at its full capacity."""
         event, program = self._gate.event, self._gate.program
-        period = program.period_of(event.window.first_day(program.zone)).window
+        period = program.period_at(event.start).window
         asked_kwh = [
             sum(
                 line.asked_kwh

@@ -145,5 +145,5 @@ def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: 
         f"{site.id} cannot move to {site.program}: {reason} (`sites import --override-plan-lock` allows it)"
         for before, site in pairs
         if before and before.program != site.program and (program := programs.get(before.program))
-        if (reason := why_plan_locked(program, now.astimezone(program.zone).date()))
+        if (reason := why_plan_locked(program, program.day_of(now)))
     ]

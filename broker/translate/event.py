@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 from broker import wire
 from broker.errors import Rejection
 from broker.policy.event import Event, why_invalid, why_unsupported
-from broker.policy.program import Program, Programs
+from broker.policy.program import PORTFOLIO, Program, Programs
 from broker.policy.timeline import ZERO, Step
 from broker.settings import Upstream
 
@@ -149,5 +149,5 @@ def _includes_us(target: wire.Target, program: Program, config: Upstream | None,
         or (target.end_device_assets and not target.ven_ids)
         or {*groups, program.match.group_id} & {*target.group_ids, *target.group_names}
         or set(parties) & set(target.party_ids)
-        or {*resources, "portfolio", program.id} & set(target.resource_ids)
+        or {*resources, PORTFOLIO, program.id} & set(target.resource_ids)
     )

@@ -12,13 +12,13 @@ import numpy as np
 from broker import wire
 from broker.errors import Rejection
 from broker.policy.evidence import Floats
+from broker.policy.program import PORTFOLIO
 from broker.policy.rollup import COMPLETE, Energy
 from broker.policy.site import ProgramId
 from broker.policy.subscription import Specifier, Subscription
 from broker.settings import Settings
 from broker.translate.report_offers import HISTORY, STATUS, USAGE
 
-PORTFOLIO = "portfolio"
 MOST_READINGS = 2000
 """In one message of history."""
 

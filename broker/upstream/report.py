@@ -32,7 +32,7 @@ _REPLY_TRIES = 20
 def offer_digest(context: Context) -> str:
     """Changes when the offer does."""
     settings = context.settings
-    return f"{settings.telemetry.interval} {settings.retention.readings} {subscriptions.program_ids(context)}"
+    return f"{settings.telemetry.interval} {settings.retention.readings} {context.programs.ids}"
 
 
 def forget(context: Context, tx: Transaction) -> None:

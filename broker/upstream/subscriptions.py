@@ -9,7 +9,6 @@ from dataclasses import replace
 from broker import metrics, wire
 from broker.context import Context
 from broker.errors import Rejection
-from broker.policy.site import ProgramId
 from broker.policy.subscription import Specifier, Subscription
 from broker.store import Conflict, Transaction
 from broker.store.reports import Progress, Reply
@@ -26,15 +25,11 @@ _REPLY_TRAVELS_S = 0.5
 """How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
 
 
-def program_ids(context: Context) -> list[ProgramId]:
-    return [ProgramId(program.id) for program in context.programs]
-
-
 async def offer(session: Session, answering: str | None = None) -> None:
     """Raises UtilityError. Rule 311: the offer names a request only when it answers one."""
     context = session.context
     earlier = await context.store.reports.requests.all()
-    reports = metadata(program_ids(context), context.settings, context.clock.now())
+    reports = metadata(context.programs.ids, context.settings, context.clock.now())
     request_id = None if answering is None else wire.ReportRequestId(answering)
     message = wire.RegisterReport(new_request_id(), reports, session.ven_id, request_id)
     answer = await session.line.ask(message)
@@ -107,7 +102,7 @@ def _admit(
     context: Context, request: wire.ReportRequest, held: Mapping[str, Progress], earlier: Progress | None
 ) -> Progress:
     now, settings = context.clock.now().timestamp(), context.settings
-    subscription, repaired = subscription_of(request, program_ids(context), settings, now)
+    subscription, repaired = subscription_of(request, context.programs.ids, settings, now)
     if repaired:
         metrics.REPAIRS.labels("upstream", "r_id").inc()
     if earlier and _is_pending(earlier) and not earlier.final:

@@ -23,7 +23,7 @@ NOTICE = START - 30 * MINUTE
 
 
 def shipped(name):
-    return Programs.of([Policy.model_validate(yaml.load((POLICIES / f"{name}.yaml").read_text(), yaml.BaseLoader))])
+    return Programs(Policy.model_validate(yaml.load((POLICIES / f"{name}.yaml").read_text(), yaml.BaseLoader)).programs)
 
 
 def program(timezone="Asia/Taipei", **keys):

@@ -37,7 +37,7 @@ class Desk:
 
     def program(self, program_id: str, status: int = 404) -> Program:
         if not (program := self.programs.get(program_id)):
-            hint = suggestion(program_id, [each.id for each in self.programs])
+            hint = suggestion(program_id, self.programs.ids)
             raise Refused(status, "program", f"no policy defines {quoted(program_id)}; {hint}")
         return program
 

@@ -44,7 +44,7 @@ async def list_programs(desk: AtDesk, paging: Paged) -> Page[ProgramView]:
 
 async def _view(desk: Desk, program: Program) -> ProgramView:
     signal, _ = await drafting.usual(desk.context, program)
-    today = desk.now.astimezone(program.zone).date()
+    today = program.day_of(desk.now)
     begun = await desk.store.events.starting(until=desk.now)
     days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
     return ProgramView(

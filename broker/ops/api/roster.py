@@ -68,7 +68,7 @@ async def _changes(
     retire_missing: Annotated[bool, Query(description="Retire the schools that the file does not list.")] = False,
     override_plan_lock: OverrideLock = False,
 ) -> roster.Changes:
-    programs = [program.id for program in desk.programs]
+    programs = desk.programs.ids
     file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=programs)
     retire = None if retire_missing else ()
     return await roster.preview(

@@ -123,7 +123,7 @@ async def get_site(desk: AtDesk, site_id: str) -> SiteDetail:
         timezone=desk.timezone_of(site.program),
         registration=presence.registration,
         waiting=sorted(await desk.store.outbox.of(site.id).all()),
-        budget=budget_used(history, program, desk.now.astimezone(program.zone).date()) if program else None,
+        budget=budget_used(history, program, program.day_of(desk.now)) if program else None,
         reliability=reliability(history),
     )
 
@@ -151,7 +151,7 @@ async def retire_site(desk: AtDesk, site_id: str) -> SiteDetail:
 
 
 def _read(desk: Desk, fields: dict[str, Any]) -> Site:
-    return site_from_fields(fields, programs=[program.id for program in desk.programs])
+    return site_from_fields(fields, programs=desk.programs.ids)
 
 
 async def _save(desk: Desk, action: str, before: Site | None, site: Site, override_lock: bool = False) -> SiteDetail:
