@@ -15,6 +15,7 @@ from broker.store.sites import Visit
 from broker.store.work import Kind, Task
 from broker.translate.replies import new_id
 from broker.transport import push_address
+from broker.transport.exchange import bare_jid
 
 
 def offer(context: Context, request_id: wire.RequestId, visit: Visit | None = None) -> wire.CreatedPartyRegistration:
@@ -107,7 +108,7 @@ def _route(context: Context, visit: Visit, message: wire.CreatePartyRegistration
     if message.transport_name is wire.TransportName.XMPP:
         if not visit.xmpp_address:
             raise Rejection(wire.Code.DEPLOYMENT_ERROR, "register over XMPP to be served over XMPP")
-        if address and address.partition("/")[0].lower() != visit.xmpp_address:
+        if address and bare_jid(address) != visit.xmpp_address:
             reason = f"oadrTransportAddress must be the sender's own address, {visit.xmpp_address}"
             raise Rejection(wire.Code.NOT_AUTHORIZED, reason)
         return Mode.XMPP, address or visit.xmpp_address  # Rule 402 asks for an address only over HTTP.

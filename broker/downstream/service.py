@@ -14,7 +14,7 @@ from broker.settings import Xmpp
 from broker.store.outbox import Mode
 from broker.store.sites import by_xmpp_address
 from broker.transport import push_address, tls
-from broker.transport.exchange import Link, TransportError
+from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http_app import openadr_app
 from broker.transport.http_client import HttpClient
 from broker.transport.http_server import serving
@@ -78,7 +78,7 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
             await note_reachable(context, visit.site, available)
 
     def link(site: Site, address: str, _: str) -> Link:
-        if address.partition("/")[0].lower() not in site.xmpp_addresses:
+        if bare_jid(address) not in site.xmpp_addresses:
             raise TransportError(f"{address} is no longer one of the site's addresses")
         return client.link(address)
 

@@ -96,7 +96,7 @@ def main_signal(event: wire.Event, program: Program) -> wire.Signal:
 
 def kw_per_unit(signal: wire.Signal) -> float:
     """1 for a signal that is not a power."""
-    return 10.0 ** (signal.unit.scale.exponent - 3) if signal.unit and _is_power(signal) else 1.0
+    return signal.unit.to_kilo if signal.unit and _is_power(signal) else 1.0
 
 
 def is_simple(signal: wire.Signal) -> bool:

@@ -99,8 +99,8 @@ def _meters(points: Iterable[tuple[str, wire.ReportDescription]], step_s: int) -
             and (measure := _MEASURES.get((unit.kind, point.report_type)))
         ):
             devices = tuple(sorted(point.subject.end_device_assets)) if point.subject else ()
-            factor, resources = 10.0 ** (unit.scale.exponent - 3), _resources(point.data_source)
-            yield Meter(specifier_id, point.r_id, measure, factor, _period_s(point, step_s), resources, devices)
+            period_s, resources = _period_s(point, step_s), _resources(point.data_source)
+            yield Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices)
 
 
 def _resources(source: wire.Target | None) -> tuple[str, ...]:

@@ -17,6 +17,11 @@ class Peer:
     """A bare JID in lower case."""
 
 
+def bare_jid(jid: str) -> str:
+    """An XMPP address as `Peer` gives it."""
+    return jid.partition("/")[0].lower()
+
+
 @dataclass(frozen=True, slots=True)
 class Request:
     body: bytes

@@ -13,7 +13,7 @@ from broker.errors import Rejection
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.utility import Registration
-from broker.transport.exchange import Link, Peer, Refusal, Request
+from broker.transport.exchange import Link, Peer, Refusal, Request, bare_jid
 from broker.upstream import event, inbox, opt, registration, report
 from broker.upstream.link import Declined, Line, Session, UtilityError, once
 from broker.upstream.poll import Poller
@@ -71,9 +71,9 @@ class Ven:
     def _is_the_utility(self, peer: Peer) -> bool:
         config = self._config
         if config.xmpp:
-            return peer.xmpp_address == config.xmpp.vtn_jid.partition("/")[0].lower()
+            return peer.xmpp_address == bare_jid(config.xmpp.vtn_jid)
         fingerprints = config.push.fingerprints if config.push else ()
-        return config.insecure or _bare(peer.fingerprint or "") in map(_bare, fingerprints)
+        return config.insecure or _digits(peer.fingerprint or "") in map(_digits, fingerprints)
 
     async def _keep_link(self) -> None:
         """One step at a time, from the stored state: the utility may change it between any two.
@@ -146,5 +146,5 @@ async def _offer(session: Session) -> bool:
     return True
 
 
-def _bare(fingerprint: str) -> str:
+def _digits(fingerprint: str) -> str:
     return fingerprint.replace(":", "").upper()

@@ -72,9 +72,9 @@ class Unit:
     feed: Feed | None = None
 
     @property
-    def factor(self) -> float:
-        """Multiply a value by this to have it in plain `units`: 1000 for kW and kWh."""
-        return 10.0**self.scale.exponent
+    def to_kilo(self) -> float:
+        """Multiply a value by this to have it in kW or kWh."""
+        return 10.0 ** (self.scale.exponent - 3)
 
 
 KW = Unit(UnitKind.POWER_REAL, "RealPower", "W", Scale.KILO, PowerAttributes())

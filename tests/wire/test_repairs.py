@@ -67,7 +67,7 @@ def test_the_word_none_is_no_address():
 @pytest.mark.parametrize(("units", "factor"), [("MW", 1e6), ("mW", 1e-3), ("kW", 1e3), ("W", 1)])
 def test_a_prefix_on_the_unit_becomes_its_scale(units, factor):
     (event,) = wire.decode(edited(EVENT, (">W<", f">{units}<"), (SCALE, ""))).message.events
-    assert (event.signals[0].unit.units, event.signals[0].unit.factor) == ("W", factor)
+    assert (event.signals[0].unit.units, 10.0 ** event.signals[0].unit.scale.exponent) == ("W", factor)
 
 
 @pytest.mark.parametrize(
