@@ -9,7 +9,7 @@ from datetime import timedelta
 from broker import wire
 from broker.store.utility import Owed
 from broker.upstream.intake import Intake, cancel_all_but, is_cancellation
-from broker.upstream.link import Declined, Session, once
+from broker.upstream.line import Declined, Session, once
 
 _WAIT_FOR_THE_REST = timedelta(seconds=3)
 """Rule 12 would have one distribution answered in one message, but one slow split must not hold up the others."""

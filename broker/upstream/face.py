@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
 
@@ -15,7 +14,7 @@ from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.utility import Registration
 from broker.transport.exchange import Link, Peer, Refusal, Request, bare_jid
 from broker.upstream import event, inbox, opt, registration, report
-from broker.upstream.link import Declined, Line, Session, UtilityError, once
+from broker.upstream.line import Declined, Line, Session, UtilityError
 from broker.upstream.poll import Poller
 from broker.upstream.troubles import ANSWERS, EVENTS, LINK, OFFER, OPTS, Troubles
 
@@ -90,7 +89,7 @@ class Ven:
         session = self._session(held)
         troubles.keep_up_with(session.poll_every)
         if held.offered != report.offer_digest(self._context) and troubles.allow(OFFER):
-            await self._attempt(OFFER, _offer, session)
+            await self._attempt(OFFER, report.offer, session)
         elif self._poller.behind and session.pushed:
             await self._attempt(LINK, self._poller.probe, session)
         elif self._poller.behind and troubles.allow(EVENTS):
@@ -132,18 +131,6 @@ class Ven:
 
     def _session(self, held: Registration) -> Session:
         return Session(self._context, self._config, self._line, self._troubles, held)
-
-
-async def _offer(session: Session) -> bool:
-    async def done() -> None:
-        store = session.context.store
-        async with store.transaction() as tx:
-            if await store.utility.registration(tx) == session.registration:
-                store.utility.save(tx, replace(session.registration, offered=report.offer_digest(session.context)))
-
-    async with once(done):
-        await report.offer(session)
-    return True
 
 
 def _digits(fingerprint: str) -> str:

@@ -8,7 +8,7 @@ from broker.errors import Rejection
 from broker.store import Conflict
 from broker.translate.replies import error_reply
 from broker.upstream import event, registration, report
-from broker.upstream.link import Handler, Session
+from broker.upstream.line import Handler, Session
 from broker.upstream.troubles import MESSAGES
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ from broker.store import Transaction
 from broker.store.events import EventRecord, Refusal, new_key
 from broker.store.utility import Owed
 from broker.translate import event as translate
-from broker.upstream.link import Session
+from broker.upstream.line import Session
 
 log = logging.getLogger(__name__)
 

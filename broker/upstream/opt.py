@@ -10,7 +10,7 @@ from broker.policy.program import Program
 from broker.policy.timeline import ZERO, Window
 from broker.store.opts import Told
 from broker.translate.replies import new_id, new_request_id
-from broker.upstream.link import Declined, Session, once
+from broker.upstream.line import Declined, Session, once
 
 _Change = tuple[str, wire.CreateOpt | wire.CancelOpt, Told | None]
 _PROGRAM, _EVENT = "program ", "event "

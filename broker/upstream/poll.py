@@ -7,7 +7,7 @@ import time
 from broker import wire
 from broker.translate.replies import new_request_id
 from broker.upstream import inbox, registration
-from broker.upstream.link import Declined, Session, Untrusted, UtilityError
+from broker.upstream.line import Declined, Session, Untrusted, UtilityError
 
 _PROBE_EVERY_S = 300
 _MOST_QUICK_POLLS = 10

@@ -12,7 +12,7 @@ from broker.store.utility import Registration
 from broker.translate.replies import new_request_id
 from broker.upstream import report
 from broker.upstream.intake import cancel_all_but, is_live
-from broker.upstream.link import Declined, Handler, Line, Session, UtilityError
+from broker.upstream.line import Declined, Handler, Line, Session, UtilityError
 
 log = logging.getLogger(__name__)
 

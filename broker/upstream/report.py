@@ -16,17 +16,30 @@ from broker.store.reports import Agenda, Progress, Reply
 from broker.store.utility import Trouble
 from broker.translate.replies import new_request_id
 from broker.upstream import drafts, subscriptions
-from broker.upstream.link import Declined, Handler, Session, UtilityError
+from broker.upstream.line import Declined, Handler, Session, UtilityError, once
 
 log = logging.getLogger(__name__)
 
-offer = subscriptions.offer
 
 _TROUBLE = "report requests"
 _STEPS_A_ROUND = 50
 _LONGEST_BACKOFF_S = 30
 _REPLY_HOLDS_FOR = 3
 _REPLY_TRIES = 20
+
+
+async def offer(session: Session) -> bool:
+    """Offers the broker's reports, once for each registration and each change to them."""
+
+    async def done() -> None:
+        store = session.context.store
+        async with store.transaction() as tx:
+            if await store.utility.registration(tx) == session.registration:
+                store.utility.save(tx, replace(session.registration, offered=offer_digest(session.context)))
+
+    async with once(done):
+        await subscriptions.offer(session)
+    return True
 
 
 def offer_digest(context: Context) -> str:
@@ -164,7 +177,7 @@ class _Round:
     async def _send(self, progress: Progress, draft: drafts.Draft) -> wire.CancelReport | None:
         session = self.session
         if not draft.report:
-            await offer(session, progress.subscription.id)
+            await subscriptions.offer(session, progress.subscription.id)
             return None
         answer = await session.line.ask(wire.UpdateReport(new_request_id(), (draft.report,), session.ven_id))
         return answer.message.cancel_report if answer and isinstance(answer.message, wire.UpdatedReport) else None

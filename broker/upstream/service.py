@@ -21,10 +21,10 @@ _PUSHED = [wire.Service.EVENT, wire.Service.REPORT, wire.Service.REGISTER_PARTY]
 
 async def run(context: Context) -> None:
     # Even with no utility there is a leader: it is the one replica that exports the stored state's gauges.
-    config = context.settings.upstream
-    await context.lead(
-        LEADER, partial(_over_xmpp if config and config.xmpp else _over_http, config) if config else _wait
-    )
+    if config := context.settings.upstream:
+        await context.lead(LEADER, partial(_over_xmpp if config.xmpp else _over_http, config))
+    else:
+        await context.lead(LEADER, _wait)
 
 
 async def _wait(_: Context) -> None:

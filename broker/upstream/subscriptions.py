@@ -14,7 +14,7 @@ from broker.store import Conflict, Transaction
 from broker.store.reports import Progress, Reply
 from broker.translate.replies import new_id, new_request_id
 from broker.translate.report_utility import metadata, subscription_of
-from broker.upstream.link import Session
+from broker.upstream.line import Session
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,13 @@ from broker.transport.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
-LINK, OFFER, EVENTS, ANSWERS, OPTS, MESSAGES = _NAMES = "link", "offer", "events", "answers", "opts", "messages"
+LINK = "link"
+OFFER = "offer"
+EVENTS = "events"
+ANSWERS = "answers"
+OPTS = "opts"
+MESSAGES = "messages"
+_NAMES = (LINK, OFFER, EVENTS, ANSWERS, OPTS, MESSAGES)
 
 _SHORTEST_CAP_S = 8
 _LONGEST_WAIT_S = 60

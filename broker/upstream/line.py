@@ -10,6 +10,7 @@ from typing import Any
 from broker import metrics, wire
 from broker.context import Context
 from broker.errors import BrokerError, Rejection
+from broker.policy.timeline import SECOND
 from broker.settings import Upstream
 from broker.store.journal import UTILITY, Exchange
 from broker.store.utility import Registration
@@ -20,6 +21,7 @@ from broker.upstream.troubles import Troubles
 
 # Section 9.1.5: after these, the same request must not be sent again.
 _FINAL = (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.NOT_IMPLEMENTED)
+_USUAL_POLL_EVERY = timedelta(seconds=10)
 
 
 class UtilityError(BrokerError):
@@ -59,6 +61,8 @@ async def once(done: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
 
 
 class Line:
+    """Signs, sends, verifies and journals, over whichever transport the link is."""
+
     def __init__(self, context: Context, config: Upstream, link: Link) -> None:
         self._context = context
         self._link = link
@@ -129,9 +133,7 @@ class Session:
 
     @property
     def poll_every(self) -> timedelta:
-        return self.config.poll_every or max(
-            self.registration.poll_every or timedelta(seconds=10), timedelta(seconds=1)
-        )
+        return self.config.poll_every or max(self.registration.poll_every or _USUAL_POLL_EVERY, SECOND)
 
 
 Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
