@@ -5,7 +5,7 @@ from datetime import datetime
 
 from broker import wire
 from broker.context import Context
-from broker.downstream.handler import Handler
+from broker.downstream.handler import Handler, acknowledgement
 from broker.errors import Rejection
 from broker.policy.dispatch import Answer
 from broker.policy.timeline import ZERO
@@ -63,7 +63,7 @@ async def created_event(context: Context, visit: Visit, message: wire.CreatedEve
         raise errors[0]
     # Rule 42: the requestID is in the answers.
     request_id = message.response.request_id or (responses[0].request_id if responses else wire.NO_REQUEST)
-    return wire.Response(wire.ok(request_id), wire.VenId(visit.site.ven_id))
+    return acknowledgement(visit, request_id)
 
 
 def find(held: dict[wire.EventId, Held], event_id: wire.EventId, modification_number: int) -> Held:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from broker import wire
 from broker.context import Context
 from broker.downstream import report
-from broker.downstream.handler import Handler
+from broker.downstream.handler import Handler, acknowledgement
 from broker.errors import BrokerError, Rejection
 from broker.policy.site import Site
 from broker.store import Transaction
@@ -78,7 +78,7 @@ async def canceled_party_registration(
         raise Rejection(wire.Code.OUT_OF_SEQUENCE, "no cancellation of this registration was asked for")
     async with context.store.transaction() as tx:
         _erase(context, tx, visit.site)
-    return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
+    return acknowledgement(visit, message.response.request_id)
 
 
 async def response(context: Context, visit: Visit, message: wire.Response) -> wire.Message:
@@ -86,7 +86,7 @@ async def response(context: Context, visit: Visit, message: wire.Response) -> wi
     if any(letter.slot == REREGISTER and letter.sent for letter in visit.letters):
         async with context.store.transaction() as tx:
             context.store.outbox.withdraw(tx, visit.site.id, REREGISTER)
-    return wire.Response(wire.ok(message.response.request_id), wire.VenId(visit.site.ven_id))
+    return acknowledgement(visit, message.response.request_id)
 
 
 async def admit_2a(context: Context, visit: Visit, message: wire.Message) -> Visit:

@@ -8,7 +8,7 @@ from functools import partial
 from broker import wire
 from broker.context import Context
 from broker.downstream import readings
-from broker.downstream.handler import Handler
+from broker.downstream.handler import Handler, acknowledgement
 from broker.errors import Rejection
 from broker.policy.site import Site
 from broker.policy.subscription import Specifier
@@ -72,7 +72,7 @@ async def created_report(context: Context, visit: Visit, message: wire.CreatedRe
         # Some schools echo no ID; they can only mean what they have been sent.
         for letter in answered or [letter for letter in asking if letter.sent]:
             context.store.outbox.withdraw(tx, visit.site.id, letter.slot)
-    return _acknowledgement(visit, response)
+    return acknowledgement(visit, response.request_id)
 
 
 async def registered_report(context: Context, visit: Visit, message: wire.RegisteredReport) -> wire.Message:
@@ -94,7 +94,7 @@ async def registered_report(context: Context, visit: Visit, message: wire.Regist
             letter = Letter("created report", wire.encode(created).decode(), rank=0, tries=1)
             context.store.outbox.post(tx, [site.id], letter)
         context.store.reports.recurrences.put(tx, site.id, recurrences)
-    return _acknowledgement(visit, message.response)
+    return acknowledgement(visit, message.response.request_id)
 
 
 async def create_report(context: Context, visit: Visit, message: wire.CreateReport) -> wire.Message:
@@ -129,7 +129,7 @@ async def acknowledge(
     context: Context, visit: Visit, message: wire.UpdatedReport | wire.CanceledReport
 ) -> wire.Message:
     """The VTN sends no data and cancels no report, so these answers change nothing."""
-    return _acknowledgement(visit, message.response)
+    return acknowledgement(visit, message.response.request_id)
 
 
 def _subscribe(
@@ -184,10 +184,6 @@ def _pending(visit: Visit, recurrences: dict[str, Recurrence]) -> tuple[wire.Rep
     """Rule 329."""
     posted = (letter.slot.removeprefix(_METADATA) for letter in visit.letters if letter.slot.startswith(_METADATA))
     return tuple(map(wire.ReportRequestId, sorted({*recurrences, *posted})))
-
-
-def _acknowledgement(visit: Visit, response: wire.EiResponse) -> wire.Response:
-    return wire.Response(wire.ok(response.request_id), wire.VenId(visit.site.ven_id))
 
 
 HANDLERS: dict[type, Handler] = {
