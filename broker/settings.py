@@ -1,5 +1,6 @@
 """The settings of broker.yaml, as validated values."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
@@ -65,6 +66,13 @@ class Section(BaseModel):
         hide_input_in_errors=True,
     )
 
+    def sections(self, within: str = "") -> Iterator[tuple[str, "Section"]]:
+        """Every section inside this one, at any depth, by its dotted name."""
+        for key, value in self:
+            if isinstance(value, Section):
+                yield within + key, value
+                yield from value.sections(f"{within}{key}.")
+
 
 class KeyPair(Section):
     cert: Path
@@ -73,6 +81,10 @@ class KeyPair(Section):
     """Its private key, in PEM."""
     passphrase: SecretStr | None = None
     """The key's passphrase, if it has one."""
+
+    @property
+    def plain_passphrase(self) -> str:
+        return self.passphrase.get_secret_value() if self.passphrase else ""
 
 
 class Tls(KeyPair):

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Make a CA, and issue and rotate certificates.", no_args_is_help=True)
 
+NewCertificate = Annotated[
+    Path, typer.Argument(metavar="FILE.crt", help="The certificate to write; its .key goes beside it.")
+]
 Chosen = Annotated[list[str] | None, typer.Option("--site", metavar="ID", help="A site; may be repeated.")]
 Every = Annotated[bool, typer.Option("--all", help="Every site on the roster to which it applies.")]
 KeyType = Annotated[Literal["rsa", "ecc"], typer.Option(help="The kind of key.")]
@@ -30,14 +33,13 @@ Authority = Annotated[
 ]
 Folder = Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. By default schools/ beside the CA.")]
 
-_LONGEST_NAME_BYTES = 64
+_NEXT_STEP = ("issue", "rotate", "finish")
+"""For a site with no fingerprint, with one, and with more."""
 
 
 @app.command()
 def ca(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE.crt", help="The certificate to write; its .key goes beside it.")
-    ],
+    file: NewCertificate,
     name: Annotated[str, typer.Option(help="The authority's name.")] = "Schools CA",
     key_type: KeyType = "rsa",
     days: Days = 7305,
@@ -50,9 +52,7 @@ def ca(
 
 @app.command()
 def server(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE.crt", help="The certificate to write; its .key goes beside it.")
-    ],
+    file: NewCertificate,
     ca: Annotated[Path, typer.Option(metavar="FILE.crt", help="The CA, with its .key beside it.")],
     host: Annotated[list[str], typer.Option(help="A name or address that peers connect to; may be repeated.")],
     name: Annotated[str | None, typer.Option(help="Its Common Name; for XMPP, the user name.")] = None,
@@ -87,7 +87,7 @@ def issue(
     days: Days = 1826,
 ) -> None:
     """Issue a first certificate to schools that have none, and put its fingerprint on the roster."""
-    _issue(config, site, every, 0, ca, out, key_type, days)
+    _issue(config, site, every, ca, out, key_type, days, held=0)
 
 
 @app.command()
@@ -101,7 +101,7 @@ def rotate(
     days: Days = 1826,
 ) -> None:
     """Issue a second certificate. Both work until `certs finish`."""
-    _issue(config, site, every, 1, ca, out, key_type, days)
+    _issue(config, site, every, ca, out, key_type, days, held=1)
 
 
 @app.command()
@@ -119,12 +119,14 @@ def _issue(
     config: Path,
     site: list[str] | None,
     every: bool,
-    held: int,
     ca: Path | None,
     out: Path | None,
     key_type: Literal["rsa", "ecc"],
     days: int,
+    *,
+    held: int,
 ) -> None:
+    """To the chosen sites that have `held` certificates."""
     from rich.console import Console
     from rich.progress import track
 
@@ -156,8 +158,9 @@ def _issue(
         )
         stem = quote(each.id, safe="")
         # A key that a school may already have is never overwritten.
-        taken = held or (folder / f"{stem}.key").exists()
-        _write(identity, folder / f"{stem}{'-' + identity.fingerprint.replace(':', '')[:8] if taken else ''}.crt")
+        if held or (folder / f"{stem}.key").exists():
+            stem += "-" + identity.fingerprint.replace(":", "")[:8]
+        _write(identity, folder / f"{stem}.crt")
         return replace(each, fingerprints=(*each.fingerprints, identity.fingerprint))
 
     def issue_all(sites: Sequence[Site]) -> list[Site]:
@@ -190,13 +193,8 @@ def _edit(
                     raise BrokerError(f"{site_id} is not on the roster")
                 if not applies(count := len(sites[site_id].fingerprints)):
                     raise BrokerError(f"{site_id} has {count} fingerprints; use `certs {_NEXT_STEP[min(count, 2)]}`")
-            changed = change(
-                [
-                    each
-                    for each in sites.values()
-                    if (every or each.id in (chosen or ())) and applies(len(each.fingerprints))
-                ]
-            )
+            named = (each for each in sites.values() if not chosen or each.id in chosen)
+            changed = change([each for each in named if applies(len(each.fingerprints))])
             changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
             await save(context, changes, action, " ".join(chosen or ()))
             print(f"Roster: {changes}")
@@ -204,13 +202,12 @@ def _edit(
     asyncio.run(run())
 
 
-_NEXT_STEP = ("issue", "rotate", "finish")
-
-
 def _common_name(name: str) -> str:
+    from broker.transport.certificates import LONGEST_NAME_BYTES
+
     if not name.strip():
         raise BrokerError("a certificate needs a name")
-    return name.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
+    return name.encode()[:LONGEST_NAME_BYTES].decode(errors="ignore")
 
 
 def _write(identity: "Identity", file: Path) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Collection, Iterable, Iterator
-from datetime import UTC, datetime, timedelta
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -13,15 +12,11 @@ import typer
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
-    from pydantic import BaseModel
-
     from broker.policy.program import Program
     from broker.policy.site import Site
     from broker.settings import Settings
 
-log = logging.getLogger(__name__)
 
-_NEAR_EXPIRY = timedelta(days=30)
 _SHORT_TOKEN_CHARACTERS = 16
 _SITES_NAMED = 5
 
@@ -30,6 +25,7 @@ T = TypeVar("T")
 
 def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.yaml to check.")]) -> None:
     """Validate settings, policies, roster and certificates. Starts nothing."""
+    from broker.cli.keys import key_warnings
     from broker.files.policies import load_policies
     from broker.files.roster import read_roster
     from broker.files.settings import load_settings
@@ -54,11 +50,8 @@ def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.
     if sites is not None:
         warnings += _suspect_sites(settings, sites)
         warnings += _suspect_caps(policies or (), sites)
-    for name, section in _sections(settings, ""):
-        try:
-            warnings += (f"{name}: {warning}" for warning in _check_certificates(section))
-        except BrokerError as error:
-            errors.append(f"{name}: {error}")
+    for name, section in settings.sections():
+        warnings += attempt(partial(key_warnings, name, section)) or []
 
     for warning in warnings:
         typer.echo(f"warning: {warning}", err=True)
@@ -66,58 +59,6 @@ def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.
         raise BrokerError("\n".join(errors))
     roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
     typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(programs or ())})")
-
-
-def check_keys(settings: Settings, faces: Collection[str]) -> None:
-    """For `serve`, so that a bad key stops it at once, and not each process that would use it."""
-    for name, section in _sections(settings, ""):
-        if name.partition(".")[0] in (*faces, "redis"):
-            try:
-                for warning in _check_certificates(section):
-                    log.warning(f"{name}: {warning}")
-            except BrokerError as error:
-                raise BrokerError(f"{name}: {error}") from None
-
-
-def _sections(section: BaseModel, name: str) -> Iterator[tuple[str, BaseModel]]:
-    from pydantic import BaseModel
-
-    yield name, section
-    for key, value in section:
-        if isinstance(value, BaseModel):
-            yield from _sections(value, f"{name}.{key}".lstrip("."))
-
-
-def _check_certificates(section: BaseModel) -> Iterator[str]:
-    """Loads a section's certificates and keys as `serve` would, and yields warnings."""
-    from broker.settings import KeyPair, Redis, Tls, UtilitySignatures
-    from broker.transport.certificates import read_certificates, read_identity
-    from broker.transport.tls import server_context
-    from broker.wire import Signer
-
-    certificates: list[Path | None] = []
-    keys: list[Path | None] = []
-    match section:
-        case Tls():
-            server_context(section)
-            certificates, keys = [section.cert, section.second_cert, section.ca], [section.key, section.second_key]
-        case KeyPair():
-            passphrase = section.passphrase.get_secret_value() if section.passphrase else None
-            read_identity(section.cert, section.key, passphrase)  # its errors name the files
-            Signer(section.cert.read_bytes(), section.key.read_bytes(), passphrase)
-            certificates, keys = [section.cert], [section.key]
-        case UtilitySignatures():
-            certificates = [section.peer_cert]
-        case Redis():
-            certificates = [section.ca]
-    now = datetime.now(UTC)
-    for path in filter(None, certificates):
-        end = min(certificate.not_valid_after_utc for certificate in read_certificates(path))
-        if end < now + _NEAR_EXPIRY:
-            yield f"a certificate in {path} {'expired' if end < now else 'expires'} on {end:%Y-%m-%d}; renew it"
-    for path in filter(None, keys):
-        if path.stat().st_mode & 0o004:
-            yield f"every user can read the private key {path}; run chmod 600 on it"
 
 
 def _suspect_settings(settings: Settings) -> Iterator[str]:

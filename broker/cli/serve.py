@@ -27,7 +27,7 @@ def serve(
 
 async def _serve(config: Path, role: Role | None) -> None:
     from broker import logs
-    from broker.cli.check import check_keys
+    from broker.cli.keys import check_keys
     from broker.cli.startup import PATIENCE_S, started
     from broker.files.configuration import load_configuration
 

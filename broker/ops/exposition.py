@@ -10,11 +10,11 @@ from cryptography import x509
 from prometheus_client import REGISTRY, Counter, Gauge, Histogram, generate_latest
 from prometheus_client.metrics_core import Metric
 from prometheus_client.multiprocess import MultiProcessCollector
-from pydantic import BaseModel
 
 from broker import metrics, wire
 from broker.context import Context
 from broker.ops import census, gauges
+from broker.settings import Settings
 from broker.store.work import Kind
 from broker.wire.message import SERVICES
 from broker.wire.repairs import REPAIRS
@@ -79,12 +79,9 @@ def _start_at_zero(programs: Sequence[str]) -> None:
             metric.labels(*labels)
 
 
-def _certificate_files(section: BaseModel, place: str = "") -> Iterator[tuple[str, Path]]:
-    for key, value in section:
-        if isinstance(value, BaseModel):
-            yield from _certificate_files(value, f"{place}{key}.")
-        elif key in _CERTIFICATE_SETTINGS and value:
-            yield place + key, value
+def _certificate_files(settings: Settings) -> Iterator[tuple[str, Path]]:
+    for name, section in settings.sections():
+        yield from ((f"{name}.{key}", path) for key, path in section if key in _CERTIFICATE_SETTINGS and path)
 
 
 class _Summed:

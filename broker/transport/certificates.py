@@ -16,13 +16,14 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from broker import wire
 from broker.errors import BrokerError
+from broker.settings import KeyPair
 
 KeyType = Literal["rsa", "ecc"]
 PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
 
 _XMPP_ADDR = x509.ObjectIdentifier("1.3.6.1.5.5.7.8.5")  # RFC 6120, section 13.7.1.4
 _CLOCK_SKEW = timedelta(hours=1)
-_LONGEST_NAME_BYTES = 64
+LONGEST_NAME_BYTES = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +109,11 @@ def read_identity(cert: Path, key: Path, passphrase: str | None = None) -> Ident
     return Identity(certificate, private_key)
 
 
+def read_signer(pair: KeyPair) -> wire.Signer:
+    read_identity(pair.cert, pair.key, pair.plain_passphrase)  # Its errors name the files.
+    return wire.Signer(_read(pair.cert), _read(pair.key), pair.plain_passphrase)
+
+
 def _read_key(path: Path, passphrase: str | None) -> PrivateKey:
     pem = _read(path)
     locked = b"ENCRYPTED" in pem
@@ -150,8 +156,8 @@ def _new_key(key_type: KeyType) -> PrivateKey:
 
 
 def _subject(name: str) -> x509.Name:
-    if not 0 < len(name.encode()) <= _LONGEST_NAME_BYTES:
-        raise BrokerError(f"{name!r} cannot name a certificate; use 1 to {_LONGEST_NAME_BYTES} bytes")
+    if not 0 < len(name.encode()) <= LONGEST_NAME_BYTES:
+        raise BrokerError(f"{name!r} cannot name a certificate; use 1 to {LONGEST_NAME_BYTES} bytes")
     return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
 
 

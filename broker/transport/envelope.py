@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from http import HTTPStatus
 
-from cryptography.hazmat.primitives import serialization
 from prometheus_client import Counter
 
 from broker import metrics, wire
@@ -36,7 +35,7 @@ class Envelope:
         )
         self._window = signatures.replay_window
         self._first_use = first_use
-        self._signer = _signer(signatures)
+        self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
         self._polls: dict[bytes, wire.Decoded] = {}
 
     async def open(self, body: bytes) -> wire.Decoded:
@@ -93,14 +92,3 @@ class Envelope:
 def _received(face: str, message_name: str) -> Counter:
     """Finding a series by its labels costs more than counting in it."""
     return metrics.RECEIVED.labels(face, f"oadr{message_name}")
-
-
-def _signer(signatures: Signatures) -> wire.Signer | None:
-    if not (pair := signatures.sign):
-        return None
-    identity = certificates.read_identity(
-        pair.cert, pair.key, pair.passphrase.get_secret_value() if pair.passphrase else None
-    )
-    pem = serialization.Encoding.PEM
-    key = identity.key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return wire.Signer(identity.certificate.public_bytes(pem), key)

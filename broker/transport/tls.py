@@ -67,10 +67,9 @@ def _context(side: int, tls: Tls) -> ssl.SSLContext:
     else:
         context.set_ciphers(f"{_FORWARD_SECRET}:{_RULE_67}:{_RULE_68}")
 
-    passphrase = tls.passphrase.get_secret_value() if tls.passphrase else ""
-    first = _load(context, tls.cert, tls.key, passphrase)
+    first = _load(context, tls.cert, tls.key, tls.plain_passphrase)
     if tls.second_cert and tls.second_key:
-        second = _load(context, tls.second_cert, tls.second_key, passphrase)
+        second = _load(context, tls.second_cert, tls.second_key, tls.plain_passphrase)
         if second.public_key_algorithm_oid == first.public_key_algorithm_oid:
             raise BrokerError(f"{tls.second_cert} is of the same kind as {tls.cert}; give one RSA and one ECC")
 

@@ -1,0 +1,56 @@
+"""Loads the certificates and keys that the settings name, to find their faults before they are needed."""
+
+import logging
+from collections.abc import Collection, Iterator
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from broker.errors import BrokerError
+from broker.settings import KeyPair, Redis, Section, Settings, Tls, UtilitySignatures
+from broker.transport.certificates import read_certificates, read_signer
+from broker.transport.tls import server_context
+
+log = logging.getLogger(__name__)
+
+_NEAR_EXPIRY = timedelta(days=30)
+
+
+def check_keys(settings: Settings, faces: Collection[str]) -> None:
+    """For `serve`, so that a bad key stops it at once, and not each process that would use it."""
+    for name, section in settings.sections():
+        if name.partition(".")[0] in (*faces, "redis"):
+            for warning in key_warnings(name, section):
+                log.warning(warning)
+
+
+def key_warnings(name: str, section: Section) -> list[str]:
+    """Raises BrokerError for what `serve` could not use."""
+    try:
+        return [f"{name}: {warning}" for warning in _doubts(section)]
+    except BrokerError as error:
+        raise BrokerError(f"{name}: {error}") from None
+
+
+def _doubts(section: Section) -> Iterator[str]:
+    certificates: list[Path | None] = []
+    keys: list[Path | None] = []
+    match section:
+        case Tls():
+            server_context(section)
+            certificates, keys = [section.cert, section.second_cert, section.ca], [section.key, section.second_key]
+        case KeyPair():
+            read_signer(section)
+            certificates, keys = [section.cert], [section.key]
+        case UtilitySignatures():
+            certificates = [section.peer_cert]
+        case Redis():
+            certificates = [section.ca]
+
+    now = datetime.now(UTC)
+    for path in filter(None, certificates):
+        end = min(certificate.not_valid_after_utc for certificate in read_certificates(path))
+        if end < now + _NEAR_EXPIRY:
+            yield f"a certificate in {path} {'expired' if end < now else 'expires'} on {end:%Y-%m-%d}; renew it"
+    for path in filter(None, keys):
+        if path.stat().st_mode & 0o004:
+            yield f"every user can read the private key {path}; run chmod 600 on it"
