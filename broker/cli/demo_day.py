@@ -25,8 +25,9 @@ from broker.simulator.metering import QUARTER
 from broker.simulator.school import School
 from broker.simulator.utility import Utility
 from broker.store.work import Kind
+from broker.transport.http_app import openadr_app
 from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket, openadr_app, serving
+from broker.transport.http_server import listening_socket, serving
 
 Item = TypeVar("Item")
 
@@ -37,6 +38,7 @@ OPENS_HOUR, QUARTERS = 8, 32
 _SEED = 0
 _SHED_PART = 0.55
 """Of the capacity in the shed plan: enough is left over to make up for the schools that fail."""
+_MOMENT = timedelta(minutes=5)
 _AT_ONCE = 32
 _PATIENCE_S = 300
 _PATH = "/OpenADR2/Simple/2.0b"
@@ -93,10 +95,10 @@ class Day:
 
     async def settlements(self) -> dict[str, list[Row]]:
         """Ends the day, and returns the broker's own account of each plan's event."""
-        self.clock.advance(QUARTER / 3)
+        self.clock.advance(_MOMENT)
         await _until(lambda: len(self.utility.values()) >= QUARTERS, "the last report to the utility")
         await self._idle(*Kind)
-        self.clock.advance(QUARTER / 3)  # A roll-up asks for a settlement a moment later.
+        self.clock.advance(_MOMENT)  # A roll-up asks for a settlement a moment later.
         await self._idle(*Kind)
         store, rows = self.broker.context.store, {}
         for plan, event in self.events.items():
@@ -144,12 +146,8 @@ class Day:
 @asynccontextmanager
 async def staged(sites: int, folder: Path) -> AsyncIterator[Day]:
     clock = SteppedClock(at(OPENS_HOUR, BASELINE_DAYS[0]))
-    utility, district, token, limits = (
-        Utility(clock),
-        District(sites, _SEED, clock),
-        secrets.token_urlsafe(16),
-        Limits(),
-    )
+    utility, district = Utility(clock), District(sites, _SEED, clock)
+    token, limits = secrets.token_urlsafe(16), Limits()
     async with AsyncExitStack() as stack:
         sock = listening_socket(_ANY_PORT)
         app = openadr_app(utility.handle, services=list(wire.Service), limits=limits, insecure=True)
@@ -191,8 +189,8 @@ def _adjusted(programs: Programs) -> Programs:
 
 
 def _issue_time(event: wire.Event) -> datetime:
-    """The promised notice, and five minutes more."""
-    return event.start - (event.notification or timedelta(0)) - QUARTER / 3
+    """The promised notice, and a moment more."""
+    return event.start - (event.notification or timedelta(0)) - _MOMENT
 
 
 async def _each(

@@ -86,7 +86,9 @@ def _news(day: Day, plan: str) -> str:
 def _signal(event: wire.Event) -> str:
     [signal] = event.signals
     values = " ".join(f"{interval.value:,.0f}" for interval in signal.intervals)
-    return f"{values} kW" if signal.unit else values if len(signal.intervals) > 1 else f"{values} °C"
+    if signal.unit:
+        return f"{values} kW"
+    return values if len(signal.intervals) > 1 else f"{values} °C"
 
 
 def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) -> None:
@@ -102,10 +104,9 @@ def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) ->
             _signal(event),
             "none" if totals.delivered_kw is None else f"[bold green]{totals.delivered_kw:,.0f} kW[/]",
             f"{day.district.shed_kwh[plan] * 3600 / event.duration.total_seconds():,.0f} kW",
-            *(
-                f"{n:,}"
-                for n in (outcomes.count(Outcome.TOOK_PART), totals.opt_outs, outcomes.count(Outcome.NO_ANSWER))
-            ),
+            f"{outcomes.count(Outcome.TOOK_PART):,}",
+            f"{totals.opt_outs:,}",
+            f"{outcomes.count(Outcome.NO_ANSWER):,}",
         )
     console.print(table)
     metered_kwh = sum(

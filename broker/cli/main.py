@@ -13,11 +13,19 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (demo.demo, init.init, check.check, serve.serve, plan.plan, decode.decode, simulate.simulate):
+for command in (
+    demo.demo,
+    init.init,
+    check.check,
+    serve.serve,
+    plan.plan,
+    decode.decode,
+    simulate.simulate,
+    settle.settle,
+    backup.backup,
+    backup.restore,
+):
     app.command()(command)
-app.command()(settle.settle)
-app.command()(backup.backup)
-app.command()(backup.restore)
 app.add_typer(sites.app, name="sites")
 app.add_typer(certs.app, name="certs")
 

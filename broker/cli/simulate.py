@@ -85,7 +85,7 @@ def _line(program: Program, replay: Replay) -> str:
     from broker.policy.settlement import total
 
     def kw(amount_kw: float | None, otherwise: str) -> str:
-        return f"{otherwise if amount_kw is None else f'{amount_kw:,.0f}':>10}"
+        return f"{otherwise:>10}" if amount_kw is None else f"{amount_kw:>10,.0f}"
 
     decision = replay.first_decision
     notes = [warning.reason for warning in decision.warnings] if decision.opt_in else [f"optOut: {decision.reason}"]

@@ -164,11 +164,10 @@ def _recurrence(request: wire.ReportRequest) -> Recurrence | None:
     if not timedelta(0) <= every <= _LONGEST_PERIOD:
         raise Rejection(wire.Code.INVALID_DATA, "reportBackDuration must lie between zero and a year")
     try:
-        return (
-            Recurrence(every, window.start + window.duration if window and window.duration else None) if every else None
-        )
+        until = window.start + window.duration if every and window and window.duration else None
     except OverflowError:
         raise Rejection(wire.Code.INVALID_DATA, "the reportInterval ends after the year 9999") from None
+    return Recurrence(every, until) if every else None
 
 
 def _post_metadata(context: Context, tx: Transaction, site: Site, request_id: str | None, at: datetime | None) -> None:

@@ -1,6 +1,7 @@
 """Checks a YAML document against a model, and words each fault with its file, line, setting and cause."""
 
 import re
+from collections.abc import Container
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -47,9 +48,15 @@ def _locate(values: Any, location: Place) -> tuple[Place, Any]:
     place: Place = ()
     holder = None
     for step in location:
-        if step in (values if isinstance(values, dict) else range(len(values)) if isinstance(values, list) else ()):
+        if step in _steps_into(values):
             place, holder, values = (*place, step), values, values[step]
     return place, holder
+
+
+def _steps_into(value: object) -> Container[object]:
+    if isinstance(value, list):
+        return range(len(value))
+    return value if isinstance(value, dict) else ()
 
 
 def _mend(values: dict[str, Any], fault: ErrorDetails) -> bool:

@@ -73,10 +73,8 @@ class _Workbook:
         self._padded_styles: dict[str, int] = {}
 
     def sheets(self) -> dict[str, list[Row]]:
-        if (
-            sum(part.file_size for part in self._archive.infolist() if part.filename.endswith(".xml"))
-            > self._bytes_left
-        ):
+        declared_bytes = sum(part.file_size for part in self._archive.infolist() if part.filename.endswith(".xml"))
+        if declared_bytes > self._bytes_left:
             raise self._too_large()
         book = dict(self._relations("").values())["officeDocument"]
         relations = self._relations(book)

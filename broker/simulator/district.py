@@ -113,6 +113,8 @@ def _followed(school: School) -> wire.Event | None:
 
 
 def _site(number: int, capacity_kw: float) -> Site:
-    site_id, (round_, place) = f"S{number + 1:04}", divmod(number, len(_PLACES))
-    name = f"{_PLACES[place]}{f'第{round_ + 1}' if round_ else ''}{'國中' if number % 3 == 2 else '國小'}"
+    site_id = f"S{number + 1:04}"
+    namesakes, place = divmod(number, len(_PLACES))
+    ordinal = f"第{namesakes + 1}" if namesakes else ""
+    name = _PLACES[place] + ordinal + ("國中" if number % 3 == 2 else "國小")
     return Site(SiteId(site_id), name, f"VEN_{site_id}", ProgramId(_PLANS[number % len(_PLANS)]), capacity_kw)

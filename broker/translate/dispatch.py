@@ -28,7 +28,10 @@ def school_event(
     duration = ZERO if window.open_ended else window.end - window.start
     status = _status(dispatch, template.ramp_up, window, now)
     active_at = now - window.start if status is wire.EventStatus.ACTIVE else None
-    signals = (_signals_2a if profile == "2.0a" else _signals)(template, program, site, dispatch, active_at)
+    if profile == "2.0a":
+        signals = _signals_2a(template, program, site, dispatch, active_at)
+    else:
+        signals = _signals(template, program, dispatch, active_at)
     notice = max((window.start - dispatch.issued_at) // SECOND * SECOND, ZERO)
     passed = [moment for moment in turning_points(dispatch, template.ramp_up, every_step=True) if moment <= now]
     return wire.Event(
@@ -78,7 +81,7 @@ def _status(dispatch: Dispatch, ramp_up: timedelta | None, window: Window, now: 
 
 
 def _signals(
-    template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
+    template: wire.Event, program: Program, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
     main = _main(template, program)
     own = _scaled(dispatch.steps, 1 / kw_per_unit(main))

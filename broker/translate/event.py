@@ -32,9 +32,8 @@ def program_for(event: wire.Event, programs: Programs, config: Upstream | None, 
     if not all(_includes_us(target, program, config, ven_id) for target in signal_targets):
         raise Rejection(wire.Code.DEPLOYMENT_ERROR, "a signal's eiTarget names no resource of this VEN")  # Rule 112.
     planned = {each.match.mrid for each in programs if each.match.mrid}
-    if any(
-        (plans := planned & {*each.end_device_assets}) and program.match.mrid not in plans for each in signal_targets
-    ):
+    signal_plans = (planned.intersection(each.end_device_assets) for each in signal_targets)
+    if any(plans and program.match.mrid not in plans for plans in signal_plans):
         raise Rejection(wire.Code.DEPLOYMENT_ERROR, "its signals are for different programmes; send an event for each")
     return program
 

@@ -72,9 +72,8 @@ class Intake:
         if meter.measure is Measure.REGISTER:
             plausible = abs(value) <= _LARGEST_REGISTER_KWH
         else:
-            plausible = is_plausible(
-                value, (seconds or meter.period_s) * (meter.measure is Measure.USAGE), self.most_kw
-            )
+            over_s = (seconds or meter.period_s) if meter.measure is Measure.USAGE else 0
+            plausible = is_plausible(value, over_s, self.most_kw)
         if not plausible:
             unit = "kW" if meter.measure is Measure.POWER else "kWh"
             raise _invalid(meter.r_id, at, f"is {value:g} {unit}, which this school cannot have measured")

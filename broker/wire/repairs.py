@@ -99,7 +99,7 @@ def _namespace(node: _Node, element: Element) -> bool:
     return bool(wrong)
 
 
-def _foreign_element(node: _Node, element: Element) -> bool:
+def _foreign_element(node: _Node, _element: Element) -> bool:
     foreign = [
         child
         for child in node

@@ -6,7 +6,6 @@ import re
 import secrets
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
 
 import xmlsec
 from cryptography import x509
@@ -145,9 +144,8 @@ def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: byte
         )
     public = certificate.public_key().public_bytes(_PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
     try:
-        _context(xmlsec.Key.from_memory(public, xmlsec.constants.KeyDataFormatPem), signed_object, covering).verify(
-            signature
-        )
+        key = xmlsec.Key.from_memory(public, xmlsec.constants.KeyDataFormatPem)
+        _context(key, signed_object, covering).verify(signature)
     except xmlsec.Error:
         raise SignatureError("the signature does not match the message") from None
     timestamp = parse_time((_only(replay, "dsp:timestamp").text or "").strip())
@@ -237,7 +235,7 @@ def _algorithm_for(certificate: x509.Certificate) -> str:
     raise SignatureError("the signing key must be RSA of 2048 bits or more, or elliptic-curve of 256 or more")
 
 
-def _context(key: xmlsec.Key, *referenced: _Node) -> Any:
+def _context(key: xmlsec.Key, *referenced: _Node) -> xmlsec.SignatureContext:
     """Only the Ids of these very elements can be resolved."""
     context = xmlsec.SignatureContext()
     context.key = key
