@@ -1,6 +1,5 @@
 """The `serve` command."""
 
-import gc
 import logging
 import math
 from pathlib import Path
@@ -49,6 +48,5 @@ async def _serve(config: Path, role: Role | None) -> None:
         collect_seldom()
         schools = broker.downstream_address and str(broker.downstream_address)
         log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
-        gc.freeze()  # Else each full collection walks the roster, and holds up a scrape.
         await stop.wait()
         log.info("stopping")
