@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from broker.policy.market import normalise_context
 from broker.policy.timeline import DAY, Window
 
-_KEEP_PAST = DAY * 400
+KEEP_PAST = DAY * 400
 _MOST_LAPSED = 64
 
 
@@ -109,7 +109,7 @@ def _lapse(opts: Opts, ends: Callable[[OptSchedule], bool], now: datetime) -> Op
     kept = []
     for old in opts:
         if old.lapsed or ends(old):
-            recent = (each for each in old.windows if each.start < now and each.end > now - _KEEP_PAST)
+            recent = (each for each in old.windows if each.start < now and each.end > now - KEEP_PAST)
             old = changed(old, windows=tuple(Window(each.start, min(each.end, now)) for each in recent), lapsed=True)
         if old.windows or not old.lapsed:
             kept.append(old)

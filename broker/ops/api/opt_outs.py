@@ -22,7 +22,6 @@ router = APIRouter(tags=["opt-outs"])
 
 Source = Literal["school", "operator", "program"]
 
-_KEEP_PAST = 400 * DAY
 _MOST_PAST = 200
 
 
@@ -110,7 +109,7 @@ async def record_opt_out(desk: AtDesk, book: Book, body: NewOptOut) -> Opt:
             raise Refused(409, "first_day", "this opt-out is already recorded")
         if len(live) >= (most := desk.settings.limits.opt_schedules):
             raise Refused(409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)")
-        past = [each for each in held if each not in live and each.windows[-1].end > desk.now - _KEEP_PAST]
+        past = [each for each in held if each not in live and each.windows[-1].end > desk.now - opts.KEEP_PAST]
         book.table.put(tx, book.subject, (*past[-_MOST_PAST:], *live, new))
         desk.store.opts.changed(tx, book.program, desk.now)
     return _view(new, window, book.source)
