@@ -1,11 +1,11 @@
 """The roster, and the credentials by which a site is known."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from operator import attrgetter
-from typing import NewType
+from typing import Any, NewType
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.connection import Script
@@ -69,6 +69,7 @@ class Visit:
     letters: tuple[Letter, ...]
     held: StoredHeld | None = None
     """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
+    stored: object = None
     xmpp_address: str | None = None
     """The sender, if the request came over XMPP."""
 
@@ -87,11 +88,15 @@ class Sites:
         self._kept: tuple[int, list[Site]] = 0, []
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
-        call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
-        found = await self._db.call(*call)
+        found = await self.stored_visit(credential, heard_at)
         if not (site := found and self.table.read(found[0])):
             return None
-        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3])
+        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3], found)
+
+    def stored_visit(self, credential: Credential, heard_at: datetime | None) -> Awaitable[Any]:
+        """The same, unread: it equals `Visit.stored` while nothing about the site has changed."""
+        call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
+        return self._db.call(*call)
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
         """By ID, retired sites included. The roster is read again only when it has changed."""

@@ -34,6 +34,14 @@ Handler = Callable[[Request], Awaitable[bytes | None]]
 """Answers with a payload, or with None for an empty acknowledgement."""
 
 
+class Standing(bytes):
+    """An answer that also serves the same request from the same peer later, for as long as `holds` says so."""
+
+    sender: str
+    holds: Callable[[], Awaitable[bool]]
+    """Does all that answering would, such as noting that the sender was heard. Raises Refusal."""
+
+
 class Refusal(Exception):
     """Raised by a handler for an error at the level of the transport (section 9.1.5)."""
 

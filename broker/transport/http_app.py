@@ -2,7 +2,8 @@
 
 import logging
 import posixpath
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
+from functools import partial
 from http import HTTPStatus
 
 from starlette.requests import ClientDisconnect
@@ -12,8 +13,9 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from broker import metrics
 from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
-from broker.transport.exchange import Handler, Peer, Refusal, Request
+from broker.transport.exchange import Handler, Peer, Refusal, Request, Standing
 from broker.transport.http_connection import CERTIFICATE
+from broker.transport.http_repeats import KEEP, Rendered, rendered
 from broker.transport.large_bodies import LARGE_BYTES, LargeBodies
 from broker.transport.tls import PeerCertificate
 
@@ -93,11 +95,14 @@ class _Endpoints:
             await _refusing(fault, headers)(scope, receive, send)
             return
 
-        reply_headers = [_CONTENT_TYPE]
+        standing, reply_headers = answer, [_CONTENT_TYPE]
         if answer and (coding := chosen_coding(headers.get(b"accept-encoding", b""))):
             answer = compress(answer, coding)
             reply_headers.append((b"content-encoding", coding))
         reply_headers.append((b"content-length", b"%d" % len(answer)))
+        if isinstance(standing, Standing) and (keep := scope["state"].get(KEEP)):
+            response = rendered(HTTPStatus.OK, reply_headers, answer)
+            keep(standing.sender, partial(_again, standing.holds, scope["state"][CERTIFICATE], response))
         await send({"type": "http.response.start", "status": 200, "headers": reply_headers})
         await send({"type": "http.response.body", "body": answer})
 
@@ -167,6 +172,18 @@ async def _read(receive: Receive, enough_bytes: int) -> tuple[bytes, bool]:
         parts.append(message.get("body", b""))
         received_bytes, more = received_bytes + len(parts[-1]), message.get("more_body", False)
     return b"".join(parts), not more
+
+
+async def _again(
+    holds: Callable[[], Awaitable[bool]], certificate: PeerCertificate | None, response: Rendered
+) -> Rendered | None:
+    try:
+        return response if not (certificate and certificate.expired) and await holds() else None
+    except Refusal as refusal:
+        refusing = _refusing(refusal, {})
+        return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
+    except Exception:  # The plain way meets the same fault, and reports it.
+        return None
 
 
 def _normalised(path: str) -> str:

@@ -33,6 +33,14 @@ class Connection(HttpToolsProtocol):
         self.app_state[CERTIFICATE] = PeerCertificate.of(transport)
         self._read_by_s = self.loop.time() + self._slow_s
 
+    @property
+    def between_requests(self) -> bool:
+        """Whether every request so far has been read and answered, and the peer is taking the answers."""
+        return not self._receiving and (not self.cycle or self.cycle.response_complete) and not self.flow.write_paused
+
+    def note_activity(self) -> None:
+        self._read_by_s = self.loop.time() + self._idle_s
+
     def close_if_overdue(self, now_s: float) -> None:
         """One sweep over all connections costs less than a timer for each request."""
         if now_s < self._read_by_s and now_s < self._written_by_s:
@@ -77,7 +85,7 @@ class Connection(HttpToolsProtocol):
         if not self.transport.is_closing():
             self.flow.resume_reading()
         if not self._receiving:
-            self._read_by_s = self.loop.time() + self._idle_s
+            self.note_activity()
 
     def pause_writing(self) -> None:
         super().pause_writing()

@@ -18,6 +18,7 @@ from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.http_app import openadr_app
 from broker.transport.http_connection import Connection
+from broker.transport.http_repeats import RepeatingConnection, Repeats
 
 __all__ = ["listening_socket", "openadr_app", "serving"]
 
@@ -75,6 +76,7 @@ class _Server:
         )
         self._config.load()
         self._state = ServerState()
+        self._repeats = Repeats()
         self._tls = tls
         self._slow_s = limits.slow_request.total_seconds()
         self._idle_s = idle_s
@@ -108,7 +110,7 @@ class _Server:
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: Connection(self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s),
+                self._connection,
                 client,
                 ssl=self._tls,
                 ssl_handshake_timeout=self._slow_s if self._tls else None,
@@ -146,6 +148,9 @@ class _Server:
         for connection in self._connections():
             connection.transport.abort()
         await asyncio.gather(*self._state.tasks, asyncio.sleep(0), return_exceptions=True)
+
+    def _connection(self) -> Connection:
+        return RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
 
     def _connections(self) -> list[Connection]:
         return [each for each in self._state.connections if isinstance(each, Connection)]
