@@ -21,51 +21,12 @@ from tests.support.official import assert_valid
 from tests.wire.samples import MESSAGE_TYPES, distribution, random_value
 
 TEXTS = (
-    *(
-        "",
-        " ",
-        "0",
-        "-0",
-        "+1",
-        "-1",
-        "1e",
-        "1e999",
-        "NaN",
-        "inf",
-        ".",
-        "9" * 5000,
-        "0" * 5000,
-        "٣",
-        "²",
-        "\u00a0",
-        "x-",
-        "x-\u00a0",
-    ),
-    *(
-        "P",
-        "PT",
-        "P1W",
-        "1W",
-        "P٣D",
-        "PT0.1S",
-        "P99999999999Y",
-        "kWh",
-        "MW",
-        "K",
-        "TRUE",
-        "None",
-        "%",
-        "a b:c",
-        "2.0a",
-        "product",
-    ),
-    *(
-        "0001-01-01T00:00:00+14:00",
-        "9999-12-31T24:00:00Z",
-        "2026-06-01T24:00:00Z",
-        "-2026-06-01T00:00:00Z",
-        "2026-02-30T00:00:00Z",
-    ),
+    *("", " ", "0", "-0", "+1", "-1", "1e", "1e999", "NaN", "inf", ".", "9" * 5000, "0" * 5000, "٣", "²"),
+    *("\u00a0", "x-", "x-\u00a0"),
+    *("P", "PT", "P1W", "1W", "P٣D", "PT0.1S", "P99999999999Y"),
+    *("kWh", "MW", "K", "TRUE", "None", "%", "a b:c", "2.0a", "product"),
+    *("0001-01-01T00:00:00+14:00", "9999-12-31T24:00:00Z", "2026-06-01T24:00:00Z"),
+    *("-2026-06-01T00:00:00Z", "2026-02-30T00:00:00Z"),
 )
 SPLICES = (
     b"<",
@@ -85,20 +46,22 @@ SPLICES = (
 )
 
 
-def mutate_tree(rng, root):
+def mutate_tree(rng: random.Random, root: etree._Element) -> None:
     nodes = list(root.iterdescendants())
     if not nodes:
         return
     node, other = rng.choice(nodes), rng.choice(nodes)
+    parent = node.getparent()
+    assert parent is not None
     match rng.randrange(8):
         case 0:
-            node.getparent().remove(node)
+            parent.remove(node)
         case 1:
             other.addnext(deepcopy(node))
         case 2:
-            node.getparent().insert(0, node)
+            parent.insert(0, node)
         case 3:
-            node.tag = rng.choice((other.tag, etree.QName(node).localname, node.tag.lower()))
+            node.tag = rng.choice((str(other.tag), etree.QName(node).localname, str(node.tag).lower()))
         case 4:
             node.set(rng.choice(("Id", "{http://www.w3.org/2001/XMLSchema-instance}nil")), rng.choice(("true", "a")))
         case 5:
@@ -107,7 +70,7 @@ def mutate_tree(rng, root):
             rng.choice([leaf for leaf in nodes if len(leaf) == 0]).text = rng.choice(TEXTS)
 
 
-def mutated(rng):
+def mutated(rng: random.Random) -> bytes:
     message = distribution() if rng.random() < 0.2 else random_value(rng, rng.choice(MESSAGE_TYPES))
     profile = "2.0a" if message == distribution() and rng.random() < 0.4 else "2.0b"
     root = etree.fromstring(wire.encode(message, profile=profile))
@@ -120,7 +83,7 @@ def mutated(rng):
     return bytes(data)
 
 
-def outcome(data):
+def outcome(data: bytes) -> str:
     try:
         decoded = wire.decode(data)
     except wire.WireError:
@@ -133,9 +96,9 @@ def outcome(data):
     return "read"
 
 
-def fuzz(seed, *, seconds=math.inf, cases=None):
+def fuzz(seed: int, *, seconds: float = math.inf, cases: int | None = None) -> Counter[str]:
     """Counts the outcomes. A crash is printed with the name of its case, which alone determines its bytes."""
-    outcomes, end = Counter(), time.monotonic() + seconds
+    outcomes, end = Counter[str](), time.monotonic() + seconds
     for case in itertools.islice(itertools.count(), cases):
         if time.monotonic() > end:
             break

@@ -9,9 +9,11 @@ import time
 import traceback
 import zipfile
 from collections import Counter
+from collections.abc import Callable
 from datetime import date
 from itertools import count
 from pathlib import Path
+from typing import AnyStr
 
 import openpyxl
 
@@ -46,11 +48,12 @@ SHEET, LINKS = "xl/worksheets/sheet1.xml", "xl/_rels/workbook.xml.rels"
 ENCODINGS = ["utf-8", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp950", "gbk"]
 
 
-def workbook_parts():
+def workbook_parts() -> dict[str, str]:
     book = openpyxl.Workbook()
-    book.active.append(["site_id", "name", "ven_id", "program", "capacity_kw", "excluded_dates", "retired"])
-    book.active.append([7, "大安國小", "VEN_1", "shed", 200.5, date(2026, 5, 29), False])
-    book.active["A2"].number_format = "000"
+    sheet = book.worksheets[0]
+    sheet.append(["site_id", "name", "ven_id", "program", "capacity_kw", "excluded_dates", "retired"])
+    sheet.append([7, "大安國小", "VEN_1", "shed", 200.5, date(2026, 5, 29), False])
+    sheet["A2"].number_format = "000"
     out = io.BytesIO()
     book.save(out)
     with zipfile.ZipFile(out) as archive:
@@ -63,7 +66,7 @@ def workbook_parts():
     return parts
 
 
-def mutate(content, rng, piece):
+def mutate(content: AnyStr, rng: random.Random, piece: Callable[[], AnyStr]) -> AnyStr:
     for _ in range(rng.choice([1, 1, 2, 3, 8])):
         at, source = rng.randrange(len(content) + 1), rng.randrange(len(content) + 1)
         new = rng.choice([piece(), piece(), content[:0], content[source : source + rng.randrange(40)]])
@@ -71,8 +74,8 @@ def mutate(content, rng, piece):
     return content
 
 
-def damaged_file(rng, parts):
-    def piece():
+def damaged_file(rng: random.Random, parts: dict[str, str]) -> bytes:
+    def piece() -> str:
         return rng.choice(PIECES)
 
     if rng.random() < 0.6:
@@ -89,7 +92,7 @@ def damaged_file(rng, parts):
     return mutate(data, rng, lambda: rng.randbytes(rng.randint(1, 4))) if rng.random() < 0.2 else data
 
 
-def outcome(data):
+def outcome(data: bytes) -> str:
     try:
         sites = read_roster(data, "fuzzed")
     except RosterError as error:
@@ -101,12 +104,12 @@ def outcome(data):
     return "read"
 
 
-def main():
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    parts, outcomes, seen = workbook_parts(), Counter(), set()
+    parts, outcomes, seen = workbook_parts(), Counter[str](), set[object]()
     deadline = time.monotonic() + options.seconds
     for case in count():
         if time.monotonic() > deadline:
