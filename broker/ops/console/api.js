@@ -19,8 +19,6 @@ export function withQuery(address, query = {}) {
   return given.toString() ? `${address}?${given}` : address;
 }
 
-export const urlOf = (address, query) => withQuery(`api/v1/${address}`, query);
-
 export const get = (address, query) => send("GET", address, { query });
 
 export async function send(method, address, options) {
@@ -34,7 +32,7 @@ export async function request(method, address, { query, body } = {}) {
   if (broker.session?.csrf_token) headers["X-CSRF-Token"] = broker.session.csrf_token;
   const signal = method === "GET" ? AbortSignal.timeout(60_000) : null;
   const options = { method, headers, signal, body: isFile ? body : JSON.stringify(body) };
-  const response = await fetch(urlOf(address, query), options).catch(() => null);
+  const response = await fetch(withQuery(`api/v1/${address}`, query), options).catch(() => null);
   if (!response) throw new ApiError(0, [{ cause: "the broker does not answer" }]);
   if (response.headers.has("Broker-Time")) broker.now = Date.parse(response.headers.get("Broker-Time"));
   if (response.ok) return response;

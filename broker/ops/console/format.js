@@ -5,7 +5,7 @@ import { locale, t } from "./language.js";
 
 export const MINUTE_MS = 60_000;
 export const HOUR_MS = 60 * MINUTE_MS;
-const DAY_MS = 24 * HOUR_MS;
+const UNITS_MS = Object.entries({ day: 24 * HOUR_MS, hour: HOUR_MS, minute: MINUTE_MS });
 const formats = new Map();
 
 function formatted(kind, language, options, value) {
@@ -55,12 +55,7 @@ export function relative(at) {
   if (!at) return t("never");
   const ms = Date.parse(at) - broker.now;
   if (Math.abs(ms) < MINUTE_MS) return ms > 0 ? t("within a minute") : t("just now");
-  const [unit, size] =
-    Math.abs(ms) < 2 * HOUR_MS
-      ? ["minute", MINUTE_MS]
-      : Math.abs(ms) < 2 * DAY_MS
-        ? ["hour", HOUR_MS]
-        : ["day", DAY_MS];
+  const [unit, size] = UNITS_MS.find(([, each]) => Math.abs(ms) >= 2 * each) ?? UNITS_MS.at(-1);
   return new Intl.RelativeTimeFormat(locale).format(Math.round(ms / size), unit);
 }
 

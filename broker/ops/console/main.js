@@ -13,7 +13,7 @@ import { schoolPage } from "./pages/school.js";
 import { schoolsPage } from "./pages/schools.js";
 import { settlementPage } from "./pages/settlement.js";
 import { systemPage } from "./pages/system.js";
-import { button, link, notice, problems } from "./parts.js";
+import { button, link, notice, problems, tag } from "./parts.js";
 import { refresh, route } from "./route.js";
 
 const EVERY_MS = 2000;
@@ -91,7 +91,7 @@ function bar(current) {
     "div.bar",
     h("a.brand", { href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), h("span", "oadr-broker")),
     h("nav", session && Object.entries(sections()).map(tab)),
-    session && !mayChange() && h("span.badge.quiet", t("Read-only")),
+    session && !mayChange() && tag(t("Read-only")),
     session && h("span.clock", h("b", time(broker.now)), h("span", session.timezone)),
     button(inChinese() ? "English" : "中文", translate, "plain"),
     session && button(t("Log out"), logOut, "plain"),

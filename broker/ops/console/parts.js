@@ -18,6 +18,7 @@ let typing;
 
 export const toneOf = (code) => Object.keys(TONES).find((tone) => TONES[tone].includes(code)) ?? "quiet";
 export const badge = (kind, code) => h(`span.badge.${toneOf(code)}`, word(kind, code));
+export const tag = (text) => h("span.badge.quiet", text);
 export const empty = (text) => h("p.empty", text);
 export const note = (text) => h("span.note", text);
 export const link = (place, ...content) => h("a", { href: `#/${place}` }, content);
@@ -28,8 +29,9 @@ export const action = (...described) => mayChange() && button(...described);
 
 export const notice = (tone, ...content) => h(`div.notice.${tone}`, content);
 
-export const schoolLink = ({ site_id, name }) =>
-  h("span.named", link(path`schools/${site_id}`, name ?? site_id), note(site_id));
+/** A name, with a note beneath it. */
+export const named = (name, detail) => h("span.named", name, note(detail));
+export const schoolLink = ({ site_id, name }) => named(link(path`schools/${site_id}`, name ?? site_id), site_id);
 
 export function heading(title, subtitle, ...actions) {
   return h("div.heading", h("div", h("h1", title), h("p", subtitle)), h("div.actions", actions));
@@ -115,9 +117,10 @@ export function filter(name, label, options, chosen = route().query[name], clear
   return select({ "aria-label": label, onchange }, options, chosen);
 }
 
+export const programOptions = (programs) => programs.map(({ program }) => [program, program]);
+
 export function programFilter(programs) {
-  const options = programs.map(({ program }) => [program, program]);
-  return filter("program", t("Programme"), [["", t("All programmes")], ...options]);
+  return filter("program", t("Programme"), [["", t("All programmes")], ...programOptions(programs)]);
 }
 
 /** Each chip is [value, label, count]. */

@@ -5,7 +5,7 @@ import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { MINUTE_MS, isoMinute, kw, minutesOf, number, values } from "../format.js";
 import { said, t, word } from "../language.js";
-import { amount, button, note, notice, pager, select, table, tile } from "../parts.js";
+import { amount, button, named, note, notice, pager, programOptions, select, table, tile } from "../parts.js";
 import { go } from "../route.js";
 
 const SIGNALS = [
@@ -67,13 +67,7 @@ export async function startEvent() {
     body: [
       h(
         "div.fields",
-        field(
-          "program",
-          select(
-            { onchange },
-            programs.map(({ program }) => [program, program]),
-          ),
-        ),
+        field("program", select({ onchange }, programOptions(programs))),
         field("site_ids", { placeholder: t("All of the programme") }),
       ),
       particulars,
@@ -155,7 +149,7 @@ async function split(address, body, meaning, offset, turn) {
   const found = await send("POST", address, { body, query: { offset, limit: 5 } });
   const leftOut = Object.entries(found.left_out);
   const columns = [
-    [t("School"), (share) => h("span.named", share.name, note(share.site_id))],
+    [t("School"), (share) => named(share.name, share.site_id)],
     [t("Agreed capacity"), (share) => kw(share.capacity_kw), "number"],
     [
       t("Share"),

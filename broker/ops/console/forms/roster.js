@@ -5,7 +5,7 @@ import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { number } from "../format.js";
 import { t, word } from "../language.js";
-import { badge, note, notice, pager, table, tile } from "../parts.js";
+import { badge, named, note, notice, pager, table, tile } from "../parts.js";
 
 export function importRoster() {
   const most = broker.session.upload_bytes;
@@ -54,7 +54,7 @@ function changes(found, turn) {
   const difference = ({ field: name, before, after }) =>
     h("span.difference", note(word("field", name)), " ", before && [h("s", before), " → "], after || t("(empty)"));
   const columns = [
-    [t("School"), (change) => h("span.named", change.name, note(change.site_id))],
+    [t("School"), (change) => named(change.name, change.site_id)],
     [t("Change"), (change) => badge("change", change.kind)],
     [t("Details"), (change) => change.kind !== "retired" && change.differences.map(difference)],
   ];

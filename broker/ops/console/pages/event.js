@@ -22,6 +22,7 @@ import {
   schoolLink,
   search,
   table,
+  tag,
   tile,
   toneOf,
 } from "../parts.js";
@@ -35,7 +36,7 @@ export async function eventPage({ id, query }) {
   const standings = counts.map(([standing, count]) => [standing, word("standing", standing), count]);
   return [
     heading(
-      [event.program ?? event.event_id, badge("state", event.state), event.test && h("span.badge.quiet", t("Test"))],
+      [event.program ?? event.event_id, badge("state", event.state), event.test && tag(t("Test"))],
       [span(event.start, event.end, zone), kindOf(event), event.event_id].join(" · "),
       isLive(event) && actions(event, address),
       button(t("Download settlement"), () => download("settlements/download", { event_key: id })),

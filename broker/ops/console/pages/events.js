@@ -5,7 +5,7 @@ import { h } from "../dom.js";
 import { kw, number, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
 import { t, word } from "../language.js";
-import { action, badge, card, chips, heading, link, note, pager, programFilter, table } from "../parts.js";
+import { action, badge, card, chips, heading, link, named, pager, programFilter, table } from "../parts.js";
 import { askedOf, kindOf, verdict } from "../verdict.js";
 
 export async function eventsPage({ query }) {
@@ -14,8 +14,8 @@ export async function eventsPage({ query }) {
   const result = ({ tone, text }) => h(`span.verdict.${tone}`, text);
   const states = ["coming", "running", "over"].map((state) => [state, word("state", state)]);
   const columns = [
-    [t("When"), (event) => h("span.named", when(event), note(event.event_id))],
-    [t("Programme"), (event) => h("span.named", event.program ?? "–", note(kindOf(event)))],
+    [t("When"), (event) => named(when(event), event.event_id)],
+    [t("Programme"), (event) => named(event.program ?? "–", kindOf(event))],
     [t("State"), (event) => badge("state", event.state)],
     [t("Outlook or result"), (event) => result(verdict(event))],
     [t("Schools"), (event) => number(event.plan?.schools), "number"],

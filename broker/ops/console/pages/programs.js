@@ -5,7 +5,7 @@ import { h } from "../dom.js";
 import { minutesOf, number } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { said, t, word } from "../language.js";
-import { action, card, facts, heading } from "../parts.js";
+import { action, card, facts, heading, tag } from "../parts.js";
 
 export async function programsPage() {
   const { items } = await get("programs");
@@ -26,7 +26,7 @@ function programCard(rules, opts) {
   const minutes = (duration) => duration && t("{0} minutes", number(minutesOf(duration)));
   const record = () => recordOptOut({ program }, program, zone);
   return card(
-    [program, h("span.badge.quiet", word("strategy", rules.strategy))],
+    [program, tag(word("strategy", rules.strategy))],
     h(
       "div.columns.even.within",
       facts([

@@ -22,6 +22,7 @@ import {
   notice,
   pager,
   table,
+  tag,
   tile,
   toneOf,
 } from "../parts.js";
@@ -99,7 +100,7 @@ export async function schoolPage({ id, query }) {
 
 const eventColumns = (zone) => [
   [t("When"), (event) => link(path`events/${event.event_key}`, `${day(event.start, zone)} ${time(event.start, zone)}`)],
-  [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && h("span.badge.quiet", t("Test"))]],
+  [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && tag(t("Test"))]],
   [t("Hours"), (event) => number(event.hours, 2), "number"],
   [t("Asked (kWh)"), (event) => number(event.asked_kwh), "number"],
   [t("Delivered (kWh)"), (event) => number(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],

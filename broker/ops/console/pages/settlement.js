@@ -13,6 +13,7 @@ import {
   heading,
   notice,
   pager,
+  programOptions,
   schoolLink,
   search,
   select,
@@ -43,13 +44,7 @@ export async function settlementPage({ query }) {
     heading(
       t("Settlement"),
       t("Baseline less metered load. Drills are left out."),
-      filter(
-        "program",
-        t("Programme"),
-        programs.map(({ program }) => [program, program]),
-        chosen.program,
-        { period: null },
-      ),
+      filter("program", t("Programme"), programOptions(programs), chosen.program, { period: null }),
       filter(
         "period",
         t("Period"),

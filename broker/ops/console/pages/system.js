@@ -5,7 +5,7 @@ import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
 import { t, word } from "../language.js";
-import { action, badge, card, facts, heading, messages, note, notice, pager, table } from "../parts.js";
+import { action, badge, card, facts, heading, messages, named, note, notice, pager, table } from "../parts.js";
 
 export async function systemPage({ query }) {
   const [utility, journal, jobs, audit] = await Promise.all([
@@ -16,8 +16,8 @@ export async function systemPage({ query }) {
   ]);
   const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", text);
   const jobColumns = [
-    [t("Job"), (job) => h("span.named", word("job", job.kind), note(job.subject))],
-    [t("Error"), (job) => h("span.named", h("code", job.error), note(t("Attempts: {0}", job.attempts)))],
+    [t("Job"), (job) => named(word("job", job.kind), job.subject)],
+    [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts))],
     ["", retry, "number"],
   ];
   const auditColumns = [
