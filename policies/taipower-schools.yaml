@@ -5,7 +5,7 @@ programs:
   - id: shed
     strategy: split
     match: {mrid: x-TPC-01}
-    value_means: reduction # The plan is named for an agreed shed, although the standard reads a setpoint as a ceiling.
+    value_means: reduction # Schools sign up to shed an amount. By the standard alone, a setpoint would be a ceiling.
     notice: PT10M
     longest_event: PT1H
     hours_per_period: 8
