@@ -3,7 +3,7 @@
 import contextlib
 import logging
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from http import HTTPStatus
 
 from broker import metrics, wire
@@ -18,7 +18,7 @@ from broker.store.journal import Exchange
 from broker.store.sites import Credential, Visit, by_fingerprint, by_ven_id, by_xmpp_address
 from broker.translate.replies import error_reply
 from broker.transport.envelope import Envelope
-from broker.transport.exchange import Peer, Refusal, Request, Standing
+from broker.transport.exchange import Peer, Refusal, Request, Usual
 
 log = logging.getLogger(__name__)
 
@@ -43,13 +43,17 @@ class Vtn:
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
         self._unsigned: set[Credential] = set()
         """Senders whose last message was accepted without a signature."""
+        self._last_idle: dict[Credential | None, tuple[tuple[Request, object], bytes]] = {}
+        """With no letter and no signature, the answer to a poll follows from the request and the stored visit alone."""
         self.envelope = Envelope("downstream", settings, self._config.signatures, context.store.first_use)
 
     async def handle(self, request: Request) -> bytes:
         try:
             return await self._handle(request, _proven(request.peer))
         except (Unavailable, Conflict) as error:
-            raise _retry_later(error) from None
+            metrics.ERRORS.labels("downstream", "503").inc()
+            log.warning("a school was asked to retry", extra={"error": str(error) or "its requests collide"})
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
 
     async def hear(self, site: Site, reply: bytes) -> None:
         """Takes a site's reply to a push as if the site had sent it."""
@@ -70,7 +74,10 @@ class Vtn:
         # A refused message must not keep a school online, so only the usual sender is noted as heard at once.
         heard = credential in self._unsigned and not decoded.signed
         heard_at = self._context.clock.now() if heard else None
-        visit = await self._store.sites.visit(credential, heard_at) if credential else None
+        stored = await self._store.sites.stored_visit(credential, heard_at) if credential else None
+        if heard and (idle := self._last_idle.get(credential)) and idle[0] == (request, stored):
+            return idle[1]
+        visit = self._store.sites.read_visit(stored)
         try:
             reply, error = await self._answer(request, decoded, credential, visit, heard), ""
         except Rejection as rejection:
@@ -79,11 +86,12 @@ class Vtn:
             log.warning("refused", extra={"peer": credential, "type": wire.name_of(message), "error": error})
             reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         if isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and not error:
-            if not (visit and credential) or visit.letters or decoded.signed or self._config.signatures.sign:
+            if not (visit and credential) or decoded.signed:
                 return self.envelope.seal(_idle(reply))
-            # With no letter, signature or clock in it, the answer follows from the request and the visit alone.
-            answer = Standing(_idle(reply))
-            answer.sender, answer.holds = credential, partial(self._is_unchanged, credential, decoded, visit.stored)
+            answer = Usual(self.envelope.seal(_idle(reply)))
+            answer.sender = credential
+            if not visit.letters and not self._config.signatures.sign:
+                self._last_idle[credential] = (request, stored), answer
             return answer
         body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
         if visit:
@@ -92,18 +100,6 @@ class Vtn:
             )
             self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
         return body
-
-    async def _is_unchanged(self, credential: Credential, decoded: wire.Decoded, stored_visit: object) -> bool:
-        if credential not in self._unsigned:
-            return False
-        self._rate.spend(credential)
-        try:
-            if await self._store.sites.stored_visit(credential, self._context.clock.now()) != stored_visit:
-                return False
-        except Unavailable as error:
-            raise _retry_later(error) from None
-        self.envelope.count(decoded)
-        return True
 
     def sealed(self, message: wire.Message | bytes, profile: str, *, over_xmpp: bool) -> bytes:
         """2.0a has no signatures, and one sent over XMPP would arrive broken."""
@@ -158,12 +154,6 @@ class Vtn:
 _NOBODY = Peer()
 _ROUTINE = (wire.UpdateReport, wire.RequestEvent)
 _idle = lru_cache(maxsize=100_000)(wire.encode)
-
-
-def _retry_later(error: Exception) -> Refusal:
-    metrics.ERRORS.labels("downstream", "503").inc()
-    log.warning("a school was asked to retry", extra={"error": str(error) or "its requests collide"})
-    return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5)
 
 
 def _proven(peer: Peer) -> Credential | None:

@@ -69,7 +69,6 @@ class Visit:
     letters: tuple[Letter, ...]
     held: StoredHeld | None = None
     """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
-    stored: object = None
     xmpp_address: str | None = None
     """The sender, if the request came over XMPP."""
 
@@ -88,13 +87,15 @@ class Sites:
         self._kept: tuple[int, list[Site]] = 0, []
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
-        found = await self.stored_visit(credential, heard_at)
+        return self.read_visit(await self.stored_visit(credential, heard_at))
+
+    def read_visit(self, found: Any) -> Visit | None:
         if not (site := found and self.table.read(found[0])):
             return None
-        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3], found)
+        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3])
 
     def stored_visit(self, credential: Credential, heard_at: datetime | None) -> Awaitable[Any]:
-        """The same, unread: it equals `Visit.stored` while nothing about the site has changed."""
+        """What `read_visit` reads. Two are equal while nothing about the site has changed."""
         call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
         return self._db.call(*call)
 

@@ -41,13 +41,10 @@ class Envelope:
     async def open(self, body: bytes) -> wire.Decoded:
         """Raises a Refusal with HTTP 406 for what is not an OpenADR message."""
         decoded = self._polls.get(body) or await self._decode(body)
-        self.count(decoded)
-        return decoded
-
-    def count(self, decoded: wire.Decoded) -> None:
         _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
             metrics.REPAIRS.labels(self._face, repair).inc()
+        return decoded
 
     async def verify(self, body: bytes, signed: bool, signers: Collection[str], required: bool) -> None:
         """Raises a Rejection with 463 unless the signature is good, fresh and by one of `signers` (rule 514).

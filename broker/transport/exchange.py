@@ -34,12 +34,10 @@ Handler = Callable[[Request], Awaitable[bytes | None]]
 """Answers with a payload, or with None for an empty acknowledgement."""
 
 
-class Standing(bytes):
-    """An answer that also serves the same request from the same peer later, for as long as `holds` says so."""
+class Usual(bytes):
+    """The answer to a request that its sender is likely to make again and again, so a transport may remember it."""
 
     sender: str
-    holds: Callable[[], Awaitable[bool]]
-    """Does all that answering would, such as noting that the sender was heard. Raises Refusal."""
 
 
 class Refusal(Exception):

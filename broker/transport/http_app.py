@@ -2,7 +2,7 @@
 
 import logging
 import posixpath
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from http import HTTPStatus
 
@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from broker import metrics
 from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
-from broker.transport.exchange import Handler, Peer, Refusal, Request, Standing
+from broker.transport.exchange import Handler, Peer, Refusal, Request, Usual
 from broker.transport.http_connection import CERTIFICATE
 from broker.transport.http_repeats import KEEP, Rendered, rendered
 from broker.transport.large_bodies import LARGE_BYTES, LargeBodies
@@ -89,22 +89,29 @@ class _Endpoints:
             await _refusing(refusal, headers)(scope, receive, send)
             return
         except Exception:
-            log.exception("A request to %r failed", scope["path"])
-            fault = Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
-            self._count(fault.status)
-            await _refusing(fault, headers)(scope, receive, send)
+            await _refusing(self._fault(scope["path"]), headers)(scope, receive, send)
             return
 
-        standing, reply_headers = answer, [_CONTENT_TYPE]
-        if answer and (coding := chosen_coding(headers.get(b"accept-encoding", b""))):
-            answer = compress(answer, coding)
-            reply_headers.append((b"content-encoding", coding))
-        reply_headers.append((b"content-length", b"%d" % len(answer)))
-        if isinstance(standing, Standing) and (keep := scope["state"].get(KEEP)):
-            response = rendered(HTTPStatus.OK, reply_headers, answer)
-            keep(standing.sender, partial(_again, standing.holds, scope["state"][CERTIFICATE], response))
+        coding = chosen_coding(headers.get(b"accept-encoding", b""))
+        reply_headers, reply = _encoded(answer, coding)
+        if isinstance(answer, Usual) and len(body) <= LARGE_BYTES and (keep := scope["state"].get(KEEP)):
+            response = rendered(HTTPStatus.OK, reply_headers, reply)
+            keep(answer.sender, partial(self._again, Request(body, peer, service), coding, answer, response))
         await send({"type": "http.response.start", "status": 200, "headers": reply_headers})
-        await send({"type": "http.response.body", "body": answer})
+        await send({"type": "http.response.body", "body": reply})
+
+    async def _again(self, request: Request, coding: bytes | None, usual: bytes, usual_response: Rendered) -> Rendered:
+        try:
+            answer = await self._handler(request) or b""
+        except Exception as error:
+            refusing = _refusing(error if isinstance(error, Refusal) else self._fault(request.service), {})
+            return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
+        return usual_response if answer == usual else rendered(HTTPStatus.OK, *_encoded(answer, coding))
+
+    def _fault(self, place: str | None) -> Refusal:
+        log.exception("A request to %r failed", place)
+        self._count(HTTPStatus.SERVICE_UNAVAILABLE)
+        return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
 
     def _count(self, status: int) -> None:
         if self._face and status != HTTPStatus.OK:
@@ -174,16 +181,13 @@ async def _read(receive: Receive, enough_bytes: int) -> tuple[bytes, bool]:
     return b"".join(parts), not more
 
 
-async def _again(
-    holds: Callable[[], Awaitable[bool]], certificate: PeerCertificate | None, response: Rendered
-) -> Rendered | None:
-    try:
-        return response if not (certificate and certificate.expired) and await holds() else None
-    except Refusal as refusal:
-        refusing = _refusing(refusal, {})
-        return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
-    except Exception:  # The plain way meets the same fault, and reports it.
-        return None
+def _encoded(answer: bytes, coding: bytes | None) -> tuple[list[tuple[bytes, bytes]], bytes]:
+    """The headers and the body of a good response."""
+    headers = [_CONTENT_TYPE]
+    if answer and coding:
+        answer = compress(answer, coding)
+        headers.append((b"content-encoding", coding))
+    return [*headers, (b"content-length", b"%d" % len(answer))], answer
 
 
 def _normalised(path: str) -> str:

@@ -1,21 +1,21 @@
-"""Answers a request that is byte for byte an earlier one, from the same peer, without parsing it again.
+"""Hands on a request that is byte for byte an earlier one, from the same peer, without parsing its HTTP again.
 
-Nearly every request is a school's usual poll. The handler is still asked whether its answer holds; if not, or if
-anything else happens on the connection meanwhile, the request takes the plain way.
+Nearly every request is a school's usual poll. The handler still answers each.
 """
 
-import asyncio
+import math
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
-from http import HTTPStatus
 from typing import Any
+
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
 from broker.transport.http_connection import CERTIFICATE, Connection
 
 Rendered = tuple[bytes, bytes]
 """A response's status line, and all that follows the server's own headers."""
-Again = Callable[[], Awaitable[Rendered | None]]
-"""The response to the same request now, or None if the request must be read afresh."""
+Again = Callable[[], Awaitable[Rendered]]
+"""Answers the same request once more."""
 _Key = tuple[str | None, bytes]
 
 KEEP = "keep_answer"
@@ -26,7 +26,7 @@ _LONGEST_BYTES = 4096
 
 def rendered(status: int, headers: Iterable[tuple[bytes, bytes]], body: bytes) -> Rendered:
     lines = b"".join(b"%s: %s\r\n" % header for header in headers)
-    return f"HTTP/1.1 {status:d} {HTTPStatus(status).phrase}\r\n".encode(), b"%s\r\n%s" % (lines, body)
+    return STATUS_LINE[status], b"%s\r\n%s" % (lines, body)
 
 
 class Repeats:
@@ -46,36 +46,44 @@ class RepeatingConnection(Connection):
     def __init__(self, repeats: Repeats, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._repeats = repeats
-        self._repeating: tuple[bytes, asyncio.Task[None]] | None = None
+        self._behind: list[bytes] | None = None
+        """While a repeat is being answered, what has arrived since."""
+        self._stopping = False
 
     def data_received(self, data: bytes) -> None:
-        self._fall_back()
-        if len(data) > _LONGEST_BYTES or not self.between_requests:
+        if self._behind is not None:
+            self._behind.append(data)
+            self.flow.pause_reading()
+        elif len(data) > _LONGEST_BYTES or not self.between_requests:
             super().data_received(data)
-            return
-        certificate = self.app_state[CERTIFICATE]
-        key = certificate and certificate.fingerprint, data
-        if not (again := self._repeats.known.get(key)):
-            self._read_afresh(key)
-            return
-        self.note_activity()
-        self._repeating = data, self.loop.create_task(self._repeat(key, again))
+        else:
+            certificate = self.app_state[CERTIFICATE]
+            key = certificate and certificate.fingerprint, data
+            if (again := self._repeats.known.get(key)) and not (certificate and certificate.expired):
+                self._behind, self._read_by_s = [], math.inf
+                self.tasks.add(task := self.loop.create_task(self._repeat(again)))
+                task.add_done_callback(self.tasks.discard)
+            else:
+                self._read_afresh(key)
 
     def shutdown(self) -> None:
-        self._fall_back()
-        super().shutdown()
+        self._stopping = True
+        if self._behind is None:
+            super().shutdown()
 
-    async def _repeat(self, key: _Key, again: Again) -> None:
-        response = await again()
-        self._repeating = None
+    async def _repeat(self, again: Again) -> None:
+        status_line, rest = await again()
+        behind, self._behind = self._behind, None
         if self.transport.is_closing():
             return
-        if not response:
-            self._repeats.known.pop(key, None)
-            self._read_afresh(key)
-            return
         ((name, value),) = self.server_state.default_headers
-        self.transport.write(b"%s%s: %s\r\n%s" % (response[0], name, value, response[1]))
+        self.transport.write(b"%s%s: %s\r\n%s" % (status_line, name, value, rest))
+        self.note_activity()
+        if self._stopping:
+            self.transport.close()
+        elif behind:
+            self.flow.resume_reading()
+            super().data_received(b"".join(behind))
 
     def _read_afresh(self, key: _Key) -> None:
         earlier = self.cycle
@@ -84,9 +92,3 @@ class RepeatingConnection(Connection):
         exactly_one = cycle is not earlier and not self._receiving and not self.pipeline
         if exactly_one and cycle.keep_alive and not self.expect_100_continue and not self.transport.is_closing():
             cycle.scope["state"][KEEP] = partial(self._repeats.keep, key)
-
-    def _fall_back(self) -> None:
-        if self._repeating:
-            (data, task), self._repeating = self._repeating, None
-            task.cancel()
-            super().data_received(data)

@@ -9,14 +9,15 @@ from itertools import count
 import pytest
 
 from broker import wire
-from broker.downstream.face import Vtn
 from broker.simulator.events import temperature_event
 from broker.store import roster
 from broker.transport import tls
+from broker.transport.http_connection import Connection
 from tests.support.rig import eventually
 from tests.support.vtn import ALONE, MINUTE, relayed
 
 NUMBERS = count()
+DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
 
 
 class Line:
@@ -41,6 +42,7 @@ class Line:
 
 def poll(ven_id, accepts="identity"):
     body = wire.encode(wire.Poll(ven_id))
+    assert DECLARATION in body
     head = f"POST /OpenADR2/Simple/2.0b/OadrPoll HTTP/1.1\r\nHost: x\r\nAccept-Encoding: {accepts}\r\n"
     return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
@@ -48,8 +50,8 @@ def poll(ven_id, accepts="identity"):
 @pytest.fixture
 def parsed(monkeypatch):
     """The requests that took the plain way."""
-    requests, handle = [], Vtn.handle
-    monkeypatch.setattr(Vtn, "handle", lambda vtn, request: requests.append(request) or handle(vtn, request))
+    requests, begin = [], Connection.on_message_begin
+    monkeypatch.setattr(Connection, "on_message_begin", lambda self: requests.append(self) or begin(self))
     return requests
 
 
@@ -89,7 +91,8 @@ async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_chang
         quick = [await line.ask(request) for line, request in asked]
         shortened += len(asked) - (len(parsed) - before)
         for (line, request), answer in zip(asked, quick, strict=True):
-            assert answer == await line.ask(request.replace(b"Host", b"X-Number: %d\r\nHost" % next(NUMBERS)))
+            # The comment makes it a request that has never been seen, and takes the place of the XML declaration.
+            assert answer == await line.ask(request.replace(DECLARATION, b"<!--%031d-->" % next(NUMBERS)))
             answers.add(answer[2])
     assert shortened > 10
     assert len(answers) > 6
@@ -128,4 +131,14 @@ async def test_repeated_polls_keep_their_order_and_their_rate_limit(make_rig):
     *_, refused = [await line.ask(poll("VEN_S001")) for _ in range(60)]
     assert refused[0] == "HTTP/1.1 503 Service Unavailable"
     assert int(refused[1]["retry-after"]) > 0
+    line.writer.close()
+
+
+async def test_connection_whose_certificate_has_since_expired_is_refused_its_usual_poll(make_rig, monkeypatch):
+    rig = await make_rig(settings=ALONE, sites=relayed(1), tls=True)
+    await rig.school()
+    line = await Line.opened(rig, "S001")
+    assert [(await line.ask(poll("VEN_S001")))[0] for _ in range(2)] == ["HTTP/1.1 200 OK"] * 2
+    monkeypatch.setattr(tls.PeerCertificate, "expired", True)
+    assert (await line.ask(poll("VEN_S001")))[0] == "HTTP/1.1 403 Forbidden"
     line.writer.close()
