@@ -19,7 +19,7 @@ from tests.support.retention import documented, undocumented
 from tests.support.rig import QUARTER, values_of
 
 FORMATS = range(1, format.FORMAT + 1)
-NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "rq:*")
+NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "oadr:staged:*", "rq:*")
 
 
 @pytest.fixture
