@@ -18,7 +18,7 @@ from broker.store.journal import Exchange
 from broker.store.sites import Credential, Visit, by_fingerprint, by_ven_id, by_xmpp_address
 from broker.translate.replies import error_reply
 from broker.transport.envelope import Envelope
-from broker.transport.exchange import Peer, Refusal, Request, Usual
+from broker.transport.exchange import NOBODY, Peer, Refusal, Request, Usual
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,8 @@ HANDLERS: dict[type, Handler] = {
 
 _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration)
 _ATTEMPTS = 8
+_ROUTINE = (wire.UpdateReport, wire.RequestEvent)
+_idle = lru_cache(maxsize=100_000)(wire.encode)
 
 
 class Vtn:
@@ -57,7 +59,7 @@ class Vtn:
 
     async def hear(self, site: Site, reply: bytes) -> None:
         """Takes a site's reply to a push as if the site had sent it."""
-        await self._handle(Request(reply, _NOBODY), by_ven_id(site.ven_id))
+        await self._handle(Request(reply, NOBODY), by_ven_id(site.ven_id))
 
     async def _handle(self, request: Request, proven: Credential | None) -> bytes:
         if proven:
@@ -114,7 +116,7 @@ class Vtn:
         if not (visit and credential):
             if isinstance(message, wire.QueryRegistration) and not credential:
                 return registration.offer(self._context, message.request_id)
-            raise _stranger(message, credential, proven=request.peer != _NOBODY)
+            raise _stranger(message, credential, proven=request.peer != NOBODY)
         self._unsigned.discard(credential)
         await self._authenticate(request, decoded, visit)
         if not decoded.signed:
@@ -149,11 +151,6 @@ class Vtn:
         if proven and (visit := await self._store.sites.visit(proven)):
             exchange = Exchange(self._context.clock.now(), "unreadable", request.body, error=f"406 {refusal}")
             self._store.journal.note(visit.site.id, exchange)
-
-
-_NOBODY = Peer()
-_ROUTINE = (wire.UpdateReport, wire.RequestEvent)
-_idle = lru_cache(maxsize=100_000)(wire.encode)
 
 
 def _proven(peer: Peer) -> Credential | None:

@@ -50,7 +50,9 @@ def ask(
 ) -> None:
     message = wire.CreateReport(new_request_id(), tuple(requests), wire.VenId(site.ven_id))
     slot, payload = ASKING + requests[0].report_request_id, wire.encode(message).decode()
-    context.store.outbox.post(tx, [site.id], Letter(slot, payload, message.request_id, 6, _TRIES, at))
+    context.store.outbox.post(
+        tx, [site.id], Letter(slot, payload, message.request_id, rank=6, tries=_TRIES, not_before=at)
+    )
 
 
 def asking(visit: Visit) -> list[Letter]:

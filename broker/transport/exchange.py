@@ -17,6 +17,9 @@ class Peer:
     """A bare JID in lower case."""
 
 
+NOBODY = Peer()
+
+
 def bare_jid(jid: str) -> str:
     """An XMPP address as `Peer` gives it."""
     return jid.partition("/")[0].lower()

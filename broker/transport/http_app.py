@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from broker import metrics
 from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
-from broker.transport.exchange import Handler, Peer, Refusal, Request, Usual
+from broker.transport.exchange import NOBODY, Handler, Peer, Refusal, Request, Usual
 from broker.transport.http_connection import CERTIFICATE
 from broker.transport.http_repeats import KEEP, Rendered, rendered
 from broker.transport.large_bodies import LARGE_BYTES, LargeBodies
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 
 _XML_TYPES = (b"application/xml", b"text/xml", b"")
 _CONTENT_TYPE = (b"content-type", b"application/xml; charset=utf-8")
-_NOBODY = Peer()
 _RETRY_AFTER_FAULT_S = 5
 
 
@@ -124,7 +123,7 @@ class _Endpoints:
         if certificate:
             reason = f"the certificate {certificate.fingerprint} has expired"
         elif self._insecure:
-            return _NOBODY
+            return NOBODY
         else:
             reason = "no certificate was presented; a proxy must pass TLS through, not end it"
         log.warning("Refused %s: %s", (scope.get("client") or ["a client"])[0], reason)
