@@ -9,7 +9,8 @@ from broker import wire
 from broker.settings import Address, Limits
 from broker.simulator.utility import Utility
 from broker.transport.exchange import Refusal
-from broker.transport.http_server import listening_socket, openadr_app, serving
+from broker.transport.http_app import openadr_app
+from broker.transport.http_server import listening_socket, serving
 
 
 class FaultyUtility(Utility):

@@ -24,7 +24,8 @@ from broker.simulator.utility import Utility
 from broker.store import embedded
 from broker.store.events import EventRecord
 from broker.transport.exchange import TransportError
-from broker.transport.http_server import listening_socket, openadr_app, serving
+from broker.transport.http_app import openadr_app
+from broker.transport.http_server import listening_socket, serving
 
 _SOON = timedelta(seconds=3)
 _LOOK_EVERY_S = 0.005

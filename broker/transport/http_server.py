@@ -16,11 +16,8 @@ from uvicorn.server import ServerState
 
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
-from broker.transport.http_app import openadr_app
 from broker.transport.http_connection import Connection
 from broker.transport.http_repeats import RepeatingConnection, Repeats
-
-__all__ = ["listening_socket", "openadr_app", "serving"]
 
 log = logging.getLogger(__name__)
 

@@ -36,8 +36,9 @@ from broker.simulator.school import School
 from broker.simulator.speech import Speech
 from broker.simulator.utility import Utility
 from broker.transport.exchange import TransportError
+from broker.transport.http_app import openadr_app
 from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket, openadr_app, serving
+from broker.transport.http_server import listening_socket, serving
 from broker.transport.tls import client_context, server_context
 from broker.transport.xmpp import XmppClient
 from tests.support.installation import PROGRAMS, SITES, TOKEN, Installation, merged, site

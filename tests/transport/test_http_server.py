@@ -10,7 +10,8 @@ import pytest
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.exchange import Peer, Refusal, Request
-from broker.transport.http_server import listening_socket, openadr_app, serving
+from broker.transport.http_app import openadr_app
+from broker.transport.http_server import listening_socket, serving
 
 POLL = "/OpenADR2/Simple/2.0b/OadrPoll"
 
