@@ -14,7 +14,9 @@ from broker.store.dispatches import Held, Mark
 from broker.store.outbox import EVENTS, Letter
 from broker.store.sites import Visit
 from broker.store.work import Kind, Task
-from broker.translate.dispatch import event_id_of, precedence, school_event, turning_points
+from broker.translate import moulds
+from broker.translate.dispatch import event_id_of, precedence, turning_points
+from broker.translate.moulds import Listed
 from broker.translate.replies import new_request_id
 
 
@@ -23,11 +25,18 @@ class Listing:
     """A school's events as they stand now."""
 
     held: list[Held]
-    events: tuple[wire.Event, ...]
+    listed: list[Listed]
     cut_short: list[Held]
     """Those that are over, though the school has yet to hear of the modification that ended them."""
     unanswered: bool
     changes_at: datetime | None
+    visit: Visit
+    now: datetime
+
+    @property
+    def events(self) -> tuple[wire.Event, ...]:
+        events = (each.event(self.visit.site, self.visit.profile, self.now) for each in self.listed)
+        return tuple(sorted(events, key=lambda event: precedence(event, self.now)))
 
     def next_letter(self) -> Letter | None:
         """Once all is answered, the events are sent again when their status changes."""
@@ -104,6 +113,14 @@ def distribution(context: Context, events: tuple[wire.Event, ...]) -> wire.Distr
     return wire.DistributeEvent(new_request_id(), wire.VtnId(context.settings.downstream.vtn_id), events)
 
 
+def poll_reply(context: Context, listing: Listing) -> wire.DistributeEvent | bytes:
+    """Rule 40: events sent in answer to a poll carry an eiResponse."""
+    request_id, vtn_id, visit = new_request_id(), wire.VtnId(context.settings.downstream.vtn_id), listing.visit
+    is_usual = len(listing.listed) == 1 and visit.profile == "2.0b"
+    moulded = is_usual and moulds.poll_reply(request_id, vtn_id, listing.listed[0], visit.site, listing.now)
+    return moulded or wire.DistributeEvent(request_id, vtn_id, listing.events, wire.ok())
+
+
 async def _held(context: Context, visit: Visit) -> list[Held]:
     if visit.registration and visit.registration.report_only:
         return []
@@ -113,7 +130,7 @@ async def _held(context: Context, visit: Visit) -> list[Held]:
 
 async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:
     now = context.clock.now()
-    events, cut_short, changes, unanswered = [], [], [], False
+    listed, cut_short, changes, unanswered = [], [], [], False
     for each in held:
         dispatch, end = each.dispatch, each.dispatch.window.end
         program_id, template = await context.store.events.template(each.event_key, dispatch.revision)
@@ -127,12 +144,11 @@ async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:
             continue
         if over:
             cut_short.append(each)
-        events.append(school_event(template, program, visit.site, each.event_key, dispatch, visit.profile, now))
+        listed.append(Listed(template, program, each.event_key, dispatch))
         changes += turning_points(dispatch, template.ramp_up, every_step=visit.profile == "2.0a")
         unanswered |= not over and not answered
-    events.sort(key=lambda event: precedence(event, now))
     changes_at = min((moment for moment in changes if moment > now), default=None)
-    return Listing(held, tuple(events), cut_short, unanswered, changes_at)
+    return Listing(held, listed, cut_short, unanswered, changes_at, visit, now)
 
 
 HANDLERS: dict[type, Handler] = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}

@@ -27,7 +27,7 @@ class Draft:
     """Events that are over, and are told only once: VENs need not answer those."""
 
 
-async def next_draft(context: Context, visit: Visit) -> Draft | None:
+async def next_draft(context: Context, visit: Visit, *, polled: bool = False) -> Draft | None:
     now = context.clock.now()
     due = (letter for letter in visit.letters if letter.is_due(now))
     # News goes before repeats, so that one unanswered letter holds up no other.
@@ -37,9 +37,10 @@ async def next_draft(context: Context, visit: Visit) -> Draft | None:
             return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
         listing = await event.list_events(context, visit)
         follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()
-        draft = Draft(letter, event.distribution(context, listing.events), follow_up, listing.cut_short)
+        message = event.poll_reply(context, listing) if polled else event.distribution(context, listing.events)
+        draft = Draft(letter, message, follow_up, listing.cut_short)
         # A 2.0a VEN keeps no clock of its own, so it is also told when its last event has ended.
-        if listing.events or (letter.not_before and visit.profile == "2.0a"):
+        if listing.listed or (letter.not_before and visit.profile == "2.0a"):
             return draft
         await mark_sent(context, visit, draft)
     return None

@@ -1,7 +1,5 @@
 """oadrPoll, as the VTN."""
 
-from dataclasses import replace
-
 from broker import wire
 from broker.context import Context
 from broker.downstream import letters
@@ -15,11 +13,10 @@ _OK = wire.ok()
 async def poll(context: Context, visit: Visit, message: wire.Poll) -> wire.Message | bytes:
     if visit.xmpp_address:
         raise Rejection(wire.Code.COMPLIANCE_ERROR, "oadrPoll is not used over XMPP")  # Rule 507.
-    if not visit.letters or not (draft := await letters.next_draft(context, visit)):
+    if not visit.letters or not (draft := await letters.next_draft(context, visit, polled=True)):
         return wire.Response(_OK, wire.VenId(visit.site.ven_id))
     await letters.mark_sent(context, visit, draft)
-    # Rule 40: events sent in answer to a poll carry an eiResponse.
-    return draft.message if isinstance(draft.message, bytes) else replace(draft.message, response=_OK)
+    return draft.message
 
 
 HANDLERS: dict[type, Handler] = {wire.Poll: poll}

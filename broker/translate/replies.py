@@ -1,5 +1,6 @@
 """Fresh IDs, and the message in which an error answers each kind of request (rule 517)."""
 
+import random
 import secrets
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,9 @@ from broker import wire
 from broker.errors import Rejection
 
 _Build = Callable[[Any, wire.EiResponse, wire.VenId | None, wire.VtnId], wire.Message]
+
+_dice = random.Random()
+"""A requestID need not be secret, and this takes no system call."""
 
 _REPLIES: dict[type, _Build] = {
     wire.QueryRegistration: lambda _, error, ven, vtn: wire.CreatedPartyRegistration(error, vtn),
@@ -26,7 +30,7 @@ _REPLIES: dict[type, _Build] = {
 
 
 def new_request_id() -> wire.RequestId:
-    return wire.RequestId(new_id("req"))
+    return wire.RequestId(f"req-{_dice.getrandbits(64):016x}")
 
 
 def new_id(kind: str) -> str:

@@ -37,6 +37,11 @@ def _escape(text: str) -> str:
     return _UNSAFE.sub(lambda match: _ESCAPES.get(match[0], "\ufffd"), text) if _UNSAFE.search(text) else text
 
 
+def as_text(value: str | float) -> str:
+    """Free text or a float, as it stands between tags."""
+    return _escape(value) if isinstance(value, str) else _float(value)
+
+
 class _Source:
     """Builds one Python expression for all of a value's fields: a call for each would cost twice the time.
 
@@ -139,6 +144,7 @@ def _float(number: float) -> str:
     return _INFINITE.get(text, text)
 
 
+@lru_cache(maxsize=16)
 def _decimal(number: float) -> str:
     if not isfinite(number):
         raise WireError(f"a power attribute is {number}; expected a finite number")

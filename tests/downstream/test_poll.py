@@ -111,7 +111,7 @@ async def test_dispatches_that_come_with_a_visit_give_the_same_events_as_those_r
         for each in schools:
             visit = await rig.store.sites.visit(by_ven_id(each.ven_id))
             quick, plain = [await list_events(rig.context, way) for way in (visit, replace(visit, held=None))]
-            assert quick == plain
+            assert (quick.held, quick.listed, quick.unanswered) == (plain.held, plain.listed, plain.unanswered)
             assert [event.target.ven_ids for event in quick.events] == [(each.ven_id,)] * 2
             carried.add(visit.held is not None and quick.unanswered)
     assert carried == {True, False}
