@@ -22,10 +22,10 @@ from broker.files.roster import write_roster
 from broker.policy.evidence import Grid
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
+from broker.store.pages import Page
 
 _PAST_EVENTS = 3
 _PROBES_PER_S = 200
-_LONGEST_REST_S = 2
 
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
@@ -91,7 +91,8 @@ class _Trial:
         """One school corrects a reading. Seconds until the sum of all shows it, and those of the job itself."""
         broker, site, grid = self.broker, next(self._reporters), Grid(self._before.read_until - STEP, STEP, 1)
         await broker.quiet()
-        await asyncio.sleep(_LONGEST_REST_S)
+        page = next(Page.between(int(STEP.total_seconds()), grid.start.timestamp(), grid.end.timestamp()))
+        await asyncio.sleep(await broker.store.telemetry.rest_left_s(page))  # That of the last round's roll-up.
         loads_kw = await broker.store.telemetry.load_kw([each.id for each in self._sites], grid)
         energies_kwh = loads_kw[:, 0] * (STEP / HOUR)
         expected_kwh = energies_kwh.sum() - energies_kwh[self._sites.index(site)] + 1
