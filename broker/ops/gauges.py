@@ -24,7 +24,7 @@ _CHECK_S = 2
 _READ_S = 5
 """With `_CHECK_S`, less than the ten seconds that Prometheus waits."""
 _WATTS_PER_KW = 1000
-_DUTIES = ("link", "answers", "reports", "opts")
+_DUTIES = ("link", "offer", "events", "answers", "opts", "messages", "report requests")
 _PHASES = ("coming", "running")
 
 
