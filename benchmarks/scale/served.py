@@ -83,9 +83,13 @@ class Broker:
         key = await self.store.events.keys_by_id.get(event.event_id)
         return await self.store.events.table.get(key) if key else None
 
-    def memory_mb(self) -> float:
-        """Resident, without Redis. Pages that the processes share are counted for each."""
-        return sum(member.memory_info().rss for member in self.family.members() if "-m" in member.cmdline()) / 1e6
+    def memory_mb(self, kind: str = "rss") -> float:
+        """Without Redis. `rss` counts the libraries that the processes share for each of them, and `pss` once."""
+        pythons = (member for member in self.family.members() if "-m" in member.cmdline())
+        return (
+            sum(getattr(each.memory_info() if kind == "rss" else each.memory_full_info(), kind) for each in pythons)
+            / 1e6
+        )
 
     async def redis_mb(self, field: str = "used_memory") -> float:
         lines = (await self.store.db.call("INFO", "memory")).decode().splitlines()

@@ -7,8 +7,8 @@ from datetime import date
 from typing import TypeVar
 from urllib.parse import urlsplit
 
+from broker.files.sheet import UNCALCULATED, NumberCell
 from broker.files.text import half_width, quoted
-from broker.files.workbook import UNCALCULATED, NumberCell
 from broker.policy.dates import parse_date
 
 MAX_ID_LENGTH = 128

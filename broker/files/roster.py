@@ -10,9 +10,9 @@ from typing import Any
 from broker.errors import BrokerError
 from broker.files import cells
 from broker.files.columns import COLUMNS, Column, column_for, heading_key
+from broker.files.sheet import NumberCell
 from broker.files.table import Format, Table, Value, read_table, write_table
 from broker.files.text import quoted, suggestion
-from broker.files.workbook import NumberCell
 from broker.policy.site import Site
 
 _REQUIRED = ", ".join(column.name for column in COLUMNS if column.required)

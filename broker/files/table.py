@@ -11,12 +11,9 @@ from decimal import Decimal
 from itertools import chain, islice
 from typing import Literal
 
-import openpyxl
-from openpyxl.cell import Cell, WriteOnlyCell
-
 from broker.errors import BrokerError
+from broker.files.sheet import MAX_COLUMNS, Row
 from broker.files.text import decode_text, quoted, refuse_oversized
-from broker.files.workbook import MAX_COLUMNS, Row, read_sheets
 
 MAX_ROWS = 100_000
 
@@ -51,6 +48,8 @@ def read_table(data: bytes, name: str, score: Callable[[list[str]], int], encodi
 
     delimiter = None
     if data.startswith(b"PK\x03\x04"):
+        from broker.files.workbook import read_sheets  # It loads openpyxl, which a server seldom needs.
+
         sheets = read_sheets(data, name, MAX_ROWS)
         best = max(map(rate, sheets.values()), default=0)
         titles = [title for title, rows in sheets.items() if best and rate(rows) == best]
@@ -133,6 +132,9 @@ def _write_csv(rows: Iterable[list[Value]]) -> bytes:
 
 
 def _write_xlsx(rows: Iterable[list[Value]]) -> bytes:
+    import openpyxl
+    from openpyxl.cell import Cell, WriteOnlyCell
+
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
     sheet.freeze_panes = "A2"

@@ -9,7 +9,6 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from typing import Self
 
 from lxml import etree
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
@@ -17,11 +16,9 @@ from openpyxl.utils.cell import column_index_from_string
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
 from broker.errors import BrokerError
+from broker.files.sheet import MAX_COLUMNS, UNCALCULATED, NumberCell, Row
 
 MAX_UNPACKED_BYTES = 64 * 2**20
-MAX_COLUMNS = 256
-UNCALCULATED = "#FORMULA!"
-"""Stands for a formula that was saved without its result."""
 
 _MAX_CELLS = 2_000_000
 _MAX_SHEETS = 100
@@ -33,22 +30,6 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, etree.XMLSyntaxError),
     *(ArithmeticError, EOFError, LookupError, OSError, RuntimeError, ValueError),
 )
-
-Row = tuple[int, list[str]]
-"""The number that a spreadsheet shows beside a row, and its cells."""
-
-
-class NumberCell(str):
-    """The text of a cell that holds a true number, whose decimal mark is therefore in no doubt."""
-
-    __slots__ = ("value",)
-    value: float
-
-    @classmethod
-    def of(cls, value: float, digits: int = 0) -> Self:
-        cell = cls(f"{value:.15G}".zfill(digits))
-        cell.value = value
-        return cell
 
 
 def read_sheets(data: bytes, name: str, max_rows: int) -> dict[str, list[Row]]:
