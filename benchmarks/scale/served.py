@@ -86,10 +86,8 @@ class Broker:
     def memory_mb(self, kind: str = "rss") -> float:
         """Without Redis. `rss` counts the libraries that the processes share for each of them, and `pss` once."""
         pythons = (member for member in self.family.members() if "-m" in member.cmdline())
-        return (
-            sum(getattr(each.memory_info() if kind == "rss" else each.memory_full_info(), kind) for each in pythons)
-            / 1e6
-        )
+        uses = (each.memory_info() if kind == "rss" else each.memory_full_info() for each in pythons)
+        return sum(getattr(use, kind) for use in uses) / 1e6
 
     async def redis_mb(self, field: str = "used_memory") -> float:
         lines = (await self.store.db.call("INFO", "memory")).decode().splitlines()

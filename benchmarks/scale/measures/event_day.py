@@ -45,7 +45,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
         with closing(Crowd(portfolio, broker.port, broker.family)) as crowd:
             pairs = zip(crowd.ven_ids, crowd.clients, strict=True)
             schools = [School(ven_id, _Timed(client, waits_ms), Clock()) for ven_id, client in pairs]
-            yield await _storm(broker, schools, waits_ms)
+            for figure in await _storm(broker, schools, waits_ms):
+                yield figure
             waits_ms.clear()
             peaks_mb, cpu_s, started_s = [broker.memory_mb()], broker.family.cpu_s(), time.perf_counter()
             with steady():
@@ -61,7 +62,7 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             yield Figure(f"Redis memory with {size.days} days of readings", [await broker.redis_mb()], "MB", 250, note)
 
 
-async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[float]) -> Figure:
+async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[float]) -> list[Figure]:
     """In the same instant each connects, registers, offers its meter, asks for events and empties its outbox."""
     retries: Counter[int | None] = Counter()
 
@@ -70,10 +71,10 @@ async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[fl
             try:
                 return await school.step()
             except TransportError as error:
-                checks.require(error.status == 503, f"{school.ven_id} could not join: {error}")
+                checks.require(error.status in (503, None), f"{school.ven_id} could not join: {error}")
                 retries[error.status] += 1
                 await asyncio.sleep(error.retry_after_s or 1)
-        raise checks.Wrong(f"{school.ven_id} was told to retry {_TRIES} times")
+        raise checks.Wrong(f"{school.ven_id} could not join in {_TRIES} tries")
 
     started_s = time.perf_counter()
     with steady():
@@ -82,8 +83,11 @@ async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[fl
     registrations = await broker.store.registrations.table.all()
     stored = [registrations[site.id].id for site in broker.portfolio.sites]
     checks.require(stored == [school.registration_id for school in schools], "a registration was not stored")
-    note = f"{len(waits_ms):,} requests, none failed, {retries.total()} answered 503 first"
-    return Figure(f"All {len(schools):,} schools connect and register at once", [took_s], "s", 60, note)
+    note = f"{len(waits_ms):,} requests, {retries[503]} answered 503 first"
+    return [
+        Figure(f"All {len(schools):,} schools connect and register at once", [took_s], "s", 60, note),
+        Figure("Connections that failed meanwhile", [retries[None]], "", 0),
+    ]
 
 
 async def _event(
