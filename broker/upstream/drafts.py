@@ -138,8 +138,10 @@ async def _usage(context: Context, progress: Progress, now: float) -> Draft | fl
     elif now >= wake_at:
         step_s, grace_s = int(settings.telemetry.interval.total_seconds()), settings.telemetry.grace.total_seconds()
         wake_at = subscription.deadline(report, step_s, grace_s)
+        # Asked first: a roll-up that lands between the two reads must not make an older sum look whole.
+        complete = await _everyone_reported(context, subscription, report)
         energy, written = await _periodic_report(context, progress, report)
-        complete = bool((energy.coverage == 1).all()) or await _everyone_reported(context, subscription, report)
+        complete = complete or bool((energy.coverage == 1).all())
         if complete or now >= wake_at:
             if not complete and not progress.waited and await _being_rolled_up(context, subscription, report, step_s):
                 return Draft(replace(progress, waited=True, not_before=time.time() + _ROLL_UP_S))
