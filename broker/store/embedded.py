@@ -7,7 +7,6 @@ import hashlib
 import logging
 import os
 import stat
-import tempfile
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
@@ -175,7 +174,8 @@ def _socket_path(folder: Path) -> Path:
     path = folder.resolve() / "redis.sock"
     if len(bytes(path)) <= _LONGEST_SOCKET_PATH and not set(str(path)) & set("#?%"):
         return path
-    private = Path(tempfile.gettempdir(), f"oadr-broker-{os.getuid()}")
+    # Not under TMPDIR, which may be long too, and may differ between `serve` and a command that looks for it.
+    private = Path(f"/tmp/oadr-broker-{os.getuid()}")
     private.mkdir(mode=0o700, exist_ok=True)
     status = private.lstat()
     if status.st_uid != os.getuid() or stat.S_IMODE(status.st_mode) != 0o700:
