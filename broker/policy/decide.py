@@ -170,7 +170,7 @@ def _review_at(
     times += {line.window.end for state in waiting for line in state.history if line.window.overlaps(window)}
     if gate.program.strategy == "split":
         times += (gate.answer_due(sites[number]) for number in ends)
-        if changed and gate.event.answers_expected:
+        if changed:
             times.append(now + gate.program.answer_within)
         if evidence:
             times.append(next_reading(evidence.grid, max(now, window.start)))

@@ -92,7 +92,7 @@ class Gate:
     def answer_due(self, state: SiteState) -> datetime | None:
         """When the oldest thing that the school has not answered is, or was, due."""
         dispatch, reply = state.dispatch, state.reply
-        if not dispatch or self.program.strategy != "split" or not self.event.answers_expected:
+        if not dispatch or self.program.strategy != "split":
             return None
         if not reply:
             return dispatch.issued_at + self.program.answer_within

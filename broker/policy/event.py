@@ -31,8 +31,6 @@ class Event:
     test: bool = False
     cancelled: bool = False
     start_after: timedelta = timedelta(0)
-    answers_expected: bool = True
-    """False when schools are told not to answer, so that silence means nothing."""
 
     @property
     def window(self) -> Window:

@@ -186,7 +186,7 @@ def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None
         return Outcome.OPTED_OUT if dispatch or opted_out(state.opts, window, event.market_context) else None
     if dispatch.cancelled:
         return Outcome.NO_ANSWER if dispatch.reason is Reason.SILENT else Outcome.WITHDRAWN
-    return Outcome.TOOK_PART if state.reply or not event.answers_expected else Outcome.NO_ANSWER
+    return Outcome.TOOK_PART if state.reply else Outcome.NO_ANSWER
 
 
 def _payment(event: Event, program: Program, delivered_kwh: float | None) -> float | None:

@@ -109,15 +109,9 @@ class HttpLink:
         self._client = client
         self._base_url = base_url
         self._expected = expected
-        self.server_fingerprint: str | None = None
-        """The certificate that the server last proved, once there has been a request."""
 
     async def send(self, service: str, body: bytes) -> bytes | None:
-        attempt = _Attempt(self._expected)
-        try:
-            return await self._client._post(f"{self._base_url}/{service}", body, attempt)
-        finally:
-            self.server_fingerprint = attempt.fingerprint or self.server_fingerprint
+        return await self._client._post(f"{self._base_url}/{service}", body, _Attempt(self._expected))
 
 
 @dataclass(slots=True)
@@ -125,7 +119,6 @@ class _Attempt:
     """What passes between a request and the connector, for which aiohttp has no argument."""
 
     expected: frozenset[str]
-    fingerprint: str | None = None
     reused_connection: bool = False
 
 
@@ -155,7 +148,6 @@ class _CheckingConnector(aiohttp.TCPConnector):
         elif attempt.expected and fingerprint not in attempt.expected:
             fault = f"it presented {fingerprint or 'no certificate'}; expected {' or '.join(sorted(attempt.expected))}"
         else:
-            attempt.fingerprint = fingerprint
             return connection
         connection.close()
         raise TransportError(f"{req.url}: {fault}")

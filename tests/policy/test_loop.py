@@ -69,12 +69,6 @@ def test_a_silent_schools_share_moves_at_its_deadline_however_short():
     assert schools.values() == [None, [333.333], [666.667]]
 
 
-def test_silence_means_nothing_when_no_answer_is_asked_for():
-    schools, signal = Portfolio(program()), event(1000, answers_expected=False)
-    schools.decide(signal, accept=False)
-    assert schools.decide(signal, START, accept=False).dispatches == ()
-
-
 def test_an_unanswered_raise_is_taken_back_and_given_to_another():
     schools = dispatched([500, 500, 500], event(600))
     schools.answer(0, NOTICE, opt_in=False)

@@ -126,7 +126,6 @@ async def test_nothing_is_sent_to_the_wrong_certificate_even_on_an_open_connecti
     async with client(client_context(broker.tls, check_hostname=False)) as http:
         link = http.link(url, [other.fingerprint, school.fingerprint])
         await link.send("EiEvent", b"<a/>")
-        assert link.server_fingerprint == school.fingerprint
         assert school.fingerprint in str(await failure(http.link(url, [other.fingerprint])))
         assert "no fingerprint is known" in str(await failure(http.link(url)))
     assert [request.peer for request in seen] == [Peer(broker.fingerprint)]
