@@ -78,7 +78,7 @@ valkey:
   enabled: true
   image: {repository: valkey/valkey, tag: "9.1", pullPolicy: IfNotPresent}
   existingSecret: "" # with `password`; by default one is made at install and kept
-  fsync: everysec # `always` survives a power cut
+  fsync: always # `everysec` is lighter on a slow disk, but can lose up to 2 s when Valkey is killed
   maxmemory: 1gb # keep the memory limit at twice this, for rewriting the log
   persistence: {size: 8Gi, storageClass: ""}
   resources:
