@@ -11,7 +11,7 @@ from benchmarks.faults.ledger import findings
 from benchmarks.faults.run import fault_run
 
 
-async def main(options, folder):
+async def main(options: argparse.Namespace, folder: Path) -> bool | None:
     if options.part == "recovery":
         from benchmarks.faults.recovery import measure
     elif options.part == "limits":

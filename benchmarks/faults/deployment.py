@@ -5,16 +5,20 @@ import contextlib
 import json
 import random
 import sys
+from collections.abc import Coroutine, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self, TypedDict, TypeVar, Unpack
 
 import aiohttp
 
 from benchmarks.faults.processes import Process, until
-from benchmarks.faults.servers import data_server
+from benchmarks.faults.servers import Server, data_server
 from benchmarks.faults.utility import FaultyUtility
 from benchmarks.ports import free_port
 from broker.clock import Clock
 from broker.settings import Limits
 from broker.simulator.school import School
+from broker.transport.exchange import Link
 from broker.transport.http_client import HttpClient
 from tests.support.installation import PROGRAMS, TOKEN, Installation, merged, site
 
@@ -24,9 +28,18 @@ CAPACITY_KW = 200
 # A school that is kept from answering by the faults must not lose its share for that.
 _POLICY = [PROGRAMS[0] | {"answer_within": "PT1H"}]
 
+_Result = TypeVar("_Result")
+
+
+class _LaunchOptions(TypedDict, total=False):
+    redis_url: str | None
+    memory_bytes: int | None
+
 
 class Replica(Process):
-    def __init__(self, files, name, role, redis_url=None, **options):
+    def __init__(
+        self, files: Installation, name: str, role: str | None, redis_url: str | None = None, **options: int | None
+    ) -> None:
         self.port, self.ops = free_port(), f"127.0.0.1:{free_port()}"
         environment = {
             "OADR_BROKER_DOWNSTREAM__LISTEN": f"127.0.0.1:{self.port}",
@@ -38,7 +51,7 @@ class Replica(Process):
         super().__init__(command + (["--role", role] if role else []), log, environment=environment, **options)
         self.role = role
 
-    async def get(self, path):
+    async def get(self, path: str) -> tuple[int | None, str]:
         """The status and text from its ops port, or no status while it does not listen."""
         headers = {"Authorization": f"Bearer {TOKEN}"}
         try:
@@ -47,12 +60,12 @@ class Replica(Process):
         except aiohttp.ClientError:
             return None, ""
 
-    async def ready(self):
+    async def ready(self) -> bool:
         if not self.running:
             raise RuntimeError(f"the broker ended by itself:\n{self.log.read_text()[-2000:]}")
         return (await self.get("/readyz"))[0] == 200
 
-    def logged(self, message):
+    def logged(self, message: str) -> list[str]:
         """The times at which it wrote the message."""
         lines = (line for line in self.log.read_text().splitlines() if f'"message": "{message}' in line)
         return [json.loads(line)["time"] for line in lines]
@@ -61,41 +74,41 @@ class Replica(Process):
 class Balancer:
     """Sends each request to any one replica, be it alive or not."""
 
-    def __init__(self, links, chance):
+    def __init__(self, links: Sequence[Link], chance: random.Random) -> None:
         self._links, self._chance = links, chance
 
-    async def send(self, service, body):
+    async def send(self, service: str, body: bytes) -> bytes | None:
         return await self._chance.choice(self._links).send(service, body)
 
 
 class Deployment(contextlib.AsyncExitStack):
     """Everything that it starts is killed when its block ends."""
 
-    def __init__(self, folder, seed=0):
+    def __init__(self, folder: Path, seed: int = 0) -> None:
         super().__init__()
         self.folder, self.clock, self.chance = folder, Clock(), random.Random(f"peers {seed}")
         self.files = Installation(folder, "ecc")
         self.utility = FaultyUtility(self.clock, random.Random(f"utility {seed}"))
-        self.replicas = []
+        self.replicas: list[Replica] = []
 
-    async def __aenter__(self):
+    async def __aenter__(self) -> Self:
         self._client = await self.enter_async_context(HttpClient(None, timeout_s=10, limits=Limits()))
         self.push_async_callback(self.utility.go_down)
         await self.utility.come_up()
         return self
 
-    def own(self, *processes):
+    def own(self, *processes: Process) -> None:
         for process in processes:
             self.callback(process.kill)
 
-    async def with_redis(self, schools, settings=None):
+    async def with_redis(self, schools: int, settings: Mapping[str, object] | None = None) -> Server:
         """Starts one Valkey server, and writes the files for it."""
         self.own(server := data_server(self.folder))
         await server.up()
         self.configure(schools, merged({"redis": {"url": server.url}}, settings or {}))
         return server
 
-    def configure(self, schools, settings):
+    def configure(self, schools: int, settings: Mapping[str, object]) -> None:
         self.sites = [site(number, CAPACITY_KW) for number in range(1, schools + 1)]
         defaults = {
             "downstream": {"insecure": True, "poll_every": "PT3S"},
@@ -104,32 +117,32 @@ class Deployment(contextlib.AsyncExitStack):
         }
         self.files.write(merged(defaults, settings), _POLICY, self.sites)
 
-    def launch(self, role=None, **options):
+    def launch(self, role: str | None = None, **options: Unpack[_LaunchOptions]) -> Replica:
         replica = Replica(self.files, f"{role or 'all'}-{len(self.replicas)}", role, **options)
         self.replicas.append(replica)
         self.own(replica)
         replica.start()
         return replica
 
-    async def serve(self, *roles, **options):
+    async def serve(self, *roles: str | None, **options: Unpack[_LaunchOptions]) -> list[Replica]:
         """A role of None is all of them in one `serve`."""
         replicas = [self.launch(role, **options) for role in roles]
         for replica in replicas:
             await until(replica.ready, every_s=0.2)
         return replicas
 
-    def playing(self, role):
+    def playing(self, role: str) -> list[Replica]:
         return [replica for replica in self.replicas if replica.role in (role, None)]
 
-    def leader(self):
+    def leader(self) -> Replica:
         """The upstream replica that last took the lease."""
         return max(self.playing("upstream"), key=lambda replica: replica.logged("leading")[-1:])
 
-    def schools(self):
+    def schools(self) -> list[School]:
         links = [self._client.link(f"http://127.0.0.1:{each.port}{PATH}") for each in self.playing("downstream")]
         return [School(row["ven_id"], Balancer(links, self.chance), self.clock) for row in self.sites]
 
-    def in_background(self, work):
+    def in_background(self, work: Coroutine[Any, Any, _Result]) -> asyncio.Task[_Result]:
         task = asyncio.create_task(work)
         self.push_async_callback(asyncio.wait, [task])
         self.callback(task.cancel)

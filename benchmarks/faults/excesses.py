@@ -2,13 +2,14 @@
 
 import gzip
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from broker import wire
 from broker.settings import Limits
 from broker.simulator.events import plain_event
 from broker.simulator.metering import usage_offer
+from broker.simulator.school import School
 
 LIMITS = Limits()
 
@@ -23,7 +24,7 @@ class Input(NamedTuple):
     says: str = ""
 
 
-def over_limit(school, now):
+def over_limit(school: School, now: datetime) -> dict[str, Input]:
     """For a school that has as many opt schedules as it may. Bodies that start like gzip are sent as gzip."""
     ven_id, offer, poll = school.ven_id, usage_offer(now), wire.encode(wire.Poll(school.ven_id))
     events = tuple(plain_event(now) for _ in range(10 * LIMITS.events))
@@ -45,19 +46,19 @@ def over_limit(school, now):
     }
 
 
-def largest_allowed(school, now):
+def largest_allowed(school: School, now: datetime) -> list[bytes]:
     """The most readings, which are small under gzip, and a body of nearly the largest size."""
     most, each_bytes = readings(school, now, LIMITS.intervals), len(readings(school, now, 1000)) / 1000
     return [gzip.compress(most), readings(school, now, int(LIMITS.body_bytes / each_bytes))]
 
 
-def readings(school, now, count):
+def readings(school: School, now: datetime, count: int) -> bytes:
     rows = [(now - (count - number) * _MINUTE, _MINUTE, 1) for number in range(count)]
     report = school.metering.report(school.metering.usage_request, rows)
     return wire.encode(wire.UpdateReport("r", (report,), school.ven_id))
 
 
-def schedule(school, now, resource):
+def schedule(school: School, now: datetime, resource: str) -> wire.CreateOpt:
     """Schedules for different resources do not replace each other."""
     return wire.CreateOpt(
         request_id="r",
@@ -71,5 +72,5 @@ def schedule(school, now, resource):
     )
 
 
-def _packed(message):
+def _packed(message: wire.Message) -> bytes:
     return gzip.compress(wire.encode(message))

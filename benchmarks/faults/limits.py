@@ -5,11 +5,13 @@ import contextlib
 import io
 import itertools
 import re
+import ssl
 import statistics
 import sys
 import time
+from collections.abc import AsyncIterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import aiohttp
 import psutil
@@ -37,7 +39,9 @@ class Answer(NamedTuple):
 
 
 class Capped(Deployment):
-    async def __aenter__(self):
+    _tls: dict[str, ssl.SSLContext]
+
+    async def __aenter__(self) -> Self:
         await super().__aenter__()
         tls = self.files.key_pair("vtn") | {"ca": self.files.pki.ca}
         limits = dict.fromkeys(("slow_request", "idle_connection"), f"PT{DAWDLE_S}S")
@@ -50,7 +54,7 @@ class Capped(Deployment):
         self.now = self.clock.now().replace(second=0, microsecond=0)
         return self
 
-    def peak_bytes(self):
+    def peak_bytes(self) -> int:
         """The sum of each process's own peak, the embedded server included. Shared libraries count once."""
         parent = psutil.Process(self.broker.child.pid)
         statuses = [Path(f"/proc/{each.pid}/status").read_text() for each in (parent, *parent.children(recursive=True))]
@@ -60,35 +64,35 @@ class Capped(Deployment):
         )
         return 1024 * (sum(peaks_kib) - sum(files_kib) + max(files_kib))
 
-    async def over_limit(self):
+    async def over_limit(self) -> dict[str, Input]:
         for number in range(LIMITS.opt_schedules):
             message = Input("EiOpt", wire.encode(excesses.schedule(self.greedy, self.now, str(number))))
             while (await self.post(self.greedy, message)).code == 503:
                 await asyncio.sleep(0.1)
         return excesses.over_limit(self.greedy, self.now)
 
-    async def refusal(self, message):
+    async def refusal(self, message: Input) -> Answer:
         await asyncio.sleep(2 / LIMITS.requests_per_second)  # Or it is the rate that would be refused.
         return await self.post(self.greedy, message)
 
-    async def post(self, school, message):
+    async def post(self, school: School, message: Input) -> Answer:
         headers = noise.headers_for(message.body)
         return await self._ask(f"{self._url}/{message.service}", message.body, headers, self._tls[school.ven_id])
 
-    async def poll(self, school):
+    async def poll(self, school: School) -> Answer:
         return await self.post(school, Input("OadrPoll", wire.encode(wire.Poll(school.ven_id))))
 
-    async def too_fast(self):
+    async def too_fast(self) -> Answer:
         for _ in range(100 * LIMITS.request_burst):
             if (answer := await self.poll(self.hasty)).code != 200:
                 break
         return answer
 
-    async def upload(self):
+    async def upload(self) -> Answer:
         url, headers = f"http://{self.broker.ops}/api/v1/roster/preview", {"Authorization": f"Bearer {TOKEN}"}
         return await self._ask(url, b"," * 4 * LIMITS.upload_bytes, headers, True)
 
-    async def dawdle(self):
+    async def dawdle(self) -> dict[str, float]:
         """By kind of connection, how long after its limit it was closed."""
         head = f"POST {PATH}/OadrPoll HTTP/1.1\r\nHost: broker\r\nContent-Length: 100\r\n\r\n".encode()
         kinds = {
@@ -99,7 +103,7 @@ class Capped(Deployment):
         }
         return dict(zip(kinds, await asyncio.gather(*itertools.starmap(self._dawdle, kinds.values())), strict=True))
 
-    def noises(self):
+    def noises(self) -> dict[str, Input]:
         most_readings, largest = excesses.largest_allowed(self.noisy, self.now)
         return {
             "polls": Input("OadrPoll", wire.encode(wire.Poll(self.noisy.ven_id))),
@@ -108,7 +112,7 @@ class Capped(Deployment):
         }
 
     @contextlib.asynccontextmanager
-    async def flood(self, message):
+    async def flood(self, message: Input) -> AsyncIterator[None]:
         """One school sends the message without pause on many connections. Begins once it has had one accepted."""
         body, log, tls = self.folder / "noise.xml", self.folder / "noise.log", self.files.identity("S003").tls
         body.write_bytes(message.body)
@@ -121,7 +125,7 @@ class Capped(Deployment):
         assert noisy.running, log.read_text()[-2000:]
         noisy.kill()
 
-    async def quiet_work(self, rounds):
+    async def quiet_work(self, rounds: int) -> list[Answer]:
         """Another school's polls and readings, within its rate."""
         answers = []
         for _ in range(rounds):
@@ -130,13 +134,13 @@ class Capped(Deployment):
             await asyncio.sleep(2 / LIMITS.requests_per_second)
         return answers
 
-    async def _join(self, row):
+    async def _join(self, row: Mapping[str, Any]) -> School:
         tls = self._tls[row["ven_id"]] = client_context(self.files.identity(row["site_id"]).tls)
         client = await self.enter_async_context(HttpClient(tls, timeout_s=60, limits=LIMITS))
         await (school := School(row["ven_id"], client.link(self._url), self.clock)).step()
         return school
 
-    async def _ask(self, url, body, headers, tls):
+    async def _ask(self, url: str, body: bytes, headers: Mapping[str, str], tls: ssl.SSLContext | bool) -> Answer:
         started_s = time.monotonic()
         async with self._http.post(url, data=io.BytesIO(body), headers=headers, ssl=tls) as response:
             text = await response.text()
@@ -144,7 +148,7 @@ class Capped(Deployment):
         took_s = time.monotonic() - started_s
         return Answer(int(code[1]) if code else response.status, text, took_s, response.headers.get("Retry-After"))
 
-    async def _dawdle(self, tls, sent):
+    async def _dawdle(self, tls: ssl.SSLContext | None, sent: bytes) -> float:
         reader, writer = await asyncio.open_connection("127.0.0.1", self.broker.port, ssl=tls)
         with contextlib.closing(writer), contextlib.suppress(ConnectionError):
             started_s = time.monotonic()
@@ -153,8 +157,8 @@ class Capped(Deployment):
         return time.monotonic() - started_s - DAWDLE_S
 
 
-async def measure(folder, repeats):
-    def show(name, answers):
+async def measure(folder: Path, repeats: int) -> None:
+    def show(name: str, answers: Sequence[Answer]) -> None:
         codes, times_ms = sorted({each.code for each in answers}), [1000 * each.took_s for each in answers]
         print(f"| {name} | {codes} | {statistics.median(times_ms):.0f} ms | {max(times_ms):.0f} ms |", flush=True)
 

@@ -16,15 +16,15 @@ _LONGEST_S = 300
 _MOST_REQUESTS_EACH = 10_000
 
 
-def headers_for(body):
+def headers_for(body: bytes) -> dict[str, str]:
     return {"Content-Type": "application/xml"} | ({"Content-Encoding": "gzip"} if body.startswith(b"\x1f\x8b") else {})
 
 
-async def flood(port, path, body_file, cert, key, ca):
+async def flood(port: str, path: str, body_file: str, cert: str, key: str, ca: str) -> None:
     body, tls = Path(body_file).read_bytes(), ssl.create_default_context(cafile=ca)
     tls.load_cert_chain(cert, key)
 
-    async def send():
+    async def send() -> None:
         for _ in range(_MOST_REQUESTS_EACH):
             with contextlib.suppress(aiohttp.ClientError):
                 async with http.post(path, data=io.BytesIO(body), headers=headers_for(body), ssl=tls) as response:

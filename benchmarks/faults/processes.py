@@ -9,12 +9,25 @@ import resource
 import signal
 import subprocess
 import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TypeVar, overload
 
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl
 
+_Value = TypeVar("_Value")
 
-async def until(condition, within_s=120, every_s=0.05):
+
+@overload
+async def until(
+    condition: Callable[[], Awaitable[_Value | None]], within_s: float = ..., every_s: float = ...
+) -> _Value: ...
+@overload
+async def until(condition: Callable[[], _Value | None], within_s: float = ..., every_s: float = ...) -> _Value: ...
+async def until(
+    condition: Callable[[], Awaitable[_Value | None] | _Value | None], within_s: float = 120, every_s: float = 0.05
+) -> _Value:
     """The first true value of `condition()`, which may be async."""
     deadline_s = time.monotonic() + within_s
     while True:
@@ -27,13 +40,20 @@ async def until(condition, within_s=120, every_s=0.05):
 
 
 class Process:
-    def __init__(self, command, log, *, environment=None, memory_bytes=None):
+    def __init__(
+        self,
+        command: Iterable[str | int | Path],
+        log: Path,
+        *,
+        environment: Mapping[str, str] | None = None,
+        memory_bytes: int | None = None,
+    ) -> None:
         self.command, self.log = list(map(str, command)), log
         self._environment = os.environ | (environment or {})
         self._memory_bytes = memory_bytes
-        self.child = None
+        self.child: subprocess.Popen[bytes] | None = None
 
-    def start(self):
+    def start(self) -> None:
         with self.log.open("ab") as log:
             self.child = subprocess.Popen(
                 self.command,
@@ -46,28 +66,28 @@ class Process:
             )
 
     @property
-    def running(self):
+    def running(self) -> bool:
         return self.child is not None and self.child.poll() is None
 
-    def signal(self, number):
+    def signal(self, number: int) -> None:
         """To its children as well, as when a container is killed or frozen."""
         if self.running:
             os.killpg(self.child.pid, number)
 
-    def kill(self):
+    def kill(self) -> None:
         self.signal(signal.SIGKILL)
         if self.child:
             self.child.wait()
 
     @contextlib.contextmanager
-    def paused(self):
+    def paused(self) -> Iterator[None]:
         self.signal(signal.SIGSTOP)
         try:
             yield
         finally:
             self.signal(signal.SIGCONT)
 
-    def _confine(self):
+    def _confine(self) -> None:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if self._memory_bytes:
             resource.setrlimit(resource.RLIMIT_DATA, (self._memory_bytes, self._memory_bytes))

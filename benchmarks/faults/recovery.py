@@ -3,26 +3,28 @@
 import asyncio
 import contextlib
 import time
-from datetime import timedelta
+from datetime import datetime, timedelta
+from pathlib import Path
 
-from benchmarks.faults.deployment import Deployment
+from benchmarks.faults.deployment import Deployment, Replica
 from benchmarks.faults.processes import until
 from benchmarks.faults.relay import Relay
 from broker import wire
 from broker.errors import BrokerError
 from broker.simulator.events import shed_event
+from broker.simulator.school import School
 from broker.store.database import BATCH
 
 SPLIT_SCHOOLS = BATCH + 100
 SHARE_KW = 50
 
 
-def issue(broker, days=1):
+def issue(broker: Deployment, days: float = 1) -> wire.Event:
     start = broker.clock.now().replace(microsecond=0) + timedelta(days)
     return broker.utility.issue(shed_event(start, SHARE_KW * len(broker.sites)))
 
 
-async def leader_killed(broker):
+async def leader_killed(broker: Deployment) -> float:
     """Seconds from the kill until a standby polls the utility."""
     await broker.with_redis(1)
     await broker.serve("upstream", "upstream")
@@ -35,12 +37,12 @@ async def leader_killed(broker):
     return time.monotonic() - started_s
 
 
-async def worker_killed_mid_split(broker):
+async def worker_killed_mid_split(broker: Deployment) -> tuple[float, list[School], int]:
     """Seconds from the event until the last school has it, the schools, and how many were saved before the kill."""
     redis = await broker.with_redis(SPLIT_SCHOOLS)
     last_batch, killed = f"oadr:held:{broker.sites[-1]['site_id']}".encode(), asyncio.Event()
 
-    def kill_before_the_last_batch(worker, data):
+    def kill_before_the_last_batch(worker: Replica, data: bytes) -> bool:
         if killed.is_set() or last_batch not in data:
             return True
         worker.kill()
@@ -69,7 +71,7 @@ async def worker_killed_mid_split(broker):
     return time.monotonic() - started_s, schools, saved
 
 
-async def redis_restarted(broker):
+async def redis_restarted(broker: Deployment) -> float:
     """Seconds from the server's return until a school's reading is acknowledged."""
     redis = await broker.with_redis(1)
     await broker.serve("downstream")
@@ -83,17 +85,17 @@ async def redis_restarted(broker):
     return time.monotonic() - started_s
 
 
-async def reports(school, now):
+async def reports(school: School, now: datetime) -> wire.UpdatedReport | None:
     with contextlib.suppress(BrokerError):
         return await school.report(now.replace(microsecond=0) - timedelta(hours=1), timedelta(minutes=15), 10)
 
 
-async def _polled_an_event(school):
+async def _polled_an_event(school: School) -> wire.Event | None:
     await school.poll()
     return school.event or (await school.poll() and school.event)  # The VTN's metadata comes first.
 
 
-async def measure(folder, repeats):
+async def measure(folder: Path, repeats: int) -> None:
     for scenario in (leader_killed, worker_killed_mid_split, redis_restarted):
         times_s = []
         for number in range(repeats):

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
+from typing import Self
 
 from benchmarks.ports import free_port
 
@@ -9,26 +11,26 @@ _OVERLAP_BYTES = 256
 
 
 class Relay:
-    def __init__(self, server_port):
+    def __init__(self, server_port: int) -> None:
         self.port, self._server_port = free_port(), server_port
-        self.passes = lambda data: True
+        self.passes: Callable[[bytes], bool] = lambda data: True
         """Sees what clients send. Once it says no, that connection stays open but carries no more of it."""
-        self._writers = set()
+        self._writers: set[asyncio.StreamWriter] = set()
 
     @property
-    def url(self):
+    def url(self) -> str:
         return f"redis://127.0.0.1:{self.port}"
 
-    async def __aenter__(self):
+    async def __aenter__(self) -> Self:
         self._listener = await asyncio.start_server(self._connect, "127.0.0.1", self.port)
         return self
 
-    async def __aexit__(self, *_):
+    async def __aexit__(self, *_: object) -> None:
         self._listener.close()
         for writer in self._writers:
             writer.close()
 
-    async def _connect(self, from_client, to_client):
+    async def _connect(self, from_client: asyncio.StreamReader, to_client: asyncio.StreamWriter) -> None:
         from_server, to_server = await asyncio.open_connection("127.0.0.1", self._server_port)
         self._writers |= {to_client, to_server}
         await asyncio.gather(
@@ -36,7 +38,7 @@ class Relay:
         )
 
 
-async def _copy(reader, writer, passes):
+async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, passes: Callable[[bytes], bool]) -> None:
     tail, passing = b"", True
     with contextlib.closing(writer), contextlib.suppress(ConnectionError):
         while data := await reader.read(1 << 20):

@@ -4,7 +4,9 @@ import asyncio
 import statistics
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from benchmarks.faults.deployment import Deployment
 from benchmarks.faults.havoc import Havoc
@@ -21,12 +23,12 @@ _LONGEST_S_BESIDES = 600
 @dataclass
 class Outcome:
     ledger: Ledger
-    faults: Counter
+    faults: Counter[str]
     took_s: float
     keys: list[str]
     """All that are in Redis at the end."""
 
-    def __str__(self):
+    def __str__(self) -> str:
         ledger, took_s = self.ledger, sorted(delivery.took_s for delivery in self.ledger.deliveries)
         schools_wh, utility_wh = ledger.totals_wh()
         rows = [
@@ -43,7 +45,9 @@ class Outcome:
         return "\n".join(f"| {name} | {value} |" for name, value in rows)
 
 
-async def fault_run(folder, faults, seed, schools=200, say=lambda _: None):
+async def fault_run(
+    folder: Path, faults: int, seed: int, schools: int = 200, say: Callable[[str], object] = lambda _: None
+) -> Outcome:
     async with asyncio.timeout(faults * _LONGEST_S_A_FAULT + _LONGEST_S_BESIDES), Deployment(folder, seed) as broker:
         redis = Replicated(folder)
         broker.own(*redis.processes)

@@ -7,11 +7,13 @@ import time
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
+from benchmarks.faults.deployment import Deployment
 from benchmarks.faults.ledger import Delivery, Ledger, gaps, ignored_opt_outs
 from benchmarks.faults.processes import until
 from broker import wire
 from broker.errors import BrokerError
 from broker.simulator.events import shed_event
+from broker.simulator.school import School
 from broker.simulator.speech import Refused
 from broker.transport.exchange import TransportError
 
@@ -37,18 +39,18 @@ class Story:
 
 
 class Traffic:
-    def __init__(self, deployment):
+    def __init__(self, deployment: Deployment) -> None:
         self.ledger = Ledger()
         self._deployment, self._utility, self._chance = deployment, deployment.utility, deployment.chance
         self._schools = deployment.schools()
-        self._stories = {}
-        self._opting_out = {}
+        self._stories: dict[datetime, Story] = {}
+        self._opting_out: dict[str, Story] = {}
         self._ending = False
         self._last_reading_ends = datetime.max.replace(tzinfo=UTC)
         first = deployment.clock.now().replace(microsecond=0) + timedelta(days=1)
         self._starts = (first + 2 * number * _EVENT for number in itertools.count())
 
-    async def start(self):
+    async def start(self) -> None:
         await until(lambda: self._utility.offers)
         request = self._utility.request_report(granularity=INTERVAL)
         await until(lambda: self._utility.confirmed(request))
@@ -58,7 +60,7 @@ class Traffic:
         self._lives = [self._deployment.in_background(self._live(school)) for school in self._schools]
         self._tellers = [self._deployment.in_background(self._tell_stories()) for _ in range(EVENTS_AT_ONCE)]
 
-    async def finish(self):
+    async def finish(self) -> Ledger:
         """Gives everything that is under way time to arrive, and closes the ledger."""
         self._ending, self._last_reading_ends = True, self._deployment.clock.now()
         await asyncio.gather(*self._tellers)
@@ -75,17 +77,17 @@ class Traffic:
                 self.ledger.sightings[answer.event_id].append((answer.modification_number, "answered"))
         return self.ledger
 
-    def _all_reported(self):
+    def _all_reported(self) -> bool:
         values = self._utility.values()
         self.ledger.reported_wh = {start: round(kwh * 1000) for start, kwh in values.items() if kwh is not None}
         waiting = self._opting_out or any(self._unsent(school) for school in self._schools)
         return not waiting and not any(self.ledger.differences_wh().values())
 
-    def _unsent(self, school):
+    def _unsent(self, school: School) -> list[tuple[datetime, timedelta, float]]:
         readings = school.metering.read(lambda *_: self._chance.randrange(1500, 2500) / 1000)
         return [reading for reading in readings if reading[0] + INTERVAL <= self._last_reading_ends]
 
-    async def _live(self, school):
+    async def _live(self, school: School) -> None:
         while True:
             await asyncio.sleep(POLL_EVERY_S * self._chance.uniform(0.5, 1.5))
             for _ in range(3):  # Another replica may be alive.
@@ -96,7 +98,7 @@ class Traffic:
                 finally:
                     self._note_received(school)
 
-    async def _step(self, school):
+    async def _step(self, school: School) -> None:
         if story := self._opting_out.get(school.ven_id):
             await school.opt_out(story.event.start, _EVENT)
             story.opted_out.add(school.ven_id)
@@ -108,7 +110,7 @@ class Traffic:
             if self._chance.random() < _REPEATING:
                 await school.report(start, duration, kwh)
 
-    def _note_received(self, school):
+    def _note_received(self, school: School) -> None:
         self.ledger.registrations[school.ven_id] += len(school.heard(wire.CreatedPartyRegistration))
         for distribution in school.heard(wire.DistributeEvent):
             for event in distribution.events:
@@ -117,14 +119,14 @@ class Traffic:
                     seen.append(sighting)
         school.received.clear()
 
-    def _decide(self, ven_id, event):
+    def _decide(self, ven_id: wire.VenId, event: wire.Event) -> wire.OptType:
         story = self._stories.get(event.start)
         return wire.OptType.OPT_OUT if story and ven_id in story.declining else wire.OptType.OPT_IN
 
-    async def _tell_stories(self):
+    async def _tell_stories(self) -> None:
         while not self._ending:
             start = next(self._starts)
-            declining = {school.ven_id for school in self._schools if self._chance.random() < _DECLINING}
+            declining: set[str] = {school.ven_id for school in self._schools if self._chance.random() < _DECLINING}
             story = self._stories[start] = Story(self._utility.issue(self._shed(start)), declining)
             await self._deliver(story, self._chance.random() < _HURRIED)
             self._have_some_opt_out(story)
@@ -134,23 +136,23 @@ class Traffic:
             await self._deliver(story)
             del self._stories[start]
 
-    def _shed(self, start):
+    def _shed(self, start: datetime) -> wire.Event:
         return shed_event(start, len(self._schools) * self._chance.randrange(30, 90), _EVENT)
 
-    def _have_some_opt_out(self, story):
+    def _have_some_opt_out(self, story: Story) -> None:
         """A schedule replaces its school's last, so only a school that has none in force is chosen."""
         taken = {ven_id for each in self._stories.values() for ven_id in each.leaving} | self._opting_out.keys()
         story.leaving = set(self._chance.sample([each.ven_id for each in self._schools if each.ven_id not in taken], 4))
         self._opting_out |= dict.fromkeys(story.leaving, story)
 
-    async def _deliver(self, story, hurried=False):
+    async def _deliver(self, story: Story, hurried: bool = False) -> None:
         """A revision is left alone until it has arrived, or the next would hide its loss. A few are overtaken."""
         if hurried:
             await asyncio.sleep(self._chance.uniform(0, 2))
             return
         started_s = time.monotonic()
 
-        def arrived():
+        def arrived() -> bool:
             delivery = self._delivery(story)
             return story.opted_out == story.leaving and not gaps(delivery) and not ignored_opt_outs(delivery)
 
@@ -158,7 +160,8 @@ class Traffic:
             await until(arrived, LONGEST_WAIT_S, every_s=0.5)
         self.ledger.deliveries.append(self._delivery(story, time.monotonic() - started_s))
 
-    def _delivery(self, story, took_s=0):
+    def _delivery(self, story: Story, took_s: float = 0) -> Delivery:
+        shares_kw: dict[str, float]
         event, shares_kw = story.event, {}
         for school in self._schools:
             for held in school.events.values():
@@ -171,21 +174,21 @@ class Traffic:
         return Delivery(name, target_kw, shares_kw, expected, set(story.opted_out), answered, took_s)
 
 
-def _share_kw(event):
+def _share_kw(event: wire.Event) -> float:
     return 0 if event.status is wire.EventStatus.CANCELLED else event.signals[0].intervals[0].value
 
 
-def _counts(school, held, event):
+def _counts(school: School, held: wire.Event, event: wire.Event) -> bool:
     """Toward a target, only a share that was accepted. Against a cancellation, any."""
     answer = school.ledger.answers.get(held.event_id)
     said = answer and (answer.modification_number, answer.opt_type)
     return said == (held.modification_number, wire.OptType.OPT_IN) or not _share_kw(event)
 
 
-async def _is_known(school, opt_id):
+async def _is_known(school: School, opt_id: wire.OptId) -> bool:
     """Rule 208: the cancellation of an optID that the VTN does not have is refused."""
 
-    async def cancelled():
+    async def cancelled() -> bool | None:
         with contextlib.suppress(TransportError):
             await school.cancel_opt(opt_id)
             return True

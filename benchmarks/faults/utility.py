@@ -2,19 +2,21 @@
 
 import asyncio
 import contextlib
+import random
 from http import HTTPStatus
 
 from benchmarks.ports import free_port
 from broker import wire
+from broker.clock import Clock
 from broker.settings import Address, Limits
 from broker.simulator.utility import Utility
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import Refusal, Request
 from broker.transport.http_app import openadr_app
 from broker.transport.http_server import listening_socket, serving
 
 
 class FaultyUtility(Utility):
-    def __init__(self, clock, chance):
+    def __init__(self, clock: Clock, chance: random.Random) -> None:
         super().__init__(clock)
         self.address = Address("127.0.0.1", free_port())
         self.garbling = False
@@ -24,15 +26,15 @@ class FaultyUtility(Utility):
         self._chance = chance
         self._server = contextlib.AsyncExitStack()
 
-    async def come_up(self):
+    async def come_up(self) -> None:
         app = openadr_app(self.handle, services=list(wire.Service), limits=Limits(), insecure=True)
         await self._server.enter_async_context(serving(app, listening_socket(self.address), tls=None, limits=Limits()))
 
-    async def go_down(self):
+    async def go_down(self) -> None:
         self.awake.set()
         await self._server.aclose()
 
-    async def handle(self, request):
+    async def handle(self, request: Request) -> bytes | None:
         await self.awake.wait()
         if not self.garbling:
             return await super().handle(request)
