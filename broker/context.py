@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from broker.clock import Clock
 from broker.policy.program import Programs
@@ -12,6 +13,8 @@ from broker.store import Conflict, LeaseLost, Store, Unavailable
 from broker.store.lease import Lease
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +53,7 @@ class Context:
         await repeat(term, every_s=1)
 
 
-async def insist(step: Callable[[], Awaitable[None]]) -> None:
+async def insist(step: Callable[[], Awaitable[T]]) -> T:
     """Runs a step once, however long Redis is away."""
     while True:
         try:

@@ -25,8 +25,9 @@ from broker.errors import BrokerError
 log = logging.getLogger("broker.cli.children")
 
 _DRAIN_S = 20
-_MALLOC = {"MALLOC_ARENA_MAX": "1"}
-"""With glibc, each thread would otherwise keep the most memory that it has ever needed."""
+# For glibc. Each TLS connection has a 256 KB buffer, which takes no memory only while it is mapped on its own;
+# and each thread's arena would keep the most that any job has needed.
+_MALLOC = {Role.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, Role.WORKER: {"MALLOC_ARENA_MAX": "1"}}
 
 
 class Children:
@@ -60,7 +61,7 @@ class Children:
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
                 pass_fds=[] if descriptor is None else [descriptor],
-                env={**_MALLOC, **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
+                env={**_MALLOC[role], **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
             )
             assert child.stdin and child.stdout
             try:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 from broker import metrics, wire
@@ -28,6 +28,7 @@ ASKING = "report request "
 _TRIES = 3
 _MOST_PAGES = 1000
 _FEW = 50
+_readings = cache(metrics.READINGS.labels)
 
 
 async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
@@ -39,7 +40,7 @@ async def update_report(context: Context, visit: Visit, message: wire.UpdateRepo
         metrics.READINGS.labels("refused").inc(count)
         raise
     for outcome, count in intake.outcomes.items():
-        metrics.READINGS.labels(outcome).inc(count)
+        _readings(outcome).inc(count)
     for repair in intake.repairs:
         metrics.REPAIRS.labels("downstream", repair).inc()
     return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(visit.site.ven_id))

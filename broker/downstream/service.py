@@ -2,10 +2,12 @@
 
 import asyncio
 import socket
+import ssl
 from functools import partial
+from typing import TYPE_CHECKING
 
 from broker import wire
-from broker.context import Context, repeat
+from broker.context import Context, insist, repeat
 from broker.downstream.courier import Courier, note_reachable
 from broker.downstream.face import Vtn
 from broker.errors import BrokerError
@@ -16,10 +18,13 @@ from broker.store.sites import by_xmpp_address
 from broker.transport import push_address, tls
 from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http_app import openadr_app
-from broker.transport.http_client import HttpClient
 from broker.transport.http_server import serving
 
+if TYPE_CHECKING:
+    from broker.transport.http_client import HttpClient
+
 _HEARTBEAT_S = 2
+_PUSH_WANTED_EVERY_S = 0.25
 
 
 async def run(context: Context, listener: socket.socket) -> None:
@@ -36,11 +41,10 @@ async def run(context: Context, listener: socket.socket) -> None:
     client_tls = tls.client_context(config.tls, check_hostname=False) if config.tls else None
     async with (
         serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s),
-        HttpClient(client_tls, timeout_s=config.timeout.total_seconds(), limits=limits) as client,
         asyncio.TaskGroup() as tasks,
     ):
         tasks.create_task(repeat(partial(_note_listening, context), _HEARTBEAT_S))
-        tasks.create_task(Courier(context, vtn, Mode.PUSH, partial(_push_link, context, client)).run())
+        tasks.create_task(_push(context, vtn, client_tls))
         if config.xmpp:
             # Only one connection can hold the VTN's address.
             tasks.create_task(context.lead("xmpp", partial(_serve_xmpp, config.xmpp, vtn)))
@@ -51,7 +55,19 @@ async def _note_listening(context: Context) -> None:
         await context.store.registrations.note_listening(tx, context.clock.now())
 
 
-def _push_link(context: Context, client: HttpClient, site: Site, address: str, profile: str) -> Link:
+async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -> None:
+    """The HTTP client is large, so it is loaded only once some school is pushed to."""
+    while not await insist(partial(context.store.outbox.has_round, Mode.PUSH)):
+        await asyncio.sleep(_PUSH_WANTED_EVERY_S)
+    from broker.transport.http_client import HttpClient
+
+    settings = context.settings
+    timeout_s = settings.downstream.timeout.total_seconds()
+    async with HttpClient(client_tls, timeout_s=timeout_s, limits=settings.limits) as client:
+        await Courier(context, vtn, Mode.PUSH, partial(_push_link, context, client)).run()
+
+
+def _push_link(context: Context, client: "HttpClient", site: Site, address: str, profile: str) -> Link:
     """Checked at every push: the roster or the settings may have changed since the site registered."""
     config = context.settings.downstream
     try:

@@ -12,7 +12,7 @@ from broker.policy.site import ProgramId, Site
 from broker.store import batches
 from broker.store.pages import Page
 
-_REST_FACTOR = 20
+_REST_FACTOR = 30
 _LONGEST_REST_S = 2
 
 

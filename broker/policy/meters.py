@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 
 
 class Measure(StrEnum):
@@ -80,12 +81,13 @@ def can_stand_in(history: Iterable[Meter], meters: Iterable[Meter]) -> bool:
 
 def layout_of(meters: Iterable[Meter]) -> str:
     """Names one way of dividing a site among meters."""
-    return _short(sorted(meter.source for meter in meters))
+    return _short(tuple(sorted(meter.source for meter in meters)))
 
 
 def _meet(names: tuple[str, ...], others: tuple[str, ...]) -> bool:
     return not names or not others or not set(names).isdisjoint(others)
 
 
-def _short(names: Iterable[str]) -> str:
+@lru_cache(maxsize=1024)
+def _short(names: tuple[str, ...]) -> str:
     return format(zlib.crc32("\n".join(names).encode()), "x")

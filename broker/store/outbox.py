@@ -99,6 +99,10 @@ class Outbox:
             for courier in (Mode.PUSH, Mode.XMPP):
                 tx.add("ZREM", _round(courier), *batch)
 
+    async def has_round(self, mode: Mode) -> bool:
+        """Whether any site is served by this courier."""
+        return bool(await self._db.call("EXISTS", _round(mode)))
+
     async def claim(self, mode: Mode, now: datetime, until: datetime, most: int) -> list[SiteId]:
         """Sites to deliver to. No other courier gets them before `until`, unless a letter is posted."""
         due = await self._db.call(*_CLAIM(_round(mode), _score(now), _score(until), most))

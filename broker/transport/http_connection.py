@@ -119,3 +119,29 @@ class _OneWrite:
 
     def close(self) -> None:
         self._transport.close()
+
+
+class ReadInto(asyncio.BufferedProtocol):
+    """Stands before a connection, with a buffer that all share. uvloop would allocate 256 KB for each TLS read."""
+
+    def __init__(self, buffer: memoryview, connection: Connection) -> None:
+        self._buffer = buffer
+        self._connection = connection
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._connection.data_received(bytes(self._buffer[:nbytes]))
+
+    def connection_made(self, transport: Any) -> None:
+        self._connection.connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._connection.connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        self._connection.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._connection.resume_writing()

@@ -16,12 +16,13 @@ from uvicorn.server import ServerState
 
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
-from broker.transport.http_connection import Connection
+from broker.transport.http_connection import Connection, ReadInto
 from broker.transport.http_repeats import RepeatingConnection, Repeats
 
 log = logging.getLogger(__name__)
 
 _BACKLOG = 4096
+_READ_BYTES = 64 * 1024
 _DRAIN_S = 10
 _TLS_GOODBYE_S = 2
 
@@ -74,6 +75,7 @@ class _Server:
         self._config.load()
         self._state = ServerState()
         self._repeats = Repeats()
+        self._buffer = memoryview(bytearray(_READ_BYTES))
         self._tls = tls
         self._slow_s = limits.slow_request.total_seconds()
         self._idle_s = idle_s
@@ -146,8 +148,9 @@ class _Server:
             connection.transport.abort()
         await asyncio.gather(*self._state.tasks, asyncio.sleep(0), return_exceptions=True)
 
-    def _connection(self) -> Connection:
-        return RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
+    def _connection(self) -> asyncio.BaseProtocol:
+        made = RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
+        return ReadInto(self._buffer, made) if self._tls else made
 
     def _connections(self) -> list[Connection]:
         return [each for each in self._state.connections if isinstance(each, Connection)]

@@ -6,8 +6,8 @@ import re
 import secrets
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
 
-import xmlsec
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
@@ -20,6 +20,9 @@ from broker.wire.grammar import DSIG, local_name
 from broker.wire.limits import DEFAULT_LIMITS, Limits
 from broker.wire.parser import parse
 from broker.wire.times import format_time, parse_time
+
+if TYPE_CHECKING:
+    import xmlsec
 
 _Node = etree._Element
 _OADR = grammar.NAMESPACES["oadr"]
@@ -77,6 +80,8 @@ class Signer:
         self._algorithm = _algorithm_for(certificate)
         if key.public_key() != certificate.public_key():
             raise SignatureError("the signing key does not belong to the signing certificate")
+        import xmlsec  # Large, and most brokers sign nothing.
+
         plain = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
         self._key = xmlsec.Key.from_memory(plain, xmlsec.constants.KeyDataFormatPem)
         self._certificate = base64.b64encode(certificate.public_bytes(_DER)).decode()
@@ -142,6 +147,8 @@ def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: byte
             f"the signing certificate is valid only from {format_time(certificate.not_valid_before_utc)}"
             f" to {format_time(certificate.not_valid_after_utc)}"
         )
+    import xmlsec
+
     public = certificate.public_key().public_bytes(_PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
     try:
         key = xmlsec.Key.from_memory(public, xmlsec.constants.KeyDataFormatPem)
@@ -235,8 +242,10 @@ def _algorithm_for(certificate: x509.Certificate) -> str:
     raise SignatureError("the signing key must be RSA of 2048 bits or more, or elliptic-curve of 256 or more")
 
 
-def _context(key: xmlsec.Key, *referenced: _Node) -> xmlsec.SignatureContext:
+def _context(key: "xmlsec.Key", *referenced: _Node) -> "xmlsec.SignatureContext":
     """Only the Ids of these very elements can be resolved."""
+    import xmlsec
+
     context = xmlsec.SignatureContext()
     context.key = key
     for node in referenced:
