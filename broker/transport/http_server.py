@@ -2,6 +2,7 @@
 
 import asyncio
 import asyncio.sslproto
+import ctypes
 import errno
 import logging
 import socket
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _BACKLOG = 4096
 _READ_BYTES = 64 * 1024
+_CROWD = 200
 _DRAIN_S = 10
 _TLS_GOODBYE_S = 2
 
@@ -80,6 +82,7 @@ class _Server:
         self._slow_s = limits.slow_request.total_seconds()
         self._idle_s = idle_s
         self._handshakes: set[asyncio.Task[None]] = set()
+        self._most_handshakes = 0
 
     async def accept(self, sock: socket.socket) -> None:
         loop = asyncio.get_running_loop()
@@ -102,6 +105,7 @@ class _Server:
             else:
                 handshake = asyncio.create_task(self._shake_hands(client, address[0]))
                 self._handshakes.add(handshake)
+                self._most_handshakes = max(self._most_handshakes, len(self._handshakes))
                 handshake.add_done_callback(self._handshakes.discard)
                 await asyncio.sleep(0)  # a crowd of new connections takes turns with the requests on open ones
 
@@ -129,6 +133,9 @@ class _Server:
                 due_s = now_s + every_s
                 for connection in self._connections():
                     connection.close_if_overdue(now_s)
+            if self._most_handshakes >= _CROWD and len(self._handshakes) < _CROWD // 10:
+                self._most_handshakes = 0
+                _give_back_memory()
             await asyncio.sleep(min(0.5, every_s))
 
     async def drain(self) -> None:
@@ -154,6 +161,12 @@ class _Server:
 
     def _connections(self) -> list[Connection]:
         return [each for each in self._state.connections if isinstance(each, Connection)]
+
+
+def _give_back_memory() -> None:
+    """A crowd of handshakes leaves holes all over the heap, which glibc keeps unless it is asked."""
+    with suppress(AttributeError):  # Another C library.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _why_refused(error: ssl.SSLError) -> str:
