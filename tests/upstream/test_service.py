@@ -3,12 +3,12 @@
 import asyncio
 
 import pytest
-from broker.upstream.line import Line
 
 from broker import settings, wire
 from broker.simulator.events import shed_event
 from broker.store import LeaseLost, embedded
 from broker.store.utility import LEADER
+from broker.upstream.line import Line
 from tests.support.rig import eventually
 from tests.support.upstream import answered, distribution, polled
 
