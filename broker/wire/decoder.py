@@ -31,6 +31,8 @@ _MISPLACED_SIGNATURES = etree.XPath(
     "descendant::ds:Signature[not(ancestor::ds:Signature)][not(parent::o:oadrPayload) or preceding-sibling::*[1]]",
     namespaces={"o": grammar.NAMESPACES["oadr"], "ds": grammar.DSIG},
 )
+_GML = grammar.NAMESPACES["gml"]
+_GML_ID = f"{{{_GML}}}id"
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
 _STORED = Limits(children=2**30, size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
 _read_event = reader(Event, _EVENT)
@@ -68,6 +70,8 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
             signed = True
             repairs += {"misplaced-signature"} - set(repairs)
         repair_tree(root, element, repairs)
+        if _drop_repeated_ids(root):
+            repairs.append("repeated-id")
         limits.check_tree(root, len(data))
         fault = first_fault(root, profile)
     events: tuple[Event, ...] = ()
@@ -107,6 +111,15 @@ def _root_element(root: etree._Element, profile: str) -> Element:
         for node in list(root.iter(f"{{{grammar.OADR_A}}}*")):
             node.tag = grammar.tag(f"oadr:{local_name(node)}")
     return _ROOTS[name]
+
+
+def _drop_repeated_ids(root: etree._Element) -> bool:
+    """A gml:id is unique in the whole message, which judging its events one by one would not see."""
+    named = [node for node in root.iter(f"{{{_GML}}}*") if _GML_ID in node.attrib]
+    first = {node.get(_GML_ID, "").strip(): node for node in reversed(named)}
+    for node in set(named) - set(first.values()):
+        del node.attrib[_GML_ID]
+    return len(first) < len(named)
 
 
 def _event(node: etree._Element, profile: str, *, suspect: bool) -> Event:
