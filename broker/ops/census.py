@@ -12,12 +12,12 @@ from weakref import WeakKeyDictionary
 from broker.context import Context, repeat
 from broker.policy.opts import Opts
 from broker.policy.program import Program
-from broker.policy.season import Progress, available_kw, period_progress
+from broker.policy.season import ActivationCount, available_kw, period_progress
 from broker.policy.site import ProgramId, Site
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY
 from broker.store import Store, batches
-from broker.store.registrations import Link
+from broker.store.registrations import Connectivity
 from broker.store.utility import LEADER
 
 _ALWAYS_FRESH_SITES = 500
@@ -33,13 +33,13 @@ _PAUSE_S = 0.005
 
 @dataclass(frozen=True, slots=True)
 class Headcount:
-    schools: Mapping[Link, int]
+    schools: Mapping[Connectivity, int]
     """Every state is present."""
     capacity_kw: float
     """Agreed by the schools that are not retired."""
     available_kw: float
     """Of those that could be dispatched now, whatever the programme's calendar says."""
-    links: Mapping[str, Link]
+    links: Mapping[str, Connectivity]
     """By site ID."""
 
 
@@ -70,7 +70,7 @@ async def keep_fresh(context: Context) -> None:
         count.stop()
 
 
-async def activations(context: Context, program: Program, day: date | None = None) -> Progress:
+async def activations(context: Context, program: Program, day: date | None = None) -> ActivationCount:
     """The programme's progress in the period of `day`, or of today. The utility's events count, once begun."""
     events, now = context.store.events, context.clock.now()
     day = day or program.day_of(now)
@@ -132,21 +132,23 @@ _counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
 
 async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> Headcount:
     store, program = context.store, context.programs.get(program_id)
-    links: dict[str, Link] = {}
+    links: dict[str, Connectivity] = {}
     at_hand_kw = 0.0
     all_opts = await store.opts.in_force(members) if members else []
     for sites, opts in zip(batches(members, _LINKS_A_TURN), batches(all_opts, _LINKS_A_TURN), strict=True):
         presence = await store.registrations.presence(sites, now, context.settings.downstream.offline_after)
-        links.update((site.id, present.link) for site, present in zip(sites, presence, strict=True))
+        links.update((site.id, present.connectivity) for site, present in zip(sites, presence, strict=True))
         dispatchable = [
             (site, schedules)
             for site, present, schedules in zip(sites, presence, opts, strict=True)
-            if present.link is Link.ONLINE and present.registration and not present.registration.report_only
+            if present.connectivity is Connectivity.ONLINE
+            and present.registration
+            and not present.registration.report_only
         ]
         at_hand_kw += await _available_kw(store, program, dispatchable, now) if program else 0
     schools = Counter(links.values())
     capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
-    return Headcount({link: schools[link] for link in Link}, capacity_kw, at_hand_kw, links)
+    return Headcount({link: schools[link] for link in Connectivity}, capacity_kw, at_hand_kw, links)
 
 
 async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:

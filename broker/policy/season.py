@@ -13,20 +13,20 @@ from broker.policy.timeline import DAY, Step, Window, at_wall_clock
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class ActivationCount:
     period: str
     activations: int
     required: int | None
 
 
-def period_progress(program: Program, events: Iterable[tuple[Event, Window | None]], today: date) -> Progress:
+def period_progress(program: Program, events: Iterable[tuple[Event, Window | None]], today: date) -> ActivationCount:
     """Activations so far in the period of `today`. Each event comes with the time that schools served, if any."""
     period = program.period_of(today)
     activations = sum(
         served is not None and not event.test and period.window.start <= served.start < period.window.end
         for event, served in events
     )
-    return Progress(period.name, activations, program.required_activations)
+    return ActivationCount(period.name, activations, program.required_activations)
 
 
 def why_plan_locked(program: Program, today: date) -> str | None:

@@ -23,7 +23,7 @@ _SETTLE_AFTER = timedelta(seconds=2)
 
 
 @dataclass(frozen=True, slots=True)
-class Refusal:
+class Objection:
     code: int
     reason: str
 
@@ -37,7 +37,7 @@ class EventRecord:
     source: Literal["utility", "local"]
     received_at: datetime
     """When this revision arrived."""
-    refusal: Refusal | None = None
+    refusal: Objection | None = None
     """Why it cannot be acted on. A refused event is cancelled for any school that has it."""
     vanished: bool = False
     """Cancelled by being left out of a distribution, so it may come back under the same number."""

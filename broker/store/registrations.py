@@ -25,7 +25,7 @@ class Registration:
     report_only: bool = False
 
 
-class Link(StrEnum):
+class Connectivity(StrEnum):
     ONLINE = "online"
     OFFLINE = "offline"
     UNREGISTERED = "unregistered"
@@ -34,7 +34,7 @@ class Link(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Presence:
-    link: Link
+    connectivity: Connectivity
     registration: Registration | None
     seen_at: datetime | None
 
@@ -87,17 +87,17 @@ class Registrations:
         if heard_since < listening.deaf_until:
             heard_since -= listening.deaf_until - listening.deaf_from
 
-        def link(site: Site) -> Link:
+        def connectivity(site: Site) -> Connectivity:
             if site.retired:
-                return Link.RETIRED
+                return Connectivity.RETIRED
             if not (registration := registrations.get(site.id)):
-                return Link.UNREGISTERED
+                return Connectivity.UNREGISTERED
             pulls = registration.mode is Mode.PULL
             online = seen.get(site.id, 0) >= heard_since if pulls else site.id not in unreachable
-            return Link.ONLINE if online else Link.OFFLINE
+            return Connectivity.ONLINE if online else Connectivity.OFFLINE
 
         times = {site_id: datetime.fromtimestamp(at, UTC) for site_id, at in seen.items()}
-        return [Presence(link(site), registrations.get(site.id), times.get(site.id)) for site in sites]
+        return [Presence(connectivity(site), registrations.get(site.id), times.get(site.id)) for site in sites]
 
     async def _listening_at(self, now: datetime) -> _Listening:
         real, at = time.time(), now.timestamp()

@@ -7,7 +7,7 @@ from broker.policy.dispatch import Answer, Dispatch
 from broker.policy.site import ProgramId, SiteId
 from broker.policy.state import SiteState
 from broker.store import Store
-from broker.store.registrations import Link
+from broker.store.registrations import Connectivity
 
 
 async def load(
@@ -29,7 +29,7 @@ async def load(
         SiteState(
             site,
             present.registration is not None,
-            present.link is Link.ONLINE,
+            present.connectivity is Connectivity.ONLINE,
             bool(present.registration and present.registration.report_only),
             schedules,
             histories.get(site.id, ()),

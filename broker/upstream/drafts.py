@@ -12,7 +12,7 @@ from broker.policy.evidence import Floats
 from broker.policy.rollup import Energy
 from broker.policy.subscription import Specifier, Subscription
 from broker.store.pages import Page
-from broker.store.registrations import Link
+from broker.store.registrations import Connectivity
 from broker.store.reports import Progress
 from broker.translate.report_utility import MOST_READINGS, as_sent, data_report, digest_of
 from broker.upstream.subscriptions import CORRECTED_REPORTS
@@ -217,7 +217,9 @@ async def _online(context: Context, subscription: Subscription) -> tuple[bool, .
     """A programme is online while any of its schools is."""
     store, sites = context.store, await context.store.sites.all()
     presence = await store.registrations.presence(sites, context.clock.now(), context.settings.downstream.offline_after)
-    online = {site.program for site, state in zip(sites, presence, strict=True) if state.link is Link.ONLINE}
+    online = {
+        site.program for site, state in zip(sites, presence, strict=True) if state.connectivity is Connectivity.ONLINE
+    }
     return tuple(program in online if program else bool(online) for program in subscription.points.values())
 
 

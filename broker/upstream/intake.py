@@ -12,7 +12,7 @@ from broker.policy.event import Event
 from broker.policy.program import Program
 from broker.policy.timeline import DAY, Step
 from broker.store import Transaction
-from broker.store.events import EventRecord, Refusal, new_key
+from broker.store.events import EventRecord, Objection, new_key
 from broker.store.utility import Owed
 from broker.translate import event as translate
 from broker.upstream.line import Session
@@ -37,7 +37,7 @@ class Intake:
         known = await self._known(event)
         if known and event.modification_number < known.modification_number:
             reason = f"modification {event.modification_number} is older than {known.modification_number}"
-            _report(event, Refusal(wire.Code.OUT_OF_SEQUENCE.value, reason))
+            _report(event, Objection(wire.Code.OUT_OF_SEQUENCE.value, reason))
             return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
         if is_cancellation(event):
             if known:
@@ -80,7 +80,7 @@ class Intake:
             moved = known if known and known.program not in (None, program.id) else None
             template, revised = self._read(event, program, None if moved else known)
         except Rejection as error:
-            return self._refuse(event, known, program, Refusal(int(error.code), str(error)))
+            return self._refuse(event, known, program, Objection(int(error.code), str(error)))
         if moved and is_live(moved, self._now):
             self._save(moved.cancelled(self._now))
         record = EventRecord(revised, event.event_id, event.modification_number, program.id, "utility", self._now)
@@ -107,7 +107,7 @@ class Intake:
         return template, revised
 
     def _refuse(
-        self, event: _Listed, known: EventRecord | None, program: Program | None, refusal: Refusal
+        self, event: _Listed, known: EventRecord | None, program: Program | None, refusal: Objection
     ) -> EventRecord:
         """The utility is told optOut, so schools that have the event are released."""
         base = known.cancelled(self._now) if known else _placeholder(event, program, self._now)
@@ -132,7 +132,7 @@ async def cancel_all_but(context: Context, tx: Transaction, listed: Collection[w
             events.save(tx, replace(record.cancelled(now), vanished=True), None, now)
 
 
-def _report(event: _Listed, refusal: Refusal) -> None:
+def _report(event: _Listed, refusal: Objection) -> None:
     metrics.ERRORS.labels("upstream", str(refusal.code)).inc()
     log.warning("an event was refused", extra={"event_id": event.event_id, "error": f"{refusal.code} {refusal.reason}"})
 

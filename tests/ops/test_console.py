@@ -15,7 +15,7 @@ from broker.policy.dispatch import Reason
 from broker.policy.event import Meaning
 from broker.policy.settlement import Outcome
 from broker.simulator.events import shed_event
-from broker.store.registrations import Link
+from broker.store.registrations import Connectivity
 from broker.store.work import SET_ASIDE_AFTER, Failure, Kind
 from tests.support.admin import BOTH_TOKENS, PAID, READ_ONLY_TOKEN, Admin, played_shed
 from tests.support.rig import TOKEN, eventually, site, values_of
@@ -80,7 +80,14 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     )
     scripts = "".join(path.read_text() for path in (OPS / "console").rglob("*.js"))
     assert set(re.findall(r'\bt\(\s*"([^"]+)"', scripts)) == phrases.keys()
-    codes = {"reason": Reason, "cause": Cause, "link": Link, "outcome": Outcome, "standing": Standing, "job": Kind}
+    codes = {
+        "reason": Reason,
+        "cause": Cause,
+        "link": Connectivity,
+        "outcome": Outcome,
+        "standing": Standing,
+        "job": Kind,
+    }
     for kind, members in (codes | {"state": State, "utility": UtilityState, "meaning": Meaning}).items():
         assert vocabulary[kind].keys() == {member.value for member in members}
     lines = (line for path in OPS.parent.rglob("*.py") for line in path.read_text().splitlines())

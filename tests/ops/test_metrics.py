@@ -13,7 +13,7 @@ from broker.files.configuration import load_configuration
 from broker.jobs.worker import Worker
 from broker.ops import census
 from broker.store import embedded
-from broker.store.registrations import Link, Registration
+from broker.store.registrations import Connectivity, Registration
 from broker.store.work import SET_ASIDE_AFTER, Failure, Kind, Task
 from tests.support.rig import QUARTER, eventually, site
 from tests.support.settled import BASELINE_KW, PAID, accepted, flat_week, write_load
@@ -46,7 +46,7 @@ async def test_schools_are_counted_by_state_and_only_those_online_are_available(
 
     await becomes(rig, [600_000], "available_watts", program="shed")
     samples = await scrape(rig)
-    states = {link: values(samples, "schools", program="shed", state=link) for link in Link}
+    states = {link: values(samples, "schools", program="shed", state=link) for link in Connectivity}
     assert states == {"online": [1], "offline": [1], "unregistered": [1], "retired": [0]}
     assert values(samples, "capacity_watts", program="shed") == [2_000_000]
     assert not {label for sample in samples for label in sample.labels} & {"site", "site_id", "event", "event_id"}
@@ -56,7 +56,7 @@ async def test_a_large_roster_is_counted_behind_the_answer(make_rig, monkeypatch
     monkeypatch.setattr(census, "_FRESH_S", 0)
     sites = [site(number, 10, fingerprint="") for number in range(1, 2501)]
     rig = await make_rig(sites=sites, roles=[Role.DOWNSTREAM])
-    assert (await census.census(rig.context)).programs["shed"].schools[Link.UNREGISTERED] == 2500
+    assert (await census.census(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
     async with rig.store.transaction() as tx:
         for row in sites[:1200]:
             rig.store.registrations.save(tx, row["site_id"], Registration("r"))

@@ -77,7 +77,7 @@ async def is_idle(school):
 async def link_of(rig, site_id="S001"):
     """Whether the site is online, offline or unregistered."""
     row, offline_after = await rig.store.sites.table.get(site_id), rig.context.settings.downstream.offline_after
-    return (await rig.store.registrations.presence([row], rig.clock.now(), offline_after))[0].link
+    return (await rig.store.registrations.presence([row], rig.clock.now(), offline_after))[0].connectivity
 
 
 async def becomes(rig, link, site_id="S001"):

@@ -10,7 +10,7 @@ from typing import Literal
 from fastapi import APIRouter
 
 from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Page, Paged, Search, Shape
+from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
 from broker.policy.dispatch import Answer, Change, Dispatch, Reason
 from broker.policy.settlement import Row
 from broker.policy.site import Site, SiteId
@@ -54,7 +54,7 @@ class Participant(Share):
     payment: float | None
 
 
-class Participants(Page[Participant]):
+class Participants(ResultPage[Participant]):
     standings: Mapping[Standing, int]
     """How many schools stand each way, before the filter."""
 

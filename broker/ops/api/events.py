@@ -10,11 +10,11 @@ from fastapi import APIRouter
 from pydantic import Field
 
 from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Load, Page, Paged, Shape
+from broker.ops.api.shapes import Load, Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.settlement import Totals
-from broker.store.events import EventRecord, Plan, Refusal
+from broker.store.events import EventRecord, Objection, Plan
 from broker.store.settlements import Settlement
 
 router = APIRouter(tags=["events"])
@@ -49,7 +49,7 @@ class EventSummary(Shape):
     end: datetime | None
     meaning: Meaning
     intervals: Sequence[Interval]
-    refusal: Refusal | None
+    refusal: Objection | None
     plan: Plan | None
     """The latest decision; null until the first is made."""
     totals: Totals | None
@@ -72,7 +72,7 @@ async def list_events(
     program: str | None = None,
     source: Literal["utility", "local"] | None = None,
     state: State | None = None,
-) -> Page[EventSummary]:
+) -> ResultPage[EventSummary]:
     """Latest start first."""
     records = [
         record

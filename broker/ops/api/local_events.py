@@ -11,7 +11,7 @@ from broker.ops.api import drafting
 from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
-from broker.ops.api.shapes import Page, Paged, Paging, Shape
+from broker.ops.api.shapes import Paged, Paging, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
@@ -34,7 +34,7 @@ class SplitPreview(Shape):
     shortfall_kw: float
     schools: int
     left_out: Mapping[Reason, int]
-    shares: Page[Share]
+    shares: ResultPage[Share]
     """Those that take part first."""
 
 

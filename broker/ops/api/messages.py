@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from broker.ops.api.desk import Desk
-from broker.ops.api.shapes import Page, Paging, Shape
+from broker.ops.api.shapes import Paging, ResultPage, Shape
 
 
 class Message(Shape):
@@ -16,7 +16,7 @@ class Message(Shape):
     error: str
 
 
-async def messages_of(desk: Desk, peer: str, paging: Paging) -> Page[Message]:
+async def messages_of(desk: Desk, peer: str, paging: Paging) -> ResultPage[Message]:
     """Newest first. A byte that is not UTF-8 is shown by its number."""
     exchanges = await desk.store.journal.of(peer)
     shown = [

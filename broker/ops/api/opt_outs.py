@@ -10,7 +10,7 @@ from pydantic import AfterValidator
 
 from broker.files.text import quoted
 from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Day, Page, Paged, Shape
+from broker.ops.api.shapes import Day, Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.policy import opts
 from broker.policy.site import ProgramId
@@ -79,7 +79,7 @@ Book = Annotated[_Book, Depends(_book)]
 
 
 @router.get("/opt-outs")
-async def list_opt_outs(desk: AtDesk, book: Book, paging: Paged, past: bool = False) -> Page[Opt]:
+async def list_opt_outs(desk: AtDesk, book: Book, paging: Paged, past: bool = False) -> ResultPage[Opt]:
     """All that binds a school or a programme, earliest first. With `past`, also what has ended."""
     sources: dict[Source, opts.Opts | None] = {book.source: await book.table.get(book.subject)}
     if book.source == "operator":

@@ -12,9 +12,9 @@ from broker.ops.api.shapes import Load, Shape, grid_of
 from broker.ops.api.upkeep import set_aside
 from broker.ops.api.utility import UtilityLink, get_utility
 from broker.ops.census import activations, census
-from broker.policy.season import Progress
+from broker.policy.season import ActivationCount
 from broker.policy.timeline import HOUR, Window
-from broker.store.registrations import Link
+from broker.store.registrations import Connectivity
 
 router = APIRouter(tags=["overview"])
 
@@ -23,11 +23,11 @@ _MOST_EVENTS = 20
 
 class ProgramStanding(Shape):
     program: str
-    schools: Mapping[Link, int]
+    schools: Mapping[Connectivity, int]
     capacity_kw: float
     available_kw: float
     """Of the schools that could be dispatched now, whatever the calendar says."""
-    progress: Progress | None
+    progress: ActivationCount | None
     """Null for a programme that only the roster still names."""
 
 

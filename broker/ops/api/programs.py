@@ -7,11 +7,11 @@ from fastapi import APIRouter
 
 from broker.ops.api import drafting
 from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Page, Paged, Shape
+from broker.ops.api.shapes import Paged, ResultPage, Shape
 from broker.ops.census import activations
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.program import Program
-from broker.policy.season import Progress, why_plan_locked
+from broker.policy.season import ActivationCount, why_plan_locked
 
 router = APIRouter(tags=["programs"])
 
@@ -32,13 +32,13 @@ class ProgramView(Shape):
     closed_today: str | None
     """Why it has no events today."""
     plan_locked: bool
-    progress: Progress
+    progress: ActivationCount
     periods: Sequence[str]
     """Those that have had events, and the present one; latest first."""
 
 
 @router.get("/programs")
-async def list_programs(desk: AtDesk, paging: Paged) -> Page[ProgramView]:
+async def list_programs(desk: AtDesk, paging: Paged) -> ResultPage[ProgramView]:
     return paging.page([await _view(desk, each) for each in paging.cut(list(desk.programs))], len(desk.programs))
 
 

@@ -12,7 +12,7 @@ from broker.files.columns import COLUMNS
 from broker.files.roster import read_roster_file, write_roster
 from broker.files.table import Format
 from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Page, Paged, Shape, download
+from broker.ops.api.shapes import Paged, ResultPage, Shape, download
 from broker.ops.problems import Refused
 from broker.policy.site import Site
 from broker.store import roster
@@ -58,7 +58,7 @@ class RosterPreview(Counts):
     """Names these changes to this roster. The import takes it."""
     shut_out: int
     """Schools that would lose their last certificate or XMPP address."""
-    changes: Page[SiteChange]
+    changes: ResultPage[SiteChange]
     """Retirements first, then changes, then additions."""
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from broker.errors import BrokerError
 from broker.ops import settlement
 from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Page, Paged, Search, download
+from broker.ops.api.shapes import Paged, ResultPage, Search, download
 from broker.ops.problems import Refused
 from broker.store import Unavailable
 
@@ -36,7 +36,7 @@ class Line(BaseModel):
     payment: Amount
 
 
-class Statement(Page[Line]):
+class Statement(ResultPage[Line]):
     portfolio: Line | None
     final: bool
     """False while one of its events is running."""

@@ -30,7 +30,7 @@ class Shape(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
-class Page(Shape, Generic[T]):
+class ResultPage(Shape, Generic[T]):
     items: Sequence[T]
     total: int
     offset: int
@@ -45,8 +45,8 @@ class Paging:
     def cut(self, items: Sequence[T]) -> Sequence[T]:
         return items[self.offset : self.offset + self.limit]
 
-    def page(self, shown: Sequence[T], total: int) -> Page[T]:
-        return Page(items=shown, total=total, offset=self.offset, limit=self.limit)
+    def page(self, shown: Sequence[T], total: int) -> ResultPage[T]:
+        return ResultPage(items=shown, total=total, offset=self.offset, limit=self.limit)
 
 
 async def _paging(

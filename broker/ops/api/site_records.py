@@ -6,7 +6,7 @@ from fastapi import APIRouter
 
 from broker.ops.api.desk import AtDesk
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.shapes import Day, Load, Page, Paged, Shape, grid_of
+from broker.ops.api.shapes import Day, Load, Paged, ResultPage, Shape, grid_of
 from broker.policy.settlement import Outcome
 from broker.policy.timeline import DAY, Window
 
@@ -45,7 +45,7 @@ async def get_site_readings(desk: AtDesk, site_id: str, day: Day | None = None) 
 
 
 @router.get("/sites/{site_id:path}/events")
-async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> Page[SiteEvent]:
+async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> ResultPage[SiteEvent]:
     """Those of the last year, latest first. Earlier ones are in the settlement's download."""
     site = await desk.site(site_id)
     found = [
@@ -68,5 +68,5 @@ async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> Page[Si
 
 
 @router.get("/sites/{site_id:path}/messages")
-async def list_site_messages(desk: AtDesk, site_id: str, paging: Paged) -> Page[Message]:
+async def list_site_messages(desk: AtDesk, site_id: str, paging: Paged) -> ResultPage[Message]:
     return await messages_of(desk, (await desk.site(site_id)).id, paging)

@@ -14,14 +14,14 @@ from broker.files.roster import site_from_fields
 from broker.files.text import quoted
 from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.roster import OverrideLock, differences
-from broker.ops.api.shapes import Page, Paged, Search, Shape
+from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
 from broker.ops.census import census
 from broker.ops.problems import Refused
 from broker.policy.history import Budget, budget_used, reliability
 from broker.policy.site import Site
 from broker.store import roster
 from broker.store.outbox import REREGISTER, UNREGISTER, Letter
-from broker.store.registrations import Link, Presence, Registration
+from broker.store.registrations import Connectivity, Presence, Registration
 from broker.translate.replies import new_request_id
 
 router = APIRouter(tags=["sites"])
@@ -42,7 +42,7 @@ class SiteSummary(Shape):
     program: str
     capacity_kw: float
     group: str
-    link: Link
+    link: Connectivity
     seen_at: datetime | None
 
 
@@ -68,15 +68,15 @@ async def list_sites(
     desk: AtDesk,
     paging: Paged,
     q: Search = "",
-    link: Annotated[Link | None, Query(description="Without it, all but the retired.")] = None,
+    link: Annotated[Connectivity | None, Query(description="Without it, all but the retired.")] = None,
     program: str | None = None,
     group: str | None = None,
     sort: Literal["site_id", "name", "program", "group", "capacity_kw"] = "site_id",
     descending: bool = False,
-) -> Page[SiteSummary]:
+) -> ResultPage[SiteSummary]:
     if program is not None:
         desk.program(program, 422)
-    retired = link is Link.RETIRED
+    retired = link is Connectivity.RETIRED
     sites = [site for site in await desk.directory.search(q) if site.retired == retired]
     if program is not None or group is not None:
         sites = [site for site in sites if program in (None, site.program) and group in (None, site.group)]
@@ -188,6 +188,6 @@ def _summary(site: Site, presence: Presence) -> SiteSummary:
         program=site.program,
         capacity_kw=site.capacity_kw,
         group=site.group,
-        link=presence.link,
+        link=presence.connectivity,
         seen_at=presence.seen_at,
     )

@@ -6,7 +6,7 @@ from fastapi import APIRouter
 
 from broker.files.text import quoted
 from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Page, Paged, Shape
+from broker.ops.api.shapes import Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.store.audit import Entry
 from broker.store.work import Kind, Task
@@ -24,7 +24,7 @@ class Job(Shape):
 
 
 @router.get("/jobs")
-async def list_set_aside_jobs(desk: AtDesk, paging: Paged) -> Page[Job]:
+async def list_set_aside_jobs(desk: AtDesk, paging: Paged) -> ResultPage[Job]:
     """Jobs that keep failing. They block no other, and are tried again every few minutes."""
     jobs = await set_aside(desk)
     return paging.page(paging.cut(jobs), len(jobs))
@@ -40,7 +40,7 @@ async def retry_job(desk: AtDesk, name: str) -> None:
 
 
 @router.get("/audit")
-async def list_audit_trail(desk: AtDesk, paging: Paged) -> Page[Entry]:
+async def list_audit_trail(desk: AtDesk, paging: Paged) -> ResultPage[Entry]:
     """Newest first."""
     return paging.page(await desk.store.audit.latest(paging.offset, paging.limit), await desk.store.audit.count())
 

@@ -8,7 +8,7 @@ from fastapi import APIRouter
 
 from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.shapes import Page, Paged, Shape
+from broker.ops.api.shapes import Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.store.journal import UTILITY
 from broker.store.utility import Trouble
@@ -61,7 +61,7 @@ async def get_utility(desk: AtDesk) -> UtilityLink:
 
 
 @router.get("/utility/messages")
-async def list_utility_messages(desk: AtDesk, paging: Paged) -> Page[Message]:
+async def list_utility_messages(desk: AtDesk, paging: Paged) -> ResultPage[Message]:
     return await messages_of(desk, UTILITY, paging)
 
 
