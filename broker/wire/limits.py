@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from lxml import etree
 
+from broker import bounds
 from broker.wire.errors import WireError
 from broker.wire.grammar import local_name
 
@@ -23,11 +24,11 @@ class Limits:
 
     size_bytes: int = 16 * 2**20
     tags: int = 600_000
-    nesting: int = 40
+    nesting: int = bounds.NESTING
     children: int = 20_000
-    intervals: int = 20_000
-    events: int = 200
-    id_length: int = 256
+    intervals: int = bounds.INTERVALS
+    events: int = bounds.EVENTS
+    id_length: int = bounds.ID_LENGTH
 
     def check_bytes(self, data: bytes) -> None:
         """Bounds the tree before it is built."""

@@ -1,0 +1,23 @@
+"""The settings of broker.yaml, as validated values."""
+
+from broker.settings.faces import KeyPair, Signatures, Tls, Upstream, UtilitySignatures, UtilityXmpp, Xmpp
+from broker.settings.limits import Limits
+from broker.settings.root import Settings
+from broker.settings.store import Redis, Retention
+from broker.settings.values import Address, Section
+
+__all__ = [
+    "Address",
+    "KeyPair",
+    "Limits",
+    "Redis",
+    "Retention",
+    "Section",
+    "Settings",
+    "Signatures",
+    "Tls",
+    "Upstream",
+    "UtilitySignatures",
+    "UtilityXmpp",
+    "Xmpp",
+]

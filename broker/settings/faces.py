@@ -1,0 +1,156 @@
+"""The settings of the two faces, with their keys and transports."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, SecretStr, model_validator
+
+from broker.settings.values import Address, Count, Duration, HostPort, HttpUrl, Identifier, Seconds, Section
+
+
+class KeyPair(Section):
+    cert: Path
+    """The certificate, in PEM, followed by any intermediates."""
+    key: Path
+    """Its private key, in PEM."""
+    passphrase: SecretStr | None = None
+    """The key's passphrase, if it has one."""
+
+    @property
+    def plain_passphrase(self) -> str:
+        return self.passphrase.get_secret_value() if self.passphrase else ""
+
+
+class Tls(KeyPair):
+    ca: Path
+    """The authorities that peers' certificates must come from."""
+    second_cert: Path | None = None
+    """A certificate of the other kind, to serve RSA and ECC peers together."""
+    second_key: Path | None = None
+    """The key of `second_cert`."""
+    ciphers: Literal["modern", "rule-67"] = "modern"
+    """`modern` prefers TLS 1.3 and also accepts rule 67's two suites; `rule-67` allows only those."""
+
+    @model_validator(mode="after")
+    def _paired(self) -> Self:
+        if (self.second_cert is None) != (self.second_key is None):
+            raise ValueError("second_cert and second_key go together")
+        return self
+
+
+class Signatures(Section):
+    sign: KeyPair | None = None
+    """The key that signs what the broker sends. Without it nothing is signed."""
+    require: bool = False
+    """Refuse unsigned messages. A school's `signatures` column overrides this."""
+    replay_window: Duration = timedelta(minutes=5)
+    """How far a signature's timestamp may be from now."""
+
+
+class UtilitySignatures(Signatures):
+    peer_cert: Path | None = None
+    """The certificate that the utility signs with."""
+
+
+class Xmpp(Section):
+    jid: Identifier
+    """The broker's own full address, such as vtn@xmpp.example/broker."""
+    server: HostPort | None = None
+    """Where to connect, if not to the address's domain."""
+    tls: Tls | None = None
+    """The certificate to log in with, if not the face's own."""
+
+
+class UtilityXmpp(Xmpp):
+    vtn_jid: Identifier
+    """The utility's address."""
+
+
+class Face(Section):
+    tls: Tls | None = None
+    """Mutual TLS."""
+    insecure: bool = False
+    """Plain HTTP, in which anyone can speak as anyone. For trials only."""
+    timeout: Duration = timedelta(seconds=10)
+    """How long to wait for the answer to a request that the broker sends."""
+
+    @model_validator(mode="after")
+    def _tls_or_insecure(self) -> Self:
+        if self.insecure == (self.tls is not None):
+            raise ValueError("give either tls: {cert, key, ca} or insecure: true")
+        xmpp = getattr(self, "xmpp", None)
+        if xmpp and not (xmpp.tls or self.tls):
+            raise ValueError("XMPP logs in with a certificate: give xmpp.tls")
+        return self
+
+
+class Downstream(Face):
+    vtn_id: Identifier = "AGGREGATOR"
+    """The vtnID that schools see."""
+    listen: HostPort = Address("127.0.0.1", 8443)
+    """Where schools connect."""
+    processes: Count = 1
+    """How many processes serve schools; one for each core that is to be used."""
+    poll_every: Seconds = timedelta(minutes=1)
+    """How often schools are asked to poll."""
+    offline_after: Duration = timedelta(minutes=5)
+    """A pull school unheard for this long is offline. It does not follow `poll_every`."""
+    push_allow: tuple[str, ...] = ()
+    """Where schools may ask to be pushed to, besides their `push_url`: hosts, `*.domain`, networks or URL prefixes."""
+    signatures: Signatures = Signatures()
+    """XML signatures."""
+    xmpp: Xmpp | None = None
+    """Also serve schools over XMPP."""
+
+
+class UtilityPush(Section):
+    listen: HostPort
+    """Where the utility's pushes arrive."""
+    address: HttpUrl
+    """The base address that the utility is given."""
+    fingerprints: tuple[str, ...] = ()
+    """The client certificates that the utility pushes with, as OpenADR fingerprints. Needed with `tls`."""
+
+
+class Upstream(Face):
+    url: HttpUrl | None = None
+    """The utility's base address, ending in /OpenADR2/Simple/2.0b."""
+    ven_name: Identifier = "aggregator"
+    """The name to register under."""
+    ven_id: Identifier | None = None
+    """The venID, if the utility assigned one in advance."""
+    vtn_id: Identifier | None = None
+    """The vtnID to expect. Without it, the one given at registration."""
+    group_ids: tuple[str, ...] = ()
+    """Groups that the utility has put the broker in, besides those that a policy matches on."""
+    party_ids: tuple[str, ...] = ()
+    """Likewise for parties."""
+    resource_ids: tuple[str, ...] = ()
+    """Likewise for resources, besides `portfolio` and the programmes' IDs."""
+    poll_every: Duration | None = None
+    """How often to poll, if not as often as the utility asks."""
+    poll_jitter: Annotated[float, Field(ge=0, le=1)] = 0.1
+    """Each wait between polls is lengthened at random by up to this fraction."""
+    push: UtilityPush | None = None
+    """Have the utility push over HTTP instead of being polled."""
+    xmpp: UtilityXmpp | None = None
+    """Reach the utility over XMPP instead of HTTP."""
+    signatures: UtilitySignatures = UtilitySignatures()
+    """XML signatures."""
+
+    @model_validator(mode="after")
+    def _one_way_to_the_utility(self) -> Self:
+        if (self.url is None) == (self.xmpp is None):
+            raise ValueError("give either url or xmpp")
+        if self.xmpp and self.push:
+            raise ValueError("push is for HTTP; leave it out with xmpp")
+        if self.xmpp and (self.signatures.sign or self.signatures.peer_cert):
+            raise ValueError("XML signatures do not survive XMPP; leave signatures out with xmpp")
+        if self.push and self.tls and not self.push.fingerprints:
+            raise ValueError("push.fingerprints must name the certificate that the utility pushes with")
+        if self.url and self.url.lower().startswith("https") != (self.tls is not None):
+            raise ValueError("an https:// url needs tls, and an http:// url needs insecure: true")
+        if self.signatures.require and not self.signatures.peer_cert:
+            raise ValueError("signatures.require needs signatures.peer_cert, the utility's signing certificate")
+        return self

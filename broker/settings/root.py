@@ -1,0 +1,62 @@
+"""The top level of broker.yaml, and its small sections."""
+
+from datetime import timedelta
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from broker.settings.faces import Downstream, Upstream
+from broker.settings.limits import Limits
+from broker.settings.store import Redis, Retention
+from broker.settings.values import Address, HostPort, PartOfDay, Section, Token
+
+
+class Telemetry(Section):
+    interval: PartOfDay = timedelta(minutes=15)
+    """Asked of schools, within what each offers, and the finest step offered to the utility."""
+    grace: Annotated[timedelta, Field(ge=timedelta(0))] = timedelta(minutes=2)
+    """How long a roll-up waits for late schools."""
+
+
+class Ops(Section):
+    listen: HostPort = Address("127.0.0.1", 9090)
+    """Serves /metrics, /healthz and /readyz, and with a token the console and /api/v1."""
+    token: Token | None = None
+    """The operator's token, sent as `Authorization: Bearer …`."""
+    read_only_token: Token | None = None
+    """A token that can look but change nothing."""
+
+
+class Log(Section):
+    level: Literal["debug", "info", "warning", "error"] = "info"
+    """The least severe line that is written."""
+    format: Literal["json", "text"] = "json"
+    """One JSON object a line, or plain text."""
+
+
+class Settings(Section):
+    data_dir: Path = Path("data")
+    """Where the embedded server keeps its files."""
+    redis: Redis = Redis()
+    """The store."""
+    sites: Path | None = None
+    """The roster. It is imported at start when it has changed, so console edits survive a restart."""
+    policies: Annotated[tuple[str, ...], Field(min_length=1)]
+    """Policy files, or names of shipped policies such as `taipower-schools`."""
+    strict: bool = False
+    """Refuse messages that need a repair."""
+    downstream: Downstream
+    """The face that schools see."""
+    upstream: Upstream | None = None
+    """The face that the utility sees. Without it only local events are run."""
+    telemetry: Telemetry = Telemetry()
+    """Readings and roll-ups."""
+    retention: Retention = Retention()
+    """How long data is kept."""
+    limits: Limits = Limits()
+    """What peers may send."""
+    ops: Ops = Ops()
+    """The operator's port."""
+    log: Log = Log()
+    """Logging, to standard error."""
