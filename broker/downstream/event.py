@@ -8,6 +8,7 @@ from broker.context import Context
 from broker.downstream.handler import Handler, acknowledgement
 from broker.errors import Rejection
 from broker.policy.dispatch import Answer
+from broker.policy.program import stand_in
 from broker.policy.timeline import ZERO
 from broker.store import Transaction
 from broker.store.dispatches import Held, Mark
@@ -135,6 +136,8 @@ async def _listing(context: Context, visit: Visit, held: list[Held]) -> Listing:
         dispatch, end = each.dispatch, each.dispatch.window.end
         program_id, template = await context.store.events.template(each.event_key, dispatch.revision)
         program = context.programs.get(program_id)
+        if not program and dispatch.cancelled:
+            program = stand_in(program_id, "split")  # So that no amount of the whole portfolio is shown.
         # Rules 50, 52 and 66: an event is listed until the last VEN can have ended it, a cancellation until answered.
         over = now - max(template.start_after or ZERO, ZERO) >= end
         answered = each.answer and each.answer.modification == dispatch.modification

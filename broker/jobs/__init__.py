@@ -4,6 +4,7 @@ from functools import partial
 
 from broker.context import Context, insist
 from broker.jobs import availability, prune, rollup, settle, split
+from broker.jobs.orphans import call_off_orphans
 from broker.jobs.worker import Job, Worker
 from broker.store.work import Kind, Task
 
@@ -18,6 +19,7 @@ JOBS: dict[Kind, Job] = {
 
 
 async def run(context: Context) -> None:
+    await insist(partial(call_off_orphans, context))
     await insist(partial(_schedule_upkeep, context))
     await Worker(context, JOBS).run()
 

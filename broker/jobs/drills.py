@@ -5,7 +5,6 @@ import logging
 from broker.context import Context
 from broker.policy.drills import gives_way
 from broker.policy.program import Program
-from broker.store import Conflict
 from broker.store.audit import Entry
 from broker.store.events import EventRecord
 
@@ -19,8 +18,7 @@ async def call_off_drills(context: Context, real: EventRecord, program: Program)
     for drill in await store.events.open():
         if drill.is_drill and drill.program == program.id and gives_way(drill.event, real.event, program, now):
             async with store.transaction() as tx:
-                if await store.events.table.get(drill.key, tx) != drill:
-                    raise Conflict
+                await store.events.expect_unchanged(tx, drill)
                 store.events.save(tx, drill.cancelled(now), None, now)
                 store.audit.record(tx, Entry(now, "broker", "", "event.give_way", drill.event_id, real.event_id))
             called_off.append(drill.cancelled(now))

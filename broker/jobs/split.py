@@ -15,7 +15,7 @@ from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision
 from broker.policy.dispatch import Dispatch
 from broker.policy.history import record_dispatch
-from broker.policy.program import Program
+from broker.policy.program import Program, stand_in
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
 from broker.store import batches, evidence, states
@@ -31,7 +31,7 @@ async def split(context: Context, event_key: str) -> datetime | None:
     if not (record := await context.store.events.table.get(event_key)):
         return None
     review_at = None
-    if program := context.programs.get(record.program or ""):
+    if program := _program_of(context, record):
         async with turn_of(context, program) as fenced:
             record = await context.store.events.table.get(event_key) or record  # It may have changed in the wait.
             for drill in await call_off_drills(fenced, record, program):
@@ -69,6 +69,13 @@ async def turn_of(context: Context, program: Program) -> AsyncIterator[Context]:
     await lease.wait(every_s=0.05)
     async with lease.kept():
         yield context.fenced(lease)
+
+
+def _program_of(context: Context, record: EventRecord) -> Program | None:
+    program = context.programs.get(record.program or "")
+    if not program and record.program and record.event.cancelled:
+        return stand_in(record.program, "relay")  # So that the histories claim no amount.
+    return program
 
 
 async def _decide(context: Context, record: EventRecord, program: Program) -> datetime | None:

@@ -198,6 +198,11 @@ class Program(Section):
         return Period(f"{first // 12}{suffix}", Window(start, end))
 
 
+def stand_in(program_id: ProgramId, strategy: Literal["split", "relay"]) -> Program:
+    """For a programme that has left the policy. It has no rules, and serves only to cancel its events."""
+    return Program(id=program_id, strategy=strategy)
+
+
 class Policy(Section):
     timezone: ZoneName
     programs: tuple[Program, ...] = Field(min_length=1)

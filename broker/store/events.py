@@ -11,7 +11,7 @@ from broker.policy.dispatch import Reason
 from broker.policy.event import Event
 from broker.policy.site import ProgramId, SiteId
 from broker.policy.timeline import Window
-from broker.store.database import Database, Transaction, key
+from broker.store.database import Conflict, Database, Transaction, key
 from broker.store.table import Table
 from broker.store.work import Kind, Task, Work
 
@@ -58,6 +58,14 @@ class EventRecord:
     @property
     def is_drill(self) -> bool:
         return self.source == "local" and self.event.test
+
+    def is_live(self, now: datetime) -> bool:
+        """Coming or running."""
+        return not self.event.cancelled and now < self.event.window.end
+
+    def binds_schools(self, now: datetime) -> bool:
+        """Rule 65: with a randomised start, schools may still be running after the event's end."""
+        return self.is_live(now - self.event.start_after)
 
     def cancelled(self, now: datetime) -> "EventRecord":
         if self.event.cancelled:
@@ -111,6 +119,11 @@ class Events:
         tx.add("ZADD", _BY_START, record.event.start.timestamp(), record.key)
         tx.add("ZADD", _BY_END, record.ends_at.timestamp(), record.key)
         self._work.start(tx, Task(Kind.SPLIT, record.key), now)
+
+    async def expect_unchanged(self, tx: Transaction, record: EventRecord) -> None:
+        """Raises Conflict, now or when the transaction ends, if the event is no longer as it was read."""
+        if await self.table.get(record.key, tx) != record:
+            raise Conflict
 
     async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.Event]:
         """The event's programme, and the event as its source wrote it, from which the schools' events are made."""

@@ -43,8 +43,7 @@ class Intake:
             if known:
                 self._cancel(known, event.modification_number)
             return replace(owed, opt_in=True)  # Rules 36 and 60.
-        # A refused event is judged again each time, since the policy or the settings may have been mended.
-        if not known or known.vanished or known.refusal or event.modification_number > known.modification_number:
+        if not known or event.modification_number > known.modification_number or self._is_unsettled(known):
             known = self._revise(event, known)
         if known.refusal:
             return replace(owed, code=known.refusal.code, reason=known.refusal.reason)
@@ -52,6 +51,11 @@ class Intake:
             reason = f"modification {known.modification_number} was a cancellation"
             return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
         return replace(owed, event_key=known.key, revision=known.event.revision)
+
+    def _is_unsettled(self, known: EventRecord) -> bool:
+        """Whether the same modification is judged again. The policy or the settings may have changed since."""
+        orphaned = known.program not in self._session.context.programs and known.is_live(self._now)
+        return known.vanished or known.refusal is not None or orphaned
 
     async def _known(self, event: _Listed) -> EventRecord | None:
         """None also when the ID of an event that is over is being used for a later one."""
@@ -64,8 +68,7 @@ class Intake:
         return None if max(known.ends_at, known.event.start) <= min(self._now, event.start) else known
 
     def _cancel(self, known: EventRecord, number: int) -> None:
-        # Rule 65: with a randomised start, schools may still be running after the event's end.
-        running = is_live(known, self._now - known.event.start_after)
+        running = known.binds_schools(self._now)
         if running or known.vanished or known.modification_number != number:
             ended = known.cancelled(self._now) if running else known
             self._save(replace(ended, modification_number=number, vanished=False))
@@ -81,7 +84,7 @@ class Intake:
             template, revised = self._read(event, program, None if moved else known)
         except Rejection as error:
             return self._refuse(event, known, program, Objection(int(error.code), str(error)))
-        if moved and is_live(moved, self._now):
+        if moved and moved.is_live(self._now):
             self._save(moved.cancelled(self._now))
         record = EventRecord(revised, event.event_id, event.modification_number, program.id, "utility", self._now)
         if known and known.withdrawn:
@@ -115,7 +118,7 @@ class Intake:
         if record != known:
             _report(event, refusal)
             # An event that has run its course keeps its record, from which it is settled.
-            if not known or known.event.cancelled or is_live(known, self._now):
+            if not known or known.event.cancelled or known.is_live(self._now):
                 self._save(record)
         return record
 
@@ -127,7 +130,7 @@ async def cancel_all_but(context: Context, tx: Transaction, listed: Collection[w
     """Rule 61: an event that the utility no longer lists is cancelled."""
     events, now = context.store.events, context.clock.now()
     for each in await events.open():
-        if each.source == "utility" and each.event_id not in listed and is_live(each, now):
+        if each.source == "utility" and each.event_id not in listed and each.is_live(now):
             record = await events.table.get(each.key, tx) or each
             events.save(tx, replace(record.cancelled(now), vanished=True), None, now)
 
@@ -150,7 +153,3 @@ def _placeholder(event: _Listed, program: Program | None, now: datetime) -> Even
 
 def is_cancellation(event: _Listed) -> bool:
     return isinstance(event, wire.Event) and event.status is wire.EventStatus.CANCELLED
-
-
-def is_live(record: EventRecord, now: datetime) -> bool:
-    return not record.event.cancelled and now < record.event.window.end

@@ -11,7 +11,7 @@ from broker.settings import Upstream
 from broker.store.utility import Registration
 from broker.translate.replies import new_request_id
 from broker.upstream import report
-from broker.upstream.intake import cancel_all_but, is_live
+from broker.upstream.intake import cancel_all_but
 from broker.upstream.line import Declined, Handler, Line, Session, UtilityError
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ async def establish(context: Context, config: Upstream, line: Line) -> bool:
 async def _leave(context: Context, line: Line, held: Registration | None) -> None:
     """No cancellation could reach the broker after this, so the schools are released from the utility's events."""
     records = await context.store.events.open()
-    if any(record.source == "utility" and is_live(record, context.clock.now()) for record in records):
+    if any(record.source == "utility" and record.is_live(context.clock.now()) for record in records):
         async with context.store.transaction() as tx:
             await cancel_all_but(context, tx, ())
             context.store.utility.owed.drop(tx)

@@ -12,7 +12,7 @@ from broker.ops.directory import Directory
 from broker.ops.problems import Refused
 from broker.policy.program import Program
 from broker.policy.site import Site, SiteId
-from broker.store import Conflict, Transaction
+from broker.store import Transaction
 from broker.store.audit import Entry
 from broker.store.events import EventRecord
 
@@ -50,10 +50,6 @@ class Desk:
         if not (record := await self.store.events.table.get(event_key)):
             raise Refused(404, "event_key", f"there is no event {quoted(event_key)}")
         return record
-
-    async def expect_unchanged(self, tx: Transaction, record: EventRecord) -> None:
-        if await self.store.events.table.get(record.key, tx) != record:
-            raise Conflict
 
     @contextlib.asynccontextmanager
     async def change(self, action: str, subject: str = "", detail: str = "") -> AsyncIterator[Transaction]:

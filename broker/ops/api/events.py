@@ -139,7 +139,7 @@ def state_of(record: EventRecord, now: datetime) -> State:
 
 async def _stop(desk: Desk, action: str, record: EventRecord, stopped: EventRecord) -> None:
     async with desk.change(action, record.event_id) as tx:
-        await desk.expect_unchanged(tx, record)
+        await desk.store.events.expect_unchanged(tx, record)
         desk.store.events.save(tx, stopped, None, desk.now)
 
 

@@ -65,7 +65,7 @@ async def modify_event(desk: AtDesk, event_key: str, body: drafting.Timing) -> E
     before = await changeable(desk, event_key, "local")
     record, template = await _modified(desk, before, body)
     async with desk.change("event.modify", record.event_id, _detail(desk, record)) as tx:
-        await desk.expect_unchanged(tx, before)
+        await desk.store.events.expect_unchanged(tx, before)
         desk.store.events.save(tx, record, template, desk.now)
     return await get_event(desk, event_key)
 

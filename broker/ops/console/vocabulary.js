@@ -147,6 +147,7 @@ export const VOCABULARY = {
     "event.modify": ["Modified an event", "修改事件"],
     "event.cancel": ["Cancelled an event", "取消事件"],
     "event.give_way": ["Cancelled a drill for a real event", "因正式事件取消演練"],
+    "event.call_off": ["Cancelled an event whose programme was removed", "因方案移除而取消事件"],
     "event.decline": ["Declined an event", "婉拒事件"],
     "utility.leave": ["Left the utility", "向電力公司取消註冊"],
     "utility.rejoin": ["Rejoined the utility", "向電力公司重新註冊"],

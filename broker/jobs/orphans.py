@@ -1,0 +1,38 @@
+"""Calls off the events whose programme the policy no longer has."""
+
+import contextlib
+import logging
+from dataclasses import replace
+
+from broker import wire
+from broker.context import Context
+from broker.store import Conflict
+from broker.store.audit import Entry
+from broker.store.events import EventRecord, Objection
+
+log = logging.getLogger(__name__)
+
+
+async def call_off_orphans(context: Context) -> None:
+    """Only at start: a worker that has been running may merely not know of a programme that was added since."""
+    while orphans := [record for record in await context.store.events.open() if _is_orphan(context, record)]:
+        with contextlib.suppress(Conflict):
+            for record in orphans:
+                await _call_off(context, record)
+
+
+def _is_orphan(context: Context, record: EventRecord) -> bool:
+    return record.program not in context.programs and record.binds_schools(context.clock.now())
+
+
+async def _call_off(context: Context, record: EventRecord) -> None:
+    store, now = context.store, context.clock.now()
+    stopped = record.cancelled(now)
+    if record.source == "utility":  # As a refusal, it is answered optOut, and judged again with each distribution.
+        reason = f'programme "{record.program}" is no longer in the policy'
+        stopped = replace(stopped, refusal=Objection(wire.Code.TARGET_MISMATCH.value, reason))
+    async with store.transaction() as tx:
+        await store.events.expect_unchanged(tx, record)
+        store.events.save(tx, stopped, None, now)
+        store.audit.record(tx, Entry(now, "broker", "", "event.call_off", record.event_id, record.program or ""))
+    log.warning("an event has lost its programme", extra={"event_id": record.event_id, "program": record.program})
