@@ -29,9 +29,9 @@ class Problems(BaseModel):
 
 
 class Refused(HTTPException):
-    def __init__(self, status: int, field: str | None, cause: str) -> None:
-        super().__init__(status, cause)
-        self.field = field
+    def __init__(self, status: int, field: str | None, *causes: str) -> None:
+        super().__init__(status, causes[0])
+        self.field, self.causes = field, causes
 
 
 def answer_to(error: Exception) -> Response:
@@ -42,8 +42,10 @@ def answer_to(error: Exception) -> Response:
 
 def _explain(error: Exception) -> tuple[int, list[Problem]]:
     match error:
+        case Refused():
+            return error.status_code, [_problem(error.field, cause) for cause in error.causes]
         case HTTPException():
-            return error.status_code, [_problem(getattr(error, "field", None), error.detail)]
+            return error.status_code, [_problem(None, error.detail)]
         case RequestValidationError():
             return 422, [_invalid(each["type"], each["loc"], each["msg"]) for each in error.errors()]
         case RosterError():

@@ -7,7 +7,8 @@ from datetime import date, datetime, timedelta
 from broker.policy.eligibility import Gate
 from broker.policy.event import Event
 from broker.policy.opts import opted_out_throughout
-from broker.policy.program import Program
+from broker.policy.program import Program, Programs
+from broker.policy.site import Site
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, Step, Window, at_wall_clock
 
@@ -34,6 +35,16 @@ def why_plan_locked(program: Program, today: date) -> str | None:
     if program.plan_lock and program.plan_lock.covers(today):
         return f'a school cannot leave programme "{program.id}" during its season ({program.plan_lock})'
     return None
+
+
+def locked_moves(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
+    """A sentence for each change of a site, given as before and after, that a plan lock forbids."""
+    return [
+        f"{site.id} cannot move to {site.program}: {reason}"
+        for before, site in pairs
+        if before and before.program != site.program and (program := programs.get(before.program))
+        if (reason := why_plan_locked(program, program.day_of(now)))
+    ]
 
 
 def unavailable_dates(program: Program, sites: Sequence[SiteState], first: date, days: int) -> list[date]:

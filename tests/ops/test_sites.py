@@ -45,7 +45,13 @@ async def test_a_school_is_added_edited_retired_and_brought_back_with_an_audit_t
 
 async def test_the_plan_lock_holds_unless_overridden(make_rig):
     api = Admin(await make_rig(policy=[PROGRAMS[0] | {"plan_lock": "05-01..10-31"}, *PROGRAMS[1:]]))
-    assert "during its season" in (await api.refusal(409, "PATCH", "sites/S001", {"program": "cycle"}))[1]
+    field, cause = await api.refusal(409, "PATCH", "sites/S001", {"program": "cycle"})
+    assert field == "program"
+    assert cause.endswith("during its season (05-01..10-31); override_plan_lock allows it")
+    moved = (await api.get("roster")).replace(b",shed,", b",cycle,")
+    errors = (await api("POST", "roster/preview", moved, status=409))["errors"]
+    assert [(each["field"], each["cause"][:4]) for each in errors] == [("program", f"S00{n}") for n in (1, 2, 3)]
+    assert (await api("POST", "roster/preview", moved, override_plan_lock=True))["changed"] == 3
     assert (await api("PATCH", "sites/S001", {"program": "cycle"}, override_plan_lock=True))["program"] == "cycle"
 
 

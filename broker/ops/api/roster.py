@@ -2,7 +2,7 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -11,10 +11,11 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from broker.files.columns import COLUMNS
 from broker.files.roster import read_roster_file, write_roster
 from broker.files.table import Format
-from broker.ops.api.desk import AtDesk
+from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.shapes import Paged, ResultPage, Shape, download
 from broker.ops.problems import Refused
-from broker.policy.site import Site
+from broker.policy.season import locked_moves
+from broker.policy.site import Site, SiteId
 from broker.store import roster
 
 router = APIRouter(tags=["roster"])
@@ -71,15 +72,7 @@ async def _changes(
     programs = desk.programs.ids
     file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=programs)
     retire = None if retire_missing else ()
-    return await roster.preview(
-        desk.store,
-        desk.programs,
-        file.sites,
-        desk.now,
-        retire=retire,
-        keep=file.absent,
-        override_plan_lock=override_plan_lock,
-    )
+    return await changes_for(desk, file.sites, override_plan_lock, retire=retire, keep=file.absent)
 
 
 Upload = Annotated[roster.Changes, Depends(_changes)]
@@ -119,6 +112,23 @@ async def import_roster(
 async def export_roster(desk: AtDesk, format: Format = "csv") -> Response:
     sites = (await desk.directory.sites()).values()
     return download(await asyncio.to_thread(write_roster, sites, format), "roster", format)
+
+
+async def changes_for(
+    desk: Desk,
+    sites: Sequence[Site],
+    override_plan_lock: bool,
+    *,
+    retire: Collection[SiteId] | None = (),
+    keep: Collection[str] = (),
+) -> roster.Changes:
+    """The plan lock is checked here, so that its error names the API's field and the API's way round it."""
+    changes = await roster.preview(
+        desk.store, desk.programs, sites, desk.now, retire=retire, keep=keep, override_plan_lock=True
+    )
+    if not override_plan_lock and (moves := locked_moves(changes.pairs, desk.programs, desk.now)):
+        raise Refused(409, "program", *(f"{move}; override_plan_lock allows it" for move in moves))
+    return changes
 
 
 def differences(before: Site | None, after: Site) -> list[Difference]:

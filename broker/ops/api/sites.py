@@ -13,7 +13,7 @@ from broker.files.columns import COLUMNS
 from broker.files.roster import site_from_fields
 from broker.files.text import quoted
 from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.roster import OverrideLock, differences
+from broker.ops.api.roster import OverrideLock, changes_for, differences
 from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
 from broker.ops.census import census
 from broker.ops.problems import Refused
@@ -155,7 +155,7 @@ def _read(desk: Desk, fields: dict[str, Any]) -> Site:
 
 
 async def _save(desk: Desk, action: str, before: Site | None, site: Site, override_lock: bool = False) -> SiteDetail:
-    changes = await roster.preview(desk.store, desk.programs, [site], desk.now, override_plan_lock=override_lock)
+    changes = await changes_for(desk, [site], override_lock)
     if not before and not changes.added:
         raise Refused(409, "site_id", f"{quoted(site.id)} is already on the roster; edit that school instead")
     if changes.pairs:
