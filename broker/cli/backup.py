@@ -9,10 +9,14 @@ from typing import Annotated
 import typer
 
 from broker.cli.options import ConfigFile
+from broker.cli.output import check_output
+from broker.cli.progress import progress
 from broker.clock import Clock
 from broker.errors import BrokerError
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup, such as state.jsonl.gz.")]
+
+_GZIP_MARK = b"\x1f\x8b"
 
 
 def backup(config: ConfigFile, file: BackupFile) -> None:
@@ -22,13 +26,14 @@ def backup(config: ConfigFile, file: BackupFile) -> None:
     from broker.store.backup import back_up
 
     settings = load_settings(config)
-    if not file.parent.is_dir() or file.is_dir():
-        raise BrokerError(f"{file} cannot be written; name a file in a folder that exists")
+    check_output(file)
+    if _holds_something_else(file):
+        raise BrokerError(f"{file} exists and is not a backup; name another file")
 
     async def run() -> int:
         async with reachable(settings) as redis:
-            with _counting("Saving") as progress:
-                return await back_up(redis, file, progress)
+            with _counting("Saving") as count:
+                return await back_up(redis, file, count)
 
     print(f"Saved {asyncio.run(run())} records to {file}")
 
@@ -49,20 +54,31 @@ def restore(
 
     async def run() -> int:
         async with reachable(settings) as redis:
-            with _counting("Restoring") as progress:
-                count = await backups.restore(redis, file, progress, replace=replace)
+            with _counting("Restoring") as count:
+                records = await backups.restore(redis, file, count, replace=replace)
             async with connect(redis) as store, store.transaction() as tx:
                 store.audit.record(tx, Entry(Clock().now(), "command", "", "store.restore", file.name, ""))
-            return count
+            return records
 
     print(f"Restored {asyncio.run(run())} records from {file}")
 
 
-@contextlib.contextmanager
-def _counting(what: str) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress, SpinnerColumn
+def _holds_something_else(file: Path) -> bool:
+    """A backup replaces an earlier one, but a slip must not cost the roster or a key."""
+    if not file.is_file():
+        return file.exists()
+    with file.open("rb") as content:
+        return content.read(len(_GZIP_MARK)) not in (b"", _GZIP_MARK)
 
-    with Progress(SpinnerColumn(), what + ": {task.completed} records", console=Console(stderr=True)) as progress:
-        task = progress.add_task(what, total=None)
-        yield lambda count: progress.advance(task, count)
+
+@contextlib.contextmanager
+def _counting(stage: str) -> Iterator[Callable[[int], None]]:
+    done = 0
+
+    def count(more: int) -> None:
+        nonlocal done
+        done += more
+        show(stage, done)
+
+    with progress("records") as show:
+        yield count

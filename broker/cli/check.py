@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import typer
 
+from broker.cli.options import ConfigFile
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
@@ -23,9 +23,9 @@ _SITES_NAMED = 5
 T = TypeVar("T")
 
 
-def check(config: Annotated[Path, typer.Option(metavar="FILE", help="The broker.yaml to check.")]) -> None:
+def check(config: ConfigFile) -> None:
     """Validate settings, policies, roster and certificates. Starts nothing."""
-    from broker.cli.keys import key_warnings
+    from broker.cli.key_checks import key_warnings
     from broker.files.policies import load_policies
     from broker.files.roster import read_roster
     from broker.files.settings import load_settings

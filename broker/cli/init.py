@@ -3,14 +3,17 @@
 import os
 import secrets
 import shlex
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
 
 import typer
 
 from broker.errors import BrokerError
 from broker.shipped import POLICIES
 
+_FILES = ("broker.yaml", "sites.csv", "policy.yaml", "event.xml", "certs")
 _SCHOOLS = (
     ("S001", "大安國小", "shed", 200, "north"),
     ("S002", "中山國中", "shed", 600, "north"),
@@ -34,7 +37,7 @@ policies: [policy.yaml]         # files, or shipped policies such as taipower-sc
 # The face that schools see. The certificates under certs/ are for tests: replace them before going live.
 downstream:
   vtn_id: AGGREGATOR
-  listen: {downstream_listen}  # 0.0.0.0 lets other machines connect
+  listen: 127.0.0.1:8443        # 0.0.0.0 lets other machines connect
   poll_every: PT1M
   offline_after: PT5M           # a school unheard for this long gets no share of an event
   tls:
@@ -44,7 +47,7 @@ downstream:
 
 # The face that the utility sees. Schools are served even while it cannot be reached.
 upstream:
-  url: {upstream_url}
+  url: https://localhost:8444/OpenADR2/Simple/2.0b
   ven_name: aggregator
   # ven_id: AGG_1               # if the utility assigned one
   tls:
@@ -57,32 +60,26 @@ telemetry:
   grace: PT2M                   # how long a roll-up waits for late schools
 
 ops:
-  listen: {ops_listen}  # the console, /api/v1, /metrics, /healthz and /readyz
+  listen: 127.0.0.1:9090        # the console, /api/v1, /metrics, /healthz and /readyz
   token: "{token}"  # the console's password; keep it secret
 """
 
 
 def init(directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write to.")]) -> None:
-    """Write working settings, a roster, a policy and test certificates."""
-    config = write_starter(directory)
+    """Write working settings, a roster, a policy, a sample event and test certificates."""
+    config = shlex.quote(str(write_starter(directory)))
     typer.echo(
-        f"Wrote broker.yaml, sites.csv, policy.yaml and test certificates to {directory}.\n\n"
+        f"Wrote broker.yaml, sites.csv, policy.yaml, event.xml and test certificates to {directory}.\n\n"
         "Next:\n"
         "  1. List your schools in sites.csv, and put the utility's address in broker.yaml.\n"
-        f"  2. oadr-broker check --config {shlex.quote(str(config))}\n"
-        f"  3. oadr-broker serve --config {shlex.quote(str(config))}\n"
-        "  4. Open http://127.0.0.1:9090 and log in with ops.token from broker.yaml."
+        f"  2. oadr-broker check --config {config}\n"
+        f"  3. oadr-broker plan --config {config} {shlex.quote(str(directory / 'event.xml'))}\n"
+        f"  4. oadr-broker serve --config {config}\n"
+        "  5. Open http://127.0.0.1:9090 and log in with ops.token from broker.yaml."
     )
 
 
-def write_starter(
-    directory: Path,
-    *,
-    downstream_listen: str = "127.0.0.1:8443",
-    ops_listen: str = "127.0.0.1:9090",
-    upstream_url: str = "https://localhost:8444/OpenADR2/Simple/2.0b",
-    key_type: Literal["rsa", "ecc"] = "rsa",
-) -> Path:
+def write_starter(directory: Path, *, key_type: Literal["rsa", "ecc"] = "rsa") -> Path:
     """Writes the folder and returns its broker.yaml.
 
     Under certs/ go NAME.crt and NAME.key for schools-ca, vtn, utility-ca, ven, utility (a test utility's server
@@ -91,8 +88,7 @@ def write_starter(
     from broker.files.table import write_table
     from broker.transport.certificates import issue, make_ca
 
-    taken = [name for name in ("broker.yaml", "sites.csv", "policy.yaml", "certs") if os.path.lexists(directory / name)]
-    if taken:
+    if taken := [name for name in _FILES if os.path.lexists(directory / name)]:
         raise BrokerError(f"{directory} already has {', '.join(taken)}; nothing was written. Choose another folder")
 
     hosts = ("localhost", "127.0.0.1", "::1")
@@ -109,19 +105,28 @@ def write_starter(
         school = identities[f"schools/{site_id}"] = issue(schools_ca, f"VEN_{site_id}", key_type=key_type)
         rows.append((site_id, name, f"VEN_{site_id}", program, capacity_kw, school.fingerprint, group))
     header = ("site_id", "name", "ven_id", "program", "capacity_kw", "fingerprint", "group")
-    settings = _SETTINGS.format(
-        downstream_listen=downstream_listen,
-        ops_listen=ops_listen,
-        upstream_url=upstream_url,
-        token=secrets.token_urlsafe(24),
-    )
+    settings = _SETTINGS.format(token=secrets.token_urlsafe(24))
 
     _create(directory / "sites.csv", write_table(header, rows, "csv"))
     _create(directory / "policy.yaml", (POLICIES / "taipower-schools.yaml").read_bytes())
+    _create(directory / "event.xml", _sample_event())
     for name, identity in identities.items():
         identity.write(directory / "certs" / f"{name}.crt", directory / "certs" / f"{name}.key")
     _create(directory / "broker.yaml", settings.encode(), mode=0o600)  # it holds the token
     return directory / "broker.yaml"
+
+
+def _sample_event() -> bytes:
+    """The utility asks for 1,000 kW on a school day in season. It is indented, to be edited."""
+    from lxml import etree
+
+    from broker import wire
+    from broker.simulator.events import shed_event
+
+    start = datetime(2027, 6, 18, 10, tzinfo=ZoneInfo("Asia/Taipei"))
+    event = shed_event(start, kw=1000, event_id="sample")
+    message = wire.encode(wire.DistributeEvent(wire.RequestId("sample"), wire.VtnId("UTILITY"), (event,)))
+    return etree.tostring(etree.fromstring(message), encoding="UTF-8", xml_declaration=True, pretty_print=True)
 
 
 def _create(path: Path, content: bytes, mode: int = 0o644) -> None:

@@ -1,6 +1,7 @@
 """The `oadr-broker` command. Each subcommand imports what it needs only when it runs."""
 
 import sys
+from typing import Annotated
 
 import typer
 
@@ -28,6 +29,21 @@ for command in (
     app.command()(command)
 app.add_typer(sites.app, name="sites")
 app.add_typer(certs.app, name="certs")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"oadr-broker {version('oadr-broker')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -40,7 +40,7 @@ def plan(
     if as_json:
         print(json.dumps({"events": events}, indent=2, ensure_ascii=False))
     else:
-        _print_tables(events)
+        _print_tables(events, {site.id: site.name for site in configuration.sites})
 
 
 def _planned(
@@ -91,7 +91,7 @@ def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dic
     }
 
 
-def _print_tables(events: list[dict[str, Any]]) -> None:
+def _print_tables(events: list[dict[str, Any]], names: dict[str, str]) -> None:
     from rich.console import Console
     from rich.table import Table
 
@@ -106,8 +106,8 @@ def _print_tables(events: list[dict[str, Any]]) -> None:
             console.print(f"Warning: {warning}")
         table = Table("Site", "Name", "Gets, by interval")
         for each in event["dispatches"]:
-            table.add_row(each["site_id"], each["name"], ", ".join(f"{value:g}" for value in each["values"]))
+            table.add_row(each["site_id"], each["name"], ", ".join(f"{value:.12g}" for value in each["values"]))
         for each in event["excluded"]:
-            table.add_row(each["site_id"], "", f"nothing: {each['reason']}")
+            table.add_row(each["site_id"], names[each["site_id"]], f"nothing: {each['reason']}")
         if table.row_count:
             console.print(table)

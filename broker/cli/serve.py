@@ -26,7 +26,7 @@ def serve(
 
 async def _serve(config: Path, role: Role | None) -> None:
     from broker import logs
-    from broker.cli.keys import check_keys
+    from broker.cli.key_checks import check_keys
     from broker.cli.startup import PATIENCE_S, started
     from broker.files.configuration import load_configuration
 

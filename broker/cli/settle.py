@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,8 @@ import typer
 
 from broker.cli.garbage import collect_seldom
 from broker.cli.options import ConfigFile
+from broker.cli.output import check_output, write_output
+from broker.cli.progress import progress
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
@@ -32,19 +33,20 @@ def settle(
     program: Annotated[str | None, typer.Option(metavar="ID", help="Only this programme.")] = None,
     site: Annotated[str | None, typer.Option(metavar="ID", help="Only this school.")] = None,
     by: Annotated[
-        Literal["event", "school", "period"],
-        typer.Option(help="A line for each school in each event, in each period, or over all."),
+        Literal["event", "period", "school"],
+        typer.Option(help="A line for each school in each event, in each period, or over all time."),
     ] = "event",
     format: Annotated[
         Literal["csv", "json", "xlsx"] | None, typer.Option(help="By default as --output is named, or else csv.")
     ] = None,
     output: Annotated[Path | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
 ) -> None:
-    """What each school was asked, what it delivered and what it is owed."""
+    """Write what each school was asked, what it delivered and what it is owed."""
     from broker.cli.assembly import attached
     from broker.files.configuration import load_configuration
     from broker.ops.settlement import export, select
 
+    check_output(output)
     suffix = output.suffix.lower() if output else ""
     chosen = format or ("json" if suffix == ".json" else "xlsx" if suffix == ".xlsx" else "csv")
     if chosen == "xlsx" and not output:
@@ -54,7 +56,7 @@ def settle(
         async with attached(load_configuration(config)) as context:
             key = None if event is None else await _key_of(context, event.strip())
             records = await select(context, event_key=key, period=period, program=program)
-            with _progress() as show:
+            with progress("events") as show:
                 await _catch_up(context, records, partial(show, "Settling"))
                 data = await export(
                     context,
@@ -70,11 +72,7 @@ def settle(
             return data
 
     collect_seldom()
-    data = asyncio.run(run())
-    if output:
-        output.write_bytes(data)
-    else:
-        sys.stdout.buffer.write(data)
+    write_output(output, asyncio.run(run()))
 
 
 async def _key_of(context: Context, event_id: str) -> str:
@@ -131,33 +129,9 @@ async def _report_activations(
     now = context.clock.now()
     for program in context.programs:
         days = [each.event.window.first_day(program.zone) for each in records if each.program == program.id]
-        today = program.day_of(now)
-        if and_present and only in (None, program.id) and program.in_season(today):
-            days.append(today)
-        for day in {program.period_of(day).name: day for day in sorted(days)}.values():
-            progress = await activations(context, program, day)
-            required = f" of {progress.required} required" if progress.required else ""
-            typer.echo(
-                f"{program.id}, period {progress.period}: activations: {progress.activations}{required}", err=True
-            )
-
-
-@contextlib.contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar for each stage on a terminal, and a line for each tenth of it in a log."""
-    from rich.console import Console
-    from rich.progress import Progress, TaskID
-
-    console = Console(stderr=True)
-    stages: dict[str, TaskID] = {}
-    with Progress(console=console, transient=True) if console.is_terminal else contextlib.nullcontext() as bars:
-
-        def show(stage: str, done: int, total: int) -> None:
-            if bars and total:
-                if stage not in stages:
-                    stages[stage] = bars.add_task(stage, total=total)
-                bars.update(stages[stage], completed=done)
-            elif done and 10 * done // total > 10 * (done - 1) // total:
-                typer.echo(f"{stage}: {done} of {total} events", err=True)
-
-        yield show
+        if and_present and only in (None, program.id):
+            days.append(program.day_of(now))
+        for day in {program.period_of(day).name: day for day in sorted(days) if program.in_season(day)}.values():
+            called = await activations(context, program, day)
+            required = f" of {called.required} required" if called.required else ""
+            typer.echo(f"{program.id}, period {called.period}: activations: {called.activations}{required}", err=True)

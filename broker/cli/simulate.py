@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from broker.cli.output import check_output
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from broker.policy.site import Site
     from broker.simulator.season import Replay
 
-_FORMATS = (".png", ".svg", ".pdf")
 _DEFAULT_SITES = 200
 _DEFAULT_POLICY = "taipower-schools"
 
@@ -34,8 +34,8 @@ def simulate(
     target: Annotated[float, typer.Option(help="The shed asked for, as a part of capacity.")] = 0.6,
     failing: Annotated[float, typer.Option(help="The part of the schools that fail in each event.")] = 0.2,
     year: Annotated[int, typer.Option(min=2000, max=2100, help="Whose calendar to use.")] = 2026,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The plot: .png, .svg or .pdf.")] = Path("season.png"),
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same season.")] = 0,
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The plot: .png, .svg or .pdf.")] = Path("season.png"),
 ) -> None:
     """Replay a season through the real policy code, and plot target, baseline and load."""
     from broker.simulator.plot import plot_season
@@ -45,8 +45,7 @@ def simulate(
         raise BrokerError(f"--target is {target:g}; give a part of capacity above 0 and up to 2, such as 0.6")
     if not 0 <= failing <= 1:
         raise BrokerError(f"--failing is {failing:g}; give a part of the schools from 0 to 1, such as 0.2")
-    if out.suffix.lower() not in _FORMATS or not out.absolute().parent.is_dir():
-        raise BrokerError(f"--out {out}: name a file ending in {' or '.join(_FORMATS)}, in a folder that exists")
+    check_output(output, ".png", ".svg", ".pdf")
     chosen, roster = _load(policy, config, program)
     schools = roster if roster and not sites else made_up_sites(chosen, sites or _DEFAULT_SITES, seed)
     season = Season(chosen, schools, Scenario(year, seed, events, target, failing))
@@ -58,11 +57,8 @@ def simulate(
     for replay in season.replay():
         typer.echo(_line(chosen, replay))
         replays.append(replay)
-    try:
-        plot_season(chosen, replays, out)
-    except OSError as error:
-        raise BrokerError(f"--out {out}: {error.strerror}") from None
-    typer.echo(f"Wrote {out}")
+    plot_season(chosen, replays, output)
+    typer.echo(f"Wrote {output}")
 
 
 def _load(policy: str | None, config: Path | None, program_id: str | None) -> tuple[Program, list[Site]]:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.cli.options import ConfigFile
+from broker.cli.output import check_output, write_output
 from broker.errors import BrokerError
 from broker.policy.site import Site
 
@@ -41,7 +42,7 @@ def import_(
     configuration = load_configuration(config, roster=False)
     programs = configuration.programs.ids
     listed = read_roster_file(read_file(file), str(file), programs=programs, encoding=encoding)
-    print(f"Read {len(listed.sites)} sites from {file}", file=sys.stderr)
+    print(f"Read {file} (sites: {len(listed.sites)})", file=sys.stderr)
 
     async def run() -> "Changes":
         async with attached(configuration) as context:
@@ -70,13 +71,14 @@ def import_(
 @app.command()
 def export(
     config: ConfigFile,
-    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A .csv or .xlsx file; else stdout.")] = None,
+    file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A .csv or .xlsx file; else stdout.")] = None,
 ) -> None:
     """Write the roster in a form that `sites import` reads back unchanged."""
     from broker.cli.assembly import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.files.roster import write_roster
 
+    check_output(file, ".csv", ".xlsx")
     configuration = load_configuration(config)
 
     async def run() -> Sequence[Site]:
@@ -84,11 +86,7 @@ def export(
             await import_roster(context, configuration)
             return await context.store.sites.all()
 
-    data = write_roster(asyncio.run(run()), "xlsx" if file and file.suffix.lower() == ".xlsx" else "csv")
-    if file:
-        file.write_bytes(data)
-    else:
-        sys.stdout.buffer.write(data)
+    write_output(file, write_roster(asyncio.run(run()), "xlsx" if file and file.suffix.lower() == ".xlsx" else "csv"))
 
 
 async def save(context: "Context", changes: "Changes", action: str, subject: str) -> None:

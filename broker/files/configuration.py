@@ -1,4 +1,4 @@
-"""Loads everything that broker.yaml names, for `serve`, `check` and `plan`."""
+"""Loads everything that broker.yaml names: the settings, the policies and the roster."""
 
 import hashlib
 from dataclasses import dataclass

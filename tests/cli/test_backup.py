@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from broker.cli.init import write_starter
 from broker.errors import BrokerError
 from broker.settings import Redis
 from broker.simulator.events import shed_event
@@ -92,3 +93,12 @@ async def test_a_store_whose_restore_was_cut_short_is_not_served(server, tmp_pat
         await restore(config, tmp_path / "file", lambda _: 1 / 0, replace=True)
     with pytest.raises(BrokerError, match="did not finish"):
         await format.migrate(db)
+
+
+async def test_a_backup_replaces_an_earlier_one_but_no_other_file(tmp_path):
+    config, roster = write_starter(tmp_path, key_type="ecc"), tmp_path / "sites.csv"
+    before = roster.read_bytes()
+    assert "is not a backup" in (await oadr_broker("backup", "--config", config, roster, status=1)).err
+    assert roster.read_bytes() == before
+    for _ in range(2):
+        assert (await oadr_broker("backup", "--config", config, tmp_path / "state.jsonl.gz")).err == ""

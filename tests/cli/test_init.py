@@ -1,8 +1,11 @@
 """`init` writes a folder that works, and overwrites nothing."""
 
+import json
+
 import pytest
 
 from broker.cli.init import init, write_starter
+from broker.cli.plan import plan
 from broker.errors import BrokerError
 from broker.files.configuration import load_configuration
 from broker.transport.certificates import read_identity
@@ -36,3 +39,11 @@ def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(BrokerError, match="cannot be written"):
         write_starter(tmp_path / "file", key_type="ecc")
+
+
+def test_the_sample_event_is_split_by_capacity_with_no_repair_or_warning(tmp_path, capsys):
+    plan(write_starter(tmp_path, key_type="ecc"), tmp_path / "event.xml", as_json=True)
+    printed = capsys.readouterr()
+    (event,) = json.loads(printed.out)["events"]
+    assert [each["values"] for each in event["dispatches"]] == [[100], [300], [600]]
+    assert (event["warnings"], printed.err) == ([], "")

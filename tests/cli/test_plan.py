@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
@@ -66,6 +67,13 @@ async def test_plan_prints_a_table_for_people(plan):
     result = await plan(wire.DistributeEvent("r", "UTILITY", (cycle_event(MORNING),)))
     assert "0, 1, 0, 1" in result.out
     assert "excluded dates" in result.out
+    assert "第5國小" in result.out
+
+
+async def test_the_table_keeps_every_digit_of_a_share_in_watts(plan):
+    watts = replace(MEGAWATTS, scale=wire.Scale.NONE)
+    result = await plan(wire.DistributeEvent("r", "UTILITY", (shed_event(MORNING, 1_900_010, unit=watts),)))
+    assert "1140006" in result.out
 
 
 async def test_plan_refuses_a_message_that_is_no_event(plan):

@@ -121,6 +121,15 @@ async def test_the_command_settles_what_no_worker_has(day, tmp_path):
     assert f"shed, period {START.year}: activations: 1 of 2 required" in errors
 
 
+async def test_a_drill_out_of_season_is_not_held_against_the_required_activations(make_rig):
+    policy = [PAID[0] | {"months": [(START.month + 5) % 12 + 1]}]
+    rig = await make_rig(policy=policy, sites=SITES, clock=SteppedClock(START - HOUR, running=True))
+    await accepted(rig, await rig.schools(), START, kw=100, test_event="true")
+    status, output, errors = await command(rig)
+    assert (status, lines_of(output)[-1]["test"]) == (0, "yes")
+    assert "activations" not in errors
+
+
 async def test_the_command_runs_beside_the_broker_and_names_an_unknown_event(day):
     await play(day, START, {"S001": 30})
     status, output, _ = await command(day, "--by", "school")

@@ -48,3 +48,9 @@ async def test_an_import_before_the_first_start_is_not_undone_by_the_settings_ro
     assert "0 added, 1 changed" in (await sites("import", file, "--retire-missing")).out
     roster = read_roster((await sites("export")).out.encode(), "export")
     assert [(site.id, site.capacity_kw) for site in roster if not site.retired] == [("S001", 7)]
+
+
+@pytest.mark.parametrize(("name", "advice"), [("all.json", ".csv or .xlsx"), ("no/all.csv", "a folder that exists")])
+async def test_an_export_refuses_a_file_that_it_cannot_write(sites, tmp_path, name, advice):
+    assert advice in (await sites("export", tmp_path / name, status=1)).err
+    assert not (tmp_path / name).exists()

@@ -33,7 +33,7 @@ def test_rotation_flattens_the_portfolios_curve():
 
 
 def test_simulate_prints_each_event_and_writes_a_plot(tmp_path, capsys):
-    simulate(sites=8, events=1, out=tmp_path / "season.png")
+    simulate(sites=8, events=1, output=tmp_path / "season.png")
     assert (tmp_path / "season.png").read_bytes().startswith(b"\x89PNG")
     assert capsys.readouterr().out.count("2026-") == 2
 
@@ -53,6 +53,6 @@ def test_simulate_tries_another_policy_on_the_settings_roster(tmp_path, capsys):
         "timezone: Asia/Taipei\nprograms: [{id: shed, strategy: split, value_means: reduction, months: [4]}]"
     )
     config = write_starter(tmp_path / "broker", key_type="ecc")
-    simulate(policy=str(policy), config=config, events=1, out=tmp_path / "season.png")
+    simulate(policy=str(policy), config=config, events=1, output=tmp_path / "season.png")
     day, _, schools, target_kw, *_ = capsys.readouterr().out.splitlines()[1].split()
     assert (day[:7], schools, target_kw) == ("2026-04", "3", "1,200")

@@ -1,0 +1,26 @@
+"""Names certificates, and keeps each in a file with its key beside it."""
+
+from pathlib import Path
+
+from broker.errors import BrokerError
+from broker.transport import certificates
+from broker.transport.certificates import Identity
+
+
+def common_name(name: str) -> str:
+    if not name.strip():
+        raise BrokerError("a certificate needs a name")
+    return name.encode()[: certificates.LONGEST_NAME_BYTES].decode(errors="ignore")
+
+
+def read_pair(file: Path) -> Identity:
+    return certificates.read_identity(file, file.with_suffix(".key"))
+
+
+def write_pair(identity: Identity, file: Path) -> None:
+    """Prints its fingerprint, and never overwrites."""
+    if file.suffix == ".key":
+        raise BrokerError(f"{file} is where the key would go; name the certificate, such as {file.with_suffix('.crt')}")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    identity.write(file, file.with_suffix(".key"))
+    print(f"{identity.fingerprint}  {file}")
