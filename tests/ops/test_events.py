@@ -3,8 +3,11 @@
 from datetime import timedelta
 
 from broker import wire
+from broker.policy.dispatch import Answer, Dispatch
+from broker.policy.timeline import HOUR, Step
 from broker.simulator.events import MARKET_CONTEXT, shed_event, temperature_event
 from broker.store import audit
+from broker.store.dispatches import Held, Mark
 from broker.store.work import SET_ASIDE_AFTER, Failure
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.rig import eventually, site, values_of
@@ -154,6 +157,26 @@ async def test_an_event_shows_who_failed_and_what_each_school_is_owed(make_rig):
     assert b"S002" in await api.get("settlements/download", event_key=key)
     for field in ("period", "program"):
         assert (await api.refusal(422, "GET", "settlements/download", **{field: "june\r\n"}))[0] == field
+
+
+async def test_a_school_that_was_recruited_again_stands_by_its_latest_dispatch(make_rig):
+    rig = await make_rig(roles=["downstream"])  # With no worker, the dispatches stay as they are written.
+    api, store, now = Admin(rig), rig.store, rig.clock.now()
+    drill = {"program": "shed", "intervals": [{"duration": "PT1H", "value": 100}]}
+    key = (await api("POST", "events", drill))["event_key"]
+    for site_id, serial in (("S001", 1), ("S001", 2), ("S002", 2), ("S002", 1), ("S003", 1)):
+        dispatch = Dispatch(site_id, serial, 0, 0, now, (Step(HOUR, 10 * serial),), now, now)
+        async with store.transaction() as tx:
+            store.dispatches.save(tx, key, [dispatch])
+        if (site_id, serial) != ("S001", 2):
+            async with store.transaction() as tx:
+                store.dispatches.answer(tx, Held(key, Mark.NONE, dispatch, None), Answer(serial, 0, serial == 2, now))
+    page = await api.get(f"events/{key}/sites", offset=1)
+    assert [(each["site_id"], each["standing"], each["values"], each["answer"]) for each in page["items"]] == [
+        ("S001", "waiting", [20], None),
+        ("S002", "taking_part", [20], "optIn"),
+    ]
+    assert (page["total"], page["standings"]["dropped"]) == (3, 1)
 
 
 async def test_the_broker_leaves_the_utility_and_rejoins(rig, api):

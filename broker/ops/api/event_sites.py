@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 from typing import Literal
@@ -14,6 +13,7 @@ from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
 from broker.policy.dispatch import Answer, Change, Dispatch, Reason
 from broker.policy.settlement import Row
 from broker.policy.site import Site, SiteId
+from broker.store import roll
 
 router = APIRouter(tags=["events"])
 
@@ -59,73 +59,66 @@ class Participants(ResultPage[Participant]):
     """How many schools stand each way, before the filter."""
 
 
-@dataclass(frozen=True, slots=True)
-class _Roll:
-    asked: Mapping[SiteId, tuple[Dispatch, Answer | None]]
-    excluded: Mapping[SiteId, Reason]
-    rows: Mapping[SiteId, Row]
-
-    def standings(self, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
-        found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
-        for site in sites:
-            if site.id in self.asked or site.id in self.excluded:
-                found[self._standing(site.id)].append(site)
-        return found
-
-    def participant(self, site: Site) -> Participant:
-        dispatch, _ = self.asked.get(site.id, (None, None))
-        answer, row = self._reply(site.id), self.rows.get(site.id)
-        return Participant(
-            **dict(share_of(site, dispatch, self._reason(site.id))),
-            standing=self._standing(site.id),
-            answer=("optIn" if answer.opt_in else "optOut") if answer else None,
-            answered_at=answer.at if answer else None,
-            changes=dispatch.changes if dispatch else (),
-            asked_kwh=row.asked_kwh if row and row.hours else None,
-            delivered_kwh=row.delivered_kwh if row else None,
-            coverage=row.coverage if row else None,
-            payment=row.payment if row else None,
-        )
-
-    def _reply(self, site_id: SiteId) -> Answer | None:
-        dispatch, answer = self.asked.get(site_id, (None, None))
-        return answer if dispatch and answer and answer.serial == dispatch.serial else None
-
-    def _reason(self, site_id: SiteId) -> Reason:
-        return self.excluded.get(site_id) or self.asked[site_id][0].reason
-
-    def _standing(self, site_id: SiteId) -> Standing:
-        if site_id not in self.asked:
-            return Standing.LEFT_OUT
-        if site_id in self.excluded or self.asked[site_id][0].cancelled:
-            return Standing.DROPPED if self._reason(site_id) in _FAILURES else Standing.RELEASED
-        if not (answer := self._reply(site_id)):
-            return Standing.WAITING
-        if not answer.opt_in:
-            return Standing.DROPPED
-        row = self.rows.get(site_id)
-        short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
-        return Standing.SHORT if short else Standing.TAKING_PART
-
-
 @router.get("/events/{event_key}/sites")
 async def list_event_sites(
     desk: AtDesk, event_key: str, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:
     """The failing schools first."""
-    store = desk.store
     await desk.event(event_key)
-    roll = _Roll(
-        await store.dispatches.latest(event_key),
-        await store.events.exclusions(event_key).all(),
-        await store.settlements.rows(event_key).all(),
-    )
-    standings = await asyncio.to_thread(roll.standings, await desk.directory.search(q))
+    everyone = await roll.load(desk.store, event_key)
+    standings = await asyncio.to_thread(_standings, everyone, await desk.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
-    page = paging.page([roll.participant(site) for site in paging.cut(sites)], len(sites))
+    ids = [site.id for site in paging.cut(sites)]
+    asked, rows = await roll.in_full(desk.store, everyone, ids), await desk.store.settlements.rows(event_key).many(ids)
+    shown = [
+        _participant(everyone, site, *asked.get(site.id, (None, None)), rows.get(site.id)) for site in paging.cut(sites)
+    ]
+    page = paging.page(shown, len(sites))
     return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
 
 
 def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
     values = [step.value for step in dispatch.steps] if dispatch else []
     return Share(site_id=site.id, name=site.name, capacity_kw=site.capacity_kw, values=values, reason=reason)
+
+
+def _participant(
+    everyone: roll.Roll, site: Site, dispatch: Dispatch | None, answer: Answer | None, row: Row | None
+) -> Participant:
+    return Participant(
+        **dict(share_of(site, dispatch, _reason(everyone, site.id))),
+        standing=_standing(everyone, site.id),
+        answer=("optIn" if answer.opt_in else "optOut") if answer else None,
+        answered_at=answer.at if answer else None,
+        changes=dispatch.changes if dispatch else (),
+        asked_kwh=row.asked_kwh if row and row.hours else None,
+        delivered_kwh=row.delivered_kwh if row else None,
+        coverage=row.coverage if row else None,
+        payment=row.payment if row else None,
+    )
+
+
+def _standings(everyone: roll.Roll, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
+    found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
+    for site in sites:
+        if site.id in everyone.calls or site.id in everyone.excluded:
+            found[_standing(everyone, site.id)].append(site)
+    return found
+
+
+def _standing(everyone: roll.Roll, site_id: SiteId) -> Standing:
+    if not (call := everyone.calls.get(site_id)):
+        return Standing.LEFT_OUT
+    if site_id in everyone.excluded or call.cancelled:
+        return Standing.DROPPED if _reason(everyone, site_id) in _FAILURES else Standing.RELEASED
+    if not (word := everyone.words.get(site_id)):
+        return Standing.WAITING
+    if not word.opt_in:
+        return Standing.DROPPED
+    row = everyone.deliveries.get(site_id)
+    short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
+    return Standing.SHORT if short else Standing.TAKING_PART
+
+
+def _reason(everyone: roll.Roll, site_id: SiteId) -> Reason:
+    return everyone.excluded.get(site_id) or everyone.calls[site_id].reason
