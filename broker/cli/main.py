@@ -1,5 +1,6 @@
 """The `oadr-broker` command. Each subcommand imports what it needs only when it runs."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -46,7 +47,14 @@ def _options(
     pass
 
 
+def _print_in_any_locale() -> None:
+    """What is saved or piped is UTF-8, as JSON must be. A terminal shows what it can."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+
+
 def main() -> None:
+    _print_in_any_locale()
     try:
         app()
     except BrokerError as error:

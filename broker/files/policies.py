@@ -7,7 +7,7 @@ from pathlib import Path
 from broker.errors import BrokerError
 from broker.files.document import read_document
 from broker.files.settings import resolve
-from broker.files.text import quoted, suggestion
+from broker.files.text import half_width, quoted, suggestion
 from broker.files.validation import validate
 from broker.policy.program import Policy, Program, Programs
 from broker.shipped import POLICIES
@@ -19,12 +19,18 @@ def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
     for entry in entries:
         document = read_document(_find(entry, base_dir))
         for index, program in enumerate(validate(Policy, document).programs):
-            programs.append(program)
+            programs.append(_as_on_the_roster(program))
             try:
                 Programs(programs)
             except ValueError as error:
                 raise BrokerError(f"{document.origin(('programs', index))}: {error}") from None
     return Programs(programs)
+
+
+def _as_on_the_roster(program: Program) -> Program:
+    """The roster reads full-width names as ASCII, so it could never name a programme or group left as typed."""
+    caps_kw = {half_width(group): cap_kw for group, cap_kw in program.group_caps_kw.items()}
+    return program.model_copy(update={"id": half_width(program.id), "group_caps_kw": caps_kw})
 
 
 def _find(entry: str, base_dir: Path) -> Path:

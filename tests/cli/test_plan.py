@@ -78,3 +78,9 @@ async def test_the_table_keeps_every_digit_of_a_share_in_watts(plan):
 
 async def test_plan_refuses_a_message_that_is_no_event(plan):
     assert "expected an oadrDistributeEvent" in (await plan(wire.Poll("VEN"), status=1)).err
+
+
+@pytest.mark.parametrize("options", [(), ("--json",)])
+async def test_chinese_names_are_written_in_utf8_under_any_locale(plan, monkeypatch, options):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert "第4國小" in (await plan(wire.DistributeEvent("r", "UTILITY", (cycle_event(MORNING),)), *options)).out

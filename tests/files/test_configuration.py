@@ -64,3 +64,13 @@ def test_the_roster_is_optional_digested_and_held_to_the_policies(tmp_path):
     roster.write_text(ROSTER.replace("shed", "other"))
     with pytest.raises(BrokerError, match='row 2: program is "other"'):
         load_configuration(config)
+
+
+def test_a_programme_and_a_group_typed_in_full_width_are_the_rosters(tmp_path):
+    (tmp_path / "broker.yaml").write_text("{sites: s.csv, policies: p.yaml, downstream: {insecure: true}}")
+    policy = "{timezone: Asia/Taipei, programs: [{id: ｓｈｅｄ, strategy: split, group_caps_kw: {北區１: 50}}]}"
+    (tmp_path / "p.yaml").write_text(policy, "utf-8")
+    (tmp_path / "s.csv").write_text("site_id,name,ven_id,program,capacity_kw,group\nA,a,A,ｓｈｅｄ,1,北區１", "utf-8")
+    configuration = load_configuration(tmp_path / "broker.yaml")
+    (site,) = configuration.sites
+    assert configuration.programs[site.program].group_caps_kw[site.group] == 50
