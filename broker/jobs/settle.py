@@ -42,7 +42,7 @@ async def settle(context: Context, event_key: str) -> datetime | None:
     if over:
         await _learn(context, program, rows)
     curve = curve_of(record.event, program, sites, seen)
-    summary = Settlement(now, over, settlement.total(rows), curve, settlement.terms_of(program))
+    summary = Settlement(over, settlement.total(rows), curve, settlement.terms_of(program))
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
     return None if over or record.event.window.open_ended else record.ends_at

@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import datetime
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from broker.metrics import PREFIX
 from broker.ops.census import activations, census
 from broker.policy.curve import Curve, Series
 from broker.store import Unavailable, queues
-from broker.store.utility import LEADER
+from broker.store.utility import LEADER, Duty
 from broker.store.work import Kind, Task
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,6 @@ _CHECK_S = 2
 _READ_S = 5
 """With `_CHECK_S`, less than the ten seconds that Prometheus waits."""
 _WATTS_PER_KW = 1000
-_DUTIES = ("link", "offer", "events", "answers", "opts", "messages", "report requests")
 _PHASES = ("coming", "running")
 
 
@@ -64,9 +64,13 @@ async def _utility(context: Context) -> list[Metric]:
     utility, now = context.store.utility, context.clock.now()
     registered = await utility.registration() is not None
     troubles, heard_at, left_at = await utility.troubles.all(), await utility.heard_at(), await utility.left_at()
-    failing = {duty: duty in troubles for duty in (*_DUTIES, *troubles)}
+    failing = {duty: duty in troubles for duty in Duty}
     return [
-        _one("utility_up", "Whether the broker is registered and being answered.", registered and not failing["link"]),
+        _one(
+            "utility_up",
+            "Whether the broker is registered and being answered.",
+            registered and Duty.LINK not in troubles,
+        ),
         _one("utility_left", "Whether the operator has left the utility.", left_at is not None),
         _by("duty", "utility_failing", "Whether the latest exchange of this kind failed.", failing),
         _one(
@@ -91,12 +95,12 @@ async def _schools(context: Context) -> list[Metric]:
 
 async def _events(context: Context) -> list[Metric]:
     store, now = context.store, context.clock.now()
-    live = [record for record in await store.events.open() if now < record.ends_at and not record.event.cancelled]
+    live = [record for record in await store.events.open() if record.is_live(now)]
     keys = [record.key for record in live]
     plans, settlements = await store.events.plans.many(keys), await store.settlements.table.many(keys)
-    series = [(program.id, phase) for program in context.programs for phase in _PHASES]
+    series = list(product(context.programs.ids, _PHASES))
     count, asked, committed, shortfall = (dict.fromkeys(series, 0.0) for _ in range(4))
-    delivered: dict[str, float | None] = {program.id: 0.0 for program in context.programs}
+    delivered: dict[str, float | None] = dict.fromkeys(context.programs.ids, 0.0)
     excess = dict(delivered)
     for record in live:
         if not (record.program and record.program in context.programs and (plan := plans.get(record.key))):
@@ -137,7 +141,7 @@ def _latest_difference_w(curve: Curve, above_kw: Series, below_kw: Series, since
 
 async def _telemetry(context: Context) -> list[Metric]:
     """For the latest interval whose grace has run out."""
-    config, programs = context.settings.telemetry, [program.id for program in context.programs]
+    config, programs = context.settings.telemetry, context.programs.ids
     step_s = config.interval.total_seconds()
     end_s = (context.clock.now() - config.grace).timestamp() // step_s * step_s
     energy = await context.store.telemetry.totals(programs, np.array([end_s - step_s, end_s]))
@@ -176,10 +180,10 @@ async def _periods(context: Context) -> list[Metric]:
     done: dict[str, float | None] = {}
     required, left_s = dict(done), dict(done)
     for program in context.programs:
-        today = now.astimezone(program.zone).date()
-        if not program.months or today.month in program.months:
-            progress = await activations(context, program, today)
-            done[program.id], required[program.id] = progress.activations, progress.required
+        today = program.day_of(now)
+        if program.in_season(today):
+            count = await activations(context, program, today)
+            done[program.id], required[program.id] = count.activations, count.required
             left_s[program.id] = _age_s(now, program.period_of(today).window.end)
     return [
         _by("program", "period_activations", "Events served so far in the present period.", done),

@@ -15,7 +15,7 @@ from broker.errors import BrokerError
 from broker.files.table import write_table
 from broker.files.text import quoted
 from broker.policy.program import Program
-from broker.policy.settlement import Row, Totals, total
+from broker.policy.settlement import Row, Totals, hours_of_events, total
 from broker.policy.site import Site, SiteId
 from broker.store.events import EventRecord
 
@@ -86,7 +86,7 @@ async def select(
         records = await events.starting(until=context.clock.now())
     elif not (records := list((await events.table.many([event_key])).values())):
         raise BrokerError(f"there is no event {quoted(event_key)}")
-    known = {each.id for each in context.programs} | {record.program for record in records if record.program}
+    known = set(context.programs.ids) | {record.program for record in records if record.program}
     if program is not None and program not in known:
         raise BrokerError(f"there is no programme {quoted(program)}; choose from {', '.join(sorted(known))}")
 
@@ -156,7 +156,7 @@ def _lines(group: _Group, sites: Mapping[SiteId, Site], by: By) -> tuple[list[Li
         by_school.setdefault(row.site_id, []).append(row)
     totals = [total(rows) for rows in by_school.values()]
     # Every line's kW is a mean over the same hours, so that power adds up as energy does.
-    event_hours = sum({row.event_key: row.event_hours for row in group.rows}.values())
+    event_hours = hours_of_events(group.rows)
     amounts = {"hours": _rounded([each.hours for each in totals], 3)}
     for name, energy_kwh in (
         ("asked", [each.asked_kwh if each.hours else None for each in totals]),

@@ -59,7 +59,7 @@ class Gate:
         self.begins = max(event.start, self.cut)
         self.joins = event.start if first else self.begins
         """Where a new dispatch starts."""
-        self.today = Window.of_day(self.begins.astimezone(zone).date(), zone)
+        self.today = Window.of_day(program.day_of(self.begins), zone)
         self._end = window.end
         if window.open_ended and program.hours and not event.test:
             self._end = program.hours.closing_after(event.start, zone) or OPEN_END

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, fie
 from broker.policy.calendar import DateRange, Hours, Month, PeriodRule, SchoolDays, Section
 from broker.policy.market import normalise_context
 from broker.policy.site import ProgramId
-from broker.policy.timeline import DAY, Window, at_wall_clock
+from broker.policy.timeline import DAY, YEAR, Window, at_wall_clock
 
 PORTFOLIO = "portfolio"
 """Names the sum of all programmes in reports."""
@@ -32,8 +32,8 @@ def _known_zone(name: str) -> str:
 
 
 Fraction = Annotated[float, BeforeValidator(_percent), Field(ge=0, le=1)]
-Duration = Annotated[timedelta, Field(gt=timedelta(0), le=DAY * 366)]
-DurationOrZero = Annotated[timedelta, Field(ge=timedelta(0), le=DAY * 366)]
+Duration = Annotated[timedelta, Field(gt=timedelta(0), le=YEAR)]
+DurationOrZero = Annotated[timedelta, Field(ge=timedelta(0), le=YEAR)]
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
 Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, Field(min_length=1)]

@@ -32,7 +32,7 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """One school in one event. Its kW are means over the whole event, so that they add up like its kWh."""
+    """One school in one event."""
 
     event_key: str
     site_id: SiteId
@@ -42,6 +42,7 @@ class Row:
     """From when to when it served; None if it did not."""
     hours: float
     event_hours: float
+    """A kW of settlement is a mean over these, so that power adds up as energy does."""
     asked_kwh: float | None
     """None also for a signal that names no amount."""
     baseline_kwh: float | None
@@ -53,17 +54,6 @@ class Row:
     coverage: float | None
     """The part of its time for which there is both a reading and a baseline."""
     payment: float | None
-
-    @property
-    def asked_kw(self) -> float | None:
-        return self._mean_kw(self.asked_kwh)
-
-    @property
-    def delivered_kw(self) -> float | None:
-        return self._mean_kw(self.delivered_kwh)
-
-    def _mean_kw(self, energy_kwh: float | None) -> float | None:
-        return None if energy_kwh is None or not self.event_hours else energy_kwh / self.event_hours
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,7 +130,7 @@ def record_settlement(history: History, row: Row) -> History:
 
 def total(rows: Sequence[Row]) -> Totals:
     """For an event's rows, a school's or a period's."""
-    event_hours = sum({row.event_key: row.event_hours for row in rows}.values())
+    event_hours = hours_of_events(rows)
     hours = math.fsum(row.hours for row in rows)
     asked, delivered = _sum(row.asked_kwh for row in rows), _sum(row.delivered_kwh for row in rows)
     unknown = sum(row.hours > 0 and row.delivered_kwh is None for row in rows)
@@ -159,6 +149,11 @@ def total(rows: Sequence[Row]) -> Totals:
         late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
         payment=payment,
     )
+
+
+def hours_of_events(rows: Sequence[Row]) -> float:
+    """Each event counts once, however many schools it has."""
+    return sum({row.event_key: row.event_hours for row in rows}.values())
 
 
 def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:

@@ -12,6 +12,8 @@ SECOND = timedelta(seconds=1)
 MINUTE = timedelta(minutes=1)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
+YEAR = 366 * DAY
+"""At its longest."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,7 +21,6 @@ class Conduct:
     """Minus infinity for a school that declines on receipt, and infinity for one that stays in."""
     effort: Floats
     """The part of what it is asked that each tries to shed."""
-    common_loss: float
 
     @classmethod
     def draw(
@@ -37,7 +36,7 @@ class Conduct:
         common_loss = random.uniform(0.05, 0.2) if common else 0.0
         effort = random.normal(1, 0.04, schools) * (1 - common_loss)
         effort[halvers] *= 0.5
-        return cls(np.isin(np.arange(schools), silent), opts_out_at, effort, common_loss)
+        return cls(np.isin(np.arange(schools), silent), opts_out_at, effort)
 
     def respond(self, shed_kw: Floats, asked_kw: Floats, cooling_kw: Floats, minute: int) -> Floats:
         """What each school sheds in this minute, after `shed_kw` in the last. None can shed cooling that is not on."""

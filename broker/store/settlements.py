@@ -1,7 +1,6 @@
 """What each event delivered. It is kept with the event, and so outlives the readings."""
 
 from dataclasses import dataclass
-from datetime import datetime
 
 from broker.policy.curve import Curve
 from broker.policy.settlement import Row, Totals
@@ -12,7 +11,6 @@ from broker.store.table import Table
 
 @dataclass(frozen=True, slots=True)
 class Settlement:
-    settled_at: datetime
     over: bool
     """False while the event is still to come or running, when the figures are those so far."""
     totals: Totals

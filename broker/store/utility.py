@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from enum import StrEnum
 
 from broker import wire
 from broker.store.database import Database, Transaction, key
@@ -23,6 +24,18 @@ class Registration:
     """The utility has asked for re-registration."""
     offered: str = ""
     """A digest of the reports last offered under this registration."""
+
+
+class Duty(StrEnum):
+    """A kind of exchange with the utility. Each fails, and backs off, by itself."""
+
+    LINK = "link"
+    OFFER = "offer"
+    EVENTS = "events"
+    ANSWERS = "answers"
+    OPTS = "opts"
+    MESSAGES = "messages"
+    REPORTS = "report requests"
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,8 +66,8 @@ class Utility:
         self._db = db
         self._registration: Table[str, Registration] = Table(db, key("utility", "registration"), Registration)
         self._times: Table[str, datetime] = Table(db, key("utility", "times"), datetime)
-        self.troubles: Table[str, Trouble] = Table(db, key("utility", "troubles"), Trouble)
-        """By duty, what is going wrong now."""
+        self.troubles: Table[Duty, Trouble] = Table(db, key("utility", "troubles"), Trouble)
+        """What is going wrong now."""
         self.owed: Table[wire.EventId, Owed] = Table(db, key("utility", "owed"), Owed)
 
     async def registration(self, tx: Transaction | None = None) -> Registration | None:

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from broker import wire
 from broker.errors import Rejection
 from broker.policy.event import Event, why_invalid, why_unsupported
 from broker.policy.program import PORTFOLIO, Program, Programs
-from broker.policy.timeline import ZERO, Step
+from broker.policy.timeline import YEAR, ZERO, Step
 from broker.settings import Upstream
 
-_POWER = (wire.UnitKind.POWER_REAL,)
 _AMOUNTS = (wire.SignalType.SETPOINT, wire.SignalType.DELTA)
 _PRICES = ("ELECTRICITY_PRICE", "ENERGY_PRICE", "DEMAND_CHARGE", "BID_PRICE")
-_LONGEST_MARGIN = timedelta(days=366)
 
 
 def program_for(event: wire.Event, programs: Programs, config: Upstream | None, ven_id: str | None) -> Program:
@@ -41,7 +39,7 @@ def program_for(event: wire.Event, programs: Programs, config: Upstream | None, 
 def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Event, list[str]]:
     """The event as rules 2, 102, 103 and 107 want it sent on, and the repairs that it needed. Raises Rejection."""
     margins = (event.start_after, event.notification, event.ramp_up, event.recovery)
-    if any(abs(margin or ZERO) > _LONGEST_MARGIN for margin in margins):
+    if any(abs(margin or ZERO) > YEAR for margin in margins):
         raise Rejection(wire.Code.INVALID_DATA, "its tolerance, notification, ramp-up or recovery is over a year")
     signals, repairs = [], []
     for number, signal in enumerate(event.signals):
@@ -103,7 +101,7 @@ def is_simple(signal: wire.Signal) -> bool:
 
 
 def _is_power(signal: wire.Signal) -> bool:
-    return signal.unit is not None and signal.unit.kind in _POWER
+    return signal.unit is not None and signal.unit.kind is wire.UnitKind.POWER_REAL
 
 
 def _is_load(signal: wire.Signal) -> bool:
@@ -113,7 +111,7 @@ def _is_load(signal: wire.Signal) -> bool:
 def _fits(signal: wire.Signal, kind: wire.UnitKind) -> bool:
     """A signal of the utility's own (`x-`) may have any unit: its schools know what it means."""
     if _is_load(signal):
-        return kind in _POWER
+        return kind is wire.UnitKind.POWER_REAL
     if signal.name in _PRICES and signal.type in (wire.SignalType.PRICE, wire.SignalType.PRICE_RELATIVE):
         return kind.startswith("currency")
     return signal.name.startswith("x-") or kind not in (wire.UnitKind.CUSTOM, wire.UnitKind.GREEN_BUTTON)

@@ -11,17 +11,21 @@ from broker.context import Context, repeat
 from broker.errors import Rejection
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
-from broker.store.utility import Registration
+from broker.store.utility import Duty, Registration
 from broker.transport.exchange import Link, Peer, Refusal, Request, bare_jid
 from broker.upstream import event, inbox, opt, registration, report
 from broker.upstream.line import Declined, Line, Session, UtilityError
 from broker.upstream.poll import Poller
-from broker.upstream.troubles import ANSWERS, EVENTS, LINK, OFFER, OPTS, Troubles
+from broker.upstream.troubles import Troubles
 
-Duty = Callable[[Session], Awaitable[bool]]
+_Step = Callable[[Session], Awaitable[bool]]
 """Sends what is due, and says whether the utility answered anything. Raises UtilityError."""
 
-_DUTIES: dict[str, Duty] = {ANSWERS: event.answer_events, "reports": report.send_due, OPTS: opt.send_changes}
+_STEPS: dict[Duty, _Step] = {
+    Duty.ANSWERS: event.answer_events,
+    Duty.REPORTS: report.send_due,
+    Duty.OPTS: opt.send_changes,
+}
 _TICK_S = 0.1
 _SETTLING_S = 1
 """After a registration ends, the utility gets this long to take in the confirmation before a new one is made."""
@@ -40,8 +44,8 @@ class Ven:
         await self._troubles.take_over()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(repeat(self._keep_link, _TICK_S))
-            for name, duty in _DUTIES.items():
-                tasks.create_task(repeat(partial(self._tend, name, duty), _TICK_S))
+            for duty, step in _STEPS.items():
+                tasks.create_task(repeat(partial(self._tend, duty, step), _TICK_S))
 
     async def handle(self, request: Request) -> bytes | None:
         """Answers a push."""
@@ -81,53 +85,53 @@ class Ven:
         """
         troubles = self._troubles
         await troubles.expire()
-        if not troubles.allow(LINK):
+        if not troubles.allow(Duty.LINK):
             return
         if not (held := await registration.in_force(self._context, self._config)):
             await self._register()
             return
         session = self._session(held)
         troubles.keep_up_with(session.poll_every)
-        if held.offered != report.offer_digest(self._context) and troubles.allow(OFFER):
-            await self._attempt(OFFER, report.offer, session)
+        if held.offered != report.offer_digest(self._context) and troubles.allow(Duty.OFFER):
+            await self._attempt(Duty.OFFER, report.offer, session)
         elif self._poller.behind and session.pushed:
-            await self._attempt(LINK, self._poller.probe, session)
-        elif self._poller.behind and troubles.allow(EVENTS):
-            await self._attempt(EVENTS, self._poller.catch_up, session)
+            await self._attempt(Duty.LINK, self._poller.probe, session)
+        elif self._poller.behind and troubles.allow(Duty.EVENTS):
+            await self._attempt(Duty.EVENTS, self._poller.catch_up, session)
         else:
             self._introduced = True
             if self._poller.due:
-                await self._attempt(LINK, self._poller.probe if session.pushed else self._poller.poll, session)
+                await self._attempt(Duty.LINK, self._poller.probe if session.pushed else self._poller.poll, session)
 
     async def _register(self) -> None:
         """Only an answered poll ends trouble with the link: a utility may register a VEN, and then not know it."""
         was_introduced, self._introduced = self._introduced, False
         if was_introduced and not await self._context.store.utility.registration():
             await asyncio.sleep(_SETTLING_S)
-        async with self._watching(LINK):
+        async with self._watching(Duty.LINK):
             if await registration.establish(self._context, self._config, self._line):
                 self._poller.behind = True
             else:
                 await self._troubles.end_all()
 
-    async def _tend(self, name: str, duty: Duty) -> None:
+    async def _tend(self, duty: Duty, step: _Step) -> None:
         held = await self._context.store.utility.registration()
-        if held and not held.renew and self._introduced and self._troubles.allow(name):
-            await self._attempt(name, duty, self._session(held))
+        if held and not held.renew and self._introduced and self._troubles.allow(duty):
+            await self._attempt(duty, step, self._session(held))
 
-    async def _attempt(self, name: str, duty: Duty, session: Session) -> None:
-        async with self._watching(name):
-            await (self._troubles.succeeded(name) if await duty(session) else self._troubles.idle(name))
+    async def _attempt(self, duty: Duty, step: _Step, session: Session) -> None:
+        async with self._watching(duty):
+            await (self._troubles.succeeded(duty) if await step(session) else self._troubles.idle(duty))
 
     @contextlib.asynccontextmanager
-    async def _watching(self, name: str) -> AsyncIterator[None]:
+    async def _watching(self, duty: Duty) -> AsyncIterator[None]:
         try:
             yield
         except UtilityError as error:
-            if isinstance(error, Declined) and name != LINK:
-                await self._troubles.refused(name, str(error))
+            if isinstance(error, Declined) and duty is not Duty.LINK:
+                await self._troubles.refused(duty, str(error))
             else:
-                await self._troubles.failed(name, str(error), error.retry_after_s)
+                await self._troubles.failed(duty, str(error), error.retry_after_s)
 
     def _session(self, held: Registration) -> Session:
         return Session(self._context, self._config, self._line, self._troubles, held)

@@ -6,10 +6,10 @@ import logging
 from broker import metrics, wire
 from broker.errors import Rejection
 from broker.store import Conflict
+from broker.store.utility import Duty
 from broker.translate.replies import error_reply
 from broker.upstream import event, registration, report
 from broker.upstream.line import Handler, Session
-from broker.upstream.troubles import MESSAGES
 
 log = logging.getLogger(__name__)
 
@@ -24,14 +24,14 @@ async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | Non
         reply = await _route_until_stored(session, decoded)
     except Rejection as rejection:
         return await refuse(session, decoded.message, rejection)
-    await session.troubles.succeeded(MESSAGES, about=wire.name_of(decoded.message))
+    await session.troubles.succeeded(Duty.MESSAGES, about=wire.name_of(decoded.message))
     return reply
 
 
 async def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
     name = wire.name_of(message)
-    await session.troubles.refused(MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
+    await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
     return error_for(session, message, rejection)
 
 

@@ -10,7 +10,7 @@ from broker.context import Context
 from broker.errors import Rejection
 from broker.policy.event import Event
 from broker.policy.program import Program
-from broker.policy.timeline import DAY, Step
+from broker.policy.timeline import DAY, YEAR, Step
 from broker.store import Transaction
 from broker.store.events import EventRecord, Objection, new_key
 from broker.store.utility import Owed
@@ -20,7 +20,6 @@ from broker.upstream.line import Session
 log = logging.getLogger(__name__)
 
 _Listed = wire.Event | wire.UnreadableEvent
-_YEAR = 366 * DAY
 
 
 class Intake:
@@ -103,7 +102,7 @@ class Intake:
         # Rule 33: an old date.
         if fresh and revised.window.end <= now and event.status is not wire.EventStatus.COMPLETED:
             raise Rejection(wire.Code.NOT_ALLOWED, f"the event ended at {revised.window.end:%FT%TZ}")
-        if revised.start < now - _YEAR and not (known and known.event.start == revised.start):
+        if revised.start < now - YEAR and not (known and known.event.start == revised.start):
             raise Rejection(wire.Code.NOT_ALLOWED, f"the event began over a year ago, at {revised.start:%FT%TZ}")
         for repair in repairs:
             metrics.REPAIRS.labels("upstream", repair).inc()
@@ -144,7 +143,7 @@ def _placeholder(event: _Listed, program: Program | None, now: datetime) -> Even
     """A refused event is kept for the operator to see, without the numbers that may be what is wrong with it."""
     empty = Event(new_key(), 0, now, now, (Step(DAY, 0),), cancelled=True)
     if isinstance(event, wire.Event):
-        start = event.start if abs(event.start - now) < _YEAR else now
+        start = event.start if abs(event.start - now) < YEAR else now
         steps = (Step(event.duration, 0),) if timedelta(0) < event.duration < DAY else empty.steps
         empty = replace(empty, start=start, steps=steps, market_context=event.market_context)
     program_id = program.id if program else None

@@ -13,15 +13,13 @@ from broker.context import Context
 from broker.errors import Rejection
 from broker.store import Conflict, Transaction
 from broker.store.reports import Agenda, Progress, Reply
-from broker.store.utility import Trouble
+from broker.store.utility import Duty, Trouble
 from broker.translate.replies import new_request_id
 from broker.upstream import drafts, subscriptions
 from broker.upstream.line import Declined, Handler, Session, UtilityError, once
 
 log = logging.getLogger(__name__)
 
-
-_TROUBLE = "report requests"
 _STEPS_A_ROUND = 50
 _LONGEST_BACKOFF_S = 30
 _REPLY_HOLDS_FOR = 3
@@ -51,7 +49,7 @@ def offer_digest(context: Context) -> str:
 def forget(context: Context, tx: Transaction) -> None:
     context.store.reports.requests.drop(tx)
     context.store.reports.replies.drop(tx)
-    context.store.utility.troubles.delete(tx, [_TROUBLE])
+    context.store.utility.troubles.delete(tx, [Duty.REPORTS])
 
 
 async def register_report(session: Session, message: wire.RegisterReport) -> wire.Message:
@@ -95,9 +93,9 @@ async def send_due(session: Session) -> bool:
         at, real_at = (None if due == math.inf else due for due in (round_.at, round_.real_at))
         reports.plan(tx, Agenda(changes, at, real_at))
         if round_.trouble:
-            context.store.utility.troubles.put(tx, _TROUBLE, Trouble(context.clock.now(), round_.trouble))
+            context.store.utility.troubles.put(tx, Duty.REPORTS, Trouble(context.clock.now(), round_.trouble))
         elif round_.heard and not round_.backing_off:
-            context.store.utility.troubles.delete(tx, [_TROUBLE])
+            context.store.utility.troubles.delete(tx, [Duty.REPORTS])
     return round_.heard
 
 
@@ -188,7 +186,7 @@ class _Round:
 
     def _failed(self, error: UtilityError, failures: int) -> float:
         """When to try again, in real time."""
-        log.warning("trouble with the utility", extra={"duty": "reports", "error": str(error)})
+        log.warning("trouble with the utility", extra={"duty": Duty.REPORTS, "error": str(error)})
         self.trouble = str(error)
         wait_s = max(2 ** min(failures, 10) * random.uniform(0.25, 0.5), error.retry_after_s or 0)
         return time.time() + min(wait_s, _LONGEST_BACKOFF_S * random.uniform(0.8, 1))

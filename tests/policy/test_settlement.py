@@ -107,4 +107,4 @@ def test_while_an_event_runs_a_reading_is_missing_only_once_it_is_due(minutes, d
     schools.decide(event(1000))
     seen = readings(LOADS, [900, 1700, 2400])
     row, *_ = settle(event(1000), schools.rules, schools.states(), START + minutes * MINUTE, seen)
-    assert row.delivered_kw == (delivered_kw and pytest.approx(delivered_kw))
+    assert total([row]).delivered_kw == (delivered_kw and pytest.approx(delivered_kw))

@@ -27,13 +27,9 @@ class Desk:
         self.context, self.now = context, context.clock.now()
         self.store, self.settings, self.programs = context.store, context.settings, context.programs
 
-    @property
-    def first_program(self) -> Program:
-        """Its time zone is that of whatever belongs to no one programme."""
-        return next(iter(self.programs))
-
-    def timezone_of(self, program_id: str | None) -> str:
-        return (self.programs.get(program_id or "") or self.first_program).timezone
+    def calendar_of(self, program_id: str | None = None) -> Program:
+        """The programme whose days and time zone apply: the policy's first, for whatever belongs to none."""
+        return self.programs.get(program_id or "") or next(iter(self.programs))
 
     def program(self, program_id: str, status: int = 404) -> Program:
         if not (program := self.programs.get(program_id)):

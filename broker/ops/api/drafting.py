@@ -18,7 +18,7 @@ from broker.ops.problems import Refused
 from broker.policy.event import Event
 from broker.policy.program import Program
 from broker.policy.site import SiteId
-from broker.policy.timeline import DAY, MINUTE, OPEN_END, Step, clip, spans_of, steps_of
+from broker.policy.timeline import DAY, MINUTE, OPEN_END, YEAR, Step, clip, spans_of, steps_of
 from broker.store.events import EventRecord, new_key
 from broker.translate.event import for_policy, main_signal, tidied
 
@@ -70,7 +70,7 @@ async def usual(context: Context, program: Program) -> tuple[Signal, str]:
     signal = Signal(name="SIMPLE", type=_Type.LEVEL)
     if program.strategy == "split":
         signal = Signal(name="LOAD_DISPATCH", type=_Type.SETPOINT)
-    for record in reversed(await context.store.events.starting(context.clock.now() - 366 * DAY)):
+    for record in reversed(await context.store.events.starting(context.clock.now() - YEAR)):
         if record.program == program.id and record.source == "utility" and not record.refusal:
             _, template = await context.store.events.template(record.key, record.event.revision)
             last = main_signal(template, program) if program.strategy != "split" else None
@@ -132,7 +132,7 @@ def _aware(moment: datetime, program: Program) -> datetime:
 
 def _start(written: datetime, program: Program, now: datetime) -> datetime:
     start = _aware(written, program)
-    if not now - MINUTE <= start <= now + 366 * DAY:
+    if not now - MINUTE <= start <= now + YEAR:
         raise Refused(422, "start", "that time has passed" if start < now else "it is more than a year away")
     return start.astimezone(UTC).replace(microsecond=0)
 

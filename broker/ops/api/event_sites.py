@@ -70,9 +70,7 @@ async def list_event_sites(
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]
     asked, rows = await roll.in_full(desk.store, everyone, ids), await desk.store.settlements.rows(event_key).many(ids)
-    shown = [
-        _participant(everyone, site, *asked.get(site.id, (None, None)), rows.get(site.id)) for site in paging.cut(sites)
-    ]
+    shown = [_participant(everyone, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
     page = paging.page(shown, len(sites))
     return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
 
@@ -83,8 +81,9 @@ def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
 
 
 def _participant(
-    everyone: roll.Roll, site: Site, dispatch: Dispatch | None, answer: Answer | None, row: Row | None
+    everyone: roll.Roll, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
+    dispatch, answer = asked or (None, None)
     return Participant(
         **dict(share_of(site, dispatch, _reason(everyone, site.id))),
         standing=_standing(everyone, site.id),

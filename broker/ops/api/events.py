@@ -152,7 +152,7 @@ def _summary(desk: Desk, record: EventRecord, plan: Plan | None, settlement: Set
         source=record.source,
         test=event.test,
         program=record.program,
-        timezone=desk.timezone_of(record.program),
+        timezone=desk.calendar_of(record.program).timezone,
         state=state_of(record, desk.now),
         start=event.start,
         end=None if event.window.open_ended else event.window.end,

@@ -98,7 +98,7 @@ async def list_opt_outs(desk: AtDesk, book: Book, paging: Paged, past: bool = Fa
 @router.post("/opt-outs", status_code=201)
 async def record_opt_out(desk: AtDesk, book: Book, body: NewOptOut) -> Opt:
     """Adds to those already recorded. The utility is told of a programme's."""
-    zone = ZoneInfo(desk.timezone_of(book.program))
+    zone = desk.calendar_of(book.program).zone
     window = _window(body, zone, desk.now)
     new = opts.OptSchedule(new_id("opt"), False, (window,), desk.now)
     detail = f"{window.start.astimezone(zone):%F %R} – {window.end.astimezone(zone):%F %R}"

@@ -1,7 +1,7 @@
 """The portfolio at a glance."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date, datetime
+from datetime import datetime
 
 import numpy as np
 from fastapi import APIRouter
@@ -46,8 +46,7 @@ class Overview(Shape):
 
 @router.get("/overview")
 async def get_overview(desk: AtDesk) -> Overview:
-    counted, zone = await census(desk.context), desk.first_program.zone
-    today = desk.now.astimezone(zone).date()
+    counted, calendar = await census(desk.context), desk.calendar_of()
     programs = [
         ProgramStanding(
             program=name,
@@ -58,7 +57,7 @@ async def get_overview(desk: AtDesk) -> Overview:
         )
         for name, count in counted.programs.items()
     ]
-    day = Window.of_day(today, zone)
+    day = Window.of_day(calendar.day_of(desk.now), calendar.zone)
     records = {each.key: each for each in await desk.store.events.starting(day.start, day.end)}
     records |= {each.key: each for each in await desk.store.events.open() if each.ends_at > day.start}
     in_order = sorted(records.values(), key=lambda each: (each.ends_at <= desk.now, each.event.start))
@@ -67,14 +66,14 @@ async def get_overview(desk: AtDesk) -> Overview:
         counted_at=counted.taken_at,
         utility=await get_utility(desk),
         programs=programs,
-        load=await _load(desk, today),
+        load=await _load(desk, day),
         events=await summaries(desk, in_order[:_MOST_EVENTS]),
         jobs_set_aside=len(await set_aside(desk)),
     )
 
 
-async def _load(desk: Desk, today: date) -> Load:
-    grid = grid_of(Window.of_day(today, desk.first_program.zone), desk.settings.telemetry.interval)
+async def _load(desk: Desk, day: Window) -> Load:
+    grid = grid_of(day, desk.settings.telemetry.interval)
     energy = await desk.store.telemetry.portfolio(None, grid)
     # While a step's readings are still coming in, their sum would look like a fall in load.
     settled = np.arange(1, grid.slots + 1) <= grid.position(desk.now - desk.settings.telemetry.grace)

@@ -43,6 +43,6 @@ def _session(desk: Desk, caller: Caller) -> Session:
         role=caller.role,
         csrf_token=caller.csrf_token,
         vtn_id=desk.settings.downstream.vtn_id,
-        timezone=desk.first_program.timezone,
+        timezone=desk.calendar_of().timezone,
         upload_bytes=desk.settings.limits.upload_bytes,
     )

@@ -8,11 +8,9 @@ from broker.ops.api.desk import AtDesk
 from broker.ops.api.messages import Message, messages_of
 from broker.ops.api.shapes import Day, Load, Paged, ResultPage, Shape, grid_of
 from broker.policy.settlement import Outcome
-from broker.policy.timeline import DAY, Window
+from broker.policy.timeline import YEAR, Window
 
 router = APIRouter(tags=["sites"])
-
-_YEAR = 366 * DAY
 
 
 class Readings(Shape):
@@ -37,9 +35,9 @@ class SiteEvent(Shape):
 async def get_site_readings(desk: AtDesk, site_id: str, day: Day | None = None) -> Readings:
     """One day's load; by default today's."""
     site = await desk.site(site_id)
-    zone = (desk.programs.get(site.program) or desk.first_program).zone
-    day = day or desk.now.astimezone(zone).date()
-    grid = grid_of(Window.of_day(day, zone), desk.settings.telemetry.interval)
+    calendar = desk.calendar_of(site.program)
+    day = day or calendar.day_of(desk.now)
+    grid = grid_of(Window.of_day(day, calendar.zone), desk.settings.telemetry.interval)
     (load_kw,) = (await desk.store.telemetry.load_kw([site.id], grid)).tolist()
     return Readings(day=day, load=Load.measured(grid, load_kw))
 
@@ -61,7 +59,7 @@ async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> ResultP
             delivered_kwh=row.delivered_kwh,
             payment=row.payment,
         )
-        for record in reversed(await desk.store.events.starting(desk.now - _YEAR))
+        for record in reversed(await desk.store.events.starting(desk.now - YEAR))
         if (row := await desk.store.settlements.rows(record.key).get(site.id))
     ]
     return paging.page(paging.cut(found), len(found))

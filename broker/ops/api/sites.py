@@ -120,7 +120,7 @@ async def get_site(desk: AtDesk, site_id: str) -> SiteDetail:
     history, program = await desk.store.dispatches.histories.get(site.id) or (), desk.programs.get(site.program)
     return SiteDetail(
         **_summary(site, presence).model_dump() | {key: value for key, value in asdict(site).items() if key != "id"},
-        timezone=desk.timezone_of(site.program),
+        timezone=desk.calendar_of(site.program).timezone,
         registration=presence.registration,
         waiting=sorted(await desk.store.outbox.of(site.id).all()),
         budget=budget_used(history, program, program.day_of(desk.now)) if program else None,

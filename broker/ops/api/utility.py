@@ -11,7 +11,7 @@ from broker.ops.api.messages import Message, messages_of
 from broker.ops.api.shapes import Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.store.journal import UTILITY
-from broker.store.utility import Trouble
+from broker.store.utility import Duty, Trouble
 
 router = APIRouter(tags=["utility"])
 
@@ -34,8 +34,8 @@ class UtilityLink(Shape):
     registration_id: str | None
     heard_at: datetime | None
     left_at: datetime | None
-    troubles: Mapping[str, Trouble]
-    """What is going wrong now, by duty."""
+    troubles: Mapping[Duty, Trouble]
+    """What is going wrong now."""
 
 
 @router.get("/utility")
