@@ -31,7 +31,8 @@ _INTRODUCTION = """\
 
 `OADR_BROKER_` and a setting's path, with `__` between its parts, overrides that setting. A list or a whole section is
 given in JSON, and `null` removes a value. Empty variables are ignored, as are those that begin with no top-level
-setting, such as Kubernetes' `OADR_BROKER_REDIS_PORT`. A near miss such as `OADR_BROKER_REDSI__URL` is an error.
+setting, such as Kubernetes' `OADR_BROKER_REDIS_PORT`. A near miss, such as `OADR_BROKER_REDSI__URL` or
+`OADR_BROKER_REDIS_URL`, is an error.
 
 ```sh
 OADR_BROKER_REDIS__URL=redis://localhost:6379

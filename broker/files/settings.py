@@ -3,6 +3,7 @@
 import difflib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource
 
 from broker.errors import BrokerError
 from broker.files.document import Document, Place, read_document
-from broker.files.validation import validate
+from broker.files.validation import models_in, validate
 from broker.settings import Settings
 
 _PREFIX = "OADR_BROKER_"
@@ -32,13 +33,23 @@ def resolve(path: Path | str, base_dir: Path) -> Path:
 
 
 def _refuse_misspelt_variables() -> None:
-    """Ignoring OADR_BROKER_REDSI__URL would quietly start the embedded server."""
+    """Ignoring OADR_BROKER_REDSI__URL or OADR_BROKER_REDIS_URL would quietly start the embedded server."""
     sections = [name.upper() for name in Settings.model_fields]
-    for variable in os.environ:
-        section, nested, _ = variable.removeprefix(_PREFIX).partition(_NESTING)
-        near = variable.startswith(_PREFIX) and nested and difflib.get_close_matches(section, sections, 1, 0.8)
-        if near and section not in sections:
+    by_letters = {name.replace("_", ""): name for name in _variable_names(Settings)}
+    for variable in filter(lambda name: name.startswith(_PREFIX), os.environ):
+        name = variable.removeprefix(_PREFIX)
+        if (meant := by_letters.get(name.replace("_", ""), name)) != name:
+            raise BrokerError(f"environment variable {variable}: no such setting; did you mean {_PREFIX}{meant}?")
+        section, nested, _ = name.partition(_NESTING)
+        if nested and section not in sections and (near := difflib.get_close_matches(section, sections, 1, 0.8)):
             raise BrokerError(f"environment variable {variable}: no such section; did you mean {near[0]}?")
+
+
+def _variable_names(model: type[BaseModel]) -> Iterator[str]:
+    for key, field in model.model_fields.items():
+        yield key.upper()
+        for section in models_in(field.annotation):
+            yield from (f"{key.upper()}{_NESTING}{name}" for name in _variable_names(section))
 
 
 def _environment() -> dict[str, Any]:

@@ -166,6 +166,15 @@ def test_a_misspelt_section_in_the_environment_is_not_ignored(refusal, monkeypat
     assert refusal(CLEAN) == "environment variable OADR_BROKER_REDSI__URL: no such section; did you mean REDIS?"
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("REDIS_URL", "REDIS__URL"), ("UPSTREAM_TLS__CERT", "UPSTREAM__TLS__CERT"), ("DATA__DIR", "DATA_DIR")],
+)
+def test_a_variable_with_the_wrong_underscores_is_not_ignored(refusal, monkeypatch, typed, meant):
+    monkeypatch.setenv(f"OADR_BROKER_{typed}", "x")
+    assert refusal(CLEAN).endswith(f"OADR_BROKER_{typed}: no such setting; did you mean OADR_BROKER_{meant}?")
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(BrokerError, match=r"absent\.yaml: cannot be read: No such file"):
         load_settings(tmp_path / "absent.yaml")
