@@ -36,6 +36,7 @@ class Envelope:
         self._window = signatures.replay_window
         self._first_use = first_use
         self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
+        self._stencils = wire.Stencils(strict=self._strict, limits=self._limits)
         self._polls: dict[bytes, wire.Decoded] = {}
 
     async def open(self, body: bytes) -> wire.Decoded:
@@ -67,7 +68,7 @@ class Envelope:
             if len(body) > LARGE_BYTES:
                 decode = partial(wire.decode, body, strict=self._strict, limits=self._limits)
                 return await asyncio.get_running_loop().run_in_executor(_LARGE_DECODER, decode)
-            decoded = wire.decode(body, strict=self._strict, limits=self._limits)
+            decoded = self._stencils.decode(body)
         except wire.WireError as error:
             metrics.ERRORS.labels(self._face, "406").inc()
             raise Refusal(HTTPStatus.NOT_ACCEPTABLE, str(error)) from None

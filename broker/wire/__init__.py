@@ -71,6 +71,7 @@ from broker.wire.report import (
 )
 from broker.wire.response import Code, EiResponse, Poll, Response, ok
 from broker.wire.signature import Signer, Verified, fingerprint, verify
+from broker.wire.stencil import Stencils
 from broker.wire.target import EVERYONE, Area, Coordinates, Target, TransportInterface
 from broker.wire.times import format_duration, parse_duration
 from broker.wire.units import KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
@@ -147,6 +148,7 @@ __all__ = [
     "SignatureError",
     "Signer",
     "SpecifierPayload",
+    "Stencils",
     "Target",
     "TransportInterface",
     "TransportName",

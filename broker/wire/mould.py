@@ -12,11 +12,12 @@ class Mould:
     def __init__(self, message: Message, blanks: Sequence[str | float]) -> None:
         """Each blank is a stand-in for free text or a float, and must not occur in the message by chance."""
         texts = [as_text(blank) for blank in blanks]
-        self._parts = re.split(f"({'|'.join(map(re.escape, texts))})", encode(message).decode())
-        self._order = [texts.index(text) for text in self._parts[1::2]]
+        parts = re.split(f"({'|'.join(map(re.escape, texts))})", encode(message).decode())
+        self._parts = [part.encode() for part in parts]
+        self._order = [texts.index(text) for text in parts[1::2]]
 
     def filled(self, values: Sequence[str | float]) -> bytes:
         """What `encode` gives for the message with these in place of the blanks."""
         parts = self._parts.copy()
-        parts[1::2] = [as_text(values[number]) for number in self._order]
-        return "".join(parts).encode()
+        parts[1::2] = [as_text(values[number]).encode() for number in self._order]
+        return b"".join(parts)
