@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
@@ -73,25 +74,26 @@ def client(config: settings.Redis, library: Any = redis, timeout_s: float | None
     raise BrokerError("redis.url cannot be read; expected redis://host:port/db, with any password in redis.password")
 
 
-_Call = tuple[Command, asyncio.Future[Any] | None, bool]
-"""A command, where its reply goes, and whether that waits for the replicas."""
+_Call = tuple[bytes, asyncio.Future[Any] | None, bool]
+"""A packed command, where its reply goes, and whether that waits for the replicas."""
 
 
 class Connection:
-    """Calls made while a batch is in flight form the next batch: a pool costs three times the CPU.
-
-    Only the task that sends touches the socket, so no caller can close it under another's batch.
-    """
+    """Calls made while a batch is in flight form the next batch: a pool costs three times the CPU."""
 
     def __init__(self, config: settings.Redis) -> None:
         self.replicas = config.wait_for_replicas
+        self._loop = asyncio.get_running_loop()
         self._pool = client(config, redis.asyncio, timeout_s=None).connection_pool
         self._sentinels = self._pool.sentinel_manager.sentinels if config.sentinel else []
         self._socket: Any = None
         self._channel: Channel | None = None
         self._scripts_loaded = 0
         self._waiting: list[_Call] = []
-        self._sender: asyncio.Task[None] | None = None
+        self._in_flight: list[_Call] = []
+        self._busy = False
+        """Whether `_send` is sure to be called again."""
+        self._opener: asyncio.Task[None] | None = None
         self._follower: asyncio.Task[None] | None = None
         self._reminder: asyncio.TimerHandle | None = None
 
@@ -105,13 +107,13 @@ class Connection:
 
     def tell(self, *command: Argument) -> None:
         """A command that nothing waits for. It goes with the next batch, to save a round trip of its own."""
-        self._waiting.append((command, None, False))
-        self._reminder = self._reminder or asyncio.get_running_loop().call_later(_TOLD_WITHIN_S, self._send_told)
+        self._waiting.append((_pack(command), None, False))
+        self._reminder = self._reminder or self._loop.call_later(_TOLD_WITHIN_S, self._remind)
 
     async def aclose(self) -> None:
-        self._send_told()
-        if self._sender:
-            await asyncio.wait([self._sender])
+        if self._busy or self._waiting:
+            with contextlib.suppress(Unavailable, ResponseError):
+                await self.call("PING")  # It is answered after all that is before it.
         if self._follower:
             self._follower.cancel()
             await asyncio.wait([self._follower])
@@ -120,79 +122,101 @@ class Connection:
             await sentinel.connection_pool.disconnect()
 
     def _queue(self, command: Command, waits: bool) -> asyncio.Future[Any]:
-        reply = asyncio.get_running_loop().create_future()
-        self._waiting.append((command, reply, waits))
-        self._sender = self._sender or asyncio.create_task(self._send_all())
+        reply = self._loop.create_future()
+        self._waiting.append((_pack(command), reply, waits))
+        if not self._busy:
+            self._busy = True
+            self._loop.call_soon(self._send)
         return reply
 
-    def _send_told(self) -> None:
-        if self._reminder:
-            self._reminder.cancel()
-            self._reminder = None
-        if self._waiting:
-            self._sender = self._sender or asyncio.create_task(self._send_all())
+    def _remind(self) -> None:
+        self._reminder = None
+        if not self._busy:
+            self._send()
 
-    async def _send_all(self) -> None:
-        try:
-            while self._waiting:
-                batch, self._waiting = self._waiting, []
-                try:
-                    await self._send(batch)
-                except Exception as error:
-                    await self._disconnect()
-                    if isinstance(error, TimeoutError):  # Those behind it have waited long enough as well.
-                        batch, self._waiting = batch + self._waiting, []
-                    denied = isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH")
-                    kind = Denied if denied else Unavailable
-                    failure = kind(f"Redis is unavailable: {str(error) or f'no answer within {TIMEOUT_S} s'}")
-                    for _, reply, _ in batch:
-                        _fail(reply, failure)
-        finally:
-            self._sender = None
+    def _send(self) -> None:
+        channel, self._busy = self._channel, bool(self._waiting)
+        if not self._busy:
+            return
+        if not channel or channel.is_closing() or self._primary_moved():
+            self._opener = asyncio.create_task(self._open())
+        elif sources := Script.sources[self._scripts_loaded :]:
+            self._scripts_loaded += len(sources)
+            channel.write(b"".join(_pack(("SCRIPT", "LOAD", source)) for source in sources))
+            channel.read(len(sources), self._on_loaded)
+        else:
+            self._in_flight, self._waiting = self._waiting, []
+            packed = [command for command, _, _ in self._in_flight]
+            if self.replicas and any(waits for _, _, waits in self._in_flight):
+                packed.append(_pack(("WAIT", self.replicas, REPLICA_WAIT_MS)))
+            channel.write(b"".join(packed))
+            channel.read(len(self._in_flight), partial(self._on_replies, channel, len(packed) > len(self._in_flight)))
 
-    async def _send(self, batch: Sequence[_Call]) -> None:
-        channel = self._channel
-        if not channel or channel.is_closing() or self._scripts_loaded < len(Script.sources) or self._primary_moved():
-            async with asyncio.timeout(TIMEOUT_S):
-                channel = await self._prepare()
-        packed, held = [_pack(command) for command, _, _ in batch], []
-        if self.replicas and any(waits for _, _, waits in batch):
-            packed.append(_pack(("WAIT", self.replicas, REPLICA_WAIT_MS)))
-        channel.write(b"".join(packed))
-        for (_, reply, waits), value in zip(batch, await channel.read(len(batch)), strict=True):
+    def _on_loaded(self, replies: list[Any]) -> None:
+        error = next((reply for reply in replies if isinstance(reply, hiredis.ReplyError)), None)
+        return self._abandon(error) if error else self._send()
+
+    def _on_replies(self, channel: Channel, replicating: bool, replies: list[Any]) -> None:
+        held = []
+        for (_, reply, waits), value in zip(self._in_flight, replies, strict=True):
             if isinstance(value, hiredis.ReplyError):
                 if str(value).startswith(_ANOTHER_SERVER):
-                    raise value
+                    return self._abandon(value)
                 _fail(reply, _explained(value))
             elif reply and waits:
                 held.append((reply, value))
             elif reply and not reply.done():
                 reply.set_result(value)
-        if len(packed) > len(batch) and (reached := (await _read_all(channel, 1))[0]) < self.replicas:
-            raise RedisError(f"a write reached {reached} replicas, and redis.wait_for_replicas is {self.replicas}")
+        if replicating:
+            return channel.read(1, partial(self._on_replicated, held))
+        self._in_flight = []
+        return self._send()
+
+    def _on_replicated(self, held: list[tuple[asyncio.Future[Any], Any]], replies: list[Any]) -> None:
+        if isinstance(reached := replies[0], hiredis.ReplyError):
+            return self._abandon(reached)
+        if reached < self.replicas:
+            reason = f"a write reached {reached} replicas, and redis.wait_for_replicas is {self.replicas}"
+            return self._abandon(RedisError(reason))
         for reply, value in held:
             if not reply.done():
                 reply.set_result(value)
+        self._in_flight = []
+        return self._send()
+
+    def _abandon(self, error: Exception) -> None:
+        """Fails the calls that were being served, and goes on with a new channel."""
+        failed, self._in_flight = self._in_flight, []
+        if not failed or isinstance(error, TimeoutError):  # Those behind a silence have waited long enough as well.
+            failed, self._waiting = failed + self._waiting, []
+        kind = Denied if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH") else Unavailable
+        failure = kind(f"Redis is unavailable: {str(error) or f'no answer within {TIMEOUT_S} s'}")
+        for _, reply, _ in failed:
+            _fail(reply, failure)
+        if self._channel:
+            self._channel.abort()
+            self._channel = None
+        self._send()
 
     def _primary_moved(self) -> bool:
         return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
 
-    async def _prepare(self) -> Channel:
+    async def _open(self) -> None:
         if self._sentinels:
             self._follower = self._follower or asyncio.create_task(self._follow_sentinels())
-        if not self._channel or self._channel.is_closing() or self._primary_moved():
-            await self._disconnect()
-            self._socket, self._scripts_loaded = self._pool.make_connection(), 0
-            try:
-                await self._socket.connect()
-            except MasterNotFoundError:
-                raise RedisError(await self._why_no_primary()) from None
-            self._channel = Channel(self._socket._writer.transport, TIMEOUT_S)
-        sources = Script.sources[self._scripts_loaded :]
-        self._channel.write(b"".join(_pack(("SCRIPT", "LOAD", source)) for source in sources))
-        await _read_all(self._channel, len(sources))
-        self._scripts_loaded += len(sources)
-        return self._channel
+        try:
+            async with asyncio.timeout(TIMEOUT_S):
+                await self._disconnect()
+                self._socket, self._scripts_loaded = self._pool.make_connection(), 0
+                try:
+                    await self._socket.connect()
+                except MasterNotFoundError:
+                    raise RedisError(await self._why_no_primary()) from None
+            self._channel = Channel(self._socket._writer.transport, TIMEOUT_S, self._abandon)
+        except Exception as error:
+            self._abandon(error)
+        else:
+            self._send()
 
     async def _why_no_primary(self) -> str:
         """The client's own error lists all its options, and leaves out the cause."""
@@ -213,15 +237,6 @@ class Connection:
         socket, self._socket, self._channel = self._socket, None, None
         if socket:
             await socket.disconnect(nowait=True)
-
-
-async def _read_all(channel: Channel, count: int) -> list[Any]:
-    """Replies of which none may be an error."""
-    replies = await channel.read(count)
-    for reply in replies:
-        if isinstance(reply, hiredis.ReplyError):
-            raise reply
-    return replies
 
 
 def _explained(error: Exception) -> Exception:
