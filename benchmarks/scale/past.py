@@ -1,5 +1,6 @@
 """Fills a stopped broker's store as weeks of service would have: registrations, readings and events."""
 
+import asyncio
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -24,14 +25,13 @@ from broker.store import batches
 from broker.store.dispatches import Held, Mark
 from broker.store.events import EventRecord, new_key
 from broker.store.pages import Page
+from broker.store.readings import Head
 from broker.store.registrations import Registration
-from broker.store.telemetry import Head
 from broker.translate.event import for_policy
 from broker.translate.replies import new_id
 from broker.translate.report_offers import read_offer
 
 _STEP_S = int(STEP.total_seconds())
-_NOTHING = Sheets({}, {})
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,18 +75,19 @@ async def _register(context: Context, portfolio: Portfolio, offer: Offer, until:
                 store.registrations.save(tx, site.id, Registration(new_id("reg")))
                 store.registrations.seen.put(tx, site.id, context.clock.now().timestamp())
                 store.reports.offers.put(tx, site.id, offer)
-                store.telemetry.heads.put(tx, site.id, Head(1, until.timestamp()))
+                store.readings.heads.put(tx, site.id, Head(until.timestamp()))
 
 
 async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: Page, load_kw: Floats) -> None:
     track = TrackId(layout_of(offer.meters), 1, offer.meters[0].source, Shape.INTERVAL)
-    kept, now = context.settings.retention, context.clock.now()
+    readings, kept, now = context.store.readings, context.settings.retention, context.clock.now()
     for batch in batches(list(zip(ids, (load_kw * (STEP / HOUR)).tolist(), strict=True))):
         async with context.store.transaction() as tx:
-            for site_id, energies_kwh in batch:
+            ledgers = await asyncio.gather(*(readings.ledger(tx, site_id, _STEP_S, set()) for site_id, _ in batch))
+            for ledger, (_, energies_kwh) in zip(ledgers, batch, strict=True):
                 entries = [(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
                 sheets = Sheets({page.number: Detail([(track, entries)])}, {})
-                context.store.telemetry.save(tx, site_id, _STEP_S, _NOTHING, sheets, kept, now)
+                readings.save(tx, ledger, Head(ledger.head.until), sheets, kept, now)
 
 
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:

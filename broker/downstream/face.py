@@ -1,24 +1,24 @@
-"""The one door for schools' messages: who is speaking, whether they may, and which service answers."""
+"""The one door for schools' messages: each is opened, its sender checked, and the right service answers."""
 
 import contextlib
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from http import HTTPStatus
 
 from broker import metrics, wire
 from broker.context import Context
-from broker.downstream import event, opt, poll, registration, report
+from broker.downstream import event, identity, opt, poll, readings, registration, report
 from broker.downstream.handler import Handler
 from broker.downstream.rate import RateLimit
 from broker.errors import Rejection
 from broker.policy.site import Site
 from broker.store import Conflict, Unavailable
 from broker.store.journal import Exchange
-from broker.store.sites import Credential, Visit, by_fingerprint, by_ven_id, by_xmpp_address
+from broker.store.sites import Credential, StoredVisit, Visit, by_ven_id
 from broker.translate.replies import error_reply
 from broker.transport.envelope import Envelope
-from broker.transport.exchange import NOBODY, Peer, Refusal, Request, Usual
+from broker.transport.exchange import NOBODY, Refusal, Request, Usual
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,16 @@ HANDLERS: dict[type, Handler] = {
 _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration)
 _ATTEMPTS = 8
 _ROUTINE = (wire.UpdateReport, wire.RequestEvent)
-_idle = lru_cache(maxsize=100_000)(wire.encode)
+
+
+@dataclass(slots=True)
+class _Regular:
+    """A sender whose last message was accepted without a signature."""
+
+    stored: StoredVisit
+    idle_poll: Request | None = None
+    """A poll that found no letter. While `stored` holds, the same poll has the same answer."""
+    idle_answer: bytes = b""
 
 
 class Vtn:
@@ -43,15 +52,12 @@ class Vtn:
         self._store = context.store
         self._config = settings.downstream
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
-        self._unsigned: set[Credential] = set()
-        """Senders whose last message was accepted without a signature."""
-        self._last_idle: dict[Credential | None, tuple[tuple[Request, object], bytes]] = {}
-        """With no letter and no signature, the answer to a poll follows from the request and the stored visit alone."""
+        self._regulars: dict[Credential, _Regular] = {}
         self.envelope = Envelope("downstream", settings, self._config.signatures, context.store.first_use)
 
     async def handle(self, request: Request) -> bytes:
         try:
-            return await self._handle(request, _proven(request.peer))
+            return await self._handle(request, identity.proven(request.peer))
         except (Unavailable, Conflict) as error:
             metrics.ERRORS.labels("downstream", "503").inc()
             log.warning("a school was asked to retry", extra={"error": str(error) or "its requests collide"})
@@ -61,6 +67,11 @@ class Vtn:
         """Takes a site's reply to a push as if the site had sent it."""
         await self._handle(Request(reply, NOBODY), by_ven_id(site.ven_id))
 
+    def sealed(self, message: wire.Message | bytes, profile: str, *, over_xmpp: bool) -> bytes:
+        """2.0a has no signatures, and one sent over XMPP would arrive broken."""
+        payload = message if isinstance(message, bytes) else wire.encode(message, profile=profile)
+        return self.envelope.seal(payload) if profile == "2.0b" and not over_xmpp else payload
+
     async def _handle(self, request: Request, proven: Credential | None) -> bytes:
         if proven:
             self._rate.spend(proven)
@@ -69,82 +80,102 @@ class Vtn:
         except Refusal as refusal:
             await self._note_unreadable(request, proven, refusal)
             raise
-        message = decoded.message
-        credential = proven or _claimed(message)
-        if credential and not proven:
+        if not (credential := proven or identity.claimed(decoded.message)):
+            return self._answer_stranger(request, decoded, None)
+        if not proven:
             self._rate.spend(credential)
-        # A refused message must not keep a school online, so only the usual sender is noted as heard at once.
-        heard = credential in self._unsigned and not decoded.signed
-        heard_at = self._context.clock.now() if heard else None
-        stored = await self._store.sites.stored_visit(credential, heard_at) if credential else None
-        if heard and (idle := self._last_idle.get(credential)) and idle[0] == (request, stored):
-            return idle[1]
-        visit = self._store.sites.read_visit(stored)
-        try:
-            reply, error = await self._answer(request, decoded, credential, visit, heard), ""
-        except Rejection as rejection:
-            error = f"{rejection.code} {rejection}"
-            metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
-            log.warning("refused", extra={"peer": credential, "type": wire.name_of(message), "error": error})
-            reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
-        if isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and not error:
-            if not (visit and credential) or decoded.signed:
-                return self.envelope.seal(_idle(reply))
-            answer = Usual(self.envelope.seal(_idle(reply)))
-            answer.sender = credential
-            if not visit.letters and not self._config.signatures.sign:
-                self._last_idle[credential] = (request, stored), answer
-            return answer
-        body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
-        if visit:
-            exchange = Exchange(
-                self._context.clock.now(), wire.name_of(message), request.body, body, decoded.repairs, error
-            )
-            self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
-        return body
 
-    def sealed(self, message: wire.Message | bytes, profile: str, *, over_xmpp: bool) -> bytes:
-        """2.0a has no signatures, and one sent over XMPP would arrive broken."""
-        payload = message if isinstance(message, bytes) else wire.encode(message, profile=wire.ProfileName(profile))
-        return self.envelope.seal(payload) if profile == "2.0b" and not over_xmpp else payload
+        regular = None if decoded.signed else self._regulars.get(credential)
+        if regular and isinstance(decoded.message, wire.UpdateReport):
+            with contextlib.suppress(Conflict, Rejection):  # The plain way knows better.
+                return await self._take_readings(request, decoded, credential, regular.stored)
+        # A refused message must not keep a school online, so only a regular is noted as heard at once.
+        stored = await self._store.sites.stored_visit(credential, self._context.clock.now() if regular else None)
+        if not stored:
+            self._regulars.pop(credential, None)
+            return self._answer_stranger(request, decoded, credential)
+        if regular and regular.stored == stored and regular.idle_poll == request:
+            return regular.idle_answer
+        return await self._answer(request, decoded, credential, stored, heard=bool(regular))
+
+    async def _take_readings(
+        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit
+    ) -> bytes:
+        """Goes by what was last seen of the site, and leaves it to the commit to check that: one round trip."""
+        context, tx, message = self._context, self._store.transaction(), decoded.message
+        assert isinstance(message, wire.UpdateReport)
+        visit = self._store.sites.presumed_visit(tx, credential, stored, context.clock.now())
+        _handler(message, request.service)
+        await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
+        _check_registered(visit, message)
+        return self._reply(request, decoded, visit, await readings.take(context, tx, visit, message))
 
     async def _answer(
-        self, request: Request, decoded: wire.Decoded, credential: Credential | None, visit: Visit | None, heard: bool
+        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit, *, heard: bool
+    ) -> bytes:
+        context, message, visit = self._context, decoded.message, self._store.sites.read_visit(stored)
+        regular = _Regular(stored)
+        try:
+            handler = _handler(message, request.service)
+            self._regulars.pop(credential, None)
+            await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
+            if not decoded.signed:
+                self._regulars[credential] = regular
+            if not heard:
+                await self._store.sites.visit(credential, context.clock.now())
+            if decoded.profile == "2.0a":
+                visit = await registration.admit_2a(context, visit, message)
+            _check_registered(visit, message)
+            reply = await self._run(handler, visit, message, request.peer.xmpp_address)
+        except Rejection as rejection:
+            return self._refuse(request, decoded, credential, visit, rejection)
+        if not (isinstance(message, wire.Poll) and isinstance(reply, wire.Response)):
+            return self._reply(request, decoded, visit, reply)
+        if self._config.signatures.sign:
+            return self.envelope.seal(_idle(reply))
+        if not visit.letters:
+            regular.idle_poll, regular.idle_answer = request, _idle(reply)
+        return _idle(reply)
+
+    async def _run(
+        self, handler: Handler, visit: Visit, message: wire.Message, xmpp_address: str | None
     ) -> wire.Message | bytes:
-        message = decoded.message
-        handler = _handler(message, request.service)
-        if not (visit and credential):
-            if isinstance(message, wire.QueryRegistration) and not credential:
-                return registration.offer(self._context, message.request_id)
-            raise _stranger(message, credential, proven=request.peer != NOBODY)
-        self._unsigned.discard(credential)
-        await self._authenticate(request, decoded, visit)
-        if not decoded.signed:
-            self._unsigned.add(credential)
-        if not heard:
-            await self._store.sites.visit(credential, self._context.clock.now())
-        if decoded.profile == "2.0a":
-            visit = await registration.admit_2a(self._context, visit, message)
-        if not visit.registration and not isinstance(message, _BEFORE_REGISTRATION):
-            raise Rejection(wire.Code.NOT_AUTHORIZED, f"{visit.site.ven_id} is not registered")
-        visit = replace(visit, xmpp_address=request.peer.xmpp_address) if request.peer.xmpp_address else visit
         for _ in range(_ATTEMPTS):
-            with contextlib.suppress(Conflict):
+            try:
+                visit = replace(visit, xmpp_address=xmpp_address) if xmpp_address else visit
                 return await handler(self._context, visit, message)
-            if fresh := await self._store.sites.visit(by_ven_id(visit.site.ven_id)):
-                visit = replace(fresh, xmpp_address=visit.xmpp_address)
+            except Conflict:
+                visit = await self._store.sites.visit(by_ven_id(visit.site.ven_id)) or visit
         raise Conflict
 
-    async def _authenticate(self, request: Request, decoded: wire.Decoded, visit: Visit) -> None:
-        site = visit.site
-        required = site.signatures == "required" or (site.signatures == "default" and self._config.signatures.require)
-        await self.envelope.verify(request.body, decoded.signed, site.fingerprints, required)
-        ven_id = getattr(decoded.message, "ven_id", None)
-        if ven_id is not None and ven_id != site.ven_id:
-            # Rule 517 gives 452 for a wrong ID; section 9.2.1.1 gives 463 for speaking as someone else.
-            other = await self._store.sites.visit(by_ven_id(ven_id))
-            code = wire.Code.NOT_AUTHORIZED if other else wire.Code.INVALID_ID
-            raise Rejection(code, f"venID is {ven_id or 'empty'}, but the sender is {site.ven_id}")
+    def _answer_stranger(self, request: Request, decoded: wire.Decoded, credential: Credential | None) -> bytes:
+        message = decoded.message
+        try:
+            _handler(message, request.service)
+            if credential or not isinstance(message, wire.QueryRegistration):
+                raise identity.stranger(message, credential, is_proven=request.peer != NOBODY)
+        except Rejection as rejection:
+            return self._refuse(request, decoded, credential, None, rejection)
+        return self._reply(request, decoded, None, registration.offer(self._context, message.request_id))
+
+    def _refuse(
+        self, request: Request, decoded: wire.Decoded, sender: str | None, visit: Visit | None, rejection: Rejection
+    ) -> bytes:
+        message, error = decoded.message, f"{rejection.code} {rejection}"
+        metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
+        log.warning("refused", extra={"peer": sender, "type": wire.name_of(message), "error": error})
+        reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
+        return self._reply(request, decoded, visit, reply, error)
+
+    def _reply(
+        self, request: Request, decoded: wire.Decoded, visit: Visit | None, reply: wire.Message | bytes, error: str = ""
+    ) -> bytes:
+        body, message = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address)), decoded.message
+        if visit:
+            now = self._context.clock.now()
+            exchange = Exchange(now, wire.name_of(message), request.body, body, decoded.repairs, error)
+            self._store.journal.note(visit.site.id, exchange, routine=isinstance(message, _ROUTINE))
+        return body
 
     async def _note_unreadable(self, request: Request, proven: Credential | None, refusal: Refusal) -> None:
         log.warning("unreadable message", extra={"peer": proven, "error": str(refusal)})
@@ -153,16 +184,9 @@ class Vtn:
             self._store.journal.note(visit.site.id, exchange)
 
 
-def _proven(peer: Peer) -> Credential | None:
-    if peer.fingerprint:
-        return by_fingerprint(peer.fingerprint)
-    return by_xmpp_address(peer.xmpp_address) if peer.xmpp_address else None
-
-
-def _claimed(message: wire.Message) -> Credential | None:
-    """Over plain HTTP, a VEN is who it says it is."""
-    name = getattr(message, "ven_id", None) or getattr(message, "ven_name", None)
-    return by_ven_id(name) if name else None
+@lru_cache(maxsize=100_000)
+def _idle(reply: wire.Response) -> Usual:
+    return Usual(wire.encode(reply))
 
 
 def _handler(message: wire.Message, service: str | None) -> Handler:
@@ -173,10 +197,6 @@ def _handler(message: wire.Message, service: str | None) -> Handler:
     return handler
 
 
-def _stranger(message: wire.Message, credential: Credential | None, proven: bool) -> Rejection:
-    if not credential:
-        return Rejection(wire.Code.INVALID_ID, "the message names no venID")
-    # Rule 500: a wrong venID is 452. Anything else from a stranger is not authorised.
-    wrong_id = not proven and not isinstance(message, wire.CreatePartyRegistration)
-    code = wire.Code.INVALID_ID if wrong_id else wire.Code.NOT_AUTHORIZED
-    return Rejection(code, f"{credential} is not on the roster")
+def _check_registered(visit: Visit, message: wire.Message) -> None:
+    if not visit.registration and not isinstance(message, _BEFORE_REGISTRATION):
+        raise Rejection(wire.Code.NOT_AUTHORIZED, f"{visit.site.ven_id} is not registered")

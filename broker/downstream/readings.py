@@ -12,10 +12,11 @@ from broker.errors import Rejection
 from broker.policy import metering
 from broker.policy.meters import Offer
 from broker.policy.site import Site
-from broker.store import Transaction
+from broker.store import Conflict, Transaction
 from broker.store.outbox import Letter
+from broker.store.readings import Head, Ledger
 from broker.store.sites import Visit
-from broker.store.telemetry import Head, Status
+from broker.store.telemetry import Status
 from broker.translate.replies import new_request_id
 from broker.translate.report_offers import history_requests
 from broker.translate.report_readings import Intake, Timed, timed
@@ -33,12 +34,18 @@ _readings = cache(metrics.READINGS.labels)
 
 async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
     try:
-        async with context.store.transaction() as tx:
-            intake = await _record(context, tx, visit, message.reports)
+        return await take(context, context.store.transaction(), visit, message)
     except Rejection:
         count = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
         metrics.READINGS.labels("refused").inc(count)
         raise
+
+
+async def take(context: Context, tx: Transaction, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+    """Commits the transaction. If it raises, nothing has been stored or counted."""
+    async with tx:
+        intake, ledger = await _record(context, tx, visit, message.reports)
+    context.store.readings.keep(ledger)
     for outcome, count in intake.outcomes.items():
         _readings(outcome).inc(count)
     for repair in intake.repairs:
@@ -65,33 +72,32 @@ async def sized(items: int, work: Callable[[], T]) -> T:
     return await asyncio.to_thread(work) if items > _FEW else work()
 
 
-async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequence[wire.Report]) -> Intake:
-    site, settings, telemetry = visit.site, context.settings, context.store.telemetry
+async def _record(
+    context: Context, tx: Transaction, visit: Visit, reports: Sequence[wire.Report]
+) -> tuple[Intake, Ledger]:
+    site, settings, stored = visit.site, context.settings, context.store.readings
     now, step_s = context.clock.now(), int(settings.telemetry.interval.total_seconds())
     oldest, reach_s = (now - settings.retention.readings).timestamp(), step_s * metering.SLOTS
     intervals = [list(timed(report)) for report in reports]
     pages = _pages(intervals, oldest, step_s, reach_s)
-    reading = telemetry.sheets(tx, site.id, step_s, pages)  # In the same round trip as the offer.
-    try:
-        offer = await context.store.reports.offers.get(site.id, tx) or Offer({}, (), ())
-    finally:
-        head, stored = await reading
+    ledger = await stored.ledger(tx, site.id, step_s, pages)
+    offer = ledger.offer
     specifiers = {report.report_specifier_id for report in reports}
     periods_s = (meter.period_s for meter in offer.meters + offer.history if meter.specifier_id in specifiers)
     if (slowest_s := max(periods_s, default=0)) > reach_s / 4:
         reach_s = 4 * slowest_s
         pages = _pages(intervals, oldest, step_s, reach_s)
-        head, stored = await telemetry.sheets(tx, site.id, step_s, pages)
+        ledger = await stored.ledger(tx, site.id, step_s, pages)
 
+    head = ledger.head
     intake = Intake(
         offer, settings.strict, metering.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends
     )
-    work = partial(_fold, intake, reports, intervals, stored, step_s, reach_s)
+    work = partial(_fold, intake, reports, intervals, ledger.sheets, step_s, reach_s)
     count = sum(len(readings) for report in intervals for *_, readings in report)
     changed = await sized(count + len(pages) + len(offer.meters), work)
-    telemetry.save(tx, site.id, step_s, stored, changed, settings.retention, now)
     until = max([start + seconds for start, seconds in intake.live] + [head.until or 0]) or None
-    telemetry.heads.put(tx, site.id, Head(head.writes + 1, until, intake.stamps_ends))
+    stored.save(tx, ledger, Head(until, intake.stamps_ends), changed, settings.retention, now)
     if intake.statuses:
         await _note_statuses(context, tx, site, intake)
     _stop_asking(context, tx, visit, offer, reports)
@@ -99,7 +105,7 @@ async def _record(context: Context, tx: Transaction, visit: Visit, reports: Sequ
     if may_ask and head.until and (gap := _gap(head.until, intake.live)):
         for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):
             ask(context, tx, site, [request])
-    return intake
+    return intake, ledger
 
 
 def _fold(
@@ -112,17 +118,20 @@ def _fold(
 ) -> metering.Sheets:
     for report, its_intervals in zip(reports, intervals, strict=True):
         intake.take(report, its_intervals)
-    return metering.fold(stored, intake.samples, step_s, reach_s, intake.most_kw)
+    try:
+        return metering.fold(stored, intake.samples, step_s, reach_s, intake.most_kw)
+    except metering.Abridged:
+        raise Conflict from None  # The next attempt reads the pages whole.
 
 
-def _pages(intervals: Sequence[Sequence[Timed]], oldest: float, step_s: int, reach_s: float) -> list[int]:
+def _pages(intervals: Sequence[Sequence[Timed]], oldest: float, step_s: int, reach_s: float) -> set[int]:
     times = ((at, at + seconds) for report in intervals for at, seconds, _ in report if at + seconds >= oldest)
     pages: set[int] = set()
     for page in metering.pages_around(times, step_s, reach_s):
         pages.add(page)
         if len(pages) > _MOST_PAGES:
             raise Rejection(wire.Code.INVALID_DATA, "the readings cover too long a time; send them in parts")
-    return list(pages)
+    return pages
 
 
 def _gap(until: float, live: Sequence[tuple[float, float]]) -> tuple[float, float] | None:

@@ -48,6 +48,17 @@ class Sheets:
 
     details: Mapping[int, Detail]
     loads: Mapping[int, bytes]
+    only_whole: int | None = None
+    """If set, the pages before this one are `abridged`, and the loads of all others are left blank."""
+
+
+class Abridged(Exception):
+    """The readings bear on a page that was not given whole."""
+
+
+def abridged(detail: Detail) -> Detail:
+    """All of a page that can bear on a later one."""
+    return Detail([(track, entries[-tracks.LOOK_BACK :]) for track, entries in detail.tracks], detail.partial)
 
 
 def most_kw(capacity_kw: float) -> float:
@@ -77,7 +88,10 @@ def fold(stored: Sheets, samples: Iterable[Sample], step_s: int, reach_s: float,
             since, until = tracks.insert(entries, track.shape, part, reach_s)
             slots.update(range(int(since // step_s), math.ceil(until / step_s)))
 
-    details = {page: _detail(stored, series, page, page_s) for page in {slot // SLOTS for slot in slots}}
+    pages = {slot // SLOTS for slot in slots}
+    if stored.only_whole is not None and pages - {stored.only_whole}:
+        raise Abridged
+    details = {page: _detail(stored, series, page, page_s) for page in pages}
     loads = {page: bytearray(stored.loads.get(page, BLANK)) for page in details}
     for run in _runs(slots):
         for slot, (kwh, coverage) in zip(run, _site_load(series, run, step_s, reach_s, most_kw), strict=True):

@@ -14,6 +14,8 @@ Piece = tuple[float, float, float, float, float]
 TIME = itemgetter(0)
 SHORTEST_S = 0.001
 """A shorter time is lost in the rounding of a POSIX time."""
+LOOK_BACK = 2
+"""How many entries before a time can bear on it: jitter can leave two intervals running at once."""
 
 _JITTER = 0.05
 """Intervals that miss or overlap by this fraction of their length were meant to meet."""
@@ -65,8 +67,8 @@ def pieces(
     entries: list[Entry], shape: Shape, since: float, until: float, reach_s: float, most_kw: float
 ) -> Iterator[Piece]:
     """The energy between two times, and perhaps a little more on either side."""
-    # Two back, since jitter can leave two intervals running at once.
-    for index in range(max(bisect_right(entries, since, key=TIME) - 2, 0), bisect_left(entries, until, key=TIME)):
+    first = max(bisect_right(entries, since, key=TIME) - LOOK_BACK, 0)
+    for index in range(first, bisect_left(entries, until, key=TIME)):
         at, seconds, value = entries[index]
         following = entries[index + 1] if index + 1 < len(entries) else None
         gap_s = following[0] - at if following else float("inf")

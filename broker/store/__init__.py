@@ -19,6 +19,7 @@ from broker.store.journal import Journal
 from broker.store.lease import Lease
 from broker.store.opts import OptSchedules
 from broker.store.outbox import Outbox
+from broker.store.readings import Readings
 from broker.store.registrations import Registrations
 from broker.store.reports import Reports
 from broker.store.sessions import Sessions
@@ -44,6 +45,7 @@ class Store:
         self.settlements = Settlements(db)
         self.utility = Utility(db)
         self.reports = Reports(db)
+        self.readings = Readings(db)
         self.telemetry = Telemetry(db)
         self.work = Work(db)
         self.journal = Journal(db)

@@ -17,7 +17,8 @@ _COMMIT = Script("""
 local at = 2
 for guard = 1, tonumber(ARGV[1]) do
   local size = tonumber(ARGV[at + 1])
-  if tostring(redis.call(unpack(ARGV, at + 2, at + 1 + size)) or '') ~= ARGV[at] then return guard end
+  local found = redis.call(unpack(ARGV, at + 2, at + 1 + size)) or ''
+  if (type(found) == 'table' and table.concat(found) or tostring(found)) ~= ARGV[at] then return guard end
   at = at + 2 + size
 end
 -- A full Redis refuses only a script's first write, and only one that grows it.
@@ -56,12 +57,16 @@ class Transaction:
     def __init__(self, connection: Connection, fences: tuple[Guard, ...]) -> None:
         self._connection = connection
         self._fences = len(fences)
-        self._guards = list(fences)
+        self._guards = 0
+        self._checks: list[Argument] = []
         self._commands: list[Argument] = []
+        for value, read in fences:
+            self.expect(value, *read)
 
     def expect(self, value: Argument | None, *read: Argument) -> None:
-        """Commit only if the command `read` still gives `value`."""
-        self._guards.append(("" if value is None else value, read))
+        """Commit only if the command `read` still gives `value`. A list counts as its items joined."""
+        self._guards += 1
+        self._checks += ("" if value is None else value, len(read), *read)
 
     def add(self, *command: Argument) -> None:
         self._commands += (len(command), *command)
@@ -81,8 +86,7 @@ class Transaction:
         self._connection.tell(*self._script())
 
     def _script(self) -> Command:
-        guards = [part for value, read in self._guards for part in (value, len(read), *read)]
-        return _COMMIT(len(self._guards), *guards, *self._commands)
+        return _COMMIT(self._guards, *self._checks, *self._commands)
 
 
 class Database:

@@ -1,10 +1,10 @@
 """Each peer's latest raw messages, for settling arguments with vendors."""
 
-import zlib
 from datetime import datetime
 from pathlib import Path
 
 import msgspec
+import zstandard
 
 from broker.store.database import Database, key
 
@@ -16,10 +16,10 @@ _KEPT_S = 30 * 86_400
 # Routine readings have a lane of their own, so that they do not push out the messages worth reading.
 _KEPT = {"routine": 2, "notable": 12}
 
-# Knowing the usual tags in advance halves the time to pack a message, and leaves a third of the size.
+# Knowing the usual tags in advance makes packing quicker, and leaves a third of the size.
 # The file is part of the stored format: what was packed with it cannot be read with any other.
 _PHRASES = b"".join(Path(__file__).with_name("journal_phrases.txt").read_bytes().splitlines())
-_PACKER = zlib.compressobj(level=1, wbits=13, memLevel=5, zdict=_PHRASES)
+_DICTIONARY = zstandard.ZstdCompressionDict(_PHRASES, zstandard.DICT_TYPE_RAWCONTENT)
 
 
 class Exchange(msgspec.Struct, frozen=True):
@@ -34,22 +34,22 @@ class Exchange(msgspec.Struct, frozen=True):
 class Journal:
     def __init__(self, db: Database) -> None:
         self._db = db
+        self._compress = zstandard.ZstdCompressor(level=-1, dict_data=_DICTIONARY).compress
 
     def note(self, peer: str, exchange: Exchange, routine: bool = False) -> None:
         """Does not wait for Redis: no answer depends on the journal."""
         cut = msgspec.structs.replace(
             exchange, received=exchange.received[:_LONGEST_BYTES], sent=exchange.sent[:_LONGEST_BYTES]
         )
-        packer = _PACKER.copy()
         lane = "routine" if routine and not exchange.error else "notable"
         name = key("journal", lane, peer)
-        self._db.tell("LPUSH", name, packer.compress(msgspec.msgpack.encode(cut)) + packer.flush())
+        self._db.tell("LPUSH", name, self._compress(msgspec.msgpack.encode(cut)))
         self._db.tell("LTRIM", name, 0, _KEPT[lane] - 1)
         self._db.tell("EXPIRE", name, _KEPT_S)
 
     async def of(self, peer: str) -> list[Exchange]:
         """Newest first."""
         stored = [entry for lane in _KEPT for entry in await self._db.call("LRANGE", key("journal", lane, peer), 0, -1)]
-        unpacked = (zlib.decompressobj(zdict=_PHRASES).decompress(entry) for entry in stored)
+        unpacked = map(zstandard.ZstdDecompressor(dict_data=_DICTIONARY).decompress, stored)
         exchanges = (msgspec.msgpack.decode(entry, type=Exchange) for entry in unpacked)
         return sorted(exchanges, key=lambda exchange: exchange.at, reverse=True)

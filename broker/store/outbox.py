@@ -15,6 +15,7 @@ EVENTS = "events"
 REREGISTER = "re-register"
 UNREGISTER = "unregister"
 
+_OUTBOX = key("outbox", "")
 _CLAIM = Script("""
 local due = redis.call('ZRANGEBYSCORE', ARGV[1], '-inf', ARGV[2], 'LIMIT', 0, ARGV[4])
 for _, site in ipairs(due) do redis.call('ZADD', ARGV[1], ARGV[3], site) end
@@ -53,8 +54,12 @@ class Outbox:
     def __init__(self, db: Database) -> None:
         self._db = db
 
+    @staticmethod
+    def key_of(site_id: SiteId) -> str:
+        return _OUTBOX + site_id
+
     def of(self, site_id: SiteId) -> Table[str, Letter]:
-        return Table(self._db, key("outbox", site_id), Letter)
+        return Table(self._db, self.key_of(site_id), Letter)
 
     @staticmethod
     def read(stored: Sequence[bytes]) -> tuple[Letter, ...]:
@@ -66,7 +71,7 @@ class Outbox:
             return
         stored = encode(letter)
         for site_id in site_ids:
-            tx.add("HSET", key("outbox", site_id), letter.slot, stored)
+            tx.add("HSET", self.key_of(site_id), letter.slot, stored)
         self.wake(tx, site_ids)
 
     def wake(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
@@ -79,7 +84,7 @@ class Outbox:
 
     def replace(self, tx: Transaction, site_id: SiteId, old: Letter, new: Letter | None) -> None:
         """Conflicts if another letter has been posted to the slot since `old` was read."""
-        tx.expect(encode(old), "HGET", key("outbox", site_id), old.slot)
+        tx.expect(encode(old), "HGET", self.key_of(site_id), old.slot)
         if new and not new.sent:
             self.post(tx, [site_id], new)
         elif new:
@@ -95,7 +100,7 @@ class Outbox:
     def close(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
         """Drops the sites' letters, and takes them off the couriers' rounds."""
         for batch in batches(site_ids):
-            tx.add("UNLINK", *(key("outbox", site_id) for site_id in batch))
+            tx.add("UNLINK", *(self.key_of(site_id) for site_id in batch))
             for courier in (Mode.PUSH, Mode.XMPP):
                 tx.add("ZREM", _round(courier), *batch)
 

@@ -14,25 +14,29 @@ from broker.store.dispatches import HELD_BY, StoredHeld
 from broker.store.outbox import Letter, Outbox
 from broker.store.registrations import Registration, Registrations
 from broker.store.staging import replace_hash
-from broker.store.table import Table, encode
+from broker.store.table import Table, decoder, encode
 
 Credential = NewType("Credential", str)
+StoredVisit = NewType("StoredVisit", list[Any])
+"""Two are equal while nothing about the site has changed."""
 
 _CREDENTIALS = key("credentials")
 _VERSION = key("roster", "version")
 _FILE_DIGEST = key("roster", "file-digest")
+_site = decoder(Site).decode
 
 # All that a request needs to know, in the one operation that an idle poll costs.
 _VISIT = Script(
     HELD_BY
     + """
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
-if not id then return false end
+local site = id and redis.call('HGET', 'oadr:sites', id)
+if not site then return false end
 if ARGV[2] then redis.call('HSET', 'oadr:seen', id, ARGV[2]) end
 local outbox = 'oadr:outbox:' .. id
 local letters = redis.call('HVALS', outbox)
 return {
-  redis.call('HGET', 'oadr:sites', id),
+  site,
   redis.call('HGET', 'oadr:registrations', id),
   letters,
   #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id),
@@ -87,17 +91,26 @@ class Sites:
         self._kept: tuple[int, list[Site]] = 0, []
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
-        return self.read_visit(await self.stored_visit(credential, heard_at))
+        stored = await self.stored_visit(credential, heard_at)
+        return self.read_visit(stored) if stored else None
 
-    def read_visit(self, found: Any) -> Visit | None:
-        if not (site := found and self.table.read(found[0])):
-            return None
-        return Visit(site, self._registrations.table.read(found[1]), Outbox.read(found[2]), found[3])
+    def stored_visit(self, credential: Credential, heard_at: datetime | None) -> Awaitable[StoredVisit | None]:
+        return self._db.call(*(_VISIT(credential, _seconds(heard_at)) if heard_at else _VISIT(credential)))
 
-    def stored_visit(self, credential: Credential, heard_at: datetime | None) -> Awaitable[Any]:
-        """What `read_visit` reads. Two are equal while nothing about the site has changed."""
-        call = _VISIT(credential, int(heard_at.timestamp() * 1000) / 1000) if heard_at else _VISIT(credential)
-        return self._db.call(*call)
+    def read_visit(self, stored: StoredVisit) -> Visit:
+        site, registration, letters, held = stored
+        return Visit(_site(site), self._registrations.table.read(registration), Outbox.read(letters), held)
+
+    def presumed_visit(self, tx: Transaction, credential: Credential, stored: StoredVisit, heard_at: datetime) -> Visit:
+        """An earlier visit, without its dispatches. The transaction commits only if a new one would find the same."""
+        site, registration, letters, _ = stored
+        visit, registrations = self.read_visit(StoredVisit([site, registration, letters, None])), self._registrations
+        tx.expect(visit.site.id, "HGET", _CREDENTIALS, credential)
+        tx.expect(site, "HGET", self.table.key, visit.site.id)
+        tx.expect(registration, "HGET", registrations.table.key, visit.site.id)
+        tx.expect(b"".join(letters), "HVALS", Outbox.key_of(visit.site.id))
+        registrations.seen.put(tx, visit.site.id, _seconds(heard_at))
+        return visit
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
         """By ID, retired sites included. The roster is read again only when it has changed."""
@@ -137,3 +150,7 @@ class Sites:
             [part for _, site in changes for name in credentials_of(site) for part in (name, site.id)]
         ):
             tx.add("HSET", _CREDENTIALS, *added)
+
+
+def _seconds(moment: datetime) -> float:
+    return int(moment.timestamp() * 1000) / 1000

@@ -1,6 +1,6 @@
-"""Schools' load in packed pages, the readings that it was folded from, and its sums."""
+"""Schools' load in packed pages, and its sums."""
 
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -9,40 +9,17 @@ import numpy as np
 
 from broker import wire
 from broker.policy.evidence import Floats, Grid
-from broker.policy.metering import SLOTS, Detail, Sheets
+from broker.policy.metering import SLOTS
 from broker.policy.rollup import NOTHING, Energy, Total, add_shares, edges_of
 from broker.policy.site import ProgramId, SiteId
 from broker.settings import Retention
-from broker.store.connection import Script
 from broker.store.database import Database, Transaction, batches, key
 from broker.store.pages import Page, stored_pages
 from broker.store.table import Table
 from broker.store.work import Work
 
-_READ = Script("""
-local found = {redis.call('HGET', ARGV[1], ARGV[2])}
-for at = 4, #ARGV do
-  local page = ARGV[3] .. ':' .. ARGV[at]
-  found[#found + 1] = redis.call('HGET', 'oadr:readings:' .. page, ARGV[2])
-  found[#found + 1] = redis.call('HGET', 'oadr:load:' .. page, ARGV[2])
-end
-return found
-""")
-
 _pack = msgspec.msgpack.Encoder().encode
-_detail = msgspec.msgpack.Decoder(Detail).decode
 _totals = msgspec.msgpack.Decoder(dict[ProgramId, Total]).decode
-
-
-@dataclass(frozen=True, slots=True)
-class Head:
-    """Where a site's readings have got to."""
-
-    writes: int = 0
-    until: float | None = None
-    """The POSIX time at which its latest reading ends."""
-    stamps_ends: bool = False
-    """It has been seen to give usage the time at which the interval ended, and no duration."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,40 +32,8 @@ class Telemetry:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._work = Work(db)
-        self.heads: Table[SiteId, Head] = Table(db, key("readings", "heads"), Head)
         self.statuses: Table[SiteId, dict[str, Status]] = Table(db, key("statuses"), dict[str, Status])
         """Each site's latest TELEMETRY_STATUS, by rID."""
-
-    def sheets(
-        self, tx: Transaction, site_id: SiteId, step_s: int, pages: Sequence[int]
-    ) -> Awaitable[tuple[Head, Sheets]]:
-        """Asks at once. The transaction commits only if no other has saved readings of this site meanwhile."""
-        return self._sheets(tx, site_id, pages, self._db.call(*_READ(self.heads.key, site_id, step_s, *pages)))
-
-    async def _sheets(
-        self, tx: Transaction, site_id: SiteId, pages: Sequence[int], reply: Awaitable[list[bytes]]
-    ) -> tuple[Head, Sheets]:
-        head, *found = await reply
-        tx.expect(head, "HGET", self.heads.key, site_id)
-        details = {page: _detail(stored) for page, stored in zip(pages, found[::2], strict=True) if stored}
-        loads = {page: stored for page, stored in zip(pages, found[1::2], strict=True) if stored}
-        return self.heads.read(head) or Head(), Sheets(details, loads)
-
-    def save(
-        self, tx: Transaction, site_id: SiteId, step_s: int, old: Sheets, new: Sheets, kept: Retention, now: datetime
-    ) -> None:
-        """Goes with a new head, which is what guards it."""
-        for number, detail in new.details.items():
-            page = Page(step_s, number)
-            tx.add("HSET", page.key("readings"), site_id, _pack(detail))
-            if number not in old.details:
-                page.expire(tx, "readings", kept.corrections, now)
-        for number, load in new.loads.items():
-            page = Page(step_s, number)
-            tx.add("HSET", page.key("load"), site_id, load)
-            if number not in old.loads:
-                page.enter(tx, kept.readings, now)
-            self._work.schedule(tx, page.roll_up, now)
 
     async def import_load(
         self, site_ids: Sequence[SiteId], grid: Grid, load_kw: Floats, kept: Retention, now: datetime

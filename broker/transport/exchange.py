@@ -38,9 +38,9 @@ Handler = Callable[[Request], Awaitable[bytes | None]]
 
 
 class Usual(bytes):
-    """The answer to a request that its sender is likely to make again and again, so a transport may remember it."""
+    """An answer that is likely to be given again and again, so a transport may remember what it made of it."""
 
-    sender: str
+    __slots__ = ()
 
 
 class Refusal(Exception):

@@ -3,7 +3,7 @@
 import logging
 import posixpath
 from collections.abc import Collection
-from functools import partial
+from functools import lru_cache, partial
 from http import HTTPStatus
 
 from starlette.requests import ClientDisconnect
@@ -93,21 +93,23 @@ class _Endpoints:
 
         coding = chosen_coding(headers.get(b"accept-encoding", b""))
         reply_headers, reply = _encoded(answer, coding)
-        if isinstance(answer, Usual) and len(body) <= LARGE_BYTES and (keep := scope["state"].get(KEEP)):
-            response = rendered(HTTPStatus.OK, reply_headers, reply)
-            keep(answer.sender, partial(self._again, Request(body, peer, service), coding, answer, response))
+        if not sent_as and len(body) == declared_bytes and (keep := scope["state"].get(KEEP)):
+            keep(declared_bytes, partial(self._again, service, coding))
         await send({"type": "http.response.start", "status": 200, "headers": reply_headers})
         await send({"type": "http.response.body", "body": reply})
 
-    async def _again(self, request: Request, coding: bytes | None, usual: bytes, usual_response: Rendered) -> Rendered:
+    async def _again(
+        self, service: str, coding: bytes | None, certificate: PeerCertificate | None, body: bytes
+    ) -> Rendered:
+        peer = Peer(certificate.fingerprint) if certificate else NOBODY
         try:
-            answer = await self._handler(request) or b""
+            answer = await self._handler(Request(body, peer, service)) or b""
         except Exception as error:
-            refusing = _refusing(error if isinstance(error, Refusal) else self._fault(request.service), {})
+            refusing = _refusing(error if isinstance(error, Refusal) else self._fault(service), {})
             return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
-        return usual_response if answer == usual else rendered(HTTPStatus.OK, *_encoded(answer, coding))
+        return _usual_response(answer, coding) if isinstance(answer, Usual) else _response(answer, coding)
 
-    def _fault(self, place: str | None) -> Refusal:
+    def _fault(self, place: str) -> Refusal:
         log.exception("A request to %r failed", place)
         self._count(HTTPStatus.SERVICE_UNAVAILABLE)
         return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
@@ -187,6 +189,13 @@ def _encoded(answer: bytes, coding: bytes | None) -> tuple[list[tuple[bytes, byt
         answer = compress(answer, coding)
         headers.append((b"content-encoding", coding))
     return [*headers, (b"content-length", b"%d" % len(answer))], answer
+
+
+def _response(answer: bytes, coding: bytes | None) -> Rendered:
+    return rendered(HTTPStatus.OK, *_encoded(answer, coding))
+
+
+_usual_response = lru_cache(maxsize=100_000)(_response)
 
 
 def _normalised(path: str) -> str:

@@ -31,12 +31,15 @@ class Connection(HttpToolsProtocol):
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
         self.app_state[CERTIFICATE] = PeerCertificate.of(transport)
-        self._read_by_s = self.loop.time() + self._slow_s
+        self.note_request_begun()
 
     @property
     def between_requests(self) -> bool:
         """Whether every request so far has been read and answered, and the peer is taking the answers."""
         return not self._receiving and (not self.cycle or self.cycle.response_complete) and not self.flow.write_paused
+
+    def note_request_begun(self) -> None:
+        self._read_by_s = self.loop.time() + self._slow_s
 
     def note_activity(self) -> None:
         self._read_by_s = self.loop.time() + self._idle_s
@@ -61,7 +64,7 @@ class Connection(HttpToolsProtocol):
         super().on_message_begin()
         self._receiving = True
         self._head_bytes = 0
-        self._read_by_s = self.loop.time() + self._slow_s
+        self.note_request_begun()
 
     def on_headers_complete(self) -> None:
         self._head_bytes = None

@@ -76,7 +76,7 @@ class _Server:
         )
         self._config.load()
         self._state = ServerState()
-        self._repeats = Repeats()
+        self._repeats: Repeats = {}
         self._buffer = memoryview(bytearray(_READ_BYTES))
         self._tls = tls
         self._slow_s = limits.slow_request.total_seconds()

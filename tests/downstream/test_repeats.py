@@ -10,11 +10,10 @@ import pytest
 
 from broker import wire
 from broker.simulator.events import temperature_event
-from broker.store import roster
 from broker.transport import tls
 from broker.transport.http_connection import Connection
 from tests.support.rig import eventually
-from tests.support.vtn import ALONE, MINUTE, relayed
+from tests.support.vtn import ALONE, MINUTE, relayed, save_sites
 
 NUMBERS = count()
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>'
@@ -55,12 +54,6 @@ def parsed(monkeypatch):
     return requests
 
 
-async def save(rig, *sites):
-    changes = await roster.preview(rig.store, rig.context.programs, sites, rig.clock.now())
-    async with rig.store.transaction() as tx:
-        await roster.apply(rig.store, tx, changes, rig.clock.now())
-
-
 @pytest.mark.parametrize("over_tls", [False, True])
 async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_changed(make_rig, parsed, over_tls):
     rig = await make_rig(settings=ALONE | {"limits": {"request_burst": 10_000}}, sites=relayed(2), tls=over_tls)
@@ -73,7 +66,7 @@ async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_chang
     ]
     dice, shortened, answers = random.Random(2029), 0, set()
     for _ in range(20):
-        await save(rig, first, second)
+        await save_sites(rig, first, second)
         for school in schools:
             school.registration_id = None
             await school.join()
@@ -82,7 +75,7 @@ async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_chang
         for line, request in zip(lines, requests, strict=False):
             await line.ask(request)
         if (chance := dice.random()) < 0.5:
-            await save(rig, *dice.choice(rosters))
+            await save_sites(rig, *dice.choice(rosters))
         elif chance < 0.7:
             await schools[0].send(wire.CancelPartyRegistration("asked", schools[0].registration_id, "VEN_S001"))
         asked = [(line, request) for line in lines for request in requests]
@@ -91,8 +84,9 @@ async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_chang
         quick = [await line.ask(request) for line, request in asked]
         shortened += len(asked) - (len(parsed) - before)
         for (line, request), answer in zip(asked, quick, strict=True):
-            # The comment makes it a request that has never been seen, and takes the place of the XML declaration.
-            assert answer == await line.ask(request.replace(DECLARATION, b"<!--%031d-->" % next(NUMBERS)))
+            # The host and the comment make a head and a body that have never been seen.
+            unseen = request.replace(b"Host: x", b"Host: x%d" % next(NUMBERS))
+            assert answer == await line.ask(unseen.replace(DECLARATION, b"<!--%031d-->" % next(NUMBERS)))
             answers.add(answer[2])
     assert shortened > 10
     assert len(answers) > 6

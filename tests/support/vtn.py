@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from broker import wire
+from broker.store import roster
 from tests.support.rig import MORNING, eventually, site, values_of
 
 rule = partial(pytest.mark.rule, face="downstream")
@@ -91,3 +92,9 @@ async def operate(rig, action, site_id="S001"):
     headers = {"Authorization": f"Bearer {rig.settings['ops']['token']}"}
     async with rig.http.post(f"http://{rig.ops_address}/api/v1/sites/{site_id}/{action}", headers=headers) as response:
         assert response.ok, await response.text()
+
+
+async def save_sites(rig, *sites):
+    changes = await roster.preview(rig.store, rig.context.programs, sites, rig.clock.now())
+    async with rig.store.transaction() as tx:
+        await roster.apply(rig.store, tx, changes, rig.clock.now())
