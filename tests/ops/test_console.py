@@ -91,8 +91,9 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     for kind, members in (codes | {"state": State, "utility": UtilityState, "meaning": Meaning}).items():
         assert vocabulary[kind].keys() == {member.value for member in members}
     lines = (line for path in OPS.parent.rglob("*.py") for line in path.read_text().splitlines())
-    auditing = "".join(line for line in lines if re.search(r"change\(|\(desk, |Entry\(|_edit\(", line))
-    assert vocabulary["action"].keys() == set(re.findall(r'"(\w+\.\w+)"', auditing))
+    auditing = "".join(line for line in lines if re.search(r"change\(|\(desk, |Entry\(", line))
+    of_certs = {f"certs.{step}" for step in ("issue", "rotate", "finish")}
+    assert vocabulary["action"].keys() == set(re.findall(r'"(\w+\.\w+)"', auditing)) | of_certs
 
 
 async def test_keeping_the_roster(rig, open_console):

@@ -1,7 +1,8 @@
 // English or Traditional Chinese.
 
 import { VOCABULARY } from "./vocabulary.js";
-import { CAUSES, PHRASES } from "./zh-TW.js";
+import { CAUSES } from "./zh-TW-causes.js";
+import { PHRASES } from "./zh-TW.js";
 
 export let locale = localStorage.getItem("locale") ?? (navigator.language.startsWith("zh") ? "zh-TW" : "en-GB");
 
@@ -27,5 +28,5 @@ export function said(sentence) {
   const known = inChinese() && CAUSES.find(([pattern]) => pattern.test(sentence));
   if (!known) return sentence;
   const parts = sentence.match(known[0]);
-  return known[1].replace(/\{(\d)\}/g, (_, number) => VOCABULARY.field[parts[number]]?.[1] ?? parts[number]);
+  return known[1].replace(/\{(\d)\}/g, (_, number) => VOCABULARY.field[parts[number]]?.[1] ?? said(parts[number]));
 }

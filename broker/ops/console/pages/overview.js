@@ -5,7 +5,7 @@ import { loadChart } from "../chart.js";
 import { h } from "../dom.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
-import { t, word } from "../language.js";
+import { said, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -31,6 +31,7 @@ export async function overviewPage() {
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
   const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
+  const [trouble] = Object.values(utility.troubles);
   const bands = events
     .filter((event) => (isLive(event) || event.state === "over") && event.plan?.opt_in)
     .map((event) => ({ ...event, label: event.program }));
@@ -52,7 +53,7 @@ export async function overviewPage() {
       tile(
         t("Utility link"),
         link("system", word("utility", utility.state)),
-        Object.values(utility.troubles)[0]?.text ?? t("Last heard: {0}", relative(utility.heard_at)),
+        trouble ? said(trouble.text) : t("Last heard: {0}", relative(utility.heard_at)),
         toneOf(utility.state),
       ),
     ),

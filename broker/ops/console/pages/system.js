@@ -4,7 +4,7 @@ import { get, path, send } from "../api.js";
 import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
-import { t, word } from "../language.js";
+import { said, t, word } from "../language.js";
 import { action, badge, card, facts, heading, messages, named, note, notice, pager, table } from "../parts.js";
 
 export async function systemPage({ query }) {
@@ -14,7 +14,7 @@ export async function systemPage({ query }) {
     get("jobs"),
     get("audit", { offset: query.offset, limit: 15 }),
   ]);
-  const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", text);
+  const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", said(text));
   const jobColumns = [
     [t("Job"), (job) => named(word("job", job.kind), job.subject)],
     [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts))],
