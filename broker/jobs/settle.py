@@ -49,14 +49,15 @@ async def settle(context: Context, event_key: str) -> datetime | None:
 
 
 async def outdated(context: Context) -> list[str]:
-    """The events that were settled by rules which the policy has since changed, and whose readings are still kept."""
+    """Of the events whose readings are still kept: those settled by other rules than the policy's, or only in part."""
     records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
     settled = await context.store.settlements.table.many([record.key for record in records])
     terms = {program.id: settlement.terms_of(program) for program in context.programs}
     return [
         record.key
         for record in records
-        if record.key in settled and record.program in terms and settled[record.key].terms != terms[record.program]
+        if (last := settled.get(record.key)) and record.program in terms
+        if last.terms != terms[record.program] or not last.over
     ]
 
 

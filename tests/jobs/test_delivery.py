@@ -10,7 +10,7 @@ from broker.ops.settlement import export
 from broker.simulator.events import cycle_event, shed_event
 from tests.support.admin import Admin
 from tests.support.rig import PROGRAMS, QUARTER, eventually, site, values_of
-from tests.support.settled import accepted, flat_week, write_load
+from tests.support.settled import accepted, flat_week, quiet, write_load
 
 HOUR = timedelta(hours=1)
 SHED = PROGRAMS[0] | {"school_days": {}, "opt_out_notice": "P1D", "rate_per_kwh": 10}
@@ -105,16 +105,6 @@ async def test_a_rate_given_after_the_event_is_paid_on_it(make_rig):
     rig.policy = [SHED]
     await rig.restart()
     await settles_to(rig, [(300, 3000), (200, 2000), (500, 5000)], "delivered_kwh", "payment")
-
-
-async def quiet(rig):
-    """Waits until no job is due or about to be."""
-
-    async def idle():
-        rig.clock.advance(timedelta(seconds=1))
-        return not await rig.store.work.overdue(rig.clock.now() + timedelta(seconds=3))
-
-    await eventually(idle)
 
 
 async def second_split(make_rig, **first):

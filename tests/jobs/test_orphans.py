@@ -6,6 +6,7 @@ from broker import wire
 from broker.simulator.events import shed_event
 from tests.support.admin import Admin
 from tests.support.rig import PROGRAMS, eventually, site, values_of
+from tests.support.settled import accepted, quiet
 from tests.support.upstream import IN, OUT, answered, declining, is_cancelled, polled
 
 SHED, CYCLE = PROGRAMS[:2]
@@ -87,3 +88,20 @@ async def test_an_event_that_is_over_keeps_its_record(rig):
     await restart_with(rig, CYCLE)
     await polled(rig)
     assert await api.items("events", "state") == ["over"]
+
+
+async def test_an_event_that_was_cut_short_is_settled_once_its_programme_is_back(make_rig):
+    rig = await make_rig(sites=[site(1)])
+    event = await accepted(rig, await rig.schools(), rig.at("10:00"), kw=100)
+    (key,) = await eventually(rig.store.settlements.table.all)
+    rig.advance_to("10:30")
+    await restart_with(rig, CYCLE)
+    await told(rig, event, OUT)
+    rig.advance_to("13:00")
+    await quiet(rig)
+    await restart_with(rig, SHED)
+
+    async def final():
+        return (settled := await rig.store.settlements.table.get(key)).over and settled
+
+    assert (await eventually(final)).totals.hours == pytest.approx(0.5, abs=0.05)

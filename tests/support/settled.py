@@ -29,3 +29,13 @@ async def accepted(rig, schools, start, kw=1000, **fields):
         await rig.dispatch(school, lambda dispatch: dispatch.start == start)
     await eventually(lambda: rig.utility.answer_to(event))
     return event
+
+
+async def quiet(rig):
+    """Waits until no job is due or about to be."""
+
+    async def idle():
+        rig.clock.advance(timedelta(seconds=1))
+        return not await rig.store.work.overdue(rig.clock.now() + timedelta(seconds=3))
+
+    await eventually(idle)
