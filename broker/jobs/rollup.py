@@ -8,8 +8,7 @@ import numpy as np
 
 from broker.context import Context
 from broker.policy.rollup import NOTHING, Total, total_of
-from broker.policy.site import ProgramId, Site
-from broker.store import batches
+from broker.policy.site import ProgramId
 from broker.store.pages import Page
 
 _REST_FACTOR = 30
@@ -26,14 +25,10 @@ async def roll_up(context: Context, subject: str) -> datetime | None:
 
 async def sum_page(context: Context, page: Page) -> None:
     store, started = context.store, time.monotonic()
-    programs: dict[ProgramId, list[Site]] = {}
-    for site in await store.sites.all():
-        programs.setdefault(site.program, []).append(site)
-    totals: dict[ProgramId, Total] = dict.fromkeys(programs, NOTHING)
-    for program, sites in programs.items():
-        for batch in batches(sites):
-            schools = await store.telemetry.page(page, [site.id for site in batch])
-            totals[program] += total_of(schools, np.array([site.retired for site in batch]))
+    totals: dict[ProgramId, Total] = {}
+    for program, site_ids, retired in await store.sites.batched():
+        schools = await store.telemetry.page(page, site_ids)
+        totals[program] = totals.get(program, NOTHING) + total_of(schools, np.array(retired))
     now = context.clock.now()
     async with store.transaction() as tx:
         store.telemetry.save_totals(tx, page, totals, context.settings.retention, now)

@@ -4,8 +4,9 @@ import secrets
 from collections.abc import Awaitable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import groupby
 from operator import attrgetter
-from typing import Any, NewType
+from typing import Any, NamedTuple, NewType
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.connection import Script
@@ -81,6 +82,14 @@ class Visit:
         return self.registration.profile if self.registration else self.site.profile
 
 
+class Batch(NamedTuple):
+    """Some of one programme's sites, few enough for one command."""
+
+    program: ProgramId
+    ids: list[SiteId]
+    retired: list[bool]
+
+
 class Sites:
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -89,6 +98,7 @@ class Sites:
         self.from_file: Table[SiteId, Site] = Table(db, key("roster", "from-file"), Site)
         """The settings' roster file as it was last imported."""
         self._kept: tuple[int, list[Site]] = 0, []
+        self._batched: tuple[int, list[Batch]] = 0, []
 
     async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
         stored = await self.stored_visit(credential, heard_at)
@@ -118,6 +128,20 @@ class Sites:
         if (version := await self.version()) != kept[0]:
             kept = self._kept = version, sorted((await self.table.all()).values(), key=attrgetter("id"))
         return [site for site in kept[1] if site.program == program] if program else kept[1].copy()
+
+    async def batched(self) -> list[Batch]:
+        """Kept like the roster, since walking a large one takes as long as reading its load."""
+        if (version := await self.version()) != self._batched[0]:
+            programs = groupby(sorted(await self.all(), key=attrgetter("program")), attrgetter("program"))
+            self._batched = (
+                version,
+                [
+                    Batch(program, [site.id for site in batch], [site.retired for site in batch])
+                    for program, sites in programs
+                    for batch in batches(list(sites))
+                ],
+            )
+        return self._batched[1]
 
     async def version(self) -> int:
         """Rises with each change, so that a reader may keep the roster until it does."""

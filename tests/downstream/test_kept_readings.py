@@ -69,10 +69,11 @@ async def test_readings_are_stored_as_by_a_replica_that_has_kept_nothing(rig, re
             grid, kept = Grid(at - dice.choice([2, 60]) * QUARTER, QUARTER, 1), rig.context.settings.retention
             await rig.store.telemetry.import_load(["S001", "S002"], grid, np.ones((2, 1)), kept, rig.clock.now())
         at += dice.choice([1] * 30 + [0, 2, 9]) * QUARTER
-        start = at - dice.choice([0] * 20 + [1, 3, 50, 120]) * QUARTER + dice.choice([0, 0, 0, 30, -2]) * SECOND
+        late = dice.choice([0] * 30 + [1, 1, 3, 3, 50, 120]) * QUARTER
+        start = at - late + dice.choice([0, 0, 0, 30, -2]) * SECOND
         values = {each.r_id: dice.choice([number + dice.random()] * 30 + [1e15]) for each in points}
         intervals, now = [interval(start, duration, **values)], rig.clock.now()
-        before, vtn = reads(), seasoned if dice.random() < 0.95 else replica(rig)
+        before, vtn = reads(), replica(rig) if dice.random() < (0.5 if late else 0.02) else seasoned
         answer = await report(vtn, "VEN_S001", requests[0], intervals, now)
         quick += reads() == before
         assert answer == await report(replica(rig), "VEN_S002", requests[1], intervals, now)
