@@ -67,7 +67,8 @@ class _Worker(SimpleWorker):
         return 1
 
     def heartbeat(self, *arguments: Any, **options: Any) -> None:
-        if self.stopping.is_set():
+        # rq passes a pipeline only within a job, where a stop would be logged as that job's failure.
+        if self.stopping.is_set() and options.get("pipeline") is None:
             raise StopRequested
         pool = self.connection.connection_pool
         if isinstance(pool, redis.SentinelConnectionPool) and time.monotonic() > self._ask_sentinel_at_s:
