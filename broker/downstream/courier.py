@@ -36,7 +36,8 @@ class Courier:
         self._mode = mode
         self._route = route
         self._under_way: dict[SiteId, asyncio.Task[None]] = {}
-        self._backoffs: dict[SiteId, Backoff] = {}
+        self._backoffs: dict[SiteId, tuple[Backoff, datetime]] = {}
+        """For each site whose last delivery failed, with the time of its next."""
 
     async def run(self) -> None:
         try:
@@ -76,6 +77,10 @@ class Courier:
         if not visit or not visit.registration or visit.registration.mode is not self._mode:
             return None
         now = self._context.clock.now()
+        # A new letter waits out the back-off too, unless the site has shown that it is back.
+        _, retry_at = self._backoffs.get(site_id, (None, now))
+        if now < retry_at and not await self._store.registrations.is_reachable(site_id):
+            return retry_at
         draft = await letters.next_draft(self._context, visit)
         if not draft and not await self._is_missed(site_id):
             return min((letter.not_before or now for letter in visit.letters), default=None)
@@ -84,8 +89,7 @@ class Courier:
             message = draft.message if draft else await letters.current_events(self._context, visit)
             reply = await self._send(visit, visit.registration.address, message)
         except TransportError as error:
-            wait_s = await self._failed(visit.site, error)
-            return self._context.clock.now() + timedelta(seconds=wait_s)
+            return await self._failed(visit.site, error)
         metrics.PUSHES.labels("delivered").inc()
         self._backoffs.pop(site_id, None)
         await note_reachable(self._context, visit.site, True)
@@ -114,13 +118,15 @@ class Courier:
             exchange = Exchange(self._context.clock.now(), wire.name_of(kind), sent=body, error=problem)
             self._store.journal.note(visit.site.id, exchange)
 
-    async def _failed(self, site: Site, error: TransportError) -> float:
+    async def _failed(self, site: Site, error: TransportError) -> datetime:
         metrics.PUSHES.labels("failed").inc()
         log.warning("a school could not be reached", extra={"site": site.id, "error": str(error)})
         await note_reachable(self._context, site, False)
         most_s = max(self._context.settings.downstream.poll_every.total_seconds(), 1)
-        wait_s = self._backoffs.setdefault(site.id, Backoff(most_s=most_s)).next_s()
-        return max(wait_s, min(error.retry_after_s or 0, most_s))
+        backoff, _ = self._backoffs.get(site.id, (Backoff(most_s=most_s), None))
+        wait_s = max(backoff.next_s(), min(error.retry_after_s or 0, most_s))
+        self._backoffs[site.id] = backoff, (retry_at := self._context.clock.now() + timedelta(seconds=wait_s))
+        return retry_at
 
 
 async def note_reachable(context: Context, site: Site, reachable: bool) -> None:

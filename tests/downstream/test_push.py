@@ -10,6 +10,7 @@ from aiohttp.test_utils import RawTestServer
 
 from broker import wire
 from broker.simulator.events import shed_event, temperature_event
+from broker.store.outbox import EVENTS, Letter
 from broker.transport.exchange import Refusal
 from tests.support.rig import eventually, free_address, site
 from tests.support.vtn import ALONE, MINUTE, asked_for, becomes, cancelled, code, link_of, modified, relayed, rule
@@ -28,7 +29,7 @@ async def behind(rig, gate, site_id="S001", certificate=None):
         return await school.handle(request)
 
     school.address = await rig.serve(handle, certificate or site_id)
-    await school.register()  # No more than that: a new letter is tried at once, whatever the back-off.
+    await school.register()  # No more than that, so that the first push has something to carry.
     return school
 
 
@@ -69,6 +70,28 @@ async def test_failing_school_is_retried_ever_more_slowly_and_is_online_once_it_
     assert all(wait_s >= 0.85 * least_s for wait_s, least_s in zip(waits_s, (1, 2, 4), strict=False))
     await becomes(rig, "online")
     assert await rig.metric("pushes_total", outcome="failed") == 3
+
+
+async def test_new_letter_waits_out_the_back_off_until_the_school_registers_again(make_rig):
+    rig, tries = await make_rig(settings=ALONE | {"downstream": {"poll_every": "PT1H"}}), []
+
+    async def fail_once():
+        tries.append(rig.clock.now())
+        if len(tries) == 1:
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "starting", retry_after_s=1800)
+
+    async def put_off():
+        due_ms = float(await rig.store.db.call("ZSCORE", "oadr:courier:push", "S001"))
+        return due_ms / 1000 > (rig.clock.now() + 20 * MINUTE).timestamp()
+
+    school = await behind(rig, fail_once)
+    await eventually(put_off)
+    async with rig.store.transaction() as tx:
+        rig.store.outbox.post(tx, ["S001"], Letter(EVENTS))
+    await eventually(put_off)
+    assert len(tries) == 1
+    await school.register()
+    await eventually(lambda: school.heard(wire.RegisterReport))
 
 
 async def test_stalled_and_dead_schools_delay_no_other_and_the_dead_ones_share_moves(make_rig):
