@@ -75,7 +75,7 @@ class _Endpoints:
             if whole and (body := self._if_small(sent, sent_as)) is not None:
                 answer = await self._handler(Request(body, peer, service)) or b""
             else:
-                async with self._large.turn(peer.fingerprint or (scope.get("client") or [""])[0]):
+                async with self._large.turn(peer.fingerprint or _host(scope)):
                     sent = sent if whole else await self._read_rest(receive, sent)
                     async with self._large.handling:
                         body = inflate(sent, sent_as, self._limits.inflated_bytes)
@@ -110,7 +110,7 @@ class _Endpoints:
         return _usual_response(answer, coding) if isinstance(answer, Usual) else _response(answer, coding)
 
     def _fault(self, place: str) -> Refusal:
-        log.exception("A request to %r failed", place)
+        log.exception("a request failed", extra={"place": place})
         self._count(HTTPStatus.SERVICE_UNAVAILABLE)
         return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
 
@@ -128,7 +128,7 @@ class _Endpoints:
             return NOBODY
         else:
             reason = "no certificate was presented; a proxy must pass TLS through, not end it"
-        log.warning("Refused %s: %s", (scope.get("client") or ["a client"])[0], reason)
+        log.warning("a connection was refused", extra={"peer": _host(scope), "error": reason})
         raise Refusal(HTTPStatus.FORBIDDEN, reason)  # rule 517
 
     def _explain(self, scope: Scope) -> Response:
@@ -196,6 +196,10 @@ def _response(answer: bytes, coding: bytes | None) -> Rendered:
 
 
 _usual_response = lru_cache(maxsize=100_000)(_response)
+
+
+def _host(scope: Scope) -> str:
+    return str((scope.get("client") or [""])[0])
 
 
 def _normalised(path: str) -> str:

@@ -100,7 +100,7 @@ class _Server:
             except ConnectionError:
                 continue
             except OSError as error:
-                log.error("Cannot accept a connection: %s; check the limit on open files (ulimit -n)", error)
+                log.error("cannot accept a connection; check ulimit -n", extra={"error": str(error)})
                 await asyncio.sleep(1)
             else:
                 handshake = asyncio.create_task(self._shake_hands(client, address[0]))
@@ -120,9 +120,9 @@ class _Server:
                 ssl_shutdown_timeout=_TLS_GOODBYE_S if self._tls else None,
             )
         except ssl.SSLError as error:
-            log.warning("Refused %s: %s", host, _why_refused(error))
+            log.warning("a connection was refused", extra={"peer": host, "error": _why_refused(error)})
         except OSError as error:  # a TCP health check ends this way too
-            log.debug("%s did not finish its handshake: %r", host, error)
+            log.debug("a handshake was not finished", extra={"peer": host, "error": repr(error)})
 
     async def sweep(self) -> None:
         loop = asyncio.get_running_loop()

@@ -118,17 +118,18 @@ class XmppClient:
             except TransportError:
                 pass  # the session knows its fault
             except Exception:
-                log.exception("The XMPP connection of %s failed", self._jid)
+                log.exception("the XMPP connection failed", extra={"jid": self._jid})
             finally:
                 await session.close()
             self._presence.lose_all()
             wait_s = backoff.next_s()
             where = self._server or self._jid.domain
-            log.warning("%s is not connected to %s: %s; next try in %.0f s", self._jid, where, session.fault, wait_s)
+            fields = {"jid": self._jid, "server": where, "error": session.fault, "retry_in_s": round(wait_s)}
+            log.warning("not connected to XMPP", extra=fields)
             await asyncio.sleep(wait_s)
 
     async def _use(self, session: Session, backoff: Backoff) -> None:
-        log.info("Connected to XMPP as %s", self._jid)
+        log.info("connected to XMPP", extra={"jid": self._jid})
         self._session = session
         self._online.set()
         announcing = _spawn(self._announce(session, self._vtn), self._background) if self._vtn else None
@@ -182,7 +183,7 @@ class XmppClient:
         except Refusal as refusal:
             kind, content = "error", xmpp_stanza.error_for(refusal)
         except Exception:
-            log.exception("A request from %s failed", sender)
+            log.exception("a request failed", extra={"peer": sender})
             kind, content = "error", xmpp_stanza.error_for(Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly"))
         if stanza.tag.endswith("}iq"):  # a message is handled alike, but gets no answer (section 9.3.4.3)
             session.send(xmpp_stanza.iq(kind, sender.full, stanza.get("id", ""), content))

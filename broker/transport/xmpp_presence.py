@@ -54,7 +54,7 @@ class Presence:
             try:
                 await on_presence(bare_jid, bare_jid in self._resources)
             except Exception as error:
-                log.warning("The presence of %s is not yet recorded: %r", bare_jid, error)
+                log.warning("a presence is not yet recorded", extra={"peer": bare_jid, "error": repr(error)})
                 self._changed(bare_jid)
                 await asyncio.sleep(backoff.next_s())
             else:

@@ -31,3 +31,8 @@ async def ask(port, data):
         return await read_reply(reader)
     finally:
         writer.close()
+
+
+def refusals(caplog):
+    """Each connection that a server has logged as refused, and why."""
+    return "\n".join(f"{each.peer}: {each.error}" for each in caplog.records if each.msg == "a connection was refused")

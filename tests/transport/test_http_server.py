@@ -11,7 +11,7 @@ from broker.settings import Address, Limits
 from broker.transport.exchange import Peer, Refusal, Request
 from broker.transport.http_app import openadr_app
 from broker.transport.http_server import listening_socket, serving
-from tests.support.raw_http import POLL, ask, read_reply, request
+from tests.support.raw_http import POLL, ask, read_reply, refusals, request
 
 
 @pytest.mark.rule(53, face="downstream")
@@ -158,7 +158,7 @@ async def test_proxy_that_ends_tls_is_never_believed(start, seen, caplog):
     claims = {"x_forwarded_proto": "https", "x_forwarded_for": "192.0.2.1", "x_ssl_client_cert": "AA:BB"}
     assert (await ask(await start(insecure=False), request(**claims))).status == 403
     assert not seen
-    assert "127.0.0.1: no certificate was presented" in caplog.text
+    assert "127.0.0.1: no certificate was presented" in refusals(caplog)
 
 
 async def test_client_that_expects_100_continue_gets_it(start):

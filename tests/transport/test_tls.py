@@ -10,6 +10,7 @@ from broker.transport.exchange import Peer, TransportError
 from broker.transport.http_client import HttpClient
 from broker.transport.tls import client_context, server_context
 from tests.support.pki import Pki
+from tests.support.raw_http import refusals
 
 SUITES = {"rsa": "AES128-SHA256", "ecc": "ECDHE-ECDSA-AES128-SHA256"}
 
@@ -82,7 +83,7 @@ async def test_client_without_a_certificate_is_refused_and_logged(start, pki, se
     with pytest.raises(TransportError):
         await post(await start(tls=pki.issue("vtn").tls), ssl.create_default_context(cafile=pki.ca))
     assert not seen
-    assert "127.0.0.1: no certificate was presented" in caplog.text
+    assert "127.0.0.1: no certificate was presented" in refusals(caplog)
 
 
 @pytest.mark.rule(516, face="downstream")
@@ -93,7 +94,7 @@ async def test_expired_client_certificate_is_refused_and_logged(start, pki, seen
     with pytest.raises(TransportError):
         await post(await start(tls=pki.issue("vtn").tls), context)
     assert not seen
-    assert "certificate has expired" in caplog.text
+    assert "certificate has expired" in refusals(caplog)
 
 
 async def test_strangers_and_wrong_hosts_are_refused_by_either_end(start, pki, seen, tmp_path):
