@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from broker.wire.encoder import encode
 from broker.wire.message import Message
-from broker.wire.writer import as_text
+from broker.wire.spelling import as_text
 
 
 class Mould:
