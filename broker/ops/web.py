@@ -5,8 +5,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fastapi import FastAPI, Request
+from fastapi import Depends, FastAPI, Request
+from fastapi.dependencies.utils import get_flat_params
 from fastapi.exceptions import RequestValidationError
+from fastapi.params import Query
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.staticfiles import StaticFiles
@@ -57,8 +59,17 @@ def _api() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     for router in ROUTERS:
-        app.include_router(router, prefix=API)
+        app.include_router(router, prefix=API, dependencies=[Depends(_refuse_unknown_query)])
     return app
+
+
+async def _refuse_unknown_query(request: Request) -> None:
+    """A mistyped filter must not pass for no filter."""
+    declared = get_flat_params(request.scope["route"].dependant)
+    known = {each.alias for each in declared if isinstance(each.field_info, Query)}
+    if unknown := request.query_params.keys() - known:
+        expected = ", ".join(sorted(known)) or "none"
+        raise Refused(422, min(unknown), f"unknown query parameter; this route takes {expected}")
 
 
 async def _refusal(_: Request, error: Exception) -> Response:

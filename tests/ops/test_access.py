@@ -102,3 +102,11 @@ async def test_a_store_that_cannot_be_written_gives_503_and_no_audit_entry(rig, 
     assert api.headers["Retry-After"]
     await rig.store.db.call("CONFIG", "SET", "maxmemory", 0)
     assert await api.items("audit", "via") == ["broker"]
+
+
+async def test_a_mistyped_query_parameter_is_refused_and_not_taken_for_no_filter(api):
+    field, cause = await api.refusal(422, "GET", "sites", lnk="offline")
+    assert field == "lnk"
+    assert "link" in cause and "limit" in cause
+    assert (await api.refusal(422, "DELETE", "sites/S001", dry_run=True))[0] == "dry_run"
+    assert (await api.get("sites/S001"))["link"] != "retired"
