@@ -38,6 +38,9 @@ class DateRange(Section):
     def _read(cls, written: object) -> object:
         if isinstance(written, dict) and written.keys() == {"from", "to"}:
             written = f"{written['from']}..{written['to']}"
+        elif isinstance(written, dict) and {"first", "last"} <= written.keys() <= {"first", "last", "yearly"}:
+            skipped = len("2026-") if written.get("yearly") is True else 0
+            written = f"{str(written['first'])[skipped:]}..{str(written['last'])[skipped:]}"
         if not isinstance(written, str | date):
             return written
         ends = [end.strip() for end in re.split(r"\.\.|~", unicodedata.normalize("NFKC", str(written)), maxsplit=1)]

@@ -61,6 +61,7 @@ def test_a_period_may_run_over_the_new_year():
         ({"school_days": {"holidays": "Atlantis"}}, "no public holidays"),
         ({"school_days": {"add": ["2026-05-29"], "remove": ["115/5/29"]}}, "both added and removed"),
         ({"plan_lock": "2026-10-31..2026-05-01"}, "ends before it starts"),
+        ({"plan_lock": {"first": "2026-10-31", "last": "2026-05-01"}}, "ends before it starts"),
         ({"min_dispatch_kw": 50, "group_caps_kw": {"a": 10}}, "could never take part"),
         ({"months": [7, 8], "school_days": {}}, "all its months lie in school breaks"),
         ({"simple_levels": {50: 1, 100: 2}}, "fractions of capacity"),
