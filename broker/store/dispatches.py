@@ -59,7 +59,7 @@ class Dispatches:
 
     async def latest(self, event_key: str) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
         """Each school's latest dispatch in an event, with its answer."""
-        dispatches, answers = await self._dispatches(event_key).all(), await self._answers(event_key).all()
+        dispatches, answers = await self.of_event(event_key).all(), await self.answers(event_key).all()
         by_serial = sorted(dispatches.items(), key=lambda item: item[1].serial)
         return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
 
@@ -76,7 +76,7 @@ class Dispatches:
 
     def save(self, tx: Transaction, event_key: str, dispatches: Sequence[Dispatch]) -> None:
         """Saves at most a batch, and tells their schools."""
-        self._dispatches(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
+        self.of_event(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
         for dispatch in dispatches:
             # A modification keeps the mark, but a cancellation is always news.
             tx.add("HSET" if dispatch.cancelled else "HSETNX", *_mark_at(event_key, dispatch), Mark.NONE.value)
@@ -85,7 +85,7 @@ class Dispatches:
     def answer(self, tx: Transaction, held: Held, answer: Answer) -> None:
         """Conflicts if the dispatch has been marked since it was read."""
         tx.expect(held.mark.value, "HGET", *_mark_at(held.event_key, held.dispatch))
-        self._answers(held.event_key).put(tx, _field(held.dispatch), answer)
+        self.answers(held.event_key).put(tx, _field(held.dispatch), answer)
 
     def mark(self, tx: Transaction, event_key: str, dispatch: Dispatch, mark: Mark) -> None:
         tx.add("HSET", *_mark_at(event_key, dispatch), mark.value)
@@ -97,13 +97,14 @@ class Dispatches:
             tx.add("HDEL", key("held", dispatch.site_id), *(f"{event_key}:{serial}" for serial in serials))
 
     def forget(self, tx: Transaction, event_key: str) -> None:
-        self._dispatches(event_key).drop(tx)
-        self._answers(event_key).drop(tx)
+        self.of_event(event_key).drop(tx)
+        self.answers(event_key).drop(tx)
 
-    def _dispatches(self, event_key: str) -> Table[str, Dispatch]:
+    def of_event(self, event_key: str) -> Table[str, Dispatch]:
+        """By serial and site, as `answers` is."""
         return Table(self._db, key("dispatches", event_key), Dispatch)
 
-    def _answers(self, event_key: str) -> Table[str, Answer]:
+    def answers(self, event_key: str) -> Table[str, Answer]:
         return Table(self._db, key("answers", event_key), Answer)
 
 

@@ -8,8 +8,6 @@ from msgspec import Struct
 from broker.policy.dispatch import Answer, Dispatch, Reason
 from broker.policy.site import SiteId
 from broker.store import Store
-from broker.store.database import key
-from broker.store.table import Table
 
 # These read a part of the stored records, out of the garbage collector's sight. Tens of thousands of whole records
 # make it stop the event loop for a quarter of a second.
@@ -51,24 +49,24 @@ class Roll:
 
 
 async def load(store: Store, event_key: str) -> Roll:
-    stored = await Table[str, Call](store.db, key("dispatches", event_key), Call).all()
+    stored = await store.dispatches.of_event(event_key).as_part(Call).all()
     fields: dict[SiteId, str] = {}
     for field, call in stored.items():
         if call.site_id not in fields or stored[fields[call.site_id]].serial < call.serial:
             fields[call.site_id] = field
-    words = await Table[str, Word](store.db, key("answers", event_key), Word).all()
+    words = await store.dispatches.answers(event_key).as_part(Word).all()
     return Roll(
         event_key,
         {site_id: stored[field] for site_id, field in fields.items()},
         {site_id: words[field] for site_id, field in fields.items() if field in words},
         await store.events.exclusions(event_key).all(),
-        await Table[SiteId, Delivery](store.db, store.settlements.rows(event_key).key, Delivery).all(),
+        await store.settlements.rows(event_key).as_part(Delivery).all(),
         fields,
     )
 
 
 async def in_full(store: Store, roll: Roll, ids: Sequence[SiteId]) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
     fields = [roll.fields[site_id] for site_id in ids if site_id in roll.fields]
-    dispatches = await Table[str, Dispatch](store.db, key("dispatches", roll.event_key), Dispatch).many(fields)
-    answers = await Table[str, Answer](store.db, key("answers", roll.event_key), Answer).many(fields)
+    dispatches = await store.dispatches.of_event(roll.event_key).many(fields)
+    answers = await store.dispatches.answers(roll.event_key).many(fields)
     return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in dispatches.items()}

@@ -7,7 +7,7 @@ from datetime import datetime
 
 from broker.errors import BrokerError
 from broker.policy.program import Programs
-from broker.policy.season import why_plan_locked
+from broker.policy.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
 from broker.store.audit import Entry
@@ -141,9 +141,4 @@ def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:
 
 
 def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
-    return [
-        f"{site.id} cannot move to {site.program}: {reason} (`sites import --override-plan-lock` allows it)"
-        for before, site in pairs
-        if before and before.program != site.program and (program := programs.get(before.program))
-        if (reason := why_plan_locked(program, program.day_of(now)))
-    ]
+    return [f"{move} (`sites import --override-plan-lock` allows it)" for move in locked_moves(pairs, programs, now)]

@@ -10,6 +10,7 @@ from broker.store.database import BATCH, Database, Transaction, batches
 
 K = TypeVar("K", bound=str)
 V = TypeVar("V")
+P = TypeVar("P")
 
 encode = msgspec.json.Encoder().encode
 decoder: Callable[[Any], msgspec.json.Decoder[Any]] = cache(msgspec.json.Decoder)
@@ -20,6 +21,10 @@ class Table(Generic[K, V]):
         self._db = db
         self.key = key
         self._decode = decoder(kind).decode
+
+    def as_part(self, kind: type[P]) -> "Table[K, P]":
+        """The same records, read for only the fields that `kind` has."""
+        return Table(self._db, self.key, kind)
 
     def read(self, stored: bytes | None) -> V | None:
         return None if stored is None else self._decode(stored)

@@ -41,7 +41,7 @@ async def tables_of(store):
     tables = [each for part in parts for each in vars(part).values() if isinstance(each, Table)]
     for event_key in await store.events.table.all():
         dispatches, settlements = store.dispatches, store.settlements
-        makers = dispatches._dispatches, dispatches._answers, store.events.exclusions, settlements.rows
+        makers = dispatches.of_event, dispatches.answers, store.events.exclusions, settlements.rows
         tables += [make(event_key) for make in (*makers, settlements.baselines)]
     return tables + [store.outbox.of(site.id) for site in await store.sites.all()]
 
