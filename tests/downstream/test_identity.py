@@ -7,6 +7,7 @@ import pytest
 
 from broker import wire
 from broker.simulator.events import shed_event
+from tests.support.raw_http import refusals
 from tests.support.rig import QUARTER, eventually, site
 from tests.support.vtn import ALONE, HOUR, OUT, answer, code, event_opt, link_of, opt, rule
 
@@ -82,7 +83,7 @@ async def test_school_with_no_certificate_is_not_heard_and_the_log_says_so(make_
     anonymous = ssl.create_default_context(cafile=rig.files.pki.ca)
     with pytest.raises(aiohttp.ClientError):
         await rig.http.post(f"{rig.url}/EiRegisterParty", data=body, ssl=anonymous)
-    await eventually(lambda: "no certificate was presented" in caplog.text)
+    await eventually(lambda: "no certificate was presented" in refusals(caplog))
     assert await link_of(rig) == "unregistered"
 
 

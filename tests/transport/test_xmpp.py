@@ -228,10 +228,14 @@ async def test_both_sides_return_after_the_server_restarts(prosody, join):
 
 
 @pytest.mark.rule(515, face="upstream")
+def logged_error(caplog, text):
+    return any(text in str(getattr(record, "error", "")) for record in caplog.records)
+
+
 async def test_ping_notices_a_silent_server(prosody, join, caplog):
     ven = await join(prosody.ven("a"), timeout_s=0.5)
     prosody.process.send_signal(signal.SIGSTOP)
-    await until(lambda: "did not answer a ping" in caplog.text)
+    await until(lambda: logged_error(caplog, "did not answer a ping"))
     prosody.process.send_signal(signal.SIGCONT)
     await until(lambda: ven.connected)
 
@@ -276,7 +280,7 @@ async def test_server_without_tls_is_never_used(pki, echo, caplog):
     async with await asyncio.start_server(in_the_clear, "127.0.0.1") as server:
         settings = Xmpp(jid=VTN_JID, server=Address(*server.sockets[0].getsockname()), tls=pki.issue("vtn").tls)
         async with client(settings, echo) as vtn:
-            await until(lambda: "offered no TLS" in caplog.text)
+            await until(lambda: logged_error(caplog, "offered no TLS"))
             assert not vtn.connected
 
 
