@@ -16,6 +16,8 @@ from broker.clock import Clock
 from broker.simulator.metering import Metering
 from broker.translate.replies import new_request_id
 
+_PUT_OFF_S = 0.1
+"""The broker writes its journal a moment after it answers, and that must be counted too."""
 _MOST_PLAIN_CONNECTIONS = 3500
 """Beyond this, schools without a certificate share connections, to stay within the limit on open files."""
 
@@ -52,6 +54,7 @@ class Crowd:
         with steady():
             before_s = self._family.cpu_s()
             await asyncio.gather(*(lane() for _ in range(in_flight)))
+            await asyncio.sleep(_PUT_OFF_S)
             spent_s = self._family.cpu_s() - before_s
         return Pass(replies, spent_s / sum(map(bool, bodies)) * 1e6)
 

@@ -1,7 +1,8 @@
 """EiEvent, as the VTN."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
+from typing import NamedTuple
 
 from broker import wire
 from broker.context import Context
@@ -21,8 +22,7 @@ from broker.translate.moulds import Listed
 from broker.translate.replies import new_request_id
 
 
-@dataclass(frozen=True, slots=True)
-class Listing:
+class Listing(NamedTuple):
     """A school's events as they stand now."""
 
     held: list[Held]

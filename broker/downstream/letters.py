@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from broker import wire
 from broker.context import Context
@@ -17,8 +18,7 @@ _PROMPT_REPEATS = 2
 _LONGEST_WAIT = timedelta(minutes=10)
 
 
-@dataclass(frozen=True, slots=True)
-class Draft:
+class Draft(NamedTuple):
     letter: Letter
     message: wire.DistributeEvent | bytes
     follow_up: Letter | None
@@ -51,12 +51,10 @@ async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent
 
 
 async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
-    again = draft.follow_up
-    if again and again.sent and again.is_due(context.clock.now()) and not draft.last_word_on:
-        # It stays due, and only the count of its repeats changes, so the school need not wait for Redis.
-        tx = context.store.transaction()
-        context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)
-        tx.tell()
+    again, alone = draft.follow_up, len(visit.letters) == 1 and not draft.last_word_on
+    if alone and again and again.slot == EVENTS and again.sent == 1 and again.is_due(context.clock.now()):
+        # It stays due and holds up no other. Most schools answer at once, so the count is not worth a write.
+        context.store.outbox.note_first_sending(visit.site.id, again)
         return
     with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
         async with context.store.transaction() as tx:
@@ -67,7 +65,7 @@ async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
 
 def _repeat(context: Context, visit: Visit, letter: Letter, now: datetime) -> Letter | None:
     """A reply can be lost on its way, so a letter is repeated until it is answered."""
-    sent = letter.sent + 1
+    sent = context.store.outbox.times_sent(visit.site.id, letter) + 1
     if letter.tries and sent >= letter.tries:
         return None
     wait = context.settings.downstream.poll_every / 2

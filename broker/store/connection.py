@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
@@ -90,6 +90,7 @@ class Connection:
         self._channel: Channel | None = None
         self._scripts_loaded = 0
         self._waiting: list[_Call] = []
+        self._untold: list[Iterator[Command]] = []
         self._in_flight: list[_Call] = []
         self._busy = False
         """Whether `_send` is sure to be called again."""
@@ -105,13 +106,23 @@ class Connection:
         """A write whose reply comes only once the replicas that the settings ask for hold it, and all before it."""
         return self._queue(command, waits=self.replicas > 0)
 
-    def tell(self, *command: Argument) -> None:
-        """A command that nothing waits for. It goes with the next batch, to save a round trip of its own."""
-        self._waiting.append((_pack(command), None, False))
-        self._reminder = self._reminder or self._loop.call_later(_TOLD_WITHIN_S, self._remind)
+    def tell(self, commands: Iterator[Command]) -> None:
+        """Commands that nothing waits for. They are made and sent a moment later, since many together cost less."""
+        self._untold.append(commands)
+        self._reminder = self._reminder or self._loop.call_later(_TOLD_WITHIN_S, self.tell_all)
+
+    def tell_all(self) -> None:
+        """Queues what has been told, so that a call made next sees it."""
+        if self._reminder:
+            self._reminder.cancel()
+        untold, self._untold, self._reminder = self._untold, [], None
+        self._waiting += [(_pack(command), None, False) for commands in untold for command in commands]
+        if not self._busy:
+            self._send()
 
     async def aclose(self) -> None:
-        if self._busy or self._waiting:
+        self.tell_all()
+        if self._busy:
             with contextlib.suppress(Unavailable, ResponseError):
                 await self.call("PING")  # It is answered after all that is before it.
         if self._follower:
@@ -128,11 +139,6 @@ class Connection:
             self._busy = True
             self._loop.call_soon(self._send)
         return reply
-
-    def _remind(self) -> None:
-        self._reminder = None
-        if not self._busy:
-            self._send()
 
     def _send(self) -> None:
         channel, self._busy = self._channel, bool(self._waiting)

@@ -78,15 +78,8 @@ class Transaction:
         if error is not None:
             return
         # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
-        if failed := await self._connection.commit(*self._script()):
+        if failed := await self._connection.commit(*_COMMIT(self._guards, *self._checks, *self._commands)):
             raise LeaseLost if failed <= self._fences else Conflict
-
-    def tell(self) -> None:
-        """In place of `async with`, for a change that no answer rests on: whether it is made is never learned."""
-        self._connection.tell(*self._script())
-
-    def _script(self) -> Command:
-        return _COMMIT(self._guards, *self._checks, *self._commands)
 
 
 class Database:
@@ -95,6 +88,7 @@ class Database:
         self._fences = fences
         self.call = connection.call
         self.tell = connection.tell
+        self.tell_all = connection.tell_all
 
     def transaction(self) -> Transaction:
         return Transaction(self._connection, self._fences)

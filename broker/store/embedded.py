@@ -23,6 +23,8 @@ SNAPSHOT = "snapshot.rdb"
 
 _LONGEST_SOCKET_PATH = 100
 _ORPHAN_WAIT_S = 30
+# This build uses glibc's allocator, whose small cache overflows whenever Lua collects its garbage.
+_MALLOC = {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=500"}
 
 # The shell stops the server when its standard input closes, which happens however the broker ends.
 _KEEPER = """
@@ -94,6 +96,7 @@ class _Server:
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.DEVNULL,
+            env=_MALLOC | os.environ,
             pass_fds=[self._lock],
             start_new_session=True,  # Ctrl-C must reach it only after the broker has drained.
         )

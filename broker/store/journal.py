@@ -1,11 +1,13 @@
 """Each peer's latest raw messages, for settling arguments with vendors."""
 
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
 import msgspec
 import zstandard
 
+from broker.store.connection import Command
 from broker.store.database import Database, key
 
 UTILITY = ""
@@ -38,18 +40,21 @@ class Journal:
 
     def note(self, peer: str, exchange: Exchange, routine: bool = False) -> None:
         """Does not wait for Redis: no answer depends on the journal."""
-        cut = msgspec.structs.replace(
-            exchange, received=exchange.received[:_LONGEST_BYTES], sent=exchange.sent[:_LONGEST_BYTES]
-        )
-        lane = "routine" if routine and not exchange.error else "notable"
-        name = key("journal", lane, peer)
-        self._db.tell("LPUSH", name, self._compress(msgspec.msgpack.encode(cut)))
-        self._db.tell("LTRIM", name, 0, _KEPT[lane] - 1)
-        self._db.tell("EXPIRE", name, _KEPT_S)
+        if max(len(exchange.received), len(exchange.sent)) > _LONGEST_BYTES:
+            received, sent = exchange.received[:_LONGEST_BYTES], exchange.sent[:_LONGEST_BYTES]
+            exchange = msgspec.structs.replace(exchange, received=received, sent=sent)
+        self._db.tell(self._entering("routine" if routine and not exchange.error else "notable", peer, exchange))
 
     async def of(self, peer: str) -> list[Exchange]:
         """Newest first."""
+        self._db.tell_all()
         stored = [entry for lane in _KEPT for entry in await self._db.call("LRANGE", key("journal", lane, peer), 0, -1)]
         unpacked = map(zstandard.ZstdDecompressor(dict_data=_DICTIONARY).decompress, stored)
         exchanges = (msgspec.msgpack.decode(entry, type=Exchange) for entry in unpacked)
         return sorted(exchanges, key=lambda exchange: exchange.at, reverse=True)
+
+    def _entering(self, lane: str, peer: str, exchange: Exchange) -> Iterator[Command]:
+        name = key("journal", lane, peer)
+        yield "LPUSH", name, self._compress(msgspec.msgpack.encode(exchange))
+        yield "LTRIM", name, 0, _KEPT[lane] - 1
+        yield "EXPIRE", name, _KEPT_S

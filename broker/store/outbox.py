@@ -53,6 +53,7 @@ class Letter:
 class Outbox:
     def __init__(self, db: Database) -> None:
         self._db = db
+        self._sent_once: dict[SiteId, str] = {}
 
     @staticmethod
     def key_of(site_id: SiteId) -> str:
@@ -91,6 +92,13 @@ class Outbox:
             self.of(site_id).put(tx, new.slot, new)
         else:
             self.withdraw(tx, site_id, old.slot)
+
+    def note_first_sending(self, site_id: SiteId, letter: Letter) -> None:
+        """In this process alone. Another that is asked takes the letter as unsent, and so sends it once more."""
+        self._sent_once[site_id] = letter.stamp
+
+    def times_sent(self, site_id: SiteId, letter: Letter) -> int:
+        return letter.sent or int(self._sent_once.get(site_id) == letter.stamp)
 
     def deliver_by(self, tx: Transaction, site_id: SiteId, mode: Mode) -> None:
         """Puts the site on the round of the courier for `mode`, and takes it off the other."""

@@ -3,6 +3,7 @@
 import random
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 from broker import wire
 from broker.policy.dispatch import Dispatch
@@ -17,8 +18,7 @@ from broker.wire.mould import Mould
 _MOST_KEPT = 256
 
 
-@dataclass(frozen=True, slots=True)
-class Listed:
+class Listed(NamedTuple):
     """One of a school's dispatches, with all else that its event is written from."""
 
     template: wire.Event

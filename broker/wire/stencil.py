@@ -37,7 +37,7 @@ class Stencils:
         self._longest_bytes = min(_LONGEST_BYTES, limits.size_bytes)
         name = rf"[\w.:-]{{1,{limits.id_length}}}"
         blank = f"(?:(?<=ID>)|(?<=text>)){name}|(?<=[Tt]ime>){_TIME}|(?<=value>){_NUMBER}"
-        self._split = re.compile(f">({blank})</", re.ASCII).split
+        self._split = re.compile(f">(?![<\\s])({blank})</", re.ASCII).split
         self._seen: set[tuple[str, ...]] = set()
         self._stencils: dict[tuple[str, ...], _Build | None] = {}
 

@@ -9,14 +9,12 @@ import numpy as np
 import pytest
 
 from broker import wire
-from broker.downstream.face import Vtn
 from broker.policy.evidence import Grid
-from broker.store import Store
 from broker.store.pages import Page
 from broker.transport.exchange import NOBODY, Peer, Request
 from tests.support.reports import interval, offer, point, stored_kwh
 from tests.support.rig import QUARTER, site
-from tests.support.vtn import ALONE, save_sites
+from tests.support.vtn import ALONE, replica, save_sites
 
 SECOND = timedelta(seconds=1)
 METERS = {
@@ -25,11 +23,6 @@ METERS = {
     "register": ([point("a", report_type="reading")], None),
     "two meters": ([point("a", source="a"), point("b", wire.KW, source="b")], None),
 }
-
-
-def replica(rig):
-    """A downstream face that has kept nothing."""
-    return Vtn(replace(rig.context, store=Store(rig.store.db)))
 
 
 async def report(vtn, ven_id, request, intervals, now, peer=NOBODY):

@@ -11,7 +11,7 @@ from broker.simulator.events import temperature_event
 from broker.store.sites import by_ven_id
 from broker.transport.exchange import Peer, Refusal, Request
 from tests.support.rig import eventually, site
-from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, rule
+from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, replica, rule
 
 
 @rule(40, 41, 500, 501, 502)
@@ -44,6 +44,16 @@ async def test_unanswered_event_is_repeated_but_never_traps_a_school_that_drains
     assert [await is_idle(school) for _ in range(4)] == [False, False, False, True]
     rig.clock.advance(MINUTE)
     assert [await is_idle(school) for _ in range(2)] == [False, True]
+
+
+async def test_each_replica_adds_at_most_one_repeat_of_an_unanswered_event(make_rig):
+    rig = await make_rig(sites=relayed(1))
+    await rig.school()
+    await eventually(partial(rig.utility.answer_to, rig.utility.issue(temperature_event(rig.at("10:00")))))
+    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
+    replicas = [replica(rig) for _ in range(3)]
+    answers = [wire.decode(await vtn.handle(poll)).message for vtn in replicas * 3]
+    assert [isinstance(each, wire.DistributeEvent) for each in answers] == [True] * 5 + [False] * 4
 
 
 @rule(51)

@@ -7,7 +7,8 @@ from functools import partial
 import pytest
 
 from broker import wire
-from broker.store import roster
+from broker.downstream.face import Vtn
+from broker.store import Store, roster
 from tests.support.rig import MORNING, eventually, site, values_of
 
 rule = partial(pytest.mark.rule, face="downstream")
@@ -98,3 +99,8 @@ async def save_sites(rig, *sites):
     changes = await roster.preview(rig.store, rig.context.programs, sites, rig.clock.now())
     async with rig.store.transaction() as tx:
         await roster.apply(rig.store, tx, changes, rig.clock.now())
+
+
+def replica(rig):
+    """A downstream face that has kept nothing."""
+    return Vtn(replace(rig.context, store=Store(rig.store.db)))
