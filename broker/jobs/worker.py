@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -90,7 +91,7 @@ class Worker:
         async with context.store.transaction() as tx:
             self._work.failures.put(tx, task.name, counted)
         try:
-            with metrics.JOB_SECONDS.labels(task.kind).time():
+            with metrics.JOB_SECONDS.labels(task.kind).time(), _uncollected(task):
                 async with asyncio.timeout(queues.JOB_TIMEOUT_S - 10):
                     again_at = await self._jobs[task.kind](context, task.subject)
         except Conflict:
@@ -116,3 +117,16 @@ class Worker:
         async with context.store.transaction() as tx:
             self._work.failures.put(tx, task.name, failure)
             self._work.postpone(tx, task, failure.retry_at)
+
+
+@contextlib.contextmanager
+def _uncollected(task: Task) -> Iterator[None]:
+    """These jobs hold dozens of objects for each school, in no cycle. Walking them costs ever more as they add up."""
+    pause = task.kind in (Kind.SPLIT, Kind.SETTLE) and gc.isenabled()
+    if pause:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pause:
+            gc.enable()
