@@ -12,6 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import psutil
 import uvloop
 
 from benchmarks import scale
@@ -54,6 +55,7 @@ async def _run(names: list[str], size: Size) -> None:
     started_s, missed = time.monotonic(), 0
     for name in names:
         print(f"\n{name}: {MEASURES[name].__doc__}", flush=True)
+        before = psutil.cpu_times()
         with tempfile.TemporaryDirectory(prefix="oadr-scale-") as folder:
             async with (
                 asyncio.timeout(_LONGEST_MEASURE_S),
@@ -62,6 +64,9 @@ async def _run(names: list[str], size: Size) -> None:
                 async for figure in figures:
                     print(figure, flush=True)
                     missed += figure.missed
+        after = psutil.cpu_times()
+        stolen_s, worked_s = after.steal - before.steal, after.user + after.system - before.user - before.system
+        print(f"The host held back {stolen_s / (stolen_s + worked_s):.0%} of the CPU time that was asked of it.")
     print(f"\nEvery reply was right. Targets missed: {missed}. It took {time.monotonic() - started_s:.0f} s.")
 
 

@@ -46,7 +46,7 @@ def test_measure_runs_at_a_tiny_size_and_leaves_nothing_behind(measure, figures,
     run = subprocess.run([*command, "--poll-every=2"], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
     _, section, verdict = run.stdout.split("\n\n")
-    assert len(section.splitlines()) == 1 + figures
+    assert len(section.splitlines()) == 2 + figures  # With its title, and what the host held back.
     assert verdict.startswith("Every reply was right")
     assert not list(scratch.glob("oadr-scale-*"))
     environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
