@@ -10,9 +10,10 @@ from broker import metrics, wire
 from broker.context import Context
 from broker.downstream import event, identity, opt, poll, readings, registration, report
 from broker.downstream.handler import Handler
+from broker.downstream.hearing import Hearing
 from broker.downstream.rate import RateLimit
 from broker.errors import Rejection
-from broker.policy.site import Site
+from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Unavailable
 from broker.store.journal import Exchange
 from broker.store.sites import Credential, StoredVisit, Visit, by_ven_id
@@ -39,6 +40,7 @@ _ROUTINE = (wire.UpdateReport, wire.RequestEvent)
 class _Regular:
     """A sender whose last message was accepted without a signature."""
 
+    site_id: SiteId
     stored: StoredVisit
     idle_poll: Request | None = None
     """A poll that found no letter. While `stored` holds, the same poll has the same answer."""
@@ -53,6 +55,7 @@ class Vtn:
         self._config = settings.downstream
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
         self._regulars: dict[Credential, _Regular] = {}
+        self.hearing = Hearing(context)
         self.envelope = Envelope("downstream", settings, self._config.signatures, context.store.first_use)
 
     async def handle(self, request: Request) -> bytes:
@@ -89,14 +92,14 @@ class Vtn:
         if regular and isinstance(decoded.message, wire.UpdateReport):
             with contextlib.suppress(Conflict, Rejection):  # The plain way knows better.
                 return await self._take_readings(request, decoded, credential, regular.stored)
-        # A refused message must not keep a school online, so only a regular is noted as heard at once.
-        stored = await self._store.sites.stored_visit(credential, self._context.clock.now() if regular else None)
-        if not stored:
+        if not (found := await self._store.sites.stored_visit(credential)):
             self._regulars.pop(credential, None)
             return self._answer_stranger(request, decoded, credential)
+        stored, heard_s = found[0], float(found[1])
         if regular and regular.stored == stored and regular.idle_poll == request:
+            await self.hearing.note(regular.site_id, heard_s)
             return regular.idle_answer
-        return await self._answer(request, decoded, credential, stored, heard=bool(regular))
+        return await self._answer(request, decoded, credential, stored, heard_s)
 
     async def _take_readings(
         self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit
@@ -108,21 +111,22 @@ class Vtn:
         _handler(message, request.service)
         await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
         _check_registered(visit, message)
-        return self._reply(request, decoded, visit, await readings.take(context, tx, visit, message))
+        reply = await readings.take(context, tx, visit, message)
+        self.hearing.forget(visit.site.id)
+        return self._reply(request, decoded, visit, reply)
 
     async def _answer(
-        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit, *, heard: bool
+        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit, heard_s: float
     ) -> bytes:
         context, message, visit = self._context, decoded.message, self._store.sites.read_visit(stored)
-        regular = _Regular(stored)
+        regular = _Regular(visit.site.id, stored)
         try:
             handler = _handler(message, request.service)
             self._regulars.pop(credential, None)
             await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
             if not decoded.signed:
                 self._regulars[credential] = regular
-            if not heard:
-                await self._store.sites.visit(credential, context.clock.now())
+            await self.hearing.note(visit.site.id, heard_s)  # No sooner: an impostor must not keep a school online.
             if decoded.profile == "2.0a":
                 visit = await registration.admit_2a(context, visit, message)
             _check_registered(visit, message)

@@ -10,6 +10,7 @@ from broker import wire
 from broker.context import Context, insist, repeat
 from broker.downstream.courier import Courier, note_reachable
 from broker.downstream.face import Vtn
+from broker.downstream.hearing import HEARTBEAT_S
 from broker.errors import BrokerError
 from broker.policy.site import Site
 from broker.settings import Xmpp
@@ -23,7 +24,6 @@ from broker.transport.http_server import serving
 if TYPE_CHECKING:
     from broker.transport.http_client import HttpClient
 
-_HEARTBEAT_S = 2
 _PUSH_WANTED_EVERY_S = 0.25
 
 
@@ -43,16 +43,11 @@ async def run(context: Context, listener: socket.socket) -> None:
         serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s),
         asyncio.TaskGroup() as tasks,
     ):
-        tasks.create_task(repeat(partial(_note_listening, context), _HEARTBEAT_S))
+        tasks.create_task(repeat(vtn.hearing.heartbeat, HEARTBEAT_S))
         tasks.create_task(_push(context, vtn, client_tls))
         if config.xmpp:
             # Only one connection can hold the VTN's address.
             tasks.create_task(context.lead("xmpp", partial(_serve_xmpp, config.xmpp, vtn)))
-
-
-async def _note_listening(context: Context) -> None:
-    async with context.store.transaction() as tx:
-        await context.store.registrations.note_listening(tx, context.clock.now())
 
 
 async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -> None:

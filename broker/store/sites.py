@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, NamedTuple, NewType
+from typing import Any, NamedTuple, NewType, SupportsFloat
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.connection import Script
@@ -33,15 +33,10 @@ _VISIT = Script(
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 local site = id and redis.call('HGET', 'oadr:sites', id)
 if not site then return false end
-if ARGV[2] then redis.call('HSET', 'oadr:seen', id, ARGV[2]) end
 local outbox = 'oadr:outbox:' .. id
 local letters = redis.call('HVALS', outbox)
-return {
-  site,
-  redis.call('HGET', 'oadr:registrations', id),
-  letters,
-  #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id),
-}
+local held = #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id)
+return {{site, redis.call('HGET', 'oadr:registrations', id), letters, held}, redis.call('HGET', 'oadr:seen', id) or 0}
 """
 )
 
@@ -100,12 +95,13 @@ class Sites:
         self._kept: tuple[int, list[Site]] = 0, []
         self._batched: tuple[int, list[Batch]] = 0, []
 
-    async def visit(self, credential: Credential, heard_at: datetime | None = None) -> Visit | None:
-        stored = await self.stored_visit(credential, heard_at)
-        return self.read_visit(stored) if stored else None
+    async def visit(self, credential: Credential) -> Visit | None:
+        found = await self.stored_visit(credential)
+        return self.read_visit(found[0]) if found else None
 
-    def stored_visit(self, credential: Credential, heard_at: datetime | None) -> Awaitable[StoredVisit | None]:
-        return self._db.call(*(_VISIT(credential, _seconds(heard_at)) if heard_at else _VISIT(credential)))
+    def stored_visit(self, credential: Credential) -> Awaitable[tuple[StoredVisit, SupportsFloat] | None]:
+        """With the POSIX time at which the site was last heard, or zero."""
+        return self._db.call(*_VISIT(credential))
 
     def read_visit(self, stored: StoredVisit) -> Visit:
         site, registration, letters, held = stored
@@ -119,7 +115,7 @@ class Sites:
         tx.expect(site, "HGET", self.table.key, visit.site.id)
         tx.expect(registration, "HGET", registrations.table.key, visit.site.id)
         tx.expect(b"".join(letters), "HVALS", Outbox.key_of(visit.site.id))
-        registrations.seen.put(tx, visit.site.id, _seconds(heard_at))
+        registrations.seen.put(tx, visit.site.id, round(heard_at.timestamp(), 3))
         return visit
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
@@ -174,7 +170,3 @@ class Sites:
             [part for _, site in changes for name in credentials_of(site) for part in (name, site.id)]
         ):
             tx.add("HSET", _CREDENTIALS, *added)
-
-
-def _seconds(moment: datetime) -> float:
-    return int(moment.timestamp() * 1000) / 1000

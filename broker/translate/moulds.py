@@ -45,13 +45,13 @@ _kept: dict[tuple[object, ...], _Kept] = {}
 def poll_reply(request_id: str, vtn_id: wire.VtnId, listed: Listed, site: Site, now: datetime) -> bytes | None:
     """In 2.0b, byte for byte what the plain way writes. None if only that can."""
     template, each = listed.template, listed.dispatch
-    # Otherwise the school's values are scaled or shared before they are written.
-    if len(template.signals) != 1 or template.baseline or kw_per_unit(template.signals[0]) != 1:
-        return None
-    times = each.start, each.issued_at, each.changed_at, *(step.duration for step in each.steps)
+    times = each.start, each.issued_at, each.changed_at, *[step.duration for step in each.steps]
     key = vtn_id, listed.event_key, each.serial, each.modification, each.reason, each.cancelled, *times
     kept = _kept.get(key)
     if not kept or kept.template is not template or not kept.since <= now < kept.until:
+        # Otherwise the school's values are scaled or shared before they are written.
+        if len(template.signals) != 1 or template.baseline or kw_per_unit(template.signals[0]) != 1:
+            return None
         if len(_kept) >= _MOST_KEPT:
             _kept.clear()
         later = (moment for moment in turning_points(each, template.ramp_up, every_step=True) if moment > now)
@@ -60,7 +60,7 @@ def poll_reply(request_id: str, vtn_id: wire.VtnId, listed: Listed, site: Site, 
     if not (mould := kept.mould):
         mould = _mould(vtn_id, listed, now)
         _kept[key] = _Kept(template, kept.since, kept.until, mould)
-    return mould.filled([request_id, each.site_id, site.ven_id, *(step.value for step in each.steps)])
+    return mould.filled([request_id, each.site_id, site.ven_id, *[step.value for step in each.steps]])
 
 
 def _mould(vtn_id: wire.VtnId, listed: Listed, now: datetime) -> Mould:

@@ -111,10 +111,14 @@ async def test_school_that_reports_in_one_round_trip_is_checked_as_any_other(rig
 
 
 async def test_school_that_only_reports_is_heard(rig):
-    school, vtn = await rig.school(), replica(rig)
+    school = await rig.school()
     (request,) = (await school.offer_reports([offer(point("a"))])).requests
+    await rig.restart()  # So that no other face has a hearing left to store.
+    vtn = replica(rig)
+    await vtn.handle(Request(wire.encode(wire.Poll(school.ven_id)), NOBODY))
     for _ in range(4):
         rig.clock.advance(QUARTER)
         now = rig.clock.now()
         assert (await report(vtn, school.ven_id, request, [interval(now - QUARTER, a=1)], now)).ok
+        await vtn.hearing.heartbeat()  # It must not put the poll's earlier time back.
         assert await rig.store.registrations.seen.get("S001") == pytest.approx(now.timestamp(), abs=60, rel=0)

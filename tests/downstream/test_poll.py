@@ -56,6 +56,22 @@ async def test_each_replica_adds_at_most_one_repeat_of_an_unanswered_event(make_
     assert [isinstance(each, wire.DistributeEvent) for each in answers] == [True] * 5 + [False] * 4
 
 
+async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(make_rig):
+    rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
+    await rig.school()
+    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
+    rig.clock.advance(60 * MINUTE)
+    await rig.restart()  # So that no other face has a hearing left to store.
+    vtn, seen, ages = replica(rig), rig.store.registrations.seen, []
+    for _ in range(6):
+        rig.clock.advance(MINUTE)
+        await vtn.handle(poll)
+        ages.append(round((rig.clock.now().timestamp() - await seen.get("S001")) / 60))
+    assert ages == [0, 1, 2, 3, 0, 1]
+    await vtn.hearing.heartbeat()
+    assert rig.clock.now().timestamp() - await seen.get("S001") < 30
+
+
 @rule(51)
 async def test_school_that_pulls_is_never_pushed_to(make_rig):
     rig = await make_rig(sites=relayed(2))

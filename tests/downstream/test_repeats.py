@@ -103,7 +103,12 @@ async def test_repeated_poll_is_heard_and_counted_and_brings_what_is_new(make_ri
     assert await line.ask(request) == idle
     assert len(parsed) == before
     assert await rig.metric("messages_received_total", face="downstream", type="oadrPoll") == polls + 1
-    assert await rig.store.registrations.seen.get("S001") == pytest.approx(rig.clock.now().timestamp(), abs=30, rel=0)
+    polled_s = rig.clock.now().timestamp()
+
+    async def heard():
+        return await rig.store.registrations.seen.get("S001") == pytest.approx(polled_s, abs=30, rel=0)
+
+    await eventually(heard)
 
     await eventually(partial(rig.utility.answer_to, rig.utility.issue(temperature_event(rig.at("10:00")))))
     (event,) = wire.decode((await line.ask(request))[2]).message.events
