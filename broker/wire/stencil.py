@@ -27,6 +27,7 @@ _Build = Callable[[Sequence[Any]], Any]
 _FREQUENT = (UpdateReport, CreatedEvent)
 _LONGEST_BYTES = 8192
 _MOST_KEPT = 256
+_MOST_SEEN = 1024
 _TIME = r"\d{4}-\d\d-\d\dT(?:[01]\d|2[0-3]):\d\d:\d\d(?:\.\d{1,9})?Z?"
 _NUMBER = r"-?\d{1,20}(?:\.\d{1,20})?"
 
@@ -35,10 +36,10 @@ class Stencils:
     def __init__(self, *, strict: bool, limits: Limits) -> None:
         self._decode = partial(decode, strict=strict, limits=limits)
         self._longest_bytes = min(_LONGEST_BYTES, limits.size_bytes)
-        name = rf"[\w.:-]{{1,{limits.id_length}}}"
-        blank = f"(?:(?<=ID>)|(?<=text>)){name}|(?<=[Tt]ime>){_TIME}|(?<=value>){_NUMBER}"
+        name = rf"[\w.:/@-]{{1,{limits.id_length}}}"
+        blank = f"(?:(?<=ID>)|(?<=[<:]text>)){name}|(?<=[Tt]ime>){_TIME}|(?<=value>){_NUMBER}"
         self._split = re.compile(f">(?![<\\s])({blank})</", re.ASCII).split
-        self._seen: set[tuple[str, ...]] = set()
+        self._seen: set[int] = set()
         self._stencils: dict[tuple[str, ...], _Build | None] = {}
 
     def decode(self, data: bytes) -> Decoded:
@@ -58,12 +59,15 @@ class Stencils:
 
     def _learn(self, markup: tuple[str, ...]) -> None:
         """At its second coming: markup that is new each time would pay for stencils and gain nothing."""
-        if markup in self._seen:
-            self._stencils[markup] = self._cut(markup)
-        elif len(self._seen) >= _MOST_KEPT:
-            self._seen, self._stencils = set(), {}
-        else:
-            self._seen.add(markup)
+        if hash(markup) not in self._seen:
+            if len(self._seen) >= _MOST_SEEN:
+                self._seen.clear()
+            self._seen.add(hash(markup))
+            return
+        self._seen.remove(hash(markup))
+        if len(self._stencils) >= _MOST_KEPT:
+            del self._stencils[next(iter(self._stencils))]
+        self._stencils[markup] = self._cut(markup)
 
     def _cut(self, markup: Sequence[str]) -> _Build | None:
         """None unless each blank is read into exactly one field."""
@@ -75,8 +79,11 @@ class Stencils:
         except WireError:
             return None
         unread = {read(text): number for number, (text, read) in enumerate(blanks)}
-        build, readers = _builder(decoded, unread), [read for _, read in blanks]
-        return None if unread or not build else lambda texts: build(list(map(call, readers, texts)))
+        build = _builder(decoded, unread)
+        if unread or not build:  # Some stand-in was not found in the message.
+            return None
+        readers = [read for _, read in blanks]
+        return lambda texts: build(list(map(call, readers, texts)))
 
 
 def _blank(tag: str, number: int) -> tuple[str, Callable[[str], object]]:

@@ -14,10 +14,12 @@ from tests.wire.samples import HOUR, NOW, edited, update
 
 ANSWER = wire.CreatedEvent(wire.ok(), "VEN_1", (wire.EventResponse("E1", 3, wire.OptType.OPT_IN),))
 STATUS = wire.ReportInterval(start=NOW, duration=HOUR, uid="0", readings=(wire.Reading("r", 1.0, accuracy=0.5),))
+POINT = wire.ReportDescription(r_id="r", report_type="usage", reading_type="Direct Read", market_context="shed")
 OWN = [
     wire.encode(update()),
     wire.encode(update(3)),
     wire.encode(replace(update(), reports=(replace(update().reports[0], intervals=(STATUS,), report_id="id"),))),
+    wire.encode(replace(update(), reports=(replace(update().reports[0], descriptions=(POINT,)),))),
     wire.encode(ANSWER),
     wire.encode(ANSWER, profile="2.0a"),
     edited(update(), ("<ei:rID>", "<!-- <ei:rID>other</ei:rID> --><ei:rID>")),
@@ -29,7 +31,7 @@ OWN = [
     edited(update(), ("<ei:rID>meter", "<ei:rID>電表")),
 ]
 TEXTS = {
-    "name": ["VEN_2", "007", "1e3", "None", "a.b:c-d", "--", " padded ", "", "a&amp;b", "a&b", "大安",
+    "name": ["VEN_2", "007", "1e3", "None", "a.b:c-d/e@f", "1:2", "--", " padded ", "", "a&amp;b", "a&b", "大安",
              "x" * 256, "x" * 257],
     "time": ["2027-01-02T03:04:05Z", "2027-01-02T03:04:05", "2027-01-02T03:04:05.123456789Z", "2027-02-30T00:00:00Z",
              "2027-01-02T24:00:00Z", "2027-01-02T24:30:00Z", "2027-01-02T23:59:60Z", "0000-01-01T00:00:00Z",
