@@ -33,6 +33,7 @@ _readings = cache(metrics.READINGS.labels)
 
 
 async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+    context.store.readings.forget(visit.site.id)  # A refusal commits nothing, so it must not rest on what was kept.
     try:
         return await take(context, context.store.transaction(), visit, message)
     except Rejection:
@@ -42,7 +43,7 @@ async def update_report(context: Context, visit: Visit, message: wire.UpdateRepo
 
 
 async def take(context: Context, tx: Transaction, visit: Visit, message: wire.UpdateReport) -> wire.Message:
-    """Commits the transaction. If it raises, nothing has been stored or counted."""
+    """Commits the transaction. If it raises, nothing has been stored or counted, and the cause may be stale."""
     async with tx:
         intake, ledger = await _record(context, tx, visit, message.reports)
     context.store.readings.keep(ledger)

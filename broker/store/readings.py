@@ -87,7 +87,7 @@ class Readings:
         """As it was kept, or else as it is stored. The transaction commits only if that is still how it stands."""
         wanted, packed = tuple(sorted(pages)), self._kept.pop(site_id, None)
         if packed and packed.only_whole is not None and packed.pages == wanted:
-            # An import, or the page's expiry, drops its readings and leaves the head as it is.
+            # `Telemetry.import_load`, or the page's expiry, drops its readings and leaves the head as it is.
             name = Page(step_s, packed.only_whole).key("readings")
             tx.expect(len(packed.details[packed.only_whole]), "HSTRLEN", name, site_id)
         else:
@@ -101,6 +101,7 @@ class Readings:
         return Ledger(site_id, step_s, offer, head, sheets, packed)
 
     def save(self, tx: Transaction, ledger: Ledger, head: Head, new: Sheets, kept: Retention, now: datetime) -> None:
+        """Also brings `ledger.packed` up to date, for `keep`."""
         packed = ledger.packed
         packed.head = encode(head)
         tx.add("HSET", self.heads.key, ledger.site_id, packed.head)
@@ -130,3 +131,6 @@ class Readings:
             packed.loads = {number: load if number == latest else BLANK for number, load in packed.loads.items()}
         if sum(map(len, packed.details.values())) <= _MOST_KEPT_BYTES:
             self._kept[ledger.site_id] = packed
+
+    def forget(self, site_id: SiteId) -> None:
+        self._kept.pop(site_id, None)

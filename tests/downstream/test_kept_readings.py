@@ -12,7 +12,7 @@ from broker import wire
 from broker.policy.evidence import Grid
 from broker.store.pages import Page
 from broker.transport.exchange import NOBODY, Peer, Request
-from tests.support.reports import interval, offer, point, stored_kwh
+from tests.support.reports import interval, offer, point, stored_kwh, update
 from tests.support.rig import QUARTER, site
 from tests.support.vtn import ALONE, replica, save_sites
 
@@ -108,6 +108,16 @@ async def test_school_that_reports_in_one_round_trip_is_checked_as_any_other(rig
     assert answer == await send(replica(rig), 3, ven_id)
     assert await stored_kwh(rig, "08:00", 4) == [1, 2, 3, None]
     assert await rig.metric("readings_total", outcome="stored") == 3
+
+
+@pytest.mark.parametrize("signed", [False, True])
+async def test_reading_under_a_new_offer_is_not_judged_by_the_old(rig, signed):
+    school = await rig.school(signed=signed)
+    for slot, specifier in enumerate(["first", "first", "first", "second"]):
+        if slot in (0, 3):
+            (request,) = (await school.offer_reports([offer(point("a"), specifier=specifier)])).requests
+        assert (await update(rig, school, request, interval(rig.at("08:00") + slot * QUARTER, a=1))).ok
+    assert await stored_kwh(rig, "08:00", 4) == [1] * 4
 
 
 async def test_school_that_only_reports_is_heard(rig):
