@@ -57,6 +57,14 @@ class Broker:
 
         await until(no_work, "the broker's jobs")
 
+    async def heard_all(self, since: datetime) -> None:
+        """Waits until the broker has stored that it heard the last of its schools."""
+
+        async def stored() -> bool:
+            return await self.store.registrations.seen.get(self.portfolio.sites[-1].id) >= since.timestamp()
+
+        await until(stored, "the schools to be noted as heard")
+
     async def dispatch(self, event: wire.Event) -> float:
         """Issues an event or its next revision. Returns the seconds from handing it over until its split is saved."""
         utility, events = self.utility, self.store.events

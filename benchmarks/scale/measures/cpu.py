@@ -1,10 +1,12 @@
 """Server CPU for each kind of request, as a ratio to openleadr's on the same requests."""
 
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 from statistics import median
+from typing import TypeVar
 
 from benchmarks.scale import checks, past, peer, served
 from benchmarks.scale.crowd import Crowd, reading, this_second
@@ -14,6 +16,8 @@ from benchmarks.scale.size import IN_FLIGHT, Size
 from broker.policy.evidence import Grid
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
+
+T = TypeVar("T")
 
 Costs = list[tuple[float, float]]
 """For each round, the broker's microseconds and openleadr's."""
@@ -46,19 +50,16 @@ class _Contest:
         self._event_start, self._target_kw = this_second() + HOUR, broker.portfolio.target_kw
 
     async def idle_poll(self, in_flight: int) -> tuple[float, float]:
-        return await self._ours.poll_idle(in_flight), await self._theirs.poll_idle(in_flight)
+        ours_us, _ = await self._in_full(self._ours.poll_idle(in_flight))
+        return ours_us, await self._theirs.poll_idle(in_flight)
 
     async def reading(self, in_flight: int) -> tuple[float, float]:
-        """The broker's cost runs on until its last roll-up has ended."""
         broker, grid = self._broker, Grid(self._read_until, STEP, 1)
         self._read_until = grid.end
         energies_kwh = (broker.portfolio.load_kw(grid)[:, 0] * (STEP / HOUR)).round(3).tolist()
         pairs = zip(self._ours.ven_ids, energies_kwh, strict=True)
         readings = [reading(ven_id, self._request, grid.start, kwh) for ven_id, kwh in pairs]
-        before_s = broker.family.cpu_s()
-        await self._ours.report(readings, in_flight)
-        await broker.quiet()
-        ours_us = (broker.family.cpu_s() - before_s) / len(readings) * 1e6
+        ours_us, _ = await self._in_full(self._ours.report(readings, in_flight))
         checks.near((await broker.store.telemetry.portfolio(None, grid)).kwh[0], sum(energies_kwh), "the roll-up")
         return ours_us, await self._theirs.report(readings, in_flight)
 
@@ -68,7 +69,7 @@ class _Contest:
         self._target_kw = target_kw = self._target_kw + 1
         await broker.dispatch(shed_event(start, target_kw, event_id="benchmark"))
         await broker.quiet()
-        ours_us, events = await self._ours.poll_event(start, in_flight)
+        ours_us, (_, events) = await self._in_full(self._ours.poll_event(start, in_flight))
         shares_kw = [checks.share_kw(event) for event in events]
         await broker.check_shares(shares_kw, target_kw)
         await self._ours.accept(events)
@@ -76,6 +77,14 @@ class _Contest:
         theirs_us, events = await self._theirs.poll_event(start, in_flight)
         checks.near(sum(map(checks.share_kw, events)), target_kw, "the sum of openleadr's shares")
         return ours_us, theirs_us
+
+    async def _in_full(self, requests: Awaitable[T]) -> tuple[float, T]:
+        """The broker's cost runs on, its background work included, until it has written and rolled up everything."""
+        broker, since, before_s = self._broker, datetime.now(UTC), self._broker.family.cpu_s()
+        result = await requests
+        await broker.heard_all(since)
+        await broker.quiet()
+        return (broker.family.cpu_s() - before_s) / len(self._ours.ven_ids) * 1e6, result
 
 
 def _figure(name: str, costs: Costs, most: float) -> Figure:
