@@ -18,7 +18,7 @@ from broker.store import Conflict, Unavailable
 from broker.store.journal import Exchange
 from broker.store.sites import Credential, StoredVisit, Visit, by_ven_id
 from broker.translate.replies import error_reply
-from broker.transport.envelope import Envelope
+from broker.transport.envelope import POLL_BYTES, Envelope
 from broker.transport.exchange import NOBODY, Refusal, Request, Usual
 
 log = logging.getLogger(__name__)
@@ -111,9 +111,7 @@ class Vtn:
         _handler(message, request.service)
         await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
         _check_registered(visit, message)
-        reply = await readings.take(context, tx, visit, message)
-        self.hearing.forget(visit.site.id)
-        return self._reply(request, decoded, visit, reply)
+        return self._reply(request, decoded, visit, await readings.take(context, tx, visit, message))
 
     async def _answer(
         self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredVisit, heard_s: float
@@ -137,7 +135,7 @@ class Vtn:
             return self._reply(request, decoded, visit, reply)
         if self._config.signatures.sign:
             return self.envelope.seal(_idle(reply))
-        if not visit.letters:
+        if not visit.letters and len(request.body) <= POLL_BYTES:
             regular.idle_poll, regular.idle_answer = request, _idle(reply)
         return _idle(reply)
 

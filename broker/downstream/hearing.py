@@ -2,7 +2,6 @@
 
 from broker.context import Context
 from broker.policy.site import SiteId
-from broker.store import batches
 
 HEARTBEAT_S = 2
 
@@ -13,8 +12,8 @@ class Hearing:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._unstored: dict[SiteId, float] = {}
-        offline_after_s = context.settings.downstream.offline_after.total_seconds()
-        self._patience_s = 0.75 * offline_after_s - 5 * HEARTBEAT_S
+        # What is stored must outlast a few missed heartbeats, and replicas' clocks may differ.
+        self._patience_s = 0.75 * context.settings.downstream.offline_after.total_seconds() - 5 * HEARTBEAT_S
 
     async def note(self, site_id: SiteId, last_stored_s: float) -> None:
         """It is stored at once if the school is offline, or soon would be."""
@@ -22,18 +21,11 @@ class Hearing:
         if now_s - last_stored_s >= self._patience_s:
             await self._store()
 
-    def forget(self, site_id: SiteId) -> None:
-        """A later hearing has been stored by other means."""
-        self._unstored.pop(site_id, None)
-
     async def heartbeat(self) -> None:
         async with self._context.store.transaction() as tx:
             await self._context.store.registrations.note_listening(tx, self._context.clock.now())
         await self._store()
 
     async def _store(self) -> None:
-        store = self._context.store
-        for batch in batches(list(self._unstored)):
-            async with store.transaction() as tx:
-                heard = {site_id: self._unstored.pop(site_id) for site_id in batch if site_id in self._unstored}
-                store.registrations.seen.put_many(tx, heard)
+        heard, self._unstored = self._unstored, {}
+        await self._context.store.registrations.note_heard(heard, self._context.clock.now())

@@ -28,10 +28,10 @@ class Draft(NamedTuple):
 
 
 async def next_draft(context: Context, visit: Visit, *, polled: bool = False) -> Draft | None:
-    now = context.clock.now()
+    now, times_sent = context.clock.now(), context.store.outbox.times_sent
     due = (letter for letter in visit.letters if letter.is_due(now))
     # News goes before repeats, so that one unanswered letter holds up no other.
-    for letter in sorted(due, key=lambda letter: (letter.sent > 0, letter.rank)):
+    for letter in sorted(due, key=lambda letter: (times_sent(visit.site.id, letter) > 0, letter.rank)):
         if letter.slot != EVENTS:
             assert letter.payload
             return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))

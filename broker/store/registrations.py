@@ -1,18 +1,29 @@
 """Which sites are registered, how each is reached, and whether it is online."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Literal
 
 from broker.policy.site import Site, SiteId
-from broker.store.database import Database, Transaction, key
+from broker.store.connection import Script
+from broker.store.database import Database, Transaction, batches, key
 from broker.store.outbox import Mode, Outbox
 from broker.store.table import Table
 
 _OUTAGE_AFTER_S = 10
+_CLOCK_SKEW_S = 60
+
+_HEARD = Script("""
+for at = 2, #ARGV, 2 do
+  local stored = tonumber(redis.call('HGET', 'oadr:seen', ARGV[at]) or 0)
+  if stored < tonumber(ARGV[at + 1]) or stored > tonumber(ARGV[1]) then
+    redis.call('HSET', 'oadr:seen', ARGV[at], ARGV[at + 1])
+  end
+end
+""")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +62,7 @@ class _Listening:
 
 class Registrations:
     def __init__(self, db: Database) -> None:
+        self._db = db
         self._outbox = Outbox(db)
         self.table: Table[SiteId, Registration] = Table(db, key("registrations"), Registration)
         self.seen: Table[SiteId, float] = Table(db, key("seen"), float)
@@ -74,6 +86,11 @@ class Registrations:
 
     async def is_reachable(self, site_id: SiteId) -> bool:
         return not await self._unreachable.get(site_id)
+
+    async def note_heard(self, heard_s: Mapping[SiteId, float], now: datetime) -> None:
+        """A later time that another replica has stored stands, unless a wrong clock has put it in the future."""
+        for batch in batches(list(heard_s.items())):
+            await self._db.call(*_HEARD(now.timestamp() + _CLOCK_SKEW_S, *(part for each in batch for part in each)))
 
     async def note_listening(self, tx: Transaction, now: datetime) -> None:
         """Called every few seconds by each downstream face: the broker's own outage makes no school offline."""

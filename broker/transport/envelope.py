@@ -21,8 +21,9 @@ FirstUse = Callable[[str, timedelta], Awaitable[bool]]
 
 _LARGE_DECODER = ThreadPoolExecutor(1, "decoder")
 """One thread, since each that has built a large tree keeps that much memory."""
-_POLL_BYTES = 2048
-_POLLS_KEPT = 100_000
+POLL_BYTES = 2048
+"""A longer poll is not remembered."""
+_ALL_POLLS_BYTES = 32 * 2**20
 
 
 class Envelope:
@@ -38,6 +39,7 @@ class Envelope:
         self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
         self._stencils = wire.Stencils(strict=self._strict, limits=self._limits)
         self._polls: dict[bytes, wire.Decoded] = {}
+        self._polls_bytes = 0
 
     async def open(self, body: bytes) -> wire.Decoded:
         """Raises a Refusal with HTTP 406 for what is not an OpenADR message."""
@@ -73,10 +75,11 @@ class Envelope:
             metrics.ERRORS.labels(self._face, "406").inc()
             raise Refusal(HTTPStatus.NOT_ACCEPTABLE, str(error)) from None
         # A school's polls are the same byte for byte, so each is parsed once.
-        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= _POLL_BYTES:
-            if len(self._polls) >= _POLLS_KEPT:
-                self._polls.clear()
+        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= POLL_BYTES:
+            if self._polls_bytes >= _ALL_POLLS_BYTES:
+                self._polls, self._polls_bytes = {}, 0
             self._polls[body] = decoded
+            self._polls_bytes += len(body)
         return decoded
 
     async def _verify(self, body: bytes, signed: bool, signers: Collection[str]) -> None:

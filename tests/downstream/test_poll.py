@@ -11,7 +11,7 @@ from broker.simulator.events import temperature_event
 from broker.store.sites import by_ven_id
 from broker.transport.exchange import Peer, Refusal, Request
 from tests.support.rig import eventually, site
-from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, replica, rule
+from tests.support.vtn import ALONE, MINUTE, code, is_idle, link_of, listed, relayed, replica, rule
 
 
 @rule(40, 41, 500, 501, 502)
@@ -70,6 +70,16 @@ async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(
     assert ages == [0, 1, 2, 3, 0, 1]
     await vtn.hearing.heartbeat()
     assert rig.clock.now().timestamp() - await seen.get("S001") < 30
+
+
+async def test_replica_that_was_cut_off_does_not_put_a_schools_hearing_back(make_rig):
+    rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
+    school, cut_off = await rig.school(), replica(rig)
+    await cut_off.handle(Request(wire.encode(wire.Poll(school.ven_id)), Peer()))
+    rig.clock.advance(6 * MINUTE)
+    await school.poll()
+    await cut_off.hearing.heartbeat()
+    assert await link_of(rig) == "online"
 
 
 @rule(51)
