@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 _BACKLOG = 4096
 _READ_BYTES = 64 * 1024
 _CROWD = 200
+_CROWD_PACE_S = 0.004
 _DRAIN_S = 10
 _TLS_GOODBYE_S = 2
 
@@ -107,7 +108,9 @@ class _Server:
                 self._handshakes.add(handshake)
                 self._most_handshakes = max(self._most_handshakes, len(self._handshakes))
                 handshake.add_done_callback(self._handshakes.discard)
-                await asyncio.sleep(0)  # a crowd of new connections takes turns with the requests on open ones
+                # New connections take turns with the requests on open ones. Of a crowd, most wait in the backlog,
+                # where they take no memory; but they are only slowed, or silent ones could shut the others out.
+                await asyncio.sleep(_CROWD_PACE_S if len(self._handshakes) >= _CROWD else 0)
 
     async def _shake_hands(self, client: socket.socket, host: str) -> None:
         try:
