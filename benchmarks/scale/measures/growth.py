@@ -47,7 +47,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             f"CPU of an idle poll, {counts[1]:,} schools to {counts[0]:,}", ratios(large, small), "×", 1.2, note
         )
 
-        waited, worked = zip(*[await _in_turn(pair) for _ in range(size.rounds)], strict=True)
+        turns = range(min(3 * size.rounds, size.schools))  # It is so short that one stall would decide a round.
+        waited, worked = zip(*[await _in_turn(pair) for _ in turns], strict=True)
         for figure in _at_both_sizes("Last reading until its roll-up", waited, counts, 0.25):
             yield figure
         for figure in _at_both_sizes("The roll-up job alone", worked, counts, 0.25):
@@ -91,12 +92,13 @@ class _Trial:
         """One school corrects a reading. Seconds until the sum of all shows it, and those of the job itself."""
         broker, site, grid = self.broker, next(self._reporters), Grid(self._before.read_until - STEP, STEP, 1)
         await broker.quiet()
+        # Well before the job, since a scrape starts a recount of the schools that would share its cores.
+        worked_s = await broker.metric("job_duration_seconds_sum", kind="roll-up")
         page = next(Page.between(int(STEP.total_seconds()), grid.start.timestamp(), grid.end.timestamp()))
         await asyncio.sleep(await broker.store.telemetry.rest_left_s(page))  # That of the last round's roll-up.
         loads_kw = await broker.store.telemetry.load_kw([each.id for each in self._sites], grid)
         energies_kwh = loads_kw[:, 0] * (STEP / HOUR)
         expected_kwh = energies_kwh.sum() - energies_kwh[self._sites.index(site)] + 1
-        worked_s = await broker.metric("job_duration_seconds_sum", kind="roll-up")
         correction = reading(site.ven_id, self._before.requests[0], grid.start, 1)
         body = wire.encode(correction)
         checks.stored(await self._crowd.clients[0].send(wire.Service.REPORT, body), site.ven_id, correction.request_id)
