@@ -33,6 +33,8 @@ _VISIT = Script(
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 local site = id and redis.call('HGET', 'oadr:sites', id)
 if not site then return false end
+-- This changes and logs nothing, but is refused as any write would be.
+if ARGV[2] then redis.call('HSETNX', 'oadr:credentials', ARGV[1], id) end
 local outbox = 'oadr:outbox:' .. id
 local letters = redis.call('HVALS', outbox)
 local held = #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id)
@@ -96,12 +98,12 @@ class Sites:
         self._batched: tuple[int, list[Batch]] = 0, []
 
     async def visit(self, credential: Credential) -> Visit | None:
-        found = await self.stored_visit(credential)
+        found = await self._db.call(*_VISIT(credential))
         return self.read_visit(found[0]) if found else None
 
     def stored_visit(self, credential: Credential) -> Awaitable[tuple[StoredVisit, SupportsFloat] | None]:
-        """With the POSIX time at which the site was last heard, or zero."""
-        return self._db.call(*_VISIT(credential))
+        """With the POSIX time at which the site was last heard, or zero. Unavailable unless Redis could write."""
+        return self._db.call(*_VISIT(credential, "1"))
 
     def read_visit(self, stored: StoredVisit) -> Visit:
         site, registration, letters, held = stored
