@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from broker.policy.metering import SLOTS
-from broker.store.database import PREFIX, Database, Transaction, key
+from broker.store.database import Database, Transaction, key
 from broker.store.work import Kind, Task
 
 _STEPS = key("load", "steps")
@@ -41,7 +41,7 @@ class Page(NamedTuple):
         return Task(Kind.ROLL_UP, f"{self.step_s}:{self.number}")
 
     def key(self, kind: str) -> str:
-        return f"{PREFIX}{kind}:{self.step_s}:{self.number}"
+        return key(kind, self.step_s, self.number)
 
     def slots(self, since: float, until: float) -> slice:
         """Those that lie at least partly between two POSIX times."""
