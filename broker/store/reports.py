@@ -30,8 +30,8 @@ class Progress:
     """By interval, whether each data point of a status report was online."""
     final: bool = False
     """It is cancelled, but a last report is to follow."""
-    waited: bool = False
-    """The next report has given a roll-up that was under way time to finish."""
+    waiting_since: float | None = None
+    """POSIX time. The next report waits for the roll-up of the readings that had come by then."""
     not_before: float = 0
     """Real POSIX time."""
     failures: int = 0

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from broker.store.reports import Progress
 from broker.translate.report_utility import MOST_READINGS, as_sent, data_report, digest_of
 from broker.upstream.subscriptions import CORRECTED_REPORTS
 
-_ROLL_UP_S = 1.5
+_LONGEST_ROLL_UP_S = 10
+_LOOK_AGAIN_S = 0.2
 _BETWEEN_CORRECTIONS_S = 2
 _CORRECTED_INTERVALS = 20_000
 _BUFFERED_INTERVALS = 96
@@ -138,16 +140,18 @@ async def _usage(context: Context, progress: Progress, now: float) -> Draft | fl
     elif now >= wake_at:
         step_s, grace_s = int(settings.telemetry.interval.total_seconds()), settings.telemetry.grace.total_seconds()
         wake_at = subscription.deadline(report, step_s, grace_s)
-        # Asked first: a roll-up that lands between the two reads must not make an older sum look whole.
+        since = progress.waiting_since or now
+        # Asked first: a roll-up that lands between the reads must not make an older sum look whole, or up to date.
+        unsummed = now >= wake_at and await _awaits_roll_up(context, subscription, report, step_s, since)
         complete = await _everyone_reported(context, subscription, report)
         energy, written = await _periodic_report(context, progress, report)
         complete = complete or bool((energy.coverage == 1).all())
+        if not complete and unsummed and now < since + _LONGEST_ROLL_UP_S:
+            return Draft(replace(progress, waiting_since=since, not_before=time.time() + _LOOK_AGAIN_S))
         if complete or now >= wake_at:
-            if not complete and not progress.waited and await _being_rolled_up(context, subscription, report, step_s):
-                return Draft(replace(progress, waited=True, not_before=time.time() + _ROLL_UP_S))
             digests = (*progress.digests, digest_of(energy))[-_remembered(context, subscription) :]
             behind = subscription.deadline(report + 1, step_s, grace_s) <= now  # One wait serves a whole backlog.
-            after = replace(progress, next_report=report + 1, digests=digests, waited=progress.waited and behind)
+            after = replace(progress, next_report=report + 1, digests=digests, waiting_since=since if behind else None)
             # Of the time before the request was made, only what is known is told.
             unwanted = subscription.ends(report) <= subscription.made_at and not energy.coverage.any()
             return Draft(after) if unwanted else Draft(after, written, "periodic")
@@ -204,8 +208,9 @@ async def _everyone_reported(context: Context, subscription: Subscription, repor
     return bool((as_sent(await context.store.telemetry.totals([None], edges)).coverage == 1).all())
 
 
-async def _being_rolled_up(context: Context, subscription: Subscription, report: int, step_s: int) -> bool:
-    overdue, ends = await context.store.work.overdue(context.clock.now()), subscription.ends(report)
+async def _awaits_roll_up(context: Context, subscription: Subscription, report: int, step_s: int, at: float) -> bool:
+    """Whether readings that had come by a POSIX time may be missing from the report's sums."""
+    overdue, ends = await context.store.work.overdue(datetime.fromtimestamp(at, UTC)), subscription.ends(report)
     return any(page.roll_up in overdue for page in Page.between(step_s, ends - subscription.report_s, ends))
 
 

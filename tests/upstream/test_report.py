@@ -5,12 +5,17 @@ from datetime import timedelta
 import pytest
 
 from broker import wire
+from broker.clock import SteppedClock
 from broker.policy.evidence import Grid
+from broker.store.pages import Page
 from broker.transport.exchange import Refusal
-from tests.support.rig import QUARTER, eventually, site
+from tests.support.rig import MORNING, QUARTER, eventually, site
 from tests.support.subscribing import ZERO, created, quiet, report_all, reports, reports_for, rolled_up, values
+from tests.support.upstream import polled
 
 HOUR = timedelta(hours=1)
+PATIENT = {"telemetry": {"grace": "PT6H"}}
+"""For a test that leaps hours ahead: no report may go before the schools have had their turn."""
 
 
 def rule(*numbers):
@@ -23,7 +28,7 @@ def qualities(report):
 
 @rule(300, 302, 313, 314, 315, 316, 319, 330, 339, 342, 510)
 async def test_each_programme_and_the_portfolio_are_reported_once_everyone_has(make_rig):
-    rig = await make_rig(sites=[site(1), site(2), site(3, program="cycle")], settings={"telemetry": {"grace": "PT1H"}})
+    rig = await make_rig(sites=[site(1), site(2), site(3, program="cycle")], settings=PATIENT)
     schools = await rig.schools()
     energy = await rig.request_report(["portfolio", "shed", "cycle", "temperature"])
     power = await rig.request_report(specifier="powerReal")
@@ -59,8 +64,31 @@ async def test_a_missing_reading_is_waited_for_then_flagged_then_sent_when_it_co
     assert len(rig.utility.reports) == 4
 
 
+@pytest.mark.parametrize(("gives_up", "first"), [(False, [20]), (True, [0])])
+async def test_a_report_waits_ten_seconds_for_the_sum_of_readings_that_came_in_time(make_rig, gives_up, first):
+    rig = await make_rig(clock=SteppedClock(MORNING))
+    *prompt, _ = await rig.schools()
+    request = await rig.request_report()
+    page = next(Page.between(900, MORNING.timestamp(), MORNING.timestamp() + 1))
+    stalled_roll_up = rig.store.work.lease(page.roll_up)
+    await stalled_roll_up.wait(0.02)
+
+    async def waiting():
+        return (await rig.store.reports.requests.get(request.report_request_id)).waiting_since
+
+    async with stalled_roll_up.kept():
+        await report_all(rig, prompt, "09:00", 10)
+        rig.advance_to("09:17")
+        await eventually(waiting)
+        rig.advance_to("09:17:10" if gives_up else "09:17:09")
+        await (reports(rig, request, 1) if gives_up else polled(rig, 30))
+    assert values((await reports(rig, request, 1))[0]) == first
+    await eventually(lambda: rig.utility.values() == {rig.at("09:00"): 20})
+
+
 @rule(317, 324, 325, 341, 346)
-async def test_granularity_report_back_and_window_are_each_honoured(rig):
+async def test_granularity_report_back_and_window_are_each_honoured(make_rig):
+    rig = await make_rig(settings=PATIENT)
     schools = await rig.schools()
     request = await rig.request_report(
         granularity=2 * QUARTER, back=HOUR, window=wire.Window(rig.at("09:30"), 1.5 * HOUR)
@@ -89,7 +117,8 @@ async def test_an_unaligned_request_for_an_unknown_name_gets_its_share_of_the_po
 
 
 @rule(317)
-async def test_on_change_reports_hold_only_what_changed(rig):
+async def test_on_change_reports_hold_only_what_changed(make_rig):
+    rig = await make_rig(settings=PATIENT)
     schools = await rig.schools()
     request = await rig.request_report(granularity=ZERO, back=3 * QUARTER)
     await report_all(rig, schools, "09:00", 1, 1, 2, 2, 2, 2)
@@ -203,7 +232,8 @@ async def test_a_request_that_fails_holds_up_no_other(rig):
     assert reports_for(rig, failing)
 
 
-async def test_a_window_that_began_long_ago_brings_what_is_known_and_no_flood(rig):
+async def test_a_window_that_began_long_ago_brings_what_is_known_and_no_flood(make_rig):
+    rig = await make_rig(settings={"retention": {"corrections": "P1D"}})
     await report_all(rig, await rig.schools(), "08:30", 1)
     await rolled_up(rig)
     await rig.request_report(window=wire.Window(rig.at("09:00", days=-4000), ZERO))
