@@ -9,13 +9,25 @@ from broker import wire
 from broker.simulator.events import shed_event
 from tests.support.raw_http import refusals
 from tests.support.rig import QUARTER, eventually, site
-from tests.support.vtn import ALONE, HOUR, OUT, answer, code, event_opt, link_of, opt, rule
+from tests.support.vtn import ALONE, HOUR, MINUTE, OUT, answer, code, event_opt, link_of, opt, rule
 
 
 async def stored(rig, site_id):
     store = rig.store
     tables = (store.registrations.table, store.registrations.seen, store.opts.of_sites, store.reports.offers)
     return [await table.get(site_id) for table in tables], await store.dispatches.held_by(site_id)
+
+
+async def hearings_stored(rig, sender):
+    """Hearings are put off, and stored together: once a new one of S001 is, so is every earlier one."""
+    seen, now_s = rig.store.registrations.seen, rig.clock.now().timestamp()
+    rig.clock.advance(MINUTE)
+    await sender.poll()
+
+    async def is_stored():
+        return await seen.get("S001") > now_s + 30
+
+    await eventually(is_stored)
 
 
 @pytest.mark.parametrize("proof", ["tls", "xmpp", "signature"])
@@ -33,6 +45,7 @@ async def test_school_cannot_speak_as_another(make_rig, request, proof):
     rig.utility.issue(shed_event(rig.at("10:00"), 100))
     await rig.dispatch(sender)
     event = await rig.dispatch(owner)
+    await hearings_stored(rig, sender)
     before = await stored(rig, "S002")
     report = owner.metering.report(owner.metering.usage_request, [(rig.at("08:45"), QUARTER, 10)])
 
@@ -61,6 +74,7 @@ async def test_school_cannot_speak_as_another(make_rig, request, proof):
     ):
         assert await code(sender, message) == 452
 
+    await hearings_stored(rig, sender)
     assert await stored(rig, "S002") == before
     assert await rig.metric("errors_total", face="downstream", code=463) == 11
 

@@ -160,6 +160,7 @@ async def test_an_open_ended_event_runs_until_it_is_cancelled_whatever_its_statu
     await polled(rig)
     rig.utility.queue(distribution(rig, event))
     assert (await rig.dispatch(school)).duration == timedelta(0)
+    await answered(rig, event)  # An answer that is still owed would serve both distributions.
     rig.advance_to("15:00")
     rig.utility.queue(distribution(rig, replace(event, status=wire.EventStatus.COMPLETED)))
     assert await nth_answer(rig, event, 2) == (0, 200, IN)
