@@ -64,7 +64,7 @@ class Ven:
         else:
             try:
                 await self._line.verify(request.body, decoded)
-                reply = await inbox.receive(session, decoded)
+                reply = await self._poller.take_push(session, decoded)
             except Rejection as rejection:
                 reply = await inbox.refuse(session, decoded.message, rejection)
         body = self._line.envelope.seal(wire.encode(reply)) if reply else None

@@ -1,5 +1,6 @@
 """Fetches what the utility has for the broker: oadrRequestEvent to catch up, then oadrPoll."""
 
+import asyncio
 import contextlib
 import random
 import time
@@ -10,6 +11,7 @@ from broker.upstream import inbox, registration
 from broker.upstream.line import Declined, Session, Untrusted, UtilityError
 
 _PROBE_EVERY_S = 300
+_PROBE_TRIES = 2
 _MOST_QUICK_POLLS = 10
 _FORGOTTEN = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
 _NEVER_QUEUED_TWICE = (wire.DistributeEvent, wire.RequestReregistration, wire.CancelPartyRegistration)
@@ -23,6 +25,8 @@ class Poller:
         self._interrupted = False
         self._quick_polls = 0
         self._last_kind: type | None = None
+        self._overtaken = False
+        self._taking_events = asyncio.Lock()
 
     @property
     def due(self) -> bool:
@@ -40,14 +44,30 @@ class Poller:
     async def probe(self, session: Session) -> bool:
         """Rule 51: a pushed VEN does not poll. It asks for its events now and then, to notice a dead link."""
         self.behind, self._due_s = False, 0.0
-        await _fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
+        for _ in range(_PROBE_TRIES):
+            self._overtaken = False
+            decoded = await _fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
+            async with self._taking_events:
+                if not self._overtaken:  # An answer older than a push would cancel what that brought (rule 61).
+                    await _take(session, decoded)
+                    break
         self._due_s = time.monotonic() + _PROBE_EVERY_S
         return True
+
+    async def take_push(self, session: Session, decoded: wire.Decoded) -> wire.Message | None:
+        """Distributions are taken in one at a time, as they came."""
+        if not isinstance(decoded.message, wire.DistributeEvent):
+            return await inbox.receive(session, decoded)
+        async with self._taking_events:
+            refusal = await inbox.receive(session, decoded)
+            self._overtaken |= not refusal
+            return refusal
 
     async def poll(self, session: Session) -> bool:
         started_s = time.monotonic()
         interrupted, self._interrupted = self._interrupted, True
-        last, self._last_kind = self._last_kind, await _fetch(session, wire.Poll(session.ven_id))
+        decoded = await _fetch(session, wire.Poll(session.ven_id))
+        last, self._last_kind = self._last_kind, await _take(session, decoded)
         # A poll that failed may have carried a distribution, which some utilities send only once.
         self.behind, self._interrupted = self.behind or interrupted, False
         # Rule 500: the rate does not hold while the queue is emptied. Some utilities give every poll the same answer.
@@ -60,14 +80,13 @@ class Poller:
         return True
 
 
-async def _fetch(session: Session, request: wire.Poll | wire.RequestEvent) -> type | None:
+async def _fetch(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
     try:
-        decoded = await _ask(session, request)
+        return await _ask(session, request)
     except Declined as error:
         if error.code in _FORGOTTEN:
             await registration.erase(session.context)
         raise
-    return await _take(session, decoded)
 
 
 async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:

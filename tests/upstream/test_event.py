@@ -27,7 +27,13 @@ NEVER = wire.ResponseRequired.NEVER
 
 
 async def nth_answer(rig, event, count):
-    await eventually(lambda: len(answers_to(rig, event)) >= count)
+    """Also waits until the broker owes no more: an answer still on its way would serve the next distribution too."""
+
+    async def said():
+        heard = len(answers_to(rig, event)) >= count
+        return heard and all(each.sent for each in (await rig.store.utility.owed.all()).values())
+
+    await eventually(said)
     answer = answers_to(rig, event)[count - 1]
     return answer.modification_number, answer.code, answer.opt_type
 
@@ -160,7 +166,7 @@ async def test_an_open_ended_event_runs_until_it_is_cancelled_whatever_its_statu
     await polled(rig)
     rig.utility.queue(distribution(rig, event))
     assert (await rig.dispatch(school)).duration == timedelta(0)
-    await answered(rig, event)  # An answer that is still owed would serve both distributions.
+    await nth_answer(rig, event, 1)
     rig.advance_to("15:00")
     rig.utility.queue(distribution(rig, replace(event, status=wire.EventStatus.COMPLETED)))
     assert await nth_answer(rig, event, 2) == (0, 200, IN)

@@ -56,6 +56,27 @@ async def test_http_push_carries_an_event_and_only_from_the_utilitys_certificate
     await turns_away(rig, await rig.link(address, "S001"), caplog)
 
 
+@pytest.mark.parametrize("overtaken", [1, 2])
+async def test_a_list_of_events_that_a_push_has_overtaken_cancels_nothing(make_rig, overtaken):
+    rig = await make_rig(upstream="push", start=False)
+    utility, starts = rig.utility, [rig.at("10:00"), rig.at("14:00")][:overtaken]
+    unissued = iter(starts)
+
+    async def slow(request):
+        stale = utility.answer(request)
+        if start := next(unissued, None):
+            utility.issue(shed_event(start, kw=100))
+            await utility.push(rig.utility_link, utility.distribution())
+        return stale
+
+    utility.overrides[wire.RequestEvent] = slow
+    await rig.start()
+    await eventually(lambda: len(utility.answers) == overtaken)
+    held = sorted((each.event.start, each.event.revision) for each in await rig.store.events.open())
+    assert held == [(start, 0) for start in starts]
+    assert len(utility.heard(wire.RequestEvent)) == 2
+
+
 @pytest.mark.rule(405, 407, face="upstream")
 async def test_pushes_are_not_taken_without_a_registration(make_rig):
     rig = await make_rig(upstream="push")
