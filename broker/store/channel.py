@@ -1,10 +1,13 @@
 """An open connection to Redis as bytes out and replies in, at a fraction of the CPU of redis-py's own reading."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import hiredis
+
+log = logging.getLogger(__name__)
 
 
 class Channel(asyncio.Protocol):
@@ -47,7 +50,11 @@ class Channel(asyncio.Protocol):
     def _hand_over(self) -> None:
         if (reader := self._reader) and len(self._replies) >= self._wanted:
             self._reader, replies, self._replies = None, self._replies[: self._wanted], self._replies[self._wanted :]
-            reader(replies)
+            try:
+                reader(replies)
+            except Exception as error:  # It may not have asked for more, and nothing else would wake its callers.
+                log.exception("replies from Redis could not be handed over")
+                self._on_failure(error)
 
     def _fail(self, error: Exception) -> None:
         if self._reader:

@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from broker.errors import BrokerError
-from broker.store import Conflict, LeaseLost, Unavailable, format
+from broker.store import Conflict, LeaseLost, Unavailable, connection, format
 from broker.store.database import key
 from broker.store.table import Table
 
@@ -45,6 +45,14 @@ async def test_concurrent_callers_each_get_their_own_reply_though_one_fails_and_
     calls.pop(50).cancel()
     assert list(map(int, await asyncio.gather(*calls))) == [*range(50), *range(51, 200)]
     assert "not an integer" in str(failing.exception())
+
+
+async def test_a_fault_in_handing_over_replies_fails_its_callers_and_stalls_no_later_one(store, monkeypatch):
+    monkeypatch.setattr(connection, "_explained", None)
+    calls = [store.db.call("INCRBY", key("a"), "x"), store.db.call("ECHO", 1)]
+    outcomes = await asyncio.wait_for(asyncio.gather(*calls, return_exceptions=True), 30)
+    assert list(map(type, outcomes)) == [Unavailable] * 2
+    assert await store.db.call("ECHO", 2) == b"2"
 
 
 async def test_a_full_server_refuses_a_whole_transaction_even_one_that_starts_by_deleting(store, numbers):
