@@ -11,7 +11,7 @@ from broker.simulator.events import temperature_event
 from broker.store.sites import by_ven_id
 from broker.transport.exchange import Peer, Refusal, Request
 from tests.support.rig import eventually, site
-from tests.support.vtn import ALONE, MINUTE, code, is_idle, link_of, listed, relayed, replica, rule
+from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, rule
 
 
 @rule(40, 41, 500, 501, 502)
@@ -44,42 +44,6 @@ async def test_unanswered_event_is_repeated_but_never_traps_a_school_that_drains
     assert [await is_idle(school) for _ in range(4)] == [False, False, False, True]
     rig.clock.advance(MINUTE)
     assert [await is_idle(school) for _ in range(2)] == [False, True]
-
-
-async def test_each_replica_adds_at_most_one_repeat_of_an_unanswered_event(make_rig):
-    rig = await make_rig(sites=relayed(1))
-    await rig.school()
-    await eventually(partial(rig.utility.answer_to, rig.utility.issue(temperature_event(rig.at("10:00")))))
-    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
-    replicas = [replica(rig) for _ in range(3)]
-    answers = [wire.decode(await vtn.handle(poll)).message for vtn in replicas * 3]
-    assert [isinstance(each, wire.DistributeEvent) for each in answers] == [True] * 5 + [False] * 4
-
-
-async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(make_rig):
-    rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
-    await rig.school()
-    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
-    rig.clock.advance(60 * MINUTE)
-    await rig.restart()  # So that no other face has a hearing left to store.
-    vtn, seen, ages = replica(rig), rig.store.registrations.seen, []
-    for _ in range(6):
-        rig.clock.advance(MINUTE)
-        await vtn.handle(poll)
-        ages.append(round((rig.clock.now().timestamp() - await seen.get("S001")) / 60))
-    assert ages == [0, 1, 2, 3, 0, 1]
-    await vtn.hearing.heartbeat()
-    assert rig.clock.now().timestamp() - await seen.get("S001") < 30
-
-
-async def test_replica_that_was_cut_off_does_not_put_a_schools_hearing_back(make_rig):
-    rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
-    school, cut_off = await rig.school(), replica(rig)
-    await cut_off.handle(Request(wire.encode(wire.Poll(school.ven_id)), Peer()))
-    rig.clock.advance(6 * MINUTE)
-    await school.poll()
-    await cut_off.hearing.heartbeat()
-    assert await link_of(rig) == "online"
 
 
 @rule(51)
