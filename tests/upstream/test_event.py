@@ -22,6 +22,7 @@ from tests.support.upstream import (
     troubled,
     untroubled,
 )
+from tests.support.vtn import listed
 
 NEVER = wire.ResponseRequired.NEVER
 
@@ -70,7 +71,7 @@ async def test_each_distribution_is_answered_under_its_request_id_but_never_mean
     for count, request_id in enumerate(["same", "same", "other"], 1):
         rig.utility.queue(distribution(rig, always, never, bad, request_id=request_id))
         await nth_answer(rig, always, count)
-    assert sorted((values_of(each), each.modification_number) for each in await school.request_events()) == [
+    assert sorted((values_of(each), each.modification_number) for each in await listed(school, 2)) == [
         ([50], 0),
         ([100], 0),
     ]
