@@ -29,6 +29,7 @@ from broker.transport.http_server import listening_socket, serving
 
 _SOON = timedelta(seconds=3)
 _LOOK_EVERY_S = 0.005
+_FULL = "OutOfMemoryError"
 
 
 class _Utility(Utility):
@@ -116,7 +117,7 @@ class Broker:
 
 @contextlib.asynccontextmanager
 async def running(portfolio: Portfolio, **downstream: object) -> AsyncIterator[Broker]:
-    """The run is wrong if the broker logs an error."""
+    """The run is wrong if the broker logs an error, but for a full Redis, which only a measure can bring about."""
     log, utility = portfolio.folder / "broker.log", _Utility(Clock())
     app = openadr_app(utility.handle, services=list(wire.Service), limits=Limits(), insecure=True)
     listener = listening_socket(Address("127.0.0.1", 0))
@@ -143,5 +144,5 @@ async def running(portfolio: Portfolio, **downstream: object) -> AsyncIterator[B
                 broker = Broker(portfolio, port, Family(process.pid), ops, utility, store)
                 await broker.quiet()
                 yield broker
-        errors = [line for line in log.read_text().splitlines() if '"level": "error"' in line]
+        errors = [line for line in log.read_text().splitlines() if '"level": "error"' in line and _FULL not in line]
         require(not errors, f"the broker logged an error: {errors[:1]}")

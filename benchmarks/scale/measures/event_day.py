@@ -13,6 +13,7 @@ from benchmarks.scale.client import Client
 from benchmarks.scale.crowd import Crowd, steady, this_second
 from benchmarks.scale.figures import Figure, percentile
 from benchmarks.scale.portfolio import STEP, Portfolio
+from benchmarks.scale.process import until
 from benchmarks.scale.size import Size
 from broker.clock import Clock
 from broker.policy.evidence import Grid
@@ -22,6 +23,7 @@ from broker.simulator.school import School
 from broker.transport.exchange import TransportError
 
 _TRIES = 10
+_REFUSING_S = 3
 
 
 class _Timed:
@@ -43,9 +45,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
     waits_ms: list[float] = []
     async with served.running(portfolio) as broker:
         with closing(Crowd(portfolio, broker.port, broker.family)) as crowd:
-            pairs = zip(crowd.ven_ids, crowd.clients, strict=True)
-            schools = [School(ven_id, _Timed(client, waits_ms), Clock()) for ven_id, client in pairs]
-            for figure in await _storm(broker, schools, waits_ms):
+            schools = _schools(crowd, waits_ms)
+            for figure in await _storm(broker, schools):
                 yield figure
             waits_ms.clear()
             peaks_mb, cpu_s, started_s = [broker.memory_mb()], broker.family.cpu_s(), time.perf_counter()
@@ -60,11 +61,30 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             yield Figure("Peak memory of the broker's processes meanwhile", [max(peaks_mb)], "MB", 600, note)
             note = f"{await broker.redis_mb('used_memory_rss'):.0f} MB resident"
             yield Figure(f"Redis memory with {size.days} days of readings", [await broker.redis_mb()], "MB", 250, note)
+            crowd.close()
+            for figure in await _storm(broker, _schools(crowd, waits_ms), _REFUSING_S):
+                yield figure
 
 
-async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[float]) -> list[Figure]:
-    """In the same instant each connects, registers, offers its meter, asks for events and empties its outbox."""
+def _schools(crowd: Crowd, waits_ms: list[float]) -> list[School]:
+    pairs = zip(crowd.ven_ids, crowd.clients, strict=True)
+    return [School(ven_id, _Timed(client, waits_ms), Clock()) for ven_id, client in pairs]
+
+
+async def _storm(broker: served.Broker, schools: list[School], refusing_s: float = 0) -> list[Figure]:
+    """In the same instant each connects, registers, offers its meter, asks for events and empties its outbox.
+
+    With `refusing_s`, Redis is full until so long after the first school has been turned away.
+    """
     retries: Counter[int | None] = Counter()
+
+    async def turned_away() -> int:
+        return retries[503]
+
+    async def make_room() -> None:
+        await until(turned_away, "a 503")
+        await asyncio.sleep(refusing_s)
+        await broker.store.db.call("CONFIG", "SET", "maxmemory", 0)
 
     async def join(school: School) -> None:
         for _ in range(_TRIES):
@@ -76,16 +96,19 @@ async def _storm(broker: served.Broker, schools: list[School], waits_ms: list[fl
                 await asyncio.sleep(error.retry_after_s or 1)
         raise checks.Wrong(f"{school.ven_id} could not join in {_TRIES} tries")
 
+    if refusing_s:
+        await broker.store.db.call("CONFIG", "SET", "maxmemory", 1)
     started_s = time.perf_counter()
     with steady():
-        await asyncio.gather(*map(join, schools))
+        await asyncio.gather(*map(join, schools), *([make_room()] if refusing_s else []))
     took_s = time.perf_counter() - started_s
     registrations = await broker.store.registrations.table.all()
     stored = [registrations[site.id].id for site in broker.portfolio.sites]
     checks.require(stored == [school.registration_id for school in schools], "a registration was not stored")
-    note = f"{len(waits_ms):,} requests, {retries[503]} answered 503 first"
+    name = f"All {len(schools):,} schools connect and register at once"
+    name += f", Redis full for {refusing_s} s" if refusing_s else ""
     return [
-        Figure(f"All {len(schools):,} schools connect and register at once", [took_s], "s", 60, note),
+        Figure(name, [took_s], "s", 60, f"{retries[503]:,} requests were answered 503 first"),
         Figure("Connections that failed meanwhile", [retries[None]], "", 0),
     ]
 
