@@ -68,7 +68,7 @@ async def created_event(context: Context, visit: Visit, message: wire.CreatedEve
         listing = await _listing(context, visit, list(held.values()))
         letter = next((letter for letter in visit.letters if letter.slot == EVENTS), None)
         if letter and not listing.unanswered:
-            context.store.outbox.replace(tx, visit.site.id, letter, listing.next_letter())
+            context.store.outbox.replace(tx, visit.site.id, visit.as_stored(letter), listing.next_letter())
     if errors:
         raise errors[0]
     # Rule 42: the requestID is in the answers.

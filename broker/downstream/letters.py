@@ -58,7 +58,7 @@ async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
         return
     with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
         async with context.store.transaction() as tx:
-            context.store.outbox.replace(tx, visit.site.id, draft.letter, draft.follow_up)
+            context.store.outbox.replace(tx, visit.site.id, visit.as_stored(draft.letter), draft.follow_up)
             for held in draft.last_word_on:
                 context.store.dispatches.mark(tx, held.event_key, held.dispatch, Mark.DONE)
 

@@ -100,7 +100,7 @@ async def admit_2a(context: Context, visit: Visit, message: wire.Message) -> Vis
     async with context.store.transaction() as tx:
         _erase(context, tx, visit.site)
         _save(context, tx, visit.site, registration)
-    return replace(visit, registration=registration, letters=())
+    return replace(visit, registration=registration, letters=(), stored_letters=())
 
 
 def _route(context: Context, visit: Visit, message: wire.CreatePartyRegistration) -> tuple[Mode, str]:

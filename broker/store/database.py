@@ -64,7 +64,10 @@ class Transaction:
             self.expect(value, *read)
 
     def expect(self, value: Argument | None, *read: Argument) -> None:
-        """Commit only if the command `read` still gives `value`. A list counts as its items joined."""
+        """Commit only if the command `read` still gives `value`. A list counts as its items joined.
+
+        Give a record as it was read, never encoded anew: an earlier release may have written it with fewer fields.
+        """
         self._guards += 1
         self._checks += ("" if value is None else value, len(read), *read)
 

@@ -50,6 +50,9 @@ class Letter:
         return not self.not_before or self.not_before <= now
 
 
+_letter = decoder(Letter).decode
+
+
 class Outbox:
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -64,7 +67,7 @@ class Outbox:
 
     @staticmethod
     def read(stored: Sequence[bytes]) -> tuple[Letter, ...]:
-        return tuple(map(decoder(Letter).decode, stored))
+        return tuple(map(_letter, stored))
 
     def post(self, tx: Transaction, site_ids: Sequence[SiteId], letter: Letter) -> None:
         """At most a batch of sites at a time."""
@@ -83,15 +86,16 @@ class Outbox:
     def withdraw(self, tx: Transaction, site_id: SiteId, slot: str) -> None:
         self.of(site_id).delete(tx, [slot])
 
-    def replace(self, tx: Transaction, site_id: SiteId, old: Letter, new: Letter | None) -> None:
-        """Conflicts if another letter has been posted to the slot since `old` was read."""
-        tx.expect(encode(old), "HGET", self.key_of(site_id), old.slot)
+    def replace(self, tx: Transaction, site_id: SiteId, stored: bytes, new: Letter | None) -> None:
+        """Conflicts if another letter has been posted to the slot since `stored` was read from it."""
+        slot = _letter(stored).slot
+        tx.expect(stored, "HGET", self.key_of(site_id), slot)
         if new and not new.sent:
             self.post(tx, [site_id], new)
         elif new:
             self.of(site_id).put(tx, new.slot, new)
         else:
-            self.withdraw(tx, site_id, old.slot)
+            self.withdraw(tx, site_id, slot)
 
     def note_first_sending(self, site_id: SiteId, letter: Letter) -> None:
         """In this process alone. Another that is asked takes the letter as unsent, and so sends it once more."""

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from broker.policy.meters import Offer
 from broker.policy.site import SiteId
 from broker.policy.subscription import Subscription
-from broker.store.database import Database, Transaction, key
+from broker.store.database import Conflict, Database, Transaction, key
 from broker.store.table import Table, decoder, encode
 
 _AGENDA = key("reports", "agenda")
@@ -82,10 +82,11 @@ class Reports:
     def plan(self, tx: Transaction, agenda: Agenda) -> None:
         tx.add("HSET", _AGENDA, "agenda", encode(agenda))
 
-    def advance(self, tx: Transaction, old: Progress, new: Progress | None) -> None:
+    async def advance(self, tx: Transaction, old: Progress, new: Progress | None) -> None:
         """Conflicts if the request has been cancelled or replaced since `old` was read."""
         name = old.subscription.id
-        tx.expect(encode(old), "HGET", self.requests.key, name)
+        if await self.requests.get(name, tx) != old:
+            raise Conflict
         if new:
             self.requests.put(tx, name, new)
         else:

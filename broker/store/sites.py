@@ -69,6 +69,7 @@ class Visit:
     site: Site
     registration: Registration | None
     letters: tuple[Letter, ...]
+    stored_letters: Sequence[bytes]
     held: StoredHeld | None = None
     """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
     xmpp_address: str | None = None
@@ -77,6 +78,9 @@ class Visit:
     @property
     def profile(self) -> str:
         return self.registration.profile if self.registration else self.site.profile
+
+    def as_stored(self, letter: Letter) -> bytes:
+        return self.stored_letters[self.letters.index(letter)]
 
 
 class Batch(NamedTuple):
@@ -107,7 +111,7 @@ class Sites:
 
     def read_visit(self, stored: StoredVisit) -> Visit:
         site, registration, letters, held = stored
-        return Visit(_site(site), self._registrations.table.read(registration), Outbox.read(letters), held)
+        return Visit(_site(site), self._registrations.table.read(registration), Outbox.read(letters), letters, held)
 
     def presumed_visit(self, tx: Transaction, credential: Credential, stored: StoredVisit, heard_at: datetime) -> Visit:
         """An earlier visit, without its dispatches. The transaction commits only if a new one would find the same."""

@@ -182,7 +182,7 @@ class _Round:
 
     async def _advance(self, old: Progress, new: Progress | None) -> None:
         async with self.session.context.store.transaction() as tx:
-            self.session.context.store.reports.advance(tx, old, new)
+            await self.session.context.store.reports.advance(tx, old, new)
 
     def _failed(self, error: UtilityError, failures: int) -> float:
         """When to try again, in real time."""

@@ -90,7 +90,7 @@ async def cancel(
                         response = _refusal(wire.Code.INVALID_ID, f"no report {name} is pending", message.request_id)
                     elif message.report_to_follow:  # Rule 345.
                         held[name] = replace(progress, final=True, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
-                        context.store.reports.advance(tx, progress, held[name])
+                        await context.store.reports.advance(tx, progress, held[name])
                     else:
                         table.delete(tx, [name])
                 context.store.reports.wake(tx)

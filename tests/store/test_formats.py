@@ -9,6 +9,7 @@ import broker
 from broker.clock import SteppedClock
 from broker.policy.evidence import Grid
 from broker.settings import Redis
+from broker.simulator.events import shed_event
 from broker.store import connect, embedded, format
 from broker.store.backup import restore
 from broker.store.journal import UTILITY
@@ -17,6 +18,9 @@ from tests.store.fixtures.make import fixture_of
 from tests.support.admin import PAID, Admin
 from tests.support.retention import documented, undocumented
 from tests.support.rig import QUARTER, values_of
+from tests.support.subscribing import quiet, report_all, reports
+from tests.support.upstream import answered
+from tests.support.vtn import is_idle
 
 FORMATS = range(1, format.FORMAT + 1)
 NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "oadr:staged:*", "rq:*")
@@ -88,6 +92,30 @@ async def test_a_broker_carries_on_from_every_format(restored):
     school = await rig.school("S002")
     await school.report(rig.at("10:00"), QUARTER, 400)
     assert (await rig.store.telemetry.load_kw(["S002"], Grid(rig.at("10:00"), QUARTER, 2))).tolist() == [[1600, 1700]]
+
+
+async def test_a_record_that_lacks_a_later_field_is_still_moved_on(rig):
+    async def make_older(table, field):
+        for name, value in (await table.all()).items():
+            fields = json.loads(encode(value))
+            del fields[field]
+            await rig.store.db.call("HSET", table.key, name, json.dumps(fields))
+
+    schools = await rig.schools()
+    request = await rig.request_report()
+    event = rig.utility.issue(shed_event(rig.at("10:00"), kw=1000))
+    await answered(rig, event)
+    await quiet(rig)
+    await make_older(rig.store.reports.requests, "samples")
+    for row in rig.sites:
+        await make_older(rig.store.outbox.of(row["site_id"]), "tries")
+
+    assert [await is_idle(schools[0]) for _ in range(4)] == [False, False, False, True]
+    await schools[1].sync()
+    assert await is_idle(schools[1])
+    for count, start in enumerate(("09:00", "09:15"), 1):
+        await report_all(rig, schools, start, 1)
+        assert (await reports(rig, request, count))[-1].start == rig.at(start)
 
 
 @pytest.mark.parametrize("restored", [format.FORMAT], indirect=True)
