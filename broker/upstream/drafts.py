@@ -150,7 +150,7 @@ async def _usage(context: Context, progress: Progress, now: float) -> Draft | fl
             return Draft(replace(progress, waiting_since=since, not_before=time.time() + _LOOK_AGAIN_S))
         if complete or now >= wake_at:
             digests = (*progress.digests, digest_of(energy))[-_remembered(context, subscription) :]
-            behind = subscription.deadline(report + 1, step_s, grace_s) <= now  # One wait serves a whole backlog.
+            behind = subscription.deadline(report + 1, step_s, grace_s) <= since  # One wait serves a whole backlog.
             after = replace(progress, next_report=report + 1, digests=digests, waiting_since=since if behind else None)
             # Of the time before the request was made, only what is known is told.
             unwanted = subscription.ends(report) <= subscription.made_at and not energy.coverage.any()

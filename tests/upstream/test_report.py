@@ -1,5 +1,6 @@
 """What the utility is told, and when."""
 
+from contextlib import asynccontextmanager
 from datetime import timedelta
 
 import pytest
@@ -11,7 +12,7 @@ from broker.store.pages import Page
 from broker.transport.exchange import Refusal
 from tests.support.rig import MORNING, QUARTER, eventually, site
 from tests.support.subscribing import ZERO, created, quiet, report_all, reports, reports_for, rolled_up, values
-from tests.support.upstream import polled
+from tests.support.upstream import failing, polled
 
 HOUR = timedelta(hours=1)
 PATIENT = {"telemetry": {"grace": "PT6H"}}
@@ -24,6 +25,22 @@ def rule(*numbers):
 
 def qualities(report):
     return [(r.quality.split(" - ")[0], r.confidence) for interval in report.intervals for r in interval.readings]
+
+
+@asynccontextmanager
+async def stalled_roll_up(rig):
+    lease = rig.store.work.lease(next(Page.between(900, MORNING.timestamp(), MORNING.timestamp() + 1)).roll_up)
+    await lease.wait(0.02)
+    async with lease.kept():
+        yield
+
+
+async def waits_from(rig, request, time):
+    async def waiting():
+        progress = await rig.store.reports.requests.get(request.report_request_id)
+        return progress.waiting_since == rig.at(time).timestamp()
+
+    await eventually(waiting)
 
 
 @rule(300, 302, 313, 314, 315, 316, 319, 330, 339, 342, 510)
@@ -69,21 +86,33 @@ async def test_a_report_waits_ten_seconds_for_the_sum_of_readings_that_came_in_t
     rig = await make_rig(clock=SteppedClock(MORNING))
     *prompt, _ = await rig.schools()
     request = await rig.request_report()
-    page = next(Page.between(900, MORNING.timestamp(), MORNING.timestamp() + 1))
-    stalled_roll_up = rig.store.work.lease(page.roll_up)
-    await stalled_roll_up.wait(0.02)
-
-    async def waiting():
-        return (await rig.store.reports.requests.get(request.report_request_id)).waiting_since
-
-    async with stalled_roll_up.kept():
+    async with stalled_roll_up(rig):
         await report_all(rig, prompt, "09:00", 10)
         rig.advance_to("09:17")
-        await eventually(waiting)
+        await waits_from(rig, request, "09:17")
         rig.advance_to("09:17:10" if gives_up else "09:17:09")
-        await (reports(rig, request, 1) if gives_up else polled(rig, 30))
+        await (reports(rig, request, 1) if gives_up else polled(rig, 10))
     assert values((await reports(rig, request, 1))[0]) == first
     await eventually(lambda: rig.utility.values() == {rig.at("09:00"): 20})
+
+
+async def test_a_report_that_was_held_up_does_not_use_up_the_next_ones_wait(make_rig):
+    rig = await make_rig(clock=SteppedClock(MORNING))
+    *prompt, _ = await rig.schools()
+    request = await rig.request_report()
+    rig.utility.overrides[wire.UpdateReport] = failing()
+    async with stalled_roll_up(rig):
+        await report_all(rig, prompt, "09:00", 10)
+        rig.advance_to("09:17")
+        await waits_from(rig, request, "09:17")
+    await rolled_up(rig)
+    async with stalled_roll_up(rig):
+        await report_all(rig, prompt, "09:15", 5)
+        rig.advance_to("09:32")
+        rig.utility.overrides.clear()
+        await waits_from(rig, request, "09:32")
+    await eventually(lambda: rig.at("09:15") in rig.utility.values())
+    assert [values(each) for each in rig.utility.reports if each.start == rig.at("09:15")] == [[10]]
 
 
 @rule(317, 324, 325, 341, 346)
