@@ -59,9 +59,8 @@ class Poller:
         if not isinstance(decoded.message, wire.DistributeEvent):
             return await inbox.receive(session, decoded)
         async with self._taking_events:
-            refusal = await inbox.receive(session, decoded)
-            self._overtaken |= not refusal
-            return refusal
+            self._overtaken = True
+            return await inbox.receive(session, decoded)
 
     async def poll(self, session: Session) -> bool:
         started_s = time.monotonic()

@@ -57,21 +57,23 @@ async def test_http_push_carries_an_event_and_only_from_the_utilitys_certificate
 
 
 @pytest.mark.parametrize("overtaken", [1, 2])
-async def test_a_list_of_events_that_a_push_has_overtaken_cancels_nothing(make_rig, overtaken):
+async def test_a_list_of_events_that_a_push_has_overtaken_is_asked_for_once_more(make_rig, overtaken):
     rig = await make_rig(upstream="push", start=False)
-    utility, starts = rig.utility, [rig.at("10:00"), rig.at("14:00")][:overtaken]
-    unissued = iter(starts)
+    utility, starts = rig.utility, [rig.at("10:00"), rig.at("14:00")]
+    utility.repeat_after_s = None
 
     async def slow(request):
-        stale = utility.answer(request)
-        if start := next(unissued, None):
-            utility.issue(shed_event(start, kw=100))
-            await utility.push(rig.utility_link, utility.distribution())
+        """Each request finds a new event: pushed ahead of a stale answer, or else in the answer alone."""
+        stale, asked = utility.answer(request), len(utility.heard(wire.RequestEvent))
+        utility.issue(shed_event(starts[asked - 1], kw=100))
+        if asked > overtaken:
+            return utility.answer(request)
+        await utility.push(rig.utility_link, utility.distribution())
         return stale
 
     utility.overrides[wire.RequestEvent] = slow
     await rig.start()
-    await eventually(lambda: len(utility.answers) == overtaken)
+    await eventually(lambda: len(utility.answers) == 2)
     held = sorted((each.event.start, each.event.revision) for each in await rig.store.events.open())
     assert held == [(start, 0) for start in starts]
     assert len(utility.heard(wire.RequestEvent)) == 2
