@@ -53,7 +53,8 @@ async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int 
         now = context.clock.now()
         offer, requests = read_offer([usage_offer(now)], _STEP_S, context.settings.limits, now)
         await _register(context, portfolio, offer, until)
-        starts = [quarter_hour() - HOUR * 2 - DAY * back for back in range(events, 0, -1)]
+        noon = quarter_hour().replace(hour=4, minute=0)  # In Taipei. Across midnight, an event would count twice.
+        starts = [noon - DAY * back for back in range(events, 0, -1)]
         for page in Page.between(_STEP_S, (until - DAY * days).timestamp(), until.timestamp()):
             grid = Grid(page.start, STEP, min(SLOTS, (until - page.start) // STEP))
             shedding = sum((grid.cover(start, start + HOUR) for start in starts), np.zeros(grid.slots))

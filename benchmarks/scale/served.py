@@ -117,7 +117,7 @@ class Broker:
 
 @contextlib.asynccontextmanager
 async def running(portfolio: Portfolio, **downstream: object) -> AsyncIterator[Broker]:
-    """The run is wrong if the broker logs an error, but for a full Redis, which only a measure can bring about."""
+    """The run is wrong if the broker logs an error, other than that the measure has made Redis full."""
     log, utility = portfolio.folder / "broker.log", _Utility(Clock())
     app = openadr_app(utility.handle, services=list(wire.Service), limits=Limits(), insecure=True)
     listener = listening_socket(Address("127.0.0.1", 0))
