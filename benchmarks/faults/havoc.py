@@ -10,7 +10,7 @@ from typing import Literal
 
 from benchmarks.faults.deployment import Deployment
 from benchmarks.faults.processes import until
-from benchmarks.faults.servers import MASTER, Replicated
+from benchmarks.faults.servers import Replicated
 from broker.store.lease import LEASE_S
 
 _GAP_S = (1, 4)
@@ -100,8 +100,7 @@ class Havoc:
 
     async def _fail_over_alive(self, _: float) -> None:
         await until(self._redis.whole)
-        await until(lambda: self._redis.sentinels[0].ask("SENTINEL", "FAILOVER", MASTER), every_s=0.5)
-        await self._redis.replaced()
+        await self._redis.fail_over()
 
     async def _take_utility_down(self, lot: float) -> None:
         await self._utility.go_down()

@@ -83,8 +83,10 @@ class Capped(Deployment):
         return await self.post(school, Input("OadrPoll", wire.encode(wire.Poll(school.ven_id))))
 
     async def too_fast(self) -> Answer:
-        for _ in range(100 * LIMITS.request_burst):
-            if (answer := await self.poll(self.hasty)).code != 200:
+        """Several at once, since on a slow machine one after another may stay within the rate."""
+        for _ in range(10 * LIMITS.request_burst):
+            answers = await asyncio.gather(*(self.poll(self.hasty) for _ in range(10)))
+            if (answer := max(answers, key=lambda each: each.code)).code != 200:
                 break
         return answer
 

@@ -65,7 +65,7 @@ async def worker_killed_mid_split(broker: Deployment) -> tuple[float, list[Schoo
     started_s = time.monotonic()
     issue(broker)
     await asyncio.wait_for(killed.wait(), 120)
-    saved = len(await redis.ask("KEYS", "oadr:held:*"))
+    saved = len(await redis.call("KEYS", "oadr:held:*"))
     for school in reversed(schools):
         await until(lambda school=school: _polled_an_event(school), every_s=0.1 if school is schools[-1] else 0)
     return time.monotonic() - started_s, schools, saved

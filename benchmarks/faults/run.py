@@ -63,4 +63,4 @@ async def fault_run(
         ledger = await traffic.finish()
         for replica in broker.replicas:
             await replica.ready()  # Raises if one has died by itself.
-        return Outcome(ledger, havoc.done, took_s, [name.decode() for name in await redis.primary.ask("KEYS", "*")])
+        return Outcome(ledger, havoc.done, took_s, [name.decode() for name in await redis.primary.call("KEYS", "*")])

@@ -34,11 +34,14 @@ class Server(Process):
     def url(self) -> str:
         return f"redis://127.0.0.1:{self.port}"
 
+    async def call(self, *command: str | int, timeout_s: float = 60) -> Any:
+        async with redis.asyncio.from_url(self.url, socket_timeout=timeout_s, protocol=2) as client:
+            return await client.execute_command(*command)
+
     async def ask(self, *command: str | int) -> Any:
-        """None if it does not answer, or answers with an error."""
+        """For a question that is repeated: None if it does not answer at once, or answers with an error."""
         with contextlib.suppress(redis.RedisError):
-            async with redis.asyncio.from_url(self.url, socket_timeout=1, protocol=2) as client:
-                return await client.execute_command(*command)
+            return await self.call(*command, timeout_s=1)
 
     async def up(self) -> None:
         self.start()
@@ -75,7 +78,7 @@ class Replicated:
         for sentinel in self.sentinels:
             await sentinel.up()
             # By default it takes some 20 s to notice a former primary and make it a replica.
-            await sentinel.ask("SENTINEL", "DEBUG", "info-period", 500, "publish-period", 250, "ping-period", 250)
+            await sentinel.call("SENTINEL", "DEBUG", "info-period", 500, "publish-period", 250, "ping-period", 250)
         await until(self.whole)
 
     async def named(self) -> Server | None:
@@ -86,6 +89,17 @@ class Replicated:
 
     async def replaced(self) -> None:
         await until(self._replica_is_named)
+
+    async def fail_over(self) -> None:
+        """Sentinel refuses while one is under way, and gives up on one that takes too long."""
+
+        async def done() -> bool:
+            state = await self.sentinels[0].ask("SENTINEL MASTER", MASTER)
+            if state and state["flags"] == "master" and state["port"] == self.primary.port:
+                await self.sentinels[0].ask("SENTINEL", "FAILOVER", MASTER)
+            return await self._replica_is_named()
+
+        await until(done, every_s=0.5)
 
     async def whole(self) -> bool:
         """Whether it could stand another fault. Notes which server is now the primary."""

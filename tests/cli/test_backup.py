@@ -11,6 +11,7 @@ from broker.store import connect, embedded, format
 from broker.store.backup import back_up, restore
 from tests.support.command import oadr_broker
 from tests.support.rig import QUARTER, eventually
+from tests.support.subscribing import rolled_up
 
 
 def ignore(_):
@@ -43,6 +44,7 @@ async def test_a_backup_of_a_running_broker_carries_on_in_an_empty_folder(rig, t
     await rig.start()
 
     assert await school.request_events() == (dispatched,)
+    await rolled_up(rig)
     await rig.request_report(back=0 * QUARTER)
     await eventually(lambda: rig.utility.values() == {rig.at("08:45"): 12.5})
     assert len(rig.utility.registrations) == 1

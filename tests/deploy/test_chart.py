@@ -174,12 +174,12 @@ async def test_the_rendered_pods_carry_an_event_and_outlive_their_store(make_rig
                     assert response.status == status
             return True
 
-    async def total(name, **labels):
+    async def totals(expected, name, **labels):
         figures = []
         for pod in pods:
             rig.ops_address = pod.addresses["ops"]
             figures.append(await rig.metric(name, **labels))
-        return sum(figures)
+        return sum(figures) == expected
 
     async with AsyncExitStack() as brokers:
         async with valkey.running():
@@ -191,15 +191,11 @@ async def test_the_rendered_pods_carry_an_event_and_outlive_their_store(make_rig
             event = rig.utility.issue(shed_event(start, kw=1000))
             assert [values_of(await rig.dispatch(school)) for school in schools] == [[100], [300], [600]]
             await eventually(lambda: rig.utility.answer_to(event))
-            assert await total("schools", state="online") == 3
-            assert await total("asked_watts") == 1_000_000
+            await eventually(lambda: totals(3, "schools", state="online"))
+            await eventually(lambda: totals(1_000_000, "asked_watts"))
         await eventually(lambda: probes_say("readinessProbe", 503))
         assert await probes_say("livenessProbe", 200)
         async with valkey.running():
             await eventually(lambda: probes_say("readinessProbe", 200))
-
-            async def event_is_still_there():
-                return await total("asked_watts") == 1_000_000
-
-            await eventually(event_is_still_there)
+            await eventually(lambda: totals(1_000_000, "asked_watts"))
             await brokers.aclose()

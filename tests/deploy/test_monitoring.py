@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from contextlib import suppress
+from functools import partial
 
 import aiohttp
 import yaml
@@ -61,8 +62,9 @@ async def test_prometheus_scrapes_the_broker_and_every_query_finds_its_series(ma
 
     async def found(query):
         with suppress(aiohttp.ClientError):
-            assert await ask(query), f"nothing matches {query}"
-            return True
+            series = await ask(query)
+            assert series, f"nothing matches {query}"
+            return series
 
     options = f"--config.file={tmp_path / 'prometheus.yaml'}", f"--storage.tsdb.path={tmp_path / 'tsdb'}"
     async with process(prometheus, *options, f"--web.listen-address={address}"):
@@ -70,9 +72,11 @@ async def test_prometheus_scrapes_the_broker_and_every_query_finds_its_series(ma
         for query in queries():
             await ask(query)
             for selector in re.findall(r"oadr_broker_\w+(?:\{[^}]*\})?", query):
-                await eventually(lambda selector=selector: found(selector))
+                await eventually(partial(found, selector))
             for labels, selector in re.findall(r"by \(([^)]*)\) \((?:\w+\()?(oadr_broker_\w+)", query):
-                assert set(labels.split(", ")) <= (await ask(selector))[0]["metric"].keys(), query
+                assert set(labels.split(", ")) <= (await eventually(partial(found, selector)))[0]["metric"].keys(), (
+                    query
+                )
 
     async with rig.http.get(f"http://{rig.ops_address}/metrics", auto_decompress=True) as response:
         scraped = await response.text()

@@ -7,7 +7,7 @@ import pytest
 from benchmarks.faults import recovery
 from benchmarks.faults.processes import until
 from benchmarks.faults.relay import Relay
-from benchmarks.faults.servers import MASTER, Replicated, data_server
+from benchmarks.faults.servers import Replicated, data_server
 from broker.errors import BrokerError
 from broker.settings import Redis
 from broker.simulator.events import shed_event
@@ -54,7 +54,7 @@ async def test_roles_outwait_a_redis_that_is_late_then_killed_then_emptied(broke
     await carries_an_event(broker, school, days=2)
     assert len(broker.utility.registrations) == 1
 
-    await redis.ask("FLUSHALL")
+    await redis.call("FLUSHALL")
     await carries_an_event(broker, school, days=3)
     for replica in replicas:
         await until(replica.ready)
@@ -76,9 +76,8 @@ async def test_a_primary_that_sentinel_has_replaced_but_cannot_demote_is_left(br
     rig = await make_rig(settings={"redis": redis.settings | {"wait_for_replicas": 0}})
     school, former = await rig.school(), redis.primary
     await until(lambda: former.ask("WAIT", 1, 100))
-    await former.ask("ACL", "SETUSER", "default", "-replicaof", "-slaveof", "-client|kill")
-    await until(lambda: redis.sentinels[0].ask("SENTINEL", "FAILOVER", MASTER))
-    await redis.replaced()
+    await former.call("ACL", "SETUSER", "default", "-replicaof", "-slaveof", "-client|kill")
+    await redis.fail_over()
 
     async def moved():
         with contextlib.suppress(Unavailable):
@@ -87,7 +86,7 @@ async def test_a_primary_that_sentinel_has_replaced_but_cannot_demote_is_left(br
     await eventually(moved)
     rig.utility.issue(shed_event(rig.at("10:00"), kw=100))
     assert values_of(await rig.dispatch(school)) == [100]
-    assert (await former.ask("INFO", "replication"))["role"] == "master"
+    assert (await former.call("INFO", "replication"))["role"] == "master"
 
 
 async def test_without_its_replica_nothing_is_shown_or_acknowledged_and_then_all_goes_on(broker, make_rig):

@@ -82,6 +82,6 @@ async def test_sigterm_lets_a_request_under_way_finish(broker):
         writer.write(body)
         answer = wire.decode((await reader.read()).partition(b"\r\n\r\n")[2]).message
     assert answer.response.ok
-    assert await redis.ask("HEXISTS", "oadr:readings:heads", "S001")
+    assert await redis.call("HEXISTS", "oadr:readings:heads", "S001")
     await until(lambda: not replica.running)
     assert replica.child.returncode == 0

@@ -88,7 +88,7 @@ async def test_sentinel_with_tls_and_passwords_and_what_is_said_when_one_is_wron
 
 async def test_a_wrong_password_ends_even_a_role_that_would_wait_for_redis(broker):
     redis = await broker.with_redis(1, {"redis": {"password": "hunter2-wrong"}, "ops": {"listen": "127.0.0.1:0"}})
-    await redis.ask("CONFIG", "SET", "requirepass", PASSWORD)
+    await redis.call("CONFIG", "SET", "requirepass", PASSWORD)
     result = await oadr_broker("serve", "--config", broker.files.config, "--role", "worker", status=1)
     assert "password" in result.err.splitlines()[-1]
     assert "hunter2" not in result.err

@@ -177,7 +177,7 @@ async def test_running_events_and_the_link(rig, open_console):
     await page.get_by_role("link", name="Overview").click()
     await page.get_by_role("link", name="500 kW short of target", exact=True).click()
     await confirm(page, "Decline this event", "Decline this event")
-    await eventually(lambda: rig.utility.answer_to(event).opt_type is wire.OptType.OPT_OUT)
+    await eventually(lambda: (answer := rig.utility.answer_to(event)) and answer.opt_type is wire.OptType.OPT_OUT)
 
     await page.get_by_role("link", name="Programmes").click()
     await page.get_by_role("button", name="Opt the programme out").first.click()

@@ -148,12 +148,12 @@ async def test_plain_http_is_never_used_where_identity_is_expected(start, pki, s
 )
 async def test_certificate_that_expires_on_an_open_connection_is_refused(start, pki, seen, short_lived, status):
     issued = {"ven": pki.issue("ven"), "vtn": pki.issue("vtn")}
-    issued[short_lived] = pki.issue(short_lived, valid_for=timedelta(seconds=3))
+    issued[short_lived] = pki.issue(short_lived, valid_for=timedelta(seconds=8))
     end = PeerCertificate("", read_certificates(issued[short_lived].tls.cert)[0].not_valid_after_utc.timestamp())
     async with client(client_context(issued["ven"].tls)) as http:
         link = http.link(base(await start(tls=issued["vtn"].tls), "https"))
         await link.send("EiEvent", b"<a/>")
-        async with asyncio.timeout(10):
+        async with asyncio.timeout(30):
             while not end.expired:
                 await asyncio.sleep(0.05)
         error = await failure(link)

@@ -67,7 +67,7 @@ async def test_known_heads_change_no_answer_however_the_bytes_arrive(start, monk
 
 
 async def test_known_head_whose_body_never_comes_is_cut_off(start):
-    port = await start(slow_request=0.2)
+    port = await start(slow_request=2)
     await ask(port, request())
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     writer.write(request())

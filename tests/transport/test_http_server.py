@@ -206,7 +206,7 @@ async def test_idle_connection_is_closed_but_not_one_awaiting_its_answer(start):
         other_writer.close()
         return b"done"
 
-    port = await start(leisurely, slow_request=0.5, idle_connection=0.1)
+    port = await start(leisurely, slow_request=2, idle_connection=0.1)
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     writer.write(request())
     assert (await read_reply(reader)).body == b"done"

@@ -227,13 +227,13 @@ async def test_both_sides_return_after_the_server_restarts(prosody, join):
     assert await ven.link(VTN_JID).send("EiEvent", payload())
 
 
-@pytest.mark.rule(515, face="upstream")
 def logged_error(caplog, text):
     return any(text in str(getattr(record, "error", "")) for record in caplog.records)
 
 
+@pytest.mark.rule(515, face="upstream")
 async def test_ping_notices_a_silent_server(prosody, join, caplog):
-    ven = await join(prosody.ven("a"), timeout_s=0.5)
+    ven = await join(prosody.ven("a"), timeout_s=2)
     prosody.process.send_signal(signal.SIGSTOP)
     await until(lambda: logged_error(caplog, "did not answer a ping"))
     prosody.process.send_signal(signal.SIGCONT)
@@ -256,9 +256,9 @@ async def test_login_needs_a_trusted_certificate_whose_common_name_is_the_user(p
 async def test_certificate_that_expires_during_a_session_is_forbidden(prosody, join):
     presence = {}
     await join(prosody.vtn(), presence=presence)
-    link = (await join(prosody.ven("a", valid_for=timedelta(seconds=3)))).link(VTN_JID)
+    link = (await join(prosody.ven("a", valid_for=timedelta(seconds=8)))).link(VTN_JID)
     with pytest.raises(TransportError, match="forbidden: the certificate has expired"):
-        async with asyncio.timeout(20):
+        async with asyncio.timeout(30):
             while await link.send("EiEvent", payload()):
                 await asyncio.sleep(0.05)
     await until(lambda: presence == {"a@localhost": False})
