@@ -74,9 +74,8 @@ async def test_prometheus_scrapes_the_broker_and_every_query_finds_its_series(ma
             for selector in re.findall(r"oadr_broker_\w+(?:\{[^}]*\})?", query):
                 await eventually(partial(found, selector))
             for labels, selector in re.findall(r"by \(([^)]*)\) \((?:\w+\()?(oadr_broker_\w+)", query):
-                assert set(labels.split(", ")) <= (await eventually(partial(found, selector)))[0]["metric"].keys(), (
-                    query
-                )
+                series, *_ = await eventually(partial(found, selector))
+                assert set(labels.split(", ")) <= series["metric"].keys(), query
 
     async with rig.http.get(f"http://{rig.ops_address}/metrics", auto_decompress=True) as response:
         scraped = await response.text()
