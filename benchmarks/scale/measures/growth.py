@@ -18,7 +18,11 @@ from benchmarks.scale.portfolio import STEP, Portfolio
 from benchmarks.scale.process import command, until
 from benchmarks.scale.size import GROWTH, IN_FLIGHT, Size
 from broker import wire
+from broker.clock import Clock
+from broker.context import Context
+from broker.files.configuration import load_configuration
 from broker.files.roster import write_roster
+from broker.jobs.rollup import sum_page
 from broker.policy.evidence import Grid
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
@@ -53,6 +57,10 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             yield figure
         for figure in _at_both_sizes("The roll-up job alone", worked, counts, 0.25):
             yield figure
+        rounds = [[await pair[0].sums(GROWTH), await pair[1].sums(1)] for _ in turns]
+        small, large = zip(*rounds, strict=True)
+        name = f"Summing {counts[1]:,} schools once, to {counts[0]:,} {GROWTH} times in a row"
+        yield Figure(name, ratios(large, small), "×", note=f"{median(large):.3g} s to {median(small):.3g} s")
         rounds = [[await trial.split() for trial in pair] for _ in range(size.rounds)]
         for figure in _at_both_sizes("Event received until all can poll it", rounds, counts, 1):
             yield figure
@@ -80,6 +88,8 @@ class _Trial:
         self.broker, self._crowd, self._before = broker, crowd, before
         self._sites = broker.portfolio.sites
         self._stride = len(self._sites) // polled
+        last_s, step_s = (before.read_until - STEP).timestamp(), int(STEP.total_seconds())
+        self._page = next(Page.between(step_s, last_s, last_s + step_s))
         self._reporters = iter(self._sites)
         self._hours_ahead = itertools.count(1)
         self._renamed = broker.portfolio.folder / "renamed.csv"
@@ -94,8 +104,7 @@ class _Trial:
         await broker.quiet()
         # Well before the job, since a scrape starts a recount of the schools that would share its cores.
         worked_s = await broker.metric("job_duration_seconds_sum", kind="roll-up")
-        page = next(Page.between(int(STEP.total_seconds()), grid.start.timestamp(), grid.end.timestamp()))
-        await asyncio.sleep(await broker.store.telemetry.rest_left_s(page))  # That of the last round's roll-up.
+        await asyncio.sleep(await broker.store.telemetry.rest_left_s(self._page))  # That of the last round's roll-up.
         loads_kw = await broker.store.telemetry.load_kw([each.id for each in self._sites], grid)
         energies_kwh = loads_kw[:, 0] * (STEP / HOUR)
         expected_kwh = energies_kwh.sum() - energies_kwh[self._sites.index(site)] + 1
@@ -111,6 +120,18 @@ class _Trial:
         waited_s = time.perf_counter() - started_s
         await broker.quiet()
         return waited_s, await broker.metric("job_duration_seconds_sum", kind="roll-up") - worked_s
+
+    async def sums(self, times: int) -> float:
+        """The roll-up's work, in this process. A control: a shared host runs a short burst faster than a long one."""
+        configuration = load_configuration(self.broker.portfolio.config)
+        context = Context(configuration.settings, configuration.programs, self.broker.store, Clock())
+        await self.broker.store.sites.batched()  # The worker keeps it too.
+        await self.broker.quiet()
+        started_s = time.perf_counter()
+        with steady():
+            for _ in range(times):
+                await sum_page(context, self._page)
+        return time.perf_counter() - started_s
 
     async def split(self) -> float:
         """Every stored dispatch is checked, and so many are polled as the smaller portfolio has schools."""
