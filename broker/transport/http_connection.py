@@ -14,6 +14,8 @@ CERTIFICATE = "peer_certificate"
 """The key, in a request's `scope["state"]`, of its PeerCertificate or None."""
 
 _MOST_HEAD_BYTES = 64 * 1024
+_READ_AHEAD_BYTES = 32 * 1024
+"""Of TLS records, for a request that waits its turn. The default of 256 KB lets a flood hold far more memory."""
 
 
 class Connection(HttpToolsProtocol):
@@ -32,6 +34,12 @@ class Connection(HttpToolsProtocol):
         super().connection_made(transport)
         self.app_state[CERTIFICATE] = PeerCertificate.of(transport)
         self.note_request_begun()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        # A request refers back to its connection, whose buffers would then stay until the collector's rare visit.
+        self.cycle = cast(Any, None)
+        self.pipeline.clear()
 
     @property
     def between_requests(self) -> bool:
@@ -129,7 +137,7 @@ class ReadInto(asyncio.BufferedProtocol):
 
     def __init__(self, buffer: memoryview, connection: Connection) -> None:
         self._buffer = buffer
-        self._connection = connection
+        self._connection: asyncio.Protocol = connection
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._buffer
@@ -138,10 +146,12 @@ class ReadInto(asyncio.BufferedProtocol):
         self._connection.data_received(bytes(self._buffer[:nbytes]))
 
     def connection_made(self, transport: Any) -> None:
+        transport.set_read_buffer_limits(_READ_AHEAD_BYTES)
         self._connection.connection_made(transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._connection.connection_lost(exc)
+        self._connection = asyncio.Protocol()  # uvloop holds on to this object, which would close a cycle.
 
     def pause_writing(self) -> None:
         self._connection.pause_writing()

@@ -134,8 +134,7 @@ class _Server:
             self._state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
             if (now_s := loop.time()) >= due_s:
                 due_s = now_s + every_s
-                for connection in self._connections():
-                    connection.close_if_overdue(now_s)
+                self._close_overdue(now_s)
             if self._most_handshakes >= _CROWD and len(self._handshakes) < _CROWD // 10:
                 self._most_handshakes = 0
                 _give_back_memory()
@@ -157,6 +156,10 @@ class _Server:
         for connection in self._connections():
             connection.transport.abort()
         await asyncio.gather(*self._state.tasks, asyncio.sleep(0), return_exceptions=True)
+
+    def _close_overdue(self, now_s: float) -> None:
+        for connection in self._connections():
+            connection.close_if_overdue(now_s)
 
     def _connection(self) -> asyncio.BaseProtocol:
         made = RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
