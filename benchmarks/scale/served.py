@@ -29,7 +29,6 @@ from broker.transport.http_server import listening_socket, serving
 
 _SOON = timedelta(seconds=3)
 _LOOK_EVERY_S = 0.005
-_FULL = "OutOfMemoryError"
 
 
 class _Utility(Utility):
@@ -116,8 +115,8 @@ class Broker:
 
 
 @contextlib.asynccontextmanager
-async def running(portfolio: Portfolio, **downstream: object) -> AsyncIterator[Broker]:
-    """The run is wrong if the broker logs an error, other than that the measure has made Redis full."""
+async def running(portfolio: Portfolio, *, excused: Sequence[str] = (), **downstream: object) -> AsyncIterator[Broker]:
+    """The run is wrong if the broker logs an error, unless that has one of the `excused` texts."""
     log, utility = portfolio.folder / "broker.log", _Utility(Clock())
     app = openadr_app(utility.handle, services=list(wire.Service), limits=Limits(), insecure=True)
     listener = listening_socket(Address("127.0.0.1", 0))
@@ -144,5 +143,6 @@ async def running(portfolio: Portfolio, **downstream: object) -> AsyncIterator[B
                 broker = Broker(portfolio, port, Family(process.pid), ops, utility, store)
                 await broker.quiet()
                 yield broker
-        errors = [line for line in log.read_text().splitlines() if '"level": "error"' in line and _FULL not in line]
+        errors = [line for line in log.read_text().splitlines() if '"level": "error"' in line]
+        errors = [line for line in errors if not any(text in line for text in excused)]
         require(not errors, f"the broker logged an error: {errors[:1]}")
