@@ -73,22 +73,20 @@ async def test_each_replica_adds_at_most_one_repeat_of_an_unanswered_event(make_
     rig = await make_rig(sites=relayed(1))
     await rig.school()
     await eventually(partial(rig.utility.answer_to, rig.utility.issue(temperature_event(rig.at("10:00")))))
-    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
     replicas = [replica(rig) for _ in range(3)]
-    answers = [wire.decode(await vtn.handle(poll)).message for vtn in replicas * 3]
+    answers = [await reply_to(vtn, wire.Poll("VEN_S001")) for vtn in replicas * 3]
     assert [isinstance(each, wire.DistributeEvent) for each in answers] == [True] * 5 + [False] * 4
 
 
 async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(make_rig):
     rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
     await rig.school()
-    poll = Request(wire.encode(wire.Poll("VEN_S001")), Peer())
     rig.clock.advance(60 * MINUTE)
     await rig.restart()  # So that no other face has a hearing left to store.
     vtn, seen, ages = replica(rig), rig.store.registrations.seen, []
     for _ in range(6):
         rig.clock.advance(MINUTE)
-        await vtn.handle(poll)
+        await reply_to(vtn, wire.Poll("VEN_S001"))
         ages.append(round((rig.clock.now().timestamp() - await seen.get("S001")) / 60))
     assert ages == [0, 1, 2, 3, 0, 1]
     await vtn.hearing.heartbeat()
@@ -98,7 +96,7 @@ async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(
 async def test_replica_that_was_cut_off_does_not_put_a_schools_hearing_back(make_rig):
     rig = await make_rig(settings=ALONE | {"downstream": {"offline_after": "PT5M"}}, sites=relayed(1))
     school, cut_off = await rig.school(), replica(rig)
-    await cut_off.handle(Request(wire.encode(wire.Poll(school.ven_id)), Peer()))
+    await reply_to(cut_off, wire.Poll(school.ven_id))
     rig.clock.advance(6 * MINUTE)
     await school.poll()
     await cut_off.hearing.heartbeat()
