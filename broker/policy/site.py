@@ -27,3 +27,5 @@ class Site:
     signatures: Literal["default", "optional", "required"] = "default"
     excluded_dates: tuple[date, ...] = ()
     retired: bool = False
+    signals: Literal["as_sent", "simple"] = "as_sent"
+    """Whether events reach it with the utility's own signals, or as SIMPLE levels."""

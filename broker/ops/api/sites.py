@@ -54,6 +54,7 @@ class SiteDetail(SiteSummary):
     signatures: Literal["default", "optional", "required"]
     excluded_dates: Sequence[date]
     retired: bool
+    signals: Literal["as_sent", "simple"]
     timezone: str
     registration: Registration | None
     waiting: Sequence[str]
