@@ -2,6 +2,7 @@
 
 import logging
 import posixpath
+import re
 from collections.abc import Collection
 from functools import lru_cache, partial
 from http import HTTPStatus
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 _XML_TYPES = (b"application/xml", b"text/xml", b"")
 _CONTENT_TYPE = (b"content-type", b"application/xml; charset=utf-8")
 _RETRY_AFTER_FAULT_S = 5
+_DOUBLED = re.compile(r"/openadr2/simple(/2\.0b)?(?=/openadr2/simple)|/2\.0b(?=/2\.0b)")
+"""Many VENs append the standard path to the address that they are given, even if it has that path already."""
 
 
 def openadr_app(
@@ -203,8 +206,9 @@ def _host(scope: Scope) -> str:
 
 
 def _normalised(path: str) -> str:
-    """Rule 511 asks for RFC 3986's normal form. Case and spare slashes are forgiven as well."""
-    return posixpath.normpath("/" + path.lstrip("/")).lower()
+    """Rule 511 asks for RFC 3986's normal form. Case, spare slashes and a doubled path are forgiven as well."""
+    normal = posixpath.normpath("/" + path.lstrip("/")).lower()
+    return _DOUBLED.sub("", normal)
 
 
 def _refusing(refusal: Refusal, request_headers: dict[bytes, bytes]) -> Response:

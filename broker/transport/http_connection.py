@@ -4,6 +4,7 @@ import asyncio
 import math
 from typing import Any, cast
 
+import httptools
 from uvicorn.config import Config
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
@@ -27,6 +28,7 @@ class Connection(HttpToolsProtocol):
         self._idle_s = idle_s
         self._receiving = False
         self._head_bytes: int | None = None
+        self._head_without_upgrade = b""
         self._read_by_s = math.inf
         self._written_by_s = math.inf
 
@@ -62,11 +64,31 @@ class Connection(HttpToolsProtocol):
             self.transport.close()
 
     def data_received(self, data: bytes) -> None:
-        super().data_received(data)
+        while data:
+            data = self._parse(data)
+
+    def _parse(self, data: bytes) -> bytes:
+        """Parses up to the next offer of another protocol, and returns what is left to parse.
+
+        The parser skips the body of a request with `Upgrade`, so that request is parsed again without the header.
+        """
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserError:
+            self.send_400_response("the request is not valid HTTP/1.1")
+        except httptools.HttpParserUpgrade as upgrade:
+            head, self._head_without_upgrade = self._head_without_upgrade, b""
+            if not head:  # CONNECT
+                return b""
+            self.parser = httptools.HttpRequestParser(self)
+            self.parser.set_dangerous_leniencies(lenient_data_after_close=True)  # As uvicorn does.
+            rest: bytes = data[upgrade.args[0] :]
+            return head + rest
         if self._head_bytes is not None:
             self._head_bytes += len(data)
             if self._head_bytes > _MOST_HEAD_BYTES and not self.transport.is_closing():
                 self.send_400_response(f"the request's headers are over {_MOST_HEAD_BYTES} bytes")
+        return b""
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
@@ -76,6 +98,11 @@ class Connection(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._head_bytes = None
+        if self.parser.should_upgrade() and (method := self.parser.get_method()) != b"CONNECT":
+            request_line = b"%s %s HTTP/%s" % (method, self.url, self.parser.get_http_version().encode())
+            headers = (b"%s: %s" % header for header in self.headers if header[0] != b"upgrade")
+            self._head_without_upgrade = b"\r\n".join([request_line, *headers, b"", b""])
+            return
         super().on_headers_complete()
         if self.scope["method"] == "POST":
             self.cycle.transport = cast(asyncio.Transport, _OneWrite(self.transport))
@@ -85,6 +112,8 @@ class Connection(HttpToolsProtocol):
             super().on_header(name, value)
 
     def on_message_complete(self) -> None:
+        if self._head_without_upgrade:
+            return
         super().on_message_complete()
         self._receiving = False
         self._read_by_s = self.loop.time() + self._idle_s if self.cycle.response_complete else math.inf

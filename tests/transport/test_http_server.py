@@ -38,6 +38,10 @@ async def test_empty_acknowledgement_is_200_with_no_body(start):
         ("/OpenADR2/Simple/2%2e0b/%4fadrPoll", "OadrPoll"),
         ("/OpenADR2/./x/../Simple/2.0b/OadrPoll", "OadrPoll"),
         ("//OpenADR2/Simple/2.0b//oadrPoll/?a=1", "OadrPoll"),
+        ("/OpenADR2/Simple/2.0b/OpenADR2/Simple/2.0b/OadrPoll", "OadrPoll"),
+        ("/OpenADR2/Simple/2.0b//OpenADR2/Simple/EiEvent", "EiEvent"),
+        ("/OpenADR2/Simple/OpenADR2/Simple/EiEvent", "EiEvent"),
+        ("/OpenADR2/Simple/2.0b/2.0b/OadrPoll", "OadrPoll"),
         ("http://HOST:80/OpenADR2/Simple/2.0b/OadrPoll", "OadrPoll"),
     ],
 )
