@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from broker import wire
 from broker.errors import Rejection
@@ -118,12 +118,13 @@ def _fits(signal: wire.Signal, kind: wire.UnitKind) -> bool:
 
 
 def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
-    values = [each.value for each in signal.intervals]
+    intervals = _in_order(event, signal) if any(each.start for each in signal.intervals) else signal.intervals
+    values = [each.value for each in intervals]
     if not all(map(math.isfinite, values)):
         raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has a value that is not a finite number")
     if is_simple(signal) and not set(values) <= {0, 1, 2, 3}:
         raise Rejection(wire.Code.INVALID_DATA, "a SIMPLE level is 0, 1, 2 or 3")  # Rule 9.
-    durations = [each.duration or ZERO for each in signal.intervals]
+    durations = [each.duration or ZERO for each in intervals]
     if len(durations) == 1 and not (durations[0] and event.duration):
         durations = [event.duration]
     total_s, event_s = sum(each.total_seconds() for each in durations), event.duration.total_seconds()
@@ -133,6 +134,30 @@ def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, .
     if min(durations, default=ZERO) < ZERO:
         raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has an interval of negative duration")
     return tuple(map(wire.Interval, durations, values))
+
+
+def _in_order(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
+    """The intervals in the order of their own starts. Raises 454 unless each begins where the last one ends.
+
+    One with no start follows the one listed before it, and one with no duration lasts until the next.
+    """
+    placed: list[tuple[float, wire.Interval]] = []
+    offset_s = 0.0
+    for each in signal.intervals:
+        offset_s = (each.start - event.start).total_seconds() if each.start else offset_s
+        placed.append((offset_s, each))
+        offset_s += (each.duration or ZERO).total_seconds()
+    placed.sort(key=lambda pair: pair[0])
+    ends_s = [offset_s for offset_s, _ in placed[1:]] + [event.duration.total_seconds()]
+    ordered, expected_s = [], 0.0
+    for (offset_s, each), end_s in zip(placed, ends_s, strict=True):
+        if abs(offset_s - expected_s) >= 1:
+            reason = f"an interval of {signal.name} starts at {offset_s:g} s into the event, not at {expected_s:g} s"
+            raise Rejection(wire.Code.INVALID_DATA, f"{reason}; intervals must leave no pause and not overlap")
+        duration = timedelta(seconds=round(end_s - expected_s)) if each.duration is None else each.duration
+        ordered.append(replace(each, duration=duration))
+        expected_s += duration.total_seconds()
+    return tuple(ordered)
 
 
 def _includes_us(target: wire.Target, program: Program, config: Upstream | None, ven_id: str | None) -> bool:
