@@ -9,7 +9,7 @@ from typing import TypeVar
 from broker.clock import Clock
 from broker.policy.program import Programs
 from broker.settings import Settings
-from broker.store import Conflict, LeaseLost, Store, Unavailable
+from broker.store import Conflict, LeaseLost, Store, Unavailable, unit_of_work
 from broker.store.lease import Lease
 
 log = logging.getLogger(__name__)
@@ -40,6 +40,7 @@ class Context:
             if not await lease.take():
                 return
             self._terms[name] = lease
+            unit_of_work.end_scope()  # A term outlasts connections; each of its steps and requests is a unit.
             log.info("leading", extra={"lease": name})
             try:
                 async with lease.kept(), asyncio.TaskGroup() as tasks:
@@ -57,7 +58,8 @@ async def insist(step: Callable[[], Awaitable[T]]) -> T:
     """Runs a step once, however long Redis is away."""
     while True:
         try:
-            return await step()
+            with unit_of_work.scope():
+                return await step()
         except Unavailable as error:
             log.warning("waiting for Redis", extra={"error": str(error)})
             await asyncio.sleep(1)
@@ -67,7 +69,8 @@ async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:
     """Runs a background step for ever. Only a lost lease or cancellation ends it."""
     while True:
         try:
-            await step()
+            with unit_of_work.scope():
+                await step()
         except Conflict:
             pass
         except Unavailable as error:

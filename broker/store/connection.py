@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import hashlib
+import math
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 from urllib.parse import urlsplit
 
 import hiredis
@@ -16,6 +18,7 @@ from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.store import unit_of_work
 from broker.store.channel import Channel
 
 Argument = str | bytes | int | float
@@ -29,6 +32,7 @@ _BUSY = ("MISCONF", "BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
 _ANOTHER_SERVER = ("NOSCRIPT", "READONLY", "LOADING", "NOAUTH")
 """What stands at this address is no longer the server that was connected to."""
 _TOLD_WITHIN_S = 0.05
+_CHANGED = "Redis is unavailable: the connection changed after a read, which a failover may have undone"
 
 
 class Unavailable(BrokerError):
@@ -74,8 +78,11 @@ def client(config: settings.Redis, library: Any = redis, timeout_s: float | None
     raise BrokerError("redis.url cannot be read; expected redis://host:port/db, with any password in redis.password")
 
 
-_Call = tuple[bytes, asyncio.Future[Any] | None, bool]
-"""A packed command, where its reply goes, and whether that waits for the replicas."""
+class _Call(NamedTuple):
+    packed: bytes
+    reply: asyncio.Future[Any] | None = None
+    reads_since_s: float | None = None
+    """For a commit, when the unit of work began whose reads it rests on."""
 
 
 class Connection:
@@ -83,6 +90,10 @@ class Connection:
 
     def __init__(self, config: settings.Redis) -> None:
         self.replicas = config.wait_for_replicas
+        self.generation = 0
+        """How many channels have been opened. What was cached from an earlier one may have been undone."""
+        self._answered_s = self._former_answered_s = -math.inf
+        """When replies last came on any channel, and on one before the present."""
         self._loop = asyncio.get_running_loop()
         self._pool = client(config, redis.asyncio, timeout_s=None).connection_pool
         self._sentinels = self._pool.sentinel_manager.sentinels if config.sentinel else []
@@ -100,11 +111,19 @@ class Connection:
 
     def call(self, *command: Argument) -> asyncio.Future[Any]:
         """Queues the command at once, so calls made before the first await share one round trip."""
-        return self._queue(command, waits=False)
+        unit_of_work.began_s()  # No later than its first read.
+        return self._queue(command, None)
 
     def commit(self, *command: Argument) -> asyncio.Future[Any]:
-        """A write whose reply comes only once the replicas that the settings ask for hold it, and all before it."""
-        return self._queue(command, waits=self.replicas > 0)
+        """A write whose reply comes only once the replicas that the settings ask for hold it, and all before it.
+
+        WAIT vouches only for its own server, so it fails unsent if its unit of work may have read on another channel.
+        """
+        return self._queue(command, unit_of_work.began_s())
+
+    def has_changed(self) -> bool:
+        """Whether the current unit of work may have read on an earlier channel."""
+        return unit_of_work.began_s() <= self._former_answered_s
 
     def tell(self, commands: Iterator[Command]) -> None:
         """Commands that nothing waits for. They are made and sent a moment later, since many together cost less."""
@@ -116,7 +135,7 @@ class Connection:
         if self._reminder:
             self._reminder.cancel()
         untold, self._untold, self._reminder = self._untold, [], None
-        self._waiting += [(_pack(command), None, False) for commands in untold for command in commands]
+        self._waiting += [_Call(_pack(command)) for commands in untold for command in commands]
         if not self._busy:
             self._send()
 
@@ -132,9 +151,9 @@ class Connection:
         for sentinel in self._sentinels:
             await sentinel.connection_pool.disconnect()
 
-    def _queue(self, command: Command, waits: bool) -> asyncio.Future[Any]:
+    def _queue(self, command: Command, reads_since_s: float | None) -> asyncio.Future[Any]:
         reply = self._loop.create_future()
-        self._waiting.append((_pack(command), reply, waits))
+        self._waiting.append(_Call(_pack(command), reply, reads_since_s))
         if not self._busy:
             self._busy = True
             self._loop.call_soon(self._send)
@@ -151,25 +170,36 @@ class Connection:
             channel.write(b"".join(_pack(("SCRIPT", "LOAD", source)) for source in sources))
             channel.read(len(sources), self._on_loaded)
         else:
-            self._in_flight, self._waiting = self._waiting, []
-            packed = [command for command, _, _ in self._in_flight]
-            if self.replicas and any(waits for _, _, waits in self._in_flight):
-                packed.append(_pack(("WAIT", self.replicas, REPLICA_WAIT_MS)))
-            channel.write(b"".join(packed))
-            channel.read(len(self._in_flight), partial(self._on_replies, channel, len(packed) > len(self._in_flight)))
+            self._send_batch(channel)
+
+    def _send_batch(self, channel: Channel) -> None:
+        waiting, self._waiting = self._waiting, []
+        for call in waiting:
+            if call.reads_since_s is not None and call.reads_since_s <= self._former_answered_s:
+                _fail(call.reply, Unavailable(_CHANGED))
+            else:
+                self._in_flight.append(call)
+        if not self._in_flight:
+            return self._send()
+        packed = [call.packed for call in self._in_flight]
+        if replicating := self.replicas > 0 and any(call.reads_since_s is not None for call in self._in_flight):
+            packed.append(_pack(("WAIT", self.replicas, REPLICA_WAIT_MS)))
+        channel.write(b"".join(packed))
+        return channel.read(len(self._in_flight), partial(self._on_replies, channel, replicating))
 
     def _on_loaded(self, replies: list[Any]) -> None:
         error = next((reply for reply in replies if isinstance(reply, hiredis.ReplyError)), None)
         return self._abandon(error) if error else self._send()
 
     def _on_replies(self, channel: Channel, replicating: bool, replies: list[Any]) -> None:
+        self._answered_s = time.perf_counter()
         held = []
-        for (_, reply, waits), value in zip(self._in_flight, replies, strict=True):
+        for (_, reply, reads_since_s), value in zip(self._in_flight, replies, strict=True):
             if isinstance(value, hiredis.ReplyError):
                 if str(value).startswith(_ANOTHER_SERVER):
                     return self._abandon(value)
                 _fail(reply, _explained(value))
-            elif reply and waits:
+            elif reply and replicating and reads_since_s is not None:
                 held.append((reply, value))
             elif reply and not reply.done():
                 reply.set_result(value)
@@ -197,8 +227,8 @@ class Connection:
             failed, self._waiting = failed + self._waiting, []
         kind = Denied if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH") else Unavailable
         failure = kind(f"Redis is unavailable: {str(error) or f'no answer within {TIMEOUT_S} s'}")
-        for _, reply, _ in failed:
-            _fail(reply, failure)
+        for call in failed:
+            _fail(call.reply, failure)
         if self._channel:
             self._channel.abort()
             self._channel = None
@@ -208,6 +238,7 @@ class Connection:
         return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
 
     async def _open(self) -> None:
+        self.generation, self._former_answered_s = self.generation + 1, self._answered_s
         if self._sentinels:
             self._follower = self._follower or asyncio.create_task(self._follow_sentinels())
         try:

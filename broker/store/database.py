@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from types import TracebackType
 from typing import Self, TypeVar
 
-from broker.store.connection import Argument, Command, Connection, Script
+from broker.store import unit_of_work
+from broker.store.connection import Argument, Command, Connection, Script, Unavailable
 
 T = TypeVar("T")
 
@@ -81,7 +82,12 @@ class Transaction:
         if error is not None:
             return
         # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
-        if failed := await self._connection.commit(*_COMMIT(self._guards, *self._checks, *self._commands)):
+        try:
+            failed = await self._connection.commit(*_COMMIT(self._guards, *self._checks, *self._commands))
+        except Unavailable:
+            unit_of_work.start_over()  # A caller that tries again reads again.
+            raise
+        if failed:
             raise LeaseLost if failed <= self._fences else Conflict
 
 
@@ -93,12 +99,20 @@ class Database:
         self.tell = connection.tell
         self.tell_all = connection.tell_all
 
+    @property
+    def generation(self) -> int:
+        """Changes with the connection. A cache that no commit checks must not outlive it."""
+        return self._connection.generation
+
     def transaction(self) -> Transaction:
         return Transaction(self._connection, self._fences)
 
     async def confirm_reads(self) -> None:
-        """Returns once no failover can undo what has been read, so that it may be told to a peer."""
-        if self._connection.replicas:
+        """Returns once no failover can undo what has been read, so that it may be told to a peer.
+
+        Like a commit, it raises Unavailable if the connection has changed since this unit of work began.
+        """
+        if self._connection.replicas or self._connection.has_changed():
             async with self.transaction():
                 pass
 

@@ -101,7 +101,7 @@ class Events:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._work = Work(db)
-        self._templates: dict[tuple[str, int], tuple[ProgramId, wire.Event]] = {}
+        self._templates: dict[tuple[str, int, int], tuple[ProgramId, wire.Event]] = {}
         self.table: Table[str, EventRecord] = Table(db, key("events"), EventRecord)
         self.plans: Table[str, Plan] = Table(db, key("events", "plans"), Plan)
         self.keys_by_id: Table[wire.EventId, str] = Table(db, key("events", "by-id"), str)
@@ -127,14 +127,15 @@ class Events:
 
     async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.Event]:
         """The event's programme, and the event as its source wrote it, from which the schools' events are made."""
-        if not (found := self._templates.get((event_key, revision))):
+        cached_as = event_key, revision, self._db.generation  # After a failover, a revision may be made anew.
+        if not (found := self._templates.get(cached_as)):
             name, record = key("templates", event_key), await self.table.get(event_key)
             assert record and record.program, "only an event with a programme is dispatched"
             latest = max(saved for saved in map(int, await self._db.call("HKEYS", name)) if saved <= revision)
             found = record.program, wire.decode_event(await self._db.call("HGET", name, latest))
             if len(self._templates) >= _TEMPLATES_KEPT:
                 self._templates.clear()
-            self._templates[event_key, revision] = found
+            self._templates[cached_as] = found
         return found
 
     def exclusions(self, event_key: str) -> Table[SiteId, Reason]:
