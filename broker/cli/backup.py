@@ -19,7 +19,13 @@ BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup, su
 _GZIP_MARK = b"\x1f\x8b"
 
 
-def backup(config: ConfigFile, file: BackupFile) -> None:
+def backup(
+    config: ConfigFile,
+    file: BackupFile,
+    keep: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="Keep this many backups: FILE, and earlier ones as FILE.1 on.")
+    ] = None,
+) -> None:
     """Save the whole state to a file. The broker may be running."""
     from broker.cli.assembly import reachable
     from broker.files.settings import load_settings
@@ -33,7 +39,7 @@ def backup(config: ConfigFile, file: BackupFile) -> None:
     async def run() -> int:
         async with reachable(settings) as redis:
             with _counting("Saving") as count:
-                return await back_up(redis, file, count)
+                return await back_up(redis, file, count, keep=keep)
 
     print(f"Saved {asyncio.run(run())} records to {file}")
 

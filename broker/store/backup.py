@@ -1,9 +1,14 @@
 """The whole state as one file: gzipped JSON lines, which any Redis or Valkey can take back."""
 
 import asyncio
+import contextlib
 import gzip
 import logging
+import os
+import re
+import shutil
 import tempfile
+import time
 import zlib
 from collections.abc import AsyncIterator, Callable, Iterator
 from datetime import UTC, datetime
@@ -11,10 +16,12 @@ from pathlib import Path
 from typing import Literal
 
 import msgspec
+from pydantic import SecretStr
 
 from broker import settings
 from broker.errors import BrokerError
 from broker.store import embedded, format, opened, snapshot
+from broker.store.connection import client
 from broker.store.database import BATCH, COMMITS, PREFIX, Database, batches, key
 from broker.store.staging import STAGED
 
@@ -24,6 +31,12 @@ Progress = Callable[[int], None]
 """Told how many more records are done."""
 
 _TRANSIENT = tuple(name.encode() for name in (key("lease", ""), key("work", "queued", ""), STAGED, format.FORMAT_KEY))
+_SCRATCH_PREFIX = ".backup-"
+_ABANDONED_AFTER_S = 12 * 3600
+
+
+class _NotAStore(BrokerError):
+    """The database holds no format record, so no broker has used it."""
 
 
 class _Header(msgspec.Struct, tag="oadr-broker backup"):
@@ -47,18 +60,28 @@ class _Footer(msgspec.Struct, tag="end"):
 _decode = msgspec.json.Decoder(_Header | _Record | _Footer).decode
 
 
-async def back_up(config: settings.Redis, file: Path, progress: Progress) -> int:
-    """Writes the state as it stood at one instant, while the broker runs on. Returns the number of records."""
-    with tempfile.TemporaryDirectory(dir=file.parent, prefix=".backup-") as scratch:
+async def back_up(config: settings.Redis, file: Path, progress: Progress, *, keep: int | None = None) -> int:
+    """Writes the state as it stood at one instant, while the broker runs on. Returns the number of records.
+
+    With `keep`, earlier backups become FILE.1, FILE.2 and so on, until there are that many in all.
+    """
+    _clear_abandoned_scratch(file.parent)
+    with tempfile.TemporaryDirectory(dir=file.parent, prefix=_SCRATCH_PREFIX) as scratch:
         folder, written = Path(scratch), Path(scratch, "backup")
         try:
             await asyncio.to_thread(snapshot.download, config, folder / embedded.SNAPSHOT)
             async with embedded.running(settings.Redis(), folder, from_snapshot=True) as copy:
-                count = await _write(copy, written, progress)
+                count = await _write(_in_database(copy, _database_of(config)), written, progress)
+        except _NotAStore:
+            raise
         except BrokerError as error:
             log.warning("no snapshot could be taken; reading the store itself", extra={"error": str(error)})
             count = await _write(config, written, progress)
         written.chmod(0o600)
+        with written.open("rb") as stream:
+            os.fsync(stream)  # Or a power cut could leave an empty file where the last good backup was.
+        if keep:
+            _rotate(file, keep)
         written.replace(file)
     return count
 
@@ -88,9 +111,45 @@ async def restore(config: settings.Redis, file: Path, progress: Progress, *, rep
     return count
 
 
+def _database_of(config: settings.Redis) -> int:
+    """The number of the database that the settings select, as the client reads it from the URL."""
+    with client(config) as server:
+        return int(server.connection_pool.connection_kwargs.get("db", 0))
+
+
+def _in_database(server: settings.Redis, number: int) -> settings.Redis:
+    assert server.url
+    return server.model_copy(update={"url": SecretStr(f"{server.url.get_secret_value()}?db={number}")})
+
+
+def _clear_abandoned_scratch(folder: Path) -> None:
+    """A backup that is killed leaves its snapshot behind, and scheduled ones would fill their volume that way."""
+    for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):
+        with contextlib.suppress(OSError):
+            if (scratch / embedded.SNAPSHOT).stat().st_mtime < time.time() - _ABANDONED_AFTER_S:
+                shutil.rmtree(scratch)
+
+
+def _rotate(file: Path, keep: int) -> None:
+    numbered = {0: file} if file.exists() else {}
+    for other in file.parent.iterdir():
+        if other.stem == file.name and re.fullmatch(r"\.[1-9]\d{0,3}", other.suffix):
+            numbered[int(other.suffix[1:])] = other
+    for number in sorted(numbered, reverse=True):
+        if number + 1 < keep:
+            numbered[number].replace(file.with_name(f"{file.name}.{number + 1}"))
+        elif number:
+            numbered[number].unlink()
+
+
 async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
     count = 0
     async with opened(config) as db:
+        if await format.is_blank(db):
+            raise _NotAStore(
+                f"database {_database_of(config)} of this store holds no format record, so no broker has used it "
+                "and nothing was saved; check redis.url or data_dir"
+            )
         commits = await db.call("GET", COMMITS)
         with gzip.open(file, "wb", compresslevel=1) as out:
             out.write(msgspec.json.encode(_Header(await format.stored(db), datetime.now(UTC))) + b"\n")
@@ -159,4 +218,6 @@ def _verified(file: Path) -> tuple[_Header, int]:
                 raise BrokerError(f"{file} holds the key {last.key}, which is not oadr-broker's")
     if last != _Footer(count):
         raise BrokerError(f"{file} is not a whole oadr-broker backup: its end is missing")
+    if not count:
+        raise BrokerError(f"{file} is empty, perhaps made from the wrong database; restore another backup")
     return header, count

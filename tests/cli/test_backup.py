@@ -1,4 +1,5 @@
 import gzip
+import os
 import shutil
 
 import pytest
@@ -7,7 +8,7 @@ from broker.cli.init import write_starter
 from broker.errors import BrokerError
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import connect, embedded, format
+from broker.store import connect, embedded, format, opened
 from broker.store.backup import back_up, restore
 from tests.support.command import oadr_broker
 from tests.support.rig import QUARTER, eventually
@@ -16,6 +17,18 @@ from tests.support.subscribing import rolled_up
 
 def ignore(_):
     pass
+
+
+def in_database(config, number):
+    return Redis(url=f"{config.url.get_secret_value()}?db={number}")
+
+
+@pytest.fixture
+async def starter(tmp_path):
+    """The settings file of a broker whose store holds its roster."""
+    config = write_starter(tmp_path, key_type="ecc")
+    await oadr_broker("sites", "import", tmp_path / "sites.csv", "--config", config)
+    return config
 
 
 @pytest.fixture
@@ -76,6 +89,7 @@ async def test_every_kind_of_key_comes_back_and_others_keys_are_left_alone(serve
         (lambda data: b"site_id,name", "not a whole"),
         (lambda data: b"", "not an oadr-broker backup"),
         (lambda data: gzip.compress(gzip.decompress(data).rsplit(b"\n", 2)[0]), "its end is missing"),
+        (lambda data: gzip.compress(gzip.decompress(data).splitlines()[0] + b'\n{"type":"end","records":0}'), "empty"),
         (lambda data: gzip.compress(gzip.decompress(data).replace(b'"format":', b'"format":9')), "upgrade"),
     ],
 )
@@ -97,10 +111,50 @@ async def test_a_store_whose_restore_was_cut_short_is_not_served(server, tmp_pat
         await format.migrate(db)
 
 
-async def test_a_backup_replaces_an_earlier_one_but_no_other_file(tmp_path):
-    config, roster = write_starter(tmp_path, key_type="ecc"), tmp_path / "sites.csv"
+async def test_a_backup_replaces_an_earlier_one_but_no_other_file(starter, tmp_path):
+    config, roster = starter, tmp_path / "sites.csv"
     before = roster.read_bytes()
     assert "is not a backup" in (await oadr_broker("backup", "--config", config, roster, status=1)).err
     assert roster.read_bytes() == before
     for _ in range(2):
         assert (await oadr_broker("backup", "--config", config, tmp_path / "state.jsonl.gz")).err == ""
+
+
+async def test_the_configured_database_is_the_one_that_is_saved(server, tmp_path, caplog):
+    config, database_0 = in_database(server[0], 1), server[1]
+    async with connect(config) as store:
+        await store.db.call("HSET", "oadr:sites", "S001", "in database 1")
+        await back_up(config, tmp_path / "file", ignore)
+        await restore(config, tmp_path / "file", ignore, replace=True)
+        assert await store.db.call("HLEN", "oadr:sites") == 1
+        assert await store.db.call("HGET", "oadr:sites", "S001") == b"in database 1"
+    assert await database_0.call("HLEN", "oadr:sites") == 2000
+    assert "no snapshot" not in caplog.text
+
+
+@pytest.mark.parametrize("sync", ["+sync", "-sync"])
+async def test_a_database_that_no_broker_has_used_does_not_replace_a_good_backup(server, tmp_path, sync):
+    (config, db), file = server, tmp_path / "file"
+    await db.call("ACL", "SETUSER", "default", sync)
+    await back_up(config, file, ignore)
+    good = file.read_bytes()
+    async with opened(in_database(config, 2)) as other:
+        await other.call("SET", "another program's", 1)
+    with pytest.raises(BrokerError, match=r"database 2 .* no format record"):
+        await back_up(in_database(config, 2), file, ignore)
+    assert file.read_bytes() == good
+
+
+async def test_earlier_backups_are_kept_up_to_a_number_and_a_killed_ones_scratch_is_cleared(server, tmp_path):
+    (config, db), folder = server, tmp_path / "backups"
+    for name in (".backup-killed", ".backup-running"):
+        (folder / name).mkdir(parents=True)
+        (folder / name / embedded.SNAPSHOT).touch()
+    os.utime(folder / ".backup-killed" / embedded.SNAPSHOT, (0, 0))
+    for turn, keep in enumerate((4, 4, 4, 4, 3)):
+        await db.call("SET", "oadr:turn", turn)
+        await back_up(config, folder / "state.gz", ignore, keep=keep)
+    assert {file.name for file in folder.iterdir()} == {".backup-running", "state.gz", "state.gz.1", "state.gz.2"}
+    for name, turn in (("state.gz", b"4"), ("state.gz.2", b"2")):
+        await restore(config, folder / name, ignore, replace=True)
+        assert await db.call("GET", "oadr:turn") == turn
