@@ -78,7 +78,16 @@ class HttpClient:
             _attempt.reset(token)
 
     async def _post_once(self, url: str, body: bytes) -> bytes | None:
-        async with self._session.post(url, data=body, allow_redirects=False) as response:
+        try:
+            return await self._exchange(url, body)
+        except TransportError as error:
+            if not (self._tls and error.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE):
+                raise
+        # Apache buffers only 128 KB while it asks for the certificate, so the body now waits until it has done so.
+        return await self._exchange(url, body, expect_continue=True)
+
+    async def _exchange(self, url: str, body: bytes, *, expect_continue: bool = False) -> bytes | None:
+        async with self._session.post(url, data=body, allow_redirects=False, expect100=expect_continue) as response:
             retry_after_s = _seconds_until(response.headers.get("Retry-After", ""))
             try:
                 answer = await self._read(response)

@@ -44,6 +44,7 @@ class PeerCertificate:
 def server_context(tls: Tls) -> ssl.SSLContext:
     context = _context(ssl.PROTOCOL_TLS_SERVER, tls)
     context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
+    context.options |= ssl.OP_NO_RENEGOTIATION  # so a connection keeps the identity that it began with
     context.num_tickets = 1
     return context
 
@@ -52,6 +53,9 @@ def client_context(tls: Tls, *, check_hostname: bool = True) -> ssl.SSLContext:
     """A VEN's certificate seldom names its host. Without `check_hostname`, every link must expect a fingerprint."""
     context = _context(ssl.PROTOCOL_TLS_CLIENT, tls)
     context.check_hostname = check_hostname
+    # A server may ask for the certificate only once it has seen the path: in TLS 1.3 after the handshake, and in
+    # TLS 1.2 by renegotiating, which OpenSSL allows only in its secure form (RFC 5746).
+    context.post_handshake_auth = True
     return context
 
 
@@ -59,7 +63,6 @@ def _context(side: int, tls: Tls) -> ssl.SSLContext:
     context = ssl.SSLContext(side)
     context.verify_mode = ssl.CERT_REQUIRED
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # `ca` may hold an intermediate alone
-    context.options |= ssl.OP_NO_RENEGOTIATION  # so a connection keeps the identity that it began with
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     if tls.ciphers == "rule-67":
         context.maximum_version = ssl.TLSVersion.TLSv1_2
