@@ -28,7 +28,8 @@ TIMEOUT_S = 5
 REPLICA_WAIT_MS = 2000
 ASK_SENTINEL_EVERY_S = 1
 _pack: Callable[[Any], bytes] = hiredis.pack_command
-_BUSY = ("MISCONF", "BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
+_PING = _pack(("PING",))
+_BUSY = ("BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
 _ANOTHER_SERVER = ("NOSCRIPT", "READONLY", "LOADING", "NOAUTH")
 """What stands at this address is no longer the server that was connected to."""
 _TOLD_WITHIN_S = 0.05
@@ -41,6 +42,10 @@ class Unavailable(BrokerError):
 
 class Denied(Unavailable):
     """Redis does not accept the password, which waiting will not mend."""
+
+
+class DiskFailing(Unavailable):
+    """Redis cannot write to its disk, which is most often full. It tries again every second."""
 
 
 class Script:
@@ -115,11 +120,16 @@ class Connection:
         return self._queue(command, None)
 
     def commit(self, *command: Argument) -> asyncio.Future[Any]:
-        """A write whose reply comes only once the replicas that the settings ask for hold it, and all before it.
+        """A write whose reply comes only once the server's log, or the replicas asked for, hold it and all before.
 
         WAIT vouches only for its own server, so it fails unsent if its unit of work may have read on another channel.
         """
         return self._queue(command, unit_of_work.began_s())
+
+    async def check_disk(self) -> None:
+        """Raises DiskFailing while the server holds writes that it could not log."""
+        with contextlib.suppress(ResponseError):  # This user may not be allowed to PING.
+            await self.call("PING")
 
     def has_changed(self) -> bool:
         """Whether the current unit of work may have read on an earlier channel."""
@@ -199,14 +209,23 @@ class Connection:
                 if str(value).startswith(_ANOTHER_SERVER):
                     return self._abandon(value)
                 _fail(reply, _explained(value))
-            elif reply and replicating and reads_since_s is not None:
+            elif reply and reads_since_s is not None:
                 held.append((reply, value))
             elif reply and not reply.done():
                 reply.set_result(value)
         if replicating:
             return channel.read(1, partial(self._on_replicated, held))
-        self._in_flight = []
-        return self._send()
+        if held:
+            # Redis answers a write even if it then fails to log it, and only from then on refuses writes and PING.
+            channel.write(_PING)
+            return channel.read(1, partial(self._on_logged, held))
+        return self._release(held)
+
+    def _on_logged(self, held: list[tuple[asyncio.Future[Any], Any]], replies: list[Any]) -> None:
+        if str(replies[0]).startswith("MISCONF"):
+            for reply, _ in held:
+                _fail(reply, _explained(replies[0]))
+        return self._release(held)
 
     def _on_replicated(self, held: list[tuple[asyncio.Future[Any], Any]], replies: list[Any]) -> None:
         if isinstance(reached := replies[0], hiredis.ReplyError):
@@ -214,6 +233,10 @@ class Connection:
         if reached < self.replicas:
             reason = f"a write reached {reached} replicas, and redis.wait_for_replicas is {self.replicas}"
             return self._abandon(RedisError(reason))
+        return self._release(held)
+
+    def _release(self, held: list[tuple[asyncio.Future[Any], Any]]) -> None:
+        """Gives the commits of a batch their replies, and sends the next batch."""
         for reply, value in held:
             if not reply.done():
                 reply.set_result(value)
@@ -277,6 +300,8 @@ class Connection:
 
 
 def _explained(error: Exception) -> Exception:
+    if str(error).startswith("MISCONF"):
+        return DiskFailing(f"Redis cannot write to its disk; make room there, and it goes on by itself ({error})")
     if str(error).startswith("OOM"):
         return Unavailable("Redis is full: raise its maxmemory, or shorten the retention")
     return Unavailable(f"Redis is unavailable: {error}") if str(error).startswith(_BUSY) else ResponseError(str(error))

@@ -108,10 +108,12 @@ class Database:
         return Transaction(self._connection, self._fences)
 
     async def confirm_reads(self) -> None:
-        """Returns once no failover can undo what has been read, so that it may be told to a peer.
+        """Returns once no failover or full disk can undo what has been read, so that it may be told to a peer.
 
         Like a commit, it raises Unavailable if the connection has changed since this unit of work began.
         """
+        if not self._connection.replicas:
+            await self._connection.check_disk()
         if self._connection.replicas or self._connection.has_changed():
             async with self.transaction():
                 pass
