@@ -25,6 +25,7 @@ extraVolumes: []
 extraVolumeMounts: []
 podAnnotations: {}
 podLabels: {}
+scratchSize: 4Gi # the most that /tmp may hold; a backup made there by hand needs twice the store's data
 
 downstream:
   replicas: 2
@@ -95,6 +96,20 @@ externalRedis:
   existingSecret: "" # with `password`, and if the Sentinels have one `sentinel-password`
   caSecretName: "" # with ca.crt; with sentinel it turns TLS on
   waitForReplicas: 0
+
+# A CronJob that saves the whole state to a volume, as state.jsonl.gz, with earlier ones as state.jsonl.gz.1 and on.
+backup:
+  enabled: false
+  schedule: "30 2 * * *"
+  timeZone: Asia/Taipei
+  keep: 7
+  persistence: {size: 10Gi, storageClass: "", existingClaim: ""} # room for `keep` + 2 times the store's data
+  resources:
+    requests: {cpu: 250m, memory: 512Mi}
+    limits: {memory: 2Gi} # it loads a snapshot, so give it what Valkey has
+  nodeSelector: {}
+  tolerations: []
+  affinity: {}
 
 networkPolicy:
   enabled: true

@@ -4,6 +4,7 @@ import json
 import subprocess
 from contextlib import AsyncExitStack, suppress
 from datetime import timedelta
+from functools import partial
 
 import aiohttp
 import pytest
@@ -11,7 +12,10 @@ import yaml
 
 from broker.clock import Clock
 from broker.files.configuration import load_configuration
+from broker.settings import Redis
 from broker.simulator.events import shed_event
+from broker.store import Unavailable, connect
+from broker.store.backup import restore
 from tests.support.deployment import CHART, DEPLOY, Pod, library, program, render
 from tests.support.rig import PROGRAMS, SITES, eventually, values_of
 
@@ -36,6 +40,7 @@ VALUE_SETS = {
         "upstream": ISSUED | {"nodeSelector": {"zone": "a"}, "tolerations": [{"operator": "Exists"}]},
         "worker": {"autoscaling": {"enabled": True}},
         "ops": {"existingSecret": "ops"},
+        "backup": {"enabled": True, "persistence": {"storageClass": "cheap"}, "nodeSelector": {"zone": "b"}},
         "valkey": {"existingSecret": "valkey", "persistence": {"storageClass": "fast"}},
         "networkPolicy": {"egress": [{"ports": [{"port": 443}]}]},
         "monitoring": {
@@ -48,6 +53,7 @@ VALUE_SETS = {
         "settings": {"upstream": UTILITY | {"push": PUSH}},
         "upstream": {"replicas": 1},
         "externalRedis": {"sentinel": SENTINEL, "existingSecret": "r", "caSecretName": "r-ca", "waitForReplicas": 1},
+        "backup": {"enabled": True, "persistence": {"existingClaim": "nfs"}},
         "networkPolicy": {"opsFrom": []},
     },
     "trial": EXTERNAL
@@ -74,7 +80,7 @@ def test_the_chart_lints_and_its_manifests_are_strictly_valid(values):
     for kind in manifests.keys() - CUSTOM_KINDS:
         for manifest in manifests[kind].values():
             validate(manifest, "1.33", strict=True)
-            assert len(manifest["metadata"]["name"]) <= (52 if kind == "StatefulSet" else 63)
+            assert len(manifest["metadata"]["name"]) <= (52 if kind in ("StatefulSet", "CronJob") else 63)
             assert kind != "Service" or manifest["metadata"]["name"][0].isalpha()
 
 
@@ -89,7 +95,8 @@ def test_the_broker_accepts_the_rendered_settings(values, tmp_path):
 
 def test_pods_are_confined_and_hold_only_their_own_keys():
     manifests = render(VALUE_SETS["everything"])
-    for name, workload in (manifests["Deployment"] | manifests["StatefulSet"]).items():
+    backup = {"backup": manifests["CronJob"]["backup"]["spec"]["jobTemplate"]}
+    for name, workload in (manifests["Deployment"] | manifests["StatefulSet"] | backup).items():
         spec = pod_of(workload)["spec"]
         assert spec["securityContext"]["runAsNonRoot"]
         assert spec["containers"][0]["securityContext"]["readOnlyRootFilesystem"]
@@ -142,6 +149,41 @@ def test_the_packaged_chart_carries_the_rules_and_the_dashboard(tmp_path):
     assert all(f'job="{job}"' in rule["expr"] for rule in rules["groups"][0]["rules"])
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
     subprocess.run([program("promtool", "prometheus"), "check", "rules", tmp_path / "rules.yaml"], check=True)
+
+
+def test_a_pod_has_room_to_back_up_all_that_the_bundled_server_may_hold():
+    manifests = render({})
+    arguments = pod_of(manifests["StatefulSet"]["valkey"])["spec"]["containers"][0]["args"]
+    most_gb = int(arguments[arguments.index("--maxmemory") + 1].removesuffix("gb"))
+    (scratch,) = [each for each in pod_of(manifests["Deployment"]["worker"])["spec"]["volumes"] if "emptyDir" in each]
+    assert int(scratch["emptyDir"]["sizeLimit"].removesuffix("Gi")) >= 2 * most_gb
+
+
+async def test_the_scheduled_backup_reaches_the_store_and_keeps_its_earlier_files(tmp_path):
+    manifests = render({"backup": {"enabled": True, "keep": 2}, "valkey": {"existingSecret": "valkey"}})
+    job, secrets = manifests["CronJob"]["backup"]["spec"]["jobTemplate"], {"valkey": {"password": "secret"}}
+    admitted = manifests["NetworkPolicy"]["valkey"]["spec"]["ingress"][0]["from"]
+    assert {"podSelector": {"matchLabels": pod_of(job)["metadata"]["labels"]}} in admitted
+    claim = pod_of(job)["spec"]["volumes"][-1]["persistentVolumeClaim"]["claimName"]
+    assert claim == manifests["PersistentVolumeClaim"]["backup"]["metadata"]["name"]
+
+    valkey = Pod(manifests["StatefulSet"]["valkey"], manifests, secrets, tmp_path / "valkey")
+    hosts = {f"{manifests['Service']['valkey']['metadata']['name']}:6379": valkey.addresses["redis"]}
+    pod = Pod(job, manifests, secrets, tmp_path / "job", hosts)
+    redis = Redis(url=f"redis://{valkey.addresses['redis']}", password="secret")
+
+    async def store_says(*command):
+        with suppress(Unavailable):
+            async with connect(redis) as store:
+                return await store.db.call(*command)
+
+    async with valkey.running():
+        for night in ("first", "second"):
+            await eventually(partial(store_says, "SET", "oadr:night", night))
+            async with pod.running() as backup:
+                assert await backup.wait() == 0
+        await restore(redis, tmp_path / "job" / "backups" / "state.jsonl.gz.1", lambda _: None, replace=True)
+        assert await store_says("GET", "oadr:night") == b"first"
 
 
 async def test_the_rendered_pods_carry_an_event_and_outlive_their_store(make_rig, tmp_path):

@@ -71,7 +71,7 @@ class Pod:
     def __init__(self, workload, manifests, secrets, folder, hosts=None):
         spec = workload["spec"]["template"]["spec"]
         (self.container,) = spec["containers"]
-        self.addresses = {port["name"]: free_address() for port in self.container["ports"]}
+        self.addresses = {port["name"]: free_address() for port in self.container.get("ports", ())}
         self._secrets = secrets | {
             secret["metadata"]["name"]: {key: base64.b64decode(text).decode() for key, text in secret["data"].items()}
             for secret in manifests.get("Secret", {}).values()
@@ -79,7 +79,7 @@ class Pod:
         self._config_maps = {each["metadata"]["name"]: each["data"] for each in manifests["ConfigMap"].values()}
         mounts = {mount["mountPath"]: folder / mount["name"] for mount in self.container["volumeMounts"]}
         self._local = {**mounts, **(hosts or {}), "0.0.0.0": "127.0.0.1"}
-        for port in self.container["ports"]:
+        for port in self.container.get("ports", ()):
             number, address = port["containerPort"], self.addresses[port["name"]]
             self._local |= {f"0.0.0.0:{number}": address, str(number): address.port}
         for path in mounts.values():

@@ -2,7 +2,6 @@
 {{- $own := index $.Values $role }}
 {{- $this := list $ $role }}
 {{- $pushed := and (eq $role "upstream") ($.Values.settings.upstream).push }}
-{{- $redisCa := and (not $.Values.valkey.enabled) $.Values.externalRedis.caSecretName }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -40,18 +39,10 @@ spec:
             matchLabels: {{- include "oadr.selector" $this | nindent 14 }}
       containers:
         - name: {{ $role }}
-          image: {{ printf "%s:%s" $.Values.image.repository ($.Values.image.tag | default $.Chart.AppVersion) | quote }}
-          imagePullPolicy: {{ $.Values.image.pullPolicy }}
-          command: [oadr-broker]
+          {{- include "oadr.image" $ | nindent 10 }}
           args: [serve, --config, /etc/oadr-broker/broker.yaml, --role, {{ $role }}]
           env:
-            - {name: TMPDIR, value: /tmp}
-            {{- with include "oadr.redisSecret" $ }}
-            {{- include "oadr.secretVariable" (list "OADR_BROKER_REDIS__PASSWORD" . "password" false) | nindent 12 }}
-            {{- if $.Values.externalRedis.sentinel.addresses }}
-            {{- include "oadr.secretVariable" (list "OADR_BROKER_REDIS__SENTINEL__PASSWORD" . "sentinel-password" true) | nindent 12 }}
-            {{- end }}
-            {{- end }}
+            {{- include "oadr.variables" $ | nindent 12 }}
             {{- with and (eq $role "downstream") $.Values.ops.existingSecret }}
             {{- include "oadr.secretVariable" (list "OADR_BROKER_OPS__TOKEN" . "token" false) | nindent 12 }}
             {{- include "oadr.secretVariable" (list "OADR_BROKER_OPS__READ_ONLY_TOKEN" . "read-only-token" true) | nindent 12 }}
@@ -91,22 +82,12 @@ spec:
           resources: {{- toYaml $own.resources | nindent 12 }}
           securityContext: {{- include "oadr.containerSecurity" $ | nindent 12 }}
           volumeMounts:
-            - {name: settings, mountPath: /etc/oadr-broker, readOnly: true}
-            - {name: tmp, mountPath: /tmp}
+            {{- include "oadr.volumeMounts" $ | nindent 12 }}
             {{- if include "oadr.usesTls" $this }}
             - {name: tls, mountPath: /etc/oadr-broker-tls/{{ $role }}, readOnly: true}
             {{- end }}
-            {{- if $redisCa }}
-            - {name: redis-ca, mountPath: /etc/oadr-broker-tls/redis, readOnly: true}
-            {{- end }}
-            {{- with $.Values.extraVolumeMounts }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
       volumes:
-        - name: settings
-          configMap: {name: {{ include "oadr.fullname" $ }}-settings}
-        - name: tmp
-          emptyDir: {sizeLimit: 256Mi}
+        {{- include "oadr.volumes" $ | nindent 8 }}
         {{- if include "oadr.usesTls" $this }}
         - name: tls
           projected:
@@ -118,14 +99,5 @@ spec:
               - secret:
                   name: {{ $own.tls.caSecretName | default (include "oadr.tlsSecret" $this) | quote }}
                   items: [{key: ca.crt, path: ca.crt}]
-        {{- end }}
-        {{- with $redisCa }}
-        - name: redis-ca
-          secret:
-            secretName: {{ quote . }}
-            items: [{key: ca.crt, path: ca.crt}]
-        {{- end }}
-        {{- with $.Values.extraVolumes }}
-        {{- toYaml . | nindent 8 }}
         {{- end }}
 {{- end }}

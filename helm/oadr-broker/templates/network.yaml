@@ -1,12 +1,13 @@
 {{- if .Values.networkPolicy.enabled }}
 {{- $policy := .Values.networkPolicy }}
-{{- range $role := list "downstream" "upstream" "worker" }}
+{{- $backups := (.Values.backup).enabled }}
+{{- range $role := list "downstream" "upstream" "worker" (and $backups "backup") | compact }}
 {{- $ingress := list }}
 {{- if or (eq $role "downstream") (and (eq $role "upstream") ($.Values.settings.upstream).push) }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "openadr"))) }}
 {{- end }}
 {{- /* A rule with an empty `from` would admit everyone. */}}
-{{- with $policy.opsFrom }}
+{{- with and (ne $role "backup") $policy.opsFrom }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "ops")) "from" .) }}
 {{- end }}
 ---
@@ -45,5 +46,9 @@ spec:
     - ports: [{port: redis}]
       from:
         - podSelector: {{- include "oadr.brokerPods" . | nindent 12 }}
+        {{- if $backups }}
+        - podSelector:
+            matchLabels: {{- include "oadr.selector" (list . "backup") | nindent 14 }}
+        {{- end }}
 {{- end }}
 {{- end }}
