@@ -89,7 +89,7 @@ def outcome(data: bytes) -> str:
     except wire.WireError:
         return "refused"
     json.dumps(wire.as_json(decoded.message), allow_nan=False)
-    if decoded.profile == "2.0b":
+    if decoded.profile == "2.0b" and not decoded.fault:  # What is left may lack a part that the schema wants.
         written = wire.encode(decoded.message)
         if b"oadrGB" not in written:  # A feed is carried unread, so it is only as valid as it came.
             assert_valid(written)

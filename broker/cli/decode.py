@@ -24,6 +24,8 @@ def decode(
     print(json.dumps(wire.as_json(decoded.message), indent=2, ensure_ascii=False))
     if decoded.unreadable_events:
         raise BrokerError("\n".join(f"{file}: event {bad.event_id}: {bad.reason}" for bad in decoded.unreadable_events))
+    if decoded.unreadable_parts:
+        raise BrokerError("\n".join(f"{file}: {part}" for part in decoded.unreadable_parts))
 
 
 def read_message(file: Path, strict: bool) -> "wire.Decoded":

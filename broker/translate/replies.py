@@ -3,6 +3,7 @@
 import random
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from broker import wire
@@ -27,6 +28,15 @@ _REPLIES: dict[type, _Build] = {
     wire.UpdateReport: lambda _, error, ven, vtn: wire.UpdatedReport(error, ven_id=ven),
     wire.CancelReport: lambda _, error, ven, vtn: wire.CanceledReport(error, ven_id=ven),
 }
+_REPLIES_OF_A_VEN: dict[type, Callable[..., wire.Message]] = {
+    wire.DistributeEvent: wire.CreatedEvent,  # Rule 35: the error, and no event responses.
+    wire.CancelPartyRegistration: wire.CanceledPartyRegistration,
+    wire.RequestReregistration: wire.Response,
+    wire.RegisterReport: wire.RegisteredReport,
+    wire.CreateReport: wire.CreatedReport,
+    wire.UpdateReport: wire.UpdatedReport,
+    wire.CancelReport: wire.CanceledReport,
+}
 
 
 def new_request_id() -> wire.RequestId:
@@ -44,3 +54,19 @@ def error_reply(
     error = wire.EiResponse(rejection.code, str(rejection), getattr(request, "request_id", wire.NO_REQUEST))
     build = _REPLIES.get(type(request))
     return build(request, error, ven_id, vtn_id) if build else wire.Response(error, ven_id)
+
+
+def reply_to_invalid(invalid: wire.InvalidMessage, ven_id: wire.VenId) -> wire.Message | None:
+    """A VEN's answer to a polled request that it cannot read. None if the message was no request."""
+    build = _REPLIES_OF_A_VEN.get(invalid.message_type)
+    error = wire.EiResponse(wire.Code.COMPLIANCE_ERROR, str(invalid), invalid.request_id)
+    return build(error, ven_id=ven_id) if build else None
+
+
+def with_fault(reply: wire.Message, fault: str) -> wire.Message:
+    """The reply to a message of which a part was not read: 459 and the reason, unless it reports an error already."""
+    response: wire.EiResponse | None = getattr(reply, "response", None)
+    if not (fault and response and response.ok):
+        return reply
+    error = wire.EiResponse(wire.Code.COMPLIANCE_ERROR, f"{fault}; the rest was taken", response.request_id)
+    return replace(reply, response=error)  # type: ignore[call-arg]

@@ -26,6 +26,14 @@ POLL_BYTES = 2048
 _ALL_POLLS_BYTES = 32 * 2**20
 
 
+class Unreadable(Refusal):
+    """HTTP 406, for what is not a valid OpenADR message."""
+
+    def __init__(self, cause: wire.WireError) -> None:
+        super().__init__(HTTPStatus.NOT_ACCEPTABLE, str(cause))
+        self.cause = cause
+
+
 class Envelope:
     def __init__(self, face: str, settings: Settings, signatures: Signatures, first_use: FirstUse) -> None:
         limits = settings.limits
@@ -42,7 +50,7 @@ class Envelope:
         self._polls_bytes = 0
 
     async def open(self, body: bytes) -> wire.Decoded:
-        """Raises a Refusal with HTTP 406 for what is not an OpenADR message."""
+        """Raises Unreadable for what is not an OpenADR message."""
         decoded = self._polls.get(body) or await self._decode(body)
         _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
@@ -73,7 +81,7 @@ class Envelope:
             decoded = self._stencils.decode(body)
         except wire.WireError as error:
             metrics.ERRORS.labels(self._face, "406").inc()
-            raise Refusal(HTTPStatus.NOT_ACCEPTABLE, str(error)) from None
+            raise Unreadable(error) from None
         # A school's polls are the same byte for byte, so each is parsed once.
         if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= POLL_BYTES:
             if self._polls_bytes >= _ALL_POLLS_BYTES:

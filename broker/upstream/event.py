@@ -18,9 +18,12 @@ _LOOK_EVERY_S = 0.05
 
 
 async def distribute_event(
-    session: Session, message: wire.DistributeEvent, unreadable: Sequence[wire.UnreadableEvent]
+    session: Session, message: wire.DistributeEvent, unreadable: Sequence[wire.UnreadableEvent], *, complete: bool
 ) -> None:
-    """Stores the whole distribution, with the answers that it is owed. `answer_events` sends those."""
+    """Stores the whole distribution, with the answers that it is owed. `answer_events` sends those.
+
+    It is not `complete` if it lists an event with no ID. That may be any event, so none is cancelled for its absence.
+    """
     store, now = session.context.store, session.context.clock.now()
     listed: list[wire.Event | wire.UnreadableEvent] = [*unreadable, *message.events]
     newest = {event.event_id: event for event in sorted(listed, key=lambda event: event.modification_number)}
@@ -33,7 +36,8 @@ async def distribute_event(
     }
     async with store.transaction() as tx:
         # Cancellations are queued first, so that an event which replaces another finds its schools free.
-        await cancel_all_but(session.context, tx, newest)
+        if complete:
+            await cancel_all_but(session.context, tx, newest)
         intake = Intake(session, tx, now)
         for event_id, event in sorted(newest.items(), key=lambda item: not is_cancellation(item[1])):
             earlier = unsent.get(event_id)

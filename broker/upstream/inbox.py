@@ -7,8 +7,8 @@ from broker import metrics, wire
 from broker.errors import Rejection
 from broker.store import Conflict
 from broker.store.utility import Duty
-from broker.translate.replies import error_reply
-from broker.upstream import event, registration, report
+from broker.translate.replies import error_reply, with_fault
+from broker.upstream import event, registration, report, subscriptions
 from broker.upstream.line import Handler, Session
 
 log = logging.getLogger(__name__)
@@ -24,7 +24,11 @@ async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | Non
         reply = await _route_until_stored(session, decoded)
     except Rejection as rejection:
         return await refuse(session, decoded.message, rejection)
-    await session.troubles.succeeded(Duty.MESSAGES, about=wire.name_of(decoded.message))
+    name = wire.name_of(decoded.message)
+    if decoded.fault:
+        await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
+        return reply and with_fault(reply, decoded.fault)
+    await session.troubles.succeeded(Duty.MESSAGES, about=name)
     return reply
 
 
@@ -67,8 +71,14 @@ async def _route_until_stored(session: Session, decoded: wire.Decoded) -> wire.M
 async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None:
     message = decoded.message
     if isinstance(message, wire.DistributeEvent):
-        await event.distribute_event(session, message, decoded.unreadable_events)
-        return None
+        await event.distribute_event(session, message, decoded.unreadable_events, complete=not decoded.fault)
+        return wire.Response(wire.ok(message.request_id), session.ven_id) if decoded.fault else None
+    if isinstance(message, wire.CreateReport):
+        return await subscriptions.create(
+            session, message.request_id, message.requests, fault=decoded.fault, pushed=session.pushed
+        )
+    if isinstance(message, wire.RegisteredReport):
+        return await subscriptions.create(session, message.response.request_id, message.requests, fault=decoded.fault)
     if not (handler := HANDLERS.get(type(message))):
         raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {wire.name_of(message)} unasked")
     return await handler(session, message)

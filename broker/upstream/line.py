@@ -15,8 +15,8 @@ from broker.settings import Upstream
 from broker.store.journal import UTILITY, Exchange
 from broker.store.utility import Registration
 from broker.transport import certificates
-from broker.transport.envelope import Envelope
-from broker.transport.exchange import Link, Refusal, TransportError
+from broker.transport.envelope import Envelope, Unreadable
+from broker.transport.exchange import Link, TransportError
 from broker.upstream.troubles import Troubles
 
 # Section 9.1.5: after these, the same request must not be sent again.
@@ -38,6 +38,14 @@ class Declined(UtilityError):
     def __init__(self, reason: str, code: int) -> None:
         super().__init__(reason)
         self.code = code
+
+
+class Invalid(UtilityError):
+    """The answer cannot be read."""
+
+    def __init__(self, reason: str, cause: wire.WireError) -> None:
+        super().__init__(reason)
+        self.cause = cause
 
 
 class Untrusted(UtilityError):
@@ -87,8 +95,8 @@ class Line:
             except TransportError as error:
                 received = error.body
                 raise _explained(message, error) from None
-            except Refusal as error:
-                raise UtilityError(f"the answer to {wire.name_of(message)} cannot be read: {error}") from None
+            except Unreadable as error:
+                raise Invalid(f"the answer to {wire.name_of(message)} cannot be read: {error}", error.cause) from None
             except Rejection as error:
                 assert decoded
                 metrics.ERRORS.labels("upstream", str(error.code)).inc()
@@ -109,7 +117,7 @@ class Line:
         self, message: wire.Message, received: bytes, sent: bytes, decoded: wire.Decoded | None, error: str = ""
     ) -> None:
         now, repairs = self._context.clock.now(), decoded.repairs if decoded else ()
-        exchange = Exchange(now, wire.name_of(message), received, sent, repairs, error)
+        exchange = Exchange(now, wire.name_of(message), received, sent, repairs, error or _fault(decoded))
         self._context.store.journal.note(UTILITY, exchange, routine=isinstance(message, wire.UpdateReport))
 
 
@@ -138,6 +146,10 @@ class Session:
 
 Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
 """Returns the answer that the utility is owed at once, if any. Raises Rejection."""
+
+
+def _fault(decoded: wire.Decoded | None) -> str:
+    return decoded.fault if decoded else ""
 
 
 def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:

@@ -6,9 +6,10 @@ import random
 import time
 
 from broker import wire
-from broker.translate.replies import new_request_id
+from broker.translate.replies import new_request_id, reply_to_invalid
 from broker.upstream import inbox, registration
-from broker.upstream.line import Declined, Session, Untrusted, UtilityError
+from broker.upstream.line import Declined, Invalid, Session, Untrusted, UtilityError
+from broker.wire.message import SERVICES
 
 _PROBE_EVERY_S = 300
 _PROBE_TRIES = 2
@@ -95,6 +96,12 @@ async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire
         if not isinstance(error.message, wire.Response):
             with contextlib.suppress(UtilityError):
                 await _reply(session, error.message, inbox.error_for(session, error.message, error.rejection))
+        raise
+    except Invalid as error:
+        invalid = error.cause
+        if isinstance(invalid, wire.InvalidMessage) and (reply := reply_to_invalid(invalid, session.ven_id)):
+            with contextlib.suppress(UtilityError):
+                await session.line.ask(reply, SERVICES[invalid.message_type])
         raise
 
 

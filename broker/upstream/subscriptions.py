@@ -36,7 +36,7 @@ async def offer(session: Session, answering: str | None = None) -> None:
     requests = answer.message.requests if answer and isinstance(answer.message, wire.RegisteredReport) else ()
     # Rule 306: an offer cancels all requests but those for metadata.
     lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
-    await create(session, message.request_id, requests, lapsed=lapsed)
+    await create(session, message.request_id, requests, lapsed=lapsed, fault=answer.fault if answer else "")
 
 
 async def create(
@@ -45,13 +45,18 @@ async def create(
     requests: Sequence[wire.ReportRequest],
     *,
     lapsed: Collection[str] = (),
+    fault: str = "",
     pushed: bool = False,
 ) -> wire.Message | None:
-    """A request that cannot be served spoils no other: the reply names it, and lists those that are pending."""
+    """A request that cannot be served spoils no other: the reply names it, and lists those that are pending.
+
+    `fault` says why further requests of the message could not be read.
+    """
     context, table = session.context, session.context.store.reports.requests
     earlier = await table.all()
     held = {name: progress for name, progress in earlier.items() if name not in lapsed}
-    response, accepted = wire.ok(request_id), []
+    response = _refusal(wire.Code.COMPLIANCE_ERROR, fault, request_id) if fault else wire.ok(request_id)
+    accepted = []
     async with context.store.transaction() as tx:
         table.delete(tx, lapsed)
         for request in requests:
@@ -71,7 +76,7 @@ async def create(
         )
         table.delete(tx, over[context.settings.limits.reports :])
         context.store.reports.wake(tx)
-        if not requests:
+        if not requests and not fault:
             return None
         reply = wire.CreatedReport(response, tuple(dict.fromkeys((*_pending(held), *accepted))), session.ven_id)
         return _deliver(context, tx, reply, accepted, pushed)

@@ -2,7 +2,7 @@
 
 from broker.wire.decoder import Decoded, decode, decode_event
 from broker.wire.encoder import encode, encode_event
-from broker.wire.errors import SignatureError, WireError
+from broker.wire.errors import InvalidMessage, SignatureError, WireError
 from broker.wire.event import (
     Baseline,
     CreatedEvent,
@@ -33,6 +33,7 @@ from broker.wire.ids import (
 from broker.wire.limits import Limits
 from broker.wire.message import Message, name_of, service_of
 from broker.wire.opt import CanceledOpt, CancelOpt, CreatedOpt, CreateOpt, QualifiedEventId
+from broker.wire.parts import UnreadablePart
 from broker.wire.plain import as_json
 from broker.wire.registration import (
     CanceledPartyRegistration,
@@ -111,6 +112,7 @@ __all__ = [
     "Feed",
     "Info",
     "Interval",
+    "InvalidMessage",
     "Limits",
     "LoadControlState",
     "Message",
@@ -155,6 +157,7 @@ __all__ = [
     "Unit",
     "UnitKind",
     "UnreadableEvent",
+    "UnreadablePart",
     "UpdateReport",
     "UpdatedReport",
     "VenId",

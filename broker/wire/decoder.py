@@ -1,21 +1,28 @@
 """Bytes to values: parse, validate, on failure repair and validate again, read."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from lxml import etree
 
 from broker.wire import grammar, profile_a
-from broker.wire.errors import WireError
-from broker.wire.event import Event, ResponseRequired, UnreadableEvent
+from broker.wire.errors import InvalidMessage, WireError
+from broker.wire.event import DistributeEvent, Event, ResponseRequired, UnreadableEvent
 from broker.wire.grammar import Element, local_name
-from broker.wire.ids import EventId
+from broker.wire.ids import EventId, RequestId
 from broker.wire.limits import DEFAULT_LIMITS, Limits
 from broker.wire.message import SERVICES, Message
 from broker.wire.parser import parse
+from broker.wire.parts import UnreadablePart, take_out_bad_parts
 from broker.wire.reader import reader
 from broker.wire.repairs import repair_message, repair_tree
+from broker.wire.report import RegisterReport
+from broker.wire.response import EiResponse, Response
 from broker.wire.validation import first_fault
+
+Profile = Literal["2.0a", "2.0b"]
 
 _MESSAGES = {cls: grammar.element(f"oadr:oadr{cls.__name__}") for cls in SERVICES}
 _CLASSES: dict[object, type] = {element.tag: cls for cls, element in _MESSAGES.items()}
@@ -23,10 +30,6 @@ _PAYLOAD = grammar.element("oadr:oadrPayload")
 _EVENT = grammar.element("oadr:oadrEvent")
 _ROOTS = {element.name: element for element in (_PAYLOAD, *_MESSAGES.values())}
 _ROOTS_OF_A = {_MESSAGES[cls].name for cls in profile_a.MESSAGES}
-_EVENTS = etree.XPath(
-    "(self::* | o:oadrSignedObject/*)[self::o:oadrDistributeEvent]/o:oadrEvent",
-    namespaces={"o": grammar.NAMESPACES["oadr"]},
-)
 _MISPLACED_SIGNATURES = etree.XPath(
     "descendant::ds:Signature[not(ancestor::ds:Signature)][not(parent::o:oadrPayload) or preceding-sibling::*[1]]",
     namespaces={"o": grammar.NAMESPACES["oadr"], "ds": grammar.DSIG},
@@ -43,17 +46,26 @@ class Decoded:
     """`signed` says that a signature is there, not that it holds: that is for `verify`."""
 
     message: Message
-    profile: Literal["2.0a", "2.0b"] = "2.0b"
+    profile: Profile = "2.0b"
     repairs: tuple[str, ...] = ()
     signed: bool = False
     unreadable_events: tuple[UnreadableEvent, ...] = ()
+    """Each gets an answer of its own."""
+    unreadable_parts: tuple[UnreadablePart, ...] = ()
+    """What else was left out of `message`. The answer to the whole names it."""
+
+    @property
+    def fault(self) -> str:
+        """Why parts were left out, or nothing."""
+        parts = self.unreadable_parts
+        return "" if not parts else str(parts[0]) + (f" (and {len(parts) - 1} more)" if parts[1:] else "")
 
 
 def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS) -> Decoded:
     """Reads any OpenADR message, or raises `WireError`. With `strict`, nothing is repaired or set aside."""
     repairs: list[str] = []
     root = parse(data, limits, None if strict else repairs)
-    profile: Literal["2.0a", "2.0b"] = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
+    profile: Profile = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
     element, signed = _root_element(root, profile), False
     if fault := first_fault(root, profile):
         # Generated code names types that the compact schema leaves anonymous. That is valid, so it is no repair.
@@ -74,20 +86,22 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
             repairs.append("repeated-id")
         limits.check_tree(root, len(data))
         fault = first_fault(root, profile)
-    events: tuple[Event, ...] = ()
-    unreadable: tuple[UnreadableEvent, ...] = ()
-    if not strict and (fault or local_name(_body(root)) == "oadrDistributeEvent"):
-        events, unreadable = _take_events(root, profile, suspect=bool(fault))
-        fault = fault and first_fault(root, profile)
-    if fault:
-        raise WireError(fault)
-    cls = _CLASSES[_body(root).tag]
-    message = reader(cls, _MESSAGES[cls])(_body(root))
-    if events:
-        message = replace(message, events=events)
-    if not strict:
-        message = repair_message(message, repairs)
-    return Decoded(message, profile, tuple(repairs), signed or (element is _PAYLOAD and len(root) == 2), unreadable)
+    signed = signed or (element is _PAYLOAD and len(root) == 2)
+    if (body := _body(root)) is None:
+        raise WireError(fault or "the payload holds no message")
+    try:
+        if strict:
+            return Decoded(_read(body, fault), profile, signed=signed)
+        decoded = _read_in_parts(root, body, profile, fault)
+    except WireError as error:
+        request_id = RequestId(body.findtext(".//{*}requestID", "").strip())
+        if not (peers_error := _error_in(body, request_id)):
+            raise InvalidMessage(str(error), _CLASSES[body.tag], request_id) from None
+        if strict:
+            raise WireError(f"{error}; it reports the error {peers_error.code} {peers_error.description}") from None
+        return Decoded(Response(peers_error), profile, (*repairs, "error-only"), signed)
+    message = repair_message(decoded.message, repairs)
+    return replace(decoded, message=message, repairs=tuple(repairs), signed=signed)
 
 
 def decode_event(data: bytes) -> Event:
@@ -98,8 +112,39 @@ def decode_event(data: bytes) -> Event:
     return _event(root, "2.0b", suspect=True)
 
 
-def _body(valid_root: etree._Element) -> etree._Element:
-    return valid_root[-1][0] if valid_root.tag == _PAYLOAD.tag else valid_root
+def _body(root: etree._Element) -> etree._Element | None:
+    """The message's own element, if there is exactly one."""
+    bodies = root.findall("{*}oadrSignedObject/*") if root.tag == _PAYLOAD.tag else [root]
+    return bodies[0] if len(bodies) == 1 and bodies[0].tag in _CLASSES else None
+
+
+def _read(body: etree._Element, fault: str | None = None) -> Message:
+    if fault:
+        raise WireError(fault)
+    cls = _CLASSES[body.tag]
+    message: Message = reader(cls, _MESSAGES[cls])(body)
+    return message
+
+
+def _read_in_parts(root: etree._Element, body: etree._Element, profile: Profile, fault: str | None) -> Decoded:
+    """Reads all that is valid, and lists the rest."""
+    if _CLASSES[body.tag] is DistributeEvent:
+        return _read_distribution(root, body, profile, fault)
+    with suppress(WireError):
+        return Decoded(_read(body, fault), profile)
+    unreadable = take_out_bad_parts(root, body, profile)
+    message = _read(body)
+    if isinstance(message, RegisterReport) and not message.reports:
+        raise WireError(unreadable[0].reason)  # An empty offer would withdraw the last good one (rule 306).
+    return Decoded(message, profile, unreadable_parts=tuple(unreadable))
+
+
+def _error_in(body: etree._Element, request_id: RequestId) -> EiResponse | None:
+    """The error that an invalid message reports, which is more use to its receiver than what is wrong with it."""
+    code = body.findtext(".//{*}eiResponse/{*}responseCode", "").strip()
+    if not re.fullmatch("[3-9][0-9][0-9]", code):
+        return None
+    return EiResponse(int(code), body.findtext(".//{*}eiResponse/{*}responseDescription", "").strip(), request_id)
 
 
 def _root_element(root: etree._Element, profile: str) -> Element:
@@ -129,30 +174,31 @@ def _event(node: etree._Element, profile: str, *, suspect: bool) -> Event:
     return event
 
 
-def _take_events(
-    root: etree._Element, profile: str, *, suspect: bool
-) -> tuple[tuple[Event, ...], tuple[UnreadableEvent, ...]]:
-    """Rule 19: reads each event by itself, so that a bad one spoils no other, and takes it out of the tree."""
-    events, unreadable = [], []
-    for node in _EVENTS(root):
+def _read_distribution(root: etree._Element, body: etree._Element, profile: Profile, fault: str | None) -> Decoded:
+    """Rule 19: reads each event by itself, so that a bad one spoils no other."""
+    events, unreadable, nameless = [], [], []
+    for node in body.findall(_EVENT.tag):
         try:
-            events.append(_event(node, profile, suspect=suspect))
+            events.append(_event(node, profile, suspect=bool(fault)))
         except WireError as error:
-            unreadable.append(_unreadable(node, error))
+            if event_id := node.findtext(".//{*}eventID", "").strip():
+                unreadable.append(_unreadable(node, EventId(event_id), error))
+            else:
+                nameless.append(UnreadablePart(_EVENT.name, "", str(error)))
         node.clear()  # lxml takes quadratic time to detach a full subtree.
-        node.getparent().remove(node)
+        body.remove(node)
     if unreadable and not events and profile == "2.0a":
         # The broker is never a 2.0a VEN, so there is nobody to answer and nothing to use.
         raise WireError(unreadable[0].reason)
-    return tuple(events), tuple(unreadable)
+    message = _read(body, fault and first_fault(root, profile))
+    assert isinstance(message, DistributeEvent)
+    message = replace(message, events=tuple(events))
+    return Decoded(message, profile, unreadable_events=tuple(unreadable), unreadable_parts=tuple(nameless))
 
 
-def _unreadable(node: etree._Element, error: WireError) -> UnreadableEvent:
-    event_id = node.findtext(".//{*}eventID", "").strip()
-    if not event_id:
-        raise error
+def _unreadable(node: etree._Element, event_id: EventId, error: WireError) -> UnreadableEvent:
     number = node.findtext(".//{*}modificationNumber", "").strip()
     readable = number.isdecimal() and len(number) <= 10 and int(number) < 2**32
     never = node.findtext("{*}oadrResponseRequired") == ResponseRequired.NEVER
     required = ResponseRequired.NEVER if never else ResponseRequired.ALWAYS
-    return UnreadableEvent(EventId(event_id), int(number) if readable else 0, str(error), required)
+    return UnreadableEvent(event_id, int(number) if readable else 0, str(error), required)

@@ -9,6 +9,7 @@ from lxml import etree
 
 from broker.wire import grammar
 from broker.wire.errors import WireError
+from broker.wire.fillers import fill_in
 from broker.wire.grammar import Child, Element, local_name
 from broker.wire.message import Message
 from broker.wire.registration import CreatePartyRegistration
@@ -148,25 +149,6 @@ def _empty_element(node: _Node, element: Element) -> bool:
     return bool(empty)
 
 
-def _missing_filler(node: _Node, element: Element) -> bool:
-    """Adds required elements that say nothing: an empty `components`, no scale, a unit's fixed description."""
-    present = {local_name(child) for child in node}
-    missing = [
-        name
-        for name in ("components", "itemDescription", "siScaleCode", "powerAttributes")
-        if name in element.children and name not in present
-    ]
-    for name in missing:
-        known = element.children[name]
-        filler = node.makeelement(known.element.tag)
-        filler.text = Scale.NONE.value if name == "siScaleCode" else None
-        if name == "powerAttributes":
-            for part, unknown in zip(known.element.children.values(), ("0", "0", "true"), strict=True):
-                etree.SubElement(filler, part.element.tag).text = unknown
-        node.insert(known.position, filler)
-    return bool(missing)
-
-
 def _order(node: _Node, element: Element) -> bool:
     def position(child: _Node) -> int:
         known = element.children.get(local_name(child))
@@ -290,7 +272,7 @@ REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
     ("nested-duration", lambda element: element.type == "DurationValue", _nested_duration),
     ("empty-element", _has_children, _empty_element),
     ("order", _has_children, _order),
-    ("missing-filler", _has_children, _missing_filler),
+    ("missing-filler", _has_children, fill_in),
     ("unit-description", _is_unit, _unit_description),
     ("unit-prefix", _is_unit, _unit_prefix),
     ("whitespace", lambda element: element.type not in (None, "string") or bool(element.vocabulary), _whitespace),

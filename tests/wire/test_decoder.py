@@ -78,11 +78,6 @@ def test_one_bad_event_does_not_spoil_the_others(change, cause):
         wire.decode(data, strict=True)
 
 
-def test_an_event_that_cannot_be_named_refuses_the_message():
-    with pytest.raises(wire.WireError, match="eventID"):
-        wire.decode(edited(distribution(), ("<ei:eventID>E1</ei:eventID>", "")))
-
-
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
@@ -98,7 +93,7 @@ def test_an_event_that_cannot_be_named_refuses_the_message():
         (edited(POLL, ("<ei:venID", "<ei:venID" + "".join(f' a{n}=""' for n in range(33)))), "32 attributes"),
         (edited(POLL, ("VEN_1", "<a/>" * 20_001)), "20000 children"),
         (wire.encode(distribution(*[event()] * 201)), "201 oadrEvent"),
-        (edited(update(500), ("12.5", "much")), "much"),
+        (edited(update(500), ("<ei:venID>", "<ei:venID/><ei:venID>")), "venID"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -116,7 +111,7 @@ def test_the_interval_limit_is_inclusive():
 def test_threads_each_get_their_own_fault():
     def fault(number):
         with pytest.raises(wire.WireError, match=f"'v{number}'"):
-            wire.decode(edited(update(), ("12.5", f"v{number}")))
+            wire.decode(edited(update(), ("12.5", f"v{number}")), strict=True)
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(fault, range(300)))
