@@ -3,8 +3,11 @@ timezone: Asia/Taipei
 
 programs:
   - id: shed
+    name: {en: Agreed shed, zh-TW: 約定卸載}
+    aliases: [卸載量約定, 約定卸載量, 卸載]
     strategy: split
     match: {mrid: x-TPC-01}
+    signal: {name: LOAD_DISPATCH, type: setpoint, unit: kW, min: 0}
     value_means: reduction # Schools sign up to shed an amount. By the standard alone, a setpoint would be a ceiling.
     notice: PT10M
     longest_event: PT1H
@@ -28,8 +31,11 @@ programs:
     baseline: &baseline {days: 5}
 
   - id: cycle
+    name: {en: Cycling, zh-TW: 循環控制}
+    aliases: [空調循環控制, 空調循環, 循環]
     strategy: cycle
     match: {mrid: x-TPC-02}
+    signal: {name: LOAD_CONTROL, type: x-loadControlSetpoint, values: [0, 1]}
     # Taipower does not say which of 0 and 1 is "fan only", so the signal is relayed unchanged. Once you know:
     # rotate: {off_value: 0, longest_off: PT30M}
     notice: PT30M
@@ -48,8 +54,12 @@ programs:
     baseline: *baseline
 
   - id: temperature
+    name: {en: Temperature, zh-TW: 溫度控制}
+    aliases: [溫度, 溫控]
     strategy: relay
     match: {mrid: x-TPC-03}
+    # Taipower states no range. This one only catches a slip in a drill or a local event.
+    signal: {name: LOAD_CONTROL, type: x-loadControlSetpoint, unit: °C, min: 20, max: 32}
     notice: PT30M
     longest_event: PT2H
     simple_levels: {26: 1, 27: 2, 28: 3} # By set point, in °C.

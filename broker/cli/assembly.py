@@ -94,6 +94,8 @@ async def attached(configuration: Configuration) -> AsyncIterator[Context]:
 
 
 async def import_roster(context: Context, configuration: Configuration) -> None:
+    for warning in configuration.warnings:
+        log.warning(warning)
     sites, digest, now = configuration.sites, configuration.roster_digest, context.clock.now()
     if (
         sites is not None

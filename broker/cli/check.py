@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 import typer
 
-from broker.cli.options import ConfigFile
+from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
@@ -23,12 +23,14 @@ _SITES_NAMED = 5
 T = TypeVar("T")
 
 
-def check(config: ConfigFile) -> None:
-    """Validate settings, policies, roster and certificates. Starts nothing."""
+def check(config: ConfigFile, from_store: FromStore = False) -> None:
+    """Validate settings, policies, roster and certificates. Changes nothing."""
     from broker.cli.key_checks import key_warnings
-    from broker.files.policies import load_policies
-    from broker.files.roster import read_roster
-    from broker.files.settings import load_settings
+    from broker.cli.roster_source import choose_sites
+    from broker.files.configuration import Configuration, digest_of
+    from broker.files.policies import idle_keys, load_policies
+    from broker.files.roster import read_roster_file
+    from broker.files.settings import ignored_variables, load_settings
     from broker.files.text import read_file
 
     # Each part is loaded by itself, so that one run lists the faults of all.
@@ -43,12 +45,22 @@ def check(config: ConfigFile) -> None:
 
     settings = load_settings(config)
     policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
-    programs = policies.ids if policies else None
-    roster = settings.sites
-    sites = attempt(lambda: read_roster(read_file(roster), str(roster), programs=programs)) if roster else None
-    warnings = list(_suspect_settings(settings))
+    warnings = [*ignored_variables(), *idle_keys(policies or ()), *_suspect_settings(settings)]
+    source = str(settings.sites)
+    data = attempt(partial(read_file, settings.sites)) if settings.sites else None
+    file = None if data is None else attempt(partial(read_roster_file, data, source, programs=policies))
+    sites: Sequence[Site] | None = None
+    if file:
+        sites = file.sites
+        warnings += file.ignored.warnings(source)
+    if policies and not errors:
+        configuration = Configuration(settings, policies, file.sites if file else None, digest_of(data or b""))
+        if chosen := attempt(partial(choose_sites, configuration, from_store)):
+            sites = chosen.sites
+            warnings += chosen.warnings
+            errors += filter(None, [chosen.conflict])
     if sites is not None:
-        warnings += _suspect_sites(settings, sites)
+        warnings += _suspect_sites(settings, sites, "the store" if from_store else source)
         warnings += _suspect_caps(policies or (), sites)
     for name, section in settings.sections():
         warnings += attempt(partial(key_warnings, name, section)) or []
@@ -58,7 +70,7 @@ def check(config: ConfigFile) -> None:
     if errors:
         raise BrokerError("\n".join(errors))
     roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
-    typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(programs or ())})")
+    typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(policies.ids if policies else ())})")
 
 
 def _suspect_settings(settings: Settings) -> Iterator[str]:
@@ -83,17 +95,17 @@ def _suspect_settings(settings: Settings) -> Iterator[str]:
             yield f"ops.{name} is easy to guess; use at least {_SHORT_TOKEN_CHARACTERS} random characters"
 
 
-def _suspect_caps(programs: Iterable[Program], sites: tuple[Site, ...]) -> Iterator[str]:
+def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
     for program in programs:
         for group in sorted(program.group_caps_kw.keys() - {site.group for site in sites}):
             yield f'programme "{program.id}" caps the group "{group}", which no site is in; check its spelling'
 
 
-def _suspect_sites(settings: Settings, sites: tuple[Site, ...]) -> Iterator[str]:
+def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:
     downstream = settings.downstream
     active = [site for site in sites if not site.retired]
     if not active:
-        yield f"{settings.sites} has no active site"
+        yield f"{source} has no active site"
     doubts: dict[str, Callable[[Site], object]] = {
         "no fingerprint or XMPP address, so cannot connect": lambda site: (
             downstream.tls and not site.fingerprints and not site.xmpp_addresses
@@ -107,4 +119,4 @@ def _suspect_sites(settings: Settings, sites: tuple[Site, ...]) -> Iterator[str]
     for doubt, applies in doubts.items():
         if ids := [site.id for site in active if applies(site)]:
             more = f" and {len(ids) - _SITES_NAMED} more" if len(ids) > _SITES_NAMED else ""
-            yield f"{settings.sites}: {', '.join(ids[:_SITES_NAMED])}{more}: {doubt}"
+            yield f"{source}: {', '.join(ids[:_SITES_NAMED])}{more}: {doubt}"

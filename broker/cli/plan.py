@@ -1,4 +1,4 @@
-"""The `plan` command: a dry run from the files alone."""
+"""The `plan` command: a dry run of one message."""
 
 import json
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from broker.cli.decode import read_message
-from broker.cli.options import ConfigFile
+from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError, Rejection
 
 if TYPE_CHECKING:
@@ -22,25 +22,27 @@ def plan(
     config: ConfigFile,
     event_file: Annotated[Path, typer.Argument(metavar="EVENT.xml", help="An oadrDistributeEvent.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+    from_store: FromStore = False,
 ) -> None:
     """Show what each site would get, as if now were the event's creation time. Needs no server."""
     from broker import wire
+    from broker.cli.roster_source import sites_to_use
     from broker.files.configuration import load_configuration
     from broker.policy.state import SiteState
 
     configuration = load_configuration(config)
-    if configuration.sites is None:
-        raise BrokerError(f"{config}: plan needs a roster; set sites")
+    if (sites := sites_to_use(configuration, from_store)) is None:
+        raise BrokerError(f"{config}: plan needs a roster; set sites, or add --from-store")
     decoded = read_message(event_file, configuration.settings.strict)
     if not isinstance(decoded.message, wire.DistributeEvent):
         raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
-    states = {site.id: SiteState(site) for site in configuration.sites}
+    states = {site.id: SiteState(site) for site in sites}
     events = [_planned(configuration, event, states) for event in decoded.message.events]
     events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]
     if as_json:
         print(json.dumps({"events": events}, indent=2, ensure_ascii=False))
     else:
-        _print_tables(events, {site.id: site.name for site in configuration.sites})
+        _print_tables(events, {site.id: site.name for site in sites})
 
 
 def _planned(

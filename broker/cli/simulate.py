@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from broker.cli.options import FromStore
 from broker.cli.output import check_output
 from broker.errors import BrokerError
 
@@ -26,6 +27,7 @@ def simulate(
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Take the policies and the roster from this broker.yaml.")
     ] = None,
+    from_store: FromStore = False,
     program: Annotated[str | None, typer.Option(help="The programme's id; by default the first.")] = None,
     sites: Annotated[
         int | None, typer.Option(min=1, max=5000, help=f"Made-up schools; by default the roster, or {_DEFAULT_SITES}.")
@@ -45,9 +47,13 @@ def simulate(
         raise BrokerError(f"--target is {target:g}; give a part of capacity above 0 and up to 2, such as 0.6")
     if not 0 <= failing <= 1:
         raise BrokerError(f"--failing is {failing:g}; give a part of the schools from 0 to 1, such as 0.2")
+    if from_store and (sites or not config):
+        raise BrokerError("--from-store needs --config, and cannot go with --sites")
     check_output(output, ".png", ".svg", ".pdf")
-    chosen, roster = _load(policy, config, program)
-    schools = roster if roster and not sites else made_up_sites(chosen, sites or _DEFAULT_SITES, seed)
+    chosen, roster = _load(policy, config, program, from_store, made_up=bool(sites))
+    if config and not sites and not roster:
+        typer.echo(f'warning: programme "{chosen.id}" has no schools, so {_DEFAULT_SITES} are made up', err=True)
+    schools = roster or made_up_sites(chosen, sites or _DEFAULT_SITES, seed)
     season = Season(chosen, schools, Scenario(year, seed, events, target, failing))
     if not season.days():
         raise BrokerError(f'programme "{chosen.id}" allows no weekday in {year}; check its months and school_days')
@@ -61,7 +67,10 @@ def simulate(
     typer.echo(f"Wrote {output}")
 
 
-def _load(policy: str | None, config: Path | None, program_id: str | None) -> tuple[Program, list[Site]]:
+def _load(
+    policy: str | None, config: Path | None, program_id: str | None, from_store: bool, made_up: bool
+) -> tuple[Program, list[Site]]:
+    from broker.cli.roster_source import sites_to_use
     from broker.files.configuration import load_configuration
     from broker.files.policies import load_policies
 
@@ -73,8 +82,8 @@ def _load(policy: str | None, config: Path | None, program_id: str | None) -> tu
     program = programs.get(program_id) if program_id else next(iter(programs), None)
     if program is None:
         raise BrokerError(f'--program "{program_id}" is not one of: {", ".join(each.id for each in programs)}')
-    roster = configuration.sites if configuration and configuration.sites else ()
-    return program, [site for site in roster if site.program == program.id and not site.retired]
+    roster = sites_to_use(configuration, from_store) if configuration and not made_up else None
+    return program, [site for site in roster or () if site.program == program.id and not site.retired]
 
 
 def _line(program: Program, replay: Replay) -> str:

@@ -26,10 +26,13 @@ _LISTED = 50
 @app.command("import")
 def import_(
     config: ConfigFile,
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx roster.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A roster: CSV, TSV, xlsx, ods or xls.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show the changes, and make none.")] = False,
     retire_missing: Annotated[bool, typer.Option("--retire-missing", help="Retire sites that it leaves out.")] = False,
     override_plan_lock: Annotated[bool, typer.Option("--override-plan-lock", help="Allow a change of plan.")] = False,
+    allow_lockout: Annotated[
+        bool, typer.Option("--allow-lockout", help="Allow an empty column of fingerprints or XMPP addresses.")
+    ] = False,
     encoding: Annotated[str | None, typer.Option(help="The file's encoding, if it cannot be told.")] = None,
 ) -> None:
     """Add and update sites from a file, all or nothing."""
@@ -40,9 +43,10 @@ def import_(
     from broker.store import roster
 
     configuration = load_configuration(config, roster=False)
-    programs = configuration.programs.ids
-    listed = read_roster_file(read_file(file), str(file), programs=programs, encoding=encoding)
+    listed = read_roster_file(read_file(file), str(file), programs=configuration.programs, encoding=encoding)
     print(f"Read {file} (sites: {len(listed.sites)})", file=sys.stderr)
+    for warning in listed.ignored.warnings(str(file)):
+        print(f"warning: {warning}", file=sys.stderr)
 
     async def run() -> "Changes":
         async with attached(configuration) as context:
@@ -55,6 +59,7 @@ def import_(
                 retire=None if retire_missing else (),
                 keep=listed.absent,
                 override_plan_lock=override_plan_lock,
+                allow_lockout=allow_lockout,
             )
             if not dry_run:
                 await save(context, changes, "roster.import", file.name)

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from datetime import date
+from contextlib import suppress
+from datetime import date, timedelta
 from typing import TypeVar
 from urllib.parse import urlsplit
 
@@ -14,6 +15,8 @@ from broker.policy.dates import parse_date
 MAX_ID_LENGTH = 128
 MAX_TEXT_LENGTH = 255
 MAX_LIST_LENGTH = 8192
+MAX_DATES = 732
+"""Two years. Written out in an export, they still fit in MAX_LIST_LENGTH."""
 MAX_CAPACITY_KW = 1_000_000
 
 T = TypeVar("T")
@@ -34,6 +37,8 @@ _CANONICAL_FINGERPRINT = re.compile(r"[0-9A-F]{2}(?::[0-9A-F]{2}){9}")
 _FINGERPRINT_DIGITS = re.compile(r"[0-9A-F]{20}|[0-9A-F]{64}")
 _JID = re.compile(r"""([^\s"&'/:<>@]+@[^\s"&'/<>@]+)(/.*)?""")
 _NOT_PART_OF_A_DATE = re.compile(r"[ T]0?0:00(:00)?(?![\d:])| (?=[年月日])|(?<=[國年月]) ")
+_RANGE_MARK = re.compile(r" ?(?:[~〜∼–—至到]|\.\.) ?| (?:-|to) ", re.IGNORECASE)
+_END_WITHOUT_YEAR = re.compile(r"(?:(\d\d?)[-/.月])?(\d\d?)日?")
 
 
 def text(cell: str, max_length: int = MAX_TEXT_LENGTH) -> str:
@@ -139,13 +144,30 @@ def push_url(cell: str) -> str:
 
 
 def dates(cell: str) -> tuple[date, ...]:
-    found = []
-    for item in _items(_NOT_PART_OF_A_DATE.sub("", half_width(cell))):
-        try:
-            found.append(parse_date(item))
-        except ValueError:
-            raise ValueError(f"{quoted(item)} is not a date like 2026-05-29, 2026/5/29 or 115/5/29") from None
-    return tuple(dict.fromkeys(found))
+    """Single dates and ranges, which include both ends."""
+    found: dict[date, None] = {}
+    for item in _items(_RANGE_MARK.sub("~", _NOT_PART_OF_A_DATE.sub("", half_width(cell)))):
+        first, last = _date_range(item)
+        if last < first:
+            raise ValueError(f"{quoted(item)} ends before it starts")
+        found |= dict.fromkeys(first + timedelta(days) for days in range((last - first).days + 1))
+        if len(found) > MAX_DATES:
+            raise ValueError(f"expected at most {MAX_DATES} days")
+    return tuple(found)
+
+
+def _date_range(item: str) -> tuple[date, date]:
+    with suppress(ValueError):
+        return (parse_date(item),) * 2
+    # A hyphen may part a range or the numbers of a date, so each is tried.
+    for mark in re.finditer("~" if "~" in item else "-", item[:MAX_ID_LENGTH]):
+        start, end = item[: mark.start()], item[mark.end() :]
+        with suppress(ValueError):
+            first = parse_date(start)
+            if (short := _END_WITHOUT_YEAR.fullmatch(end)) and mark[0] not in start:
+                return first, date(first.year, int(short[1] or first.month), int(short[2]))
+            return first, parse_date(end)
+    raise ValueError(f"{quoted(item)} is not a date like 2026-05-29 or 115/5/29, or a range like 115/6/1~115/6/3")
 
 
 def choice(cell: str, meanings: Mapping[str, T], expected: str) -> T:

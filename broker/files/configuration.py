@@ -4,9 +4,9 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from broker.files.policies import load_policies
-from broker.files.roster import read_roster
-from broker.files.settings import load_settings
+from broker.files.policies import idle_keys, load_policies
+from broker.files.roster import read_roster_file
+from broker.files.settings import ignored_variables, load_settings
 from broker.files.text import read_file
 from broker.policy.program import Programs
 from broker.policy.site import Site
@@ -21,13 +21,21 @@ class Configuration:
     """None if the settings name no roster."""
     roster_digest: str | None
     """The SHA-256 of the roster file, which tells whether it has changed since it was last imported."""
+    warnings: tuple[str, ...] = ()
+    """What the files and the environment hold that has no effect."""
 
 
 def load_configuration(path: Path, *, roster: bool = True) -> Configuration:
     settings = load_settings(path)
     programs = load_policies(settings.policies, path.absolute().parent)
+    warnings = (*ignored_variables(), *idle_keys(programs))
     if settings.sites is None or not roster:
-        return Configuration(settings, programs, None, None)
+        return Configuration(settings, programs, None, None, warnings)
     data = read_file(settings.sites)
-    sites = read_roster(data, str(settings.sites), programs=programs.ids)
-    return Configuration(settings, programs, sites, hashlib.sha256(data).hexdigest())
+    file = read_roster_file(data, str(settings.sites), programs=programs)
+    warnings += tuple(file.ignored.warnings(str(settings.sites)))
+    return Configuration(settings, programs, file.sites, digest_of(data), warnings)
+
+
+def digest_of(roster: bytes) -> str:
+    return hashlib.sha256(roster).hexdigest()

@@ -1,7 +1,7 @@
 """Loads policy files, one's own and shipped ones, as one set of programmes."""
 
 import os.path
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from broker.errors import BrokerError
@@ -11,6 +11,8 @@ from broker.files.text import half_width, quoted, suggestion
 from broker.files.validation import validate
 from broker.policy.program import Policy, Program, Programs
 from broker.shipped import POLICIES
+
+_ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "deadband", "on_shortfall")
 
 
 def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
@@ -25,6 +27,16 @@ def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
             except ValueError as error:
                 raise BrokerError(f"{document.origin(('programs', index))}: {error}") from None
     return Programs(programs)
+
+
+def idle_keys(programs: Iterable[Program]) -> list[str]:
+    """A warning for each key that a programme sets, but its strategy does not use."""
+    return [
+        f'programme "{program.id}": ignored {key}, which only strategy: split uses'
+        for program in programs
+        for key in _ONLY_FOR_A_SPLIT
+        if program.strategy != "split" and key in program.model_fields_set
+    ]
 
 
 def _as_on_the_roster(program: Program) -> Program:

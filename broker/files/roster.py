@@ -1,7 +1,7 @@
 """Reads and writes the roster: the one way that sites enter the broker, from a file or from the admin API."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, partial
@@ -9,11 +9,14 @@ from typing import Any
 
 from broker.errors import BrokerError
 from broker.files import cells
-from broker.files.columns import COLUMNS, Column, column_for, heading_key
-from broker.files.sheet import NumberCell
+from broker.files.columns import COLUMNS, Column, column_for, heading_key, vagueness
+from broker.files.ignored import Ignored, column_letter
+from broker.files.program_names import programs_called
+from broker.files.sheet import MAX_COLUMNS, NumberCell
 from broker.files.table import Format, Table, Value, read_table, write_table
 from broker.files.text import quoted, suggestion
-from broker.policy.site import Site
+from broker.policy.program import Match, Program, Programs
+from broker.policy.site import ProgramId, Site
 
 _REQUIRED = ", ".join(column.name for column in COLUMNS if column.required)
 _TOTALS = {"total", "totals", "sum", "subtotal", "合計", "總計", "小計"}
@@ -45,17 +48,18 @@ class RosterFile:
     sites: tuple[Site, ...]
     absent: tuple[str, ...]
     """The attributes that it has no column for. An import leaves those as they are."""
+    ignored: Ignored
 
 
 def read_roster(
-    data: bytes, name: str, *, programs: Collection[str] | None = None, encoding: str | None = None
+    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None
 ) -> tuple[Site, ...]:
-    """Every site of a CSV, TSV or xlsx file, in its order, or a RosterError. `name` is used only in messages."""
+    """Every site of a CSV file or a workbook, in its order, or a RosterError. `name` is used only in messages."""
     return read_roster_file(data, name, programs=programs, encoding=encoding).sites
 
 
 def read_roster_file(
-    data: bytes, name: str, *, programs: Collection[str] | None = None, encoding: str | None = None
+    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None
 ) -> RosterFile:
     try:
         table = read_table(data, name, _header_score, encoding)
@@ -72,19 +76,25 @@ def read_roster_file(
     reader = _SiteReader(places, programs, mark)
     header = table.header[1]
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
+    skipped = [number for number, row in table.above if _has_text(row)]
     for number, row in table.rows:
         if table.delimiter and len(row) > width and _spills(row, len(header), width, capacity_at):
             cause = f"has more cells than the header; put quotes around a value that contains {quoted(table.delimiter)}"
             reader.problems.append(Problem(number, None, cause))
         elif not _is_decoration(row, header, capacity_at):
             reader.read(number, row)
+        elif _has_text(row) and row != header:
+            skipped.append(number)
     if reader.problems:
         raise RosterError(name, reader.problems)
-    return RosterFile(tuple(reader.sites), tuple(each.attribute for each in COLUMNS if each.name not in places))
+    absent = tuple(each.attribute for each in COLUMNS if each.name not in places)
+    return RosterFile(tuple(reader.sites), absent, _ignored(table, places, skipped))
 
 
-def site_from_fields(fields: Mapping[str, object], *, programs: Collection[str] | None = None) -> Site:
+def site_from_fields(fields: Mapping[str, object], *, programs: Programs | list[ProgramId] | None = None) -> Site:
     """One site from JSON values keyed by column name or by Site attribute. Each problem names the key given."""
+    if isinstance(programs, list):
+        programs = Programs(Program(id=each, strategy="relay", match=Match(mrid=each)) for each in programs)
     known = {key: column for column in COLUMNS for key in (column.name, column.attribute)}
     problems = []
     keys: dict[str | None, str] = {}
@@ -118,11 +128,11 @@ def write_roster(sites: Iterable[Site], format: Format) -> bytes:
 class _SiteReader:
     """Collects the sites of good rows and the problems of bad ones."""
 
-    def __init__(self, places: Mapping[str, list[int]], programs: Collection[str] | None, mark: str | None) -> None:
+    def __init__(self, places: Mapping[str, list[int]], programs: Programs | None, mark: str | None) -> None:
         self.sites: list[Site] = []
         self.problems: list[Problem] = []
-        self._programs = programs
-        self._suggest = cache(partial(suggestion, known=programs or ()))
+        self._suggest = cache(partial(suggestion, known=programs.ids if programs else ()))
+        self._programs_called = cache(partial(programs_called, programs=programs)) if programs else None
         self._first_rows: dict[str, dict[str, int | None]] = {column.name: {} for column in COLUMNS}
         self._layout: _Layout = [
             (
@@ -156,13 +166,13 @@ class _SiteReader:
                 continue
             if column.unique:
                 self._claim(number, column, value)
-        if self._programs is not None and (program := values.get("program")) and program not in self._programs:
-            alike = [known for known in self._programs if known.casefold() == program.casefold()]
-            if len(alike) == 1:  # spreadsheets capitalise words unasked
-                values["program"] = alike[0]
+        if self._programs_called and (program := values.get("program")):
+            meant = self._programs_called(program)
+            if len(meant) == 1:
+                values["program"] = meant[0]
             elif not values.get("retired"):  # a retired site may outlive its programme
-                cause = f"program is {quoted(program)}, which no policy defines; {self._suggest(program)}"
-                self.problems.append(Problem(number, "program", cause))
+                doubt = f"could be {' or '.join(meant)}" if meant else f"no policy defines; {self._suggest(program)}"
+                self.problems.append(Problem(number, "program", f"program is {quoted(program)}, which {doubt}"))
         if len(self.problems) == before:
             self.sites.append(Site(**values))
 
@@ -194,10 +204,9 @@ def _find_columns(table: Table, name: str) -> dict[str, list[int]]:
         cause = None
         if len(found) > 1 and not column.many:
             # Beside a better heading, a vague one such as "ID" or "編號" is an extra column.
-            exact = [index for index in found if heading_key(header[index]) == key]
-            specific = [index for index in found if heading_key(header[index]) not in ("id", "編號", "學校")]
-            places[column.name] = exact or specific
-            if len(places[column.name]) != 1:
+            ranks = {index: vagueness(header[index], column) for index in found}
+            found = places[column.name] = [index for index in found if ranks[index] == min(ranks.values())]
+            if len(found) > 1:
                 cause = f"{quoted(header[found[0]])} and {quoted(header[found[1]])} both mean {column.name}; remove one"
         elif not found:
             # Ignoring a misspelt optional column would silently drop credentials or excluded dates.
@@ -210,6 +219,25 @@ def _find_columns(table: Table, name: str) -> dict[str, list[int]]:
     if problems:
         raise RosterError(name, problems)
     return places
+
+
+def _ignored(table: Table, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:
+    header = [heading.strip(cells.PADDING) for heading in table.header[1]]
+    used = {index for indexes in places.values() for index in indexes}
+    widest = max((len(row) for _, row in table.rows), default=0)
+    unnamed = [
+        column_letter(index)
+        for index in range(widest)
+        if not any(header[index : index + 1]) and any(_has_text(row[index : index + 1]) for _, row in table.rows)
+    ]
+    if table.clipped:
+        unnamed.append(f"{column_letter(MAX_COLUMNS)}…")
+    columns = tuple(heading[:80] for index, heading in enumerate(header) if heading and index not in used)
+    return Ignored(columns, tuple(unnamed), table.other_sheets, tuple(skipped_rows))
+
+
+def _has_text(row: Iterable[str]) -> bool:
+    return any(cell.strip(cells.PADDING) for cell in row)
 
 
 def _spills(row: list[str], header_length: int, named_width: int, capacity_at: int) -> bool:

@@ -3,6 +3,7 @@
 import difflib
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from broker.settings import Settings
 
 _PREFIX = "OADR_BROKER_"
 _NESTING = "__"
+_KUBERNETES_LINK = re.compile(r"(^|_)(SERVICE_HOST|SERVICE_PORT(_\w+)?|PORT(_\d+_(TCP|UDP)\w*)?)$")
 
 
 def load_settings(path: Path) -> Settings:
@@ -25,6 +27,16 @@ def load_settings(path: Path) -> Settings:
     _override(document, document.values, _environment(), ())
     settings: Settings = _anchored(validate(Settings, document), path.absolute().parent)
     return settings
+
+
+def ignored_variables() -> list[str]:
+    """A warning for each OADR_BROKER_ variable that names no setting, but for those that Kubernetes sets."""
+    names = (variable.removeprefix(_PREFIX) for variable in sorted(os.environ) if variable.startswith(_PREFIX))
+    return [
+        f"ignored the environment variable {_PREFIX}{name}, which names no setting"
+        for name in names
+        if name.partition(_NESTING)[0].lower() not in Settings.model_fields and not _KUBERNETES_LINK.search(name)
+    ]
 
 
 def resolve(path: Path | str, base_dir: Path) -> Path:

@@ -1,4 +1,4 @@
-"""Reads and writes tables as CSV or xlsx, keeping text from ever becoming a formula."""
+"""Reads tables from CSV or a workbook and writes them as CSV or xlsx, keeping text from ever becoming a formula."""
 
 import csv
 import io
@@ -12,10 +12,11 @@ from itertools import chain, islice
 from typing import Literal
 
 from broker.errors import BrokerError
-from broker.files.sheet import MAX_COLUMNS, Row
+from broker.files.sheet import MAX_COLUMNS, Row, Sheet, SizeLimits
 from broker.files.text import decode_text, quoted, refuse_oversized
+from broker.files.workbook import is_workbook, read_sheets
 
-MAX_ROWS = 100_000
+MAX_ROWS = SizeLimits().rows
 
 Format = Literal["csv", "xlsx"]
 Value = str | int | float | Decimal | date | None
@@ -35,52 +36,58 @@ class Table:
     rows: list[Row]
     delimiter: str | None
     """None for a workbook."""
+    above: list[Row]
+    """The rows above the header."""
+    clipped: bool
+    """Whether it has values beyond MAX_COLUMNS, which are not read."""
+    other_sheets: tuple[str, ...]
+    """The titles of those that are hidden or not blank."""
 
 
 def read_table(data: bytes, name: str, score: Callable[[list[str]], int], encoding: str | None = None) -> Table | None:
     """Finds the sheet, delimiter and header row that `score` rates highest; None if it rates all 0."""
     refuse_oversized(data, name)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise BrokerError(f"{name}: this is an old xls workbook, or has a password; save it as plain xlsx or CSV")
 
     def rate(rows: Iterable[Row]) -> int:
         return max((score(cells) for _, cells in islice(rows, _HEADER_WITHIN_ROWS)), default=0)
 
     delimiter = None
-    if data.startswith(b"PK\x03\x04"):
-        from broker.files.workbook import read_sheets  # It loads openpyxl, which a server seldom needs.
-
-        sheets = read_sheets(data, name, MAX_ROWS)
-        best = max(map(rate, sheets.values()), default=0)
-        titles = [title for title, rows in sheets.items() if best and rate(rows) == best]
-        filled = [title for title in titles if not score(sheets[title][-1][1])] or titles[:1]
+    sheets: list[Sheet] = []
+    if is_workbook(data):
+        sheets = read_sheets(data, name, SizeLimits())
+        best = max((rate(each.rows) for each in sheets), default=0)
+        candidates = [each for each in sheets if best and rate(each.rows) == best]
+        filled = [each for each in candidates if not score(each.rows[-1][1])] or candidates[:1]
         if len(filled) > 1:
             raise BrokerError(
-                f"{name}: the sheets {quoted(filled[0])} and {quoted(filled[1])} have the same columns; "
+                f"{name}: the sheets {quoted(filled[0].title)} and {quoted(filled[1].title)} have the same columns; "
                 "merge them, or hide the one that is not meant"
             )
-        rows = sheets[filled[0]] if filled else []
+        sheet = filled[0] if filled else Sheet("")
     else:
         text = decode_text(data, name, encoding)
         top = text[:50_000].split("\n")[: 4 * _HEADER_WITHIN_ROWS]
         delimiter = max(_DELIMITERS, key=lambda d: rate(enumerate(filter(any, _split(top, d)))))
-        rows = list(_delimited_rows(text, delimiter, name))
+        sheet = _delimited_sheet(text, delimiter, name)
+    rows = sheet.rows
     best = rate(rows)
     if not best:
         return None
     at = next(index for index, (_, cells) in enumerate(rows) if score(cells) == best)
-    return Table(rows[at], rows[at + 1 :], delimiter)
+    others = tuple(each.title for each in sheets if each is not sheet and (each.hidden or each.rows))
+    return Table(rows[at], rows[at + 1 :], delimiter, rows[:at], sheet.clipped, others)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimited_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
     if text.count("\n") > 20 * MAX_ROWS or text.count(delimiter) > 50 * MAX_ROWS:
         raise BrokerError(f"{name}: the file has too many cells; delete the unused rows and columns")
     guarded = "'" in text or '="' in text
-    number = filled = 0
+    sheet = Sheet("")
+    number = 0
     try:
         # A quote that is never closed swallows the rest of the file, and so the end mark too.
         for number, cells in enumerate(_split(chain(io.StringIO(text), [_END]), delimiter), 1):
@@ -90,15 +97,16 @@ def _delimited_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
                 number -= 1
                 raise csv.Error
             if any(cells):
-                filled += 1
-                if filled > MAX_ROWS:
+                if len(sheet.rows) == MAX_ROWS:
                     raise BrokerError(f"{name}: the file has more than the limit of {MAX_ROWS:,} rows")
+                sheet.clipped |= any(cells[MAX_COLUMNS:])
                 del cells[MAX_COLUMNS:]
-                yield number, list(map(_unguarded, cells)) if guarded else cells
+                sheet.rows.append((number, list(map(_unguarded, cells)) if guarded else cells))
     except csv.Error:
         raise BrokerError(
             f'{name} row {number + 1}: a cell never ends; close its quotation mark (") or shorten it'
         ) from None
+    return sheet
 
 
 def _unguarded(cell: str) -> str:

@@ -12,7 +12,7 @@ from broker import metrics
 from broker.context import Context
 from broker.jobs.drills import call_off_drills
 from broker.policy.decide import decide
-from broker.policy.decision import Cause, Decision
+from broker.policy.decision import Cause, Decision, lasting_reason
 from broker.policy.dispatch import Dispatch
 from broker.policy.history import record_dispatch
 from broker.policy.program import Program, stand_in
@@ -143,7 +143,8 @@ async def _save_plan(
     plan = _plan(record, sites, decision)
     exclusions = store.events.exclusions(record.key)
     excluded = await exclusions.all()
-    for batch in batches([item for item in decision.exclusions.items() if excluded.pop(item[0], None) != item[1]]):
+    reasons = {site_id: lasting_reason(excluded.get(site_id), why) for site_id, why in decision.exclusions.items()}
+    for batch in batches([item for item in reasons.items() if excluded.pop(item[0], None) != item[1]]):
         async with store.transaction() as tx:
             exclusions.put_many(tx, dict(batch))
     async with store.transaction() as tx:

@@ -46,3 +46,13 @@ class Decision:
     shortfall_kw: float = 0.0
     review_at: datetime | None = None
     """When to decide again even if nothing else happens; None once there is nothing to wait for."""
+
+
+_OF_THE_WHOLE_EVENT = (Reason.EVENT_CANCELLED, Reason.EVENT_DECLINED, Reason.SHORTFALL, Reason.EVENT_OVER)
+
+
+def lasting_reason(before: Reason | None, latest: Reason) -> Reason:
+    """Why a school is out of an event. What befalls the whole event later does not hide why it was out already."""
+    if before is None or latest not in _OF_THE_WHOLE_EVENT:
+        return latest
+    return before if latest is Reason.EVENT_CANCELLED or before not in _OF_THE_WHOLE_EVENT else latest

@@ -4,13 +4,22 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from broker.policy.calendar import DateRange, Hours, Month, PeriodRule, SchoolDays, Section
 from broker.policy.market import normalise_context
+from broker.policy.signal import SignalRule
 from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, YEAR, Window, at_wall_clock
 
@@ -21,6 +30,10 @@ PORTFOLIO = "portfolio"
 def _percent(written: object) -> object:
     found = re.fullmatch(r"\s*(-?\d+(?:\.\d+)?)\s*%\s*", written) if isinstance(written, str) else None
     return float(found[1]) / 100 if found else written
+
+
+def _by_language(written: object) -> object:
+    return {"en": written} if isinstance(written, str) else written
 
 
 def _known_zone(name: str) -> str:
@@ -37,6 +50,7 @@ DurationOrZero = Annotated[timedelta, Field(ge=timedelta(0), le=YEAR)]
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
 Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, Field(min_length=1)]
+Language = Literal["en", "zh-TW"]
 
 
 class Match(Section):
@@ -88,7 +102,13 @@ class Period:
 class Program(Section):
     id: Annotated[ProgramId, Field(min_length=1)]
     strategy: Literal["split", "relay", "cycle"]
+    name: Annotated[dict[Language, Name], BeforeValidator(_by_language)] = Field(default_factory=dict)
+    """What people call it, in each of the console's languages."""
+    aliases: tuple[Name, ...] = ()
+    """Other names that a roster may use."""
     match: Match = Match()
+    signal: SignalRule | None = None
+    """What its drills and local events send, and the values that they may have."""
     timezone: ZoneName = "UTC"
     """The policy's, unless the programme gives its own."""
 
@@ -123,6 +143,14 @@ class Program(Section):
     min_coverage: Annotated[Fraction, Field(gt=0)] = 0.75
     rate_per_kwh: Annotated[float, Field(ge=0)] | None = None
 
+    @field_validator("simple_levels", mode="wrap")
+    @classmethod
+    def _keep_every_level(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        levels = read(written)
+        if len(levels) < len(written):
+            raise ValueError("one value is given twice, as 1 and 1.0 are; keep one")
+        return levels
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.id == PORTFOLIO:
@@ -137,6 +165,8 @@ class Program(Section):
                 raise ValueError(f'the cap of group "{group}" is below min_dispatch_kw, so it could never take part')
         if self.strategy == "split" and (highest := max(self.simple_levels, default=0)) > 1:
             raise ValueError(f"simple_levels has {highest:g}, but in a split they are fractions of capacity, up to 1")
+        if self.strategy == "split" and self.signal and not self.signal.is_power:
+            raise ValueError("the signal of a split is LOAD_DISPATCH, of type setpoint or delta")
         self._check_periods()
         self._check_breaks()
         return self

@@ -11,6 +11,7 @@ from broker.policy.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
 from broker.store.audit import Entry
+from broker.store.lockout import lockouts
 from broker.store.outbox import EVENTS, Letter, Mode
 from broker.store.registrations import Registration
 from broker.store.sites import Credential, credentials_of
@@ -49,12 +50,13 @@ class Changes:
 async def preview(
     store: Store,
     programs: Programs,
-    sites: Iterable[Site],
+    sites: Sequence[Site],
     now: datetime,
     *,
     retire: Collection[SiteId] | None = (),
     keep: Collection[str] = (),
     override_plan_lock: bool = False,
+    allow_lockout: bool = False,
 ) -> Changes:
     """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`.
 
@@ -70,6 +72,8 @@ async def preview(
     after = {**wanted, **{site_id: replace(stored[site_id], retired=True) for site_id in sorted(leaving)}}
     pairs = tuple((stored.get(site_id), site) for site_id, site in after.items() if stored.get(site_id) != site)
     problems = _shared_credentials({**stored, **after}) + ([] if override_plan_lock else _locked(pairs, programs, now))
+    if not allow_lockout:
+        problems += [f"{each}, or `sites import --allow-lockout` allows it" for each in lockouts(sites, pairs).values()]
     if problems:
         raise RosterConflict(problems)
     return Changes(version, pairs, sum(stored.get(site_id) == site for site_id, site in wanted.items()))
@@ -97,9 +101,7 @@ async def import_file(
     So an edit made in the console, or a fingerprint that `certs` added, stands until the file changes that very cell.
     """
     while await store.sites.file_digest() != digest:
-        last, stored = await store.sites.from_file.all(), await store.sites.table.all()
-        merged = [_merged(last.get(site.id), site, stored.get(site.id)) for site in sites]
-        changes = await preview(store, programs, merged, now, retire=last)
+        changes = await preview_file(store, programs, sites, now)
         with contextlib.suppress(Conflict):  # Another replica is doing the same.
             async with store.transaction() as tx:
                 await apply(store, tx, changes, now)
@@ -108,6 +110,18 @@ async def import_file(
                     store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", str(changes)))
             return changes
     return None
+
+
+async def preview_file(store: Store, programs: Programs, sites: Sequence[Site], now: datetime) -> Changes:
+    """What `import_file` would change."""
+    last, stored = await store.sites.from_file.all(), await store.sites.table.all()
+    merged = [_merged(last.get(site.id), site, stored.get(site.id)) for site in sites]
+    changes = await preview(store, programs, merged, now, retire=last, allow_lockout=True)
+    # Judged by the file's own column, since the merged sites have the fingerprints that `certs` added.
+    if refused := lockouts(sites, changes.pairs).values():
+        advice = "or to allow it run `sites import --allow-lockout` on the file with that column empty"
+        raise RosterConflict([f"sites: {each}, {advice}" for each in refused])
+    return changes
 
 
 def _merged(last: Site | None, listed: Site, stored: Site | None) -> Site:

@@ -79,3 +79,32 @@ def test_a_cap_for_a_misspelt_group_passes_with_a_warning(config, tmp_path, caps
     check(config)
     (line,) = capsys.readouterr().err.splitlines()
     assert 'caps the group "Suoth"' in line
+
+
+def test_a_key_or_a_variable_that_has_no_effect_is_named(config, tmp_path, monkeypatch, capsys):
+    append(tmp_path / "policy.yaml", "  - {id: more, strategy: relay, on_shortfall: opt_out}\n")
+    for name in ("STRIKT", "REDIS_PORT_6379_TCP_ADDR", "SERVICE_HOST", "OPS_SERVICE_PORT_HTTP", "PORT"):
+        monkeypatch.setenv(f"OADR_BROKER_{name}", "1")
+    check(config)
+    variable, key = capsys.readouterr().err.splitlines()
+    assert "ignored the environment variable OADR_BROKER_STRIKT" in variable
+    assert 'programme "more": ignored on_shortfall' in key
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("relay, simple_levels: {1: 1, 1.0: 2}", "one value is given twice"),
+        ("relay, signal: {name: SIMPLE, type: price}", "the type of SIMPLE is one of level"),
+        ("relay, signal: {name: ELECTRICITY_PRICE, type: price}", "a price needs a unit"),
+        ("relay, signal: {name: SIMPLE, type: level, min: 3, max: 1}", "min is 3, above the max of 1"),
+        ("relay, signal: {name: SIMPLE, type: level, min: 0, values: [1]}", "either values, or min and max"),
+        ("split, signal: {name: LOAD_DISPATCH, type: setpoint, unit: MW}", 'is kW, not "MW"'),
+        ("split, signal: {name: SIMPLE, type: level}", "the signal of a split is LOAD_DISPATCH"),
+        ("relay, name: {zh: 甲}", "'en' or 'zh-TW'"),
+    ],
+)
+def test_a_mistaken_signal_name_or_level_is_refused(config, tmp_path, keys, cause):
+    append(tmp_path / "policy.yaml", f"  - {{id: more, strategy: {keys}}}\n")
+    with pytest.raises(BrokerError, match=cause):
+        check(config)

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.files.roster import RosterError, read_roster, site_from_fields, write_roster
+from broker.policy.program import Program, Programs
 from broker.policy.site import Site
 
 PRINT = "0A:1B:2C:3D:4E:5F:60:71:82:93"
@@ -20,6 +21,7 @@ SITES = (
     Site("007", "大安國小", "VEN_1", "shed", 1200.5, (PRINT,), "taipei"),
     Site("S2", "許厝國中", "VEN_2", "cycle", 80),
 )
+SHED = Programs([Program(id="shed", strategy="split")])
 FIELDS = {"site_id": "S1", "name": "School", "ven_id": "V1", "program": "shed", "capacity_kw": "10"}
 
 
@@ -144,17 +146,17 @@ def test_an_ambiguous_number_is_not_guessed(delimiter, column):
     ],
 )
 def test_a_bad_cell_is_refused_alike_in_a_file_and_in_fields(column, cell):
-    error = refusal(roster({column: cell}), programs=["shed"])
+    error = refusal(roster({column: cell}), programs=SHED)
     assert [(problem.row, problem.column) for problem in error.problems] == [(2, column)]
     assert str(error).isprintable()
     assert "hunter2" not in str(error)
     with pytest.raises(RosterError) as raised:
-        site_from_fields(FIELDS | {column: cell}, programs=["shed"])
+        site_from_fields(FIELDS | {column: cell}, programs=SHED)
     assert raised.value.problems == (replace(error.problems[0], row=None),)
 
 
 def test_every_bad_row_is_listed_under_its_spreadsheet_number():
-    error = refusal(f"Title\n\n{HEADER}\nA,a,V1,shed,2OO\n\nA,b,V2,shde,1\nC,c,V3,shed,1\n", programs=["shed"])
+    error = refusal(f"Title\n\n{HEADER}\nA,a,V1,shed,2OO\n\nA,b,V2,shde,1\nC,c,V3,shed,1\n", programs=SHED)
     assert str(error).splitlines() == [
         'sites.csv row 4: capacity_kw is "2OO"; expected a number',
         'sites.csv row 6: site_id "A" is already in row 4; each site needs its own',
@@ -176,11 +178,11 @@ def test_two_sites_cannot_share_an_identity(column, first, second):
 
 
 def test_a_programme_may_be_capitalised():
-    assert read(roster({"program": "Shed"}), programs=["shed"])[0].program == "shed"
+    assert read(roster({"program": "Shed"}), programs=SHED)[0].program == "shed"
 
 
 def test_a_retired_site_may_name_a_programme_that_is_gone():
-    assert read(roster({"program": "old", "retired": "yes"}), programs=["shed"])[0].retired
+    assert read(roster({"program": "old", "retired": "yes"}), programs=SHED)[0].retired
 
 
 @pytest.mark.parametrize(
@@ -194,7 +196,7 @@ def test_a_retired_site_may_name_a_programme_that_is_gone():
         (f"{HEADER}\nS1,School,V1,shed,1,200\n", "row 2: has more cells than the header"),
         (f"{HEADER},group\nS1,School,V1,shed,1,200,\n", "row 2: has more cells than the header"),
         (f'{HEADER},note\nS1,a,V1,shed,1,"open\nS2,b,V2,shed,1,\n', "row 2: a cell never ends"),
-        (b"\xd0\xcf\x11\xe0", "old xls workbook"),
+        (b"\xd0\xcf\x11\xe0", "has a password"),
         (b"PK\x03\x04", "damaged"),
     ],
 )

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from broker.files.roster import RosterError, read_roster
-from broker.files.workbook import MAX_UNPACKED_BYTES
+from broker.files.sheet import SizeLimits
 from broker.policy.site import Site
 
 HEADER = ["site_id", "name", "ven_id", "program", "capacity_kw", "excluded_dates", "retired"]
@@ -87,7 +87,9 @@ def test_a_stray_cell_in_the_far_corner_is_ignored():
     assert len(read(saved(book, b"</sheetData>", corner))) == 1
 
 
-@pytest.mark.parametrize(("filler", "count"), [(b" ", MAX_UNPACKED_BYTES), (b"<c/>", 10**6)], ids=["bytes", "cells"])
+@pytest.mark.parametrize(
+    ("filler", "count"), [(b" ", SizeLimits().unpacked_bytes), (b"<c/>", 10**6)], ids=["bytes", "cells"]
+)
 def test_an_archive_that_unpacks_too_large_is_refused(filler, count):
     with pytest.raises(RosterError, match="unpacks to more than"):
         read(saved(workbook(sites=[HEADER, ROW]), b"</row>", filler * count + b"</row>"))

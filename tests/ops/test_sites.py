@@ -68,6 +68,7 @@ async def test_an_import_applies_exactly_what_was_previewed(api):
     assert await api.items("sites", "site_id") == ["S001", "S002", "S003", "S005"]
     confirm = (await api("POST", "roster/preview", ROSTER, retire_missing=True))["confirm"]
     counts = await api("POST", "roster", ROSTER, confirm=confirm, retire_missing=True)
+    assert not any(counts.pop("ignored").values())
     assert counts == {"added": 1, "changed": 1, "retired": 2, "unchanged": 1}
     assert await api.items("sites", "capacity_kw") == [250, 600, 80]
     for format in ("csv", "xlsx"):

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
@@ -17,20 +17,13 @@ from broker.ops.api.shapes import Shape
 from broker.ops.problems import Refused
 from broker.policy.event import Event
 from broker.policy.program import Program
+from broker.policy.signal import SIGNAL_TYPES, SignalName
 from broker.policy.site import SiteId
 from broker.policy.timeline import DAY, MINUTE, OPEN_END, YEAR, Step, clip, spans_of, steps_of
 from broker.store.events import EventRecord, new_key
 from broker.translate.event import for_policy, main_signal, tidied
 
-SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL", "ELECTRICITY_PRICE"]
-
 _Type = wire.SignalType
-_TYPES: dict[str, tuple[wire.SignalType, ...]] = {
-    "SIMPLE": (_Type.LEVEL,),
-    "LOAD_DISPATCH": (_Type.SETPOINT, _Type.DELTA, _Type.MULTIPLIER),
-    "LOAD_CONTROL": tuple(each for each in _Type if each.startswith("x-loadControl")),
-    "ELECTRICITY_PRICE": (_Type.PRICE, _Type.PRICE_RELATIVE, _Type.PRICE_MULTIPLIER),
-}
 _OWN_CONTEXT = "urn:oadr-broker:local"
 _LONGEST = 7 * DAY
 
@@ -66,15 +59,20 @@ class NewEvent(Timing):
 
 
 async def usual(context: Context, program: Program) -> tuple[Signal, str]:
-    """The signal and market context of the programme's latest event from the utility: those its schools know."""
+    """The programme's signal, and the market context of its latest event from the utility: those its schools know.
+
+    Where the policy names no signal, it is that event's.
+    """
     signal = Signal(name="SIMPLE", type=_Type.LEVEL)
-    if program.strategy == "split":
+    if rule := program.signal:
+        signal = Signal(name=rule.name, type=_Type(rule.type), currency=rule.currency or signal.currency)
+    elif program.strategy == "split":
         signal = Signal(name="LOAD_DISPATCH", type=_Type.SETPOINT)
     for record in reversed(await context.store.events.starting(context.clock.now() - YEAR)):
         if record.program == program.id and record.source == "utility" and not record.refusal:
             _, template = await context.store.events.template(record.key, record.event.revision)
-            last = main_signal(template, program) if program.strategy != "split" else None
-            if last and last.type in _TYPES.get(last.name, ()):
+            last = main_signal(template, program) if program.strategy != "split" and not rule else None
+            if last and last.type in SIGNAL_TYPES.get(last.name, ()):
                 priced = last.unit and last.unit.kind is wire.UnitKind.CURRENCY_PER_KWH
                 currency = {"currency": last.unit.units} if last.unit and priced else {}
                 signal = Signal.model_validate({"name": last.name, "type": last.type} | currency)
@@ -85,8 +83,9 @@ async def usual(context: Context, program: Program) -> tuple[Signal, str]:
 async def create(context: Context, body: NewEvent, program: Program, now: datetime) -> tuple[EventRecord, wire.Event]:
     signal, market_context = await usual(context, program)
     signal, key = body.signal or signal, new_key()
-    if signal.type not in _TYPES[signal.name]:
-        raise Refused(422, "signal.type", f"{signal.name} takes {', '.join(_TYPES[signal.name])}")
+    if signal.type not in SIGNAL_TYPES[signal.name]:
+        raise Refused(422, "signal.type", f"{signal.name} takes {', '.join(SIGNAL_TYPES[signal.name])}")
+    _check_range(body.intervals, program, signal.name, signal.type)
     await _check_sites(context, body.site_ids, program)
     template = wire.Event(
         event_id=wire.EventId(f"{'drill' if body.drill else 'local'}-{key}"),
@@ -120,6 +119,7 @@ async def modify(
             raise Refused(422, "intervals", "the event would end in the past; to stop it now, cancel it")
         steps = list(steps_of([*clip(before.spans, start, cut), *rest]))
     _, template = await context.store.events.template(record.key, before.revision)
+    _check_range(body.intervals, program, template.signals[0].name, template.signals[0].type)
     number = record.modification_number + 1
     template = _with_steps(replace(template, start=start, modification_number=number), steps, program)
     event = _for_policy(template, program, record.key, before.revision + 1, before.created)
@@ -166,6 +166,16 @@ def _refusing() -> Iterator[None]:
     except BrokerError as error:
         of_values = isinstance(error, Rejection) and error.code == wire.Code.INVALID_DATA
         raise Refused(422, "intervals" if of_values else "signal", str(error)) from None
+
+
+def _check_range(intervals: Sequence[Interval], program: Program, name: str, signal_type: str) -> None:
+    """The policy's range is for its own signal, and says nothing of another that the operator chose."""
+    if not (rule := program.signal) or (rule.name, rule.type) != (name, signal_type):
+        return
+    for value in (each.value for each in intervals):
+        if not rule.allows(value):
+            cause = f'{rule.shown(value)} is out of range: programme "{program.id}" takes {rule.range_text()}'
+            raise Refused(422, "intervals", cause)
 
 
 async def _check_sites(context: Context, site_ids: Sequence[SiteId], program: Program) -> None:

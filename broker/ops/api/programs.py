@@ -1,6 +1,6 @@
 """The programmes of the policy, and where each stands in its season."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 
 from fastapi import APIRouter
@@ -10,18 +10,30 @@ from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.shapes import Paged, ResultPage, Shape
 from broker.ops.census import activations
 from broker.policy.event import Meaning, meaning_of
-from broker.policy.program import Program
+from broker.policy.program import Language, Program
 from broker.policy.season import ActivationCount, why_plan_locked
 
 router = APIRouter(tags=["programs"])
 
 
+class SignalRange(Shape):
+    unit: str
+    min: float | None
+    max: float | None
+    values: Sequence[float] | None
+    """If given, the only ones allowed."""
+
+
 class ProgramView(Shape):
     program: str
+    name: Mapping[Language, str]
+    """In each language for which the policy gives one."""
     strategy: str
     timezone: str
     signal: drafting.Signal
     """What a local event sends by default."""
+    range: SignalRange | None
+    """Of that signal, if the policy names it."""
     meaning: Meaning
     """Of that signal's values."""
     hours: str | None
@@ -44,14 +56,17 @@ async def list_programs(desk: AtDesk, paging: Paged) -> ResultPage[ProgramView]:
 
 async def _view(desk: Desk, program: Program) -> ProgramView:
     signal, _ = await drafting.usual(desk.context, program)
+    rule = program.signal
     today = program.day_of(desk.now)
     begun = await desk.store.events.starting(until=desk.now)
     days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
     return ProgramView(
         program=program.id,
+        name=program.name,
         strategy=program.strategy,
         timezone=program.timezone,
         signal=signal,
+        range=SignalRange(unit=rule.unit, min=rule.min, max=rule.max, values=rule.values) if rule else None,
         meaning=meaning_of(program, signal.type),
         hours=str(program.hours) if program.hours else None,
         notice=program.notice,

@@ -3,12 +3,14 @@
 import asyncio
 import hashlib
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import APIRouter, Depends, Query, Request, Response
 
 from broker.files.columns import COLUMNS
+from broker.files.ignored import Ignored
 from broker.files.roster import read_roster_file, write_roster
 from broker.files.table import Format
 from broker.ops.api.desk import AtDesk, Desk
@@ -17,6 +19,7 @@ from broker.ops.problems import Refused
 from broker.policy.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import roster
+from broker.store.lockout import lockouts
 
 router = APIRouter(tags=["roster"])
 
@@ -24,7 +27,7 @@ OverrideLock = Annotated[bool, Query(description="Let schools change programme d
 
 _FILE: dict[str, Any] = {
     "requestBody": {
-        "description": "A CSV, TSV or xlsx file, of at most limits.upload_bytes.",
+        "description": "A CSV, TSV, xlsx, ods or xls file, of at most limits.upload_bytes.",
         "required": True,
         "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
     }
@@ -52,6 +55,8 @@ class Counts(Shape):
     changed: int
     retired: int
     unchanged: int
+    ignored: Ignored
+    """What the file holds that was not read."""
 
 
 class RosterPreview(Counts):
@@ -63,24 +68,36 @@ class RosterPreview(Counts):
     """Retirements first, then changes, then additions."""
 
 
-async def _changes(
+@dataclass(frozen=True, slots=True)
+class RosterUpload:
+    changes: roster.Changes
+    ignored: Ignored
+
+
+async def _upload(
     desk: AtDesk,
     request: Request,
     retire_missing: Annotated[bool, Query(description="Retire the schools that the file does not list.")] = False,
     override_plan_lock: OverrideLock = False,
-) -> roster.Changes:
-    programs = desk.programs.ids
-    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=programs)
+    allow_lockout: Annotated[
+        bool, Query(description="Allow an empty column of credentials to lock schools out.")
+    ] = False,
+) -> RosterUpload:
+    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=desk.programs)
     retire = None if retire_missing else ()
-    return await changes_for(desk, file.sites, override_plan_lock, retire=retire, keep=file.absent)
+    changes = await changes_for(desk, file.sites, override_plan_lock, retire=retire, keep=file.absent)
+    if not allow_lockout and (refused := lockouts(file.sites, changes.pairs)):
+        raise Refused(409, next(iter(refused)), *(f"{each}, or allow_lockout allows it" for each in refused.values()))
+    return RosterUpload(changes, file.ignored)
 
 
-Upload = Annotated[roster.Changes, Depends(_changes)]
+Upload = Annotated[RosterUpload, Depends(_upload)]
 
 
 @router.post("/roster/preview", openapi_extra=_FILE)
-async def preview_roster(changes: Upload, paging: Paged) -> RosterPreview:
+async def preview_roster(upload: Upload, paging: Paged) -> RosterPreview:
     """What importing the file would change. Nothing is saved."""
+    changes = upload.changes
     pairs = sorted(changes.pairs, key=lambda pair: _kind(*pair), reverse=True)
     shown = [
         SiteChange(site_id=site.id, name=site.name, kind=_kind(before, site), differences=differences(before, site))
@@ -88,7 +105,7 @@ async def preview_roster(changes: Upload, paging: Paged) -> RosterPreview:
     ]
     shut_out = sum(_is_known(before) and not _is_known(site) and not site.retired for before, site in pairs)
     return RosterPreview(
-        **_counts(changes).model_dump(),
+        **dict(_counts(upload)),
         confirm=_digest(changes),
         shut_out=shut_out,
         changes=paging.page(shown, len(pairs)),
@@ -97,15 +114,16 @@ async def preview_roster(changes: Upload, paging: Paged) -> RosterPreview:
 
 @router.post("/roster", openapi_extra=_FILE)
 async def import_roster(
-    desk: AtDesk, changes: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
+    desk: AtDesk, upload: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
 ) -> Counts:
     """All or nothing. Refused with 409 unless it would make exactly the changes that were previewed."""
+    changes = upload.changes
     if confirm != _digest(changes):
         raise Refused(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
     if changes.pairs:
-        async with desk.change("roster.import", detail=str(changes)) as tx:
+        async with desk.change("roster.import", detail="; ".join([str(changes), *upload.ignored.notes()])) as tx:
             await roster.apply(desk.store, tx, changes, desk.now)
-    return _counts(changes)
+    return _counts(upload)
 
 
 @router.get("/roster", response_class=Response)
@@ -124,7 +142,14 @@ async def changes_for(
 ) -> roster.Changes:
     """The plan lock is checked here, so that its error names the API's field and the API's way round it."""
     changes = await roster.preview(
-        desk.store, desk.programs, sites, desk.now, retire=retire, keep=keep, override_plan_lock=True
+        desk.store,
+        desk.programs,
+        sites,
+        desk.now,
+        retire=retire,
+        keep=keep,
+        override_plan_lock=True,
+        allow_lockout=True,
     )
     if not override_plan_lock and (moves := locked_moves(changes.pairs, desk.programs, desk.now)):
         raise Refused(409, "program", *(f"{move}; override_plan_lock allows it" for move in moves))
@@ -156,10 +181,11 @@ def _is_known(site: Site | None) -> bool:
     return bool(site and (site.fingerprints or site.xmpp_addresses))
 
 
-def _counts(changes: roster.Changes) -> Counts:
+def _counts(upload: RosterUpload) -> Counts:
+    changes = upload.changes
     added, retired = len(changes.added), len(changes.retired)
     changed = len(changes.pairs) - added - retired
-    return Counts(added=added, changed=changed, retired=retired, unchanged=changes.unchanged)
+    return Counts(added=added, changed=changed, retired=retired, unchanged=changes.unchanged, ignored=upload.ignored)
 
 
 def _digest(changes: roster.Changes) -> str:

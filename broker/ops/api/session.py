@@ -1,10 +1,13 @@
 """Logging the console in and out."""
 
+from collections.abc import Mapping
+
 from fastapi import APIRouter, Request, Response
 
 from broker.ops.access import Caller, Role
 from broker.ops.api.desk import AtDesk, Desk
 from broker.ops.api.shapes import Shape
+from broker.policy.program import Language
 
 router = APIRouter(tags=["session"])
 
@@ -20,6 +23,8 @@ class Session(Shape):
     vtn_id: str
     timezone: str
     upload_bytes: int
+    program_names: Mapping[str, Mapping[Language, str]]
+    """By programme ID, then by language."""
 
 
 @router.get("/session")
@@ -45,4 +50,5 @@ def _session(desk: Desk, caller: Caller) -> Session:
         vtn_id=desk.settings.downstream.vtn_id,
         timezone=desk.calendar_of().timezone,
         upload_bytes=desk.settings.limits.upload_bytes,
+        program_names={program.id: program.name for program in desk.programs},
     )

@@ -1,5 +1,6 @@
 // English or Traditional Chinese.
 
+import { broker } from "./api.js";
 import { VOCABULARY } from "./vocabulary.js";
 import { CAUSES } from "./zh-TW-causes.js";
 import { PHRASES } from "./zh-TW.js";
@@ -21,6 +22,12 @@ export function t(english, ...values) {
 /** One of the API's codes, in words. */
 export function word(kind, code) {
   return VOCABULARY[kind][code]?.[inChinese() ? 1 : 0] ?? code;
+}
+
+/** What the policy calls a programme in this language, else in English, else its ID. */
+export function programName(program) {
+  const names = broker.session?.program_names[program] ?? {};
+  return (inChinese() && names["zh-TW"]) || names.en || program;
 }
 
 /** A sentence that the broker wrote. It writes English, so an uncommon one stays so. */

@@ -3,7 +3,7 @@
 import { mayChange, path } from "./api.js";
 import { h } from "./dom.js";
 import { exactly, number } from "./format.js";
-import { said, t, word } from "./language.js";
+import { programName, said, t, word } from "./language.js";
 import { route, setQuery } from "./route.js";
 
 const TONES = {
@@ -117,7 +117,7 @@ export function filter(name, label, options, chosen = route().query[name], clear
   return select({ "aria-label": label, onchange }, options, chosen);
 }
 
-export const programOptions = (programs) => programs.map(({ program }) => [program, program]);
+export const programOptions = (programs) => programs.map(({ program }) => [program, programName(program)]);
 
 export function programFilter(programs) {
   return filter("program", t("Programme"), [["", t("All programmes")], ...programOptions(programs)]);

@@ -23,6 +23,8 @@ export const PHRASES = {
   "All of the programme": "方案內所有學校",
   "All programmes": "所有方案",
   "Allow a change of programme during its season": "允許在實施期間變更方案",
+  "Allow an empty column of fingerprints or XMPP addresses to shut schools out":
+    "允許憑證指紋或 XMPP 位址整欄空白（學校將無法連線）",
   "An event is still running, so these figures will change.": "尚有事件執行中，數字仍會變動。",
   Answer: "回覆",
   "Answer to the utility: {0}": "回覆電力公司：{0}",
@@ -45,8 +47,10 @@ export const PHRASES = {
   Connection: "連線狀態",
   "Connection settings": "連線設定",
   Coverage: "資料完整率",
-  "CSV, TSV or xlsx, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.":
-    "CSV、TSV 或 xlsx，上限 {0} MB。欄位：學校代碼、學校名稱、VEN識別碼、方案、約定抑低容量。",
+  "Columns that were not read: {0}": "未讀取的欄位：{0}",
+  "Columns with no heading, which were not read: {0}": "沒有標題而未讀取的欄位：{0}",
+  "CSV, xlsx, ods or xls, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.":
+    "CSV、xlsx、ods 或 xls，上限 {0} MB。欄位：學校代碼、學校名稱、VEN識別碼、方案、約定抑低容量。",
   Day: "日期",
   "Deciding…": "分配中…",
   "Decline this event": "婉拒此事件",
@@ -78,6 +82,7 @@ export const PHRASES = {
   Hours: "時數",
   "Hours a period, each school": "每校每期時數上限",
   "Hours used this period": "本期已用時數",
+  "ID in the roster": "名冊中的代碼",
   Import: "匯入",
   "Import a roster": "匯入名冊",
   "Imported: {0} added, {1} changed, {2} retired.": "已匯入：新增 {0} 所、變更 {1} 所、停用 {2} 所。",
@@ -158,6 +163,8 @@ export const PHRASES = {
   "Saved.": "已儲存。",
   School: "學校",
   Schools: "學校",
+  "Rows that list no school: {0}": "不含學校資料而略過的列：{0}",
+  "Sheets that were not read: {0}": "未讀取的工作表：{0}",
   "Schools cannot leave the programme now": "目前學校不得變更方案",
   "Schools listed: {0}": "共 {0} 所",
   "Schools online": "連線學校",

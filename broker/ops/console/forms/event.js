@@ -25,7 +25,7 @@ export async function startEvent() {
 
   function choose(program) {
     rules = programs.find((each) => each.program === program);
-    intervals = intervalEditor([{ duration: "PT30M" }], rules.meaning);
+    intervals = intervalEditor([{ duration: "PT30M" }], rules.meaning, rules.range);
     const usual = `${rules.signal.name} ${rules.signal.type}`;
     const signals = [...new Set([usual, ...(rules.strategy === "split" ? [] : SIGNALS)])];
     const soon = Math.ceil((broker.now + minutesOf(rules.notice ?? "PT5M") * MINUTE_MS) / STEP_MS) * STEP_MS;
@@ -39,7 +39,7 @@ export async function startEvent() {
       field(
         "signal",
         select(
-          {},
+          { onchange: ({ target }) => intervals.limit(target.value === usual ? rules.range : null) },
           signals.map((signal) => [signal, signal]),
         ),
       ),
@@ -106,7 +106,17 @@ export function findings(decision) {
   return [!decision.opt_in && line("bad", decision), decision.warnings.map((warning) => line("warn", warning))];
 }
 
-function intervalEditor(initial, meaning) {
+/** Names a value, with the unit and the range that the policy gives it. */
+function valueLabel(meaning, range) {
+  const { min, max, values: only, unit } = range ?? {};
+  let bounds = only?.join(" / ");
+  if (min != null && max != null) bounds = `${min}–${max}`;
+  else if (min || max != null) bounds = max == null ? `≥ ${min}` : `≤ ${max}`;
+  const hint = [bounds, meaning === "instruction" ? unit : "kW"].filter(Boolean).join(" ");
+  return word("meaning", meaning) + (hint && ` (${hint})`);
+}
+
+function intervalEditor(initial, meaning, range = null) {
   const rows = h("div.stack");
   const edited = () => rows.dispatchEvent(new Event("input", { bubbles: true }));
   const labelled = (label, attributes) =>
@@ -120,7 +130,7 @@ function intervalEditor(initial, meaning) {
     const row = h(
       "div.fields.interval",
       labelled(t("Minutes"), { min: 1, max: 10_080, value: minutesOf(duration) }),
-      labelled(word("meaning", meaning) + (meaning === "instruction" ? "" : " (kW)"), { value }),
+      labelled(valueLabel(meaning, range), { value, min: range?.min, max: range?.max }),
       button(t("Remove"), remove, "plain"),
     );
     rows.append(row);
@@ -134,9 +144,18 @@ function intervalEditor(initial, meaning) {
     });
   }
 
+  /** Draws the rows again, as they stand, under another range. */
+  function limit(another) {
+    const entered = read();
+    range = another;
+    rows.replaceChildren();
+    for (const { duration, value } of entered) add({ duration, value: Number.isNaN(value) ? null : value });
+  }
+
   initial.forEach(add);
   return {
     read,
+    limit,
     element: h(
       "div",
       rows,

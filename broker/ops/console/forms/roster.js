@@ -7,10 +7,12 @@ import { number } from "../format.js";
 import { t, word } from "../language.js";
 import { badge, named, note, notice, pager, table, tile } from "../parts.js";
 
+const ITEMS_NAMED = 20;
+
 export function importRoster() {
   const most = broker.session.upload_bytes;
   const hint = t(
-    "CSV, TSV or xlsx, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.",
+    "CSV, xlsx, ods or xls, up to {0} MB. Columns: site_id, name, ven_id, program, capacity_kw.",
     number(most / 2 ** 20),
   );
 
@@ -41,11 +43,22 @@ export function importRoster() {
     target.dispatchEvent(new Event("input", { bubbles: true }));
   };
   const body = [
-    field("file", { type: "file", required: true, accept: ".csv,.tsv,.txt,.xlsx", onclick }, hint),
+    field("file", { type: "file", required: true, accept: ".csv,.tsv,.txt,.xlsx,.ods,.xls", onclick }, hint),
     checkbox("retire_missing", t("Retire the schools that the file does not list")),
     checkbox("override_plan_lock", t("Allow a change of programme during its season")),
+    checkbox("allow_lockout", t("Allow an empty column of fingerprints or XMPP addresses to shut schools out")),
   ];
   openDialog({ title: t("Import a roster"), body, label: t("Import"), preview, submit });
+}
+
+function ignoredNotices({ columns, unnamed_columns, sheets, rows }) {
+  const listed = (items) => items.slice(0, ITEMS_NAMED).join(", ") + (items.length > ITEMS_NAMED ? ", …" : "");
+  return [
+    columns.length > 0 && t("Columns that were not read: {0}", columns.join(", ")),
+    unnamed_columns.length > 0 && t("Columns with no heading, which were not read: {0}", listed(unnamed_columns)),
+    sheets.length > 0 && t("Sheets that were not read: {0}", sheets.join(", ")),
+    rows.length > 0 && t("Rows that list no school: {0}", listed(rows)),
+  ].map((text) => text && notice("warn", text));
 }
 
 function changes(found, turn) {
@@ -67,6 +80,7 @@ function changes(found, turn) {
           found.shut_out,
         ),
       ),
+    ignoredNotices(found.ignored),
     h("div.tiles", ["added", "changed", "retired", "unchanged"].map(count)),
     table(found.changes.items, columns, { nothing: t("The file changes nothing.") }),
     pager(found.changes, turn),

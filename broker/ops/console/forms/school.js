@@ -3,7 +3,7 @@
 import { path, send } from "../api.js";
 import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
-import { t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import { select } from "../parts.js";
 import { go } from "../route.js";
 
@@ -24,6 +24,7 @@ export function editSchool(school, programs) {
         before[name],
       ),
     );
+  const programIds = new Set([...programs.map(({ program }) => program), school?.program].filter(Boolean));
   const locked = programs.some(({ program, plan_locked }) => plan_locked && program === school?.program);
 
   async function submit({ override_plan_lock, ...fields }) {
@@ -43,7 +44,7 @@ export function editSchool(school, programs) {
       text("site_id", { required: true, disabled: Boolean(school) }),
       text("name", { required: true }),
       text("ven_id", { required: true }),
-      choice("program", [...new Set([...programs.map(({ program }) => program), school?.program].filter(Boolean))]),
+      choice("program", [...programIds], programName),
       text("capacity_kw", { required: true, inputmode: "decimal" }),
       text("group"),
       text("fingerprint", {}, t("Two during a rotation, with a space between.")),

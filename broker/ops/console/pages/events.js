@@ -4,7 +4,7 @@ import { get, path } from "../api.js";
 import { h } from "../dom.js";
 import { kw, number, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
-import { t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import { action, badge, card, chips, heading, link, named, pager, programFilter, table } from "../parts.js";
 import { askedOf, kindOf, verdict } from "../verdict.js";
 
@@ -15,7 +15,7 @@ export async function eventsPage({ query }) {
   const states = ["coming", "running", "over"].map((state) => [state, word("state", state)]);
   const columns = [
     [t("When"), (event) => named(when(event), event.event_id)],
-    [t("Programme"), (event) => named(event.program ?? "–", kindOf(event))],
+    [t("Programme"), (event) => named(programName(event.program) ?? "–", kindOf(event))],
     [t("State"), (event) => badge("state", event.state)],
     [t("Outlook or result"), (event) => result(verdict(event))],
     [t("Schools"), (event) => number(event.plan?.schools), "number"],

@@ -5,7 +5,7 @@ import { loadChart } from "../chart.js";
 import { h } from "../dom.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
-import { said, t, word } from "../language.js";
+import { programName, said, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -34,7 +34,7 @@ export async function overviewPage() {
   const [trouble] = Object.values(utility.troubles);
   const bands = events
     .filter((event) => (isLive(event) || event.state === "over") && event.plan?.opt_in)
-    .map((event) => ({ ...event, label: event.program }));
+    .map((event) => ({ ...event, label: programName(event.program) }));
   return [
     heading(t("Overview"), longDay(now), action(t("Start a drill"), startEvent)),
     jobs_set_aside > 0 && notice("bad", link("system", t("Jobs set aside: {0}", jobs_set_aside))),
@@ -69,7 +69,7 @@ export async function overviewPage() {
     card(
       t("Programmes"),
       table(programs, [
-        [t("Programme"), ({ program }) => link(withQuery("schools", { program }), program)],
+        [t("Programme"), ({ program }) => link(withQuery("schools", { program }), programName(program))],
         [
           t("Schools online"),
           (each) =>
@@ -109,7 +109,7 @@ function nextEvent(event) {
   const { tone, text } = verdict(event);
   const running = event.state === "running";
   const when = running ? event.end && t("Ends {0}", relative(event.end)) : t("Starts {0}", relative(event.start));
-  const detail = [h("div", when), `${event.program} · ${askedOf(event)}`];
+  const detail = [h("div", when), `${programName(event.program)} · ${askedOf(event)}`];
   return tile(
     running ? t("Event running") : t("Next event"),
     link(path`events/${event.event_key}`, text),
@@ -125,7 +125,7 @@ function agendaItem(event) {
     { "data-key": event.event_key },
     link(
       path`events/${event.event_key}`,
-      h("div", h("b", event.program ?? event.event_id), note(kindOf(event)), badge("state", event.state)),
+      h("div", h("b", programName(event.program) ?? event.event_id), note(kindOf(event)), badge("state", event.state)),
       note(`${span(event.start, event.end, event.timezone)} · ${askedOf(event)}`),
       h(`span.verdict.${tone}`, text),
     ),

@@ -4,7 +4,7 @@ import { get } from "../api.js";
 import { h } from "../dom.js";
 import { minutesOf, number } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
-import { said, t, word } from "../language.js";
+import { programName, said, t, word } from "../language.js";
 import { action, card, facts, heading, tag } from "../parts.js";
 
 export async function programsPage() {
@@ -24,12 +24,13 @@ export function activations({ activations: count, required }) {
 function programCard(rules, opts) {
   const { program, timezone: zone } = rules;
   const minutes = (duration) => duration && t("{0} minutes", number(minutesOf(duration)));
-  const record = () => recordOptOut({ program }, program, zone);
+  const record = () => recordOptOut({ program }, programName(program), zone);
   return card(
-    [program, tag(word("strategy", rules.strategy))],
+    [programName(program), tag(word("strategy", rules.strategy))],
     h(
       "div.columns.even.within",
       facts([
+        [t("ID in the roster"), program],
         [t("Activations this period"), [activations(rules.progress), h("div.note", rules.progress.period)]],
         [t("Today"), rules.closed_today ? said(rules.closed_today) : t("Open for events")],
         [t("Event hours"), [rules.hours?.replace(" to ", "–"), zone].filter(Boolean).join(" · ")],

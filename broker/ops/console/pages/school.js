@@ -7,7 +7,7 @@ import { h } from "../dom.js";
 import { day, money, number, percent, relative, time } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { editSchool } from "../forms/school.js";
-import { t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -44,7 +44,7 @@ export async function schoolPage({ id, query }) {
   return [
     heading(
       school.name,
-      [school.site_id, school.program, school.group].filter(Boolean).join(" · "),
+      [school.site_id, programName(school.program), school.group].filter(Boolean).join(" · "),
       action(t("Edit"), edit),
       retirement(school, address),
     ),
@@ -60,7 +60,7 @@ export async function schoolPage({ id, query }) {
         t("Last heard: {0}", relative(school.seen_at)),
         toneOf(school.link),
       ),
-      tile(t("Agreed capacity"), amount(school.capacity_kw, "kW"), school.program),
+      tile(t("Agreed capacity"), amount(school.capacity_kw, "kW"), programName(school.program)),
       tile(
         t("Hours used this period"),
         [number(budget?.hours_used), budget?.hours_allowed && h("small", ` / ${number(budget.hours_allowed)}`)],

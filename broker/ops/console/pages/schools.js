@@ -6,7 +6,7 @@ import { h } from "../dom.js";
 import { kw, number, relative } from "../format.js";
 import { importRoster } from "../forms/roster.js";
 import { editSchool } from "../forms/school.js";
-import { t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import {
   action,
   badge,
@@ -39,7 +39,7 @@ export async function schoolsPage({ query }) {
     [sorting(t("School"), "site_id"), schoolLink],
     [t("Connection"), (school) => badge("link", school.link)],
     [t("Last heard"), (school) => note(relative(school.seen_at))],
-    [sorting(t("Programme"), "program"), (school) => school.program],
+    [sorting(t("Programme"), "program"), (school) => programName(school.program)],
     [sorting(t("Group"), "group"), (school) => school.group || "–"],
     [sorting(t("Agreed capacity"), "capacity_kw"), (school) => kw(school.capacity_kw), "number"],
   ];

@@ -1,0 +1,90 @@
+"""Chooses the schools for a command that changes nothing: the roster file's, or those that the broker would serve."""
+
+import asyncio
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import typer
+
+from broker import store as stores
+from broker.cli.assembly import reachable
+from broker.clock import Clock
+from broker.errors import BrokerError
+from broker.files.configuration import Configuration
+from broker.policy.site import Site
+from broker.store import roster
+
+_PATIENCE_S = 3
+
+
+@dataclass(frozen=True, slots=True)
+class ChosenSites:
+    sites: Sequence[Site] | None
+    """None if there is no roster."""
+    warnings: Sequence[str] = ()
+    conflict: str | None = None
+    """Why the broker would refuse the roster file at its next start."""
+
+
+def choose_sites(configuration: Configuration, from_store: bool) -> ChosenSites:
+    """Without `from_store` the file's, with a warning if the broker would serve others."""
+    listed = configuration.sites
+    try:
+        served = asyncio.run(_served_sites(configuration))
+    except BrokerError as error:
+        if from_store:
+            raise
+        if isinstance(error, roster.RosterConflict):
+            return ChosenSites(listed, conflict=str(error))
+        return ChosenSites(listed, [f"the store may have other schools than the file, but cannot be read: {error}"])
+    if from_store:
+        if not served and listed is None:
+            raise BrokerError("the store has no schools; add them with `sites import`, or set sites")
+        return ChosenSites(served or listed)
+    if not served or not (difference := _difference(listed or (), served)):
+        return ChosenSites(listed)
+    using = (
+        f"using {configuration.settings.sites} (schools: {_active(listed)})" if listed else "there is no roster file"
+    )
+    warning = f"{using}, but the store has {_active(served)}: {difference}; add --from-store to use those"
+    return ChosenSites(listed, [warning])
+
+
+def sites_to_use(configuration: Configuration, from_store: bool) -> Sequence[Site] | None:
+    """Chooses the schools, and prints what the user should know of them."""
+    chosen = choose_sites(configuration, from_store)
+    for warning in filter(None, (*configuration.warnings, *chosen.warnings, chosen.conflict)):
+        typer.echo(f"warning: {warning}", err=True)
+    return chosen.sites
+
+
+async def _served_sites(configuration: Configuration) -> list[Site]:
+    """The stored roster as the next start would leave it. It makes no store, and migrates none."""
+    settings = configuration.settings
+    if settings.redis.embedded and not (settings.data_dir / "appendonlydir").exists():
+        return []
+    async with reachable(settings) as redis, stores.opened(redis) as db:
+        store = stores.Store(db)
+        try:
+            async with asyncio.timeout(_PATIENCE_S):
+                imported = await store.sites.file_digest()
+        except TimeoutError:
+            raise stores.Unavailable(f"Redis did not answer in {_PATIENCE_S} s") from None
+        sites = {site.id: site for site in await store.sites.all()}
+        if configuration.sites is not None and imported != configuration.roster_digest:
+            changes = await roster.preview_file(store, configuration.programs, configuration.sites, Clock().now())
+            sites |= {site.id: site for _, site in changes.pairs}
+    return sorted(sites.values(), key=lambda site: site.id)
+
+
+def _difference(listed: Sequence[Site], served: Sequence[Site]) -> str:
+    by_id = {site.id: site for site in listed}
+    counts = {
+        "more": sum(site.id not in by_id and not site.retired for site in served),
+        "changed there": sum(by_id.get(site.id, site) != site for site in served),
+    }
+    return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+
+
+def _active(sites: Sequence[Site]) -> int:
+    return sum(not site.retired for site in sites)

@@ -1,0 +1,35 @@
+"""Finds a roster whose empty column of credentials would lock schools out, as a sheet made without them does."""
+
+from collections.abc import Sequence
+
+from broker.policy.site import Site
+
+LOCKOUT_SCHOOLS = 5
+"""Fewer are taken as meant."""
+
+_COLUMNS = {"fingerprint": "fingerprints", "xmpp_address": "xmpp_addresses"}
+
+
+def lockouts(listed: Sequence[Site], pairs: Sequence[tuple[Site | None, Site]]) -> dict[str, str]:
+    """What each wholly empty column would do, by its name. `listed` is the file, and `pairs` the changes it makes."""
+    found = {}
+    for column, attribute in _COLUMNS.items():
+        if any(getattr(site, attribute) for site in listed if not site.retired):
+            continue
+        ids = [after.id for before, after in pairs if before and _is_locked_out(before, after, attribute)]
+        if len(ids) >= LOCKOUT_SCHOOLS:
+            found[column] = (
+                f"the file gives no school its {column}, which would lock out {len(ids)} schools "
+                f"({', '.join(ids[:3])}, …); fill the column in"
+            )
+    return found
+
+
+def _is_locked_out(before: Site, after: Site, attribute: str) -> bool:
+    """A school that is given a new credential is moving to it. One that merely has another may never use that."""
+    loses = getattr(before, attribute) and not getattr(after, attribute)
+    return bool(loses) and not before.retired and not after.retired and _held(after) <= _held(before)
+
+
+def _held(site: Site) -> set[str]:
+    return {credential for attribute in _COLUMNS.values() for credential in getattr(site, attribute)}
