@@ -7,7 +7,7 @@ from pathlib import Path
 
 from broker.errors import BrokerError
 from broker.settings import KeyPair, Redis, Section, Settings, Tls, UtilitySignatures
-from broker.transport.certificates import read_certificates, read_signer
+from broker.transport.certificates import read_certificates, read_identity, read_signer
 from broker.transport.tls import server_context
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,11 @@ def _doubts(section: Section) -> Iterator[str]:
         case UtilitySignatures():
             certificates = [section.peer_cert]
         case Redis():
-            certificates = [section.ca]
+            if section.cert and section.key:
+                read_identity(section.cert, section.key, section.plain_passphrase)
+            if (section.ca or section.cert) and not section.uses_tls:
+                yield f"{'ca' if section.ca else 'cert'} is not used, since the server is on a local socket; remove it"
+            certificates, keys = [section.ca, section.cert], [section.key]
 
     now = datetime.now(UTC)
     for path in filter(None, certificates):

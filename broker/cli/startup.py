@@ -34,6 +34,8 @@ async def started(
         while not (broker or stop.is_set()):
             try:
                 broker = await stack.enter_async_context(running(configuration, roles=roles, children=True))
+            except store.Denied:
+                raise
             except store.Unavailable:
                 if configuration.settings.redis.embedded:
                     raise
@@ -49,7 +51,9 @@ async def _outwait(settings: Settings, stop: asyncio.Event, deadline_s: float) -
                 async with db.transaction():
                     return
             except store.Unavailable as error:
-                if isinstance(error, store.Denied) or time.monotonic() >= deadline_s:
+                if isinstance(error, store.Denied):
+                    raise
+                if time.monotonic() >= deadline_s:
                     raise store.Unavailable(f"{str(error).rstrip('.')}; check the redis settings") from None
                 log.error("waiting for Redis", extra={"error": str(error)})
             await asyncio.sleep(1)

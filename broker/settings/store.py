@@ -14,6 +14,8 @@ class Sentinel(Section):
     """The Sentinels, as host:port."""
     master: Identifier
     """The name of the monitored server."""
+    username: str | None = None
+    """The Sentinels' own ACL user."""
     password: SecretStr | None = None
     """The Sentinels' own password."""
 
@@ -23,10 +25,18 @@ class Redis(Section):
     """redis://, rediss:// or unix://. Without it or `sentinel`, the embedded server runs."""
     sentinel: Sentinel | None = None
     """Find the server through Sentinel."""
+    username: str | None = None
+    """The server's ACL user, if it is not in `url`."""
     password: SecretStr | None = None
     """The server's password, if it is not in `url`."""
     ca: Path | None = None
-    """The authority of the server's certificate. With `sentinel` it turns TLS on."""
+    """The authority of the server's certificate, for a rediss:// `url`. With `sentinel` it turns TLS on."""
+    cert: Path | None = None
+    """The broker's client certificate, in PEM, for a server that wants one. With `sentinel` it turns TLS on."""
+    key: Path | None = None
+    """Its private key, in PEM."""
+    passphrase: SecretStr | None = None
+    """The key's passphrase, if it has one."""
     fsync: Literal["everysec", "always"] = "everysec"
     """When the embedded server forces writes to disk. `always` survives a power cut."""
     wait_for_replicas: Annotated[int, Field(ge=0)] = 0
@@ -38,7 +48,28 @@ class Redis(Section):
             raise ValueError("give either url or sentinel")
         if self.url and not self.url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
             raise ValueError("url must start with redis://, rediss:// or unix://")
+        if self.username and self.embedded:
+            raise ValueError("username needs url or sentinel; the embedded server has no users")
         return self
+
+    @model_validator(mode="after")
+    def _tls_is_whole(self) -> Self:
+        if (self.cert is None) != (self.key is None):
+            raise ValueError("cert and key go together")
+        if (self.ca or self.cert) and self.url and self.url.get_secret_value().startswith("redis://"):
+            given = "ca" if self.ca else "cert"
+            raise ValueError(f"{given} is set, but a redis:// url is plain text; use rediss://, or remove {given}")
+        return self
+
+    @property
+    def uses_tls(self) -> bool:
+        if self.sentinel:
+            return bool(self.ca or self.cert)
+        return self.url is not None and self.url.get_secret_value().startswith("rediss://")
+
+    @property
+    def plain_passphrase(self) -> str:
+        return self.passphrase.get_secret_value() if self.passphrase else ""
 
     @property
     def embedded(self) -> bool:

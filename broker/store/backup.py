@@ -21,7 +21,7 @@ from pydantic import SecretStr
 from broker import settings
 from broker.errors import BrokerError
 from broker.store import embedded, format, opened, snapshot
-from broker.store.connection import client
+from broker.store.client import client
 from broker.store.database import BATCH, COMMITS, PREFIX, Database, batches, key
 from broker.store.staging import STAGED
 

@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
-from urllib.parse import urlsplit
 
 import hiredis
 import redis
@@ -20,11 +19,11 @@ from broker import settings
 from broker.errors import BrokerError
 from broker.store import unit_of_work
 from broker.store.channel import Channel
+from broker.store.client import TIMEOUT_S, client, explain, explain_forbidden, is_forbidden, why_no_primary
 
 Argument = str | bytes | int | float
 Command = tuple[Argument, ...]
 
-TIMEOUT_S = 5
 REPLICA_WAIT_MS = 2000
 ASK_SENTINEL_EVERY_S = 1
 _pack: Callable[[Any], bytes] = hiredis.pack_command
@@ -44,6 +43,10 @@ class Denied(Unavailable):
     """Redis does not accept the password, which waiting will not mend."""
 
 
+class Forbidden(Denied, ResponseError):
+    """An ACL denies the broker's user a command or a key."""
+
+
 class DiskFailing(Unavailable):
     """Redis cannot write to its disk, which is most often full. It tries again every second."""
 
@@ -61,28 +64,6 @@ class Script:
         return self._call + arguments
 
 
-def client(config: settings.Redis, library: Any = redis, timeout_s: float | None = TIMEOUT_S) -> Any:
-    """A client of `redis`, which rq needs, or of `redis.asyncio`."""
-    options: dict[str, Any] = {"protocol": 2, "socket_timeout": timeout_s}
-    if config.password:
-        options["password"] = config.password.get_secret_value()
-    if config.sentinel:
-        tls = {"ssl": True, "ssl_ca_certs": str(config.ca)} if config.ca else {}
-        secret = config.sentinel.password and config.sentinel.password.get_secret_value()
-        asking = {"protocol": 2, "socket_timeout": 1, "password": secret, "retry": None, **tls}
-        sentinel = library.Sentinel(config.sentinel.addresses, sentinel_kwargs=asking)
-        return sentinel.master_for(config.sentinel.master, **options, **tls)
-    assert config.url, "the embedded server's address is filled in when it starts"
-    url = config.url.get_secret_value()
-    if config.ca and url.startswith("rediss"):
-        options["ssl_ca_certs"] = str(config.ca)
-    with contextlib.suppress(ValueError):
-        # With a bare / ? or # in the password, part of it would be taken for the host, and shown in errors.
-        if url.startswith("unix") or url.count("@") == urlsplit(url).netloc.count("@"):
-            return library.Redis.from_url(url, **options)
-    raise BrokerError("redis.url cannot be read; expected redis://host:port/db, with any password in redis.password")
-
-
 class _Call(NamedTuple):
     packed: bytes
     reply: asyncio.Future[Any] | None = None
@@ -95,12 +76,14 @@ class Connection:
 
     def __init__(self, config: settings.Redis) -> None:
         self.replicas = config.wait_for_replicas
+        self._config = config
         self.generation = 0
         """How many channels have been opened. What was cached from an earlier one may have been undone."""
         self._answered_s = self._former_answered_s = -math.inf
         """When replies last came on any channel, and on one before the present."""
         self._loop = asyncio.get_running_loop()
         self._pool = client(config, redis.asyncio, timeout_s=None).connection_pool
+        self.has_acl_user = bool(self._pool.connection_kwargs.get("username"))
         self._sentinels = self._pool.sentinel_manager.sentinels if config.sentinel else []
         self._socket: Any = None
         self._channel: Channel | None = None
@@ -248,14 +231,23 @@ class Connection:
         failed, self._in_flight = self._in_flight, []
         if not failed or isinstance(error, TimeoutError):  # Those behind a silence have waited long enough as well.
             failed, self._waiting = failed + self._waiting, []
-        kind = Denied if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH") else Unavailable
-        failure = kind(f"Redis is unavailable: {str(error) or f'no answer within {TIMEOUT_S} s'}")
+        failure = self._failure_of(error)
         for call in failed:
             _fail(call.reply, failure)
         if self._channel:
             self._channel.abort()
             self._channel = None
         self._send()
+
+    def _failure_of(self, error: Exception) -> Unavailable:
+        if isinstance(error, Unavailable):
+            return error
+        if is_forbidden(error):
+            return Forbidden(explain_forbidden(error))
+        reason = explain(error, self._config) or f"no answer within {TIMEOUT_S} s"
+        if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH"):
+            return Denied(f"Redis is unavailable: {reason}; check the redis settings")
+        return Unavailable(f"Redis is unavailable: {reason}")
 
     def _primary_moved(self) -> bool:
         return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
@@ -265,26 +257,27 @@ class Connection:
         if self._sentinels:
             self._follower = self._follower or asyncio.create_task(self._follow_sentinels())
         try:
+            if self._sentinels:
+                await self._find_primary()
             async with asyncio.timeout(TIMEOUT_S):
                 await self._disconnect()
                 self._socket, self._scripts_loaded = self._pool.make_connection(), 0
                 try:
                     await self._socket.connect()
                 except MasterNotFoundError:
-                    raise RedisError(await self._why_no_primary()) from None
+                    raise RedisError("Sentinel has just lost sight of the primary") from None
             self._channel = Channel(self._socket._writer.transport, TIMEOUT_S, self._abandon)
         except Exception as error:
             self._abandon(error)
         else:
             self._send()
 
-    async def _why_no_primary(self) -> str:
-        """The client's own error lists all its options, and leaves out the cause."""
+    async def _find_primary(self) -> None:
+        """Gives each Sentinel its own time, and leaves one that answers first in line for the connection to ask."""
         try:
-            await self._sentinels[0].ping()
-        except RedisError as error:
-            return f"Sentinel cannot be asked: {error}"
-        return f"Sentinel knows no working primary named {self._pool.service_name}"
+            await self._pool.get_master_address()
+        except (MasterNotFoundError, ResponseError):
+            raise Unavailable(f"Redis is unavailable: {await why_no_primary(self._sentinels, self._config)}") from None
 
     async def _follow_sentinels(self) -> None:
         """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
@@ -300,6 +293,8 @@ class Connection:
 
 
 def _explained(error: Exception) -> Exception:
+    if is_forbidden(error):
+        return Forbidden(explain_forbidden(error))
     if str(error).startswith("MISCONF"):
         return DiskFailing(f"Redis cannot write to its disk; make room there, and it goes on by itself ({error})")
     if str(error).startswith("OOM"):

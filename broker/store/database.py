@@ -14,7 +14,7 @@ COMMITS = PREFIX + "commits"
 BATCH = 500
 """Sites in one command or transaction, so that Redis is never held for long."""
 
-_COMMIT = Script("""
+_CHECK_GUARDS = """
 local at = 2
 for guard = 1, tonumber(ARGV[1]) do
   local size = tonumber(ARGV[at + 1])
@@ -22,6 +22,19 @@ for guard = 1, tonumber(ARGV[1]) do
   if (type(found) == 'table' and table.concat(found) or tostring(found)) ~= ARGV[at] then return guard end
   at = at + 2 + size
 end
+"""
+# A script cannot be rolled back, so no write may be refused once the first is made.
+_CHECK_ACL = """
+local checked = at
+while checked <= #ARGV do
+  local last = checked + ARGV[checked]
+  if not redis.acl_check_cmd(unpack(ARGV, checked + 1, last)) then
+    return redis.error_reply('NOPERM this user may not run ' .. ARGV[checked + 1] .. ' on ' .. ARGV[checked + 2])
+  end
+  checked = last + 1
+end
+"""
+_WRITE = """
 -- A full Redis refuses only a script's first write, and only one that grows it.
 redis.call('INCR', 'oadr:commits')
 while at <= #ARGV do
@@ -30,7 +43,9 @@ while at <= #ARGV do
   at = at + 1 + size
 end
 return 0
-""")
+"""
+_COMMIT = Script(_CHECK_GUARDS + _WRITE)
+_COMMIT_AS_ACL_USER = Script(_CHECK_GUARDS + _CHECK_ACL + _WRITE)
 
 
 class Conflict(Exception):
@@ -75,6 +90,10 @@ class Transaction:
     def add(self, *command: Argument) -> None:
         self._commands += (len(command), *command)
 
+    def allow_when_full(self) -> None:
+        """For a transaction that frees memory. A full Redis lets a script go on once it has begun with a deletion."""
+        self.expect(0, "UNLINK", key("nothing"))
+
     async def __aenter__(self) -> Self:
         return self
 
@@ -82,8 +101,9 @@ class Transaction:
         if error is not None:
             return
         # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
+        script = _COMMIT_AS_ACL_USER if self._connection.has_acl_user else _COMMIT
         try:
-            failed = await self._connection.commit(*_COMMIT(self._guards, *self._checks, *self._commands))
+            failed = await self._connection.commit(*script(self._guards, *self._checks, *self._commands))
         except Unavailable:
             unit_of_work.start_over()  # A caller that tries again reads again.
             raise

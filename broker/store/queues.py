@@ -9,13 +9,15 @@ from functools import cache
 from typing import Any
 
 import redis
+from redis.exceptions import NoPermissionError
 from rq import Queue, SimpleWorker
 from rq.exceptions import StopRequested
 from rq.serializers import JSONSerializer
 from rq.timeouts import TimerDeathPenalty
 
 from broker import settings
-from broker.store.connection import ASK_SENTINEL_EVERY_S, Command, client
+from broker.store.client import client, explain
+from broker.store.connection import ASK_SENTINEL_EVERY_S, Command
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +62,7 @@ class _Worker(SimpleWorker):
     death_penalty_class = TimerDeathPenalty
     max_connection_wait_time = 1.0
     stopping: threading.Event
+    denial: NoPermissionError | None = None
     _ask_sentinel_at_s = 0.0
 
     @property
@@ -76,6 +79,13 @@ class _Worker(SimpleWorker):
             with contextlib.suppress(redis.RedisError):
                 pool.get_master_address()  # type: ignore[no-untyped-call]  # Drops connections to a former primary.
         super().heartbeat(*arguments, **options)
+
+    def dequeue_job_and_maintain_ttl(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().dequeue_job_and_maintain_ttl(*arguments, **options)
+        except NoPermissionError as error:  # rq would log only a traceback.
+            self.denial = error
+            raise StopRequested from None
 
     def _install_signal_handlers(self) -> None:
         pass
@@ -98,8 +108,11 @@ class WorkerThread(threading.Thread):
                     worker = _Worker([self.name], connection=connection, serializer=JSONSerializer, worker_ttl=60)
                     worker.stopping = self.stopping
                     worker.work(logging_level="WARNING")
+                    if worker.denial:
+                        raise worker.denial
                 except redis.RedisError as error:
-                    log.warning("the worker cannot use Redis", extra={"queue": self.name, "error": str(error)})
+                    reason = explain(error, self._config)
+                    log.warning("the worker cannot use Redis", extra={"queue": self.name, "error": reason})
                 except Exception:  # Without this thread no job would run, and no probe would tell.
                     log.exception("the worker failed; starting it again", extra={"queue": self.name})
                 self.stopping.wait(1)

@@ -7,7 +7,7 @@ import redis
 
 from broker import settings
 from broker.errors import BrokerError
-from broker.store.connection import client
+from broker.store.client import client
 
 _CHUNK_BYTES = 1 << 20
 _TIMEOUT_S = 60
