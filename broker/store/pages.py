@@ -48,10 +48,12 @@ class Page(NamedTuple):
         first, stop = ((time - self.start_s) / self.step_s for time in (since, until))
         return slice(max(int(first), 0), min(math.ceil(stop), SLOTS))
 
+    def life_left_s(self, kept: timedelta, now: datetime) -> int:
+        """How long until it is past its retention. Counted from now, since Redis's clock need not be the broker's."""
+        return math.ceil(self.start_s + self.step_s * SLOTS + kept.total_seconds() - now.timestamp())
+
     def expire(self, tx: Transaction, kind: str, kept: timedelta, now: datetime) -> None:
-        """Counted from now, since Redis's clock need not be the broker's."""
-        left_s = self.start_s + self.step_s * SLOTS + kept.total_seconds() - now.timestamp()
-        tx.add("EXPIRE", self.key(kind), max(math.ceil(left_s), _LEAST_LIFE_S))
+        tx.add("EXPIRE", self.key(kind), max(self.life_left_s(kept, now), _LEAST_LIFE_S))
 
     def enter(self, tx: Transaction, kept: timedelta, now: datetime) -> None:
         """Lists a page of load, and sets when it goes."""
