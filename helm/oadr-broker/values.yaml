@@ -92,9 +92,11 @@ valkey:
 # Used when valkey.enabled is false. Give either url or sentinel.
 externalRedis:
   url: "" # redis:// or rediss://, without the password
-  sentinel: {addresses: [], master: ""}
+  sentinel: {addresses: [], master: "", username: ""}
+  username: "" # the server's ACL user
   existingSecret: "" # with `password`, and if the Sentinels have one `sentinel-password`
   caSecretName: "" # with ca.crt; with sentinel it turns TLS on
+  clientCertSecretName: "" # with tls.crt and tls.key, for a server that wants a client certificate
   waitForReplicas: 0
 
 # A CronJob that saves the whole state to a volume, as state.jsonl.gz, with earlier ones as state.jsonl.gz.1 and on.

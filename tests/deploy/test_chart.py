@@ -52,7 +52,14 @@ VALUE_SETS = {
     | {
         "settings": {"upstream": UTILITY | {"push": PUSH}},
         "upstream": {"replicas": 1},
-        "externalRedis": {"sentinel": SENTINEL, "existingSecret": "r", "caSecretName": "r-ca", "waitForReplicas": 1},
+        "externalRedis": {
+            "sentinel": SENTINEL | {"username": "asker"},
+            "username": "broker",
+            "existingSecret": "r",
+            "caSecretName": "r-ca",
+            "clientCertSecretName": "r-client",
+            "waitForReplicas": 1,
+        },
         "backup": {"enabled": True, "persistence": {"existingClaim": "nfs"}},
         "networkPolicy": {"opsFrom": []},
     },
@@ -93,6 +100,22 @@ def test_the_broker_accepts_the_rendered_settings(values, tmp_path):
     assert bool(settings.upstream) == ("upstream" in values.get("settings", {}))
 
 
+def test_every_pod_finds_the_redis_users_and_certificates_that_the_settings_name(tmp_path):
+    manifests = render(VALUE_SETS["sentinel-and-push"])
+    (tmp_path / "broker.yaml").write_text(manifests["ConfigMap"]["settings"]["data"]["broker.yaml"])
+    redis = load_configuration(tmp_path / "broker.yaml").settings.redis
+    assert (redis.username, redis.sentinel.username) == ("broker", "asker")
+    for deployment in manifests["Deployment"].values():
+        spec = pod_of(deployment)["spec"]
+        secrets = {volume["name"]: volume.get("secret", {}) for volume in spec["volumes"]}
+        files = {
+            f"{mount['mountPath']}/{item['path']}": secrets[mount["name"]]["secretName"]
+            for mount in spec["containers"][0]["volumeMounts"]
+            for item in secrets[mount["name"]].get("items", ())
+        }
+        assert [files[str(path)] for path in (redis.ca, redis.cert, redis.key)] == ["r-ca", "r-client", "r-client"]
+
+
 def test_pods_are_confined_and_hold_only_their_own_keys():
     manifests = render(VALUE_SETS["everything"])
     backup = {"backup": manifests["CronJob"]["backup"]["spec"]["jobTemplate"]}
@@ -129,6 +152,7 @@ def test_no_peers_for_the_ops_port_closes_it():
         ({"settings": {"upstream": UTILITY | {"push": PUSH}}}, "upstream.replicas: 1"),
         ({"externalRedis": {"url": "redis://r"}}, "valkey.enabled: false"),
         (EXTERNAL, "externalRedis.url"),
+        (EXTERNAL | {"externalRedis": {"url": "redis://r", "caSecretName": "r-ca"}}, "rediss://"),
         (EXTERNAL | {"externalRedis": {"url": "redis://:secret@r"}}, "url"),
         ({"downstream": {"tls": {"certManager": {"enabled": True}}}}, "issuerRef.name"),
     ],

@@ -22,6 +22,9 @@ command: [oadr-broker]
 {{- if and (not .Values.valkey.enabled) .Values.externalRedis.caSecretName }}
 - {name: redis-ca, mountPath: /etc/oadr-broker-tls/redis, readOnly: true}
 {{- end }}
+{{- if and (not .Values.valkey.enabled) .Values.externalRedis.clientCertSecretName }}
+- {name: redis-client, mountPath: /etc/oadr-broker-tls/redis-client, readOnly: true}
+{{- end }}
 {{- with .Values.extraVolumeMounts }}
 {{ toYaml . }}
 {{- end }}
@@ -37,6 +40,13 @@ command: [oadr-broker]
   secret:
     secretName: {{ quote . }}
     items: [{key: ca.crt, path: ca.crt}]
+{{- end }}
+{{- with and (not .Values.valkey.enabled) .Values.externalRedis.clientCertSecretName }}
+- name: redis-client
+  secret:
+    secretName: {{ quote . }}
+    defaultMode: 288 # 0440
+    items: [{key: tls.crt, path: tls.crt}, {key: tls.key, path: tls.key}]
 {{- end }}
 {{- with .Values.extraVolumes }}
 {{ toYaml . }}

@@ -49,6 +49,19 @@ url: {{ $external.url | quote }}
 sentinel:
   addresses: {{ toJson $external.sentinel.addresses }}
   master: {{ required "externalRedis.sentinel.master must name the monitored server" $external.sentinel.master | quote }}
+  {{- with $external.sentinel.username }}
+  username: {{ quote . }}
+  {{- end }}
+{{- end }}
+{{- with $external.username }}
+username: {{ quote . }}
+{{- end }}
+{{- if and (or $external.caSecretName $external.clientCertSecretName) (hasPrefix "redis://" $external.url) }}
+  {{- fail "externalRedis names a certificate, but a redis:// url is plain text; use rediss://" -}}
+{{- end }}
+{{- if $external.clientCertSecretName }}
+cert: /etc/oadr-broker-tls/redis-client/tls.crt
+key: /etc/oadr-broker-tls/redis-client/tls.key
 {{- end }}
 {{- if $external.caSecretName }}
 ca: /etc/oadr-broker-tls/redis/ca.crt
