@@ -16,6 +16,7 @@ from broker.context import Context, repeat
 from broker.files.configuration import Configuration
 from broker.ops import exposition
 from broker.ops.app import ops_app
+from broker.ops.host import Host, raise_file_limit, watch_file_limit
 from broker.settings import Address, Redis, Settings
 from broker.store import embedded, format, roster
 from broker.transport.http_server import listening_socket, serving
@@ -42,6 +43,8 @@ async def running(
 ) -> AsyncIterator[Running]:
     """Runs the roles in this event loop. With `children`, those that need the CPU get processes of their own."""
     settings = configuration.settings
+    data_dir = settings.data_dir if settings.redis.embedded else None
+    raise_file_limit()
     async with contextlib.AsyncExitStack() as stack:
         if settings.redis.embedded:
             server = await stack.enter_async_context(embedded.running(settings.redis, settings.data_dir))
@@ -64,8 +67,11 @@ async def running(
         await import_roster(context, configuration)
         refilling = asyncio.create_task(repeat(partial(_refill, context, configuration), _REFILL_EVERY_S))
         stack.callback(refilling.cancel)
+        if listener:
+            stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
         others = Children(context, _apart(settings, roles) if children else [], listener)
-        app = ops_app(context, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        host = Host(others.pids, data_dir)
+        app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
         await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))

@@ -37,6 +37,11 @@ class Children:
         self._context = context
         self._listener = listener
         self._ready: set[int] = set()
+        self._pids: dict[str, int] = {}
+
+    def pids(self) -> dict[str, int]:
+        """The running children, by names such as `downstream-1`."""
+        return self._pids.copy()
 
     def why_not_ready(self) -> str | None:
         return next((f"the {role} is starting" for n, role in enumerate(self.roles) if n not in self._ready), None)
@@ -55,6 +60,7 @@ class Children:
 
     async def _keep(self, number: int, role: Role) -> None:
         descriptor = self._listener.fileno() if self._listener and role is Role.DOWNSTREAM else None
+        name = f"{role}-{self.roles[: number + 1].count(role)}"
         while True:
             child = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "broker.cli.children", role),
@@ -64,6 +70,7 @@ class Children:
                 env={**_MALLOC[role], **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
             )
             assert child.stdin and child.stdout
+            self._pids[name] = child.pid
             try:
                 # Not the files again: they may have been edited since, and every process must agree.
                 child.stdin.write(pickle.dumps((self._context.settings, self._context.programs, descriptor)))
@@ -72,6 +79,7 @@ class Children:
                 log.error("a process stopped; starting it again", extra={"role": role, "status": await child.wait()})
             finally:
                 self._ready.discard(number)
+                del self._pids[name]
                 await _stop(child)
             await asyncio.sleep(1)
 

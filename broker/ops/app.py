@@ -10,10 +10,13 @@ from starlette.routing import BaseRoute, Mount, Route
 
 from broker.context import Context
 from broker.ops import exposition
+from broker.ops.host import Host
 from broker.store import Unavailable
 
 
-def ops_app(context: Context, *, why_not_ready: Callable[[], str | None], children_metrics: Path | None) -> Starlette:
+def ops_app(
+    context: Context, host: Host, *, why_not_ready: Callable[[], str | None], children_metrics: Path | None
+) -> Starlette:
     async def healthz(_: Request) -> Response:
         return PlainTextResponse("alive\n")
 
@@ -26,7 +29,7 @@ def ops_app(context: Context, *, why_not_ready: Callable[[], str | None], childr
         return PlainTextResponse(f"{reason or 'ready'}\n", 503 if reason else 200)
 
     async def metrics(_: Request) -> Response:
-        return Response(await exposition.scrape(context, children_metrics), media_type=exposition.MEDIA_TYPE)
+        return Response(await exposition.scrape(context, host, children_metrics), media_type=exposition.MEDIA_TYPE)
 
     routes: list[BaseRoute] = [Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)]
     if context.settings.ops.token or context.settings.ops.read_only_token:

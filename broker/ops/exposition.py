@@ -1,4 +1,4 @@
-"""One scrape: this process's counters, its children's, and the gauges of stored state."""
+"""One scrape: this process's counters, its children's, and the gauges of the host and of stored state."""
 
 import asyncio
 import contextlib
@@ -14,6 +14,7 @@ from prometheus_client.multiprocess import MultiProcessCollector
 from broker import metrics, wire
 from broker.context import Context
 from broker.ops import census, gauges
+from broker.ops.host import Host
 from broker.settings import Settings
 from broker.store.work import Kind
 from broker.wire.message import SERVICES
@@ -50,8 +51,8 @@ async def prepared(context: Context) -> AsyncIterator[None]:
         await asyncio.wait([counting])
 
 
-async def scrape(context: Context, children_metrics: Path | None) -> bytes:
-    families = [*await gauges.collect(context), *REGISTRY.collect()]
+async def scrape(context: Context, host: Host, children_metrics: Path | None) -> bytes:
+    families = [*await gauges.collect(context), *await asyncio.to_thread(host.gauges), *REGISTRY.collect()]
     if children_metrics:
         families += MultiProcessCollector(None, str(children_metrics)).collect()  # type: ignore[no-untyped-call]
     return generate_latest(_Summed(families))

@@ -1,7 +1,6 @@
 """Gauges of stored state. Only the leader exports them, so that they can be summed over a split deployment."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from datetime import datetime
@@ -15,7 +14,7 @@ from broker.context import Context
 from broker.metrics import PREFIX
 from broker.ops.census import activations, census
 from broker.policy.curve import Curve, Series
-from broker.store import Unavailable, queues
+from broker.store import DiskFailing, Unavailable, queues
 from broker.store.utility import LEADER, Duty
 from broker.store.work import Kind, Task
 
@@ -30,18 +29,21 @@ _PHASES = ("coming", "running")
 
 async def collect(context: Context) -> list[Metric]:
     """Without Redis there is no leader, and each process says only that."""
-    writable, leads = False, False
+    writable = leads = disk_failing = False
     state: list[Metric] = []
-    with contextlib.suppress(Unavailable, TimeoutError):
+    try:
         async with asyncio.timeout(_CHECK_S):
             leads = await context.leads(LEADER)
             await context.store.check_writable()
         writable = True
+    except (Unavailable, TimeoutError) as error:
+        disk_failing = isinstance(error, DiskFailing)
     if leads:
         parts = (_utility, _schools, _events, _telemetry, _work, _periods)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
+        _one("store_disk_failing", "Whether Redis refuses writes because its disk does.", disk_failing),
         _one("leader", "Whether this process speaks to the utility and exports the stored state.", leads),
         *state,
     ]

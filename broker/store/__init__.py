@@ -11,7 +11,7 @@ from datetime import timedelta
 from broker import settings
 from broker.store import format
 from broker.store.audit import Audit
-from broker.store.connection import Connection, Denied, Unavailable
+from broker.store.connection import Connection, Denied, DiskFailing, Unavailable
 from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
 from broker.store.dispatches import Dispatches
 from broker.store.events import Events
@@ -29,7 +29,17 @@ from broker.store.telemetry import Telemetry
 from broker.store.utility import Utility
 from broker.store.work import Work
 
-__all__ = ["Conflict", "Denied", "LeaseLost", "Store", "Transaction", "Unavailable", "batches", "connect"]
+__all__ = [
+    "Conflict",
+    "Denied",
+    "DiskFailing",
+    "LeaseLost",
+    "Store",
+    "Transaction",
+    "Unavailable",
+    "batches",
+    "connect",
+]
 
 
 class Store:

@@ -44,6 +44,53 @@ tests:
           - exp_labels: {job: oadr-broker, severity: critical}
             exp_annotations: {summary: "A process cannot write to Redis, so schools are told to retry."}
 
+  - name: "OadrStoreDiskFailing: at once"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_store_disk_failing{job="oadr-broker", instance="a"}'
+        values: 0x10 1x5
+    alert_rule_test:
+      - {alertname: OadrStoreDiskFailing, eval_time: 10m, exp_alerts: []}
+      - alertname: OadrStoreDiskFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: critical}
+            exp_annotations: {summary: "Redis cannot write to its disk, which is probably full."}
+
+  - name: "OadrDiskFilling: a rewrite of the log takes room only for a while"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_data_disk_size_bytes{job="oadr-broker", instance="a"}'
+        values: 1000x30
+      - series: 'oadr_broker_data_disk_free_bytes{job="oadr-broker", instance="a"}'
+        values: 300 50 50 300x7 50x20
+    alert_rule_test:
+      - {alertname: OadrDiskFilling, eval_time: 2m, exp_alerts: []}
+      - alertname: OadrDiskFilling
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: warning}
+            exp_annotations: {summary: "Only 5% of the embedded server's disk is free."}
+
+  - name: "OadrOpenFilesHigh: each process has its own limit"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_open_files_limit{job="oadr-broker", instance="a", process="main"}'
+        values: 1000x30
+      - series: 'oadr_broker_open_files{job="oadr-broker", instance="a", process="main"}'
+        values: 300x30
+      - series: 'oadr_broker_open_files_limit{job="oadr-broker", instance="a", process="downstream-1"}'
+        values: 1000x30
+      - series: 'oadr_broker_open_files{job="oadr-broker", instance="a", process="downstream-1"}'
+        values: 700x10 900x20
+    alert_rule_test:
+      - {alertname: OadrOpenFilesHigh, eval_time: 10m, exp_alerts: []}
+      - alertname: OadrOpenFilesHigh
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, instance: a, process: downstream-1, severity: warning}
+            exp_annotations: {summary: "downstream-1 of a has used 90% of its limit on open files."}
+
   - name: "OadrNoLeader: a standby takes over, and then dies too"
     interval: 1m
     input_series:

@@ -24,6 +24,27 @@ groups:
         annotations:
           summary: "A process cannot write to Redis, so schools are told to retry."
 
+      - alert: OadrStoreDiskFailing
+        expr: max by (job) (oadr_broker_store_disk_failing{job="oadr-broker"}) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Redis cannot write to its disk, which is probably full."
+
+      - alert: OadrDiskFilling
+        expr: |-
+          min by (job) (oadr_broker_data_disk_free_bytes{job="oadr-broker"} / oadr_broker_data_disk_size_bytes{job="oadr-broker"}) < 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the embedded server's disk is free."
+
+      - alert: OadrOpenFilesHigh
+        expr: oadr_broker_open_files{job="oadr-broker"} / oadr_broker_open_files_limit{job="oadr-broker"} > 0.8
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.process }} of {{ $labels.instance }} has used {{ $value | humanizePercentage }} of its limit on open files."
+
       - alert: OadrNoLeader
         expr: |-
           sum by (job) (oadr_broker_leader{job="oadr-broker"}) == 0
