@@ -2,47 +2,53 @@
 
 import asyncio
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
-
 from broker.context import Context
+from broker.jobs import settle_v1
 from broker.jobs.split import turn_of
 from broker.policy import settlement
+from broker.policy.baseline import adjusted_evidence, grid_for
 from broker.policy.curve import curve_of
-from broker.policy.evidence import Evidence
+from broker.policy.evidence import Evidence, Floats, Grid
 from broker.policy.program import Program
-from broker.policy.site import SiteId
-from broker.store import batches, evidence, states
+from broker.policy.site_calendar import calendars_of
+from broker.policy.state import SiteState
+from broker.store import batches, evidence, participants, states
 from broker.store.events import EventRecord
-from broker.store.settlements import Settlement
-
-_DOUBLES = np.dtype("<f8")
+from broker.store.settlements import DOUBLES, KeptBaseline, Settlement
 
 
 async def settle(context: Context, event_key: str) -> datetime | None:
-    store, settings, now = context.store, context.settings, context.clock.now()
+    store, now = context.store, context.clock.now()
     record = await store.events.table.get(event_key)
     program = context.programs.get(record.program or "") if record else None
-    plan = await store.events.plans.get(event_key)
-    if not (record and program and plan):
+    if not (record and program and await store.events.plans.get(event_key)):
         return None
-    before = await store.settlements.table.get(event_key)
-    if before and before.over and before.curve.grid.start < now - settings.retention.readings:
-        return None  # Its readings have expired, and what was settled stands.
-    sites = await states.load(store, program.id, now, settings.downstream.offline_after, event_key)
-    ids = [state.site.id for state in sites]
-    seen = await evidence.load(store, record.event, program, ids, settings.telemetry.interval, min(now, record.ends_at))
-    if before and before.curve.grid == seen.grid:
-        seen = await _with_kept_baselines(context, record, program, ids, seen)
-    rows = await asyncio.to_thread(settlement.settle, record.event, program, sites, now, seen)
     over = now >= record.ends_at
-    await _save_rows(context, event_key, rows, dict(zip(ids, seen.baseline_kw, strict=True)))
+    before = await store.settlements.table.get(event_key)
+    final = before if before and before.over and over else None
+    if final and await _has_lost_its_readings(context, record, final):
+        return None
+    version = final.version if final else settlement.VERSION
+    step = final.curve.grid.step if final else context.settings.telemetry.interval
+    grid = grid_for(record.event, program, step, min(now, record.ends_at))
+
+    if final and version == 1:
+        sites = await settle_v1.load_sites(store, record, program)
+        seen = await settle_v1.load_evidence(context, record, program, sites, grid, final)
+    else:
+        sites = await _load_sites(context, record, program)
+        seen = await _load_evidence(context, record, program, sites, grid, over=over)
+    if not seen:
+        return None
+
+    rows = await asyncio.to_thread(settlement.settle, record.event, program, sites, now, seen, version)
+    await store.settlements.save_rows(event_key, rows)
     if over:
         await _learn(context, program, rows)
-    curve = curve_of(record.event, program, sites, seen)
-    summary = Settlement(over, settlement.total(rows), curve, settlement.terms_of(program))
+    curve = curve_of(record.event, program, sites, now, seen)
+    summary = Settlement(over, settlement.total(rows), curve, settlement.terms_of(program), version)
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
     return None if over or record.event.window.open_ended else record.ends_at
@@ -61,34 +67,58 @@ async def outdated(context: Context) -> list[str]:
     ]
 
 
-async def _with_kept_baselines(
-    context: Context, record: EventRecord, program: Program, ids: Sequence[SiteId], seen: Evidence
+async def _has_lost_its_readings(context: Context, record: EventRecord, final: Settlement) -> bool:
+    """What was settled then stands."""
+    if final.curve.grid.start < context.clock.now() - context.settings.retention.readings:
+        return True
+    return bool(final.totals.coverage) and record.ends_at <= await _readings_kept_since(context)
+
+
+async def _readings_kept_since(context: Context) -> datetime:
+    """The retention alone does not tell, since it may have been shorter before."""
+    now = context.clock.now()
+    since = now - context.settings.retention.readings
+    return max(since, await evidence.first_reading(context.store, since, now) or now)
+
+
+async def _load_sites(context: Context, record: EventRecord, program: Program) -> list[SiteState]:
+    store, offline_after = context.store, context.settings.downstream.offline_after
+    calendars = await store.settlements.calendars(record.key)
+    if calendars is None:  # It was last decided by a release that kept none, and the present ones are the nearest.
+        present = await states.load(store, program.id, context.clock.now(), offline_after, record.key)
+        calendars = calendars_of(present, record.event, program)
+        await store.settlements.save_calendars(record.key, calendars)
+    return await participants.load(store, record.key, calendars)
+
+
+async def _load_evidence(
+    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], grid: Grid, *, over: bool
 ) -> Evidence:
-    """Once the days behind a baseline begin to expire, the one kept with the event is used."""
-    days = await evidence.baseline_days(context.store, record.event, program, seen.grid)
-    if not days or days[-1].start >= context.clock.now() - context.settings.retention.readings:
-        return seen
-    kept = await context.store.settlements.baselines(record.key).many(ids)
-    baseline_kw = seen.baseline_kw.copy()
-    for number, site_id in enumerate(ids):
-        if site_id in kept:
-            baseline_kw[number] = np.frombuffer(kept[site_id], _DOUBLES)
-    return replace(seen, baseline_kw=baseline_kw)
+    store, event = context.store, record.event
+    baselines = await evidence.load_baselines(store, event, program, sites, grid)
+    # Until an event is over its times can change, so no baseline is kept before then.
+    baseline_kw = await _keep_baselines(context, record.key, sites, grid, baselines) if over else baselines.kw
+    measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)
+    return await asyncio.to_thread(adjusted_evidence, grid, event, program.baseline, baseline_kw, measured_kw)
 
 
-async def _save_rows(
-    context: Context, event_key: str, rows: Sequence[settlement.Row], baselines_kw: dict[SiteId, np.ndarray]
-) -> None:
-    store = context.store
-    table, baselines = store.settlements.rows(event_key), store.settlements.baselines(event_key)
-    stored = await table.all()
-    for batch in batches([row for row in rows if stored.pop(row.site_id, None) != row]):
-        async with store.transaction() as tx:
-            table.put_many(tx, {row.site_id: row for row in batch})
-            baselines.put_many(tx, {row.site_id: baselines_kw[row.site_id].astype(_DOUBLES).tobytes() for row in batch})
-    async with store.transaction() as tx:
-        # A school that has since left the programme keeps its row.
-        table.delete(tx, stored.keys() & baselines_kw.keys())
+async def _keep_baselines(
+    context: Context, event_key: str, sites: Sequence[SiteState], grid: Grid, fresh: evidence.Baselines
+) -> Floats:
+    """Stores each school's fresh baseline. Once the days behind the stored one begin to expire, that one is used."""
+    settlements, kept_since = context.store.settlements, await _readings_kept_since(context)
+    kept = await settlements.kept_baselines(event_key).all()
+    baseline_kw = fresh.kw.copy()
+    for number, state in enumerate(sites):
+        old = kept.get(state.site.id)
+        if old and old.since < kept_since and (old_kw := old.over(grid)) is not None:
+            baseline_kw[number] = old_kw
+        elif since := fresh.since[number]:
+            kept[state.site.id] = KeptBaseline(grid, since, fresh.kw[number].astype(DOUBLES).tobytes())
+        else:
+            kept.pop(state.site.id, None)
+    await settlements.keep_baselines(event_key, kept)
+    return baseline_kw
 
 
 async def _learn(context: Context, program: Program, rows: Sequence[settlement.Row]) -> None:

@@ -16,6 +16,7 @@ from broker.policy.decision import Cause, Decision, lasting_reason
 from broker.policy.dispatch import Dispatch
 from broker.policy.history import record_dispatch
 from broker.policy.program import Program, stand_in
+from broker.policy.site_calendar import calendars_of
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
 from broker.store import batches, evidence, states
@@ -83,11 +84,12 @@ async def _decide(context: Context, record: EventRecord, program: Program) -> da
     sites = await states.load(store, program.id, context.clock.now(), settings.downstream.offline_after, record.key)
     seen = None
     if not event.cancelled and context.clock.now() < record.ends_at:
-        ids = [state.site.id for state in sites]
-        seen = await evidence.load(store, event, program, ids, settings.telemetry.interval, context.clock.now())
+        seen = await evidence.load(store, event, program, sites, settings.telemetry.interval, context.clock.now())
     decision = await asyncio.to_thread(decide, event, program, sites, context.clock.now(), seen)
-    await _save_dispatches(context, record, program, sites, decision.dispatches)
     before = await store.events.plans.get(record.key)
+    if seen or not before:
+        await store.settlements.save_calendars(record.key, calendars_of(sites, event, program))
+    await _save_dispatches(context, record, program, sites, decision.dispatches)
     await _save_plan(context, record, program, sites, decision, before)
     if decision.dispatches:
         await _review_others(context, record, revised=not before or before.revision != event.revision)
@@ -192,3 +194,4 @@ async def _close(context: Context, record: EventRecord) -> None:
     async with store.transaction() as tx:
         if await store.events.table.get(record.key, tx) == record:
             store.events.close(tx, record.key)
+            store.work.schedule(tx, Task(Kind.SETTLE, record.key), context.clock.now())  # For answers that came late.

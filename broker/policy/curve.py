@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.evidence import Evidence, Floats, Grid, ratio
+from broker.policy.evidence import Evidence, Flags, Floats, Grid, ratio
+from broker.policy.feedback import PATIENCE
 from broker.policy.program import Program
 from broker.policy.state import SiteState
 
@@ -16,7 +18,7 @@ Series = tuple[float | None, ...]
 
 @dataclass(frozen=True, slots=True)
 class Curve:
-    """Mean kW for each slot of the grid, or None where too few schools are known."""
+    """Mean kW for each slot of the grid, summed over the schools that have a baseline; None where nothing is known."""
 
     grid: Grid
     baseline_kw: Series
@@ -24,14 +26,22 @@ class Curve:
     """A school whose reading is missing counts at its baseline, so that it is credited with nothing."""
     target_kw: Series
     """The load at which the event is met, for an event that names one."""
+    coverage: tuple[float, ...] | None = None
+    """The part of the dispatched schools whose readings are in `measured_kw`."""
 
 
-def curve_of(event: Event, program: Program, sites: Sequence[SiteState], evidence: Evidence) -> Curve:
-    asked = [number for number, state in enumerate(sites) if state.dispatch]
+def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence) -> Curve:
+    grid, asked = evidence.grid, [number for number, state in enumerate(sites) if state.dispatch]
     baselines_kw, readings_kw = evidence.baseline_kw[asked], evidence.measured_kw[asked]
-    baseline_kw = _sum(baselines_kw, baselines_kw, program)
-    measured_kw = _sum(np.where(np.isnan(readings_kw), baselines_kw, readings_kw), readings_kw, program)
-    covered, weighted = evidence.grid.spread([event.spans])
+    has_baseline = np.isfinite(baselines_kw)
+    # Both lines must sum the same schools, or their gap would show a shed that never was.
+    readings_kw = np.where(has_baseline | ~has_baseline.any(axis=0), readings_kw, np.nan)
+    coverage = np.isfinite(readings_kw).sum(axis=0) / max(len(asked), 1)
+    overdue = np.arange(1, grid.slots + 1) + PATIENCE <= grid.position(now)
+    shown = (coverage >= program.min_coverage) | (overdue & (coverage > 0))
+    baseline_kw = _sum(baselines_kw, has_baseline.any(axis=0))
+    measured_kw = _sum(np.where(np.isnan(readings_kw), baselines_kw, readings_kw), shown)
+    covered, weighted = grid.spread([event.spans])
     value = ratio(weighted[0], covered[0], np.nan)
     target_kw = {
         Meaning.REDUCTION: baseline_kw - np.abs(value),
@@ -39,12 +49,13 @@ def curve_of(event: Event, program: Program, sites: Sequence[SiteState], evidenc
         Meaning.CEILING: value,
         Meaning.INSTRUCTION: value * np.nan,
     }[meaning_of(program, event.signal_type)]
-    return Curve(evidence.grid, _series(baseline_kw), _series(measured_kw), _series(target_kw))
+    return Curve(
+        grid, _series(baseline_kw), _series(measured_kw), _series(target_kw), tuple(coverage.round(4).tolist())
+    )
 
 
-def _sum(values_kw: Floats, known_by: Floats, program: Program) -> Floats:
-    enough = np.isfinite(known_by).sum(axis=0) >= max(program.min_coverage * len(known_by), 1)
-    return np.where(enough, np.nansum(values_kw, axis=0), np.nan)
+def _sum(values_kw: Floats, shown: Flags) -> Floats:
+    return np.where(shown, np.nansum(values_kw, axis=0), np.nan)
 
 
 def _series(values: Floats) -> Series:

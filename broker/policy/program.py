@@ -75,6 +75,8 @@ class BaselineRule(Section):
     """High X of Y: average only this many of the days, those with the most load."""
     min_days: Count | None = None
     """With fewer days of readings the baseline is unknown. By default half of `days`."""
+    shut_below: Fraction = 0.25
+    """A day with less than this part of the school's usual load is taken as one on which it was shut, and left out."""
     adjustment: Adjustment | None = None
 
     @model_validator(mode="after")

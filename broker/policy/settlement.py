@@ -18,7 +18,10 @@ from broker.policy.opts import opted_out, opted_out_late
 from broker.policy.program import Program
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
-from broker.policy.timeline import HOUR, Window
+from broker.policy.timeline import HOUR, Span, Window
+
+VERSION = 2
+"""Of the rules in this module and of the baseline. A final settlement keeps the version by which it was made."""
 
 
 class Outcome(StrEnum):
@@ -73,13 +76,23 @@ class Totals:
     opt_outs: int
     late_opt_outs: int
     payment: float | None
+    unknown_asked_kwh: float | None = None
+    """The part of `asked_kwh` whose delivery is unknown."""
 
 
-def settle(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence) -> list[Row]:
+def settle(
+    event: Event,
+    program: Program,
+    sites: Sequence[SiteState],
+    now: datetime,
+    evidence: Evidence,
+    version: int = VERSION,
+) -> list[Row]:
     """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""
-    served = [state.served(now) for state in sites]
-    last = max((spans[-1].end for spans in served if spans), default=event.start)
-    first = min((spans[0].start for spans in served if spans), default=last)
+    asked = [state.served(now) for state in sites]
+    last = max((spans[-1].end for spans in asked if spans), default=event.start)
+    first = min((spans[0].start for spans in asked if spans), default=last)
+    served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
     covered, _ = evidence.grid.spread(served)
     hours = np.array([hours_of(spans) for spans in served], dtype=np.float64)
     known = covered * np.isfinite(evidence.baseline_kw - evidence.measured_kw)
@@ -120,11 +133,15 @@ def settle(event: Event, program: Program, sites: Sequence[SiteState], now: date
 def terms_of(program: Program) -> str:
     """Changes with any rule that a settlement depends on."""
     rules = {"timezone", "school_days", "periods", "opt_out_notice", "baseline", "min_coverage", "rate_per_kwh"}
-    return format(zlib.crc32(program.model_dump_json(include=rules).encode()), "x")
+    # Version 1 had no such key. Naming it only when it is set leaves that version's settlements up to date.
+    unset = None if "shut_below" in program.baseline.model_fields_set else {"baseline": {"shut_below"}}
+    return format(zlib.crc32(program.model_dump_json(include=rules, exclude=unset).encode()), "x")
 
 
 def record_settlement(history: History, row: Row) -> History:
     """The school's history with what it delivered. Call it only once the event is over."""
+    if row.outcome is Outcome.NO_ANSWER and not row.hours:
+        return history  # It is not paid, but it may have acted, so its hours stay spent.
     return record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
 
 
@@ -133,7 +150,7 @@ def total(rows: Sequence[Row]) -> Totals:
     event_hours = hours_of_events(rows)
     hours = math.fsum(row.hours for row in rows)
     asked, delivered = _sum(row.asked_kwh for row in rows), _sum(row.delivered_kwh for row in rows)
-    unknown = sum(row.hours > 0 and row.delivered_kwh is None for row in rows)
+    unknown = [row for row in rows if row.hours and row.delivered_kwh is None]
     payment = None if unknown and delivered is None else _sum(row.payment for row in rows)
     return Totals(
         events=len({row.event_key for row in rows}),
@@ -144,16 +161,27 @@ def total(rows: Sequence[Row]) -> Totals:
         asked_kw=asked / event_hours if asked is not None and event_hours else None,
         delivered_kw=delivered / event_hours if delivered is not None and event_hours else None,
         coverage=math.fsum((row.coverage or 0) * row.hours for row in rows) / hours if hours else None,
-        unknown=unknown,
+        unknown=len(unknown),
         opt_outs=sum(row.outcome in (Outcome.OPTED_OUT, Outcome.OPTED_OUT_LATE) for row in rows),
         late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
         payment=payment,
+        unknown_asked_kwh=_sum(row.asked_kwh for row in unknown),
     )
 
 
 def hours_of_events(rows: Sequence[Row]) -> float:
     """Each event counts once, however many schools it has."""
     return sum({row.event_key: row.event_hours for row in rows}.values())
+
+
+def _answered(state: SiteState, asked: list[Span]) -> list[Span]:
+    """The time that counts as served: none under a dispatch that the school did not answer, whatever the strategy."""
+    dispatch = state.dispatch
+    if not (dispatch and state.answer):
+        return []
+    if state.reply and dispatch.reason is not Reason.SILENT:
+        return asked
+    return [span for span in asked if span.start < dispatch.issued_at]
 
 
 def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:

@@ -1,38 +1,103 @@
-"""Gathers from the store the readings around an event, and those of the days that make its baseline."""
+"""Gathers from the store the readings around an event, and those of the days that make each school's baseline."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from broker.policy.baseline import LOOK_BACK, candidate_grids, gather_evidence, grid_for
+from broker.policy import baseline
 from broker.policy.event import Event
-from broker.policy.evidence import Evidence, Grid
+from broker.policy.evidence import Evidence, Floats, Grid
 from broker.policy.program import Program
 from broker.policy.site import SiteId
+from broker.policy.state import SiteState
+from broker.policy.timeline import Window
 from broker.store import Store
+from broker.store.pages import stored_pages
+
+
+@dataclass(frozen=True, slots=True)
+class Baselines:
+    kw: Floats
+    """By [site, slot], before any adjustment."""
+    since: Sequence[datetime | None]
+    """For each site, where the oldest day with readings starts; None if it has none."""
 
 
 async def load(
-    store: Store, event: Event, program: Program, site_ids: Sequence[SiteId], step: timedelta, now: datetime
+    store: Store, event: Event, program: Program, sites: Sequence[SiteState], step: timedelta, now: datetime
 ) -> Evidence:
-    grid = grid_for(event, program, step, now)
-    days = await baseline_days(store, event, program, grid)
-    past_kw = np.full((len(days), len(site_ids), grid.slots), np.nan)
-    whole_days = np.zeros(len(site_ids), dtype=int)
-    for number, day in enumerate(days):
+    grid = baseline.grid_for(event, program, step, now)
+    baselines = await load_baselines(store, event, program, sites, grid)
+    measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)
+    return await asyncio.to_thread(baseline.adjusted_evidence, grid, event, program.baseline, baselines.kw, measured_kw)
+
+
+async def load_baselines(
+    store: Store, event: Event, program: Program, sites: Sequence[SiteState], grid: Grid
+) -> Baselines:
+    """Walks back through the school days. Each school skips its own days off and event days."""
+    rule, events = program.baseline, await _events_by_date(store, event, program)
+    past_kw = np.full((baseline.most_days(rule), len(sites), grid.slots), np.nan)
+    days_read = np.zeros(len(sites), dtype=int)
+    since = np.full(len(sites), None)
+    wanting = np.ones(len(sites), dtype=bool)
+    for day in baseline.baseline_days(grid, event, program):
+        if not wanting.any():
+            break
+        busy = await _served_on(store, {key for each in day.dates for key in events[each]}, day.dates, program)
+        numbers = [
+            number
+            for number in np.flatnonzero(wanting).tolist()
+            if sites[number].site.id not in busy and not day.is_day_off(sites[number], event.market_context)
+        ]
+        load_kw = await store.telemetry.load_kw([sites[number].site.id for number in numbers], day.grid)
+        read = np.array(numbers, dtype=int)
+        past_kw[days_read[read], read] = load_kw
+        since[read[np.isfinite(load_kw).any(axis=1)]] = day.grid.start
+        days_read[read] += 1
         # The older days are read only for the schools that lack some of the newer.
-        wanting = np.flatnonzero(whole_days < program.baseline.days)
-        if wanting.size:
-            past_kw[number, wanting] = await store.telemetry.load_kw([site_ids[each] for each in wanting.tolist()], day)
-            whole_days += np.isfinite(past_kw[number]).all(axis=1)
-    measured_kw = await store.telemetry.load_kw(site_ids, grid)
-    return await asyncio.to_thread(gather_evidence, grid, event, program, past_kw, measured_kw)
+        halfway = read[days_read[read] == rule.days]
+        wanting[halfway] = ~baseline.has_all_days(grid, event, rule, past_kw[: rule.days, halfway])
+        wanting &= days_read < len(past_kw)
+    baseline_kw = await asyncio.to_thread(baseline.average_days, grid, event, rule, past_kw)
+    return Baselines(baseline_kw, since.tolist())
 
 
-async def baseline_days(store: Store, event: Event, program: Program, grid: Grid) -> list[Grid]:
-    earlier = await store.events.starting(event.start - LOOK_BACK, event.start)
-    plans = await store.events.plans.many([record.key for record in earlier if record.program == program.id])
-    event_days = {day for plan in plans.values() if plan.served for day in plan.served.days(program.zone)}
-    return candidate_grids(grid, event, program, event_days)
+async def first_reading(store: Store, since: datetime, until: datetime) -> datetime | None:
+    """Where the oldest page of load between two instants starts, of those that have not expired."""
+    steps = await stored_pages(store.db, since.timestamp(), until.timestamp())
+    for page in sorted((page for pages in steps for page in pages), key=lambda page: page.start_s):
+        if await store.db.call("EXISTS", page.key("load")):
+            return page.start
+    return None
+
+
+async def _events_by_date(store: Store, event: Event, program: Program) -> defaultdict[date, list[str]]:
+    """The keys of the earlier events on each date. Every programme counts, since a school may have changed its own."""
+    earlier = await store.events.starting(event.start - baseline.LOOK_BACK, event.start)
+    events = defaultdict(list)
+    for key, plan in (await store.events.plans.many([record.key for record in earlier])).items():
+        for day in _dates_of(plan.served, event, program) if plan.served else ():
+            events[day].append(key)
+    return events
+
+
+async def _served_on(store: Store, event_keys: set[str], dates: frozenset[date], program: Program) -> set[SiteId]:
+    """The schools that any of these events asked to act on any of these dates, unless they had opted out by then."""
+    first, last = Window.of_day(min(dates), program.zone), Window.of_day(max(dates), program.zone)
+    busy = set()
+    for key in event_keys:
+        for site_id, (dispatch, answer) in (await store.dispatches.latest(key)).items():
+            spans = dispatch.asked(min(answer.at, last.end) if answer and not answer.opt_in else last.end)
+            if spans and spans[-1].end > first.start:
+                busy.add(site_id)
+    return busy
+
+
+def _dates_of(served: Window, event: Event, program: Program) -> list[date]:
+    """Up to the event in hand, which bounds an earlier one that is still open-ended."""
+    return Window(served.start, min(served.end, event.start)).days(program.zone)

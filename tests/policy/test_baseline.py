@@ -48,6 +48,13 @@ def test_a_grid_of_seconds_covers_a_short_event():
         ([10, 50, 30, 40, 20, 90], {"highest": 2}, 45),
         ([-10, -20, -30], {}, -20),
         ([10, 20], {}, np.nan),
+        ([10, 20], {"min_days": 2}, 15),
+        ([40, 9, 40, 40, 40, 90], {}, 50),
+        ([40, 10, 40, 40, 40, 90], {}, 34),
+        ([40, 0, 0, 40, 40, 5, 90, 40], {}, 50),
+        ([40, 0, 40, 40, 40, 90], {"shut_below": 0}, 32),
+        ([40, -10, 40, 40, 40, 90], {}, 30),
+        ([0, 0, 0], {}, 0),
         ([], {}, np.nan),
     ],
 )
@@ -58,3 +65,23 @@ def test_the_baseline_averages_the_last_believable_days(days_kw, rule, expected_
 @pytest.mark.parametrize(("today_kw", "expected_kw"), [(110, 110), (200, 120), (10, 80), (np.nan, 100), (1e5, 100)])
 def test_the_same_day_adjustment_is_capped(today_kw, expected_kw):
     assert evidence_of([100] * 5, today_kw, adjustment={}).baseline_kw[0, -1] == pytest.approx(expected_kw)
+
+
+def baseline_of(past_kw, measured_kw, **baseline):
+    """One school's baseline in the event's last slot. Both arrays end with the event's four slots."""
+    rules, signal = program(baseline=baseline), event(1)
+    grid = grid_for(signal, rules, STEP, NOTICE)
+    past_kw = np.array([np.broadcast_to(day, grid.slots) for day in past_kw], dtype=float)[:, None]
+    measured_kw = np.array([np.broadcast_to(measured_kw, grid.slots)], dtype=float)
+    return gather_evidence(grid, signal, rules, past_kw, measured_kw).baseline_kw[0, -1]
+
+
+@pytest.mark.parametrize(("missing", "expected_kw"), [(1, 200), (2, 100), (3, 100)])
+def test_a_baseline_day_needs_three_quarters_of_its_readings(missing, expected_kw):
+    gappy = [200] * 4 + [np.nan] * missing + [200] * (4 - missing)
+    assert baseline_of([gappy, 100], np.nan, days=1) == expected_kw
+
+
+def test_the_adjustment_reads_its_window_and_not_the_gap_after_it():
+    today_kw = [104, 108, 112, 116] + [300] * 2 + [50] * 4
+    assert baseline_of([100] * 5, today_kw, adjustment={"window": "PT1H", "gap": "PT30M"}) == pytest.approx(110)

@@ -5,10 +5,11 @@ from datetime import date
 import numpy as np
 import pytest
 
+from broker.policy.curve import curve_of
 from broker.policy.history import budget_used, reliability
 from broker.policy.opts import OptSchedule
 from broker.policy.season import available_kw, period_progress, unavailable_dates, why_plan_locked
-from broker.policy.settlement import Outcome, record_settlement, settle, total
+from broker.policy.settlement import Outcome, record_settlement, settle, terms_of, total
 from broker.policy.timeline import DAY, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
 
@@ -44,6 +45,7 @@ def test_too_little_data_is_unknown_and_never_zero():
         (1, 600, 1200),
     ]
     assert (total(rows).unknown, total(rows).delivered_kwh) == (1, 900)
+    assert total(rows).unknown_asked_kwh == 100
     nothing = total(settled(schools))
     assert (nothing.delivered_kwh, nothing.payment, nothing.asked_kwh) == (None, None, 1000)
 
@@ -68,6 +70,64 @@ def test_a_cancelled_event_is_settled_for_as_long_as_it_ran():
     schools.answer(0, START + 31 * MINUTE, opt_in=False)  # "Cannot cancel", which is no opt-out.
     totals = total(settled(schools, *[[900, 1700, 2400]] * 2, signal=cancelled))
     assert (totals.asked_kwh, totals.delivered_kwh, totals.delivered_kw, totals.opt_outs) == (500, 500, 1000, 0)
+
+
+def test_a_test_event_is_measured_but_not_paid():
+    schools, drill = Portfolio(program(rate_per_kwh=2)), event(1000, test=True)
+    schools.decide(drill)
+    totals = total(settled(schools, *[[900, 1700, 2400]] * 4, signal=drill))
+    assert (totals.delivered_kwh, totals.payment) == (1000, 0)
+
+
+def test_a_silent_school_is_not_settled_as_taking_part_but_its_hours_stay_spent():
+    schools = Portfolio(program(strategy="relay", rate_per_kwh=2))
+    schools.decide(event(1000), accept=False)
+    schools.answer(1, NOTICE)
+    silent, answered, _ = settled(schools, *[[900, 1700, 2400]] * 4)
+    assert (silent.outcome, silent.hours, silent.delivered_kwh, silent.payment) == (Outcome.NO_ANSWER, 0, None, 0)
+    assert (answered.outcome, answered.payment) == (Outcome.TOOK_PART, 600)
+    assert record_settlement(schools.schools[0].history, silent)[0].hours == 1
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"baseline": {"days": 4}},
+        {"baseline": {"shut_below": 0}},
+        {"baseline": {"adjustment": {}}},
+        {"rate_per_kwh": 1},
+        {"min_coverage": 1},
+        {"school_days": {}},
+        {"timezone": "UTC"},
+        {"opt_out_notice": "P1D"},
+        {"periods": [{"name": "june", "months": [6]}]},
+    ],
+    ids=str,
+)
+def test_each_rule_that_a_settlement_depends_on_changes_its_terms(rule):
+    assert terms_of(program(**rule)) != terms_of(program()) == terms_of(program(margin=0.1))
+
+
+def test_the_terms_of_an_unchanged_policy_are_those_that_version_1_stored():
+    assert terms_of(SHED) == "426f2e5a"
+
+
+@pytest.mark.parametrize(("minutes", "measured_kw"), [(16, None), (18, 5600)])
+def test_the_curve_shows_what_is_known_once_the_other_readings_are_overdue(minutes, measured_kw):
+    schools = Portfolio(program())
+    schools.decide(event(1000))
+    seen = readings(LOADS, [900, 1700, np.nan])
+    curve = curve_of(event(1000), schools.rules, schools.states(), START + minutes * MINUTE, seen)
+    assert (curve.baseline_kw[4], curve.measured_kw[4], curve.target_kw[4]) == (6000, measured_kw, 5000)
+    assert curve.coverage[3:6] == (1, 0.6667, 0)
+
+
+def test_a_school_with_no_baseline_is_in_neither_line_of_the_curve():
+    schools = Portfolio(program())
+    schools.decide(event(1000))
+    seen = readings([1000, 2000, np.nan], [900, 1700, 2400])
+    curve = curve_of(event(1000), schools.rules, schools.states(), AFTER, seen)
+    assert (curve.baseline_kw[4], curve.measured_kw[4]) == (3000, 2600)
 
 
 def test_history_stays_bounded():

@@ -172,4 +172,5 @@ def _load(settlement: Settlement) -> Load:
         measured_kw=curve.measured_kw,
         baseline_kw=curve.baseline_kw,
         target_kw=curve.target_kw,
+        coverage=curve.coverage,
     )

@@ -91,8 +91,7 @@ async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPrev
     store, settings, program = desk.store, desk.settings, desk.program(record.program or "")
     sites = await states.load(store, program.id, desk.now, settings.downstream.offline_after, record.key)
     sites = [state for state in sites if not record.site_ids or state.site.id in record.site_ids]
-    ids = [state.site.id for state in sites]
-    seen = await evidence.load(store, record.event, program, ids, settings.telemetry.interval, desk.now)
+    seen = await evidence.load(store, record.event, program, sites, settings.telemetry.interval, desk.now)
     decision = await asyncio.to_thread(decide, record.event, program, sites, desk.now, seen)
     changed, excluded = {dispatch.site_id: dispatch for dispatch in decision.dispatches}, decision.exclusions
     shares = []

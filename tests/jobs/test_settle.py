@@ -1,0 +1,315 @@
+"""A settlement depends only on what was stored with its event, and on each school's own readings and days."""
+
+import base64
+import json
+import random
+from dataclasses import replace
+from datetime import UTC, date, datetime
+
+import numpy as np
+import pytest
+
+from broker.jobs.settle import outdated, settle
+from broker.jobs.split import split
+from broker.policy.opts import OptSchedule
+from broker.policy.timeline import DAY, HOUR, MINUTE, Window
+from broker.store.database import key
+from broker.store.pages import Page
+from broker.store.work import Kind, Task
+from tests.support.books import START, USUAL_KW, Books
+
+TODAY, MONDAY = date(2027, 6, 15), date(2027, 6, 14)
+SEPTEMBER = datetime(2027, 9, 9, 2, tzinfo=UTC)
+EACH_100 = {"A": 100, "B": 100, "C": 100}
+
+
+@pytest.fixture
+async def books(store):
+    books = await Books.open(store)
+    await books.usual_days()
+    return books
+
+
+def opt_out(start, length, said_at):
+    return OptSchedule("opt", False, (Window(start, start + length),), said_at)
+
+
+async def expire(books, before):
+    """Does to the pages of load what Redis would, whose clock is not the test's."""
+    for page in Page.between(900, (before - 20 * DAY).timestamp(), (before - DAY).timestamp()):
+        await books.store.db.call("DEL", page.key("load"))
+
+
+@pytest.mark.parametrize(("moved", "minutes"), [(3 * HOUR, 60), (0 * HOUR, 120)])
+async def test_an_event_that_is_moved_or_lengthened_is_settled_by_the_baseline_of_its_new_hours(store, moved, minutes):
+    books = await Books.open(store, SEPTEMBER, retention="P60D")
+    await books.usual_days()
+    for back in range(1, 9):
+        await books.meter(SEPTEMBER - DAY * back + 2 * HOUR, 3 * HOUR, A=2000)
+    await books.announce()
+    await books.rows()
+    await books.announce(start=SEPTEMBER + moved, minutes=minutes, revision=1)
+    await books.rows()
+    books.go_to(SEPTEMBER + 6 * HOUR)
+    await books.meter(SEPTEMBER, 5 * HOUR, A=[700] * 8 + [1700] * 12)
+    assert (await books.settled())["A"] == 300 * minutes / 60
+
+
+@pytest.mark.parametrize("retention", ["P10D", "P120D"], ids=["as it was", "since lengthened"])
+async def test_a_late_reading_is_settled_by_the_kept_baseline_once_its_days_have_expired(store, retention):
+    books = await Books.open(store, retention="P10D", baseline={"adjustment": {}})
+    await books.usual_days()
+    await books.play()
+    assert await books.settled() == EACH_100
+    books.go_to(START + 8 * DAY)
+    await expire(books, START - 2 * DAY)
+    books.configure(retention, interval="PT30M")
+    await books.meter(START - HOUR, 2 * HOUR, A=[1000] * 4 + [800] * 4, B=[1100] * 4 + [900] * 4)
+    assert await books.settled() == await books.settled() == {"A": 200, "B": 200, "C": 100}
+
+    books.go_to(START + 12 * DAY)
+    await expire(books, START + 2 * DAY)
+    assert await books.settled() == {"A": 200, "B": 200, "C": 100}
+
+
+async def test_a_correction_to_a_baseline_day_counts_while_all_its_days_are_kept(store):
+    books = await Books.open(store, SEPTEMBER, retention="P60D")
+    await books.usual_days(ids="AB")
+    await books.play()
+    assert await books.settled() == {"A": 100, "B": 100, "C": None}
+    await books.usual_days(ids="C")
+    await books.meter(SEPTEMBER - DAY, HOUR, A=1500)
+    assert await books.settled() == {"A": 200, "B": 100, "C": 100}
+    books.go_to(SEPTEMBER + 59 * DAY)
+    await expire(books, SEPTEMBER - DAY)
+    assert await books.settled() == {"A": 200, "B": 100, "C": 100}
+
+
+async def test_a_school_keeps_its_row_when_its_past_excluded_date_is_replaced(books):
+    await books.edit("C", excluded_dates=(TODAY,))
+    await books.play()
+    assert (await books.settled("outcome"))["C"] == "opted_out"
+    await books.edit("C", excluded_dates=(date(2027, 9, 15),))
+    assert (await books.settled("outcome"))["C"] == "opted_out"
+
+
+async def test_a_date_that_is_taken_back_before_the_event_leaves_no_row(books):
+    await books.enrol("D", registered=False, excluded_dates=(TODAY,))
+    await books.announce()
+    assert "D" in await books.rows()
+    await books.edit("D", excluded_dates=())
+    await split(books.context, "E")
+    assert "D" not in await books.rows()
+
+
+@pytest.mark.parametrize("known_by", ["roster", "opt-out", "meter"])
+async def test_a_day_on_which_a_school_was_shut_is_not_in_its_baseline(books, known_by):
+    await books.meter(START - DAY - HOUR, 8 * HOUR, A=100 if known_by == "meter" else 600)
+    await books.meter(START - 8 * DAY, HOUR, A=1050, B=1050)  # The sixth school day, which takes its place.
+    if known_by == "roster":
+        await books.edit("A", excluded_dates=(MONDAY,))
+    if known_by == "opt-out":
+        await books.set_opts("A", opt_out(START - DAY, HOUR, START - 9 * DAY))
+    await books.play()
+    assert await books.settled() == {"A": 110, "B": 100, "C": 100}
+
+
+async def test_an_opt_out_of_other_hours_keeps_the_day_in_the_baseline(books):
+    await books.meter(START - DAY, HOUR, A=1500)
+    await books.set_opts("A", opt_out(START - DAY - HOUR, 1.5 * HOUR, START - 9 * DAY))
+    await books.play()
+    assert (await books.settled())["A"] == 200
+
+
+async def test_one_schools_drill_takes_the_day_from_its_own_baseline_alone(books):
+    await books.meter(START - DAY, HOUR, A=1500, B=1500, C=1500)
+    await books.earlier_event(1, minutes=5, only="AC", test=True)
+    books.go_to(START - DAY - HOUR)
+    await books.answer("C", "earlier", opt_in=False)
+    books.go_to(START - HOUR)
+    await books.play()
+    assert await books.settled() == {"A": 100, "B": 200, "C": 200}
+
+
+async def test_earlier_event_days_are_left_out_however_many_and_in_whichever_programme(store):
+    books = await Books.open(store, baseline={"days": 1})
+    await books.usual_days()
+    await books.edit("A", program="other")
+    for back in (5, 4, 1):
+        await books.earlier_event(back, f"earlier{back}", programme="other")
+        await books.meter(START - DAY * back, HOUR, A=700)
+    await books.edit("A", program="shed")
+    await books.play()
+    assert await books.settled() == EACH_100
+
+
+async def test_a_baseline_looks_at_twice_its_days_and_no_further(store):
+    books = await Books.open(store, baseline={"days": 1})
+    for site_id, back in ("A", 1), ("B", 4), ("C", 5):
+        await books.meter(START - DAY * back, HOUR, **{site_id: USUAL_KW})
+    await books.play()
+    assert await books.settled() == {"A": 100, "B": 100, "C": None}
+
+
+@pytest.mark.parametrize("strategy", ["split", "relay"])
+async def test_a_school_that_never_answers_is_not_paid_under_any_strategy(books, strategy):
+    books.set_rules(strategy=strategy)
+    books.go_to(START)
+    await books.announce(silent="A")
+    books.go_to(START + 5 * MINUTE)
+    await split(books.context, "E")
+    books.go_to(START + HOUR)
+    await books.meter(START, HOUR, A=900, B=900)
+    rows = await books.rows()
+    assert (rows["A"].outcome, rows["A"].hours, rows["A"].payment, rows["B"].payment) == ("no_answer", 0, 0, 200)
+
+
+async def test_an_answer_that_comes_after_the_end_is_settled_when_the_event_closes(books):
+    books.set_rules(strategy="relay")
+    await books.play(silent="A")
+    await books.rows()
+    await books.answer("A")
+    await books.store.db.call("DEL", key("work", "due"))
+    await split(books.context, "E")
+    assert Task(Kind.SETTLE, "E") in await books.store.work.overdue(books.clock.now())
+    assert (await books.settled("payment"))["A"] == 200
+    (line,) = await books.store.dispatches.histories.get("A")
+    assert line.hours == 1
+
+
+async def test_a_settlement_is_final_and_learned_from_only_once_the_event_is_over(books):
+    async def state():
+        (line,) = await books.store.dispatches.histories.get("A")
+        return (await books.store.settlements.table.get("E")).over, line.delivered_kwh, await outdated(books.context)
+
+    await books.announce()
+    await books.meter(START, HOUR, A=900)
+    books.go_to(START + HOUR / 2)
+    assert await settle(books.context, "E") == START + HOUR
+    assert await state() == (False, None, ["E"])
+    books.go_to(START + HOUR)
+    assert await settle(books.context, "E") is None
+    assert await state() == (True, 100, [])
+
+
+async def test_a_changed_baseline_rule_settles_an_event_again(books):
+    await books.meter(START - DAY, HOUR, A=1500)
+    await books.play()
+    assert (await books.settled())["A"] == 200
+    books.set_rules(baseline={"days": 2})
+    assert await outdated(books.context) == ["E"]
+    assert (await books.settled())["A"] == 350
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_nothing_that_happens_to_the_roster_or_to_other_schools_changes_a_settlement(store, seed):
+    """A took part, B opted out late, and C had the date excluded. D and E are the others."""
+    chance, noise = random.Random(seed), np.random.default_rng(seed)
+    books = await Books.open(store, baseline={"highest": 3, "adjustment": {}})
+    await books.enrol("D", "E")
+    await books.meter(START - 15 * DAY, 16 * DAY, **{each: noise.uniform(600, 1400, 16 * 96) for each in "ABCDE"})
+    await books.meter(START, HOUR, A=500)
+    await books.edit("A", excluded_dates=(MONDAY,))
+    await books.set_opts("B", opt_out(START, HOUR, START - 2 * HOUR))
+    await books.edit("C", excluded_dates=(TODAY,))
+    await books.announce()
+    books.go_to(START + HOUR)
+
+    def some_time():
+        return START - DAY * chance.randrange(9)
+
+    changes = [
+        lambda each: books.edit(each, excluded_dates=(some_time().date(), some_time().date())),
+        lambda each: books.edit(each, excluded_dates=()),
+        lambda each: books.edit(each, retired=True),
+        lambda each: books.edit(each, program="other"),
+        lambda each: books.edit(each, capacity_kw=chance.uniform(1, 900), group="north", name="renamed"),
+        lambda each: books.set_opts(each, opt_out(some_time(), DAY, START - 9 * DAY)),
+        lambda each: books.enrol(f"new {each}", excluded_dates=(TODAY,)),
+        lambda each: books.earlier_event(chance.randint(1, 8), f"drill {each}", only="DE", minutes=5, test=True),
+        lambda each: books.meter(some_time() - HOUR, 2 * HOUR, **{chance.choice("DE"): chance.uniform(0, 3000)}),
+    ]
+
+    async def figures():
+        rows = await books.rows()
+        # The estimate is the closed loop's, which reads the weather from other schools. Nothing is paid by it.
+        return rows.keys(), [replace(rows[each], estimated_kwh=None) for each in "ABC"]
+
+    _, rows = first = await figures()
+    assert [row.outcome for row in rows] == ["took_part", "opted_out_late", "opted_out"]
+    assert rows[0].payment > 0
+    for change in chance.sample(changes, len(changes)):
+        for each in chance.sample("ABC", 2):
+            await change(each)
+        await split(books.context, "E")
+        assert await figures() == first
+
+
+async def test_the_roster_of_the_event_counts_even_if_it_changes_before_the_first_settlement(books):
+    await books.edit("C", excluded_dates=(TODAY,))
+    await books.play()
+    await books.edit("C", excluded_dates=(), retired=True)
+    assert (await books.settled("outcome"))["C"] == "opted_out"
+
+
+async def as_first_released(books, baseline_kw, **summary):
+    """Rewrites the event's settlement as version 1 stored it: no calendars, and baselines without their times."""
+    db, settlements = books.store.db, books.store.settlements
+    stored = json.loads(await db.call("HGET", settlements.table.key, "E"))
+    stored.pop("version", None)
+    await db.call("HSET", settlements.table.key, "E", json.dumps(stored | summary))
+    await db.call("DEL", key("settlement", "E", "calendars"), key("baselines", "E", "timed"))
+    async with books.store.transaction() as tx:
+        for site_id in "ABC":
+            tx.add("HSET", key("baselines", "E"), site_id, json.dumps(b64(baseline_kw)))
+
+
+def b64(baseline_kw):
+    return base64.b64encode(np.array(baseline_kw, "<f8").tobytes()).decode()
+
+
+async def test_a_version_1_settlement_keeps_its_rules_when_it_is_settled_again(books):
+    """They paid a silent school, left one school's drill out of every baseline, and kept a day that it was shut."""
+    books.set_rules(strategy="relay")
+    await books.enrol("D", excluded_dates=(TODAY,))
+    await books.enrol("E")
+    await books.set_opts("E", opt_out(START, HOUR, START - 2 * HOUR))
+    await books.earlier_event(1, minutes=5, only="A", test=True)
+    await books.meter(START - DAY, HOUR, B=1500)
+    await books.meter(START - 4 * DAY, HOUR, C=100)
+    await books.play(silent="A")
+    await books.rows()
+    await as_first_released(books, [5000] * 8)
+    await books.edit("D", excluded_dates=())
+    await books.set_opts("E")
+    assert await outdated(books.context) == []
+    for _ in range(2):
+        assert await books.settled() == {"A": 100, "B": 100, "C": -80, "D": None, "E": None}
+    assert [(await books.settled("outcome"))[each] for each in "DE"] == ["opted_out", "opted_out_late"]
+
+
+@pytest.mark.parametrize(
+    ("revision", "slots", "delivered_kwh"), [(0, 8, 250), (1, 8, 100), (0, 12, 100)], ids=["fits", "moved", "longer"]
+)
+async def test_a_version_1_baseline_is_used_only_if_its_times_are_certain(store, revision, slots, delivered_kwh):
+    books = await Books.open(store, retention="P10D", baseline={"adjustment": {}})
+    await books.usual_days()
+    await books.play(revision=revision)
+    await books.rows()
+    await as_first_released(books, [1050] * slots)
+    books.go_to(START + 8 * DAY)
+    await expire(books, START - 2 * DAY)
+    await books.meter(START, HOUR, A=800)
+    assert (await books.settled())["A"] == delivered_kwh
+
+
+async def test_an_event_that_version_1_left_unfinished_is_settled_afresh(store):
+    books = await Books.open(store, SEPTEMBER, retention="P60D")
+    await books.usual_days()
+    await books.enrol("D", excluded_dates=(SEPTEMBER.date(),))
+    await books.play()
+    await books.rows()
+    await as_first_released(books, [5000] * 8, over=False)
+    assert await books.settled() == EACH_100 | {"D": None}
+    await books.edit("D", excluded_dates=())
+    assert "D" in await books.rows()
