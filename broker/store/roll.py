@@ -33,6 +33,8 @@ class Delivery(Struct, frozen=True, gc=False):
 
     asked_kwh: float | None
     estimated_kwh: float | None
+    coverage: float | None
+    delivered_kwh: float | None
 
 
 @dataclass(frozen=True, slots=True)

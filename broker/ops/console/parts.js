@@ -9,7 +9,7 @@ import { route, setQuery } from "./route.js";
 const TONES = {
   good: ["online", "connected", "taking_part", "took_part", "added"],
   live: ["running", "coming", "changed"],
-  warn: ["unregistered", "connecting", "waiting", "short", "no_answer", "opted_out_late", "left"],
+  warn: ["unregistered", "connecting", "waiting", "short", "unmeasured", "no_answer", "opted_out_late", "left"],
   bad: ["offline", "trouble", "stopped", "dropped", "refused"],
 };
 

@@ -28,6 +28,13 @@ function targetKw(event) {
   return sum > 0 ? sum / minutes : null;
 }
 
+/** Beside a result that leaves some schools out, how much it leaves out. */
+function withUnknown(text, { unknown, unknown_asked_kwh, asked_kwh }) {
+  if (!unknown) return text;
+  if (!unknown_asked_kwh) return t("{0}; schools unknown: {1}", text, number(unknown));
+  return t("{0}; {1} unknown", text, percent(unknown_asked_kwh / asked_kwh));
+}
+
 export function verdict(event) {
   const { plan, totals, state } = event;
   if (state === "refused") return { tone: "bad", text: t("Refused with code {0}", event.refusal.code) };
@@ -39,17 +46,19 @@ export function verdict(event) {
     const part = totals.delivered_kw / target;
     const text =
       state === "over" ? t("Delivered {0} of target", percent(part)) : t("Delivering {0} of target", percent(part));
-    return { tone: part >= MET ? "good" : "warn", text };
+    return { tone: part >= MET ? "good" : "warn", text: withUnknown(text, totals) };
   }
   if (state === "over") {
     const known = totals?.delivered_kw != null;
     return {
       tone: totals?.delivered_kw > 0 ? "good" : "quiet",
-      text: known ? t("Shed {0}", kw(totals.delivered_kw)) : t("Delivery unknown"),
+      text: known ? withUnknown(t("Shed {0}", kw(totals.delivered_kw)), totals) : t("Delivery unknown"),
     };
   }
   if (plan.shortfall_kw) return { tone: "bad", text: t("{0} short of target", kw(plan.shortfall_kw)) };
-  if (totals?.delivered_kw > 0) return { tone: "good", text: t("Shedding {0}", kw(totals.delivered_kw)) };
+  if (totals?.delivered_kw > 0) {
+    return { tone: "good", text: withUnknown(t("Shedding {0}", kw(totals.delivered_kw)), totals) };
+  }
   return {
     tone: "good",
     text: plan.target_kw == null ? t("Schools taking part: {0}", number(plan.schools)) : t("Target covered"),

@@ -61,6 +61,11 @@ export const PHRASES = {
   "Delivering {0} of target": "目前達成率 {0}",
   "Delivers less than three quarters of its share": "實際抑低未達分配量的四分之三",
   "Delivery unknown": "抑低量不明",
+  "{0}; {1} unknown": "{0}，另有 {1} 不明",
+  "{0}; schools unknown: {1}": "{0}，另有 {1} 校不明",
+  "Too few readings, of the event or of earlier days": "事件期間或基準日的讀值不足",
+  "A school without readings is drawn at its baseline, and one without a baseline is left out.":
+    "沒有讀值的學校以其基準線計入；沒有基準線的學校不計入。",
   Details: "內容",
   Download: "下載",
   "Download settlement": "下載結算表",

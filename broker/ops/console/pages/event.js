@@ -44,10 +44,11 @@ export async function eventPage({ id, query }) {
     event.refusal && notice("bad", said(event.refusal.reason)),
     h("div", plan && !event.refusal && (isLive(event) || event.state === "over") && findings(plan)),
     tiles(event, schools.standings),
-    card(
-      t("Load of the dispatched schools"),
+    card(t("Load of the dispatched schools"), [
       loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
-    ),
+      schools.standings.unmeasured > 0 &&
+        note(t("A school without readings is drawn at its baseline, and one without a baseline is left out.")),
+    ]),
     card(t("Schools"), [
       h("div.toolbar", chips("standing", [["", t("All")], ...standings]), search()),
       table(schools.items, columns(event), { key: "site_id", nothing: t("No school matches.") }),
@@ -70,7 +71,7 @@ function tiles(event, standings) {
     .filter(([standing]) => standing !== "left_out")
     .reverse();
   const whole = asked.reduce((sum, [, count]) => sum + count, 0);
-  const worries = ["short", "dropped", "waiting"]
+  const worries = ["short", "dropped", "unmeasured", "waiting"]
     .filter((standing) => standings[standing])
     .map((standing) => `${word("standing", standing)} ${number(standings[standing])}`);
   const committed = plan?.committed_kw != null && t("{0} committed by the schools", kw(plan.committed_kw));
@@ -127,7 +128,11 @@ function columns(event) {
 }
 
 function why({ reason, changes, standing }, zone) {
-  const text = standing === "short" ? t("Delivers less than three quarters of its share") : word("reason", reason);
+  const trouble = {
+    short: t("Delivers less than three quarters of its share"),
+    unmeasured: t("Too few readings, of the event or of earlier days"),
+  };
+  const text = trouble[standing] ?? word("reason", reason);
   if (changes.length < 2) return note(text);
   const step = (change) =>
     h(
