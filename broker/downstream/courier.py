@@ -74,7 +74,7 @@ class Courier:
         """Sends one letter, and says when to come again."""
         site = await self._store.sites.table.get(site_id)
         visit = await self._store.sites.visit(by_ven_id(site.ven_id)) if site and not site.retired else None
-        if not visit or not visit.registration or visit.registration.mode is not self._mode:
+        if not visit or not (address := self._address(visit)):
             return None
         now = self._context.clock.now()
         # A new letter waits out the back-off too, unless the site has shown that it is back.
@@ -82,12 +82,12 @@ class Courier:
         if now < retry_at and not await self._store.registrations.is_reachable(site_id):
             return retry_at
         draft = await letters.next_draft(self._context, visit)
-        if not draft and not await self._is_missed(site_id):
-            return min((letter.not_before or now for letter in visit.letters), default=None)
+        if not draft and not (visit.registration and await self._is_missed(site_id)):
+            return min((letter.not_before or now for letter in letters.sendable(visit)), default=None)
         try:
             # With nothing to send, the site's events are the harmless way to learn that it is back.
             message = draft.message if draft else await letters.current_events(self._context, visit)
-            reply = await self._send(visit, visit.registration.address, message)
+            reply = await self._send(visit, address, message)
         except TransportError as error:
             return await self._failed(visit.site, error)
         metrics.PUSHES.labels("delivered").inc()
@@ -99,6 +99,12 @@ class Courier:
         if draft:
             await letters.mark_sent(self._context, visit, draft)
         return now
+
+    def _address(self, visit: Visit) -> str | None:
+        """Where this courier reaches the site, if it serves it."""
+        if visit.registration:
+            return visit.registration.address if visit.registration.mode is self._mode else None
+        return next((letter.address for letter in visit.letters if letter.address), None)
 
     async def _is_missed(self, site_id: SiteId) -> bool:
         """Whether only a delivery can show that the site is back. One that left XMPP shows it by its presence."""

@@ -32,6 +32,9 @@ HANDLERS: dict[type, Handler] = {
 }
 
 _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration)
+_ENDING_REGISTRATION = (wire.CancelPartyRegistration, wire.CanceledPartyRegistration)
+_ANSWERED_UNREGISTERED = (wire.Poll, wire.Response)
+"""Their handlers serve the request to register, and take the answer to it."""
 _ATTEMPTS = 8
 _ROUTINE = (wire.UpdateReport, wire.RequestEvent)
 
@@ -110,7 +113,8 @@ class Vtn:
         visit = self._store.sites.presumed_visit(tx, credential, stored, context.clock.now())
         _handler(message, request.service)
         await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
-        _check_registered(visit, message)
+        if not visit.registration:
+            raise registration.not_registered(visit)
         return self._reply(request, decoded, visit, await readings.take(context, tx, visit, message))
 
     async def _answer(
@@ -126,13 +130,13 @@ class Vtn:
                 self._regulars[credential] = regular
             await self.hearing.note(visit.site.id, heard_s)  # No sooner: an impostor must not keep a school online.
             if decoded.profile == "2.0a":
-                visit = await registration.admit_2a(context, visit, message)
-            _check_registered(visit, message)
+                sender = replace(visit, xmpp_address=request.peer.xmpp_address)
+                visit = await registration.admit_2a(context, sender, message)
             reply = await self._run(handler, visit, message, request.peer.xmpp_address)
         except Rejection as rejection:
             return self._refuse(request, decoded, credential, visit, rejection)
         if not (isinstance(message, wire.Poll) and isinstance(reply, wire.Response)):
-            return self._reply(request, decoded, visit, reply)
+            return self._reply(request, decoded, visit, reply, _own_error(message))
         if self._config.signatures.sign:
             return self.envelope.seal(_idle(reply))
         if not visit.letters and len(request.body) <= POLL_BYTES:
@@ -145,10 +149,22 @@ class Vtn:
         for _ in range(_ATTEMPTS):
             try:
                 visit = replace(visit, xmpp_address=xmpp_address) if xmpp_address else visit
+                if not visit.registration:
+                    visit = await self._admit_unregistered(visit, message)
                 return await handler(self._context, visit, message)
             except Conflict:
                 visit = await self._store.sites.visit(by_ven_id(visit.site.ven_id)) or visit
         raise Conflict
+
+    async def _admit_unregistered(self, visit: Visit, message: wire.Message) -> Visit:
+        """Raises Rejection for a message that needs a registration, once the school has been asked to make one."""
+        if isinstance(message, _BEFORE_REGISTRATION):
+            return visit
+        if not isinstance(message, _ENDING_REGISTRATION):
+            visit = replace(await registration.ask_to_register(self._context, visit), xmpp_address=visit.xmpp_address)
+        if not isinstance(message, _ANSWERED_UNREGISTERED):
+            raise registration.not_registered(visit)
+        return visit
 
     def _answer_stranger(self, request: Request, decoded: wire.Decoded, credential: Credential | None) -> bytes:
         message = decoded.message
@@ -199,6 +215,7 @@ def _handler(message: wire.Message, service: str | None) -> Handler:
     return handler
 
 
-def _check_registered(visit: Visit, message: wire.Message) -> None:
-    if not visit.registration and not isinstance(message, _BEFORE_REGISTRATION):
-        raise Rejection(wire.Code.NOT_AUTHORIZED, f"{visit.site.ven_id} is not registered")
+def _own_error(message: wire.Message) -> str:
+    """The error that a school's message reports, if any."""
+    response: wire.EiResponse | None = getattr(message, "response", None)
+    return event.error_text(response) if response else ""

@@ -11,7 +11,7 @@ from broker.context import Context
 from broker.downstream import event
 from broker.store import Conflict
 from broker.store.dispatches import Held, Mark
-from broker.store.outbox import EVENTS, Letter, Mode
+from broker.store.outbox import EVENTS, REREGISTER, Letter, Mode
 from broker.store.sites import Visit
 
 _PROMPT_REPEATS = 2
@@ -27,9 +27,14 @@ class Draft(NamedTuple):
     """Events that are over, and are told only once: VENs need not answer those."""
 
 
+def sendable(visit: Visit) -> list[Letter]:
+    """A site that is not registered is sent nothing but the request to register."""
+    return [letter for letter in visit.letters if visit.registration or letter.slot == REREGISTER]
+
+
 async def next_draft(context: Context, visit: Visit, *, polled: bool = False) -> Draft | None:
     now, times_sent = context.clock.now(), context.store.outbox.times_sent
-    due = (letter for letter in visit.letters if letter.is_due(now))
+    due = (letter for letter in sendable(visit) if letter.is_due(now))
     # News goes before repeats, so that one unanswered letter holds up no other.
     for letter in sorted(due, key=lambda letter: (times_sent(visit.site.id, letter) > 0, letter.rank)):
         if letter.slot != EVENTS:
@@ -37,7 +42,7 @@ async def next_draft(context: Context, visit: Visit, *, polled: bool = False) ->
             return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
         listing = await event.list_events(context, visit)
         follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()
-        message = event.poll_reply(context, listing) if polled else event.distribution(context, listing.events)
+        message = event.poll_reply(context, listing) if polled else event.distribution(context, listing)
         draft = Draft(letter, message, follow_up, listing.cut_short)
         # A 2.0a VEN keeps no clock of its own, so it is also told when its last event has ended.
         if listing.listed or (letter.not_before and visit.profile == "2.0a"):
@@ -47,7 +52,7 @@ async def next_draft(context: Context, visit: Visit, *, polled: bool = False) ->
 
 
 async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent:
-    return event.distribution(context, (await event.list_events(context, visit)).events)
+    return event.distribution(context, await event.list_events(context, visit))
 
 
 async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
@@ -69,7 +74,7 @@ def _repeat(context: Context, visit: Visit, letter: Letter, now: datetime) -> Le
     if letter.tries and sent >= letter.tries:
         return None
     wait = context.settings.downstream.poll_every / 2
-    if visit.registration and visit.registration.mode is not Mode.PULL:
+    if not visit.registration or visit.registration.mode is not Mode.PULL:
         wait = min(wait * 2 ** min(sent - 1, 10), _LONGEST_WAIT)
     elif sent <= _PROMPT_REPEATS:
         wait = timedelta(0)  # Not for ever, or a VEN that polls until nothing is left would never stop.

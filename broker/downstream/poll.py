@@ -2,7 +2,7 @@
 
 from broker import wire
 from broker.context import Context
-from broker.downstream import letters
+from broker.downstream import letters, registration
 from broker.downstream.handler import Handler
 from broker.errors import Rejection
 from broker.store.sites import Visit
@@ -14,6 +14,8 @@ async def poll(context: Context, visit: Visit, message: wire.Poll) -> wire.Messa
     if visit.xmpp_address:
         raise Rejection(wire.Code.COMPLIANCE_ERROR, "oadrPoll is not used over XMPP")  # Rule 507.
     if not visit.letters or not (draft := await letters.next_draft(context, visit, polled=True)):
+        if not visit.registration:
+            raise registration.not_registered(visit)  # Rule 517, between two requests to register.
         return wire.Response(_OK, wire.VenId(visit.site.ven_id))
     await letters.mark_sent(context, visit, draft)
     return draft.message

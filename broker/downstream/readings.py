@@ -15,6 +15,7 @@ from broker.policy.site import Site
 from broker.store import Conflict, Transaction
 from broker.store.outbox import Letter
 from broker.store.readings import Head, Ledger
+from broker.store.reports import LastRequest
 from broker.store.sites import Visit
 from broker.store.telemetry import Status
 from broker.translate.replies import new_request_id
@@ -102,6 +103,9 @@ async def _record(
     if intake.statuses:
         await _note_statuses(context, tx, site, intake)
     _stop_asking(context, tx, visit, offer, reports)
+    if reports and not any(intervals):
+        # The school has its request and nothing to tell. Some VENs drop a request that is repeated.
+        context.store.reports.last_requests.put(tx, site.id, LastRequest(now.timestamp()))
     may_ask = offer.history and len(asking(visit)) < settings.limits.reports
     if may_ask and head.until and (gap := _gap(head.until, intake.live)):
         for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):

@@ -4,18 +4,21 @@ from dataclasses import replace
 
 from broker import wire
 from broker.context import Context
-from broker.downstream import report
+from broker.downstream import event, report
 from broker.downstream.handler import Handler, acknowledgement
 from broker.errors import BrokerError, Rejection
 from broker.policy.site import Site
-from broker.store import Transaction
+from broker.store import Conflict, Transaction
 from broker.store.outbox import EVENTS, REREGISTER, UNREGISTER, Letter, Mode
 from broker.store.registrations import Registration
-from broker.store.sites import Visit
+from broker.store.sites import Visit, by_ven_id
 from broker.store.work import Kind, Task
 from broker.translate.replies import new_id
 from broker.transport import push_address
 from broker.transport.exchange import bare_jid
+
+FROM_ROSTER = "roster"
+"""The ID of a 2.0a registration that the roster stands in for."""
 
 
 def offer(context: Context, request_id: wire.RequestId, visit: Visit | None = None) -> wire.CreatedPartyRegistration:
@@ -42,22 +45,27 @@ async def query_registration(context: Context, visit: Visit, message: wire.Query
 async def create_party_registration(
     context: Context, visit: Visit, message: wire.CreatePartyRegistration
 ) -> wire.Message:
-    site, store = visit.site, context.store
-    if message.registration_id:
+    site, store, held = visit.site, context.store, visit.registration
+    # If the broker holds none, it has lost the one that the VEN names, and takes that ID over.
+    if held and message.registration_id:
         _check_id(visit, message.registration_id)
     mode, address = _route(context, visit, message)
-    registration = Registration(
-        message.registration_id or new_id("reg"), mode, address, message.profile_name.value, message.report_only
-    )
-    is_new = not message.registration_id or registration.profile != visit.profile
+    profile = message.profile_name.value
+    # Rule 406: only a VEN that gives neither ID starts from nothing.
+    kept = held if held and held.profile == profile and (message.registration_id or message.ven_id) else None
+    registration_id = kept.id if kept else message.registration_id or new_id("reg")
+    registration = Registration(registration_id, mode, address, profile, message.report_only)
     async with store.transaction() as tx:
-        if is_new:
-            # Rule 406: a new registration starts from nothing.
+        if not kept:
             _erase(context, tx, site)
-        _save(context, tx, site, registration)
+        save(context, tx, site, registration)
         store.outbox.withdraw(tx, site.id, REREGISTER)
-        if is_new and registration.profile == "2.0b":
+        if not message.registration_id:
+            store.outbox.withdraw(tx, site.id, UNREGISTER)
+        if profile == "2.0b" and not (kept and message.registration_id):
             report.introduce(context, tx, site)
+        if profile == "2.0b" and not kept:
+            report.expect_offer(context, tx, site, unprompted=not message.registration_id)
     return offer(context, message.request_id, replace(visit, registration=registration))
 
 
@@ -82,11 +90,41 @@ async def canceled_party_registration(
 
 
 async def response(context: Context, visit: Visit, message: wire.Response) -> wire.Message:
-    """A bare acknowledgement, with which a VEN answers a request to re-register."""
-    if any(letter.slot == REREGISTER and letter.sent for letter in visit.letters):
+    """A bare oadrResponse, with which a VEN answers a request to re-register, or refuses what it was sent."""
+    asked = any(letter.slot == REREGISTER and letter.sent for letter in visit.letters)
+    if not visit.registration:
+        if not any(letter.slot == REREGISTER and (letter.sent or message.response.ok) for letter in visit.letters):
+            raise not_registered(visit)
+        if not message.response.ok and _roster_route(visit)[0] is Mode.PULL:
+            await _register_out_of_band(context, visit.site)
+        return acknowledgement(visit, message.response.request_id)
+    if not message.response.ok:
+        await event.record_refusal(context, visit, message.response)
+    if asked:
         async with context.store.transaction() as tx:
             context.store.outbox.withdraw(tx, visit.site.id, REREGISTER)
     return acknowledgement(visit, message.response.request_id)
+
+
+async def ask_to_register(context: Context, visit: Visit) -> Visit:
+    """Posts oadrRequestReregistration to a school that acts as if it were registered, and is not.
+
+    The request stays in the outbox until the school registers, so that its back-off outlasts an acknowledgement.
+    """
+    if any(letter.slot == REREGISTER for letter in visit.letters):
+        return visit
+    store, site, (mode, address) = context.store, visit.site, _roster_route(visit)
+    payload = wire.encode(wire.RequestReregistration(wire.VenId(site.ven_id))).decode()
+    async with store.transaction() as tx:
+        if await store.registrations.table.get(site.id, tx):
+            raise Conflict
+        store.outbox.post(tx, [site.id], Letter(REREGISTER, payload, address=address))
+        store.outbox.deliver_by(tx, site.id, mode)
+    return await store.sites.visit(by_ven_id(site.ven_id)) or visit
+
+
+def not_registered(visit: Visit) -> Rejection:
+    return Rejection(wire.Code.NOT_AUTHORIZED, f"{visit.site.ven_id} is not registered")
 
 
 async def admit_2a(context: Context, visit: Visit, message: wire.Message) -> Visit:
@@ -94,13 +132,31 @@ async def admit_2a(context: Context, visit: Visit, message: wire.Message) -> Vis
 
     Only a request for events ends a 2.0b registration; a stray answer in the older namespace does not.
     """
-    if visit.registration and (visit.profile == "2.0a" or not isinstance(message, wire.RequestEvent)):
+    held = visit.registration
+    # The roster's guess that it listens on XMPP gives way to a request over HTTP.
+    guessed = held and held.id == FROM_ROSTER and held.mode is Mode.XMPP and not visit.xmpp_address
+    if held and not (isinstance(message, wire.RequestEvent) and (held.profile != "2.0a" or guessed)):
         return visit
     registration = Registration(new_id("reg"), profile="2.0a")
     async with context.store.transaction() as tx:
         _erase(context, tx, visit.site)
-        _save(context, tx, visit.site, registration)
+        save(context, tx, visit.site, registration)
     return replace(visit, registration=registration, letters=(), stored_letters=())
+
+
+async def _register_out_of_band(context: Context, site: Site) -> None:
+    """Rule 405, for a VEN that polls but does not know oadrRequestReregistration."""
+    async with context.store.transaction() as tx:
+        _erase(context, tx, site)
+        save(context, tx, site, Registration(new_id("reg")))
+        report.expect_offer(context, tx, site, unprompted=True)
+
+
+def _roster_route(visit: Visit) -> tuple[Mode, str]:
+    """How to reach a school that has not said how."""
+    if visit.xmpp_address:
+        return Mode.XMPP, visit.xmpp_address
+    return (Mode.PUSH, visit.site.push_url) if visit.site.push_url else (Mode.PULL, "")
 
 
 def _route(context: Context, visit: Visit, message: wire.CreatePartyRegistration) -> tuple[Mode, str]:
@@ -130,7 +186,7 @@ def _check_id(visit: Visit, registration_id: str) -> None:
         raise Rejection(wire.Code.INVALID_ID, f"registrationID {registration_id} is not this VEN's; register anew")
 
 
-def _save(context: Context, tx: Transaction, site: Site, registration: Registration) -> None:
+def save(context: Context, tx: Transaction, site: Site, registration: Registration) -> None:
     store = context.store
     store.registrations.save(tx, site.id, registration)
     store.outbox.post(tx, [site.id], Letter(EVENTS))

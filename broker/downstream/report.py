@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
 
@@ -13,11 +14,11 @@ from broker.errors import Rejection
 from broker.policy.site import Site
 from broker.policy.subscription import Specifier
 from broker.store import Transaction
-from broker.store.outbox import Letter
-from broker.store.reports import Recurrence
+from broker.store.outbox import EVENTS, Letter
+from broker.store.reports import LastRequest, Recurrence
 from broker.store.sites import Visit
 from broker.translate.replies import new_request_id
-from broker.translate.report_offers import read_offer
+from broker.translate.report_offers import metadata_request, read_offer
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +32,23 @@ def introduce(context: Context, tx: Transaction, site: Site) -> None:
     _post_metadata(context, tx, site, None, None)
 
 
+def ask_for_metadata(context: Context, tx: Transaction, site: Site, at: datetime | None = None) -> None:
+    readings.ask(context, tx, site, [metadata_request(context.clock.now())], at)
+
+
+def expect_offer(context: Context, tx: Transaction, site: Site, *, unprompted: bool) -> None:
+    """Starts the wait for a new registration's offer. A VEN that believes it only re-registered must be asked."""
+    now = context.clock.now()
+    context.store.reports.last_requests.put(tx, site.id, LastRequest(now.timestamp()))
+    if not unprompted:
+        ask_for_metadata(context, tx, site, now + _patience(context))
+
+
 def forget(context: Context, tx: Transaction, site: Site) -> None:
     store = context.store
     store.reports.offers.delete(tx, [site.id])
     store.reports.recurrences.delete(tx, [site.id])
+    store.reports.last_requests.delete(tx, [site.id])
     store.telemetry.statuses.delete(tx, [site.id])
 
 
@@ -45,16 +59,39 @@ async def register_report(context: Context, visit: Visit, message: wire.Register
     offer, requests = await readings.sized(size, partial(read_offer, message.reports, step_s, settings.limits, now))
     if size and not offer.meters:
         log.warning("a school offers no TELEMETRY_USAGE in energyReal or powerReal", extra={"site": site.id})
+    last = await store.reports.last_requests.get(site.id) or LastRequest()
     async with store.transaction() as tx:
+        store.reports.last_requests.put(tx, site.id, replace(last, at=now.timestamp()))
+        if not any(letter.slot == EVENTS and letter.is_due(now) for letter in visit.letters):
+            store.outbox.post(tx, [site.id], Letter(EVENTS))  # An offer follows a restart, which may lose events.
         # Rule 306: an offer replaces the last, and cancels all that was asked of that one.
         store.reports.offers.put(tx, site.id, offer)
         store.telemetry.statuses.delete(tx, [site.id])
         store.outbox.of(site.id).delete(tx, [letter.slot for letter in readings.asking(visit)])
         if requests:
             # Not every school acts on requests in this reply, though rule 344 says that it must.
-            patience = min(2 * settings.downstream.poll_every, _CONFIRMED_WITHIN)
-            readings.ask(context, tx, site, requests, now + patience)
+            readings.ask(context, tx, site, requests, now + _patience(context))
     return wire.RegisteredReport(wire.ok(message.request_id), requests, wire.VenId(site.ven_id))
+
+
+async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+    """Readings that fit no offer show that the broker's is stale, so the school is asked for a new one."""
+    try:
+        return await readings.update_report(context, visit, message)
+    except Rejection as rejection:
+        if rejection.code == wire.Code.INVALID_ID:
+            await _refresh_offer(context, visit.site)
+        raise
+
+
+async def _refresh_offer(context: Context, site: Site) -> None:
+    """At most once in a telemetry interval: a school's readings may not fit its new offer either."""
+    table, now_s = context.store.reports.last_requests, context.clock.now().timestamp()
+    last = await table.get(site.id) or LastRequest()
+    if now_s - last.metadata_at >= context.settings.telemetry.interval.total_seconds():
+        async with context.store.transaction() as tx:
+            table.put(tx, site.id, replace(last, metadata_at=now_s))
+            ask_for_metadata(context, tx, site)
 
 
 async def created_report(context: Context, visit: Visit, message: wire.CreatedReport) -> wire.Message:
@@ -132,6 +169,11 @@ async def acknowledge(
     return acknowledgement(visit, message.response.request_id)
 
 
+def _patience(context: Context) -> timedelta:
+    """How long a school has to do something by itself before it is asked to."""
+    return min(2 * context.settings.downstream.poll_every, _CONFIRMED_WITHIN)
+
+
 def _subscribe(
     context: Context,
     tx: Transaction,
@@ -190,7 +232,7 @@ HANDLERS: dict[type, Handler] = {
     wire.RegisteredReport: registered_report,
     wire.CreateReport: create_report,
     wire.CreatedReport: created_report,
-    wire.UpdateReport: readings.update_report,
+    wire.UpdateReport: update_report,
     wire.UpdatedReport: acknowledge,
     wire.CancelReport: cancel_report,
     wire.CanceledReport: acknowledge,

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 from broker import wire
 from broker.context import Context, insist, repeat
-from broker.downstream.courier import Courier, note_reachable
+from broker.downstream import silence, xmpp_roster
+from broker.downstream.courier import Courier
 from broker.downstream.face import Vtn
 from broker.downstream.hearing import HEARTBEAT_S
 from broker.errors import BrokerError
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.outbox import Mode
-from broker.store.sites import by_xmpp_address
 from broker.transport import push_address, tls
 from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http_app import openadr_app
@@ -44,6 +44,7 @@ async def run(context: Context, listener: socket.socket) -> None:
         asyncio.TaskGroup() as tasks,
     ):
         tasks.create_task(repeat(vtn.hearing.heartbeat, HEARTBEAT_S))
+        tasks.create_task(repeat(silence.SilenceWatch(context).check, silence.CHECK_EVERY_S))
         tasks.create_task(_push(context, vtn, client_tls))
         if config.xmpp:
             # Only one connection can hold the VTN's address.
@@ -82,11 +83,7 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
     config = context.settings.downstream
     login = xmpp.tls or config.tls
     assert login, "the settings require it"
-
-    async def on_presence(address: str, available: bool) -> None:
-        visit = await context.store.sites.visit(by_xmpp_address(address))
-        if visit and visit.registration and visit.registration.mode is Mode.XMPP:
-            await note_reachable(context, visit.site, available)
+    roster = xmpp_roster.XmppRoster(context)
 
     def link(site: Site, address: str, _: str) -> Link:
         if bare_jid(address) not in site.xmpp_addresses:
@@ -97,11 +94,12 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
         xmpp,
         tls.client_context(login),
         vtn.handle,
-        on_presence=on_presence,
+        on_presence=roster.on_presence,
         serves=[service for service in wire.Service if service is not wire.Service.POLL],
         timeout_s=config.timeout.total_seconds(),
         limits=context.settings.limits,
     )
-    async with client:
+    async with client, asyncio.TaskGroup() as tasks:
+        tasks.create_task(repeat(roster.follow_roster, xmpp_roster.CHECK_EVERY_S))
         await client.wait_connected()
         await Courier(context, vtn, Mode.XMPP, link).run()

@@ -122,3 +122,5 @@ class Answer:
     modification: int
     opt_in: bool
     at: datetime
+    error: str = ""
+    """The code and description, if the school answered with an error."""

@@ -45,6 +45,8 @@ class Letter:
     sent: int = 0
     stamp: str = field(default_factory=lambda: secrets.token_hex(4))
     """Tells a letter from its replacement."""
+    address: str = ""
+    """Where to push it, if the site has no registration to say so."""
 
     def is_due(self, now: datetime) -> bool:
         return not self.not_before or self.not_before <= now

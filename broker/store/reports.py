@@ -21,6 +21,22 @@ class Recurrence:
 
 
 @dataclass(frozen=True, slots=True)
+class LastRequest:
+    """When a school was last asked for readings, and how often in vain. Times are POSIX times."""
+
+    at: float = 0
+    reminders: int = 0
+    read_until: float | None = None
+    """Where its readings ended at the last reminder."""
+    metadata_at: float = 0
+    """When readings that fit no offer last brought a request for its metadata."""
+
+    def unanswered(self, read_until: float | None) -> int:
+        """The number of reminders since the school's latest reading, which ends at `read_until`."""
+        return self.reminders if read_until == self.read_until else 0
+
+
+@dataclass(frozen=True, slots=True)
 class Progress:
     subscription: Subscription
     next_report: int = 0
@@ -66,6 +82,7 @@ class Reports:
         self.recurrences: Table[SiteId, dict[str, Recurrence]] = Table(
             db, key("reports", "recurrences"), dict[str, Recurrence]
         )
+        self.last_requests: Table[SiteId, LastRequest] = Table(db, key("reports", "last-requests"), LastRequest)
         self.requests: Table[str, Progress] = Table(db, key("reports", "requests"), Progress)
         self.replies: Table[str, Reply] = Table(db, key("reports", "replies"), Reply)
 

@@ -28,8 +28,10 @@ def school_event(
     duration = ZERO if window.open_ended else window.end - window.start
     status = _status(dispatch, template.ramp_up, window, now)
     active_at = now - window.start if status is wire.EventStatus.ACTIVE else None
-    if profile == "2.0a":
-        signals = _signals_2a(template, program, site, dispatch, active_at)
+    as_levels = profile == "2.0a" or site.signals == "simple"
+    if as_levels:
+        name = "simple" if profile == "2.0a" else "SIMPLE"
+        signals = _simple_signals(name, template, program, site, dispatch, active_at)
     else:
         signals = _signals(template, program, dispatch, active_at)
     notice = max((window.start - dispatch.issued_at) // SECOND * SECOND, ZERO)
@@ -52,7 +54,7 @@ def school_event(
         ramp_up=template.ramp_up,
         recovery=template.recovery,
         signals=signals,
-        baseline=_baseline(template.baseline, dispatch, duration),
+        baseline=None if as_levels else _baseline(template.baseline, dispatch, duration),
         target=wire.Target(ven_ids=(wire.VenId(site.ven_id),), end_device_assets=template.target.end_device_assets),
     )
 
@@ -102,8 +104,8 @@ def _signals(
     return tuple(_signal(signal, steps(signal), active_at) for signal in template.signals)
 
 
-def _signals_2a(
-    template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
+def _simple_signals(
+    name: str, template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
     """Rule 7: one SIMPLE signal. The utility's own is passed on, unless the school has a share to be told."""
     main = _main(template, program)
@@ -114,7 +116,7 @@ def _signals_2a(
     else:
         levels = (simple_level(program, site, step.value, main.type, dispatch.baseline_kw) for step in dispatch.steps)
         steps = [Step(step.duration, level) for step, level in zip(dispatch.steps, levels, strict=True)]
-    return (_signal(wire.Signal("simple", wire.SignalType.LEVEL, main.signal_id, ()), steps, active_at),)
+    return (_signal(wire.Signal(name, wire.SignalType.LEVEL, main.signal_id, ()), steps, active_at),)
 
 
 def _main(template: wire.Event, program: Program) -> wire.Signal:

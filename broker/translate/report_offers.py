@@ -56,6 +56,25 @@ def read_offer(
     return Offer({report.report_specifier_id: offered(report) for report in reports}, meters, history), requests
 
 
+def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[wire.ReportRequest]:
+    """The requests that `read_offer` made, from now on. They keep their IDs, so that no school reports twice."""
+    window = wire.Window(datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC), _NO_END)
+    requests = []
+    for spec, report in offer.reports.items():
+        by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
+        for meter in offer.meters:
+            if meter.specifier_id == spec:
+                by_period.setdefault(meter.period_s, []).append(meter.r_id)
+        for request_id, (period_s, r_ids) in zip(report.request_ids, by_period.items(), strict=False):
+            requests.append(_request(request_id, spec, r_ids, window, period_s, max(step_s // period_s, 1)))
+    return requests
+
+
+def metadata_request(now: datetime) -> wire.ReportRequest:
+    """Asks a school to send its offer once (rule 327)."""
+    return _request(new_id("meta"), "METADATA", ["0"], wire.Window(now.replace(microsecond=0), _NO_END), 0, 0)
+
+
 def history_requests(offer: Offer, since: float, until: float, now: float) -> Iterator[wire.ReportRequest]:
     """For a gap between two POSIX times. Rule 340: no further back than the school keeps."""
     for specifier_id in dict.fromkeys(meter.specifier_id for meter in offer.history):

@@ -42,6 +42,7 @@ async def test_ids_are_given_on_registering_and_not_before(make_rig):
 async def test_unregistered_school_gets_463_in_the_reply_that_fits_its_request(make_rig):
     rig = await make_rig(settings=ALONE)
     school = await rig.school(join=False)
+    assert isinstance(await school.poll(), wire.RequestReregistration)
     replies = {
         wire.Poll(school.ven_id): wire.Response,
         wire.RequestEvent("asked", school.ven_id): wire.DistributeEvent,
@@ -100,7 +101,7 @@ async def test_new_registration_wipes_out_the_last_and_its_reports_but_no_day_of
     school, other = await rig.schools()
     await school.opt_out(rig.at("00:00"))
     old_id, old_request = school.registration_id, school.metering.usage_request
-    await school.register(registration_id=None)
+    await school.register(registration_id=None, ven_id=None)
     assert await code(school, wire.CancelPartyRegistration("asked", old_id, school.ven_id)) == 452
     rig.advance_to("09:15")
     report = school.metering.report(old_request, [(rig.at("09:00"), QUARTER, 10)])
@@ -118,6 +119,7 @@ async def test_school_that_cancels_its_registration_is_forgotten_and_its_share_m
     event = await rig.dispatch(large)
     reply = await large.send(wire.CancelPartyRegistration("asked", large.registration_id, large.ven_id))
     assert reply == wire.CanceledPartyRegistration(wire.ok("asked"), large.registration_id, large.ven_id)
+    assert isinstance(await large.poll(), wire.RequestReregistration)
     assert await code(large, wire.Poll(large.ven_id)) == await code(large, answer(large, event)) == 463
     assert await rig.store.reports.offers.get("S003") is None
     await asked_for(rig, small, 100)

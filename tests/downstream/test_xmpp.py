@@ -7,6 +7,7 @@ from broker import wire
 from broker.settings import Limits
 from broker.simulator.events import shed_event, temperature_event
 from broker.simulator.school import School
+from broker.simulator.speech import Speech
 from broker.transport.exchange import TransportError
 from broker.transport.tls import client_context
 from broker.transport.xmpp import XmppClient
@@ -96,3 +97,22 @@ async def test_sender_is_bound_to_its_site_and_to_its_own_address(make_rig, pros
         assert await code(school, registration("s002@localhost/client")) == 463
     assert await code(await rig.school(join=False), registration("s001@localhost/client")) == 469
     assert await rig.store.registrations.table.all() == {}
+
+
+async def test_2a_school_that_only_listens_is_registered_from_the_roster(make_rig, prosody):
+    rig = await make_rig(sites=relayed(1, profile="2.0a"), prosody=prosody)
+    await becomes(rig, "offline")
+    school, account = School("VEN_S001", None, rig.clock, speech=Speech("2.0a")), prosody.ven("s001")
+    async with XmppClient(account, client_context(account.tls), school.handle, timeout_s=10, limits=Limits()) as client:
+        school.address, school.link = account.jid, client.link(account.vtn_jid)
+        await becomes(rig, "online")
+        rig.utility.issue(temperature_event(rig.at("10:00")))
+        assert (await rig.dispatch(school)).signals[0].name == "simple"
+        assert school.ledger.answers
+
+
+async def test_2a_school_with_an_xmpp_address_may_still_pull_over_http(make_rig, prosody):
+    rig = await make_rig(sites=relayed(1, profile="2.0a"), prosody=prosody)
+    await becomes(rig, "offline")
+    await rig.school(profile="2.0a")
+    await becomes(rig, "online")

@@ -47,6 +47,8 @@ class Participant(Share):
     standing: Standing
     answer: Literal["optIn", "optOut"] | None
     answered_at: datetime | None
+    error: str | None
+    """The code and description, if the school answered with an error."""
     changes: Sequence[Change]
     asked_kwh: float | None
     delivered_kwh: float | None
@@ -89,6 +91,7 @@ def _participant(
         standing=_standing(everyone, site.id),
         answer=("optIn" if answer.opt_in else "optOut") if answer else None,
         answered_at=answer.at if answer else None,
+        error=answer.error or None if answer else None,
         changes=dispatch.changes if dispatch else (),
         asked_kwh=row.asked_kwh if row and row.hours else None,
         delivered_kwh=row.delivered_kwh if row else None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from operator import attrgetter
 from typing import Annotated, Any, Literal
 
@@ -46,6 +46,14 @@ class SiteSummary(Shape):
     seen_at: datetime | None
 
 
+class Silence(Shape):
+    """A school that is online, and has sent no readings for several periods."""
+
+    last_reading_at: datetime | None
+    asked_at: datetime
+    times_asked: int
+
+
 class SiteDetail(SiteSummary):
     fingerprints: Sequence[str]
     xmpp_addresses: Sequence[str]
@@ -59,6 +67,7 @@ class SiteDetail(SiteSummary):
     registration: Registration | None
     waiting: Sequence[str]
     """What the school has yet to receive or acknowledge."""
+    silence: Silence | None
     budget: Budget | None
     reliability: float
     """The part of a share that it is expected to deliver."""
@@ -124,6 +133,7 @@ async def get_site(desk: AtDesk, site_id: str) -> SiteDetail:
         timezone=desk.calendar_of(site.program).timezone,
         registration=presence.registration,
         waiting=sorted(await desk.store.outbox.of(site.id).all()),
+        silence=await _silence(desk, site),
         budget=budget_used(history, program, program.day_of(desk.now)) if program else None,
         reliability=reliability(history),
     )
@@ -179,6 +189,18 @@ async def _registered(desk: Desk, site_id: str) -> tuple[Site, Registration]:
 
 async def _presence(desk: Desk, sites: Sequence[Site]) -> list[Presence]:
     return await desk.store.registrations.presence(sites, desk.now, desk.settings.downstream.offline_after)
+
+
+async def _silence(desk: Desk, site: Site) -> Silence | None:
+    last, head = await desk.store.reports.last_requests.get(site.id), await desk.store.readings.heads.get(site.id)
+    until = head.until if head else None
+    if site.retired or not last or not last.unanswered(until):
+        return None
+    return Silence(
+        last_reading_at=datetime.fromtimestamp(until, UTC) if until else None,
+        asked_at=datetime.fromtimestamp(last.at, UTC),
+        times_asked=last.reminders,
+    )
 
 
 def _summary(site: Site, presence: Presence) -> SiteSummary:
