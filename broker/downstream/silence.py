@@ -22,7 +22,6 @@ from broker.translate.report_offers import standing_requests
 log = logging.getLogger(__name__)
 
 CHECK_EVERY_S = 0.25
-_SILENT_PERIODS = 3
 
 
 class SilenceWatch:
@@ -49,7 +48,7 @@ class SilenceWatch:
 
         def is_silent(site_id: SiteId, period_s: int) -> bool:
             since = max(self._started_s, read_until.get(site_id) or 0, requests.get(site_id, LastRequest()).at)
-            return now.timestamp() - since > _SILENT_PERIODS * period_s
+            return now.timestamp() - since > self._context.settings.telemetry.silent_periods * period_s
 
         silent = await self._able_to_report([site for site in sites if is_silent(site.id, self._step_s)], now)
         if not silent:

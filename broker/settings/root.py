@@ -9,12 +9,14 @@ from pydantic import Field
 from broker.settings.faces import Downstream, Upstream
 from broker.settings.limits import Limits
 from broker.settings.store import Redis, Retention
-from broker.settings.values import Address, HostPort, PartOfDay, Section, Token
+from broker.settings.values import Address, Count, HostPort, PartOfDay, Section, Token
 
 
 class Telemetry(Section):
     interval: PartOfDay = timedelta(minutes=15)
     """Asked of schools, within what each offers, and the finest step offered to the utility."""
+    silent_periods: Count = 3
+    """A school that is online, and sends no readings for this many of its periods, is asked for them again."""
     grace: Annotated[timedelta, Field(ge=timedelta(0))] = timedelta(minutes=2)
     """How long a roll-up waits for late schools."""
 

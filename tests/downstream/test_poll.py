@@ -80,6 +80,7 @@ async def test_remembered_polls_are_answered_as_if_they_were_parsed_afresh(make_
             if school.registration_id:
                 await school.send(wire.CancelPartyRegistration("asked", school.registration_id, school.ven_id))
                 school.registration_id = None
+                await school.poll()  # The first poll alone is asked to register.
             else:
                 await school.join()
                 await school.sync()

@@ -11,6 +11,9 @@ from broker.simulator.speech import Refused
 from tests.support.rig import QUARTER, TOKEN, eventually, site
 from tests.support.vtn import ALONE, HOUR, MINUTE, becomes, code, is_idle, link_of, operate, relayed, rule
 
+WATCHED = {"telemetry": {"silent_periods": None}}
+"""Undoes the rig's patience with silent schools."""
+
 
 async def site_page(rig, site_id="S001"):
     url = f"http://{rig.ops_address}/api/v1/sites/{site_id}"
@@ -27,7 +30,7 @@ async def polled_until(school, condition):
 
 
 async def test_school_that_restarts_and_only_polls_is_asked_again_and_shown(make_rig):
-    rig = await make_rig(sites=relayed(1))
+    rig = await make_rig(settings=WATCHED, sites=relayed(1))
     school = await rig.school()
     rig.utility.issue(temperature_event(rig.at("09:30"), duration=4 * HOUR))
     await rig.dispatch(school)
@@ -48,7 +51,7 @@ async def test_school_that_restarts_and_only_polls_is_asked_again_and_shown(make
 
 
 async def test_school_whose_reports_have_new_names_is_asked_for_its_metadata_next(make_rig):
-    rig = await make_rig(settings=ALONE)
+    rig = await make_rig(settings=ALONE | WATCHED)
     school = await rig.school()
     restarted = School(school.ven_id, school.link, rig.clock)
     restarted.metering.offers = (replace(restarted.metering.offers[0], report_specifier_id="renamed"),)
@@ -61,7 +64,7 @@ async def test_school_whose_reports_have_new_names_is_asked_for_its_metadata_nex
 
 
 async def test_only_a_school_that_owes_reports_and_sends_none_is_asked_again(make_rig):
-    rig = await make_rig(settings=ALONE, sites=relayed(5))
+    rig = await make_rig(settings=ALONE | WATCHED, sites=relayed(5))
     reporting, meterless, empty, silent = [await rig.school(f"S00{number}") for number in (1, 2, 3, 4)]
     await rig.school("S005", profile="2.0a")
     await meterless.offer_reports([])

@@ -78,6 +78,9 @@ async def test_repeated_polls_are_answered_as_unseen_ones_are_whatever_has_chang
             await save_sites(rig, *dice.choice(rosters))
         elif chance < 0.7:
             await schools[0].send(wire.CancelPartyRegistration("asked", schools[0].registration_id, "VEN_S001"))
+        if await rig.store.registrations.table.count() < len(schools):
+            for line, request in zip(lines, requests, strict=False):
+                await line.ask(request)  # The first poll of an unregistered school is asked to register.
         asked = [(line, request) for line in lines for request in requests]
         dice.shuffle(asked)
         before = len(parsed)

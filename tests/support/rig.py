@@ -76,7 +76,7 @@ class Answer(NamedTuple):
 class Rig:
     """
     settings   merged into broker.yaml; None removes a key, as in {"upstream": None}. Unlike a real broker, the
-               rig's has no rate limit to speak of, lets no school go offline, and polls the utility at once.
+               rig's has no rate limit to speak of, lets no school go offline or silent, and polls the utility at once.
     policy     a list of programmes, a whole policy, or the name of a shipped one
     sites      roster rows from `site`; each gets a certificate unless it names a `fingerprint`
     tls        mutual TLS on both faces, with keys of `key_type`: "ecc", "rsa", or a dict of them by name
@@ -257,7 +257,8 @@ class Rig:
         if self.prosody and self._upstream != "xmpp":
             downstream["xmpp"] = self.prosody.vtn()
         limits = {"requests_per_second": 100_000, "request_burst": 100_000}
-        return {"downstream": downstream, "upstream": upstream, "ops": {"token": TOKEN}, "limits": limits}
+        faces = {"downstream": downstream, "upstream": upstream, "ops": {"token": TOKEN}}
+        return faces | {"limits": limits, "telemetry": {"silent_periods": 1_000_000}}
 
     def _face(self, name):
         identity = self.files.key_pair(name)
