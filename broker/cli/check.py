@@ -46,6 +46,7 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
     settings = load_settings(config)
     policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
     warnings = [*ignored_variables(), *idle_keys(policies or ()), *_suspect_settings(settings)]
+    warnings += _unnamed_signals(policies or ())
     source = str(settings.sites)
     data = attempt(partial(read_file, settings.sites)) if settings.sites else None
     file = None if data is None else attempt(partial(read_roster_file, data, source, programs=policies))
@@ -96,9 +97,21 @@ def _suspect_settings(settings: Settings) -> Iterator[str]:
 
 
 def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
+    from broker.files.columns import heading_key
+
     for program in programs:
         for group in sorted(program.group_caps_kw.keys() - {site.group for site in sites}):
             yield f'programme "{program.id}" caps the group "{group}", which no site is in; check its spelling'
+        capped = {heading_key(group): group for group in program.group_caps_kw}
+        for group in sorted({site.group for site in sites if site.program == program.id} - set(program.group_caps_kw)):
+            if near := capped.get(heading_key(group)):
+                yield f'programme "{program.id}" caps the group "{near}", but not "{group}"; spell them alike'
+
+
+def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:
+    for program in programs:
+        if program.strategy != "split" and not program.signal:
+            yield f'programme "{program.id}" names no signal, so a drill may go as SIMPLE, with any value; add one'
 
 
 def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:

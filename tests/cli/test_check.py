@@ -86,9 +86,26 @@ def test_a_key_or_a_variable_that_has_no_effect_is_named(config, tmp_path, monke
     for name in ("STRIKT", "REDIS_PORT_6379_TCP_ADDR", "SERVICE_HOST", "OPS_SERVICE_PORT_HTTP", "PORT"):
         monkeypatch.setenv(f"OADR_BROKER_{name}", "1")
     check(config)
-    variable, key = capsys.readouterr().err.splitlines()
+    variable, key, signal = capsys.readouterr().err.splitlines()
     assert "ignored the environment variable OADR_BROKER_STRIKT" in variable
     assert 'programme "more": ignored on_shortfall' in key
+    assert 'programme "more" names no signal' in signal
+
+
+def test_a_group_that_escapes_its_cap_by_its_spelling_passes_with_a_warning(config, tmp_path, capsys):
+    append(tmp_path / "policy.yaml", "  - {id: more, strategy: split, group_caps_kw: {north: 5}}\n")
+    roster = "site_id,name,ven_id,program,capacity_kw,group\nA,a,VA,more,9,north\nB,b,VB,more,9,North.\n"
+    (tmp_path / "sites.csv").write_text(roster)
+    check(config)
+    assert 'caps the group "north", but not "North."' in capsys.readouterr().err
+
+
+def test_a_store_that_cannot_be_read_is_only_a_warning_unless_it_is_asked_for(config, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("OADR_BROKER_REDIS__URL", f"unix://{tmp_path}/none")
+    check(config)
+    assert "the store may have other schools than the file, but cannot be read" in capsys.readouterr().err
+    with pytest.raises(BrokerError, match="Redis"):
+        check(config, from_store=True)
 
 
 @pytest.mark.parametrize(
