@@ -15,8 +15,8 @@ from broker.files.program_names import programs_called
 from broker.files.sheet import MAX_COLUMNS, NumberCell
 from broker.files.table import Format, Table, Value, read_table, write_table
 from broker.files.text import quoted, suggestion
-from broker.policy.program import Match, Program, Programs
-from broker.policy.site import ProgramId, Site
+from broker.policy.program import Programs
+from broker.policy.site import Site
 
 _REQUIRED = ", ".join(column.name for column in COLUMNS if column.required)
 _TOTALS = {"total", "totals", "sum", "subtotal", "合計", "總計", "小計"}
@@ -91,10 +91,8 @@ def read_roster_file(
     return RosterFile(tuple(reader.sites), absent, _ignored(table, places, skipped))
 
 
-def site_from_fields(fields: Mapping[str, object], *, programs: Programs | list[ProgramId] | None = None) -> Site:
+def site_from_fields(fields: Mapping[str, object], *, programs: Programs | None = None) -> Site:
     """One site from JSON values keyed by column name or by Site attribute. Each problem names the key given."""
-    if isinstance(programs, list):
-        programs = Programs(Program(id=each, strategy="relay", match=Match(mrid=each)) for each in programs)
     known = {key: column for column in COLUMNS for key in (column.name, column.attribute)}
     problems = []
     keys: dict[str | None, str] = {}

@@ -162,7 +162,7 @@ async def retire_site(desk: AtDesk, site_id: str) -> SiteDetail:
 
 
 def _read(desk: Desk, fields: dict[str, Any]) -> Site:
-    return site_from_fields(fields, programs=desk.programs.ids)
+    return site_from_fields(fields, programs=desk.programs)
 
 
 async def _save(desk: Desk, action: str, before: Site | None, site: Site, override_lock: bool = False) -> SiteDetail:

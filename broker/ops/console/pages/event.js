@@ -6,7 +6,7 @@ import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { kw, money, number, percent, relative, span, time, values } from "../format.js";
 import { findings, modifyEvent } from "../forms/event.js";
-import { said, t, word } from "../language.js";
+import { programName, said, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -36,7 +36,7 @@ export async function eventPage({ id, query }) {
   const standings = counts.map(([standing, count]) => [standing, word("standing", standing), count]);
   return [
     heading(
-      [event.program ?? event.event_id, badge("state", event.state), event.test && tag(t("Test"))],
+      [programName(event.program) ?? event.event_id, badge("state", event.state), event.test && tag(t("Test"))],
       [span(event.start, event.end, zone), kindOf(event), event.event_id].join(" · "),
       isLive(event) && actions(event, address),
       button(t("Download settlement"), () => download("settlements/download", { event_key: id })),
