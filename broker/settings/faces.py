@@ -122,6 +122,8 @@ class Upstream(Face):
     """The venID, if the utility assigned one in advance."""
     vtn_id: Identifier | None = None
     """The vtnID to expect. Without it, the one given at registration."""
+    preregistered: bool = False
+    """The utility has registered the broker out of band, so EiRegisterParty is never used. Needs `ven_id`."""
     group_ids: tuple[str, ...] = ()
     """Groups that the utility has put the broker in, besides those that a policy matches on."""
     party_ids: tuple[str, ...] = ()
@@ -143,6 +145,8 @@ class Upstream(Face):
     def _one_way_to_the_utility(self) -> Self:
         if (self.url is None) == (self.xmpp is None):
             raise ValueError("give either url or xmpp")
+        if self.preregistered and not self.ven_id:
+            raise ValueError("preregistered needs ven_id, the venID that the utility assigned")
         if self.xmpp and self.push:
             raise ValueError("push is for HTTP; leave it out with xmpp")
         if self.xmpp and (self.signatures.sign or self.signatures.peer_cert):

@@ -37,6 +37,10 @@ class Utility:
         self.poll_every = timedelta(seconds=1)
         self.repeat_after_s: float | None = 1
         """How soon unanswered events and report requests are sent again; None for never."""
+        self.requests_on_offer = False
+        """Whether each offer ends the earlier requests, and is answered with one for the portfolio's energy."""
+        self.forgotten_requests: set[wire.ReportRequestId] = set()
+        """Reports that answer these are refused."""
         self.overrides: dict[type, Override] = {}
         self.registration_id: wire.RegistrationId | None = None
         self.events: dict[wire.EventId, wire.Event] = {}
@@ -52,6 +56,7 @@ class Utility:
         self._clock = clock
         self._queue: deque[wire.Message | bytes] = deque()
         self._unconfirmed: dict[wire.RequestId, wire.CreateReport] = {}
+        self._requested: set[wire.ReportRequestId] = set()
         self._events_changed = False
         self._sent_at_s = 0.0
 
@@ -102,13 +107,12 @@ class Utility:
         specifier: str = "energyReal",
     ) -> wire.ReportRequest:
         """By default, a report after each interval from now on. A `back` of zero asks for one report only."""
-        request = wire.ReportRequest(
-            report_request_id=wire.ReportRequestId(new_id("report")),
+        request = replace(
+            self._new_request(r_ids),
             report_specifier_id=wire.ReportSpecifierId(specifier),
             granularity=granularity,
             report_back_duration=granularity if back is None else back,
             window=window,
-            payloads=tuple(wire.SpecifierPayload(wire.RId(r_id)) for r_id in r_ids),
         )
         message = wire.CreateReport(new_request_id(), (request,), self.ven_id)
         self._unconfirmed[message.request_id] = message
@@ -118,6 +122,17 @@ class Utility:
     def confirmed(self, request: wire.ReportRequest) -> bool:
         """Whether the VEN has answered the request, with a yes or a no."""
         return all(request not in message.requests for message in self._unconfirmed.values())
+
+    def forget(self) -> None:
+        """Loses its registration, events, offers and requests, as in a restart with an empty database."""
+        self.registration_id, self.offers = None, ()
+        for state in (self.events, self.answers, self.opts, self._queue):
+            state.clear()
+        self.forget_requests()
+
+    def forget_requests(self) -> None:
+        self.forgotten_requests |= self._requested
+        self._unconfirmed.clear()
 
     def queue(self, message: wire.Message | bytes) -> None:
         """For the next poll or push."""
@@ -186,8 +201,7 @@ class Utility:
             case wire.CreatedEvent():
                 self.answers |= {answer.event_id: answer for answer in message.event_responses}
             case wire.RegisterReport():
-                self.offers = message.reports
-                return wire.RegisteredReport(ok, ven_id=self.ven_id)
+                return self._take_offer(message, ok)
             case wire.CreatedReport():
                 self._unconfirmed.pop(message.response.request_id, None)
             case wire.UpdateReport():
@@ -211,7 +225,27 @@ class Utility:
             ok, self.vtn_id, self.registration_id, self.ven_id, poll_every=self.poll_every
         )
 
+    def _take_offer(self, message: wire.RegisterReport, ok: wire.EiResponse) -> wire.Message:
+        self.offers = message.reports
+        if not self.requests_on_offer:
+            return wire.RegisteredReport(ok, ven_id=self.ven_id)
+        self.forget_requests()  # Rule 306.
+        return wire.RegisteredReport(ok, (self._new_request(["portfolio"]),), self.ven_id)
+
+    def _new_request(self, r_ids: Sequence[str]) -> wire.ReportRequest:
+        request = wire.ReportRequest(
+            report_request_id=wire.ReportRequestId(new_id("report")),
+            report_specifier_id=wire.ReportSpecifierId("energyReal"),
+            granularity=QUARTER,
+            report_back_duration=QUARTER,
+            payloads=tuple(wire.SpecifierPayload(wire.RId(r_id)) for r_id in r_ids),
+        )
+        self._requested.add(request.report_request_id)
+        return request
+
     def _record(self, report: wire.Report) -> None:
+        if report.report_request_id in self.forgotten_requests:
+            raise Rejection(wire.Code.INVALID_ID, f"there is no request {report.report_request_id}")
         for interval in report.intervals:
             for reading in interval.readings:
                 self.readings[reading.r_id][interval.start or report.start or report.created_at] = reading

@@ -45,6 +45,8 @@ class EventRecord:
     """The operator has opted out of it."""
     site_ids: frozenset[SiteId] = frozenset()
     """For a local event, the only schools that it is for; empty for the whole programme."""
+    starts_early: bool = False
+    """It took over a local event that had begun before the utility's start, and keeps that part."""
 
     @property
     def key(self) -> str:

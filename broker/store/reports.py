@@ -51,6 +51,8 @@ class Progress:
     not_before: float = 0
     """Real POSIX time."""
     failures: int = 0
+    lapsed: bool = False
+    """The offer has been repeated since the utility last took one of its reports, so it may no longer be wanted."""
 
 
 @dataclass(frozen=True, slots=True)

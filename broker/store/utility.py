@@ -19,11 +19,14 @@ class Registration:
     id: wire.RegistrationId
     ven_id: wire.VenId
     vtn_id: wire.VtnId
+    """Like `id`, it may be empty for a broker that was registered out of band."""
     poll_every: timedelta | None
     renew: bool = False
     """The utility has asked for re-registration."""
     offered: str = ""
     """A digest of the reports last offered under this registration."""
+    offer_again: bool = False
+    """The utility seems to have lost the offer, or a request that followed from it."""
 
 
 class Duty(StrEnum):
@@ -69,6 +72,8 @@ class Utility:
         self.troubles: Table[Duty, Trouble] = Table(db, key("utility", "troubles"), Trouble)
         """What is going wrong now."""
         self.owed: Table[wire.EventId, Owed] = Table(db, key("utility", "owed"), Owed)
+        self.inherited: Table[str, bool] = Table(db, key("utility", "inherited"), bool)
+        """Keys of events from before the utility may have lost its state. It may now number them afresh."""
 
     async def registration(self, tx: Transaction | None = None) -> Registration | None:
         return await self._registration.get("current", tx)

@@ -92,7 +92,7 @@ class Ven:
             return
         session = self._session(held)
         troubles.keep_up_with(session.poll_every)
-        if held.offered != report.offer_digest(self._context) and troubles.allow(Duty.OFFER):
+        if report.offer_is_due(self._context, held) and troubles.allow(Duty.OFFER):
             await self._attempt(Duty.OFFER, report.offer, session)
         elif self._poller.behind and session.pushed:
             await self._attempt(Duty.LINK, self._poller.probe, session)
@@ -100,7 +100,7 @@ class Ven:
             await self._attempt(Duty.EVENTS, self._poller.catch_up, session)
         else:
             self._introduced = True
-            if self._poller.due:
+            if self._poller.due or self._line.unrecognised:
                 await self._attempt(Duty.LINK, self._poller.probe if session.pushed else self._poller.poll, session)
 
     async def _register(self) -> None:

@@ -55,7 +55,7 @@ def error_for(session: Session, message: wire.Message, rejection: Rejection) -> 
 
 def _error(message: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
     """A request that only a VEN may make is not answered as a VTN would answer it (rules 23 and 401)."""
-    if type(message) in HANDLERS:
+    if type(message) in (*HANDLERS, wire.CreateReport, wire.RegisteredReport):
         return error_reply(message, rejection, ven_id, vtn_id)
     request_id = getattr(message, "request_id", wire.NO_REQUEST)
     return wire.Response(wire.EiResponse(rejection.code, str(rejection), request_id), ven_id)
@@ -89,7 +89,6 @@ def _check_ids(session: Session, message: wire.Message) -> None:
     ven_id = getattr(message, "ven_id", None)
     if ven_id and ven_id != session.ven_id:
         raise Rejection(wire.Code.INVALID_ID, f"venID is {ven_id}, but this VEN is {session.ven_id}")
-    if isinstance(message, wire.DistributeEvent) and message.vtn_id != session.registration.vtn_id:
-        raise Rejection(
-            wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {session.registration.vtn_id} was expected"
-        )
+    vtn_id = session.registration.vtn_id
+    if isinstance(message, wire.DistributeEvent) and vtn_id and message.vtn_id != vtn_id:
+        raise Rejection(wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {vtn_id} was expected")

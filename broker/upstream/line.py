@@ -21,6 +21,16 @@ from broker.upstream.troubles import Troubles
 
 # Section 9.1.5: after these, the same request must not be sent again.
 _FINAL = (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.NOT_IMPLEMENTED)
+UNKNOWN_ID = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
+"""The codes with which a utility says that it does not know the VEN, or what its message refers to."""
+_DELIVERIES = (
+    wire.RegisterReport,
+    wire.CreatedReport,
+    wire.UpdateReport,
+    wire.CreatedEvent,
+    wire.CreateOpt,
+    wire.CancelOpt,
+)
 _USUAL_POLL_EVERY = timedelta(seconds=10)
 
 
@@ -38,6 +48,11 @@ class Declined(UtilityError):
     def __init__(self, reason: str, code: int) -> None:
         super().__init__(reason)
         self.code = code
+
+    @property
+    def by_http(self) -> bool:
+        """Whether it may have come from a proxy, and so says nothing of what the utility knows."""
+        return self.code in _FINAL
 
 
 class Invalid(UtilityError):
@@ -74,6 +89,8 @@ class Line:
     def __init__(self, context: Context, config: Upstream, link: Link) -> None:
         self._context = context
         self._link = link
+        self.unrecognised = False
+        """Whether an answer since the last poll suggests that the utility has forgotten the broker."""
         self._required = config.signatures.require
         peer_cert = config.signatures.peer_cert
         self._signers = (
@@ -102,6 +119,7 @@ class Line:
                 metrics.ERRORS.labels("upstream", str(error.code)).inc()
                 reason = f"the answer to {wire.name_of(message)} was refused with {error.code}: {error}"
                 raise Untrusted(reason, decoded.message, error) from None
+            self._check_recognised(message, decoded)
             _check_code(message, decoded)
         except UtilityError as error:
             self.note(message, received, sent, decoded, str(error))
@@ -109,6 +127,16 @@ class Line:
         if not (isinstance(message, wire.Poll) and (not decoded or isinstance(decoded.message, wire.Response))):
             self.note(message, received, sent, decoded)
         return decoded
+
+    def _check_recognised(self, message: wire.Message, decoded: wire.Decoded | None) -> None:
+        """Some utilities answer whatever a stranger sends with a request to register, and drop what it sent."""
+        if not decoded or not isinstance(message, _DELIVERIES):
+            return
+        if isinstance(decoded.message, wire.RequestReregistration):
+            self.unrecognised = True
+            raise UtilityError(f"the utility answered {wire.name_of(message)} by asking for re-registration")
+        response: wire.EiResponse | None = getattr(decoded.message, "response", None)
+        self.unrecognised |= response is not None and response.code in UNKNOWN_ID
 
     async def verify(self, body: bytes, decoded: wire.Decoded) -> None:
         await self.envelope.verify(body, decoded.signed, self._signers, self._required)

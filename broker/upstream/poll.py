@@ -8,13 +8,13 @@ import time
 from broker import wire
 from broker.translate.replies import new_request_id, reply_to_invalid
 from broker.upstream import inbox, registration
-from broker.upstream.line import Declined, Invalid, Session, Untrusted, UtilityError
+from broker.upstream.line import UNKNOWN_ID, Declined, Invalid, Session, Untrusted, UtilityError
 from broker.wire.message import SERVICES
 
 _PROBE_EVERY_S = 300
 _PROBE_TRIES = 2
 _MOST_QUICK_POLLS = 10
-_FORGOTTEN = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
+_REFUSALS_BEFORE_RENEWAL = 3
 _NEVER_QUEUED_TWICE = (wire.DistributeEvent, wire.RequestReregistration, wire.CancelPartyRegistration)
 
 
@@ -25,6 +25,7 @@ class Poller:
         self._due_s = 0.0
         self._interrupted = False
         self._quick_polls = 0
+        self._refusals = 0
         self._last_kind: type | None = None
         self._overtaken = False
         self._taking_events = asyncio.Lock()
@@ -35,7 +36,7 @@ class Poller:
 
     async def catch_up(self, session: Session) -> bool:
         try:
-            await _take(session, await _ask(session, wire.RequestEvent(new_request_id(), session.ven_id)))
+            await _take_events(session, await _ask(session, wire.RequestEvent(new_request_id(), session.ven_id)))
         except Declined:
             self.behind = False  # Polling may work where this does not.
             raise
@@ -47,10 +48,10 @@ class Poller:
         self.behind, self._due_s = False, 0.0
         for _ in range(_PROBE_TRIES):
             self._overtaken = False
-            decoded = await _fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
+            decoded = await self._fetch(session, wire.RequestEvent(new_request_id(), session.ven_id))
             async with self._taking_events:
                 if not self._overtaken:  # An answer older than a push would cancel what that brought (rule 61).
-                    await _take(session, decoded)
+                    await _take_events(session, decoded)
                     break
         self._due_s = time.monotonic() + _PROBE_EVERY_S
         return True
@@ -66,7 +67,7 @@ class Poller:
     async def poll(self, session: Session) -> bool:
         started_s = time.monotonic()
         interrupted, self._interrupted = self._interrupted, True
-        decoded = await _fetch(session, wire.Poll(session.ven_id))
+        decoded = await self._fetch(session, wire.Poll(session.ven_id))
         last, self._last_kind = self._last_kind, await _take(session, decoded)
         # A poll that failed may have carried a distribution, which some utilities send only once.
         self.behind, self._interrupted = self.behind or interrupted, False
@@ -79,14 +80,21 @@ class Poller:
             self._quick_polls += 1
         return True
 
-
-async def _fetch(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
-    try:
-        return await _ask(session, request)
-    except Declined as error:
-        if error.code in _FORGOTTEN:
-            await registration.erase(session.context)
-        raise
+    async def _fetch(self, session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
+        """Asks, and mends the registration if the utility's refusal puts it in doubt."""
+        session.line.unrecognised = False
+        try:
+            decoded = await _ask(session, request)
+        except Declined as error:
+            self._refusals += not error.by_http
+            forgotten = error.code in UNKNOWN_ID
+            if forgotten or self._refusals >= _REFUSALS_BEFORE_RENEWAL:
+                self._refusals = 0
+                anew = forgotten and not session.config.preregistered
+                await (registration.erase if anew else registration.renew)(session.context)
+            raise
+        self._refusals = 0
+        return decoded
 
 
 async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
@@ -103,6 +111,12 @@ async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire
             with contextlib.suppress(UtilityError):
                 await session.line.ask(reply, SERVICES[invalid.message_type])
         raise
+
+
+async def _take_events(session: Session, decoded: wire.Decoded | None) -> None:
+    """Each registration is followed by a request for events, so without a failure to back off from, this would loop."""
+    if await _take(session, decoded) is wire.RequestReregistration:
+        raise UtilityError("the utility answered oadrRequestEvent by asking for re-registration")
 
 
 async def _take(session: Session, decoded: wire.Decoded | None) -> type | None:

@@ -13,10 +13,10 @@ from broker.context import Context
 from broker.errors import Rejection
 from broker.store import Conflict, Transaction
 from broker.store.reports import Agenda, Progress, Reply
-from broker.store.utility import Duty, Trouble
+from broker.store.utility import Duty, Registration, Trouble
 from broker.translate.replies import new_request_id
 from broker.upstream import drafts, subscriptions
-from broker.upstream.line import Declined, Handler, Session, UtilityError, once
+from broker.upstream.line import UNKNOWN_ID, Declined, Handler, Session, UtilityError, once
 
 log = logging.getLogger(__name__)
 
@@ -24,20 +24,32 @@ _STEPS_A_ROUND = 50
 _LONGEST_BACKOFF_S = 30
 _REPLY_HOLDS_FOR = 3
 _REPLY_TRIES = 20
+_YOUNG_FOR_S = 10
+"""A request so new is not taken for forgotten: its report may have overtaken the reply, and offers must not loop."""
 
 
 async def offer(session: Session) -> bool:
-    """Offers the broker's reports, once for each registration and each change to them."""
+    """Offers the broker's reports: for each new registration, each change, and when the utility has lost them."""
+    held, digest = session.registration, offer_digest(session.context)
 
     async def done() -> None:
         store = session.context.store
         async with store.transaction() as tx:
-            if await store.utility.registration(tx) == session.registration:
-                store.utility.save(tx, replace(session.registration, offered=offer_digest(session.context)))
+            if await store.utility.registration(tx) == held:
+                store.utility.save(tx, replace(held, offered=digest, offer_again=False))
 
     async with once(done):
-        await subscriptions.offer(session)
+        try:
+            await subscriptions.offer(session, repeated=held.offered == digest)
+        except Declined as error:
+            if session.config.preregistered and error.code in UNKNOWN_ID:
+                raise UtilityError(str(error)) from None  # The utility has yet to enter the broker.
+            raise
     return True
+
+
+def offer_is_due(context: Context, held: Registration) -> bool:
+    return held.offer_again or held.offered != offer_digest(context)
 
 
 def offer_digest(context: Context) -> str:
@@ -55,14 +67,6 @@ def forget(context: Context, tx: Transaction) -> None:
 async def register_report(session: Session, message: wire.RegisterReport) -> wire.Message:
     """The broker wants none of the utility's reports."""
     return wire.RegisteredReport(wire.ok(message.request_id), ven_id=session.ven_id)
-
-
-async def registered_report(session: Session, message: wire.RegisteredReport) -> None:
-    await subscriptions.create(session, message.response.request_id, message.requests)
-
-
-async def create_report(session: Session, message: wire.CreateReport) -> wire.Message | None:
-    return await subscriptions.create(session, message.request_id, message.requests, pushed=session.pushed)
 
 
 async def cancel_report(session: Session, message: wire.CancelReport) -> wire.Message | None:
@@ -162,8 +166,11 @@ class _Round:
                 cancellation = await self._send(progress, draft)
                 metrics.REPORTS_SENT.labels(draft.kind).inc()
                 self.heard = True
+                after = after and replace(after, lapsed=False)
         except Declined as error:
             self._failed(error, 0)
+            if error.code in UNKNOWN_ID and draft.report and after:
+                after = await self._forgotten(after)
         except UtilityError as error:
             after = replace(progress, failures=progress.failures + 1, not_before=self._failed(error, progress.failures))
         await self._advance(progress, after)
@@ -171,6 +178,17 @@ class _Round:
             await subscriptions.cancel(self.session, cancellation, confirm=False)
             return None
         return after
+
+    async def _forgotten(self, progress: Progress) -> Progress | None:
+        """The utility does not know the request. A new offer lets it ask again; if it has had one, the request ends."""
+        store, now = self.session.context.store, self.session.context.clock.now().timestamp()
+        if now < progress.subscription.made_at + _YOUNG_FOR_S:
+            return progress
+        if not progress.lapsed or await store.reports.requests.count() == 1:
+            async with store.transaction() as tx:
+                if held := await store.utility.registration(tx):
+                    store.utility.save(tx, replace(held, offer_again=True))
+        return None if progress.lapsed else progress
 
     async def _send(self, progress: Progress, draft: drafts.Draft) -> wire.CancelReport | None:
         session = self.session
@@ -194,8 +212,6 @@ class _Round:
 
 HANDLERS: dict[type, Handler] = {
     wire.RegisterReport: register_report,
-    wire.RegisteredReport: registered_report,
-    wire.CreateReport: create_report,
     wire.CancelReport: cancel_report,
     wire.UpdateReport: update_report,
 }

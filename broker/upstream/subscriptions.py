@@ -25,8 +25,12 @@ _REPLY_TRAVELS_S = 0.5
 """How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
 
 
-async def offer(session: Session, answering: str | None = None) -> None:
-    """Raises UtilityError. Rule 311: the offer names a request only when it answers one."""
+async def offer(session: Session, answering: str | None = None, *, repeated: bool = False) -> None:
+    """Raises UtilityError. Rule 311: the offer names a request only when it answers one.
+
+    An offer is `repeated` for a utility that may have lost it. In case it has not, and does not ask again, the earlier
+    requests go on until it refuses or replaces them.
+    """
     context = session.context
     earlier = await context.store.reports.requests.all()
     reports = metadata(context.programs.ids, context.settings, context.clock.now())
@@ -36,7 +40,21 @@ async def offer(session: Session, answering: str | None = None) -> None:
     requests = answer.message.requests if answer and isinstance(answer.message, wire.RegisteredReport) else ()
     # Rule 306: an offer cancels all requests but those for metadata.
     lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
+    if repeated:
+        await _mark_lapsed(context, lapsed)
+        lapsed = []
     await create(session, message.request_id, requests, lapsed=lapsed, fault=answer.fault if answer else "")
+
+
+async def _mark_lapsed(context: Context, names: Collection[str]) -> None:
+    table = context.store.reports.requests
+    while True:
+        with contextlib.suppress(Conflict):  # A report went out meanwhile.
+            async with context.store.transaction() as tx:
+                for name in names:
+                    if progress := await table.get(name, tx):
+                        table.put(tx, name, replace(progress, lapsed=True))
+            return
 
 
 async def create(
@@ -54,6 +72,7 @@ async def create(
     """
     context, table = session.context, session.context.store.reports.requests
     earlier = await table.all()
+    lapsed = {*lapsed, *(name for name, progress in earlier.items() if _is_replaced(progress, requests))}
     held = {name: progress for name, progress in earlier.items() if name not in lapsed}
     response = _refusal(wire.Code.COMPLIANCE_ERROR, fault, request_id) if fault else wire.ok(request_id)
     accepted = []
@@ -67,7 +86,7 @@ async def create(
                 response = _refusal(rejection.code, f"request {name}: {rejection}", request_id)
                 continue
             if progress is not held.get(name):
-                held[name] = replace(progress, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
+                held[name] = replace(progress, not_before=time.time() + _REPLY_TRAVELS_S * pushed, lapsed=False)
                 table.put(tx, name, held[name])
             accepted.append(name)
         # Requests that have run out are kept only for corrections, and make way for new ones.
@@ -101,6 +120,16 @@ async def cancel(
                 context.store.reports.wake(tx)
                 reply = wire.CanceledReport(response, _pending(held), session.ven_id)
                 return _deliver(context, tx, reply, message.report_request_ids, pushed) if confirm else None
+
+
+def _is_replaced(progress: Progress, requests: Sequence[wire.ReportRequest]) -> bool:
+    """Whether a lapsed request is asked for anew: under its ID, or as a periodic report of the same kind."""
+    old = progress.subscription
+    kind = wire.ReportSpecifierId(old.specifier.value)
+    return progress.lapsed and any(
+        each.report_request_id == old.id or (each.report_specifier_id == kind and each.report_back_duration)
+        for each in requests
+    )
 
 
 def _admit(

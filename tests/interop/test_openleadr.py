@@ -51,21 +51,22 @@ KWH_EACH_SECOND = 0.1 + 0.2 + 0.4
 
 
 class Vtn:
-    def __init__(self, rig):
-        address, tls = free_address(), rig.files.identity("utility").tls
+    def __init__(self, rig, address=None):
+        address, tls = address or free_address(), rig.files.identity("utility").tls
+        self.registered = False
         known = {"ven_id": "AGG_1", "registration_id": "REG_1", "fingerprint": rig.files.identity("ven").fingerprint}
         self.url = f"{'https' if rig.tls else 'http'}://{address}/OpenADR2/Simple/2.0b"
         self.answers, self.kwh = [], {}
         self.server = OpenADRServer(
             "UTILITY",
             http_port=address.port,
-            ven_lookup=lambda ven_id: known,
+            ven_lookup=lambda ven_id: known if self.registered or rig.tls or rig.signed else None,
             verify_message_signatures=rig.signed,
             show_fingerprint=False,
             **({"http_cert": tls.cert, "http_key": tls.key, "http_ca_file": tls.ca} if rig.tls else {}),
             **({"cert": tls.cert, "key": tls.key} if rig.signed else {}),
         )
-        self.server.add_handler("on_create_party_registration", lambda _: ("AGG_1", "REG_1"))
+        self.server.add_handler("on_create_party_registration", self._register)
         self.server.add_handler("on_register_report", self._ask_for_portfolio)
 
         @web.middleware
@@ -89,6 +90,10 @@ class Vtn:
         self.event.event_descriptor.modification_number += 1
         self.server.event_callbacks[self.event.event_descriptor.event_id] = (self.event, self._answered)
         self.server.events_updated["AGG_1"] = True
+
+    def _register(self, _):
+        self.registered = True
+        return "AGG_1", "REG_1"
 
     def _answered(self, ven_id, event_id, opt_type):
         self.answers.append(opt_type)
@@ -177,3 +182,17 @@ async def test_an_event_goes_down_and_readings_come_up(make_rig, options):
         await eventually(lambda: list(utility.kwh.values()).count(pytest.approx(KWH_EACH_SECOND)) >= 2)
         assert max(utility.kwh.values()) == pytest.approx(KWH_EACH_SECOND)
         assert await rig.metric("signatures_refused_total") == 0
+
+
+async def test_reports_resume_when_openleadr_restarts_with_no_memory_of_the_broker(make_rig):
+    rig = await make_rig(start=False, policy=POLICY, settings=SETTINGS, clock=Clock())
+    address = free_address()
+    for restarted in (False, True):
+        vtn = Vtn(rig, address)
+        await vtn.server.run()
+        try:
+            if not restarted:
+                await rig.restart({"upstream": {"url": vtn.url}})
+            await eventually(lambda vtn=vtn: vtn.kwh)
+        finally:
+            await vtn.server.stop()

@@ -51,9 +51,9 @@ async def get_utility(desk: AtDesk) -> UtilityLink:
     }
     return UtilityLink(
         state=next((state for state, holds in conditions.items() if holds), UtilityState.CONNECTED),
-        vtn_id=held.vtn_id if held else None,
+        vtn_id=held.vtn_id or None if held else None,
         ven_id=held.ven_id if held else None,
-        registration_id=held.id if held else None,
+        registration_id=held.id or None if held else None,
         heard_at=await utility.heard_at(),
         left_at=left_at,
         troubles=troubles,
