@@ -39,7 +39,7 @@ def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: da
     coverage = np.isfinite(readings_kw).sum(axis=0) / max(len(asked), 1)
     overdue = np.arange(1, grid.slots + 1) + PATIENCE <= grid.position(now)
     shown = (coverage >= program.min_coverage) | (overdue & (coverage > 0))
-    baseline_kw = _sum(baselines_kw, has_baseline.any(axis=0))
+    baseline_kw = _sum(baselines_kw, has_baseline.sum(axis=0) > 0)
     measured_kw = _sum(np.where(np.isnan(readings_kw), baselines_kw, readings_kw), shown)
     covered, weighted = grid.spread([event.spans])
     value = ratio(weighted[0], covered[0], np.nan)

@@ -201,6 +201,86 @@ async def test_a_changed_baseline_rule_settles_an_event_again(books):
     assert (await books.settled())["A"] == 350
 
 
+async def test_a_school_that_misses_its_second_dispatch_is_paid_for_its_first(books):
+    await books.announce()
+    for minutes, retired in (15, True), (30, False):
+        books.go_to(START + minutes * MINUTE)
+        await books.edit("A", retired=retired)
+        await split(books.context, "E")
+    books.go_to(START + HOUR)
+    await books.meter(START, HOUR, A=900)
+    assert (await books.settled())["A"] == 25
+    await books.answer("A")
+    assert (await books.settled())["A"] == 75
+
+
+async def test_a_cancelled_open_ended_event_is_settled_up_to_its_cancellation(books):
+    await books.announce(minutes=0)
+    books.go_to(START + 2 * HOUR)
+    await books.meter(START, 2 * HOUR, A=900)
+    assert await settle(books.context, "E") is None
+    await books.announce(minutes=0, revision=1, cancelled=True)
+    books.go_to(START + 3 * DAY)
+    assert (await books.settled())["A"] == 200
+    assert (await books.store.settlements.table.get("E")).curve.grid.end == START + 3 * HOUR
+
+
+async def test_an_event_of_several_days_takes_from_each_baseline_the_days_that_the_school_served(books):
+    """A serves from Friday to Monday, B opts out on Friday, and C is not asked."""
+    await books.meter(START - DAY, HOUR, A=1500, B=1500, C=1500)
+    await books.meter(START - 5 * DAY, HOUR, A=1050)
+    await books.earlier_event(4, minutes=3 * 24 * 60 + 5, only="AB", test=True)
+    books.go_to(START - 4 * DAY + HOUR)
+    await books.answer("B", "earlier", opt_in=False)
+    books.go_to(START - HOUR)
+    await books.play()
+    assert await books.settled() == {"A": 110, "B": 200, "C": 200}
+
+
+async def test_a_kept_baseline_outlasts_a_longer_adjustment_but_not_a_change_of_the_events_times(store):
+    books = await Books.open(store, retention="P10D")
+    await books.usual_days()
+    await books.play()
+    await books.rows()
+    books.go_to(START + 8 * DAY)
+    await expire(books, START + DAY / 2)
+    books.set_rules(baseline={"adjustment": {"window": "PT2H"}})
+    assert await books.settled() == EACH_100
+    await books.announce(minutes=30, revision=1)
+    assert await books.settled() == dict.fromkeys("ABC")
+
+
+async def test_an_event_is_settled_when_its_first_readings_come_days_late(store):
+    books = await Books.open(store)
+    await books.announce()
+    books.go_to(START + 3 * DAY)
+    await books.meter(START + 2 * DAY, HOUR, A=USUAL_KW)
+    books.set_rules(rate_per_kwh=3)
+    assert await books.settled() == dict.fromkeys("ABC")
+    await books.usual_days()
+    await books.meter(START, HOUR, A=900)
+    assert (await books.settled("payment"))["A"] == 300
+
+
+async def test_a_settlement_stands_once_its_first_readings_have_expired(books):
+    await books.play()
+    await books.rows()
+    books.go_to(START + 120 * DAY)
+    await books.meter(START, HOUR, A=0)
+    assert await books.settled() == EACH_100
+
+
+async def test_an_event_that_is_forgotten_leaves_no_settlement_and_is_not_settled_again(books):
+    await books.play()
+    await books.rows()
+    async with books.store.transaction() as tx:
+        await books.store.events.forget(tx, await books.store.events.table.get("E"))
+        books.store.settlements.forget(tx, "E")
+    assert await settle(books.context, "E") is None
+    assert await books.store.db.call("KEYS", key("settlement*")) == []
+    assert await books.store.db.call("KEYS", key("baselines*")) == []
+
+
 @pytest.mark.parametrize("seed", range(3))
 async def test_nothing_that_happens_to_the_roster_or_to_other_schools_changes_a_settlement(store, seed):
     """A took part, B opted out late, and C had the date excluded. D and E are the others."""
@@ -301,6 +381,16 @@ async def test_a_version_1_baseline_is_used_only_if_its_times_are_certain(store,
     await expire(books, START - 2 * DAY)
     await books.meter(START, HOUR, A=800)
     assert (await books.settled())["A"] == delivered_kwh
+
+
+async def test_a_moved_event_that_version_1_settled_wrongly_is_mended_while_its_days_are_kept(store):
+    books = await Books.open(store, SEPTEMBER, retention="P60D")
+    await books.usual_days()
+    await books.play(revision=1)
+    await books.rows()
+    await as_first_released(books, [200] * 8)
+    await books.meter(SEPTEMBER, HOUR, A=700)
+    assert (await books.settled())["A"] == 300
 
 
 async def test_an_event_that_version_1_left_unfinished_is_settled_afresh(store):

@@ -1,16 +1,18 @@
 """Settlement rows, their totals, and a programme's standing over the season."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pytest
 
 from broker.policy.curve import curve_of
+from broker.policy.dispatch import Answer, Reason
 from broker.policy.history import budget_used, reliability
 from broker.policy.opts import OptSchedule
 from broker.policy.season import available_kw, period_progress, unavailable_dates, why_plan_locked
 from broker.policy.settlement import Outcome, record_settlement, settle, terms_of, total
-from broker.policy.timeline import DAY, Window
+from broker.policy.timeline import DAY, HOUR, Span, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
 
 LOADS, AFTER = [1000, 2000, 3000], START + DAY
@@ -130,6 +132,104 @@ def test_a_school_with_no_baseline_is_in_neither_line_of_the_curve():
     assert (curve.baseline_kw[4], curve.measured_kw[4]) == (3000, 2600)
 
 
+def row_of(answer=None, rules=None, version=2, now=AFTER, slots=4, **changes):
+    """The row of one school that draws 100 kW less, with its dispatch changed and the given answer."""
+    schools = Portfolio(rules or program(rate_per_kwh=2, opt_out_notice="PT10M"), [2000])
+    schools.decide(event(1000))
+    (state,) = schools.states()
+    state = replace(state, dispatch=replace(state.dispatch, **changes), answer=answer)
+    (row,) = settle(event(1000), schools.rules, [state], now, readings([1000], *[[900]] * slots), version)
+    return row
+
+
+def said(opt_in, minutes):
+    return Answer(1, 0, opt_in, START + minutes * MINUTE)
+
+
+def stopped(reason):
+    return {"cancelled": True, "changed_at": START + 30 * MINUTE, "reason": reason}
+
+
+RECRUITED = {"serial": 2, "issued_at": START + 30 * MINUTE, "earlier": (Span(START, START + 15 * MINUTE, 1000),)}
+
+
+@pytest.mark.parametrize(
+    ("answer", "changes", "outcome", "hours"),
+    [
+        (said(True, -30), {}, "took_part", 1),
+        (None, {}, "no_answer", 0),
+        (None, stopped(Reason.SILENT), "no_answer", 0),
+        (said(True, 40), stopped(Reason.SILENT), "no_answer", 0),
+        (said(True, -30), RECRUITED, "no_answer", 0.25),
+        (None, RECRUITED, "no_answer", 0),
+        (said(True, -30), stopped(Reason.OFFLINE), "withdrawn", 0.5),
+        (said(True, -30), stopped(Reason.OPTED_OUT), "opted_out", 0.5),
+        (said(False, -10), {}, "opted_out", 0),
+        (said(False, -9), {}, "opted_out_late", 0),
+        (said(False, 15), stopped(Reason.EVENT_CANCELLED), "opted_out_late", 0.25),
+        (said(False, 30), stopped(Reason.EVENT_CANCELLED), "opted_out_late", 0.5),
+    ],
+)
+def test_a_school_is_paid_for_the_time_that_it_served_under_an_answered_dispatch(answer, changes, outcome, hours):
+    row = row_of(answer, **changes)
+    assert (row.outcome, row.hours, row.payment) == (outcome, hours, 200 * hours)
+    assert row.window == (Window(START, START + HOUR * hours) if hours else None)
+
+
+def test_version_1_paid_a_silent_school():
+    assert row_of(version=1).payment == 200
+
+
+def test_without_a_notice_period_no_opt_out_is_late():
+    assert row_of(said(False, 5), program()).outcome is Outcome.OPTED_OUT
+    schools = Portfolio(program())
+    schools.set(0, opts=(OptSchedule("o", False, (event(1).window,), START),))
+    schools.set(1, online=False)
+    schools.decide(event(1000))
+    assert [(row.site_id, row.outcome) for row in settled(schools)] == [("S0", "opted_out"), ("S2", "took_part")]
+
+
+def test_a_payment_is_rounded_to_the_cent():
+    assert row_of(said(True, -30), program(rate_per_kwh=0.12344)).payment == 12.34
+
+
+def test_the_hours_that_a_school_did_not_serve_go_back_to_its_budget():
+    schools = Portfolio(program(), [2000])
+    schools.decide(event(1000))
+    for row, hours in (row_of(said(False, -10)), 0), (row_of(said(True, -30), **RECRUITED), 0.25):
+        assert record_settlement(schools.schools[0].history, row)[0].hours == hours
+
+
+def test_a_kw_is_a_mean_over_the_whole_event_even_for_a_school_that_served_part_of_it():
+    schools = Portfolio(program())
+    schools.decide(event(1000, minutes=30))
+    schools.answer(0, START + 15 * MINUTE, opt_in=False)
+    schools.dispatches["E1", 1] = replace(schools.dispatches["E1", 1], issued_at=START + 15 * MINUTE)
+    totals = total(settled(schools, *[[900, 1700, 2400]] * 2, signal=event(1000, minutes=30)))
+    assert (totals.asked_kw, totals.delivered_kw, totals.late_opt_outs) == (800, 800, 0)
+
+
+def test_under_a_ceiling_a_school_is_asked_for_its_baseline_less_its_ceiling():
+    assert row_of(said(True, -30), program(value_means="ceiling"), baseline_kw=1150).asked_kwh == 150
+
+
+def test_totals_tell_nothing_owed_from_unknown():
+    paid, out = row_of(said(True, -30)), row_of(said(False, -10))
+    unknown = replace(row_of(said(True, -30), slots=0), coverage=None)
+    assert [total(rows).payment for rows in ([out], [out, unknown], [paid, unknown])] == [0, None, 200]
+    assert (total([paid, unknown]).coverage, total([out]).coverage, total([out]).asked_kw) == (0.5, None, None)
+    assert total([replace(paid, asked_kwh=None)]).asked_kw is None
+
+
+def test_once_an_event_is_over_or_cancelled_no_reading_is_waited_for():
+    assert row_of(said(True, -30), now=START + HOUR, slots=3).coverage == 0.75
+    schools, cancelled = Portfolio(program()), event(1000, revision=1, cancelled=True)
+    schools.decide(event(1000))
+    schools.decide(cancelled, START + 30 * MINUTE)
+    rows = settle(cancelled, schools.rules, schools.states(), START + 30 * MINUTE, readings(LOADS, LOADS))
+    assert total(rows).coverage == 0.5
+
+
 def test_history_stays_bounded():
     schools = Portfolio(program(), [100])
     for number in range(100):
@@ -161,7 +261,7 @@ def test_a_programme_is_unavailable_only_when_every_school_is_out_for_all_its_ho
     assert available_kw(SHED, schools.states(), START) == 0
 
 
-@pytest.mark.parametrize(("minutes", "delivered_kw"), [(16, 100), (29, 100), (31, 100), (34, None)])
+@pytest.mark.parametrize(("minutes", "delivered_kw"), [(16, 100), (29, 100), (31, 100), (33, None), (34, None)])
 def test_while_an_event_runs_a_reading_is_missing_only_once_it_is_due(minutes, delivered_kw):
     schools = Portfolio(program())
     schools.decide(event(1000))
