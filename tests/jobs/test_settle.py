@@ -227,6 +227,7 @@ async def test_a_cancelled_open_ended_event_is_settled_up_to_its_cancellation(bo
 
 async def test_an_event_of_several_days_takes_from_each_baseline_the_days_that_the_school_served(books):
     """A serves from Friday to Monday, B opts out on Friday, and C is not asked."""
+    await books.usual_days(12)
     await books.meter(START - DAY, HOUR, A=1500, B=1500, C=1500)
     await books.meter(START - 5 * DAY, HOUR, A=1050)
     await books.earlier_event(4, minutes=3 * 24 * 60 + 5, only="AB", test=True)
