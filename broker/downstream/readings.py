@@ -34,19 +34,36 @@ _readings = cache(metrics.READINGS.labels)
 
 
 async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+    """Stores all that is good, and then raises Rejection if anything was not."""
     context.store.readings.forget(visit.site.id)  # A refusal commits nothing, so it must not rest on what was kept.
+    refused = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
     try:
-        return await take(context, context.store.transaction(), visit, message)
+        async with context.store.transaction() as tx:
+            intake, ledger = await _record(context, tx, visit, message.reports)
+            if intake.rejection and not intake.outcomes:
+                raise intake.rejection
+        reply = _acknowledge(context, visit, message, intake, ledger)
+        if intake.rejection:
+            refused -= intake.outcomes.total()
+            raise intake.rejection
     except Rejection:
-        count = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
-        metrics.READINGS.labels("refused").inc(count)
+        metrics.READINGS.labels("refused").inc(refused)
         raise
+    return reply
 
 
 async def take(context: Context, tx: Transaction, visit: Visit, message: wire.UpdateReport) -> wire.Message:
     """Commits the transaction. If it raises, nothing has been stored or counted, and the cause may be stale."""
     async with tx:
         intake, ledger = await _record(context, tx, visit, message.reports)
+        if intake.rejection:
+            raise intake.rejection
+    return _acknowledge(context, visit, message, intake, ledger)
+
+
+def _acknowledge(
+    context: Context, visit: Visit, message: wire.UpdateReport, intake: Intake, ledger: Ledger
+) -> wire.Message:
     context.store.readings.keep(ledger)
     for outcome, count in intake.outcomes.items():
         _readings(outcome).inc(count)
@@ -80,7 +97,8 @@ async def _record(
     site, settings, stored = visit.site, context.settings, context.store.readings
     now, step_s = context.clock.now(), int(settings.telemetry.interval.total_seconds())
     oldest, reach_s = (now - settings.retention.readings).timestamp(), step_s * metering.SLOTS
-    intervals = [list(timed(report)) for report in reports]
+    refusals: list[Rejection] = []
+    intervals = [list(timed(report, refusals)) for report in reports]
     pages = _pages(intervals, oldest, step_s, reach_s)
     ledger = await stored.ledger(tx, site.id, step_s, pages)
     offer = ledger.offer
@@ -93,7 +111,7 @@ async def _record(
 
     head = ledger.head
     intake = Intake(
-        offer, settings.strict, metering.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends
+        offer, settings.strict, metering.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends, refusals
     )
     work = partial(_fold, intake, reports, intervals, ledger.sheets, step_s, reach_s)
     count = sum(len(readings) for report in intervals for *_, readings in report)
@@ -163,5 +181,6 @@ def _stop_asking(context: Context, tx: Transaction, visit: Visit, offer: Offer, 
     for letter in asking(visit):
         request_id = letter.slot.removeprefix(ASKING)
         for report in reports:
-            if request_id in (report.report_request_id, *offer.reports[report.report_specifier_id].request_ids):
+            offered = offer.reports.get(report.report_specifier_id)
+            if offered and request_id in (report.report_request_id, *offered.request_ids):
                 context.store.outbox.withdraw(tx, visit.site.id, letter.slot)

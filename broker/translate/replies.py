@@ -69,4 +69,4 @@ def with_fault(reply: wire.Message, fault: str) -> wire.Message:
     if not (fault and response and response.ok):
         return reply
     error = wire.EiResponse(wire.Code.COMPLIANCE_ERROR, f"{fault}; the rest was taken", response.request_id)
-    return replace(reply, response=error)  # type: ignore[call-arg]
+    return replace(reply, response=error)  # type: ignore[arg-type]

@@ -19,12 +19,13 @@ Timed = tuple[float, float, Sequence[wire.Reading]]
 _PLACEHOLDERS = ("Quality Bad", "No Quality")
 _CLOCK_SKEW_S = 3600
 _DAY_S = 86_400
+_LONGEST_S = 366 * _DAY_S
 _LARGEST_REGISTER_KWH = 1e12
 
 
 @dataclass(slots=True)
 class Intake:
-    """Takes in the reports of one message. Raises Rejection for a reading that cannot be true."""
+    """Takes in the reports of one message. A report or a reading that is refused spoils no other."""
 
     offer: Offer
     strict: bool
@@ -32,6 +33,7 @@ class Intake:
     oldest: float
     now: float
     stamps_ends: bool
+    refusals: list[Rejection] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
     live: list[tuple[float, float]] = field(default_factory=list)
     """The start and seconds of each sample that is not history."""
@@ -39,33 +41,54 @@ class Intake:
     outcomes: Counter[str] = field(default_factory=Counter)
     repairs: set[str] = field(default_factory=set)
 
+    @property
+    def rejection(self) -> Rejection | None:
+        """The answer to a message of which something was refused. A wrong ID comes first: it can be put right."""
+        if not self.refusals:
+            return None
+        first = min(self.refusals, key=lambda each: each.code)
+        more = f" (and {len(self.refusals) - 1} more)" if self.refusals[1:] else ""
+        return Rejection(first.code, f"{first}{more}; {'the rest' if self.outcomes else 'nothing'} was taken")
+
     def take(self, report: wire.Report, intervals: Sequence[Timed]) -> None:
-        specifier_id, offered = self._offered(report)
+        try:
+            specifier_id, offered = self._offered(report)
+        except Rejection as rejection:
+            self.refusals.append(rejection)
+            return
         group = self.offer.history if offered.name == HISTORY else self.offer.meters
         meters = {meter.r_id: (meter, meter.source) for meter in group if meter.specifier_id == specifier_id}
         layout, known = layout_of(group), set(offered.r_ids)
         if offered.name != HISTORY and not self.stamps_ends:
-            self.stamps_ends = any(_ends_at_stamp(meter, report, intervals) for meter, _ in meters.values())
+            credible = [each for each in intervals if each[0] <= self.now + _CLOCK_SKEW_S]
+            self.stamps_ends = any(_ends_at_stamp(meter, report, credible) for meter, _ in meters.values())
+
+        def take_reading(at: float, seconds: float, r_id: str, reading: wire.Reading) -> str:
+            """What became of it."""
+            if reading.quality and reading.quality.startswith(_PLACEHOLDERS):
+                return "bad_quality"  # Rule 318.
+            if reading.status:
+                self._check_time(r_id, at, 0)
+                self.statuses.append((r_id, datetime.fromtimestamp(at, UTC), reading.status))
+                return "status"
+            if r_id not in meters or reading.value is None:
+                return "unused"
+            if at + seconds < self.oldest:
+                return "expired"
+            meter, source = meters[r_id]
+            shape, start, length_s, value = self._measured(meter, at, seconds, reading.value * meter.factor)
+            self.samples.append((TrackId(layout, len(group), source, shape), (start, length_s, value)))
+            if offered.name != HISTORY:
+                self.live.append((start, length_s))
+            return "stored"
+
         for at, seconds, readings in intervals:
             for reading in readings:
-                r_id = reading.r_id if reading.r_id in known else self._only_point(offered, reading, readings)
-                if reading.quality and reading.quality.startswith(_PLACEHOLDERS):
-                    self.outcomes["bad_quality"] += 1  # Rule 318.
-                elif reading.status:
-                    self._check_time(r_id, at, 0)
-                    self.statuses.append((r_id, datetime.fromtimestamp(at, UTC), reading.status))
-                    self.outcomes["status"] += 1
-                elif r_id not in meters or reading.value is None:
-                    self.outcomes["unused"] += 1
-                elif at + seconds < self.oldest:
-                    self.outcomes["expired"] += 1
-                else:
-                    meter, source = meters[r_id]
-                    shape, start, length_s, value = self._measured(meter, at, seconds, reading.value * meter.factor)
-                    self.samples.append((TrackId(layout, len(group), source, shape), (start, length_s, value)))
-                    if offered.name != HISTORY:
-                        self.live.append((start, length_s))
-                    self.outcomes["stored"] += 1
+                try:
+                    r_id = reading.r_id if reading.r_id in known else self._only_point(offered, reading, readings)
+                    self.outcomes[take_reading(at, seconds, r_id, reading)] += 1
+                except Rejection as rejection:
+                    self.refusals.append(rejection)
 
     def _measured(self, meter: Meter, at: float, seconds: float, value: float) -> tuple[Shape, float, float, float]:
         self._check_time(meter.r_id, at, seconds)
@@ -113,8 +136,11 @@ class Intake:
         self.repairs.add(name)
 
 
-def timed(report: wire.Report) -> Iterator[Timed]:
-    """Rules 314 and 315: an interval without times of its own follows the one before, or fills the report."""
+def timed(report: wire.Report, refusals: list[Rejection]) -> Iterator[Timed]:
+    """Rules 314 and 315: an interval without times of its own follows the one before, or fills the report.
+
+    One that has no place in time is added to `refusals` instead.
+    """
     at = report.start.timestamp() if report.start else None
     dated = {interval.start for interval in report.intervals}
     share_s = 0.0
@@ -123,9 +149,12 @@ def timed(report: wire.Report) -> Iterator[Timed]:
     for interval in report.intervals:
         at = interval.start.timestamp() if interval.start else at
         seconds = share_s if interval.duration is None else interval.duration.total_seconds()
-        if at is None or (seconds and seconds < SHORTEST_S):
+        if at is None or (seconds and not SHORTEST_S <= seconds <= _LONGEST_S):
             problem = "no dtstart, and none to inherit" if at is None else f"a duration of {seconds:g} s"
-            raise Rejection(wire.Code.INVALID_DATA, f"an interval of report {report.report_specifier_id} has {problem}")
+            reason = f"an interval of report {report.report_specifier_id} has {problem}"
+            refusals.append(Rejection(wire.Code.INVALID_DATA, reason))
+            at = None
+            continue
         yield at, seconds, interval.readings
         at = at + seconds if seconds else None
 
@@ -144,4 +173,4 @@ def _compact(seconds: float) -> float:
 
 def _invalid(r_id: str, at: float, problem: str) -> Rejection:
     when = f" at {datetime.fromtimestamp(at, UTC):%Y-%m-%dT%H:%M:%SZ}" if 0 < at < 2**37 else ""
-    return Rejection(wire.Code.INVALID_DATA, f"the reading of {r_id}{when} {problem}; nothing was stored")
+    return Rejection(wire.Code.INVALID_DATA, f"the reading of {r_id}{when} {problem}")

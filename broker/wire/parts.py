@@ -133,7 +133,8 @@ def _can_place_intervals(report: etree._Element, stand_ins: set[etree._Element])
 @cache
 def _stand_in(kind: _Kind) -> etree._Element:
     namespaces = "".join(f' xmlns:{prefix}="{uri}"' for prefix, uri in grammar.NAMESPACES.items())
-    content = writer(type(kind.stand_in), grammar.element(kind.name))(kind.stand_in)
+    assert kind.value_type
+    content = writer(kind.value_type, grammar.element(kind.name))(kind.stand_in)
     return etree.fromstring(f"<{kind.name}{namespaces}>{content}</{kind.name}>")
 
 

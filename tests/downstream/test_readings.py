@@ -86,7 +86,7 @@ async def test_a_placeholder_is_no_zero_and_erases_nothing(rig):
     assert await rig.metric("readings_total", outcome="bad_quality") == 2
 
 
-async def test_a_message_with_an_impossible_reading_is_refused_whole(rig):
+async def test_an_impossible_reading_is_refused_and_spoils_no_other(rig):
     school, (request,) = await offering(rig, offer(point()))
     good, later = interval(rig.at("08:00"), energy=7), rig.at("08:15")
     impossible = [
@@ -97,8 +97,8 @@ async def test_a_message_with_an_impossible_reading_is_refused_whole(rig):
     ]
     for bad in impossible:
         assert (await update(rig, school, request, good, bad)).code == 454
-    assert await stored_kwh(rig, "08:00", 2) == [None, None]
-    assert await rig.metric("readings_total", outcome="refused") == 2 * len(impossible)
+    assert await stored_kwh(rig, "08:00", 2) == [7, None]
+    assert await rig.metric("readings_total", outcome="refused") == len(impossible)
     assert (await update(rig, school, request, interval(datetime(1, 1, 1, tzinfo=UTC), energy=1))).ok
     assert await rig.metric("readings_total", outcome="expired") == 1
 
