@@ -17,7 +17,7 @@ from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Unavailable
 from broker.store.journal import Exchange
 from broker.store.sites import Credential, StoredVisit, Visit, by_ven_id
-from broker.translate.replies import error_reply
+from broker.translate.replies import error_reply, with_fault
 from broker.transport.envelope import POLL_BYTES, Envelope
 from broker.transport.exchange import NOBODY, Refusal, Request, Usual
 
@@ -126,6 +126,7 @@ class Vtn:
             handler = _handler(message, request.service)
             self._regulars.pop(credential, None)
             await identity.authenticate(context, self.envelope, request.body, decoded, visit.site)
+            self._store.certificates.note(request.peer)
             if not decoded.signed:
                 self._regulars[credential] = regular
             await self.hearing.note(visit.site.id, heard_s)  # No sooner: an impostor must not keep a school online.
@@ -182,12 +183,16 @@ class Vtn:
         message, error = decoded.message, f"{rejection.code} {rejection}"
         metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
         log.warning("refused", extra={"peer": sender, "type": wire.name_of(message), "error": error})
+        if isinstance(rejection, identity.WrongIdentity):
+            self._store.refusals.note("downstream", rejection.cause, request.peer, str(rejection))
         reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         return self._reply(request, decoded, visit, reply, error)
 
     def _reply(
         self, request: Request, decoded: wire.Decoded, visit: Visit | None, reply: wire.Message | bytes, error: str = ""
     ) -> bytes:
+        if decoded.fault and not isinstance(reply, bytes):
+            reply, error = with_fault(reply, decoded.fault), f"{error}; {decoded.fault}".removeprefix("; ")
         body, message = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address)), decoded.message
         if visit:
             now = self._context.clock.now()

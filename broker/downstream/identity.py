@@ -6,7 +6,15 @@ from broker.errors import Rejection
 from broker.policy.site import Site
 from broker.store.sites import Credential, by_fingerprint, by_ven_id, by_xmpp_address
 from broker.transport.envelope import Envelope
-from broker.transport.exchange import Peer
+from broker.transport.exchange import Peer, RefusalCause
+
+
+class WrongIdentity(Rejection):
+    """The sender is not on the roster, or speaks under another's venID."""
+
+    def __init__(self, code: wire.Code, reason: str, cause: RefusalCause) -> None:
+        super().__init__(code, reason)
+        self.cause = cause
 
 
 def proven(peer: Peer) -> Credential | None:
@@ -31,13 +39,16 @@ async def authenticate(context: Context, envelope: Envelope, body: bytes, decode
         # Rule 517 gives 452 for a wrong ID; section 9.2.1.1 gives 463 for speaking as someone else.
         other = await context.store.sites.visit(by_ven_id(ven_id))
         code = wire.Code.NOT_AUTHORIZED if other else wire.Code.INVALID_ID
-        raise Rejection(code, f"venID is {ven_id or 'empty'}, but the sender is {site.ven_id}")
+        reason = f"venID is {ven_id or 'empty'}, but the sender is {site.ven_id}"
+        raise WrongIdentity(code, reason, RefusalCause.WRONG_VEN_ID)
 
 
 def stranger(message: wire.Message, credential: Credential | None, *, is_proven: bool) -> Rejection:
     if not credential:
-        return Rejection(wire.Code.INVALID_ID, "the message names no venID")
+        return WrongIdentity(wire.Code.INVALID_ID, "the message names no venID", RefusalCause.UNLISTED)
     # Rule 500: a wrong venID is 452. Anything else from a stranger is not authorised.
     wrong_id = not is_proven and not isinstance(message, wire.CreatePartyRegistration)
     code = wire.Code.INVALID_ID if wrong_id else wire.Code.NOT_AUTHORIZED
-    return Rejection(code, f"{credential} is not on the roster")
+    claim = claimed(message) if is_proven else None
+    reason = f"{credential} is not on the roster" + (f"; it gave the {claim}" if claim else "")
+    return WrongIdentity(code, reason, RefusalCause.UNLISTED)

@@ -16,6 +16,7 @@ from broker.errors import BrokerError
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.outbox import Mode
+from broker.store.refusals import FLUSH_EVERY_S
 from broker.transport import push_address, tls
 from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http_app import openadr_app
@@ -31,8 +32,15 @@ async def run(context: Context, listener: socket.socket) -> None:
     """Serves until cancelled, then finishes the requests under way."""
     config, limits = context.settings.downstream, context.settings.limits
     vtn = Vtn(context)
+    refusals = context.store.refusals
+    note = partial(refusals.note, "downstream")
     app = openadr_app(
-        vtn.handle, services=list(wire.Service), limits=limits, insecure=config.insecure, face="downstream"
+        vtn.handle,
+        services=list(wire.Service),
+        limits=limits,
+        insecure=config.insecure,
+        face="downstream",
+        on_refusal=note,
     )
     # A handshake costs forty polls, so a connection must outlast the wait between two.
     keep_alive_s = max(limits.idle_connection, 2 * config.poll_every).total_seconds()
@@ -40,11 +48,13 @@ async def run(context: Context, listener: socket.socket) -> None:
     # A push site is known by its fingerprint, not by its host name.
     client_tls = tls.client_context(config.tls, check_hostname=False) if config.tls else None
     async with (
-        serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s),
+        serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s, on_refusal=note),
         asyncio.TaskGroup() as tasks,
     ):
         tasks.create_task(repeat(vtn.hearing.heartbeat, HEARTBEAT_S))
         tasks.create_task(repeat(silence.SilenceWatch(context).check, silence.CHECK_EVERY_S))
+        tasks.create_task(repeat(lambda: refusals.flush(context.clock.now()), FLUSH_EVERY_S))
+        tasks.create_task(repeat(context.store.certificates.flush, FLUSH_EVERY_S))
         tasks.create_task(_push(context, vtn, client_tls))
         if config.xmpp:
             # Only one connection can hold the VTN's address.

@@ -24,12 +24,12 @@ MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _CERTIFICATE_EXPIRY = Gauge(
     metrics.PREFIX + "certificate_expiry_timestamp_seconds",
-    "When the first certificate in a file expires, as the file was when this process started.",
+    gauges.CERTIFICATE_EXPIRY_MEANING,
     ["setting"],
 )
 _CERTIFICATE_SETTINGS = ("cert", "second_cert", "ca", "peer_cert")
 _FACES = ("downstream", "upstream")
-_OTHER_REPAIRS = ("xml-declaration", "none-address", "dispatch_without_unit", "r_id", "report_request_id")
+_OTHER_REPAIRS = ("xml-declaration", "none-address", "error-only", "dispatch_without_unit", "r_id", "report_request_id")
 _HTTP_ERRORS = ("403", "404", "406", "413", "500", "501", "502", "503", "504")
 
 

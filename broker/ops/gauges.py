@@ -24,6 +24,7 @@ _CHECK_S = 2
 _READ_S = 5
 """With `_CHECK_S`, less than the ten seconds that Prometheus waits."""
 _WATTS_PER_KW = 1000
+CERTIFICATE_EXPIRY_MEANING = "When the first certificate of a file, or of the schools, expires."
 _PHASES = ("coming", "running")
 
 
@@ -39,7 +40,7 @@ async def collect(context: Context) -> list[Metric]:
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
     if leads:
-        parts = (_utility, _schools, _events, _telemetry, _work, _periods)
+        parts = (_utility, _schools, _events, _telemetry, _work, _periods, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
@@ -192,6 +193,13 @@ async def _periods(context: Context) -> list[Metric]:
         _by("program", "period_required_activations", "How many the programme requires.", required),
         _by("program", "period_remaining_seconds", "Until the period ends.", left_s),
     ]
+
+
+async def _certificates(context: Context) -> list[Metric]:
+    """Joins the series of the broker's own certificates, so that the same alerts cover it."""
+    certificates = await context.store.certificates.of(await context.store.sites.all())
+    first = {"schools": certificates[0].expires_at.timestamp() if certificates else None}
+    return [_by("setting", "certificate_expiry_timestamp_seconds", CERTIFICATE_EXPIRY_MEANING, first)]
 
 
 def _age_s(since: datetime, now: datetime) -> float:

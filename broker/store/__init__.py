@@ -11,6 +11,7 @@ from datetime import timedelta
 from broker import settings
 from broker.store import format
 from broker.store.audit import Audit
+from broker.store.certificates import Certificates
 from broker.store.connection import Connection, Denied, DiskFailing, Unavailable
 from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
 from broker.store.dispatches import Dispatches
@@ -20,6 +21,7 @@ from broker.store.lease import Lease
 from broker.store.opts import OptSchedules
 from broker.store.outbox import Outbox
 from broker.store.readings import Readings
+from broker.store.refusals import Refusals
 from broker.store.registrations import Registrations
 from broker.store.reports import Reports
 from broker.store.sessions import Sessions
@@ -59,6 +61,8 @@ class Store:
         self.telemetry = Telemetry(db)
         self.work = Work(db)
         self.journal = Journal(db)
+        self.refusals = Refusals(db)
+        self.certificates = Certificates(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
 

@@ -6,16 +6,8 @@ from http import HTTPStatus
 from typing import Protocol
 
 from broker.errors import BrokerError
-
-
-@dataclass(frozen=True, slots=True)
-class Peer:
-    """Who the transport proved is speaking. Over plain HTTP it proves nothing, and both are None."""
-
-    fingerprint: str | None = None
-    xmpp_address: str | None = None
-    """A bare JID in lower case."""
-
+from broker.peer import Peer as Peer
+from broker.peer import RefusalCause as RefusalCause
 
 NOBODY = Peer()
 
@@ -50,6 +42,14 @@ class Refusal(Exception):
         super().__init__(reason)
         self.status = status
         self.retry_after_s = retry_after_s
+
+
+OnRefusal = Callable[[RefusalCause, Peer, str], None]
+"""Is told the cause, the peer and the particulars of each refusal."""
+
+
+def ignore_refusal(cause: RefusalCause, peer: Peer, detail: str) -> None:
+    pass
 
 
 class TransportError(BrokerError):

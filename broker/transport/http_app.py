@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from broker import metrics
 from broker.settings import Limits
 from broker.transport.compression import chosen_coding, compress, inflate
-from broker.transport.exchange import NOBODY, Handler, Peer, Refusal, Request, Usual
+from broker.transport.exchange import Handler, OnRefusal, Peer, Refusal, RefusalCause, Request, Usual, ignore_refusal
 from broker.transport.http_connection import CERTIFICATE
 from broker.transport.http_repeats import KEEP, Rendered, rendered
 from broker.transport.large_bodies import LARGE_BYTES, LargeBodies
@@ -25,26 +25,42 @@ log = logging.getLogger(__name__)
 _XML_TYPES = (b"application/xml", b"text/xml", b"")
 _CONTENT_TYPE = (b"content-type", b"application/xml; charset=utf-8")
 _RETRY_AFTER_FAULT_S = 5
+_UNREAD = (HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
 _DOUBLED = re.compile(r"/openadr2/simple(/2\.0b)?(?=/openadr2/simple)|/2\.0b(?=/2\.0b)")
 """Many VENs append the standard path to the address that they are given, even if it has that path already."""
 
 
 def openadr_app(
-    handler: Handler, *, services: Collection[str], limits: Limits, insecure: bool, prefix: str = "", face: str = ""
+    handler: Handler,
+    *,
+    services: Collection[str],
+    limits: Limits,
+    insecure: bool,
+    prefix: str = "",
+    face: str = "",
+    on_refusal: OnRefusal = ignore_refusal,
 ) -> ASGIApp:
     """Serves each service under `prefix`/OpenADR2/Simple/2.0b, and EiEvent also where 2.0a has it.
 
     With `face`, the errors that do not come from the handler are counted under that name.
     """
-    return _Endpoints(handler, services, limits, insecure, prefix, face)
+    return _Endpoints(handler, services, limits, insecure, prefix, face, on_refusal)
 
 
 class _Endpoints:
     # Nearly every request is a poll, so this looks its path up directly instead of using a router and middleware.
 
     def __init__(
-        self, handler: Handler, services: Collection[str], limits: Limits, insecure: bool, prefix: str, face: str
+        self,
+        handler: Handler,
+        services: Collection[str],
+        limits: Limits,
+        insecure: bool,
+        prefix: str,
+        face: str,
+        on_refusal: OnRefusal,
     ):
+        self._on_refusal = on_refusal
         self._face = face
         self._handler = handler
         self._limits = limits
@@ -61,12 +77,16 @@ class _Endpoints:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers: dict[bytes, bytes] = dict(scope["headers"])
         body = None
+        certificate: PeerCertificate | None = scope.get("state", {}).get(CERTIFICATE)
+        peer = _peer(certificate, _host(scope))
         try:
-            peer = self._peer(scope)
+            self._check_certificate(certificate, peer)
             service = self._services.get(scope["path"]) or self._services.get(_normalised(scope["path"]))
             if service is None or scope["method"] != "POST":
                 explanation = self._explain(scope)
                 self._count(explanation.status_code)
+                if scope["method"] == "POST":
+                    self._on_refusal(RefusalCause.PATH, peer, f"POST {scope['path']}")
                 await explanation(scope, receive, send)
                 return
             declared_bytes, sent_as = self._check(headers)
@@ -88,6 +108,7 @@ class _Endpoints:
         except Refusal as refusal:
             if body is None:  # The handler counts its own.
                 self._count(refusal.status)
+            self._note_unread(refusal, peer)
             await _refusing(refusal, headers)(scope, receive, send)
             return
         except Exception:
@@ -102,12 +123,13 @@ class _Endpoints:
         await send({"type": "http.response.body", "body": reply})
 
     async def _again(
-        self, service: str, coding: bytes | None, certificate: PeerCertificate | None, body: bytes
+        self, service: str, coding: bytes | None, certificate: PeerCertificate | None, host: str, body: bytes
     ) -> Rendered:
-        peer = Peer(certificate.fingerprint) if certificate else NOBODY
+        peer = _peer(certificate, host)
         try:
             answer = await self._handler(Request(body, peer, service)) or b""
         except Exception as error:
+            self._note_unread(error, peer)
             refusing = _refusing(error if isinstance(error, Refusal) else self._fault(service), {})
             return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
         return _usual_response(answer, coding) if isinstance(answer, Usual) else _response(answer, coding)
@@ -121,17 +143,20 @@ class _Endpoints:
         if self._face and status != HTTPStatus.OK:
             metrics.ERRORS.labels(self._face, f"{status:d}").inc()
 
-    def _peer(self, scope: Scope) -> Peer:
-        certificate: PeerCertificate | None = scope.get("state", {}).get(CERTIFICATE)
-        if certificate and not certificate.expired:
-            return Peer(certificate.fingerprint)
-        if certificate:
-            reason = f"the certificate {certificate.fingerprint} has expired"
-        elif self._insecure:
-            return NOBODY
-        else:
+    def _note_unread(self, error: Exception, peer: Peer) -> None:
+        if isinstance(error, Refusal) and error.status in _UNREAD:
+            self._on_refusal(RefusalCause.UNREADABLE, peer, str(error))
+
+    def _check_certificate(self, certificate: PeerCertificate | None, peer: Peer) -> None:
+        if certificate and certificate.expired:
+            cause, reason = RefusalCause.EXPIRED, f"the certificate {certificate.fingerprint} has expired"
+        elif not certificate and not self._insecure:
+            cause = RefusalCause.NO_CERTIFICATE
             reason = "no certificate was presented; a proxy must pass TLS through, not end it"
-        log.warning("a connection was refused", extra={"peer": _host(scope), "error": reason})
+        else:
+            return
+        log.warning("a connection was refused", extra={"peer": peer.address, "error": reason})
+        self._on_refusal(cause, peer, reason)
         raise Refusal(HTTPStatus.FORBIDDEN, reason)  # rule 517
 
     def _explain(self, scope: Scope) -> Response:
@@ -199,6 +224,12 @@ def _response(answer: bytes, coding: bytes | None) -> Rendered:
 
 
 _usual_response = lru_cache(maxsize=100_000)(_response)
+
+
+def _peer(certificate: PeerCertificate | None, host: str) -> Peer:
+    if not certificate:
+        return Peer(address=host)
+    return Peer(certificate.fingerprint, address=host, expires_at_s=certificate.expires_at_s)
 
 
 def _host(scope: Scope) -> str:

@@ -16,7 +16,7 @@ from broker.transport.tls import PeerCertificate
 
 Rendered = tuple[bytes, bytes]
 """A response's status line, and all that follows the server's own headers."""
-Again = Callable[[PeerCertificate | None, bytes], Awaitable[Rendered]]
+Again = Callable[[PeerCertificate | None, str, bytes], Awaitable[Rendered]]
 """Answers another body that came under the same head."""
 _Key = tuple[bool, bytes]
 Repeats = dict[_Key, tuple[int, Again]]
@@ -59,7 +59,8 @@ class RepeatingConnection(Connection):
             self._read_afresh(key, data, body)
         elif len(body) == known[0]:
             self._behind, self._read_by_s = [], math.inf
-            self.tasks.add(self.loop.create_task(self._repeat(known[1](certificate, body))))
+            host = self.client[0] if self.client else ""
+            self.tasks.add(self.loop.create_task(self._repeat(known[1](certificate, host, body))))
         elif body or begun:
             super().data_received(data)
         else:

@@ -17,6 +17,7 @@ from uvicorn.server import ServerState
 
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
+from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
 from broker.transport.http_connection import Connection, ReadInto
 from broker.transport.http_repeats import RepeatingConnection, Repeats
 
@@ -28,6 +29,11 @@ _CROWD = 200
 _CROWD_PACE_S = 0.004
 _DRAIN_S = 10
 _TLS_GOODBYE_S = 2
+_X509_EXPIRED = 10
+_NO_CERTIFICATE = {
+    "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
+    "HTTP_REQUEST": "it spoke plain HTTP, so no certificate was presented; a proxy must pass TLS through",
+}
 
 # asyncio fills a read buffer of this size for each TLS connection. Its default of 256 KB is 900 MB for 3,500
 # schools, and one TLS record needs only 16 KB.
@@ -48,13 +54,19 @@ def listening_socket(address: Address) -> socket.socket:
 
 @asynccontextmanager
 async def serving(
-    app: ASGIApp, sock: socket.socket, *, tls: ssl.SSLContext | None, limits: Limits, keep_alive_s: float | None = None
+    app: ASGIApp,
+    sock: socket.socket,
+    *,
+    tls: ssl.SSLContext | None,
+    limits: Limits,
+    keep_alive_s: float | None = None,
+    on_refusal: OnRefusal = ignore_refusal,
 ) -> AsyncIterator[None]:
     """On exit, closes the socket and finishes the requests under way. The application's lifespan is not run.
 
     An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
     """
-    server = _Server(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds())
+    server = _Server(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
     sock.setblocking(False)
     accepting = asyncio.create_task(server.accept(sock))
     sweeping = asyncio.create_task(server.sweep())
@@ -71,7 +83,10 @@ async def serving(
 class _Server:
     # uvicorn's own Server takes over the signals, and can neither limit a handshake nor say why one failed.
 
-    def __init__(self, app: ASGIApp, tls: ssl.SSLContext | None, limits: Limits, idle_s: float) -> None:
+    def __init__(
+        self, app: ASGIApp, tls: ssl.SSLContext | None, limits: Limits, idle_s: float, on_refusal: OnRefusal
+    ) -> None:
+        self._on_refusal = on_refusal
         self._config = Config(
             app, interface="asgi3", ws="none", lifespan="off", proxy_headers=False, access_log=False, log_config=None
         )
@@ -123,7 +138,9 @@ class _Server:
                 ssl_shutdown_timeout=_TLS_GOODBYE_S if self._tls else None,
             )
         except ssl.SSLError as error:
-            log.warning("a connection was refused", extra={"peer": host, "error": _why_refused(error)})
+            cause, reason = _why_refused(error)
+            log.warning("a connection was refused", extra={"peer": host, "error": reason})
+            self._on_refusal(cause, Peer(address=host), reason)
         except OSError as error:  # a TCP health check ends this way too
             log.debug("a handshake was not finished", extra={"peer": host, "error": repr(error)})
 
@@ -175,11 +192,11 @@ def _give_back_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _why_refused(error: ssl.SSLError) -> str:
+def _why_refused(error: ssl.SSLError) -> tuple[RefusalCause, str]:
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate was not accepted: {error.verify_message}"
+        cause = RefusalCause.EXPIRED if error.verify_code == _X509_EXPIRED else RefusalCause.UNTRUSTED
+        return cause, f"its certificate was not accepted: {error.verify_message}"
     reason = getattr(error, "reason", None) or str(error)
-    return {
-        "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
-        "HTTP_REQUEST": "it spoke plain HTTP, so no certificate was presented; a proxy must pass TLS through",
-    }.get(reason, f"the TLS handshake failed: {reason}")
+    if reason in _NO_CERTIFICATE:
+        return RefusalCause.NO_CERTIFICATE, _NO_CERTIFICATE[reason]
+    return RefusalCause.HANDSHAKE, f"the TLS handshake failed: {reason}"

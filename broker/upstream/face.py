@@ -12,7 +12,7 @@ from broker.errors import Rejection
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.utility import Duty, Registration
-from broker.transport.exchange import Link, Peer, Refusal, Request, bare_jid
+from broker.transport.exchange import Link, Peer, Refusal, RefusalCause, Request, bare_jid
 from broker.upstream import event, inbox, opt, registration, report
 from broker.upstream.line import Declined, Line, Session, UtilityError
 from broker.upstream.poll import Poller
@@ -60,6 +60,8 @@ class Ven:
         session, decoded = self._session(held), await self._line.envelope.open(request.body)
         reply: wire.Message | None
         if not self._is_the_utility(request.peer):
+            detail = f"{wire.name_of(decoded.message)} came from a peer that is not the utility"
+            self._context.store.refusals.note("upstream", RefusalCause.UNLISTED, request.peer, detail)
             reply = inbox.turn_away(session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address)
         else:
             try:

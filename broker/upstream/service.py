@@ -6,8 +6,10 @@ from functools import partial
 from urllib.parse import urlsplit
 
 from broker import wire
-from broker.context import Context
+from broker.context import Context, repeat
 from broker.settings import Upstream
+from broker.store import LeaseLost
+from broker.store.refusals import FLUSH_EVERY_S
 from broker.store.utility import LEADER
 from broker.transport import tls
 from broker.transport.exchange import Request
@@ -40,14 +42,27 @@ async def _over_http(config: Upstream, context: Context) -> None:
         ven = Ven(context, config, (await stack.enter_async_context(client)).link(config.url))
         if config.push:
             prefix = urlsplit(config.push.address).path.partition("/OpenADR2/")[0]
+            note = partial(context.store.refusals.note, "upstream")
             app = openadr_app(
-                ven.handle, services=_PUSHED, limits=limits, insecure=config.insecure, prefix=prefix, face="upstream"
+                ven.handle,
+                services=_PUSHED,
+                limits=limits,
+                insecure=config.insecure,
+                prefix=prefix,
+                face="upstream",
+                on_refusal=note,
             )
             server_tls = tls.server_context(config.tls) if config.tls else None
             await stack.enter_async_context(
-                serving(app, listening_socket(config.push.listen), tls=server_tls, limits=limits)
+                serving(app, listening_socket(config.push.listen), tls=server_tls, limits=limits, on_refusal=note)
             )
+            stack.callback(asyncio.create_task(_store_refusals(context)).cancel)
         await ven.run()
+
+
+async def _store_refusals(context: Context) -> None:
+    with contextlib.suppress(LeaseLost):  # The face meets that too, and ends.
+        await repeat(lambda: context.store.refusals.flush(context.clock.now()), FLUSH_EVERY_S)
 
 
 async def _over_xmpp(config: Upstream, context: Context) -> None:

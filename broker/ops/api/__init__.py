@@ -1,6 +1,7 @@
 """The routes under /api/v1, one module for each kind of thing."""
 
 from broker.ops.api import (
+    connections,
     event_sites,
     events,
     local_events,
@@ -30,4 +31,5 @@ ROUTERS = (
     settlements.router,
     utility.router,
     upkeep.router,
+    connections.router,
 )

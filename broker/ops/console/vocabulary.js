@@ -122,6 +122,20 @@ export const VOCABULARY = {
     command: ["Command line", "命令列"],
     broker: ["The broker itself", "系統自動"],
   },
+  refusal: {
+    no_certificate: ["No certificate", "未出示憑證"],
+    untrusted: ["Certificate from an authority that is not trusted", "憑證並非由受信任的機構簽發"],
+    expired: ["Expired certificate", "憑證已過期"],
+    handshake: ["TLS handshake failed", "TLS 交握失敗"],
+    unlisted: ["Not listed", "未登錄的憑證或 VEN"],
+    wrong_ven_id: ["venID and certificate do not match", "venID 與憑證不符"],
+    path: ["Wrong address", "網址錯誤"],
+    unreadable: ["Unreadable message", "訊息無法解讀"],
+  },
+  face: {
+    downstream: ["Schools' port", "學校端連接埠"],
+    upstream: ["Utility's port", "電力公司端連接埠"],
+  },
   job: {
     split: ["Split an event", "分配事件"],
     review: ["Review a programme's events", "重新檢視方案事件"],

@@ -1,17 +1,20 @@
-// The utility link, jobs that keep failing, and the audit trail.
+// The utility link, jobs that keep failing, refused connections, certificates, and the audit trail.
 
 import { get, path, send } from "../api.js";
 import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
 import { said, t, word } from "../language.js";
-import { action, badge, card, facts, heading, messages, named, note, notice, pager, table } from "../parts.js";
+import { action, badge, card, facts, heading, messages, named, note, notice, pager, schoolLink, table } from "../parts.js";
+import { setQuery } from "../route.js";
 
 export async function systemPage({ query }) {
-  const [utility, journal, jobs, audit] = await Promise.all([
+  const [utility, journal, jobs, refusals, certificates, audit] = await Promise.all([
     get("utility"),
     get("utility/messages"),
     get("jobs"),
+    get("refusals", { offset: query.refused, limit: 10 }),
+    get("certificates", { limit: 5 }),
     get("audit", { offset: query.offset, limit: 15 }),
   ]);
   const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", said(text));
@@ -44,9 +47,35 @@ export async function systemPage({ query }) {
       ),
       card(t("Jobs set aside"), table(jobs.items, jobColumns, { key: "name", nothing: t("No job is failing.") })),
     ),
+    refusalsCard(refusals),
+    certificates.total > 0 && certificatesCard(certificates),
     card(t("Audit trail"), [table(audit.items, auditColumns, { nothing: t("No changes yet.") }), pager(audit)]),
     card(t("Latest messages with the utility"), messages(journal)),
   ];
+}
+
+function refusalsCard(refusals) {
+  const sender = (row) => (row.site_id ? schoolLink(row) : row.fingerprint && h("code", row.fingerprint));
+  const columns = [
+    [t("Time"), (row) => h("time", exactly(row.at)), "tight"],
+    [t("Cause"), (row) => named(word("refusal", row.cause), row.detail)],
+    [t("Certificate"), sender, "tight"],
+    [t("From"), (row) => named(row.address, word("face", row.face)), "tight"],
+    [t("Times"), (row) => row.count, "number"],
+  ];
+  return card(t("Refused connections and unread messages"), [
+    table(refusals.items, columns, { nothing: t("Nobody was refused in the last 30 days.") }),
+    pager(refusals, (to) => setQuery({ refused: to || null })),
+  ]);
+}
+
+function certificatesCard(certificates) {
+  const columns = [
+    [t("School"), schoolLink],
+    [t("Certificate"), (row) => h("code", row.fingerprint)],
+    [t("Expires"), (row) => h("time", exactly(row.expires_at)), "tight"],
+  ];
+  return card(t("Schools' certificates that expire first"), table(certificates.items, columns));
 }
 
 function retry(job) {

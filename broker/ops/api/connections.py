@@ -1,0 +1,68 @@
+"""Who was turned away, and whose certificate expires next."""
+
+from datetime import datetime
+
+from fastapi import APIRouter
+
+from broker.ops.api.desk import AtDesk
+from broker.ops.api.shapes import Paged, ResultPage, Shape
+from broker.peer import RefusalCause
+from broker.store.refusals import Face
+
+router = APIRouter(tags=["upkeep"])
+
+
+class RefusedConnection(Shape):
+    at: datetime
+    face: Face
+    cause: RefusalCause
+    address: str
+    fingerprint: str | None
+    """Unknown when the TLS handshake failed."""
+    site_id: str | None
+    """The school that the fingerprint belongs to now."""
+    name: str | None
+    detail: str
+    count: int
+
+
+class SchoolCertificate(Shape):
+    site_id: str
+    name: str
+    fingerprint: str
+    expires_at: datetime
+
+
+@router.get("/refusals")
+async def list_refusals(desk: AtDesk, paging: Paged) -> ResultPage[RefusedConnection]:
+    """Refused connections and unread messages, newest first: one row for each peer and cause, up to 50 a cause."""
+    refused = await desk.store.refusals.latest(desk.now)
+    owners = {fingerprint: site for site in await desk.store.sites.all() for fingerprint in site.fingerprints}
+    shown = []
+    for each in paging.cut(refused):
+        site = owners.get(each.fingerprint or "")
+        shown.append(
+            RefusedConnection(
+                at=each.at or desk.now,
+                face=each.face,
+                cause=each.cause,
+                address=each.address,
+                fingerprint=each.fingerprint,
+                site_id=site.id if site else None,
+                name=site.name if site else None,
+                detail=each.detail,
+                count=each.count,
+            )
+        )
+    return paging.page(shown, len(refused))
+
+
+@router.get("/certificates")
+async def list_certificates(desk: AtDesk, paging: Paged) -> ResultPage[SchoolCertificate]:
+    """The certificates with which schools have connected over HTTPS, first to expire first."""
+    certificates = await desk.store.certificates.of(await desk.store.sites.all())
+    shown = [
+        SchoolCertificate(site_id=site.id, name=site.name, fingerprint=fingerprint, expires_at=expires_at)
+        for site, fingerprint, expires_at in paging.cut(certificates)
+    ]
+    return paging.page(shown, len(certificates))

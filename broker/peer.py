@@ -1,0 +1,30 @@
+"""Who is at the other end of a connection, and why one may be turned away."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """Who the transport proved is speaking. Over plain HTTP it proves nothing, and both are None."""
+
+    fingerprint: str | None = None
+    xmpp_address: str | None = None
+    """A bare JID in lower case."""
+    address: str = field(default="", compare=False)
+    """The IP address, which proves nothing and is only shown."""
+    expires_at_s: float | None = field(default=None, compare=False)
+    """When its certificate does."""
+
+
+class RefusalCause(StrEnum):
+    """Why a connection or a message was turned away."""
+
+    NO_CERTIFICATE = "no_certificate"
+    UNTRUSTED = "untrusted"
+    EXPIRED = "expired"
+    HANDSHAKE = "handshake"
+    UNLISTED = "unlisted"
+    WRONG_VEN_ID = "wrong_ven_id"
+    PATH = "path"
+    UNREADABLE = "unreadable"
