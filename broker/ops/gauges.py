@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import replace
 from datetime import datetime
 from itertools import product
 from typing import Any
@@ -118,7 +119,7 @@ async def _events(context: Context) -> list[Metric]:
         if plan.opt_in and running:
             shed_w = over_w = None
             if settlement := settlements.get(record.key):
-                curve = settlement.curve
+                curve = _well_covered(settlement.curve, context.programs[record.program].min_coverage)
                 shed_w = _latest_difference_w(curve, curve.baseline_kw, curve.measured_kw, record.event.start)
                 over_w = _latest_difference_w(curve, curve.measured_kw, curve.target_kw, record.event.start)
             for sums, watts in ((delivered, shed_w), (excess, over_w and max(over_w, 0))):
@@ -133,6 +134,14 @@ async def _events(context: Context) -> list[Metric]:
         _by("program", "delivered_watts", "Baseline less load in running events; absent while unknown.", delivered),
         _by("program", "undelivered_watts", "Load above the target in running events; absent while unknown.", excess),
     ]
+
+
+def _well_covered(curve: Curve, least: float) -> Curve:
+    """Without the slots for which too few schools have reported to raise an alert on."""
+    if not curve.coverage:
+        return curve
+    measured = zip(curve.measured_kw, curve.coverage, strict=True)
+    return replace(curve, measured_kw=tuple(kw if coverage >= least else None for kw, coverage in measured))
 
 
 def _latest_difference_w(curve: Curve, above_kw: Series, below_kw: Series, since: datetime) -> float | None:
