@@ -93,6 +93,17 @@ def _element_case(node: _Node, element: Element) -> bool:
     return changed
 
 
+def _type_name(node: _Node, element: Element) -> bool:
+    """Generated bindings may name a unit's element after its schema type: PowerRealType for powerReal."""
+    changed = False
+    for child in node:
+        name = local_name(child)
+        known = name.endswith("Type") and _children_by_folded_name(element).get(name.removesuffix("Type").lower())
+        if known and name not in element.children and _is_unit(known.element):
+            child.tag, changed = known.element.tag, True
+    return changed
+
+
 def _namespace(node: _Node, element: Element) -> bool:
     wrong = [(child, known) for child, known in _known(node, element) if child.tag != known.element.tag]
     for child, known in wrong:
@@ -266,6 +277,7 @@ _Mend = Callable[[_Node, Element], bool]
 REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
     ("attribute", lambda element: element.name != "components", _attributes),
     ("element-case", _has_children, _element_case),
+    ("type-name", _has_children, _type_name),
     ("namespace", _has_children, _namespace),
     ("foreign-element", _may_be_extended, _foreign_element),
     ("plain-text", _wraps_one_value, _plain_text),
@@ -285,7 +297,7 @@ REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
 
 @cache
 def _repairs_for(element: Element, orderly: bool) -> tuple[tuple[str, _Mend], ...]:
-    needless = (_element_case, _namespace, _foreign_element, _order) if orderly else ()
+    needless = (_element_case, _type_name, _namespace, _foreign_element, _order) if orderly else ()
     return tuple((name, mend) for name, applies, mend in REPAIRS if applies(element) and mend not in needless)
 
 
@@ -295,7 +307,7 @@ def _positions(element: Element) -> dict[object, int]:
 
 
 def _is_orderly(node: _Node, element: Element) -> bool:
-    """Whether all children are known and in order: one pass that spares most elements four repairs."""
+    """Whether all children are known and in order: one pass that spares most elements five repairs."""
     positions, last = _positions(element), 0
     for child in node:
         if (position := positions.get(child.tag, -1)) < last:

@@ -20,6 +20,11 @@ CASES = [
     ("attribute", EVENT, [("ei:schemaVersion", "schemaVersion")]),
     ("attribute", EVENT, [("<oadr:oadrSignedObject", '<oadr:oadrSignedObject id="a"')]),
     ("element-case", EVENT, [("ei:vtnID>VTN</ei:vtnID", "ei:vtnId>VTN</ei:vtnId")]),
+    (
+        "type-name",
+        EVENT,
+        [("<power:powerReal>", "<oadr:PowerRealType>"), ("</power:powerReal>", "</oadr:PowerRealType>")],
+    ),
     ("namespace", EVENT, [("ei:vtnID>VTN</ei:vtnID", "oadr:vtnID>VTN</oadr:vtnID")]),
     ("namespace", EVENT, [("oadr-2.0b/2012/07", "oadr-2.0b/2012/07/")]),
     ("foreign-element", EVENT, [("<ei:vtnID>", '<note xmlns="urn:vendor">1</note><ei:vtnID>')]),
