@@ -1,6 +1,7 @@
 """EiRegisterParty, as the VTN."""
 
 from dataclasses import replace
+from typing import Literal
 
 from broker import wire
 from broker.context import Context
@@ -50,7 +51,7 @@ async def create_party_registration(
     if held and message.registration_id:
         _check_id(visit, message.registration_id)
     mode, address = _route(context, visit, message)
-    profile = message.profile_name.value
+    profile: Literal["2.0a", "2.0b"] = message.profile_name.value
     # Rule 406: only a VEN that gives neither ID starts from nothing.
     kept = held if held and held.profile == profile and (message.registration_id or message.ven_id) else None
     registration_id = kept.id if kept else message.registration_id or new_id("reg")

@@ -108,6 +108,7 @@ export const VOCABULARY = {
     optional: ["Optional", "選用"],
     required: ["Required", "必要"],
   },
+  signals: { as_sent: ["As the utility sends them", "依電力公司原訊號"], simple: ["SIMPLE levels", "SIMPLE 等級"] },
   letter: {
     "re-register": [
       "The school has been asked to re-register, and has not yet done so.",
@@ -180,6 +181,7 @@ export const VOCABULARY = {
     excluded_dates: ["Excluded dates", "排除日期"],
     profile: ["OpenADR profile", "協定版本"],
     signatures: ["XML signatures", "數位簽章"],
+    signals: ["Signals", "訊號"],
     push_url: ["Push address", "推送網址"],
     xmpp_address: ["XMPP address", "XMPP 位址"],
     retired: ["Retired", "停用"],

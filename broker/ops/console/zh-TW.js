@@ -28,6 +28,7 @@ export const PHRASES = {
   "An event is still running, so these figures will change.": "尚有事件執行中，數字仍會變動。",
   Answer: "回覆",
   "Answer to the utility: {0}": "回覆電力公司：{0}",
+  "Answered with an error: {0}": "回覆錯誤：{0}",
   "Ask to re-register": "要求重新註冊",
   Asked: "要求",
   "Asked (kWh)": "要求量（kWh）",
@@ -220,6 +221,8 @@ export const PHRASES = {
   "The school is shut out at once. Its readings and settlements stay.": "學校將立即無法連線，讀值與結算資料仍會保留。",
   "The school keeps its identity, events and readings.": "學校的身分、事件與讀值都會保留。",
   "The school may register again.": "學校可再次註冊。",
+  "The school sends no readings (latest: {0}). It was asked for them again {1}.":
+    "學校未回報讀值（最近一筆：{0}），已於{1}再次要求回報。",
   "The school will be told when it is next reached.": "將於下次通訊時通知學校。",
   "The utility is told that the broker opts out, and every school is released. This cannot be undone.":
     "將通知電力公司不參加，所有學校解除調度。此動作無法復原。",

@@ -57,6 +57,7 @@ export function editSchool(school, programs) {
         "div.fields",
         choice("profile", ["2.0b", "2.0a"]),
         choice("signatures", ["default", "optional", "required"], (code) => word("signatures", code)),
+        choice("signals", ["as_sent", "simple"], (code) => word("signals", code)),
         text("push_url"),
         text("xmpp_address"),
       ),

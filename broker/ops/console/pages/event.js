@@ -127,12 +127,12 @@ function columns(event) {
   ];
 }
 
-function why({ reason, changes, standing }, zone) {
+function why({ reason, changes, standing, error }, zone) {
   const trouble = {
     short: t("Delivers less than three quarters of its share"),
     unmeasured: t("Too few readings, of the event or of earlier days"),
   };
-  const text = trouble[standing] ?? word("reason", reason);
+  const text = error ? t("Answered with an error: {0}", error) : (trouble[standing] ?? word("reason", reason));
   if (changes.length < 2) return note(text);
   const step = (change) =>
     h(

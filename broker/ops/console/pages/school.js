@@ -51,6 +51,7 @@ export async function schoolPage({ id, query }) {
     h(
       "div",
       letters.map((slot) => notice("warn", word("letter", slot))),
+      school.silence && notice("warn", silence(school.silence)),
     ),
     h(
       "div.tiles",
@@ -98,6 +99,13 @@ export async function schoolPage({ id, query }) {
   ];
 }
 
+const silence = ({ last_reading_at, asked_at }) =>
+  t(
+    "The school sends no readings (latest: {0}). It was asked for them again {1}.",
+    relative(last_reading_at),
+    relative(asked_at),
+  );
+
 const eventColumns = (zone) => [
   [t("When"), (event) => link(path`events/${event.event_key}`, `${day(event.start, zone)} ${time(event.start, zone)}`)],
   [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && tag(t("Test"))]],
@@ -114,6 +122,7 @@ function particulars({ registration: held, ...school }) {
     ["registrationID", held?.id],
     held && [t("Transport"), [held.profile, word("mode", held.mode), held.address].filter(Boolean).join(" · ")],
     held?.report_only && [t("Standing"), word("reason", "report_only")],
+    school.signals === "simple" && [word("field", "signals"), word("signals", school.signals)],
     list("fingerprint", school.fingerprints),
     list("xmpp_address", school.xmpp_addresses),
     list("excluded_dates", school.excluded_dates),
