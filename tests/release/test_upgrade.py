@@ -20,7 +20,7 @@ from tests.support.rig import QUARTER, eventually, values_of
 
 @pytest.fixture
 async def rig(release, tmp_path):
-    rig = UpgradingRig(tmp_path / "rig", release, policy=PAID)
+    rig = UpgradingRig(tmp_path / "rig", release, policy=PAID, settings={"telemetry": None})
     try:
         await rig.open()
         yield rig
