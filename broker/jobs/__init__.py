@@ -19,6 +19,7 @@ JOBS: dict[Kind, Job] = {
 
 
 async def run(context: Context) -> None:
+    await insist(partial(prune.prune, context))  # First, and not as a job: a full Redis queues none.
     await insist(partial(call_off_orphans, context))
     await insist(partial(_schedule_upkeep, context))
     await Worker(context, JOBS).run()

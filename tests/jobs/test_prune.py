@@ -1,4 +1,12 @@
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from broker import settings
 from broker.policy.evidence import Grid
+from broker.simulator.events import shed_event
+from broker.store import Unavailable, connect, embedded
 from broker.store.pages import Page
 from tests.support.rig import QUARTER, eventually
 
@@ -44,3 +52,35 @@ async def test_a_change_of_retention_applies_to_readings_already_stored(rig):
     await becomes(rig, old, [None, None, None])
     await becomes(rig, recent, [2, 3, 3])
     assert (await rig.store.telemetry.load_kw(["S001"], Grid(rig.at("08:30"), QUARTER, 1))).tolist() == [[40]]
+
+
+@pytest.mark.parametrize("shortened", ["readings", "events"])
+async def test_shortening_retention_frees_a_redis_that_is_already_full(make_rig, tmp_path, shortened):
+    async with embedded.running(settings.Redis(), tmp_path / "own") as config, connect(config) as store:
+        rig = await make_rig(settings={"redis": {"url": config.url.get_secret_value()}})
+        event = rig.utility.issue(shed_event(rig.at("10:00"), kw=100))
+        await eventually(lambda: rig.utility.answer_to(event))
+        (record,) = await store.events.open()
+        grid, kept = Grid(rig.at("08:00"), QUARTER, 96), rig.context.settings.retention
+        await store.telemetry.import_load(["S001"], grid, np.ones((1, 96)), kept, rig.clock.now())
+        rig.utility.drop(event)
+        rig.clock.advance(timedelta(days=10))
+
+        async def closed():
+            return not await store.events.open()
+
+        await eventually(closed)
+        await rig.stop()
+        await store.db.call("CONFIG", "SET", "maxmemory", 1)
+        with pytest.raises(Unavailable, match="full"):
+            await store.check_writable()
+
+        await rig.restart({"retention": {shortened: "P8D"}})
+
+        async def freed():
+            load = await store.db.call("EXISTS", page_at(grid.start).key("load"))
+            held = {"readings": load, "events": await store.events.table.get(record.key)}
+            return [name for name, found in held.items() if not found] == [shortened]
+
+        await eventually(freed)
+        await rig.stop()
