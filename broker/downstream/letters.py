@@ -39,6 +39,8 @@ async def next_draft(context: Context, visit: Visit, *, polled: bool = False) ->
     for letter in sorted(due, key=lambda letter: (times_sent(visit.site.id, letter) > 0, letter.rank)):
         if letter.slot != EVENTS:
             assert letter.payload
+            if not polled:  # A push goes out before `mark_sent` commits.
+                await context.store.db.confirm_reads()
             return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
         listing = await event.list_events(context, visit)
         follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()

@@ -9,9 +9,12 @@ from benchmarks.faults.processes import until
 from benchmarks.faults.servers import MASTER, Server, data_server
 from broker import wire
 from broker.context import repeat
+from broker.downstream import letters
 from broker.settings import Redis
 from broker.simulator.events import shed_event
 from broker.store import Unavailable, connect, connection
+from broker.store.outbox import Letter
+from broker.store.sites import by_ven_id
 from broker.transport.exchange import TransportError
 from broker.upstream.line import Line
 from tests.support.rig import eventually, values_of
@@ -164,6 +167,18 @@ async def test_a_school_is_not_shown_a_share_that_the_new_primary_lacks(failover
         await school.poll()
     assert refusal.value.status == 503
     assert values_of(school.event) == [100]
+
+
+async def test_a_request_read_from_the_former_primary_is_not_pushed(failover, make_rig):
+    rig = await make_rig(settings={"redis": failover.settings})
+    await rig.school()
+    await failover.promote()
+    async with rig.store.transaction() as tx:
+        rig.store.outbox.post(tx, ["S001"], Letter("lost", "<oadrPayload/>"))
+    visit = await rig.store.sites.visit(by_ven_id(rig.sites[0]["ven_id"]))
+    await failover.finish(rig.store.db)
+    with pytest.raises(Unavailable, match="connection changed"):
+        await letters.next_draft(rig.context, visit)
 
 
 async def test_the_utility_is_not_told_what_was_read_from_the_former_primary(failover, make_rig):

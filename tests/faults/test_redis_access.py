@@ -13,7 +13,7 @@ from benchmarks.faults.servers import MASTER, Server, data_server
 from benchmarks.ports import free_port
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import Denied, Unavailable, connect, connection
+from broker.store import Denied, Unavailable, backup, connect, connection
 from tests.support.command import oadr_broker
 from tests.support.pki import Pki
 from tests.support.rig import QUARTER, eventually, values_of
@@ -118,7 +118,7 @@ async def test_sentinel_and_its_primary_each_take_a_certificate_and_the_manuals_
     broker, start_with_tls, make_rig, caplog
 ):
     users = "user default off", f"user broker on >data {DATA_ACL}", "user watcher on >watch &* +@all"
-    port = await start_with_tls(data_server, *users)
+    port = await start_with_tls(data_server, *users, f"user saver on >data {DATA_ACL} +sync +replconf")
     watch = f"monitor {MASTER} 127.0.0.1 {port} 1", f"auth-user {MASTER} watcher", f"auth-pass {MASTER} watch"
     users = "user default off", f"user asker on >ask {SENTINEL_ACL}", "user mute on >ask"
     port = await start_with_tls(Server, *users, *(f"sentinel {line}" for line in watch), arguments=["--sentinel"])
@@ -131,6 +131,10 @@ async def test_sentinel_and_its_primary_each_take_a_certificate_and_the_manuals_
         await use(sentinel=sentinel | {"username": "mute"}, **settings)
     await carries_an_event_and_readings(await make_rig(settings={"redis": {"sentinel": sentinel} | settings}))
     assert "permission" not in caplog.text
+
+    config = Redis(sentinel=sentinel, **settings | {"username": "saver"})
+    assert await backup.back_up(config, broker.folder / "state.jsonl.gz", lambda records: None)
+    assert "no snapshot" not in caplog.text
 
 
 @pytest.mark.parametrize(
