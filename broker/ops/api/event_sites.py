@@ -27,6 +27,7 @@ class Standing(StrEnum):
 
     SHORT = "short"
     DROPPED = "dropped"
+    UNMEASURED = "unmeasured"
     WAITING = "waiting"
     TAKING_PART = "taking_part"
     RELEASED = "released"
@@ -118,6 +119,8 @@ def _standing(everyone: roll.Roll, site_id: SiteId) -> Standing:
     if not word.opt_in:
         return Standing.DROPPED
     row = everyone.deliveries.get(site_id)
+    if row and row.delivered_kwh is None and row.coverage is not None:  # It has no coverage until a reading is due.
+        return Standing.UNMEASURED
     short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
     return Standing.SHORT if short else Standing.TAKING_PART
 

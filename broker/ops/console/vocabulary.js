@@ -34,6 +34,7 @@ export const VOCABULARY = {
   standing: {
     short: ["Falling short", "抑低不足"],
     dropped: ["Dropped out", "中途退出"],
+    unmeasured: ["Not measured", "無法量測"],
     waiting: ["Yet to answer", "尚未回覆"],
     taking_part: ["Taking part", "參與"],
     released: ["Released", "已解除"],
@@ -162,6 +163,7 @@ export const VOCABULARY = {
     "event.modify": ["Modified an event", "修改事件"],
     "event.cancel": ["Cancelled an event", "取消事件"],
     "event.give_way": ["Cancelled a drill for a real event", "因正式事件取消演練"],
+    "event.take_over": ["The utility took over a local event", "自辦事件由電力公司接手"],
     "event.call_off": ["Cancelled an event whose programme was removed", "因方案移除而取消事件"],
     "event.decline": ["Declined an event", "婉拒事件"],
     "utility.leave": ["Left the utility", "向電力公司取消註冊"],

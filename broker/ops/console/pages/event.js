@@ -47,7 +47,10 @@ export async function eventPage({ id, query }) {
     card(t("Load of the dispatched schools"), [
       loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
       schools.standings.unmeasured > 0 &&
-        note(t("A school without readings is drawn at its baseline, and one without a baseline is left out.")),
+        h(
+          "div.toolbar",
+          note(t("A school without readings is drawn at its baseline, and one without a baseline is left out.")),
+        ),
     ]),
     card(t("Schools"), [
       h("div.toolbar", chips("standing", [["", t("All")], ...standings]), search()),
