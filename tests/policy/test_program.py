@@ -35,6 +35,11 @@ def test_school_days_follow_holidays_make_up_days_breaks_and_the_policys_own_dat
     assert [day for day in school + closed if rules.why_closed(day)] == closed
 
 
+def test_a_holiday_that_falls_on_a_sunday_closes_schools_on_the_monday():
+    rules = program(school_days={"holidays": "TW"})
+    assert [bool(rules.why_closed(date(2026, 10, day))) for day in (23, 26, 27)] == [False, True, False]
+
+
 def test_a_period_may_run_over_the_new_year():
     rules = program(periods=[{"name": "winter", "months": [12, 1, 2]}])
     assert rules.period_of(date(2027, 2, 28)) == rules.period_of(date(2026, 12, 1))
