@@ -37,6 +37,8 @@ TESTS_BY_MODULE = {
 }
 
 _ROOT = Path(__file__).parents[1]
+_TOO_SLOW = "nothing_that_happens"
+"""The property test takes as long as the other tests together."""
 _LONGEST_TEST_S = 60
 _OPERATORS: dict[type[ast.AST], type[ast.AST]] = {
     ast.Add: ast.Sub, ast.Sub: ast.Add, ast.Mult: ast.Div, ast.Div: ast.Mult, ast.FloorDiv: ast.Div,
@@ -175,9 +177,10 @@ class Runner:
             numbers = [number for number in numbers if self._tests[number].nodeid.startswith(files)]
             # The tests that caught this function's other mutants are the likeliest to catch this one.
             numbers.sort(key=lambda number: -self._kills[mutant.path, number])
-        for number in numbers:
+        tests = [self._tests[number] for number in numbers]
+        for number, test, following in zip(numbers, tests, [*tests[1:], None], strict=True):
             signal.alarm(_LONGEST_TEST_S)
-            if any(report.failed for report in runtestprotocol(self._tests[number], log=False)):
+            if any(report.failed for report in runtestprotocol(test, log=False, nextitem=following)):
                 os._exit(min(number + 1, 255))
         os._exit(0)
 
@@ -195,7 +198,7 @@ def main() -> int:
     files = sorted({file for name in modules for file in TESTS_BY_MODULE[name]})
     with tempfile.TemporaryDirectory() as folder:
         quiet = ["-qq", "-s", "--tb=no", "-p", "no:cacheprovider", "-W", "ignore", f"--basetemp={folder}"]
-        return pytest.main([*quiet, *files], [Runner(modules, options.only, options.jobs)])
+        return pytest.main([*quiet, "-k", f"not {_TOO_SLOW}", *files], [Runner(modules, options.only, options.jobs)])
 
 
 if __name__ == "__main__":

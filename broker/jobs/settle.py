@@ -36,7 +36,8 @@ async def settle(context: Context, event_key: str) -> datetime | None:
 
     if final and version == 1:
         sites = await settle_v1.load_sites(store, record, program)
-        seen = await settle_v1.load_evidence(context, record, program, sites, grid, final)
+        kept_since = await _readings_kept_since(context)
+        seen = await settle_v1.load_evidence(context, record, program, sites, grid, final, kept_since)
     else:
         sites = await _load_sites(context, record, program)
         seen = await _load_evidence(context, record, program, sites, grid, over=over)
@@ -71,7 +72,7 @@ async def _has_lost_its_readings(context: Context, record: EventRecord, final: S
     """What was settled then stands."""
     if final.curve.grid.start < context.clock.now() - context.settings.retention.readings:
         return True
-    return bool(final.totals.coverage) and record.ends_at <= await _readings_kept_since(context)
+    return bool(final.totals.coverage) and record.event.start < await _readings_kept_since(context)
 
 
 async def _readings_kept_since(context: Context) -> datetime:

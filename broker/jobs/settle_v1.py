@@ -6,7 +6,7 @@ That version stored no calendars, left every event day of the programme out of e
 import asyncio
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 
@@ -38,13 +38,21 @@ async def load_sites(store: Store, record: EventRecord, program: Program) -> lis
 
 
 async def load_evidence(
-    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], grid: Grid, final: Settlement
+    context: Context,
+    record: EventRecord,
+    program: Program,
+    sites: Sequence[SiteState],
+    grid: Grid,
+    final: Settlement,
+    kept_since: datetime,
 ) -> Evidence | None:
     """None when neither the readings nor the kept baselines can be relied on. What was settled then stands."""
     store, event, ids = context.store, record.event, [state.site.id for state in sites]
     days = candidate_grids(grid, event, program, await _event_days(store, record, program))
     retention = context.settings.retention.readings
     expired = [day for day in days if day.start < context.clock.now() - retention]
+    # The retention may have been shorter before, so a day that the baseline needs may be gone all the same.
+    expired += [day for day in days[: program.baseline.days] if day.start < kept_since]
     kept = await _kept_baselines(store, record, grid, final) if expired else {}
     if not kept and any(day.start >= event.created - retention - DAY for day in expired):
         return None

@@ -8,11 +8,14 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 import pytest
+import pytest_asyncio
 
 from broker.jobs.settle import outdated, settle
 from broker.jobs.split import split
 from broker.policy.opts import OptSchedule
 from broker.policy.timeline import DAY, HOUR, MINUTE, Window
+from broker.settings import Redis
+from broker.store import connect, embedded
 from broker.store.database import key
 from broker.store.pages import Page
 from broker.store.work import Kind, Task
@@ -21,6 +24,20 @@ from tests.support.books import START, USUAL_KW, Books
 TODAY, MONDAY = date(2027, 6, 15), date(2027, 6, 14)
 SEPTEMBER = datetime(2027, 9, 9, 2, tzinfo=UTC)
 EACH_100 = {"A": 100, "B": 100, "C": 100}
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def server(tmp_path_factory):
+    async with embedded.running(Redis(), tmp_path_factory.mktemp("store")) as config:
+        yield config
+
+
+@pytest.fixture
+async def store(server):
+    """One server for all these tests, since mutation testing runs them hundreds of times."""
+    async with connect(server) as store:
+        await store.db.call("FLUSHALL")
+        yield store
 
 
 @pytest.fixture
@@ -271,6 +288,13 @@ async def test_a_settlement_stands_once_its_first_readings_have_expired(books):
     assert await books.settled() == EACH_100
 
 
+async def test_an_event_whose_programme_has_left_the_policy_keeps_its_settlement(books):
+    await books.play()
+    await books.rows()
+    books.set_rules(id="renamed")
+    assert (await books.settled(), await outdated(books.context)) == (EACH_100, [])
+
+
 async def test_an_event_that_is_forgotten_leaves_no_settlement_and_is_not_settled_again(books):
     await books.play()
     await books.rows()
@@ -381,6 +405,8 @@ async def test_a_version_1_baseline_is_used_only_if_its_times_are_certain(store,
     books.go_to(START + 8 * DAY)
     await expire(books, START - 2 * DAY)
     await books.meter(START, HOUR, A=800)
+    assert (await books.settled())["A"] == delivered_kwh
+    books.configure(retention="P120D")
     assert (await books.settled())["A"] == delivered_kwh
 
 

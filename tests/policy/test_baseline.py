@@ -188,3 +188,7 @@ def test_the_three_quarters_are_of_the_events_own_slots(minutes, missing, expect
 def test_a_school_that_exports_at_times_is_never_taken_for_shut():
     sunny = [40] * 4 + [-4, 4, 4, 4]
     assert baseline_of([40, 40, sunny, 40, 40, 90], np.nan) == pytest.approx((4 * 40 + 4) / 5)
+
+
+def test_a_gap_in_one_day_leaves_that_slot_to_the_other_days():
+    assert baseline_of([[200] * 7 + [np.nan], 100], np.nan, days=2) == 100
