@@ -204,6 +204,7 @@ async def test_a_settlement_is_final_and_learned_from_only_once_the_event_is_ove
     books.go_to(START + HOUR / 2)
     assert await settle(books.context, "E") == START + HOUR
     assert await state() == (False, None, ["E"])
+    assert await books.store.settlements.kept_baselines("E").count() == 0
     books.go_to(START + HOUR)
     assert await settle(books.context, "E") is None
     assert await state() == (True, 100, [])
@@ -243,16 +244,44 @@ async def test_a_cancelled_open_ended_event_is_settled_up_to_its_cancellation(bo
 
 
 async def test_an_event_of_several_days_takes_from_each_baseline_the_days_that_the_school_served(books):
-    """A serves from Friday to Monday, B opts out on Friday, and C is not asked."""
+    """A serves from Friday to Monday, B opts out just as Monday begins, and C is not asked."""
     await books.usual_days(12)
     await books.meter(START - DAY, HOUR, A=1500, B=1500, C=1500)
     await books.meter(START - 5 * DAY, HOUR, A=1050)
     await books.earlier_event(4, minutes=3 * 24 * 60 + 5, only="AB", test=True)
-    books.go_to(START - 4 * DAY + HOUR)
+    books.go_to(START - DAY - 10 * HOUR)
     await books.answer("B", "earlier", opt_in=False)
     books.go_to(START - HOUR)
     await books.play()
     assert await books.settled() == {"A": 110, "B": 200, "C": 200}
+
+
+async def test_an_event_over_midnight_skips_a_night_if_the_school_served_on_either_day(store):
+    wednesday_night = START + DAY + 13.5 * HOUR
+    books = await Books.open(store, wednesday_night, baseline={"days": 1})
+    await books.usual_days(7)
+    await books.meter(wednesday_night - 2 * DAY, HOUR, A=1500, B=1500, C=1500)
+    await books.earlier_event(2.5, "monday", only="A", silent="A")
+    await books.earlier_event(1.5, "tuesday", only="B")
+    await books.earlier_event(3.5, "declined on a Sunday")
+    await books.play()
+    assert await books.settled() == {"A": 100, "B": 100, "C": 600}
+
+
+async def test_a_baseline_is_worked_out_afresh_until_a_day_that_it_uses_expires(store):
+    """The fifth school day is seven days back. B has readings of the event's hours alone."""
+    books = await Books.open(store, retention="P10D")
+    await books.usual_days(ids="A")
+    for back in range(1, 8):
+        await books.meter(START - DAY * back, HOUR, B=USUAL_KW)
+    await books.play()
+    await books.rows()
+    books.go_to(START + 2.5 * DAY)
+    await books.meter(START - DAY, HOUR, A=1500)
+    assert await books.settled() == {"A": 200, "B": 100, "C": None}
+    books.go_to(START + 9 * DAY)
+    await expire(books, START)
+    assert await books.settled() == {"A": 200, "B": 100, "C": None}
 
 
 async def test_a_kept_baseline_outlasts_a_longer_adjustment_but_not_a_change_of_the_events_times(store):
@@ -272,9 +301,10 @@ async def test_an_event_is_settled_when_its_first_readings_come_days_late(store)
     books = await Books.open(store)
     await books.announce()
     books.go_to(START + 3 * DAY)
+    await books.rows()
     await books.meter(START + 2 * DAY, HOUR, A=USUAL_KW)
     books.set_rules(rate_per_kwh=3)
-    assert await books.settled() == dict.fromkeys("ABC")
+    assert (await books.settled(), await outdated(books.context)) == (dict.fromkeys("ABC"), [])
     await books.usual_days()
     await books.meter(START, HOUR, A=900)
     assert (await books.settled("payment"))["A"] == 300
