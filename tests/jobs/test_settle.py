@@ -440,6 +440,18 @@ async def test_a_version_1_baseline_is_used_only_if_its_times_are_certain(store,
     assert (await books.settled())["A"] == delivered_kwh
 
 
+@pytest.mark.parametrize(("revision", "slots_of_b"), [(1, 8), (0, 12)], ids=["moved", "one is longer"])
+async def test_a_version_1_settlement_with_a_doubtful_baseline_stands_once_one_day_expires(store, revision, slots_of_b):
+    books = await Books.open(store, retention="P7D")
+    await books.usual_days()
+    await books.play(revision=revision)
+    await books.rows()
+    await as_first_released(books, [1050] * 8)
+    await store.db.call("HSET", key("baselines", "E"), "B", json.dumps(b64([1050] * slots_of_b)))
+    await books.meter(START, HOUR, A=800)
+    assert await books.settled() == EACH_100
+
+
 async def test_a_moved_event_that_version_1_settled_wrongly_is_mended_while_its_days_are_kept(store):
     books = await Books.open(store, SEPTEMBER, retention="P60D")
     await books.usual_days()
