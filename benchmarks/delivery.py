@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from broker.files.policies import load_policies
-from broker.policy.evidence import Floats
-from broker.policy.settlement import total
+from broker.policy.metering.event_load import Floats
+from broker.policy.settlement.delivery import total
 from broker.policy.site import Site
 from broker.simulator.season import Replay, Scenario, Season, made_up_sites
 

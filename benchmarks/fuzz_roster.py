@@ -17,7 +17,7 @@ from typing import AnyStr
 
 import openpyxl
 
-from broker.files.roster import RosterError, read_roster, write_roster
+from broker.files.sites.roster import RosterError, read_roster, write_roster
 
 ROSTER = """Schools, 2026
 site_id,name,ven_id,program,capacity_kw,fingerprint,group,xmpp_address,push_url,profile,signatures,excluded_dates,retired

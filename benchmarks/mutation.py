@@ -25,15 +25,15 @@ from _pytest.runner import runtestprotocol
 _PURE = ("tests/policy/test_baseline.py", "tests/policy/test_settlement.py")
 _STORED = ("tests/jobs/test_settle.py",)
 TESTS_BY_MODULE = {
-    "broker.policy.baseline": _PURE,
-    "broker.policy.evidence": _PURE,
-    "broker.policy.settlement": _PURE,
-    "broker.policy.site_calendar": _PURE,
+    "broker.policy.baseline.day_matching": _PURE,
+    "broker.policy.metering.event_load": _PURE,
+    "broker.policy.settlement.delivery": _PURE,
+    "broker.policy.programs.site_calendar": _PURE,
     "broker.jobs.settle": _STORED,
     "broker.jobs.settle_v1": _STORED,
-    "broker.store.evidence": _STORED,
-    "broker.store.participants": _STORED,
-    "broker.store.settlements": _STORED,
+    "broker.store.metering.event_load": _STORED,
+    "broker.store.records.participants": _STORED,
+    "broker.store.records.settlements": _STORED,
 }
 
 _ROOT = Path(__file__).parents[1]

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from broker.clock import Clock
-from broker.policy.program import Programs
+from broker.policy.programs.program import Programs
 from broker.settings import Settings
-from broker.store import Conflict, LeaseLost, Store, Unavailable, unit_of_work
-from broker.store.lease import Lease
+from broker.store import Conflict, LeaseLost, Store, Unavailable
+from broker.store.redis import unit_of_work
+from broker.store.redis.lease import Lease
 
 log = logging.getLogger(__name__)
 

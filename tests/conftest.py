@@ -6,7 +6,8 @@ from contextlib import AsyncExitStack
 import pytest
 
 from broker import settings
-from broker.store import connect, embedded
+from broker.store import connect
+from broker.store.admin import embedded
 from tests.support.prosody import prosody  # noqa: F401
 from tests.support.rig import Rig
 

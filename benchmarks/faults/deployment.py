@@ -19,7 +19,7 @@ from broker.clock import Clock
 from broker.settings import Limits
 from broker.simulator.school import School
 from broker.transport.exchange import Link
-from broker.transport.http_client import HttpClient
+from broker.transport.http.client import HttpClient
 from tests.support.installation import PROGRAMS, TOKEN, Installation, merged, site
 
 PATH = "/OpenADR2/Simple/2.0b"

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.settings import Limits
 from broker.simulator.events import plain_event
 from broker.simulator.metering import usage_offer

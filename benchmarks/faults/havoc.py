@@ -11,7 +11,7 @@ from typing import Literal
 from benchmarks.faults.deployment import Deployment
 from benchmarks.faults.processes import until
 from benchmarks.faults.servers import Replicated
-from broker.store.lease import LEASE_S
+from broker.store.redis.lease import LEASE_S
 
 _GAP_S = (1, 4)
 _CALM_S = 3

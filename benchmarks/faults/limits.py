@@ -20,9 +20,9 @@ from benchmarks.faults import excesses, noise
 from benchmarks.faults.deployment import PATH, Deployment
 from benchmarks.faults.excesses import LIMITS, Input
 from benchmarks.faults.processes import Process, until
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.school import School
-from broker.transport.http_client import HttpClient
+from broker.transport.http.client import HttpClient
 from broker.transport.tls import client_context
 from tests.support.installation import TOKEN
 

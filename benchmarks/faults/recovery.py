@@ -9,11 +9,11 @@ from pathlib import Path
 from benchmarks.faults.deployment import Deployment, Replica
 from benchmarks.faults.processes import until
 from benchmarks.faults.relay import Relay
-from broker import wire
 from broker.errors import BrokerError
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from broker.simulator.school import School
-from broker.store.database import BATCH
+from broker.store.redis.database import BATCH
 
 SPLIT_SCHOOLS = BATCH + 100
 SHARE_KW = 50

@@ -10,8 +10,8 @@ from datetime import UTC, datetime, timedelta
 from benchmarks.faults.deployment import Deployment
 from benchmarks.faults.ledger import Delivery, Ledger, gaps, ignored_opt_outs
 from benchmarks.faults.processes import until
-from broker import wire
 from broker.errors import BrokerError
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from broker.simulator.school import School
 from broker.simulator.speech import Refused

@@ -6,13 +6,13 @@ import random
 from http import HTTPStatus
 
 from benchmarks.ports import free_port
-from broker import wire
 from broker.clock import Clock
+from broker.oadr2 import wire
 from broker.settings import Address, Limits
 from broker.simulator.utility import Utility
 from broker.transport.exchange import Refusal, Request
-from broker.transport.http_app import openadr_app
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.server import listening_socket, serving
 
 
 class FaultyUtility(Utility):

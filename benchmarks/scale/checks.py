@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from broker import wire
+from broker.oadr2 import wire
 
 
 class Wrong(Exception):

@@ -11,10 +11,10 @@ from benchmarks.scale import checks
 from benchmarks.scale.client import Client
 from benchmarks.scale.portfolio import STEP, Portfolio
 from benchmarks.scale.process import Family
-from broker import wire
 from broker.clock import Clock
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_request_id
 from broker.simulator.metering import Metering
-from broker.translate.replies import new_request_id
 
 _PUT_OFF_S = 0.1
 """The broker writes its journal a moment after it answers, and that must be counted too."""

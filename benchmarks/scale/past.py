@@ -7,29 +7,29 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from benchmarks.scale.portfolio import STEP, Portfolio, quarter_hour
-from broker import wire
-from broker.cli.assembly import attached, import_roster
+from broker.cli.serving.assembly import attached, import_roster
 from broker.clock import SteppedClock
 from broker.context import Context
 from broker.files.configuration import load_configuration
 from broker.jobs.split import split
-from broker.policy.dispatch import Answer
-from broker.policy.evidence import Floats, Grid
-from broker.policy.metering import SLOTS, Detail, Sheets, TrackId
-from broker.policy.meters import Offer, layout_of
+from broker.oadr2 import wire
+from broker.oadr2.mapping.event import for_policy
+from broker.oadr2.mapping.replies import new_id
+from broker.oadr2.mapping.report_offers import read_offer
+from broker.policy.dispatching.dispatch import Answer
+from broker.policy.metering.event_load import Floats, Grid
+from broker.policy.metering.folding import SLOTS, Detail, Sheets, TrackId
+from broker.policy.metering.meters import Offer, layout_of
+from broker.policy.metering.series import Shape
 from broker.policy.timeline import DAY, HOUR
-from broker.policy.tracks import Shape
 from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
 from broker.store import batches
-from broker.store.dispatches import Held, Mark
-from broker.store.events import EventRecord, new_key
-from broker.store.pages import Page
-from broker.store.readings import Head
-from broker.store.registrations import Registration
-from broker.translate.event import for_policy
-from broker.translate.replies import new_id
-from broker.translate.report_offers import read_offer
+from broker.store.metering.pages import Page
+from broker.store.metering.readings import Head
+from broker.store.records.dispatches import Held, Mark
+from broker.store.records.events import EventRecord, new_key
+from broker.store.records.registrations import Registration
 
 _STEP_S = int(STEP.total_seconds())
 

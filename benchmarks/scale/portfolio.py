@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from broker.files.roster import write_roster
-from broker.policy.evidence import Floats, Grid
+from broker.files.sites.roster import write_roster
+from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.site import Site
 from broker.transport import certificates
 

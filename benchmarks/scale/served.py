@@ -16,16 +16,16 @@ from benchmarks.scale.client import Client
 from benchmarks.scale.portfolio import TOKEN, Portfolio
 from benchmarks.scale.process import Family, spawned, until
 from broker import store as stores
-from broker import wire
 from broker.clock import Clock
-from broker.policy.history import reliability
+from broker.oadr2 import wire
+from broker.policy.dispatching.history import reliability
 from broker.settings import Address, Limits, Redis
 from broker.simulator.utility import Utility
-from broker.store import embedded
-from broker.store.events import EventRecord
+from broker.store.admin import embedded
+from broker.store.records.events import EventRecord
 from broker.transport.exchange import TransportError
-from broker.transport.http_app import openadr_app
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.server import listening_socket, serving
 
 _SOON = timedelta(seconds=3)
 _LOOK_EVERY_S = 0.005

@@ -10,24 +10,24 @@ from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import TypeVar
 
-from broker import wire
-from broker.cli.assembly import Running, running
+from broker.cli.serving.assembly import Running, running
 from broker.clock import SteppedClock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.files.policies import load_policies
-from broker.policy.program import Adjustment, BaselineRule, Programs
-from broker.policy.settlement import Row
+from broker.oadr2 import wire
+from broker.policy.programs.program import Adjustment, BaselineRule, Programs
+from broker.policy.settlement.delivery import Row
 from broker.settings import Address, Limits, Settings
 from broker.simulator.district import TAIPEI, District
 from broker.simulator.events import cycle_event, shed_event, temperature_event
 from broker.simulator.metering import QUARTER
 from broker.simulator.school import School
 from broker.simulator.utility import Utility
-from broker.store.work import Kind
-from broker.transport.http_app import openadr_app
-from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket, serving
+from broker.store.queue.work import Kind
+from broker.transport.http.app import openadr_app
+from broker.transport.http.client import HttpClient
+from broker.transport.http.server import listening_socket, serving
 
 Item = TypeVar("Item")
 

@@ -14,9 +14,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from broker import logs, wire
+from broker import logs
 from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, staged
-from broker.policy.settlement import Outcome, Row, total
+from broker.oadr2 import wire
+from broker.policy.settlement.delivery import Outcome, Row, total
 from broker.simulator.district import TAIPEI
 from broker.simulator.metering import QUARTER
 

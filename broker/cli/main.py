@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from broker.cli import backup, certs, check, decode, demo, init, plan, serve, settle, simulate, sites
+from broker.cli.commands import backup, certs, check, decode, demo, init, plan, serve, settle, simulate, sites
 from broker.errors import BrokerError
 
 app = typer.Typer(

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import typer
 
 from broker import store as stores
-from broker.cli.assembly import reachable
+from broker.cli.serving.assembly import reachable
 from broker.clock import Clock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.policy.site import Site
-from broker.store import roster
+from broker.store.records import roster
 
 _PATIENCE_S = 3
 

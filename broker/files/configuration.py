@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from broker.files.policies import idle_keys, load_policies
-from broker.files.roster import read_roster_file
 from broker.files.settings import ignored_variables, load_settings
+from broker.files.sites.roster import read_roster_file
 from broker.files.text import read_file
-from broker.policy.program import Programs
+from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 from broker.settings import Settings
 

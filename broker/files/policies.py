@@ -9,7 +9,7 @@ from broker.files.document import read_document
 from broker.files.settings import resolve
 from broker.files.text import half_width, quoted, suggestion
 from broker.files.validation import validate
-from broker.policy.program import Policy, Program, Programs
+from broker.policy.programs.program import Policy, Program, Programs
 from broker.shipped import POLICIES
 
 _ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "deadband", "on_shortfall")

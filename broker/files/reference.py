@@ -10,7 +10,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema, to_jsonable_python
 
 from broker.files.validation import models_in
-from broker.policy.program import Policy
+from broker.policy.programs.program import Policy
 from broker.settings import Address, Settings
 
 _INTRODUCTION = """\

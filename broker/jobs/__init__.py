@@ -6,7 +6,7 @@ from broker.context import Context, insist
 from broker.jobs import availability, prune, rollup, settle, split
 from broker.jobs.orphans import call_off_orphans
 from broker.jobs.worker import Job, Worker
-from broker.store.work import Kind, Task
+from broker.store.queue.work import Kind, Task
 
 JOBS: dict[Kind, Job] = {
     Kind.SPLIT: split.split,

@@ -4,10 +4,10 @@ import asyncio
 from datetime import datetime
 
 from broker.context import Context
-from broker.policy.season import unavailable_dates
+from broker.policy.programs.season import unavailable_dates
 from broker.policy.site import ProgramId
 from broker.policy.timeline import Window
-from broker.store import states
+from broker.store.records import states
 
 _DAYS_AHEAD = 200
 """Schools choose their dates before May, for a season that ends with October."""

@@ -3,10 +3,10 @@
 import logging
 
 from broker.context import Context
-from broker.policy.drills import gives_way
-from broker.policy.program import Program
-from broker.store.audit import Entry
-from broker.store.events import EventRecord
+from broker.policy.dispatching.drills import gives_way
+from broker.policy.programs.program import Program
+from broker.store.records.audit import Entry
+from broker.store.records.events import EventRecord
 
 log = logging.getLogger(__name__)
 

@@ -4,11 +4,11 @@ import contextlib
 import logging
 from dataclasses import replace
 
-from broker import wire
 from broker.context import Context
+from broker.oadr2 import wire
 from broker.store import Conflict
-from broker.store.audit import Entry
-from broker.store.events import EventRecord, Objection
+from broker.store.records.audit import Entry
+from broker.store.records.events import EventRecord, Objection
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,8 @@ from datetime import datetime
 
 from broker.context import Context
 from broker.policy.timeline import DAY
-from broker.store import Conflict, Denied, retention
+from broker.store import Conflict, Denied
+from broker.store.admin import retention
 
 log = logging.getLogger(__name__)
 

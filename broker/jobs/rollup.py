@@ -7,9 +7,9 @@ from datetime import datetime
 import numpy as np
 
 from broker.context import Context
-from broker.policy.rollup import NOTHING, Total, total_of
+from broker.policy.metering.rollup import NOTHING, Total, total_of
 from broker.policy.site import ProgramId
-from broker.store.pages import Page
+from broker.store.metering.pages import Page
 
 _REST_FACTOR = 30
 _LONGEST_REST_S = 2

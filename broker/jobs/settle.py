@@ -7,16 +7,18 @@ from datetime import datetime
 from broker.context import Context
 from broker.jobs import settle_v1
 from broker.jobs.split import turn_of
-from broker.policy import settlement
-from broker.policy.baseline import adjusted_evidence, grid_for
-from broker.policy.curve import curve_of
-from broker.policy.evidence import Evidence, Floats, Grid
-from broker.policy.program import Program
-from broker.policy.site_calendar import calendars_of
+from broker.policy.baseline.day_matching import adjusted_evidence, grid_for
+from broker.policy.metering.curve import curve_of
+from broker.policy.metering.event_load import Evidence, Floats, Grid
+from broker.policy.programs.program import Program
+from broker.policy.programs.site_calendar import calendars_of
+from broker.policy.settlement import delivery
 from broker.policy.state import SiteState
-from broker.store import batches, evidence, participants, states
-from broker.store.events import EventRecord
-from broker.store.settlements import DOUBLES, KeptBaseline, Settlement
+from broker.store import batches
+from broker.store.metering import event_load
+from broker.store.records import participants, states
+from broker.store.records.events import EventRecord
+from broker.store.records.settlements import DOUBLES, KeptBaseline, Settlement
 
 
 async def settle(context: Context, event_key: str) -> datetime | None:
@@ -30,7 +32,7 @@ async def settle(context: Context, event_key: str) -> datetime | None:
     final = before if before and before.over and over else None
     if final and await _has_lost_its_readings(context, record, final):
         return None
-    version = final.version if final else settlement.VERSION
+    version = final.version if final else delivery.VERSION
     step = final.curve.grid.step if final else context.settings.telemetry.interval
     grid = grid_for(record.event, program, step, min(now, record.ends_at))
 
@@ -44,12 +46,12 @@ async def settle(context: Context, event_key: str) -> datetime | None:
     if not seen:
         return None
 
-    rows = await asyncio.to_thread(settlement.settle, record.event, program, sites, now, seen, version)
+    rows = await asyncio.to_thread(delivery.settle, record.event, program, sites, now, seen, version)
     await store.settlements.save_rows(event_key, rows)
     if over:
         await _learn(context, program, rows)
     curve = curve_of(record.event, program, sites, now, seen)
-    summary = Settlement(over, settlement.total(rows), curve, settlement.terms_of(program), version)
+    summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version)
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
     return None if over or record.event.window.open_ended else record.ends_at
@@ -59,7 +61,7 @@ async def outdated(context: Context) -> list[str]:
     """Of the events whose readings are still kept: those settled by other rules than the policy's, or only in part."""
     records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
     settled = await context.store.settlements.table.many([record.key for record in records])
-    terms = {program.id: settlement.terms_of(program) for program in context.programs}
+    terms = {program.id: delivery.terms_of(program) for program in context.programs}
     return [
         record.key
         for record in records
@@ -79,7 +81,7 @@ async def _readings_kept_since(context: Context) -> datetime:
     """The retention alone does not tell, since it may have been shorter before."""
     now = context.clock.now()
     since = now - context.settings.retention.readings
-    return max(since, await evidence.first_reading(context.store, since, now) or now)
+    return max(since, await event_load.first_reading(context.store, since, now) or now)
 
 
 async def _load_sites(context: Context, record: EventRecord, program: Program) -> list[SiteState]:
@@ -96,7 +98,7 @@ async def _load_evidence(
     context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], grid: Grid, *, over: bool
 ) -> Evidence:
     store, event = context.store, record.event
-    baselines = await evidence.load_baselines(store, event, program, sites, grid)
+    baselines = await event_load.load_baselines(store, event, program, sites, grid)
     # Until an event is over its times can change, so no baseline is kept before then.
     baseline_kw = await _keep_baselines(context, record.key, sites, grid, baselines) if over else baselines.kw
     measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)
@@ -104,7 +106,7 @@ async def _load_evidence(
 
 
 async def _keep_baselines(
-    context: Context, event_key: str, sites: Sequence[SiteState], grid: Grid, fresh: evidence.Baselines
+    context: Context, event_key: str, sites: Sequence[SiteState], grid: Grid, fresh: event_load.Baselines
 ) -> Floats:
     """Stores each school's fresh baseline. Once the days behind the stored one begin to expire, that one is used."""
     settlements, kept_since = context.store.settlements, await _readings_kept_since(context)
@@ -122,13 +124,13 @@ async def _keep_baselines(
     return baseline_kw
 
 
-async def _learn(context: Context, program: Program, rows: Sequence[settlement.Row]) -> None:
+async def _learn(context: Context, program: Program, rows: Sequence[delivery.Row]) -> None:
     """A batch each turn, so that a split never waits long."""
     for batch in batches(rows):
         async with turn_of(context, program) as fenced, fenced.store.transaction() as tx:
             table = fenced.store.dispatches.histories
             before = await table.many([row.site_id for row in batch])
-            after = {row.site_id: settlement.record_settlement(before.get(row.site_id, ()), row) for row in batch}
+            after = {row.site_id: delivery.record_settlement(before.get(row.site_id, ()), row) for row in batch}
             table.put_many(
                 tx, {site_id: history for site_id, history in after.items() if history != before.get(site_id, ())}
             )

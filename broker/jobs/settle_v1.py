@@ -11,18 +11,19 @@ from datetime import date, datetime
 import numpy as np
 
 from broker.context import Context
-from broker.policy.baseline import LOOK_BACK, candidate_grids, gather_evidence
-from broker.policy.evidence import Evidence, Grid
-from broker.policy.opts import OptSchedule
-from broker.policy.program import Program
-from broker.policy.settlement import Outcome
+from broker.policy.baseline.day_matching import LOOK_BACK, candidate_grids, gather_evidence
+from broker.policy.dispatching.opts import OptSchedule
+from broker.policy.metering.event_load import Evidence, Grid
+from broker.policy.programs.program import Program
+from broker.policy.programs.site_calendar import SiteCalendar
+from broker.policy.settlement.delivery import Outcome
 from broker.policy.site import SiteId
-from broker.policy.site_calendar import SiteCalendar
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY
-from broker.store import Store, participants
-from broker.store.events import EventRecord
-from broker.store.settlements import DOUBLES, Settlement
+from broker.store import Store
+from broker.store.records import participants
+from broker.store.records.events import EventRecord
+from broker.store.records.settlements import DOUBLES, Settlement
 
 
 async def load_sites(store: Store, record: EventRecord, program: Program) -> list[SiteState]:

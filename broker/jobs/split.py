@@ -13,15 +13,17 @@ from broker.context import Context
 from broker.jobs.drills import call_off_drills
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision, lasting_reason
-from broker.policy.dispatch import Dispatch
-from broker.policy.history import record_dispatch
-from broker.policy.program import Program, stand_in
-from broker.policy.site_calendar import calendars_of
+from broker.policy.dispatching.dispatch import Dispatch
+from broker.policy.dispatching.history import record_dispatch
+from broker.policy.programs.program import Program, stand_in
+from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
-from broker.store import batches, evidence, states
-from broker.store.events import EventRecord, Plan
-from broker.store.work import Kind, Task
+from broker.store import batches
+from broker.store.metering import event_load
+from broker.store.queue.work import Kind, Task
+from broker.store.records import states
+from broker.store.records.events import EventRecord, Plan
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +86,7 @@ async def _decide(context: Context, record: EventRecord, program: Program) -> da
     sites = await states.load(store, program.id, context.clock.now(), settings.downstream.offline_after, record.key)
     seen = None
     if not event.cancelled and context.clock.now() < record.ends_at:
-        seen = await evidence.load(store, event, program, sites, settings.telemetry.interval, context.clock.now())
+        seen = await event_load.load(store, event, program, sites, settings.telemetry.interval, context.clock.now())
     decision = await asyncio.to_thread(decide, event, program, sites, context.clock.now(), seen)
     before = await store.events.plans.get(record.key)
     if seen or not before:

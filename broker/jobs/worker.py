@@ -11,8 +11,9 @@ from datetime import datetime, timedelta
 
 from broker import metrics
 from broker.context import Context, repeat
-from broker.store import Conflict, LeaseLost, Unavailable, queues
-from broker.store.work import SET_ASIDE_AFTER, Failure, Kind, Task
+from broker.store import Conflict, LeaseLost, Unavailable
+from broker.store.queue import queues
+from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind, Task
 
 log = logging.getLogger(__name__)
 

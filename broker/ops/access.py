@@ -10,7 +10,7 @@ from starlette.responses import Response
 
 from broker.context import Context
 from broker.ops.problems import Refused
-from broker.store.sessions import LIFETIME
+from broker.store.records.sessions import LIFETIME
 
 Role = Literal["operator", "read_only"]
 

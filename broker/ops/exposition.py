@@ -11,14 +11,15 @@ from prometheus_client import REGISTRY, Counter, Gauge, Histogram, generate_late
 from prometheus_client.metrics_core import Metric
 from prometheus_client.multiprocess import MultiProcessCollector
 
-from broker import metrics, wire
+from broker import metrics
 from broker.context import Context
-from broker.ops import census, gauges
+from broker.oadr2 import wire
+from broker.oadr2.codec.repairs import REPAIRS
+from broker.oadr2.messages.message import SERVICES
+from broker.ops import fleet_status, gauges
 from broker.ops.host import Host
 from broker.settings import Settings
-from broker.store.work import Kind
-from broker.wire.message import SERVICES
-from broker.wire.repairs import REPAIRS
+from broker.store.queue.work import Kind
 
 MEDIA_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -43,7 +44,7 @@ async def prepared(context: Context) -> AsyncIterator[None]:
         with contextlib.suppress(OSError, ValueError):
             certificates = x509.load_pem_x509_certificates(path.read_bytes())
             _CERTIFICATE_EXPIRY.labels(setting).set(min(each.not_valid_after_utc for each in certificates).timestamp())
-    counting = asyncio.create_task(census.keep_fresh(context))
+    counting = asyncio.create_task(fleet_status.keep_fresh(context))
     try:
         yield
     finally:

@@ -13,11 +13,12 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from broker.context import Context
 from broker.metrics import PREFIX
-from broker.ops.census import activations, census
-from broker.policy.curve import Curve, Series
-from broker.store import DiskFailing, Unavailable, queues
-from broker.store.utility import LEADER, Duty
-from broker.store.work import Kind, Task
+from broker.ops.fleet_status import activations, census
+from broker.policy.metering.curve import Curve, Series
+from broker.store import DiskFailing, Unavailable
+from broker.store.queue import queues
+from broker.store.queue.work import Kind, Task
+from broker.store.records.utility import LEADER, Duty
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from broker.errors import BrokerError
-from broker.files.roster import RosterError
+from broker.files.sites.roster import RosterError
 from broker.store import Conflict, Unavailable
-from broker.store.roster import RosterConflict
+from broker.store.records.roster import RosterConflict
 
 log = logging.getLogger(__name__)
 

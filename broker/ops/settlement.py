@@ -12,12 +12,12 @@ import msgspec
 
 from broker.context import Context
 from broker.errors import BrokerError
-from broker.files.table import write_table
+from broker.files.spreadsheets.table import write_table
 from broker.files.text import quoted
-from broker.policy.program import Program
-from broker.policy.settlement import Row, Totals, hours_of_events, total
+from broker.policy.programs.program import Program
+from broker.policy.settlement.delivery import Row, Totals, hours_of_events, total
 from broker.policy.site import Site, SiteId
-from broker.store.events import EventRecord
+from broker.store.records.events import EventRecord
 
 By = Literal["event", "school", "period"]
 Format = Literal["csv", "json", "xlsx"]

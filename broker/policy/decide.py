@@ -6,16 +6,16 @@ from dataclasses import replace
 from datetime import datetime
 
 from broker.policy.decision import Cause, Decision, Finding
-from broker.policy.dispatch import Dispatch, Reason
-from broker.policy.eligibility import Gate, breaches
+from broker.policy.dispatching.dispatch import Dispatch, Reason
+from broker.policy.dispatching.eligibility import Gate, breaches
+from broker.policy.dispatching.feedback import next_reading
+from broker.policy.dispatching.relay import relay_orders
+from broker.policy.dispatching.revision import Order, issue, modify, withdraw
+from broker.policy.dispatching.split import Balance, Split
 from broker.policy.event import Event, why_invalid, why_unsupported
-from broker.policy.evidence import Evidence
-from broker.policy.feedback import next_reading
-from broker.policy.program import Program
-from broker.policy.relay import relay_orders
-from broker.policy.revision import Order, issue, modify, withdraw
+from broker.policy.metering.event_load import Evidence
+from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
-from broker.policy.split import Balance, Split
 from broker.policy.state import SiteState
 from broker.policy.timeline import OPEN_END
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 
-from broker.policy.dispatch import Dispatch, Reason
+from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.site import SiteId
 
 

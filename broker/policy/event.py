@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import Enum
 
-from broker.policy.program import Program
+from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, Span, Step, Window, spans_of, window_of
 
 ABSURD_KW = 1e9

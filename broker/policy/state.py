@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from broker.policy.dispatch import Answer, Dispatch
-from broker.policy.opts import OptSchedule
+from broker.policy.dispatching.dispatch import Answer, Dispatch
+from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.site import Site
 from broker.policy.timeline import Span, Window
 

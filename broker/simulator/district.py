@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from broker import wire
 from broker.clock import Clock
-from broker.policy.evidence import Floats
+from broker.oadr2 import wire
+from broker.policy.metering.event_load import Floats
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.policy.timeline import MINUTE
 from broker.simulator.fleet import Conduct

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
-from broker import wire
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_id
 from broker.policy.timeline import HOUR
-from broker.translate.replies import new_id
 
 MARKET_CONTEXT = "http://utility.example/schools"
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from broker.policy.evidence import Flags, Floats
+from broker.policy.metering.event_load import Flags, Floats
 
 _RESPONSE_MINUTES = 1.5
 """The time constant with which compressors follow an instruction."""

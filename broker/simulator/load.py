@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from broker.policy.evidence import Floats
+from broker.policy.metering.event_load import Floats
 
 MINUTES = 24 * 60
 _HOURS = (np.arange(MINUTES) + 0.5) / 60

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 
-from broker import wire
 from broker.clock import Clock
+from broker.oadr2 import wire
 from broker.policy.timeline import EPOCH
 
 Meter = Callable[[datetime, timedelta], float]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
-from broker.policy.program import Program
+from broker.policy.programs.program import Program
 from broker.simulator.season import SLOT_MINUTES, Replay
 
 _COLUMNS = 4

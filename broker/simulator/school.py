@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
-from broker import wire
 from broker.clock import Clock
 from broker.errors import BrokerError
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_id, new_request_id
 from broker.simulator.metering import METADATA, Meter, Metering
 from broker.simulator.speech import PLAIN, Refused, Speech
-from broker.translate.replies import new_id, new_request_id
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Link, Request
 

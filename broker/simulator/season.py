@@ -6,15 +6,15 @@ from datetime import date, datetime
 
 import numpy as np
 
-from broker.policy.baseline import candidate_grids, gather_evidence, grid_for
+from broker.policy.baseline.day_matching import candidate_grids, gather_evidence, grid_for
 from broker.policy.decide import decide
 from broker.policy.decision import Decision
-from broker.policy.dispatch import Answer, Dispatch
+from broker.policy.dispatching.dispatch import Answer, Dispatch
+from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.evidence import Evidence, Floats, Grid
-from broker.policy.history import record_dispatch
-from broker.policy.program import Program
-from broker.policy.settlement import Row, record_settlement, settle
+from broker.policy.metering.event_load import Evidence, Floats, Grid
+from broker.policy.programs.program import Program
+from broker.policy.settlement.delivery import Row, record_settlement, settle
 from broker.policy.site import Site, SiteId
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, MINUTE, Step, Window, at_wall_clock

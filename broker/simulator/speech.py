@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
-from broker import wire
 from broker.errors import BrokerError
+from broker.oadr2 import wire
 
 _REPLAY_WINDOW = timedelta(minutes=5)
 

@@ -10,12 +10,12 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
-from broker import wire
 from broker.clock import Clock
 from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import error_reply, new_id, new_request_id
 from broker.simulator.metering import QUARTER
 from broker.simulator.speech import PLAIN, Speech
-from broker.translate.replies import error_reply, new_id, new_request_id
 from broker.transport.exchange import Link, Request, TransportError
 
 Heard = TypeVar("Heard", bound=wire.Message)

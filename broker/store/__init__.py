@@ -9,27 +9,27 @@ from collections.abc import AsyncIterator
 from datetime import timedelta
 
 from broker import settings
-from broker.store import format
-from broker.store.audit import Audit
-from broker.store.certificates import Certificates
-from broker.store.connection import Connection, Denied, DiskFailing, Unavailable
-from broker.store.database import Conflict, Database, LeaseLost, Transaction, batches, key
-from broker.store.dispatches import Dispatches
-from broker.store.events import Events
-from broker.store.journal import Journal
-from broker.store.lease import Lease
-from broker.store.opts import OptSchedules
-from broker.store.outbox import Outbox
-from broker.store.readings import Readings
-from broker.store.refusals import Refusals
-from broker.store.registrations import Registrations
-from broker.store.reports import Reports
-from broker.store.sessions import Sessions
-from broker.store.settlements import Settlements
-from broker.store.sites import Sites
-from broker.store.telemetry import Telemetry
-from broker.store.utility import Utility
-from broker.store.work import Work
+from broker.store.admin import format
+from broker.store.metering.readings import Readings
+from broker.store.metering.telemetry import Telemetry
+from broker.store.queue.work import Work
+from broker.store.records.audit import Audit
+from broker.store.records.certificates import Certificates
+from broker.store.records.dispatches import Dispatches
+from broker.store.records.events import Events
+from broker.store.records.journal import Journal
+from broker.store.records.opts import OptSchedules
+from broker.store.records.outbox import Outbox
+from broker.store.records.refusals import Refusals
+from broker.store.records.registrations import Registrations
+from broker.store.records.reports import Reports
+from broker.store.records.sessions import Sessions
+from broker.store.records.settlements import Settlements
+from broker.store.records.sites import Sites
+from broker.store.records.utility import Utility
+from broker.store.redis.connection import Connection, Denied, DiskFailing, Unavailable
+from broker.store.redis.database import Conflict, Database, LeaseLost, Transaction, batches, key
+from broker.store.redis.lease import Lease
 
 __all__ = [
     "Conflict",

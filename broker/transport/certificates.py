@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from broker import wire
 from broker.errors import BrokerError
+from broker.oadr2 import wire
 from broker.settings import KeyPair
 
 KeyType = Literal["rsa", "ecc"]

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from cryptography import x509
 
-from broker import wire
 from broker.errors import BrokerError
+from broker.oadr2 import wire
 from broker.settings import Tls
 from broker.transport.certificates import read_certificates, read_identity
 

@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks.scale import checks
 from benchmarks.scale.figures import Figure
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 
 START = datetime(2026, 6, 1, 5, tzinfo=UTC)

@@ -4,12 +4,13 @@ import shutil
 
 import pytest
 
-from broker.cli.init import write_starter
+from broker.cli.commands.init import write_starter
 from broker.errors import BrokerError
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import connect, embedded, format, opened
-from broker.store.backup import back_up, restore
+from broker.store import connect, opened
+from broker.store.admin import embedded, format
+from broker.store.admin.backup import back_up, restore
 from tests.support.command import oadr_broker
 from tests.support.rig import QUARTER, eventually
 from tests.support.subscribing import rolled_up

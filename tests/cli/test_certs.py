@@ -2,11 +2,11 @@ import stat
 
 import pytest
 
-from broker import wire
-from broker.cli.init import write_starter
+from broker.cli.commands.init import write_starter
+from broker.oadr2 import wire
 from broker.settings import Limits, Tls
 from broker.simulator.school import School
-from broker.transport.http_client import HttpClient
+from broker.transport.http.client import HttpClient
 from broker.transport.tls import client_context
 from tests.support.command import oadr_broker
 from tests.support.rig import site

@@ -4,8 +4,8 @@ from datetime import timedelta
 
 import pytest
 
-from broker.cli.check import check
-from broker.cli.init import write_starter
+from broker.cli.commands.check import check
+from broker.cli.commands.init import write_starter
 from broker.errors import BrokerError
 from broker.transport.certificates import issue, make_ca
 

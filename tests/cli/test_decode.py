@@ -1,6 +1,6 @@
 import json
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.command import oadr_broker
 
 

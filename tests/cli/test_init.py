@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from broker.cli.init import init, write_starter
-from broker.cli.plan import plan
+from broker.cli.commands.init import init, write_starter
+from broker.cli.commands.plan import plan
 from broker.errors import BrokerError
 from broker.files.configuration import load_configuration
 from broker.transport.certificates import read_identity

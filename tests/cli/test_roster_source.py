@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.support.command import oadr_broker
 from tests.support.installation import Installation, site

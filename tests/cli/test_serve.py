@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import psutil
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.support.command import oadr_broker
 from tests.support.rig import eventually, values_of

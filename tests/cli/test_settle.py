@@ -11,7 +11,7 @@ from decimal import Decimal
 import openpyxl
 import pytest
 
-from broker.cli.roles import Role
+from broker.cli.serving.roles import Role
 from broker.clock import SteppedClock
 from broker.errors import BrokerError
 from broker.ops.settlement import export

@@ -1,7 +1,7 @@
 import pytest
 
-from broker.cli.init import write_starter
-from broker.files.roster import read_roster
+from broker.cli.commands.init import write_starter
+from broker.files.sites.roster import read_roster
 from tests.support.command import oadr_broker
 
 

@@ -15,7 +15,7 @@ from broker.files.configuration import load_configuration
 from broker.settings import Redis
 from broker.simulator.events import shed_event
 from broker.store import Unavailable, connect
-from broker.store.backup import restore
+from broker.store.admin.backup import restore
 from tests.support.deployment import CHART, DEPLOY, Pod, library, program, render
 from tests.support.rig import PROGRAMS, SITES, eventually, values_of
 

@@ -7,7 +7,7 @@ import tomllib
 
 import yaml
 
-from broker.cli.init import write_starter
+from broker.cli.commands.init import write_starter
 from broker.files.settings import load_settings
 from tests.support.deployment import DEPLOY, ROOT, program
 

@@ -7,16 +7,17 @@ import pytest
 
 from benchmarks.faults.processes import until
 from benchmarks.faults.servers import MASTER, Server, data_server
-from broker import wire
 from broker.context import repeat
-from broker.downstream import letters
+from broker.oadr2 import wire
+from broker.oadr2.downstream import outbox
+from broker.oadr2.upstream.vtn_client import Line
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import Unavailable, connect, connection
-from broker.store.outbox import Letter
-from broker.store.sites import by_ven_id
+from broker.store import Unavailable, connect
+from broker.store.records.outbox import Letter
+from broker.store.records.sites import by_ven_id
+from broker.store.redis import connection
 from broker.transport.exchange import TransportError
-from broker.upstream.line import Line
 from tests.support.rig import eventually, values_of
 
 
@@ -178,7 +179,7 @@ async def test_a_request_read_from_the_former_primary_is_not_pushed(failover, ma
     visit = await rig.store.sites.visit(by_ven_id(rig.sites[0]["ven_id"]))
     await failover.finish(rig.store.db)
     with pytest.raises(Unavailable, match="connection changed"):
-        await letters.next_draft(rig.context, visit)
+        await outbox.next_draft(rig.context, visit)
 
 
 async def test_the_utility_is_not_told_what_was_read_from_the_former_primary(failover, make_rig):

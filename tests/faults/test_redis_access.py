@@ -13,7 +13,9 @@ from benchmarks.faults.servers import MASTER, Server, data_server
 from benchmarks.ports import free_port
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import Denied, Unavailable, backup, connect, connection
+from broker.store import Denied, Unavailable, connect
+from broker.store.admin import backup
+from broker.store.redis import connection
 from tests.support.command import oadr_broker
 from tests.support.pki import Pki
 from tests.support.rig import QUARTER, eventually, values_of

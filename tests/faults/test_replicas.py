@@ -7,8 +7,8 @@ from dataclasses import replace
 from benchmarks.faults import excesses, recovery
 from benchmarks.faults.deployment import PATH
 from benchmarks.faults.processes import until
-from broker import wire
-from broker.store.database import BATCH
+from broker.oadr2 import wire
+from broker.store.redis.database import BATCH
 from tests.support.rig import values_of
 
 

@@ -5,7 +5,7 @@ from datetime import date
 
 import openpyxl
 
-from broker.files.table import write_table
+from broker.files.spreadsheets.table import write_table
 
 ROW = ["=1+1", "-2+3", "@SUM(A1)", " +1", "#N/A", "007", "a\x00b", -1.5, 3, None, float("nan"), date(2026, 5, 29)]
 

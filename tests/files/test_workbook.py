@@ -7,8 +7,8 @@ from datetime import date
 import openpyxl
 import pytest
 
-from broker.files.roster import RosterError, read_roster
-from broker.files.sheet import SizeLimits
+from broker.files.sites.roster import RosterError, read_roster
+from broker.files.spreadsheets.sheet import SizeLimits
 from broker.policy.site import Site
 
 HEADER = ["site_id", "name", "ven_id", "program", "capacity_kw", "excluded_dates", "retired"]

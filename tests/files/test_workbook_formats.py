@@ -7,7 +7,7 @@ import pytest
 import xlwt
 from odf import office, opendocument, style, table, text
 
-from broker.files.roster import RosterError, read_roster, read_roster_file
+from broker.files.sites.roster import RosterError, read_roster, read_roster_file
 from broker.policy.site import Site
 from tests.files.test_workbook import HEADER, ROW, saved, workbook
 

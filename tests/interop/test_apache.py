@@ -8,9 +8,9 @@ import uvloop
 from broker.settings import Address, Limits
 from broker.simulator.events import shed_event
 from broker.transport.exchange import TransportError
-from broker.transport.http_app import openadr_app
-from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.client import HttpClient
+from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context
 from tests.support.apache import apache
 from tests.support.pki import Pki

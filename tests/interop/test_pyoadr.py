@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from broker.clock import Clock
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.policy.timeline import EPOCH
 from broker.simulator.events import shed_event
 from tests.support.rig import QUARTER, eventually, site

@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.support.rig import QUARTER, Rig, eventually, site, values_of
 

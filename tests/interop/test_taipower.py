@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.reference import reference_dir
 from tests.support.rig import QUARTER, eventually, site, values_of
 

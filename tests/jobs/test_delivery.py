@@ -5,7 +5,7 @@ import io
 import json
 from datetime import timedelta
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.ops.settlement import export
 from broker.simulator.events import cycle_event, shed_event
 from tests.support.admin import Admin

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from broker import settings
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.simulator.events import shed_event
-from broker.store import Unavailable, connect, embedded
-from broker.store.pages import Page
+from broker.store import Unavailable, connect
+from broker.store.admin import embedded
+from broker.store.metering.pages import Page
 from tests.support.rig import QUARTER, eventually
 
 DAY_S = 86_400

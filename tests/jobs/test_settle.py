@@ -12,13 +12,14 @@ import pytest_asyncio
 
 from broker.jobs.settle import outdated, settle
 from broker.jobs.split import split
-from broker.policy.opts import OptSchedule
+from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.timeline import DAY, HOUR, MINUTE, Window
 from broker.settings import Redis
-from broker.store import connect, embedded
-from broker.store.database import key
-from broker.store.pages import Page
-from broker.store.work import Kind, Task
+from broker.store import connect
+from broker.store.admin import embedded
+from broker.store.metering.pages import Page
+from broker.store.queue.work import Kind, Task
+from broker.store.redis.database import key
 from tests.support.books import START, USUAL_KW, Books
 
 TODAY, MONDAY = date(2027, 6, 15), date(2027, 6, 14)

@@ -8,8 +8,10 @@ from broker.clock import SteppedClock
 from broker.context import Context
 from broker.jobs.worker import Worker
 from broker.settings import Redis, Settings
-from broker.store import LeaseLost, Unavailable, connect, embedded, queues
-from broker.store.work import SET_ASIDE_AFTER, Kind, Task
+from broker.store import LeaseLost, Unavailable, connect
+from broker.store.admin import embedded
+from broker.store.queue import queues
+from broker.store.queue.work import SET_ASIDE_AFTER, Kind, Task
 from tests.support.rig import MORNING
 from tests.support.waiting import eventually
 

@@ -6,17 +6,18 @@ from pathlib import Path
 
 from playwright.async_api import expect
 
-from broker import ops, wire
+from broker import ops
+from broker.oadr2 import wire
 from broker.ops.api.event_sites import Standing
 from broker.ops.api.events import State
 from broker.ops.api.utility import UtilityState
 from broker.policy.decision import Cause
-from broker.policy.dispatch import Reason
+from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Meaning
-from broker.policy.settlement import Outcome
+from broker.policy.settlement.delivery import Outcome
 from broker.simulator.events import shed_event
-from broker.store.registrations import Connectivity
-from broker.store.work import SET_ASIDE_AFTER, Failure, Kind
+from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind
+from broker.store.records.registrations import Connectivity
 from tests.support.admin import BOTH_TOKENS, PAID, READ_ONLY_TOKEN, Admin, played_shed
 from tests.support.rig import TOKEN, eventually, site, values_of
 

@@ -4,7 +4,7 @@ import re
 
 from playwright.async_api import expect
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import plain_event
 from tests.support.admin import Admin
 from tests.support.rig import PROGRAMS, TOKEN, free_address

@@ -1,6 +1,6 @@
 """What the console shows of a school that is online but in trouble."""
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.ops.test_console import confirm, press, shows
 from tests.support.rig import site

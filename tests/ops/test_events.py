@@ -2,13 +2,13 @@
 
 from datetime import timedelta
 
-from broker import wire
-from broker.policy.dispatch import Answer, Dispatch
+from broker.oadr2 import wire
+from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.timeline import HOUR, Step
 from broker.simulator.events import MARKET_CONTEXT, shed_event, temperature_event
-from broker.store import audit
-from broker.store.dispatches import Held, Mark
-from broker.store.work import SET_ASIDE_AFTER, Failure
+from broker.store.queue.work import SET_ASIDE_AFTER, Failure
+from broker.store.records import audit
+from broker.store.records.dispatches import Held, Mark
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.rig import eventually, site, values_of
 

@@ -7,14 +7,14 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from broker import settings
-from broker.cli.assembly import running
-from broker.cli.roles import Role
+from broker.cli.serving.assembly import running
+from broker.cli.serving.roles import Role
 from broker.files.configuration import load_configuration
 from broker.jobs.worker import Worker
-from broker.ops import census
-from broker.store import embedded
-from broker.store.registrations import Connectivity, Registration
-from broker.store.work import SET_ASIDE_AFTER, Failure, Kind, Task
+from broker.ops import fleet_status
+from broker.store.admin import embedded
+from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind, Task
+from broker.store.records.registrations import Connectivity, Registration
 from tests.support.rig import QUARTER, eventually, site
 from tests.support.settled import BASELINE_KW, PAID, accepted, flat_week, write_load
 
@@ -53,17 +53,17 @@ async def test_schools_are_counted_by_state_and_only_those_online_are_available(
 
 
 async def test_a_large_roster_is_counted_behind_the_answer(make_rig, monkeypatch):
-    monkeypatch.setattr(census, "_FRESH_S", 0)
+    monkeypatch.setattr(fleet_status, "_FRESH_S", 0)
     sites = [site(number, 10, fingerprint="") for number in range(1, 2501)]
     rig = await make_rig(sites=sites, roles=[Role.DOWNSTREAM])
-    assert (await census.census(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
+    assert (await fleet_status.census(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
     async with rig.store.transaction() as tx:
         for row in sites[:1200]:
             rig.store.registrations.save(tx, row["site_id"], Registration("r"))
             rig.store.registrations.seen.put(tx, row["site_id"], rig.clock.now().timestamp())
 
     async def recounted():
-        return (await census.census(rig.context)).programs["shed"].available_kw == 12_000
+        return (await fleet_status.census(rig.context)).programs["shed"].available_kw == 12_000
 
     await eventually(recounted)
 

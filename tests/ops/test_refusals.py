@@ -8,7 +8,7 @@ import aiohttp
 import pytest
 from playwright.async_api import expect
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.admin import Admin
 from tests.support.pki import Pki
 from tests.support.rig import eventually, site

@@ -4,9 +4,9 @@ import logging
 
 import pytest
 
-from broker.cli.assembly import import_roster
+from broker.cli.serving.assembly import import_roster
 from broker.files.configuration import load_configuration
-from broker.store.roster import RosterConflict
+from broker.store.records.roster import RosterConflict
 from tests.ops.test_console import confirm, press, shows
 from tests.support.admin import Admin
 from tests.support.rig import site

@@ -5,10 +5,10 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import pytest
 
-from broker.policy.baseline import baseline_days, candidate_grids, gather_evidence, grid_for, has_all_days
-from broker.policy.evidence import Grid
-from broker.policy.opts import OptSchedule
-from broker.policy.site_calendar import SiteCalendar, calendars_of
+from broker.policy.baseline.day_matching import baseline_days, candidate_grids, gather_evidence, grid_for, has_all_days
+from broker.policy.dispatching.opts import OptSchedule
+from broker.policy.metering.event_load import Grid
+from broker.policy.programs.site_calendar import SiteCalendar, calendars_of
 from broker.policy.timeline import DAY, HOUR, Span, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, shipped
 

@@ -7,9 +7,9 @@ import pytest
 
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision
-from broker.policy.dispatch import Reason
-from broker.policy.history import budget_used
-from broker.policy.opts import OptSchedule
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.dispatching.history import budget_used
+from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.state import Participation, SiteState
 from broker.policy.timeline import DAY, Step, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped

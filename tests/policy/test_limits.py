@@ -9,8 +9,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.evidence import Evidence, Grid
-from broker.policy.history import hours_of
+from broker.policy.dispatching.history import hours_of
+from broker.policy.metering.event_load import Evidence, Grid
 from broker.policy.timeline import Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program
 

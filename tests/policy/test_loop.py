@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from broker.policy.decision import Cause
-from broker.policy.dispatch import Reason
+from broker.policy.dispatching.dispatch import Reason
 from broker.policy.timeline import Step
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings
 

@@ -1,6 +1,6 @@
 import pytest
 
-from broker.policy.market import normalise_context
+from broker.policy.programs.market import normalise_context
 
 
 @pytest.mark.parametrize(

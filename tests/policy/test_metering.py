@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.metering import SLOTS, Sheets, TrackId, fold, pages_around
-from broker.policy.rollup import Energy
-from broker.policy.tracks import Shape
+from broker.policy.metering.folding import SLOTS, Sheets, TrackId, fold, pages_around
+from broker.policy.metering.rollup import Energy
+from broker.policy.metering.series import Shape
 
 STEP = 900
 PAGE = STEP * SLOTS

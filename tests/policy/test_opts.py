@@ -2,8 +2,8 @@
 
 from datetime import timedelta
 
-from broker.policy import opts
-from broker.policy.opts import OptSchedule
+from broker.policy.dispatching import opts
+from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.timeline import DAY, Window
 from tests.support.policy import MINUTE, START
 

@@ -5,10 +5,10 @@ from datetime import date
 import pytest
 from pydantic import ValidationError
 
-from broker.policy.dates import parse_date
-from broker.policy.levels import simple_level
-from broker.policy.market import normalise_context
-from broker.policy.program import Programs
+from broker.policy.dispatching.levels import simple_level
+from broker.policy.programs.dates import parse_date
+from broker.policy.programs.market import normalise_context
+from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 from tests.support.policy import program, shipped
 

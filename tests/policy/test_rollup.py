@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.metering import SLOTS
-from broker.policy.rollup import Energy, add_shares, total_of
+from broker.policy.metering.folding import SLOTS
+from broker.policy.metering.rollup import Energy, add_shares, total_of
 
 
 @settings(derandomize=True, max_examples=60, deadline=None)

@@ -9,6 +9,7 @@ from datetime import datetime
 from pathlib import Path
 
 from broker.cli.assembly import running
+
 from broker.clock import SteppedClock
 from broker.files.configuration import load_configuration
 

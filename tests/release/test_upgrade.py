@@ -9,7 +9,7 @@ import shutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.release.differences import lost_values
 from tests.release.installed import PRESENT

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from broker import wire
 from broker.clock import SteppedClock
+from broker.oadr2 import wire
 from broker.simulator.events import cycle_event, plain_event, shed_event, temperature_event
 from broker.simulator.school import School
 from broker.simulator.speech import Refused, Speech

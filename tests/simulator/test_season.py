@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from broker.cli.init import write_starter
-from broker.cli.simulate import simulate
+from broker.cli.commands.init import write_starter
+from broker.cli.commands.simulate import simulate
 from broker.errors import BrokerError
 from broker.simulator.season import Scenario, Season, made_up_sites
 from tests.support.policy import program, shipped

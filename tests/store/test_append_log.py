@@ -7,7 +7,8 @@ import pytest
 
 from broker.errors import BrokerError
 from broker.settings import Redis
-from broker.store import connect, embedded
+from broker.store import connect
+from broker.store.admin import embedded
 
 MULTI = b"*1\r\n$5\r\nMULTI\r\n"
 WRITES = 5

@@ -3,9 +3,11 @@ import asyncio
 import pytest
 
 from broker.errors import BrokerError
-from broker.store import Conflict, LeaseLost, Unavailable, connection, format
-from broker.store.database import key
-from broker.store.table import Table
+from broker.store import Conflict, LeaseLost, Unavailable
+from broker.store.admin import format
+from broker.store.redis import connection
+from broker.store.redis.database import key
+from broker.store.redis.table import Table
 
 
 @pytest.fixture

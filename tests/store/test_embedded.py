@@ -6,7 +6,8 @@ import psutil
 import pytest
 
 from broker.settings import Redis
-from broker.store import Unavailable, connect, embedded
+from broker.store import Unavailable, connect
+from broker.store.admin import embedded
 from tests.support.waiting import eventually
 
 

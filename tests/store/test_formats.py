@@ -7,13 +7,14 @@ import pytest
 
 import broker
 from broker.clock import SteppedClock
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import connect, embedded, format
-from broker.store.backup import restore
-from broker.store.journal import UTILITY
-from broker.store.table import Table, encode
+from broker.store import connect
+from broker.store.admin import embedded, format
+from broker.store.admin.backup import restore
+from broker.store.records.journal import UTILITY
+from broker.store.redis.table import Table, encode
 from tests.store.fixtures.make import fixture_of
 from tests.support.admin import PAID, Admin
 from tests.support.retention import documented, undocumented

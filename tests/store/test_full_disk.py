@@ -8,7 +8,8 @@ import pytest
 
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import Unavailable, connect, embedded
+from broker.store import Unavailable, connect
+from broker.store.admin import embedded
 from broker.transport.exchange import TransportError
 from tests.support.rig import QUARTER, eventually, values_of
 

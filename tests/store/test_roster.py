@@ -5,9 +5,10 @@ import pytest
 
 from broker.files.policies import load_policies
 from broker.policy.site import Site
-from broker.store import Conflict, roster
-from broker.store.database import BATCH
-from broker.store.sites import by_fingerprint, by_ven_id
+from broker.store import Conflict
+from broker.store.records import roster
+from broker.store.records.sites import by_fingerprint, by_ven_id
+from broker.store.redis.database import BATCH
 from tests.support.rig import MORNING
 
 A = Site("A", "甲", "VEN_A", "shed", 100, ("AA",))

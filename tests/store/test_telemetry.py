@@ -3,9 +3,9 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 from numpy.testing import assert_allclose
 
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.settings import Retention
-from broker.store.pages import Page
+from broker.store.metering.pages import Page
 
 QUARTER = timedelta(minutes=15)
 START = datetime(2001, 6, 4, 16, tzinfo=UTC)  # Long past by Redis's clock.

@@ -1,6 +1,6 @@
 """The admin API of a rig, as a script would use it."""
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from tests.support.rig import QUARTER, TOKEN, eventually
 

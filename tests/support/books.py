@@ -9,15 +9,15 @@ from broker.clock import SteppedClock
 from broker.context import Context
 from broker.jobs.settle import settle
 from broker.jobs.split import split
-from broker.policy.dispatch import Answer
-from broker.policy.evidence import Grid
-from broker.policy.program import Programs
+from broker.policy.dispatching.dispatch import Answer
+from broker.policy.metering.event_load import Grid
+from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from broker.settings import Settings
-from broker.store.dispatches import Held, Mark
-from broker.store.events import EventRecord
-from broker.store.registrations import Registration
+from broker.store.records.dispatches import Held, Mark
+from broker.store.records.events import EventRecord
+from broker.store.records.registrations import Registration
 from tests.support.policy import event, program
 
 QUARTER = 15 * MINUTE

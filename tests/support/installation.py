@@ -6,7 +6,7 @@ from functools import cache
 
 from pydantic import BaseModel
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.pki import Pki
 
 TOKEN = "operator-token"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from lxml import etree
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.reference import find_reference_dir
 
 _lock = threading.Lock()

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from lxml import etree
 
-from broker import wire
-from broker.wire import grammar
-from broker.wire.grammar import local_name
+from broker.oadr2 import wire
+from broker.oadr2.codec import grammar
+from broker.oadr2.codec.grammar import local_name
 
 
 class Omission(NamedTuple):

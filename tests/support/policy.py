@@ -7,11 +7,11 @@ import numpy as np
 import yaml
 
 from broker.policy.decide import decide
-from broker.policy.dispatch import Answer
+from broker.policy.dispatching.dispatch import Answer
+from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import Event
-from broker.policy.evidence import Evidence, Grid
-from broker.policy.history import record_dispatch
-from broker.policy.program import Policy, Programs
+from broker.policy.metering.event_load import Evidence, Grid
+from broker.policy.programs.program import Policy, Programs
 from broker.policy.site import Site
 from broker.policy.state import SiteState
 from broker.policy.timeline import Step

@@ -3,8 +3,8 @@
 import math
 from datetime import timedelta
 
-from broker import wire
-from broker.policy.evidence import Grid
+from broker.oadr2 import wire
+from broker.policy.metering.event_load import Grid
 from tests.support.rig import MORNING, QUARTER
 
 

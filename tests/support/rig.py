@@ -28,19 +28,19 @@ import prometheus_client
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.ports import free_port
-from broker import wire
 from broker.clock import Clock, SteppedClock
 from broker.files.configuration import load_configuration
+from broker.oadr2 import wire
 from broker.settings import Address, Limits
 from broker.simulator.school import School
 from broker.simulator.speech import Speech
 from broker.simulator.utility import Utility
 from broker.transport.exchange import TransportError
-from broker.transport.http_app import openadr_app
-from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.client import HttpClient
+from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context
-from broker.transport.xmpp import XmppClient
+from broker.transport.xmpp.client import XmppClient
 from tests.support.installation import PROGRAMS, SITES, TOKEN, Installation, merged, site
 from tests.support.official import official_fault
 from tests.support.waiting import eventually
@@ -293,7 +293,7 @@ class Rig:
 
     @asynccontextmanager
     async def _in_this_loop(self):
-        from broker.cli.assembly import running  # Here, so that tests with no broker do not import all of it.
+        from broker.cli.serving.assembly import running  # Here, so that tests with no broker do not import all of it.
 
         roles = {"roles": self._roles} if self._roles else {}
         async with running(load_configuration(self.files.config), clock=self.clock, **roles) as broker:

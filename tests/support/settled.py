@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.simulator.events import shed_event
 from tests.support.rig import PROGRAMS, QUARTER, eventually
 

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from broker import wire
+from broker.oadr2 import wire
 from tests.support.rig import QUARTER, eventually
 
 ZERO = timedelta(0)

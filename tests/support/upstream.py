@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import timedelta
 from http import HTTPStatus
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.transport.exchange import Refusal
 from tests.support.waiting import eventually
 

@@ -6,9 +6,10 @@ from functools import partial
 
 import pytest
 
-from broker import wire
-from broker.downstream.face import Vtn
-from broker.store import Store, roster
+from broker.oadr2 import wire
+from broker.oadr2.downstream.vtn import Vtn
+from broker.store import Store
+from broker.store.records import roster
 from tests.support.rig import MORNING, eventually, site, values_of
 
 rule = partial(pytest.mark.rule, face="downstream")

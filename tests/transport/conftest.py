@@ -3,8 +3,8 @@ from contextlib import AsyncExitStack
 import pytest
 
 from broker.settings import Address, Limits
-from broker.transport.http_app import openadr_app
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import server_context
 from tests.support.pki import Pki
 from tests.support.prosody import prosody  # noqa: F401

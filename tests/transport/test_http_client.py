@@ -8,8 +8,8 @@ from starlette.responses import Response, StreamingResponse
 from broker.settings import Address, Limits
 from broker.transport.certificates import read_certificates
 from broker.transport.exchange import Peer, TransportError
-from broker.transport.http_client import HttpClient
-from broker.transport.http_server import listening_socket
+from broker.transport.http.client import HttpClient
+from broker.transport.http.server import listening_socket
 from broker.transport.tls import PeerCertificate, client_context
 
 

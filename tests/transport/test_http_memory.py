@@ -8,9 +8,9 @@ import pytest
 import uvloop
 
 from broker.settings import Address, Limits
-from broker.transport.http_app import openadr_app
-from broker.transport.http_connection import Connection
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.connection import Connection
+from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context
 from tests.support.raw_http import request
 from tests.support.waiting import eventually

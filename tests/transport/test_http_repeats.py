@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 
 from broker.transport.exchange import Refusal
-from broker.transport.http_connection import Connection
+from broker.transport.http.connection import Connection
 from tests.support.raw_http import ask, read_reply, request
 
 ZIPPED = gzip.compress(b"<a/>")

@@ -9,8 +9,8 @@ import pytest
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.exchange import Peer, Refusal, Request
-from broker.transport.http_app import openadr_app
-from broker.transport.http_server import listening_socket, serving
+from broker.transport.http.app import openadr_app
+from broker.transport.http.server import listening_socket, serving
 from tests.support.raw_http import POLL, ask, read_reply, refusals, request
 
 

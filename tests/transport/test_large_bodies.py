@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from broker.transport.exchange import Refusal
-from broker.transport.large_bodies import LargeBodies
+from broker.transport.http.large_bodies import LargeBodies
 
 
 async def test_a_sender_with_many_large_requests_waits_behind_its_own_and_not_before_anothers():

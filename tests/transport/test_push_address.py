@@ -1,7 +1,7 @@
 import pytest
 
 from broker.errors import BrokerError
-from broker.transport.push_address import is_allowed, service_base_url
+from broker.transport.http.push_address import is_allowed, service_base_url
 
 
 @pytest.mark.parametrize(

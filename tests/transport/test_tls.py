@@ -7,7 +7,7 @@ import pytest
 from broker.errors import BrokerError
 from broker.settings import Limits
 from broker.transport.exchange import Peer, TransportError
-from broker.transport.http_client import HttpClient
+from broker.transport.http.client import HttpClient
 from broker.transport.tls import client_context, server_context
 from tests.support.pki import Pki
 from tests.support.raw_http import refusals

@@ -12,8 +12,8 @@ from broker.errors import BrokerError
 from broker.settings import Address, Limits, Xmpp
 from broker.transport.exchange import Peer, Refusal, TransportError
 from broker.transport.tls import client_context
-from broker.transport.xmpp import XmppClient
-from broker.transport.xmpp_session import Session
+from broker.transport.xmpp.client import XmppClient
+from broker.transport.xmpp.session import Session
 from tests.support.pki import Pki
 from tests.support.prosody import VTN_JID
 

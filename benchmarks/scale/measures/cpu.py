@@ -13,7 +13,7 @@ from benchmarks.scale.crowd import Crowd, reading, this_second
 from benchmarks.scale.figures import Figure, ratios
 from benchmarks.scale.portfolio import STEP, Portfolio
 from benchmarks.scale.size import IN_FLIGHT, Size
-from broker.policy.evidence import Grid
+from broker.policy.metering.event_load import Grid
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
 
@@ -60,7 +60,9 @@ class _Contest:
         pairs = zip(self._ours.ven_ids, energies_kwh, strict=True)
         readings = [reading(ven_id, self._request, grid.start, kwh) for ven_id, kwh in pairs]
         ours_us, _ = await self._in_full(self._ours.report(readings, in_flight))
-        checks.near((await broker.store.telemetry.portfolio(None, grid)).kwh[0], sum(energies_kwh), "the roll-up")
+        checks.near(
+            (await broker.store.metering.telemetry.portfolio(None, grid)).kwh[0], sum(energies_kwh), "the roll-up"
+        )
         return ours_us, await self._theirs.report(readings, in_flight)
 
     async def event_poll(self, in_flight: int) -> tuple[float, float]:

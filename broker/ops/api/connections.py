@@ -4,10 +4,10 @@ from datetime import datetime
 
 from fastapi import APIRouter
 
-from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Paged, ResultPage, Shape
+from broker.ops.api.context import AtDesk
+from broker.ops.api.models import Paged, ResultPage, Shape
 from broker.peer import RefusalCause
-from broker.store.refusals import Face
+from broker.store.records.refusals import Face
 
 router = APIRouter(tags=["upkeep"])
 

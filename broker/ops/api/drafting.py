@@ -8,20 +8,20 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from broker import wire
 from broker.context import Context
 from broker.errors import BrokerError, Rejection
 from broker.files.text import quoted
+from broker.oadr2 import wire
+from broker.oadr2.mapping.event import for_policy, main_signal, tidied
 from broker.ops.api.events import Interval
-from broker.ops.api.shapes import Shape
+from broker.ops.api.models import Shape
 from broker.ops.problems import Refused
 from broker.policy.event import Event
-from broker.policy.program import Program
-from broker.policy.signal import SIGNAL_TYPES, SignalName
+from broker.policy.programs.program import Program
+from broker.policy.programs.signal import SIGNAL_TYPES, SignalName
 from broker.policy.site import SiteId
 from broker.policy.timeline import DAY, MINUTE, OPEN_END, YEAR, Step, clip, spans_of, steps_of
-from broker.store.events import EventRecord, new_key
-from broker.translate.event import for_policy, main_signal, tidied
+from broker.store.records.events import EventRecord, new_key
 
 _Type = wire.SignalType
 _OWN_CONTEXT = "urn:oadr-broker:local"

@@ -8,12 +8,12 @@ from typing import Literal
 
 from fastapi import APIRouter
 
-from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
-from broker.policy.dispatch import Answer, Change, Dispatch, Reason
-from broker.policy.settlement import Row
+from broker.ops.api.context import AtDesk
+from broker.ops.api.models import Paged, ResultPage, Search, Shape
+from broker.policy.dispatching.dispatch import Answer, Change, Dispatch, Reason
+from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
-from broker.store import roll
+from broker.store.records import event_sites
 
 router = APIRouter(tags=["events"])
 
@@ -68,11 +68,14 @@ async def list_event_sites(
 ) -> Participants:
     """The failing schools first."""
     await desk.event(event_key)
-    everyone = await roll.load(desk.store, event_key)
+    everyone = await event_sites.load(desk.store, event_key)
     standings = await asyncio.to_thread(_standings, everyone, await desk.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]
-    asked, rows = await roll.in_full(desk.store, everyone, ids), await desk.store.settlements.rows(event_key).many(ids)
+    asked, rows = (
+        await event_sites.in_full(desk.store, everyone, ids),
+        await desk.store.settlements.rows(event_key).many(ids),
+    )
     shown = [_participant(everyone, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
     page = paging.page(shown, len(sites))
     return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
@@ -84,7 +87,7 @@ def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
 
 
 def _participant(
-    everyone: roll.Roll, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
+    everyone: event_sites.Roll, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
     dispatch, answer = asked or (None, None)
     return Participant(
@@ -101,7 +104,7 @@ def _participant(
     )
 
 
-def _standings(everyone: roll.Roll, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
+def _standings(everyone: event_sites.Roll, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
     found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
     for site in sites:
         if site.id in everyone.calls or site.id in everyone.excluded:
@@ -109,7 +112,7 @@ def _standings(everyone: roll.Roll, sites: Iterable[Site]) -> dict[Standing, lis
     return found
 
 
-def _standing(everyone: roll.Roll, site_id: SiteId) -> Standing:
+def _standing(everyone: event_sites.Roll, site_id: SiteId) -> Standing:
     if not (call := everyone.calls.get(site_id)):
         return Standing.LEFT_OUT
     if site_id in everyone.excluded or call.cancelled:
@@ -125,5 +128,5 @@ def _standing(everyone: roll.Roll, site_id: SiteId) -> Standing:
     return Standing.SHORT if short else Standing.TAKING_PART
 
 
-def _reason(everyone: roll.Roll, site_id: SiteId) -> Reason:
+def _reason(everyone: event_sites.Roll, site_id: SiteId) -> Reason:
     return everyone.excluded.get(site_id) or everyone.calls[site_id].reason

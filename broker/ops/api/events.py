@@ -9,13 +9,13 @@ from typing import Annotated, Literal
 from fastapi import APIRouter
 from pydantic import Field
 
-from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Load, Paged, ResultPage, Shape
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Load, Paged, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.policy.event import Meaning, meaning_of
-from broker.policy.settlement import Totals
-from broker.store.events import EventRecord, Objection, Plan
-from broker.store.settlements import Settlement
+from broker.policy.settlement.delivery import Totals
+from broker.store.records.events import EventRecord, Objection, Plan
+from broker.store.records.settlements import Settlement
 
 router = APIRouter(tags=["events"])
 

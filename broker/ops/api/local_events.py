@@ -6,19 +6,20 @@ from collections.abc import Mapping, Sequence
 
 from fastapi import APIRouter
 
-from broker import wire
+from broker.oadr2 import wire
 from broker.ops.api import drafting
-from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.context import AtDesk, Desk
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
-from broker.ops.api.shapes import Paged, Paging, ResultPage, Shape
+from broker.ops.api.models import Paged, Paging, ResultPage, Shape
 from broker.ops.problems import Refused
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
-from broker.policy.dispatch import Reason
-from broker.policy.drills import gives_way
-from broker.store import evidence, states
-from broker.store.events import EventRecord
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.dispatching.drills import gives_way
+from broker.store.metering import event_load
+from broker.store.records import states
+from broker.store.records.events import EventRecord
 
 router = APIRouter(tags=["events"])
 
@@ -91,7 +92,7 @@ async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPrev
     store, settings, program = desk.store, desk.settings, desk.program(record.program or "")
     sites = await states.load(store, program.id, desk.now, settings.downstream.offline_after, record.key)
     sites = [state for state in sites if not record.site_ids or state.site.id in record.site_ids]
-    seen = await evidence.load(store, record.event, program, sites, settings.telemetry.interval, desk.now)
+    seen = await event_load.load(store, record.event, program, sites, settings.telemetry.interval, desk.now)
     decision = await asyncio.to_thread(decide, record.event, program, sites, desk.now, seen)
     changed, excluded = {dispatch.site_id: dispatch for dispatch in decision.dispatches}, decision.exclusions
     shares = []

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from broker.ops.api.desk import Desk
-from broker.ops.api.shapes import Paging, ResultPage, Shape
+from broker.ops.api.context import Desk
+from broker.ops.api.models import Paging, ResultPage, Shape
 
 
 class Message(Shape):

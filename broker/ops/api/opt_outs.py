@@ -9,14 +9,14 @@ from fastapi import APIRouter, Depends
 from pydantic import AfterValidator
 
 from broker.files.text import quoted
-from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Day, Paged, ResultPage, Shape
+from broker.oadr2.mapping.replies import new_id
+from broker.ops.api.context import AtDesk
+from broker.ops.api.models import Day, Paged, ResultPage, Shape
 from broker.ops.problems import Refused
-from broker.policy import opts
+from broker.policy.dispatching import opts
 from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, Window, at_wall_clock
-from broker.store.table import Table
-from broker.translate.replies import new_id
+from broker.store.redis.table import Table
 
 router = APIRouter(tags=["opt-outs"])
 

@@ -6,15 +6,15 @@ from datetime import datetime
 import numpy as np
 from fastapi import APIRouter
 
-from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.context import AtDesk, Desk
 from broker.ops.api.events import EventSummary, summaries
-from broker.ops.api.shapes import Load, Shape, grid_of
+from broker.ops.api.models import Load, Shape, grid_of
 from broker.ops.api.upkeep import set_aside
 from broker.ops.api.utility import UtilityLink, get_utility
-from broker.ops.census import activations, census
-from broker.policy.season import ActivationCount
+from broker.ops.fleet_status import activations, census
+from broker.policy.programs.season import ActivationCount
 from broker.policy.timeline import HOUR, Window
-from broker.store.registrations import Connectivity
+from broker.store.records.registrations import Connectivity
 
 router = APIRouter(tags=["overview"])
 

@@ -6,12 +6,12 @@ from datetime import timedelta
 from fastapi import APIRouter
 
 from broker.ops.api import drafting
-from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Paged, ResultPage, Shape
-from broker.ops.census import activations
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Paged, ResultPage, Shape
+from broker.ops.fleet_status import activations
 from broker.policy.event import Meaning, meaning_of
-from broker.policy.program import Language, Program
-from broker.policy.season import ActivationCount, why_plan_locked
+from broker.policy.programs.program import Language, Program
+from broker.policy.programs.season import ActivationCount, why_plan_locked
 
 router = APIRouter(tags=["programs"])
 

@@ -9,17 +9,17 @@ from typing import Annotated, Any, Literal
 import msgspec
 from fastapi import APIRouter, Depends, Query, Request, Response
 
-from broker.files.columns import COLUMNS
-from broker.files.ignored import Ignored
-from broker.files.roster import read_roster_file, write_roster
-from broker.files.table import Format
-from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Paged, ResultPage, Shape, download
+from broker.files.sites.columns import COLUMNS
+from broker.files.sites.ignored import Ignored
+from broker.files.sites.roster import read_roster_file, write_roster
+from broker.files.spreadsheets.table import Format
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Paged, ResultPage, Shape, download
 from broker.ops.problems import Refused
-from broker.policy.season import locked_moves
+from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
-from broker.store import roster
-from broker.store.lockout import lockouts
+from broker.store.records import roster
+from broker.store.records.lockout import lockouts
 
 router = APIRouter(tags=["roster"])
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from fastapi import APIRouter, Request, Response
 
 from broker.ops.access import Caller, Role
-from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Shape
-from broker.policy.program import Language
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Shape
+from broker.policy.programs.program import Language
 
 router = APIRouter(tags=["session"])
 

@@ -9,8 +9,8 @@ from pydantic import BaseModel
 
 from broker.errors import BrokerError
 from broker.ops import settlement
-from broker.ops.api.desk import AtDesk
-from broker.ops.api.shapes import Paged, ResultPage, Search, download
+from broker.ops.api.context import AtDesk
+from broker.ops.api.models import Paged, ResultPage, Search, download
 from broker.ops.problems import Refused
 from broker.store import Unavailable
 

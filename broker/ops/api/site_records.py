@@ -4,10 +4,10 @@ from datetime import date, datetime
 
 from fastapi import APIRouter
 
-from broker.ops.api.desk import AtDesk
+from broker.ops.api.context import AtDesk
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.shapes import Day, Load, Paged, ResultPage, Shape, grid_of
-from broker.policy.settlement import Outcome
+from broker.ops.api.models import Day, Load, Paged, ResultPage, Shape, grid_of
+from broker.policy.settlement.delivery import Outcome
 from broker.policy.timeline import YEAR, Window
 
 router = APIRouter(tags=["sites"])

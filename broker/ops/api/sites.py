@@ -8,21 +8,21 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Body, Query
 
-from broker import wire
-from broker.files.columns import COLUMNS
-from broker.files.roster import site_from_fields
+from broker.files.sites.columns import COLUMNS
+from broker.files.sites.roster import site_from_fields
 from broker.files.text import quoted
-from broker.ops.api.desk import AtDesk, Desk
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_request_id
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Paged, ResultPage, Search, Shape
 from broker.ops.api.roster import OverrideLock, changes_for, differences
-from broker.ops.api.shapes import Paged, ResultPage, Search, Shape
-from broker.ops.census import census
+from broker.ops.fleet_status import census
 from broker.ops.problems import Refused
-from broker.policy.history import Budget, budget_used, reliability
+from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
-from broker.store import roster
-from broker.store.outbox import REREGISTER, UNREGISTER, Letter
-from broker.store.registrations import Connectivity, Presence, Registration
-from broker.translate.replies import new_request_id
+from broker.store.records import roster
+from broker.store.records.outbox import REREGISTER, UNREGISTER, Letter
+from broker.store.records.registrations import Connectivity, Presence, Registration
 
 router = APIRouter(tags=["sites"])
 

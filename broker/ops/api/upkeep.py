@@ -5,11 +5,11 @@ from datetime import datetime
 from fastapi import APIRouter
 
 from broker.files.text import quoted
-from broker.ops.api.desk import AtDesk, Desk
-from broker.ops.api.shapes import Paged, ResultPage, Shape
+from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.models import Paged, ResultPage, Shape
 from broker.ops.problems import Refused
-from broker.store.audit import Entry
-from broker.store.work import Kind, Task
+from broker.store.queue.work import Kind, Task
+from broker.store.records.audit import Entry
 
 router = APIRouter(tags=["upkeep"])
 

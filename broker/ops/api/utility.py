@@ -6,12 +6,12 @@ from enum import StrEnum
 
 from fastapi import APIRouter
 
-from broker.ops.api.desk import AtDesk, Desk
+from broker.ops.api.context import AtDesk, Desk
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.shapes import Paged, ResultPage, Shape
+from broker.ops.api.models import Paged, ResultPage, Shape
 from broker.ops.problems import Refused
-from broker.store.journal import UTILITY
-from broker.store.utility import Duty, Trouble
+from broker.store.records.journal import UTILITY
+from broker.store.records.utility import Duty, Trouble
 
 router = APIRouter(tags=["utility"])
 

@@ -1,0 +1,135 @@
+"""The `check` command: finds what would stop `serve`, and warns of what is legal but suspect."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+import typer
+
+from broker.cli.options import ConfigFile, FromStore
+from broker.errors import BrokerError
+
+if TYPE_CHECKING:
+    from broker.policy.programs.program import Program
+    from broker.policy.site import Site
+    from broker.settings import Settings
+
+
+_SHORT_TOKEN_CHARACTERS = 16
+_SITES_NAMED = 5
+
+T = TypeVar("T")
+
+
+def check(config: ConfigFile, from_store: FromStore = False) -> None:
+    """Validate settings, policies, roster and certificates. Changes nothing."""
+    from broker.cli.keys.key_checks import key_warnings
+    from broker.cli.roster_source import choose_sites
+    from broker.files.configuration import Configuration, digest_of
+    from broker.files.policies import idle_keys, load_policies
+    from broker.files.settings import ignored_variables, load_settings
+    from broker.files.sites.roster import read_roster_file
+    from broker.files.text import read_file
+
+    # Each part is loaded by itself, so that one run lists the faults of all.
+    errors: list[str] = []
+
+    def attempt(load: Callable[[], T]) -> T | None:
+        try:
+            return load()
+        except BrokerError as error:
+            errors.append(str(error))
+            return None
+
+    settings = load_settings(config)
+    policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
+    warnings = [*ignored_variables(), *idle_keys(policies or ()), *_suspect_settings(settings)]
+    warnings += _unnamed_signals(policies or ())
+    source = str(settings.sites)
+    data = attempt(partial(read_file, settings.sites)) if settings.sites else None
+    file = None if data is None else attempt(partial(read_roster_file, data, source, programs=policies))
+    sites: Sequence[Site] | None = None
+    if file:
+        sites = file.sites
+        warnings += file.ignored.warnings(source)
+    if policies and not errors:
+        configuration = Configuration(settings, policies, file.sites if file else None, digest_of(data or b""))
+        if chosen := attempt(partial(choose_sites, configuration, from_store)):
+            sites = chosen.sites
+            warnings += chosen.warnings
+            errors += filter(None, [chosen.conflict])
+    if sites is not None:
+        warnings += _suspect_sites(settings, sites, "the store" if from_store else source)
+        warnings += _suspect_caps(policies or (), sites)
+    for name, section in settings.sections():
+        warnings += attempt(partial(key_warnings, name, section)) or []
+
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    if errors:
+        raise BrokerError("\n".join(errors))
+    roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
+    typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(policies.ids if policies else ())})")
+
+
+def _suspect_settings(settings: Settings) -> Iterator[str]:
+    downstream, ops = settings.downstream, settings.ops
+    if downstream.insecure:
+        yield "downstream.insecure is on: over plain HTTP anyone can speak as any school; use tls outside trials"
+    if settings.upstream is None:
+        yield "there is no upstream section, so no utility's event will arrive"
+    elif settings.upstream.insecure:
+        yield "upstream.insecure is on: over plain HTTP anyone can speak as the utility; use tls outside trials"
+    if downstream.offline_after < 2 * downstream.poll_every:
+        yield "downstream.offline_after is under twice poll_every, so one late poll puts a school offline; raise it"
+    if downstream.listen == ops.listen and ops.listen.port:
+        yield f"downstream.listen and ops.listen are both {ops.listen}, so one process cannot serve both; change one"
+    tokens = {"token": ops.token, "read_only_token": ops.read_only_token}
+    if not any(tokens.values()):
+        yield "ops.token is not set, so the console and the admin API are off"
+    elif ops.token == ops.read_only_token:
+        yield "ops.read_only_token is the same as ops.token, so it is not read-only; change one"
+    for name, token in tokens.items():
+        if token and len(token) < _SHORT_TOKEN_CHARACTERS:
+            yield f"ops.{name} is easy to guess; use at least {_SHORT_TOKEN_CHARACTERS} random characters"
+
+
+def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
+    from broker.files.sites.columns import heading_key
+
+    for program in programs:
+        for group in sorted(program.group_caps_kw.keys() - {site.group for site in sites}):
+            yield f'programme "{program.id}" caps the group "{group}", which no site is in; check its spelling'
+        capped = {heading_key(group): group for group in program.group_caps_kw}
+        for group in sorted({site.group for site in sites if site.program == program.id} - set(program.group_caps_kw)):
+            if near := capped.get(heading_key(group)):
+                yield f'programme "{program.id}" caps the group "{near}", but not "{group}"; spell them alike'
+
+
+def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:
+    for program in programs:
+        if program.strategy != "split" and not program.signal:
+            yield f'programme "{program.id}" names no signal, so a drill may go as SIMPLE, with any value; add one'
+
+
+def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:
+    downstream = settings.downstream
+    active = [site for site in sites if not site.retired]
+    if not active:
+        yield f"{source} has no active site"
+    doubts: dict[str, Callable[[Site], object]] = {
+        "no fingerprint or XMPP address, so cannot connect": lambda site: (
+            downstream.tls and not site.fingerprints and not site.xmpp_addresses
+        ),
+        "an XMPP address, but downstream.xmpp is not set": lambda site: site.xmpp_addresses and not downstream.xmpp,
+        "a plain HTTP push_url, but downstream uses TLS": lambda site: (
+            downstream.tls and site.push_url.lower().startswith("http:")
+        ),
+        "capacity_kw 0, so no share of a reduction": lambda site: site.capacity_kw == 0,
+    }
+    for doubt, applies in doubts.items():
+        if ids := [site.id for site in active if applies(site)]:
+            more = f" and {len(ids) - _SITES_NAMED} more" if len(ids) > _SITES_NAMED else ""
+            yield f"{source}: {', '.join(ids[:_SITES_NAMED])}{more}: {doubt}"

@@ -1,0 +1,115 @@
+"""The `plan` command: a dry run of one message."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from broker.cli.commands.decode import read_message
+from broker.cli.options import ConfigFile, FromStore
+from broker.errors import BrokerError, Rejection
+
+if TYPE_CHECKING:
+    from broker.files.configuration import Configuration
+    from broker.oadr2 import wire
+    from broker.policy.site import SiteId
+    from broker.policy.state import SiteState
+
+
+def plan(
+    config: ConfigFile,
+    event_file: Annotated[Path, typer.Argument(metavar="EVENT.xml", help="An oadrDistributeEvent.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
+    from_store: FromStore = False,
+) -> None:
+    """Show what each site would get, as if now were the event's creation time. Needs no server."""
+    from broker.cli.roster_source import sites_to_use
+    from broker.files.configuration import load_configuration
+    from broker.oadr2 import wire
+    from broker.policy.state import SiteState
+
+    configuration = load_configuration(config)
+    if (sites := sites_to_use(configuration, from_store)) is None:
+        raise BrokerError(f"{config}: plan needs a roster; set sites, or add --from-store")
+    decoded = read_message(event_file, configuration.settings.strict)
+    if not isinstance(decoded.message, wire.DistributeEvent):
+        raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
+    states = {site.id: SiteState(site) for site in sites}
+    events = [_planned(configuration, event, states) for event in decoded.message.events]
+    events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]
+    if as_json:
+        print(json.dumps({"events": events}, indent=2, ensure_ascii=False))
+    else:
+        _print_tables(events, {site.id: site.name for site in sites})
+
+
+def _planned(
+    configuration: "Configuration", event: "wire.Event", states: dict["SiteId", "SiteState"]
+) -> dict[str, Any]:
+    """Updates the histories in `states`, so that the limits hold across the events of one file."""
+    from broker.oadr2 import wire
+    from broker.oadr2.mapping import event as translate
+    from broker.oadr2.mapping.dispatch import school_event
+    from broker.policy.decide import decide
+    from broker.policy.dispatching.history import record_dispatch
+
+    upstream, program, now = configuration.settings.upstream, None, event.created_at
+    try:
+        program = translate.program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
+        template, _ = translate.tidied(event, program, configuration.settings.strict)
+        asked = translate.for_policy(template, program, event.event_id, 0, now)
+    except Rejection as error:
+        return _entry(event.event_id, program.id if program else None, False, f"{error.code} {error}")
+    asked = replace(asked, cancelled=event.status is wire.EventStatus.CANCELLED)
+    decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)
+    entry = _entry(event.event_id, program.id, decision.opt_in, decision.reason)
+    entry["warnings"] = [finding.reason for finding in decision.warnings]
+    entry["excluded"] = [
+        {"site_id": site_id, "reason": decision.exclusions[site_id].text}
+        for site_id in states
+        if site_id in decision.exclusions
+    ]
+    for dispatch in decision.dispatches:
+        state = states[dispatch.site_id]
+        states[dispatch.site_id] = replace(state, history=record_dispatch(state.history, asked, program, dispatch))
+        sent = school_event(template, program, state.site, asked.key, dispatch, "2.0b", now)
+        values = [interval.value for interval in translate.main_signal(sent, program).intervals]
+        entry["dispatches"].append({"site_id": state.site.id, "name": state.site.name, "values": values})
+    return entry
+
+
+def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dict[str, Any]:
+    opt = "optIn" if opt_in else "optOut"
+    return {
+        "event_id": event_id,
+        "program": program,
+        "opt": opt,
+        "reason": reason,
+        "warnings": [],
+        "dispatches": [],
+        "excluded": [],
+    }
+
+
+def _print_tables(events: list[dict[str, Any]], names: dict[str, str]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not events:
+        console.print("The message holds no events.")
+    for event in events:
+        console.print(
+            f"Event {event['event_id']} ({event['program'] or 'no programme'}): {event['opt']}, {event['reason']}"
+        )
+        for warning in event["warnings"]:
+            console.print(f"Warning: {warning}")
+        table = Table("Site", "Name", "Gets, by interval")
+        for each in event["dispatches"]:
+            table.add_row(each["site_id"], each["name"], ", ".join(f"{value:.12g}" for value in each["values"]))
+        for each in event["excluded"]:
+            table.add_row(each["site_id"], names[each["site_id"]], f"nothing: {each['reason']}")
+        if table.row_count:
+            console.print(table)

@@ -1,0 +1,1 @@
+"""Certificates and private keys as the commands handle them."""

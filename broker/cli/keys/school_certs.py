@@ -1,0 +1,91 @@
+"""Issues schools' certificates, and keeps their fingerprints on the roster."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+from broker.cli.commands.sites import save
+from broker.cli.keys.key_files import common_name, write_pair
+from broker.cli.progress import progress
+from broker.cli.serving.assembly import attached, import_roster
+from broker.errors import BrokerError
+from broker.files.configuration import Configuration
+from broker.policy.site import Site
+from broker.settings import Xmpp
+from broker.store.records import roster
+from broker.transport import certificates
+from broker.transport.certificates import Identity, KeyType
+
+_STEPS = {"issue": "no certificate", "rotate": "one certificate", "finish": "a rotation under way"}
+"""Each command, and what the sites that it is for have."""
+
+
+@dataclass(frozen=True, slots=True)
+class Issuer:
+    authority: Identity
+    folder: Path
+    key_type: KeyType
+    valid_for: timedelta
+    own_xmpp: Xmpp | None
+
+    def add_certificates(self, sites: Sequence[Site]) -> list[Site]:
+        """Nothing is written unless every site can have one."""
+        identities = []
+        with progress("schools") as show:
+            for site in sites:
+                identities.append(self._identity(site))
+                show("Issuing", len(identities), len(sites))
+        return [self._hand_over(site, identity) for site, identity in zip(sites, identities, strict=True)]
+
+    def _identity(self, site: Site) -> Identity:
+        address = site.xmpp_addresses[0] if site.xmpp_addresses else None
+        # The XMPP server takes the name as the user (rule 515). With a space in it, it is nobody's.
+        name = address.partition("@")[0] if address else f"school {site.id}"
+        if self.own_xmpp and name == self.own_xmpp.jid.partition("@")[0].lower():
+            raise BrokerError(f"{site.id}: {address} would log in as the broker itself; give the site another")
+        host = urlsplit(site.push_url).hostname
+        return certificates.issue(
+            self.authority,
+            common_name(name),
+            key_type=self.key_type,
+            hosts=[host] if host else (),
+            xmpp_address=address,
+            valid_for=self.valid_for,
+        )
+
+    def _hand_over(self, site: Site, identity: Identity) -> Site:
+        stem = quote(site.id, safe="")
+        # A key that a school may already have is never overwritten.
+        if site.fingerprints or any((self.folder / f"{stem}.{kind}").exists() for kind in ("crt", "key")):
+            stem += "-" + identity.fingerprint.replace(":", "")[:8]
+        write_pair(identity, self.folder / f"{stem}.crt")
+        return replace(site, fingerprints=(*site.fingerprints, identity.fingerprint))
+
+
+def keep_newest(sites: Sequence[Site]) -> list[Site]:
+    return [replace(site, fingerprints=site.fingerprints[-1:]) for site in sites]
+
+
+async def take_step(
+    configuration: Configuration, step: str, chosen: Collection[str], change: Callable[[Sequence[Site]], list[Site]]
+) -> None:
+    """Changes the chosen sites or, with none chosen, all whose next step this is."""
+    async with attached(configuration) as context:
+        await import_roster(context, configuration)
+        sites = {str(site.id): site for site in await context.store.sites.all() if not site.retired}
+        for site_id in chosen:
+            if site_id not in sites:
+                raise BrokerError(f"{site_id} is not on the roster, or is retired")
+            if (due := _next_step(sites[site_id])) != step:
+                raise BrokerError(f"{site_id} has {_STEPS[due]}, so its next step is `certs {due}`")
+        named = (site for site in sites.values() if not chosen or site.id in chosen)
+        changed = change([site for site in named if _next_step(site) == step])
+        changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
+        await save(context, changes, f"certs.{step}", " ".join(chosen))
+        print(f"Roster: {changes}" if changed else f"No school has {_STEPS[step]}, so there is nothing to do.")
+
+
+def _next_step(site: Site) -> str:
+    return list(_STEPS)[min(len(site.fingerprints), 2)]

@@ -1,0 +1,1 @@
+"""Puts a broker together and runs it, in one process or several."""

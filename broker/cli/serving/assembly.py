@@ -1,0 +1,130 @@
+"""Puts a broker together from its configuration, and takes it apart in order."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+from functools import partial
+
+from broker import store as stores
+from broker.cli.serving.children import Children
+from broker.cli.serving.roles import ALL_ROLES, Role, playing
+from broker.clock import Clock
+from broker.context import Context, repeat
+from broker.files.configuration import Configuration
+from broker.ops import exposition
+from broker.ops.app import ops_app
+from broker.ops.host import Host, raise_file_limit, watch_file_limit
+from broker.settings import Address, Redis, Settings
+from broker.store.admin import embedded, format
+from broker.store.records import roster
+from broker.transport.http.server import listening_socket, serving
+
+log = logging.getLogger(__name__)
+
+_REFILL_EVERY_S = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Running:
+    context: Context
+    downstream_address: Address | None
+    ops_address: Address
+
+
+@contextlib.asynccontextmanager
+async def running(
+    configuration: Configuration,
+    *,
+    roles: Collection[Role] = ALL_ROLES,
+    clock: Clock | None = None,
+    children: bool = False,
+) -> AsyncIterator[Running]:
+    """Runs the roles in this event loop. With `children`, those that need the CPU get processes of their own."""
+    settings = configuration.settings
+    data_dir = settings.data_dir if settings.redis.embedded else None
+    raise_file_limit()
+    async with contextlib.AsyncExitStack() as stack:
+        if settings.redis.embedded:
+            server = await stack.enter_async_context(embedded.running(settings.redis, settings.data_dir))
+            settings = settings.model_copy(update={"redis": server})
+        ops_socket = stack.enter_context(listening_socket(settings.ops.listen))
+        listener = (
+            stack.enter_context(listening_socket(settings.downstream.listen)) if Role.DOWNSTREAM in roles else None
+        )
+        started = Running(
+            Context(
+                settings,
+                configuration.programs,
+                await stack.enter_async_context(stores.connect(settings.redis)),
+                clock or Clock(),
+            ),
+            _address(listener) if listener else None,
+            _address(ops_socket),
+        )
+        context = started.context
+        await import_roster(context, configuration)
+        refilling = asyncio.create_task(repeat(partial(_refill, context, configuration), _REFILL_EVERY_S))
+        stack.callback(refilling.cancel)
+        if listener:
+            stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
+        others = Children(context, _apart(settings, roles) if children else [], listener)
+        host = Host(others.pids, data_dir)
+        app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        await stack.enter_async_context(exposition.prepared(context))
+        await stack.enter_async_context(others.running())
+        await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))
+        await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
+        yield started
+
+
+@contextlib.asynccontextmanager
+async def reachable(settings: Settings) -> AsyncIterator[Redis]:
+    """For a command that works on the store: the running broker's embedded server, or else one started for it."""
+    async with contextlib.AsyncExitStack() as stack:
+        redis = settings.redis
+        if redis.embedded:
+            try:
+                redis = await stack.enter_async_context(embedded.running(redis, settings.data_dir))
+            except embedded.FolderInUse:
+                redis = embedded.located(redis, settings.data_dir)
+        yield redis
+
+
+@contextlib.asynccontextmanager
+async def attached(configuration: Configuration) -> AsyncIterator[Context]:
+    settings = configuration.settings
+    async with reachable(settings) as redis, stores.connect(redis) as store:
+        yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+
+
+async def import_roster(context: Context, configuration: Configuration) -> None:
+    for warning in configuration.warnings:
+        log.warning(warning)
+    sites, digest, now = configuration.sites, configuration.roster_digest, context.clock.now()
+    if (
+        sites is not None
+        and digest
+        and (changes := await roster.import_file(context.store, context.programs, sites, digest, now))
+    ):
+        log.info("roster imported", extra={"changes": str(changes)})
+
+
+async def _refill(context: Context, configuration: Configuration) -> None:
+    """A Redis that has come back empty gets the roster again, so that schools can register without a restart."""
+    if await format.is_blank(context.store.db):
+        log.error("the store has been emptied; starting afresh from the roster file. A backup can be restored")
+        await import_roster(context, configuration)
+        await format.migrate(context.store.db)
+
+
+def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:
+    """A split or an import then never keeps a poll waiting."""
+    downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
+    return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])
+
+
+def _address(listener: socket.socket) -> Address:
+    return Address(*listener.getsockname()[:2])

@@ -1,0 +1,125 @@
+"""Runs roles in child processes, which are restarted if they die and end when their parent does."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import pickle
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Sequence
+from pathlib import Path
+
+import uvloop
+
+from broker import logs, store
+from broker.cli.serving.garbage import collect_seldom
+from broker.cli.serving.roles import Role, playing, stop_signal
+from broker.clock import Clock
+from broker.context import Context
+from broker.errors import BrokerError
+
+log = logging.getLogger("broker.cli.serving.children")
+
+_DRAIN_S = 20
+# For glibc. Each TLS connection has a 256 KB buffer, which takes no memory only while it is mapped on its own;
+# and each thread's arena would keep the most that any job has needed.
+_MALLOC = {Role.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, Role.WORKER: {"MALLOC_ARENA_MAX": "1"}}
+
+
+class Children:
+    def __init__(self, context: Context, roles: Sequence[Role], listener: socket.socket | None) -> None:
+        self.roles = roles
+        self.metrics_folder = Path(tempfile.mkdtemp(prefix="oadr-broker-metrics-")) if roles else None
+        self._context = context
+        self._listener = listener
+        self._ready: set[int] = set()
+        self._pids: dict[str, int] = {}
+
+    def pids(self) -> dict[str, int]:
+        """The running children, by names such as `downstream-1`."""
+        return self._pids.copy()
+
+    def why_not_ready(self) -> str | None:
+        return next((f"the {role} is starting" for n, role in enumerate(self.roles) if n not in self._ready), None)
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        keepers = [asyncio.create_task(self._keep(number, role)) for number, role in enumerate(self.roles)]
+        try:
+            yield
+        finally:
+            for keeper in keepers:
+                keeper.cancel()
+            await asyncio.gather(*keepers, return_exceptions=True)
+            if self.metrics_folder:
+                shutil.rmtree(self.metrics_folder, ignore_errors=True)
+
+    async def _keep(self, number: int, role: Role) -> None:
+        descriptor = self._listener.fileno() if self._listener and role is Role.DOWNSTREAM else None
+        name = f"{role}-{self.roles[: number + 1].count(role)}"
+        while True:
+            child = await asyncio.create_subprocess_exec(
+                *(sys.executable, "-P", "-m", "broker.cli.serving.children", role),
+                stdin=asyncio.subprocess.PIPE,
+                stdout=asyncio.subprocess.PIPE,
+                pass_fds=[] if descriptor is None else [descriptor],
+                env={**_MALLOC[role], **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
+            )
+            assert child.stdin and child.stdout
+            self._pids[name] = child.pid
+            try:
+                # Not the files again: they may have been edited since, and every process must agree.
+                child.stdin.write(pickle.dumps((self._context.settings, self._context.programs, descriptor)))
+                if await child.stdout.readline():
+                    self._ready.add(number)
+                log.error("a process stopped; starting it again", extra={"role": role, "status": await child.wait()})
+            finally:
+                self._ready.discard(number)
+                del self._pids[name]
+                await _stop(child)
+            await asyncio.sleep(1)
+
+
+async def _stop(child: asyncio.subprocess.Process) -> None:
+    assert child.stdin
+    child.stdin.close()
+    try:
+        await asyncio.wait_for(child.wait(), _DRAIN_S)
+    except TimeoutError:
+        child.kill()
+
+
+async def _be_child(role: Role) -> None:
+    settings, programs, descriptor = pickle.load(sys.stdin.buffer)
+    logs.configure(settings.log.level, settings.log.format)
+    stop = stop_signal()
+    loop = asyncio.get_running_loop()
+
+    def orphaned() -> None:
+        """The pipe closes however the parent ends."""
+        loop.remove_reader(sys.stdin)
+        stop.set()
+
+    loop.add_reader(sys.stdin, orphaned)
+    listener = None if descriptor is None else socket.socket(fileno=descriptor)
+    async with (
+        store.connect(settings.redis) as stored,
+        playing(Context(settings, programs, stored, Clock()), [role], listener),
+    ):
+        collect_seldom()
+        with contextlib.suppress(BrokenPipeError):
+            print("ready", flush=True)
+        await stop.wait()
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Until there is a loop to handle it.
+    try:
+        uvloop.run(_be_child(Role(sys.argv[1])))
+    except BrokerError as error:
+        log.error(str(error))
+        sys.exit(1)

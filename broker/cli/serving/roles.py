@@ -1,0 +1,60 @@
+"""The three roles that a process can play."""
+
+import asyncio
+import contextlib
+import signal
+import socket
+from collections.abc import AsyncIterator, Collection
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from broker.context import Context
+
+
+class Role(StrEnum):
+    DOWNSTREAM = "downstream"
+    UPSTREAM = "upstream"
+    WORKER = "worker"
+
+
+ALL_ROLES = frozenset(Role)
+
+
+@contextlib.asynccontextmanager
+async def playing(context: "Context", roles: Collection[Role], listener: socket.socket | None) -> AsyncIterator[None]:
+    """A role that fails ends the block with its error."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(_play(context, Role(role), listener)) for role in roles]
+            await asyncio.sleep(0)  # A role that cannot start says so before the block is entered.
+            yield
+            for task in tasks:
+                task.cancel()
+    except BaseExceptionGroup as errors:
+        raise errors.exceptions[0] from errors.exceptions[0].__cause__
+
+
+def stop_signal() -> asyncio.Event:
+    """Set by SIGTERM or Ctrl-C."""
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+async def _play(context: "Context", role: Role, listener: socket.socket | None) -> None:
+    # Each process imports only what its roles need, to start quickly and stay small.
+    if role is Role.DOWNSTREAM:
+        from broker.oadr2.downstream import service as downstream
+
+        assert listener
+        await downstream.run(context, listener)
+    elif role is Role.UPSTREAM:
+        from broker.oadr2.upstream import service as upstream
+
+        await upstream.run(context)
+    else:
+        from broker import jobs
+
+        await jobs.run(context)

@@ -1,0 +1,78 @@
+"""Starts a broker whose Redis may not be there yet."""
+
+import asyncio
+import contextlib
+import logging
+import ssl
+import time
+from collections.abc import AsyncIterator, Collection
+
+from starlette.responses import PlainTextResponse
+from starlette.types import Receive, Scope, Send
+
+from broker import store
+from broker.cli.serving.assembly import Running, running
+from broker.cli.serving.roles import Role
+from broker.files.configuration import Configuration
+from broker.settings import Address, Settings
+from broker.transport.http.server import listening_socket, serving
+from broker.transport.tls import server_context
+
+log = logging.getLogger(__name__)
+
+PATIENCE_S = 5
+"""How long a person waits to be told that the address is wrong."""
+
+
+@contextlib.asynccontextmanager
+async def started(
+    configuration: Configuration, roles: Collection[Role], stop: asyncio.Event, patience_s: float
+) -> AsyncIterator[Running | None]:
+    """None if it was told to stop while waiting for Redis."""
+    deadline_s, broker = time.monotonic() + patience_s, None
+    async with contextlib.AsyncExitStack() as stack:
+        while not (broker or stop.is_set()):
+            try:
+                broker = await stack.enter_async_context(running(configuration, roles=roles, children=True))
+            except store.Denied:
+                raise
+            except store.Unavailable:
+                if configuration.settings.redis.embedded:
+                    raise
+                async with _turning_away(configuration.settings, roles):
+                    await _outwait(configuration.settings, stop, deadline_s)
+        yield broker
+
+
+async def _outwait(settings: Settings, stop: asyncio.Event, deadline_s: float) -> None:
+    async with store.opened(settings.redis) as db:
+        while not stop.is_set():
+            try:
+                async with db.transaction():
+                    return
+            except store.Unavailable as error:
+                if isinstance(error, store.Denied):
+                    raise
+                if time.monotonic() >= deadline_s:
+                    raise store.Unavailable(f"{str(error).rstrip('.')}; check the redis settings") from None
+                log.error("waiting for Redis", extra={"error": str(error)})
+            await asyncio.sleep(1)
+
+
+@contextlib.asynccontextmanager
+async def _turning_away(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
+    """Meanwhile schools are asked to retry, and the process is alive but not ready."""
+    ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: None}
+    if Role.DOWNSTREAM in roles:
+        ports[settings.downstream.listen] = server_context(tls) if (tls := settings.downstream.tls) else None
+    async with contextlib.AsyncExitStack() as stack:
+        for address, security in ports.items():
+            sock = listening_socket(address)
+            await stack.enter_async_context(serving(_not_yet, sock, tls=security, limits=settings.limits))
+        yield
+
+
+async def _not_yet(scope: Scope, receive: Receive, send: Send) -> None:
+    alive = PlainTextResponse("alive\n")
+    waiting = PlainTextResponse("waiting for Redis\n", 503, {"retry-after": "5"})
+    await (alive if scope["path"] == "/healthz" else waiting)(scope, receive, send)

@@ -1,0 +1,1 @@
+"""The roster: its columns, its cells, and the sites that they make."""

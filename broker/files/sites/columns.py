@@ -1,0 +1,149 @@
+"""The roster's columns: the headings that each goes by, and how its cells are read."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from broker.files.sites import cells
+
+
+@dataclass(frozen=True, slots=True)
+class Column:
+    name: str
+    attribute: str
+    """Of Site."""
+    read: Callable[[str], object]
+    aliases: str
+    required: bool = False
+    unique: bool = False
+    many: bool = False
+    """Holds a list, which may be spread over several columns."""
+    vague_aliases: str = ""
+    """Headings that mean this column only if no other does, the likeliest first."""
+
+
+_PROFILES = {f"{prefix}{letter}": f"2.0{letter}" for prefix in ("2.0", "2,0", "") for letter in "ab"}
+_SIGNATURES = {word: word for word in ("default", "optional", "required")} | {
+    "預設": "default",
+    "選用": "optional",
+    "必要": "required",
+}
+_SIGNALS = dict.fromkeys(("as_sent", "as sent", "原樣"), "as_sent") | dict.fromkeys(("simple", "簡單"), "simple")
+_YES_NO = dict.fromkeys(("yes", "y", "true", "1", "是"), True) | dict.fromkeys(("no", "n", "false", "0", "否"), False)
+
+COLUMNS = (
+    Column(
+        "site_id",
+        "id",
+        cells.identifier,
+        "school_id 學校代碼 學校代號 學校編號 場域代碼 場域編號 站點代碼 站點編號 站點ID 代碼 代號",
+        required=True,
+        unique=True,
+        vague_aliases="id 編號 school_code site_code 學校ID 校代碼 機關代碼 学校代码",
+    ),
+    Column(
+        "name",
+        "name",
+        cells.text,
+        "site_name school_name 學校名稱 校名 場域名稱 站點名稱 名稱",
+        required=True,
+        vague_aliases="學校 school 學校全名 機關名稱 学校名称",
+    ),
+    Column("ven_id", "ven_id", cells.identifier, "ven VEN代碼 VEN代號 VEN編號 VEN識別碼", required=True, unique=True),
+    Column(
+        "program",
+        "program",
+        cells.identifier,
+        "programme program_id plan 方案 參與方案 方案代碼 計畫",
+        required=True,
+        vague_aliases="program_name plan_name mrid 方案名稱 方案別 方案類型 方案ID 參加方案",
+    ),
+    Column(
+        "capacity_kw",
+        "capacity_kw",
+        partial(cells.capacity_kw, mark="."),
+        "capacity 容量 抑低容量 約定抑低容量 抑低契約容量 可抑低容量 約定容量 卸載容量 可卸載容量 卸載量",
+        required=True,
+        vague_aliases="agreed_capacity 約定卸載量 約定卸載容量 約定抑低量 抑低量 降載量 降載容量",
+    ),
+    Column(
+        "fingerprint",
+        "fingerprints",
+        cells.fingerprints,
+        "fingerprints certificate_fingerprint cert_fingerprint 憑證指紋 指紋 憑證指紋碼 證書指紋 证书指纹",
+        unique=True,
+        many=True,
+    ),
+    Column("group", "group", cells.identifier, "group_id 群組 組別 分組"),
+    Column(
+        "xmpp_address",
+        "xmpp_addresses",
+        cells.xmpp_addresses,
+        "xmpp_addresses xmpp jid XMPP位址 XMPP地址",
+        unique=True,
+        many=True,
+    ),
+    Column("push_url", "push_url", cells.push_url, "推送網址 推播網址"),
+    Column("profile", "profile", partial(cells.choice, meanings=_PROFILES, expected="2.0a or 2.0b"), "協定版本"),
+    Column(
+        "signatures",
+        "signatures",
+        partial(cells.choice, meanings=_SIGNATURES, expected="default, optional or required"),
+        "簽章 數位簽章",
+    ),
+    Column(
+        "signals",
+        "signals",
+        partial(cells.choice, meanings=_SIGNALS, expected="as_sent or simple"),
+        "signal 訊號 訊號類型",
+    ),
+    Column(
+        "excluded_dates",
+        "excluded_dates",
+        cells.dates,
+        "excluded_date excluded_days exclude_dates exclusion_dates opt_out_dates blackout_dates unavailable_dates "
+        "days_off 排除日期 排除日 不參與日期 不參與日 不參加日期 不參加日 不参加日期 不参与日期 無法參加日期 "
+        "無法參與日期 不配合日期 無法配合日期 不執行日期 除外日期 停課日期 停課日",
+        many=True,
+    ),
+    Column("retired", "retired", partial(cells.choice, meanings=_YES_NO, expected="yes or no"), "停用 已停用 已退出"),
+)
+
+
+def heading_key(heading: str) -> str:
+    """A heading without its case, width, spacing and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", heading[:80]).casefold())
+
+
+_BY_KEY = {
+    heading_key(word): column
+    for column in COLUMNS
+    for word in (column.name, *column.aliases.split(), *column.vague_aliases.split())
+}
+_KILOWATTS = re.compile("(kw|瓩|千瓦)$")
+_REMARK = re.compile("(必填|選填|可複選|可多筆|民國年?|西元年?|required|optional|sha256|y{3,4}mmdd)$")
+"""What a form adds to a heading, as in 排除日期（民國）."""
+
+
+def vagueness(heading: str, column: Column) -> int:
+    """Ranks the headings that mean a column: its name, then an alias, then each vague alias, then one with a remark."""
+    key, vague = heading_key(heading), [heading_key(word) for word in column.vague_aliases.split()]
+    if key == heading_key(column.name):
+        return 0
+    if _REMARK.search(key):
+        return 2 + len(vague)
+    key = _KILOWATTS.sub("", key)
+    return 2 + vague.index(key) if key in vague else 1
+
+
+def column_for(heading: str) -> Column | None:
+    key = _REMARK.sub("", heading_key(heading))
+    if column := _BY_KEY.get(key):
+        return column
+    if (column := _BY_KEY.get(_KILOWATTS.sub("", key))) and column.name == "capacity_kw":
+        return column
+    if (column := _BY_KEY.get(key.rstrip("0123456789"))) and column.many:
+        return column
+    return None

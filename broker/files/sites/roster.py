@@ -1,0 +1,285 @@
+"""Reads and writes the roster: the one way that sites enter the broker, from a file or from the admin API."""
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cache, partial
+from typing import Any
+
+from broker.errors import BrokerError
+from broker.files.sites import cells
+from broker.files.sites.columns import COLUMNS, Column, column_for, heading_key, vagueness
+from broker.files.sites.ignored import Ignored, column_letter
+from broker.files.sites.program_names import programs_called
+from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
+from broker.files.spreadsheets.table import Format, Table, Value, read_table, write_table
+from broker.files.text import quoted, suggestion
+from broker.policy.programs.program import Programs
+from broker.policy.site import Site
+
+_REQUIRED = ", ".join(column.name for column in COLUMNS if column.required)
+_TOTALS = {"total", "totals", "sum", "subtotal", "合計", "總計", "小計"}
+
+_Layout = list[tuple[Column, list[int]]]
+"""Each column that is present, and where its cells stand in a row."""
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    row: int | None
+    """None for a fault of the whole file, and for fields that come from no file."""
+    column: str | None
+    cause: str
+
+
+class RosterError(BrokerError):
+    """Lists everything that is wrong with a roster, one problem a line."""
+
+    def __init__(self, name: str, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(problems)
+        super().__init__(
+            "\n".join(p.cause if p.row is None else f"{name} row {p.row}: {p.cause}" for p in self.problems)
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class RosterFile:
+    sites: tuple[Site, ...]
+    absent: tuple[str, ...]
+    """The attributes that it has no column for. An import leaves those as they are."""
+    ignored: Ignored
+
+
+def read_roster(
+    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None
+) -> tuple[Site, ...]:
+    """Every site of a CSV file or a workbook, in its order, or a RosterError. `name` is used only in messages."""
+    return read_roster_file(data, name, programs=programs, encoding=encoding).sites
+
+
+def read_roster_file(
+    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None
+) -> RosterFile:
+    try:
+        table = read_table(data, name, _header_score, encoding)
+        if table is None:
+            raise BrokerError(f"{name}: found no header row; expected the columns {_REQUIRED}")
+    except BrokerError as error:
+        raise RosterError(name, [Problem(None, None, str(error))]) from None
+    places = _find_columns(table, name)
+    (capacity_at,) = places["capacity_kw"]
+    # A spreadsheet parts cells with commas only where the decimal mark is a point.
+    mark = cells.decimal_mark(
+        (row[capacity_at] for _, row in table.rows if len(row) > capacity_at), "." if table.delimiter == "," else None
+    )
+    reader = _SiteReader(places, programs, mark)
+    header = table.header[1]
+    width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
+    skipped = [number for number, row in table.above if _has_text(row)]
+    for number, row in table.rows:
+        if table.delimiter and len(row) > width and _spills(row, len(header), width, capacity_at):
+            cause = f"has more cells than the header; put quotes around a value that contains {quoted(table.delimiter)}"
+            reader.problems.append(Problem(number, None, cause))
+        elif not _is_decoration(row, header, capacity_at):
+            reader.read(number, row)
+        elif _has_text(row) and row != header:
+            skipped.append(number)
+    if reader.problems:
+        raise RosterError(name, reader.problems)
+    absent = tuple(each.attribute for each in COLUMNS if each.name not in places)
+    return RosterFile(tuple(reader.sites), absent, _ignored(table, places, skipped))
+
+
+def site_from_fields(fields: Mapping[str, object], *, programs: Programs | None = None) -> Site:
+    """One site from JSON values keyed by column name or by Site attribute. Each problem names the key given."""
+    known = {key: column for column in COLUMNS for key in (column.name, column.attribute)}
+    problems = []
+    keys: dict[str | None, str] = {}
+    row: dict[str, str] = {}
+    for key, value in fields.items():
+        column = known.get(key)
+        if column is None:
+            problems.append(Problem(None, key, f"{quoted(key)} is not a field; {suggestion(key, known)}"))
+        elif keys.setdefault(column.name, key) != key:
+            problems.append(Problem(None, key, f"{key} repeats {keys[column.name]}; give only one"))
+        elif (cell := _as_cell(value, column)) is None:
+            problems.append(Problem(None, key, f"{key} cannot be a {type(value).__name__} like this; expected text"))
+        else:
+            row[column.name] = cell
+    reader = _SiteReader({name: [index] for index, name in enumerate(row)}, programs, ".")
+    reader.read(None, list(row.values()))
+    refused = {problem.column for problem in problems}
+    named = (replace(problem, column=keys.get(problem.column, problem.column)) for problem in reader.problems)
+    problems += [problem for problem in named if problem.column not in refused]
+    if problems:
+        raise RosterError("", problems)
+    return reader.sites[0]
+
+
+def write_roster(sites: Iterable[Site], format: Format) -> bytes:
+    """A file that `read_roster` reads back as the same sites."""
+    rows = ([_as_value(getattr(site, column.attribute)) for column in COLUMNS] for site in sites)
+    return write_table([column.name for column in COLUMNS], rows, format)
+
+
+class _SiteReader:
+    """Collects the sites of good rows and the problems of bad ones."""
+
+    def __init__(self, places: Mapping[str, list[int]], programs: Programs | None, mark: str | None) -> None:
+        self.sites: list[Site] = []
+        self.problems: list[Problem] = []
+        self._suggest = cache(partial(suggestion, known=programs.ids if programs else ()))
+        self._programs_called = cache(partial(programs_called, programs=programs)) if programs else None
+        self._first_rows: dict[str, dict[str, int | None]] = {column.name: {} for column in COLUMNS}
+        self._layout: _Layout = [
+            (
+                replace(column, read=partial(cells.capacity_kw, mark=mark)) if column.name == "capacity_kw" else column,
+                places.get(column.name, []),
+            )
+            for column in COLUMNS
+            if column.required or column.name in places
+        ]
+
+    def read(self, number: int | None, row: Sequence[str]) -> None:
+        before = len(self.problems)
+        values: dict[str, Any] = {}
+        for column, places in self._layout:
+            if len(places) == 1 and places[0] < len(row):
+                cell = row[places[0]]
+            else:
+                cell = " ".join(row[index] for index in places if index < len(row))
+            if not isinstance(cell, NumberCell):
+                cell = cell.strip(cells.PADDING)
+            if not cell:
+                if column.required:
+                    self.problems.append(Problem(number, column.name, f"{column.name} is empty; fill it in"))
+                continue
+            try:
+                value = values[column.attribute] = column.read(cell)
+            except ValueError as error:
+                # An address may have been refused for the password in it.
+                shown = "not valid" if column.name == "push_url" and "@" in cell else quoted(cell)
+                self.problems.append(Problem(number, column.name, f"{column.name} is {shown}; {error}"))
+                continue
+            if column.unique:
+                self._claim(number, column, value)
+        if self._programs_called and (program := values.get("program")):
+            meant = self._programs_called(program)
+            if len(meant) == 1:
+                values["program"] = meant[0]
+            elif not values.get("retired"):  # a retired site may outlive its programme
+                doubt = f"could be {' or '.join(meant)}" if meant else f"no policy defines; {self._suggest(program)}"
+                self.problems.append(Problem(number, "program", f"program is {quoted(program)}, which {doubt}"))
+        if len(self.problems) == before:
+            self.sites.append(Site(**values))
+
+    def _claim(self, number: int | None, column: Column, value: Any) -> None:
+        for item in value if column.many else (value,):
+            first = self._first_rows[column.name].setdefault(item, number)
+            if first != number:
+                cause = f"{column.name} {quoted(item)} is already in row {first}; each site needs its own"
+                self.problems.append(Problem(number, column.name, cause))
+
+
+def _header_score(row: list[str]) -> int:
+    found = len({column.name for column in map(column_for, row[:256]) if column and column.required})
+    return found if found > 1 else 0
+
+
+def _find_columns(table: Table, name: str) -> dict[str, list[int]]:
+    number, header = table.header
+    places: dict[str, list[int]] = {}
+    extra = {}
+    for index, heading in enumerate(header):
+        if column := column_for(heading):
+            places.setdefault(column.name, []).append(index)
+        else:
+            extra[heading_key(heading)] = heading
+    problems = []
+    for column in COLUMNS:
+        found, key = places.get(column.name, []), heading_key(column.name)
+        cause = None
+        if len(found) > 1 and not column.many:
+            # Beside a better heading, a vague one such as "ID" or "編號" is an extra column.
+            ranks = {index: vagueness(header[index], column) for index in found}
+            found = places[column.name] = [index for index in found if ranks[index] == min(ranks.values())]
+            if len(found) > 1:
+                cause = f"{quoted(header[found[0]])} and {quoted(header[found[1]])} both mean {column.name}; remove one"
+        elif not found:
+            # Ignoring a misspelt optional column would silently drop credentials or excluded dates.
+            if near := difflib.get_close_matches(key, extra, n=1, cutoff=0.88):
+                cause = f"the column {quoted(extra[near[0]])} is unknown; did you mean {column.name}?"
+            elif column.required:
+                cause = f"the header has no {column.name} column; expected {_REQUIRED}"
+        if cause:
+            problems.append(Problem(number, column.name, cause))
+    if problems:
+        raise RosterError(name, problems)
+    return places
+
+
+def _ignored(table: Table, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:
+    header = [heading.strip(cells.PADDING) for heading in table.header[1]]
+    used = {index for indexes in places.values() for index in indexes}
+    widest = max((len(row) for _, row in table.rows), default=0)
+    unnamed = [
+        column_letter(index)
+        for index in range(widest)
+        if not any(header[index : index + 1]) and any(_has_text(row[index : index + 1]) for _, row in table.rows)
+    ]
+    if table.clipped:
+        unnamed.append(f"{column_letter(MAX_COLUMNS)}…")
+    columns = tuple(heading[:80] for index, heading in enumerate(header) if heading and index not in used)
+    return Ignored(columns, tuple(unnamed), table.other_sheets, tuple(skipped_rows))
+
+
+def _has_text(row: Iterable[str]) -> bool:
+    return any(cell.strip(cells.PADDING) for cell in row)
+
+
+def _spills(row: list[str], header_length: int, named_width: int, capacity_at: int) -> bool:
+    """Whether an unquoted delimiter, as in 1,200, has pushed a row's cells to the right."""
+    split_number = row[capacity_at + 1].strip().replace(".", "").isdigit()
+    if len(row) > header_length:
+        return split_number or any(cell.strip() for cell in row[header_length:])
+    return split_number and capacity_at + 1 == named_width
+
+
+def _is_decoration(row: list[str], header: list[str], capacity_at: int) -> bool:
+    """Whether a row is blank, a comment, a total, or the header again."""
+    filled = [cell for index, cell in enumerate(row) if index != capacity_at and cell.strip(cells.PADDING)]
+    if len(filled) > 1:
+        return row == header
+    if filled and heading_key(filled[0]) in _TOTALS:
+        return True
+    has_capacity = capacity_at < len(row) and row[capacity_at].strip(cells.PADDING)
+    return not has_capacity and (not filled or filled[0].startswith("# "))
+
+
+def _as_cell(value: object, column: Column) -> str | None:
+    match value:
+        case None:
+            return ""
+        case str():
+            return value
+        case bool():
+            return str(value) if column.name == "retired" else None
+        case int() if abs(value) < 10**30:
+            return str(value)
+        case float() if column.name == "capacity_kw":
+            return NumberCell.of(value)
+        case list() | tuple() if column.many and all(isinstance(item, str | date) for item in value):
+            return ";".join(map(str, value))
+    return None
+
+
+def _as_value(attribute: str | float | tuple[object, ...]) -> Value:
+    match attribute:
+        case bool():
+            return "yes" if attribute else "no"
+        case float() if attribute.is_integer():
+            return int(attribute)
+        case tuple():
+            return " ".join(map(str, attribute))
+    return attribute

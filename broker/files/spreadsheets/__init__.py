@@ -1,0 +1,1 @@
+"""Tables of cells, from CSV and from workbooks of each kind."""

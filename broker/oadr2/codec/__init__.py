@@ -1,0 +1,1 @@
+"""Reads and writes the messages as XML. No I/O."""

@@ -1,0 +1,66 @@
+"""How large a message may be."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from lxml import etree
+
+from broker import bounds
+from broker.oadr2.codec.errors import WireError
+from broker.oadr2.codec.grammar import local_name
+
+_MOST_ATTRIBUTES = 32  # Reading attributes takes quadratic time, and no element needs more than three.
+_CROWDED = etree.XPath(f"boolean(/descendant::*/@*[{_MOST_ATTRIBUTES + 1}])")
+_ID_TAGS = tuple(
+    f"{{*}}{name}ID"
+    for name in ("ven", "vtn", "event", "request", "registration", "opt", "r", "reportRequest", "reportSpecifier",
+                 "eiReport", "signal", "baseline", "resource", "group", "party")
+)  # fmt: skip
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """Each is for one whole message, and lies well above real use."""
+
+    size_bytes: int = 16 * 2**20
+    tags: int = 600_000
+    nesting: int = bounds.NESTING
+    children: int = 20_000
+    intervals: int = bounds.INTERVALS
+    events: int = bounds.EVENTS
+    id_length: int = bounds.ID_LENGTH
+
+    def check_bytes(self, data: bytes) -> None:
+        """Bounds the tree before it is built."""
+        if len(data) > self.size_bytes:
+            raise WireError(f"the message has {len(data)} bytes; the limit is {self.size_bytes}")
+        if len(data) > self.tags and data.count(b"<") + data.count(b"=") > self.tags:
+            raise WireError(f"the message has more than {self.tags} tags and attributes; send it in parts")
+
+    def check_tree(self, root: etree._Element, size_bytes: int) -> None:
+        """Skips the counts that so few bytes cannot reach."""
+        if _deeper_than(self.nesting)(root):
+            raise WireError(f"elements are nested more than {self.nesting} deep")
+        if _CROWDED(root):
+            raise WireError(f"an element has more than {_MOST_ATTRIBUTES} attributes")
+        for name, most in (("interval", self.intervals), ("oadrEvent", self.events)):
+            if size_bytes > most * len(name) and (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
+                raise WireError(f"the message has {count} {name} elements; the limit is {most}")
+        if size_bytes > self.children and _wider_than(self.children)(root):
+            raise WireError(f"an element has more than {self.children} children")
+        for node in root.iter(_ID_TAGS):
+            if len((node.text or "").strip()) > self.id_length:
+                raise WireError(f"line {node.sourceline}: {local_name(node)} is over {self.id_length} characters long")
+
+
+DEFAULT_LIMITS = Limits()
+
+
+@lru_cache(maxsize=8)
+def _deeper_than(depth: int) -> etree.XPath:
+    return etree.XPath(f"boolean({'/*' * (depth + 1)})")
+
+
+@lru_cache(maxsize=8)
+def _wider_than(children: int) -> etree.XPath:
+    return etree.XPath(f"boolean(/descendant::*/*[{children + 1}])")

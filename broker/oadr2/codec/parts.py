@@ -1,0 +1,144 @@
+"""Takes the invalid parts out of a message, each as small as can be, so that the rest can be read."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cache
+
+from lxml import etree
+
+from broker.oadr2.codec import grammar
+from broker.oadr2.codec.errors import WireError
+from broker.oadr2.codec.grammar import local_name
+from broker.oadr2.codec.reader import reader
+from broker.oadr2.codec.validation import first_fault
+from broker.oadr2.codec.writer import writer
+from broker.oadr2.messages.event import EventResponse
+from broker.oadr2.messages.ids import ReportRequestId, ReportSpecifierId, RId
+from broker.oadr2.messages.report import CancelReport, Reading, Report, ReportInterval, ReportRequest, SpecifierPayload
+from broker.oadr2.messages.window import Window
+
+
+@dataclass(frozen=True, slots=True)
+class UnreadablePart:
+    """An element that was left out of a message, with its ID if it has one."""
+
+    name: str
+    id: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.id}".strip() + f" was not read: {self.reason}"
+
+
+@dataclass(frozen=True, slots=True)
+class _Kind:
+    """An element that its message can do without."""
+
+    name: str
+    value_type: type | None = None
+    id_element: str = ""
+    stand_in: object = None
+    """Where the schema wants at least one, this holds a bad part's place while the rest is validated."""
+
+
+_READING = Reading(RId(""), 0)
+_REQUEST = ReportRequest(
+    report_request_id=ReportRequestId(""),
+    report_specifier_id=ReportSpecifierId(""),
+    granularity=timedelta(0),
+    report_back_duration=timedelta(0),
+    payloads=(SpecifierPayload(RId("")),),
+)
+_KINDS: dict[object, _Kind] = {
+    grammar.tag(kind.name): kind
+    for kind in (
+        _Kind("oadr:oadrReport", Report, "reportSpecifierID"),
+        _Kind("ei:interval", ReportInterval, stand_in=ReportInterval(readings=(_READING,))),
+        _Kind("oadr:oadrReportPayload", Reading, "rID", _READING),
+        _Kind("oadr:oadrReportRequest", ReportRequest, "reportRequestID", _REQUEST),
+        _Kind("oadr:oadrCancelReport", CancelReport, "reportRequestID"),
+        _Kind("ei:eventResponse", EventResponse, "eventID"),
+        _Kind("xcal:available", Window),
+        _Kind("oadr:oadrRequestedOadrPollFreq"),
+        _Kind("oadr:oadrServiceSpecificInfo"),
+        _Kind("oadr:oadrExtensions"),
+    )
+}
+_LONGEST_ID = 100
+
+
+def take_out_bad_parts(root: etree._Element, body: etree._Element, profile: str) -> list[UnreadablePart]:
+    """Removes the bad parts from the message `body` in `root`. Raises WireError if the rest is still invalid."""
+    stand_ins: set[etree._Element] = set()
+    unreadable = _replace_bad_parts(body, profile, stand_ins)
+    if fault := first_fault(root, profile):
+        raise WireError(fault)
+    for node in stand_ins:
+        _remove(node)
+    return unreadable
+
+
+def _replace_bad_parts(node: etree._Element, profile: str, stand_ins: set[etree._Element]) -> list[UnreadablePart]:
+    unreadable = []
+    for part in list(_parts_of(node)):
+        if not _fault(part, profile):
+            continue
+        inner = _replace_bad_parts(part, profile, stand_ins)
+        fault = _fault(part, profile)
+        if not fault and not _can_place_intervals(part, stand_ins):
+            fault = f"{inner[0]}; other intervals take their times from it"
+        if not fault:
+            unreadable += inner
+            continue
+        kind = _KINDS[part.tag]
+        name = part.findtext(f".//{{*}}{kind.id_element}", "") if kind.id_element else ""
+        unreadable.append(UnreadablePart(local_name(part), name.strip()[:_LONGEST_ID], fault))
+        if kind.stand_in:
+            stand_ins.add(stand_in := deepcopy(_stand_in(kind)))
+            part.addprevious(stand_in)
+        _remove(part)
+    return unreadable
+
+
+def _parts_of(node: etree._Element) -> Iterator[etree._Element]:
+    """The parts directly under a node, without the parts within those."""
+    for child in node:
+        if child.tag in _KINDS:
+            yield child
+        else:
+            yield from _parts_of(child)
+
+
+def _fault(part: etree._Element, profile: str) -> str | None:
+    kind = _KINDS[part.tag]
+    if (fault := first_fault(part, profile)) or not kind.value_type:
+        return fault
+    try:
+        reader(kind.value_type, grammar.element(kind.name))(part)
+    except WireError as error:
+        return str(error)
+    return None
+
+
+def _can_place_intervals(report: etree._Element, stand_ins: set[etree._Element]) -> bool:
+    """Rule 314: an interval may follow the one before it, or share its report's duration with the others."""
+    intervals = report.findall("{*}intervals/{*}interval")
+    good = [each for each in intervals if each not in stand_ins]
+    needed = ("{*}dtstart",) if report.find("{*}duration") is None else ("{*}dtstart", "{*}duration")
+    return len(good) == len(intervals) or all(each.find(name) is not None for each in good for name in needed)
+
+
+@cache
+def _stand_in(kind: _Kind) -> etree._Element:
+    namespaces = "".join(f' xmlns:{prefix}="{uri}"' for prefix, uri in grammar.NAMESPACES.items())
+    assert kind.value_type
+    content = writer(kind.value_type, grammar.element(kind.name))(kind.stand_in)
+    return etree.fromstring(f"<{kind.name}{namespaces}>{content}</{kind.name}>")
+
+
+def _remove(node: etree._Element) -> None:
+    node.clear()  # lxml takes quadratic time to detach a full subtree.
+    if (parent := node.getparent()) is not None:
+        parent.remove(node)

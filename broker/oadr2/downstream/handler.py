@@ -1,0 +1,15 @@
+"""The shape of a service's answer to one type of message, and the plainest such answer."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from broker.context import Context
+from broker.oadr2 import wire
+from broker.store.records.sites import Visit
+
+Handler = Callable[[Context, Visit, Any], Awaitable[wire.Message | bytes]]
+"""Answers with a message, or with one that is already XML. Raises Rejection. It is run again after a Conflict."""
+
+
+def acknowledgement(visit: Visit, request_id: wire.RequestId) -> wire.Response:
+    return wire.Response(wire.ok(request_id), wire.VenId(visit.site.ven_id))

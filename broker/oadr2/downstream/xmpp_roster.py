@@ -1,0 +1,59 @@
+"""Registers 2.0a schools on XMPP from the roster: 2.0a has no registration, and such a VEN may never speak first."""
+
+from broker.context import Context
+from broker.oadr2.downstream import registration
+from broker.oadr2.downstream.push_sender import note_reachable
+from broker.policy.site import Site
+from broker.store.records.outbox import Mode
+from broker.store.records.registrations import Registration
+from broker.store.records.sites import by_xmpp_address
+
+CHECK_EVERY_S = 0.5
+
+
+class XmppRoster:
+    """Keeps XMPP registrations in step with the roster and with who is logged in."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._present: set[str] = set()
+        self._roster_version: int | None = None
+
+    async def on_presence(self, address: str, available: bool) -> None:
+        (self._present.add if available else self._present.discard)(address)
+        if not (visit := await self._context.store.sites.visit(by_xmpp_address(address))):
+            return
+        if available and _only_listens(visit.site):
+            await self._register(visit.site, visit.registration, address)
+        if visit.registration and visit.registration.mode is Mode.XMPP:
+            await note_reachable(self._context, visit.site, available)
+
+    async def follow_roster(self) -> None:
+        store = self._context.store
+        if (version := await store.sites.version()) == self._roster_version:
+            return
+        sites = list(filter(_only_listens, await store.sites.all()))
+        held = await store.registrations.table.many([site.id for site in sites])
+        for site in sites:
+            current = held.get(site.id)
+            if not current or (current.mode is Mode.XMPP and current.address not in site.xmpp_addresses):
+                address = next((each for each in site.xmpp_addresses if each in self._present), site.xmpp_addresses[0])
+                await self._register(site, current, address)
+        self._roster_version = version
+
+    async def _register(self, site: Site, current: Registration | None, address: str) -> None:
+        """A registration that the school made itself stands."""
+        wanted = Registration(registration.FROM_ROSTER, Mode.XMPP, address, "2.0a")
+        if current and (current == wanted or current.id != registration.FROM_ROSTER):
+            return
+        registrations = self._context.store.registrations
+        async with self._context.store.transaction() as tx:
+            if await registrations.table.get(site.id, tx) == current:
+                registration.save(self._context, tx, site, wanted)
+                registrations.set_reachable(tx, site.id, address in self._present)
+        if address in self._present:  # It may have logged in meanwhile.
+            await note_reachable(self._context, site, True)
+
+
+def _only_listens(site: Site) -> bool:
+    return site.profile == "2.0a" and bool(site.xmpp_addresses) and not site.push_url and not site.retired

@@ -1,0 +1,149 @@
+"""From a school's metadata report to its meters, and to the requests that the broker makes of it."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
+from datetime import UTC, datetime, timedelta
+
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_id
+from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, can_stand_in, choose
+from broker.settings import Limits
+
+USAGE, STATUS, HISTORY = "TELEMETRY_USAGE", "TELEMETRY_STATUS", "HISTORY_USAGE"
+
+_MEASURES = {
+    (wire.UnitKind.ENERGY_REAL, "usage"): Measure.USAGE,
+    (wire.UnitKind.ENERGY_REAL, "reading"): Measure.REGISTER,
+    **{(wire.UnitKind.POWER_REAL, kind): Measure.POWER for kind in ("usage", "reading", "demand", "avgDemand")},
+}
+_NOT_MEASURED = ("Projected", "Contract", "Peak")
+_NO_END = timedelta(0)
+
+
+def read_offer(
+    reports: Sequence[wire.Report], step_s: int, limits: Limits, now: datetime
+) -> tuple[Offer, tuple[wire.ReportRequest, ...]]:
+    """A report that the broker cannot use is accepted, and left unrequested."""
+    by_id = _descriptions(reports, limits)
+    names = {report.report_specifier_id: (report.name or USAGE).removeprefix("METADATA_") for report in reports}
+
+    def points(name: str) -> Iterator[tuple[str, wire.ReportDescription]]:
+        return ((spec, point) for spec, offered in by_id.items() if names[spec] == name for point in offered.values())
+
+    meters, history = (choose(_meters(points(name), step_s), step_s) for name in (USAGE, HISTORY))
+    history = history if can_stand_in(history, meters) else ()
+    wanted: dict[tuple[str, int], list[str]] = {}
+    for meter in meters:
+        wanted.setdefault((meter.specifier_id, meter.period_s), []).append(meter.r_id)
+    for specifier_id, point in points(STATUS):
+        wanted.setdefault((specifier_id, _period_s(point, step_s)), []).append(point.r_id)
+    start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC)
+    requests = tuple(
+        _request(new_id("rpt"), spec, r_ids, wire.Window(start, _NO_END), period_s, max(step_s // period_s, 1))
+        for (spec, period_s), r_ids in wanted.items()
+    )
+
+    def offered(report: wire.Report) -> OfferedReport:
+        spec = report.report_specifier_id
+        asked = tuple(request.report_request_id for request in requests if request.report_specifier_id == spec)
+        stem = (new_id("hist"),) if any(meter.specifier_id == spec for meter in history) else ()
+        return OfferedReport(
+            names[spec], tuple(by_id[spec]), (report.duration or _NO_END).total_seconds(), asked or stem
+        )
+
+    return Offer({report.report_specifier_id: offered(report) for report in reports}, meters, history), requests
+
+
+def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[wire.ReportRequest]:
+    """The requests that `read_offer` made, from now on. They keep their IDs, so that no school reports twice."""
+    window = wire.Window(datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC), _NO_END)
+    requests = []
+    for spec, report in offer.reports.items():
+        by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
+        for meter in offer.meters:
+            if meter.specifier_id == spec:
+                by_period.setdefault(meter.period_s, []).append(meter.r_id)
+        for request_id, (period_s, r_ids) in zip(report.request_ids, by_period.items(), strict=False):
+            requests.append(_request(request_id, spec, r_ids, window, period_s, max(step_s // period_s, 1)))
+    return requests
+
+
+def metadata_request(now: datetime) -> wire.ReportRequest:
+    """Asks a school to send its offer once (rule 327)."""
+    return _request(new_id("meta"), "METADATA", ["0"], wire.Window(now.replace(microsecond=0), _NO_END), 0, 0)
+
+
+def history_requests(offer: Offer, since: float, until: float, now: float) -> Iterator[wire.ReportRequest]:
+    """For a gap between two POSIX times. Rule 340: no further back than the school keeps."""
+    for specifier_id in dict.fromkeys(meter.specifier_id for meter in offer.history):
+        report = offer.reports[specifier_id]
+        start = math.ceil(max(since, now - report.buffer_s) if report.buffer_s else since)
+        if start < until:
+            r_ids = [meter.r_id for meter in offer.history if meter.specifier_id == specifier_id]
+            window = wire.Window(datetime.fromtimestamp(start, UTC), timedelta(seconds=math.ceil(until - start)))
+            yield _request(f"{report.request_ids[0]}-{start}", specifier_id, r_ids, window, 0, 0)
+
+
+def was_requested(report: OfferedReport, request_id: str) -> bool:
+    """A request for history is known by its stem, so that asking stores nothing."""
+    return request_id in report.request_ids or request_id.rpartition("-")[0] in report.request_ids
+
+
+def _descriptions(
+    reports: Sequence[wire.Report], limits: Limits
+) -> dict[wire.ReportSpecifierId, dict[str, wire.ReportDescription]]:
+    points = sum(len(report.descriptions) for report in reports)
+    for count, what, most in ((len(reports), "reports", limits.reports), (points, "data points", limits.data_points)):
+        if count > most:
+            raise Rejection(wire.Code.INVALID_DATA, f"the offer has {count} {what}; the limit is {most}")
+    by_id: dict[wire.ReportSpecifierId, dict[str, wire.ReportDescription]] = {}
+    for report in reports:  # Rule 308: with an ID used twice, a reading could not be attributed.
+        spec = report.report_specifier_id
+        if spec in by_id:
+            raise Rejection(wire.Code.INVALID_ID, f"reportSpecifierID {spec} is offered twice")
+        by_id[spec] = {point.r_id: point for point in report.descriptions}
+        if len(by_id[spec]) < len(report.descriptions):
+            raise Rejection(wire.Code.INVALID_ID, f"report {spec} offers the same rID twice")
+    return by_id
+
+
+def _meters(points: Iterable[tuple[str, wire.ReportDescription]], step_s: int) -> Iterator[Meter]:
+    for specifier_id, point in points:
+        unit = point.unit
+        if (
+            unit
+            and point.reading_type not in _NOT_MEASURED
+            and (measure := _MEASURES.get((unit.kind, point.report_type)))
+        ):
+            devices = tuple(sorted(point.subject.end_device_assets)) if point.subject else ()
+            period_s, resources = _period_s(point, step_s), _resources(point.data_source)
+            yield Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices)
+
+
+def _resources(source: wire.Target | None) -> tuple[str, ...]:
+    """A venID names the whole school, so it narrows nothing."""
+    kinds = (field.name for field in fields(wire.Target) if source and field.name != "ven_ids")
+    return tuple(sorted({f"{kind.removesuffix('s')} {name}" for kind in kinds for name in getattr(source, kind)}))
+
+
+def _period_s(point: wire.ReportDescription, step_s: int) -> int:
+    """The step, or the nearest that the school offers (rule 317)."""
+    if not (rate := point.sampling_rate):
+        return step_s
+    most_s = int(rate.max_period.total_seconds())
+    return max(min(step_s, most_s) if most_s > 0 else step_s, math.ceil(rate.min_period.total_seconds()))
+
+
+def _request(
+    request_id: str, specifier_id: str, r_ids: Iterable[str], window: wire.Window, period_s: int, per_report: int
+) -> wire.ReportRequest:
+    return wire.ReportRequest(
+        report_request_id=wire.ReportRequestId(request_id),
+        report_specifier_id=wire.ReportSpecifierId(specifier_id),
+        granularity=timedelta(seconds=period_s),
+        report_back_duration=timedelta(seconds=period_s * per_report),
+        window=window,
+        payloads=tuple(wire.SpecifierPayload(wire.RId(r_id)) for r_id in r_ids),
+    )

@@ -1,0 +1,107 @@
+"""Reads and signs what passes through one face, whichever transport carries it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+from functools import cache, partial
+from http import HTTPStatus
+
+from prometheus_client import Counter
+
+from broker import metrics
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.settings import Settings, Signatures
+from broker.transport import certificates
+from broker.transport.exchange import Refusal
+from broker.transport.http.large_bodies import LARGE_BYTES
+
+FirstUse = Callable[[str, timedelta], Awaitable[bool]]
+"""Remembers a nonce for so long, and says whether it was new."""
+
+_LARGE_DECODER = ThreadPoolExecutor(1, "decoder")
+"""One thread, since each that has built a large tree keeps that much memory."""
+POLL_BYTES = 2048
+"""A longer poll is not remembered."""
+_ALL_POLLS_BYTES = 32 * 2**20
+
+
+class Unreadable(Refusal):
+    """HTTP 406, for what is not a valid OpenADR message."""
+
+    def __init__(self, cause: wire.WireError) -> None:
+        super().__init__(HTTPStatus.NOT_ACCEPTABLE, str(cause))
+        self.cause = cause
+
+
+class Envelope:
+    def __init__(self, face: str, settings: Settings, signatures: Signatures, first_use: FirstUse) -> None:
+        limits = settings.limits
+        self._face = face
+        self._strict = settings.strict
+        self._limits = wire.Limits(
+            nesting=limits.nesting, intervals=limits.intervals, events=limits.events, id_length=limits.id_length
+        )
+        self._window = signatures.replay_window
+        self._first_use = first_use
+        self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
+        self._stencils = wire.Stencils(strict=self._strict, limits=self._limits)
+        self._polls: dict[bytes, wire.Decoded] = {}
+        self._polls_bytes = 0
+
+    async def open(self, body: bytes) -> wire.Decoded:
+        """Raises Unreadable for what is not an OpenADR message."""
+        decoded = self._polls.get(body) or await self._decode(body)
+        _received(self._face, type(decoded.message).__name__).inc()
+        for repair in decoded.repairs:
+            metrics.REPAIRS.labels(self._face, repair).inc()
+        return decoded
+
+    async def verify(self, body: bytes, signed: bool, signers: Collection[str], required: bool) -> None:
+        """Raises a Rejection with 463 unless the signature is good, fresh and by one of `signers` (rule 514).
+
+        Where no signer is known and none is required, a signature proves nothing and is not looked at.
+        """
+        if required or (signed and signers):
+            try:
+                await self._verify(body, signed, signers)
+            except wire.WireError as error:
+                metrics.SIGNATURES_REFUSED.labels(self._face).inc()
+                raise Rejection(wire.Code.NOT_AUTHORIZED, str(error)) from None
+
+    def seal(self, payload: bytes) -> bytes:
+        # Signatures keep real time: the peer checks them against its own clock.
+        return self._signer.sign(payload, datetime.now(UTC)) if self._signer else payload
+
+    async def _decode(self, body: bytes) -> wire.Decoded:
+        try:
+            if len(body) > LARGE_BYTES:
+                decode = partial(wire.decode, body, strict=self._strict, limits=self._limits)
+                return await asyncio.get_running_loop().run_in_executor(_LARGE_DECODER, decode)
+            decoded = self._stencils.decode(body)
+        except wire.WireError as error:
+            metrics.ERRORS.labels(self._face, "406").inc()
+            raise Unreadable(error) from None
+        # A school's polls are the same byte for byte, so each is parsed once.
+        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= POLL_BYTES:
+            if self._polls_bytes >= _ALL_POLLS_BYTES:
+                self._polls, self._polls_bytes = {}, 0
+            self._polls[body] = decoded
+            self._polls_bytes += len(body)
+        return decoded
+
+    async def _verify(self, body: bytes, signed: bool, signers: Collection[str]) -> None:
+        if not signed:
+            raise wire.SignatureError("the message must be signed")
+        verified = wire.verify(body, now=datetime.now(UTC), window=self._window)
+        if verified.fingerprint not in signers:
+            raise wire.SignatureError(f"the message is signed by {verified.fingerprint}, which is not its sender")
+        if not await self._first_use(f"{verified.fingerprint}:{verified.nonce}", 2 * self._window):
+            raise wire.SignatureError("the message is a replay: its nonce has been used")
+
+
+@cache
+def _received(face: str, message_name: str) -> Counter:
+    """Finding a series by its labels costs more than counting in it."""
+    return metrics.RECEIVED.labels(face, f"oadr{message_name}")

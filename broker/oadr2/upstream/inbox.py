@@ -1,0 +1,95 @@
+"""Routes what the utility sends, by poll or by push, to the service that answers it."""
+
+import contextlib
+import logging
+
+from broker import metrics
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import error_reply, with_fault
+from broker.oadr2.upstream import event, registration, report, subscriptions
+from broker.oadr2.upstream.vtn_client import Handler, Session
+from broker.store import Conflict
+from broker.store.records.utility import Duty
+
+log = logging.getLogger(__name__)
+
+HANDLERS: dict[type, Handler] = {**registration.HANDLERS, **report.HANDLERS}
+
+_ATTEMPTS = 8
+
+
+async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+    try:
+        _check_ids(session, decoded.message)
+        reply = await _route_until_stored(session, decoded)
+    except Rejection as rejection:
+        return await refuse(session, decoded.message, rejection)
+    name = wire.name_of(decoded.message)
+    if decoded.fault:
+        await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
+        return reply and with_fault(reply, decoded.fault)
+    await session.troubles.succeeded(Duty.MESSAGES, about=name)
+    return reply
+
+
+async def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+    metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
+    name = wire.name_of(message)
+    await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
+    return error_for(session, message, rejection)
+
+
+def turn_away(session: Session, message: wire.Message, sender: str | None) -> wire.Message:
+    """A stranger is no trouble with the utility, and is not told the broker's venID."""
+    rejection = Rejection(
+        wire.Code.NOT_AUTHORIZED, f"{wire.name_of(message)} came from {sender}, which is not the utility"
+    )
+    metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
+    log.warning("refused", extra={"type": wire.name_of(message), "error": f"{rejection.code} {rejection}"})
+    return _error(message, rejection, None, session.registration.vtn_id)
+
+
+def error_for(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+    return _error(message, rejection, session.ven_id, session.registration.vtn_id)
+
+
+def _error(message: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
+    """A request that only a VEN may make is not answered as a VTN would answer it (rules 23 and 401)."""
+    if type(message) in (*HANDLERS, wire.CreateReport, wire.RegisteredReport):
+        return error_reply(message, rejection, ven_id, vtn_id)
+    request_id = getattr(message, "request_id", wire.NO_REQUEST)
+    return wire.Response(wire.EiResponse(rejection.code, str(rejection), request_id), ven_id)
+
+
+async def _route_until_stored(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+    for _ in range(_ATTEMPTS):
+        with contextlib.suppress(Conflict):
+            return await _route(session, decoded)
+    raise Conflict
+
+
+async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+    message = decoded.message
+    if isinstance(message, wire.DistributeEvent):
+        await event.distribute_event(session, message, decoded.unreadable_events, complete=not decoded.fault)
+        return wire.Response(wire.ok(message.request_id), session.ven_id) if decoded.fault else None
+    if isinstance(message, wire.CreateReport):
+        return await subscriptions.create(
+            session, message.request_id, message.requests, fault=decoded.fault, pushed=session.pushed
+        )
+    if isinstance(message, wire.RegisteredReport):
+        return await subscriptions.create(session, message.response.request_id, message.requests, fault=decoded.fault)
+    if not (handler := HANDLERS.get(type(message))):
+        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {wire.name_of(message)} unasked")
+    return await handler(session, message)
+
+
+def _check_ids(session: Session, message: wire.Message) -> None:
+    """Rules 21, 304 and 400."""
+    ven_id = getattr(message, "ven_id", None)
+    if ven_id and ven_id != session.ven_id:
+        raise Rejection(wire.Code.INVALID_ID, f"venID is {ven_id}, but this VEN is {session.ven_id}")
+    vtn_id = session.registration.vtn_id
+    if isinstance(message, wire.DistributeEvent) and vtn_id and message.vtn_id != vtn_id:
+        raise Rejection(wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {vtn_id} was expected")

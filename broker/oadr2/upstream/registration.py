@@ -1,0 +1,200 @@
+"""EiRegisterParty, as the VEN."""
+
+import contextlib
+import logging
+from dataclasses import replace
+
+from broker.context import Context
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_request_id
+from broker.oadr2.upstream import report
+from broker.oadr2.upstream.intake import cancel_all_but
+from broker.oadr2.upstream.vtn_client import Declined, Handler, Line, Session, UtilityError
+from broker.settings import Upstream
+from broker.store import Transaction
+from broker.store.records.utility import Registration
+
+log = logging.getLogger(__name__)
+
+
+async def in_force(context: Context, config: Upstream) -> Registration | None:
+    """The registration, unless there is something for `establish` to do."""
+    held = await context.store.utility.registration()
+    settled = held and not held.renew and held.utility == _terms(config) and not await context.store.utility.left_at()
+    return held if settled else None
+
+
+async def establish(context: Context, config: Upstream, line: Line) -> bool:
+    """Registers, re-registers or leaves, as the stored state says. Returns False once the broker has left."""
+    held = await context.store.utility.registration()
+    if await context.store.utility.left_at():
+        await _leave(context, line, held)
+        return False
+    if held and held.utility.splitlines()[0] != _terms(config).splitlines()[0]:
+        await erase(context)
+        held = None
+    known = held is not None and await _still_known(context, line, held)
+    granted = _out_of_band(config) if config.preregistered else await _register(context, config, line, held)
+    async with context.store.transaction() as tx:
+        if held:  # Rule 405: re-registration needs no new offer, which would end the running reports (rule 306).
+            known = known and (held.id, held.ven_id) == (granted.id, granted.ven_id)
+            granted = replace(granted, offered=held.offered, offer_again=held.offer_again or not known)
+            if not known:
+                await _start_afresh(context, tx)
+        context.store.utility.save(tx, granted)
+    log.info("registered", extra={"ven_id": granted.ven_id, "vtn_id": granted.vtn_id})
+    return True
+
+
+async def _leave(context: Context, line: Line, held: Registration | None) -> None:
+    """No cancellation could reach the broker after this, so the schools are released from the utility's events."""
+    records = await context.store.events.open()
+    if any(record.source == "utility" and record.is_live(context.clock.now()) for record in records):
+        async with context.store.transaction() as tx:
+            await cancel_all_but(context, tx, ())
+            context.store.utility.owed.drop(tx)
+    if held:
+        if held.id:
+            with contextlib.suppress(Declined):
+                await line.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
+        await erase(context)
+        log.info("left the utility")
+
+
+async def erase(context: Context) -> None:
+    """Rule 407. Events stay until the utility's next distribution says what became of them."""
+    async with context.store.transaction() as tx:
+        context.store.utility.erase(tx)
+        report.forget(context, tx)
+        await _start_afresh(context, tx)
+
+
+async def _start_afresh(context: Context, tx: Transaction) -> None:
+    """The utility may have lost its state: it is told the opts again, and may number its events afresh."""
+    store = context.store
+    store.opts.told.drop(tx)
+    store.utility.inherited.drop(tx)
+    store.utility.inherited.put_many(tx, {each.key: True for each in await store.events.open()})
+
+
+async def renew(context: Context) -> None:
+    """Has `establish` register again, under the same IDs."""
+    async with context.store.transaction() as tx:
+        if held := await context.store.utility.registration(tx):
+            context.store.utility.save(tx, replace(held, renew=True))
+
+
+async def request_reregistration(session: Session, message: wire.RequestReregistration) -> wire.Message:
+    await renew(session.context)
+    return wire.Response(wire.ok(), session.ven_id)
+
+
+async def cancel_party_registration(session: Session, message: wire.CancelPartyRegistration) -> wire.Message:
+    if session.registration.id and message.registration_id != session.registration.id:
+        reason = f"registrationID is {message.registration_id}, but this VEN's is {session.registration.id}"
+        raise Rejection(wire.Code.INVALID_ID, reason)
+    log.warning("the utility cancelled the registration")
+    await erase(session.context)
+    return wire.CanceledPartyRegistration(wire.ok(message.request_id), message.registration_id, session.ven_id)
+
+
+async def _still_known(context: Context, line: Line, held: Registration) -> bool:
+    """Whether the utility still serves the broker. Some ask for re-registration because they have forgotten it.
+
+    It is asked only while reports are running: otherwise a new offer costs nothing.
+    """
+    if not await context.store.reports.requests.count():
+        return False
+    try:
+        answer = await line.ask(wire.RequestEvent(new_request_id(), held.ven_id))
+    except UtilityError as error:
+        if error.retry_after_s:
+            raise
+        return False
+    return not (answer and isinstance(answer.message, wire.RequestReregistration))
+
+
+def _out_of_band(config: Upstream) -> Registration:
+    """Rule 405. There is no registrationID, and a vtnID only if the settings give one."""
+    assert config.ven_id, "the settings require it"
+    ven_id, vtn_id = wire.VenId(config.ven_id), wire.VtnId(config.vtn_id or "")
+    return Registration(_terms(config), wire.RegistrationId(""), ven_id, vtn_id, None)
+
+
+async def _register(context: Context, config: Upstream, line: Line, held: Registration | None) -> Registration:
+    if held:
+        try:
+            return await _create(config, line, held.id or None, held.ven_id)
+        except Declined:
+            await erase(context)  # The utility no longer knows this registration: the next try is a new one.
+            raise
+    named = await _query(line)
+    ven_id = wire.VenId(config.ven_id) if config.ven_id else None
+    try:
+        return await _create(config, line, None, ven_id)
+    except UtilityError as error:
+        if error.retry_after_s or not (named and named.registration_id):
+            raise
+    # The utility still holds a registration that the broker has lost, and grants no other.
+    return await _create(config, line, named.registration_id, ven_id or named.ven_id)
+
+
+async def _query(line: Line) -> wire.CreatedPartyRegistration | None:
+    try:
+        answer = await line.ask(wire.QueryRegistration(new_request_id()))
+    except UtilityError as error:  # The query is a courtesy that not every VTN serves.
+        if error.retry_after_s:
+            raise
+        return None
+    return answer.message if answer and isinstance(answer.message, wire.CreatedPartyRegistration) else None
+
+
+async def _create(
+    config: Upstream, line: Line, registration_id: wire.RegistrationId | None, ven_id: wire.VenId | None
+) -> Registration:
+    request = _request(config, registration_id, ven_id)
+    answer = await line.ask(request)
+    return _granted(config, request, answer.message if answer else None)
+
+
+def _request(
+    config: Upstream, registration_id: wire.RegistrationId | None, ven_id: wire.VenId | None
+) -> wire.CreatePartyRegistration:
+    request = wire.CreatePartyRegistration(
+        new_request_id(),
+        registration_id=registration_id,
+        ven_id=ven_id,
+        xml_signature=config.signatures.sign is not None,
+        ven_name=config.ven_name,
+    )
+    if config.xmpp:
+        return replace(request, transport_name=wire.TransportName.XMPP, transport_address=config.xmpp.jid)
+    return replace(
+        request, http_pull_model=not config.push, transport_address=config.push.address if config.push else None
+    )
+
+
+def _granted(config: Upstream, request: wire.CreatePartyRegistration, answer: wire.Message | None) -> Registration:
+    ven_id = getattr(answer, "ven_id", None) or request.ven_id
+    if not isinstance(answer, wire.CreatedPartyRegistration) or not answer.registration_id or not ven_id:
+        response = getattr(answer, "response", None) or wire.EiResponse()
+        said = f"{wire.name_of(answer)} ({response.code} {response.description or ''})" if answer else "an empty answer"
+        raise Declined(f"the utility gave no registrationID and venID: it sent {said}", response.code)
+    if config.vtn_id and answer.vtn_id != config.vtn_id:
+        raise UtilityError(f"the utility's vtnID is {answer.vtn_id}, but upstream.vtn_id is {config.vtn_id}")
+    return Registration(_terms(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
+
+
+def _terms(config: Upstream) -> str:
+    """A change to the first line needs a new registration, and one to the second a re-registration."""
+    utility, address = (config.xmpp.vtn_jid, config.xmpp.jid) if config.xmpp else (config.url, None)
+    address = config.push.address if config.push else address
+    details = f"{address} {config.ven_name} {config.vtn_id} {config.signatures.sign is not None}"
+    return f"{utility} {config.ven_id}\n{details}{' preregistered' if config.preregistered else ''}"
+
+
+HANDLERS: dict[type, Handler] = {
+    wire.RequestReregistration: request_reregistration,
+    wire.CancelPartyRegistration: cancel_party_registration,
+}

@@ -1,0 +1,188 @@
+"""The utility's report requests: taking them on, cancelling them, and offering what can be asked for."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from broker import metrics
+from broker.context import Context
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_id, new_request_id
+from broker.oadr2.mapping.report_utility import metadata, subscription_of
+from broker.oadr2.upstream.vtn_client import Session
+from broker.policy.metering.subscription import Specifier, Subscription
+from broker.store import Conflict, Transaction
+from broker.store.records.reports import Progress, Reply
+
+log = logging.getLogger(__name__)
+
+CORRECTED_REPORTS = 1000
+"""How many of a request's latest reports can still be corrected."""
+
+_REPLY_TRAVELS_S = 0.5
+"""How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
+
+
+async def offer(session: Session, answering: str | None = None, *, repeated: bool = False) -> None:
+    """Raises UtilityError. Rule 311: the offer names a request only when it answers one.
+
+    An offer is `repeated` for a utility that may have lost it. In case it has not, and does not ask again, the earlier
+    requests go on until it refuses or replaces them.
+    """
+    context = session.context
+    earlier = await context.store.reports.requests.all()
+    reports = metadata(context.programs.ids, context.settings, context.clock.now())
+    request_id = None if answering is None else wire.ReportRequestId(answering)
+    message = wire.RegisterReport(new_request_id(), reports, session.ven_id, request_id)
+    answer = await session.line.ask(message)
+    requests = answer.message.requests if answer and isinstance(answer.message, wire.RegisteredReport) else ()
+    # Rule 306: an offer cancels all requests but those for metadata.
+    lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
+    if repeated:
+        await _mark_lapsed(context, lapsed)
+        lapsed = []
+    await create(session, message.request_id, requests, lapsed=lapsed, fault=answer.fault if answer else "")
+
+
+async def _mark_lapsed(context: Context, names: Collection[str]) -> None:
+    table = context.store.reports.requests
+    while True:
+        with contextlib.suppress(Conflict):  # A report went out meanwhile.
+            async with context.store.transaction() as tx:
+                for name in names:
+                    if progress := await table.get(name, tx):
+                        table.put(tx, name, replace(progress, lapsed=True))
+            return
+
+
+async def create(
+    session: Session,
+    request_id: wire.RequestId,
+    requests: Sequence[wire.ReportRequest],
+    *,
+    lapsed: Collection[str] = (),
+    fault: str = "",
+    pushed: bool = False,
+) -> wire.Message | None:
+    """A request that cannot be served spoils no other: the reply names it, and lists those that are pending.
+
+    `fault` says why further requests of the message could not be read.
+    """
+    context, table = session.context, session.context.store.reports.requests
+    earlier = await table.all()
+    lapsed = {*lapsed, *(name for name, progress in earlier.items() if _is_replaced(progress, requests))}
+    held = {name: progress for name, progress in earlier.items() if name not in lapsed}
+    response = _refusal(wire.Code.COMPLIANCE_ERROR, fault, request_id) if fault else wire.ok(request_id)
+    accepted = []
+    async with context.store.transaction() as tx:
+        table.delete(tx, lapsed)
+        for request in requests:
+            name = request.report_request_id
+            try:
+                progress = _admit(context, request, held, earlier.get(name))
+            except Rejection as rejection:
+                response = _refusal(rejection.code, f"request {name}: {rejection}", request_id)
+                continue
+            if progress is not held.get(name):
+                held[name] = replace(progress, not_before=time.time() + _REPLY_TRAVELS_S * pushed, lapsed=False)
+                table.put(tx, name, held[name])
+            accepted.append(name)
+        # Requests that have run out are kept only for corrections, and make way for new ones.
+        over = sorted(
+            (name for name in held if not _is_pending(held[name])), key=lambda n: -held[n].subscription.made_at
+        )
+        table.delete(tx, over[context.settings.limits.reports :])
+        context.store.reports.wake(tx)
+        if not requests and not fault:
+            return None
+        reply = wire.CreatedReport(response, tuple(dict.fromkeys((*_pending(held), *accepted))), session.ven_id)
+        return _deliver(context, tx, reply, accepted, pushed)
+
+
+async def cancel(
+    session: Session, message: wire.CancelReport, *, pushed: bool = False, confirm: bool = True
+) -> wire.Message | None:
+    context, table = session.context, session.context.store.reports.requests
+    while True:
+        held, response = await table.all(), wire.ok(message.request_id)
+        with contextlib.suppress(Conflict):  # A report went out meanwhile.
+            async with context.store.transaction() as tx:
+                for name in dict.fromkeys(message.report_request_ids):
+                    if not (progress := held.pop(name, None)):  # Rule 336.
+                        response = _refusal(wire.Code.INVALID_ID, f"no report {name} is pending", message.request_id)
+                    elif message.report_to_follow:  # Rule 345.
+                        held[name] = replace(progress, final=True, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
+                        await context.store.reports.advance(tx, progress, held[name])
+                    else:
+                        table.delete(tx, [name])
+                context.store.reports.wake(tx)
+                reply = wire.CanceledReport(response, _pending(held), session.ven_id)
+                return _deliver(context, tx, reply, message.report_request_ids, pushed) if confirm else None
+
+
+def _is_replaced(progress: Progress, requests: Sequence[wire.ReportRequest]) -> bool:
+    """Whether a lapsed request is asked for anew: under its ID, or as a periodic report of the same kind."""
+    old = progress.subscription
+    kind = wire.ReportSpecifierId(old.specifier.value)
+    return progress.lapsed and any(
+        each.report_request_id == old.id or (each.report_specifier_id == kind and each.report_back_duration)
+        for each in requests
+    )
+
+
+def _admit(
+    context: Context, request: wire.ReportRequest, held: Mapping[str, Progress], earlier: Progress | None
+) -> Progress:
+    now, settings = context.clock.now().timestamp(), context.settings
+    subscription, repaired = subscription_of(request, context.programs.ids, settings, now)
+    if repaired:
+        metrics.REPAIRS.labels("upstream", "r_id").inc()
+    if earlier and _is_pending(earlier) and not earlier.final:
+        if earlier.subscription.fingerprint == subscription.fingerprint:
+            return earlier
+        if subscription.id in held:  # Rule 322.
+            raise Rejection(wire.Code.INVALID_ID, "the ID belongs to another request; cancel that one first")
+    if len(_pending(held)) >= settings.limits.reports:
+        raise Rejection(wire.Code.INVALID_DATA, f"at most {settings.limits.reports} requests may be open")
+    return Progress(subscription, _first_report(context, subscription))
+
+
+def _first_report(context: Context, subscription: Subscription) -> int:
+    """A window that began long ago is served only from where corrections still reach."""
+    now = subscription.made_at
+    if subscription.specifier is Specifier.HISTORY:
+        return 0
+    if subscription.specifier in (Specifier.STATUS, Specifier.METADATA):
+        return subscription.report_at(now)
+    since = now - context.settings.retention.corrections.total_seconds()
+    return max(subscription.report_at(since), subscription.report_at(now) - CORRECTED_REPORTS)
+
+
+def _deliver(
+    context: Context, tx: Transaction, reply: wire.Message, holds: Sequence[str], pushed: bool
+) -> wire.Message | None:
+    """A reply that needs a request of its own is stored, so that it survives a failure and goes before any report."""
+    if pushed:
+        return reply
+    context.store.reports.replies.put(
+        tx, new_id("reply"), Reply(wire.encode(reply).decode(), tuple(holds), time.time())
+    )
+    return None
+
+
+def _refusal(code: int, reason: str, request_id: wire.RequestId) -> wire.EiResponse:
+    metrics.ERRORS.labels("upstream", str(int(code))).inc()
+    log.warning("a report request was refused", extra={"error": f"{int(code)} {reason}"})
+    return wire.EiResponse(code, reason, request_id)
+
+
+def _is_pending(progress: Progress) -> bool:
+    return progress.final or progress.subscription.has_report(progress.next_report)
+
+
+def _pending(held: Mapping[str, Progress]) -> tuple[wire.ReportRequestId, ...]:
+    """Rule 329."""
+    return tuple(wire.ReportRequestId(name) for name in sorted(held) if _is_pending(held[name]))

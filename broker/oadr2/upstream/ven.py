@@ -1,0 +1,143 @@
+"""The VEN's duties. Each runs by itself and backs off by itself, so that one that fails holds up no other."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from http import HTTPStatus
+
+from broker.context import Context, repeat
+from broker.errors import Rejection
+from broker.oadr2 import wire
+from broker.oadr2.upstream import event, inbox, opt, registration, report
+from broker.oadr2.upstream.link_health import Troubles
+from broker.oadr2.upstream.poll import Poller
+from broker.oadr2.upstream.vtn_client import Declined, Line, Session, UtilityError
+from broker.settings import Upstream
+from broker.store import Conflict, LeaseLost, Unavailable
+from broker.store.records.utility import Duty, Registration
+from broker.transport.exchange import Link, Peer, Refusal, RefusalCause, Request, bare_jid
+
+_Step = Callable[[Session], Awaitable[bool]]
+"""Sends what is due, and says whether the utility answered anything. Raises UtilityError."""
+
+_STEPS: dict[Duty, _Step] = {
+    Duty.ANSWERS: event.answer_events,
+    Duty.REPORTS: report.send_due,
+    Duty.OPTS: opt.send_changes,
+}
+_TICK_S = 0.1
+_SETTLING_S = 1
+"""After a registration ends, the utility gets this long to take in the confirmation before a new one is made."""
+
+
+class Ven:
+    def __init__(self, context: Context, config: Upstream, link: Link) -> None:
+        self._context = context
+        self._config = config
+        self._line = Line(context, config, link)
+        self._troubles = Troubles(context)
+        self._poller = Poller()
+        self._introduced = False
+
+    async def run(self) -> None:
+        await self._troubles.take_over()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(repeat(self._keep_link, _TICK_S))
+            for duty, step in _STEPS.items():
+                tasks.create_task(repeat(partial(self._tend, duty, step), _TICK_S))
+
+    async def handle(self, request: Request) -> bytes | None:
+        """Answers a push."""
+        try:
+            return await self._handle(request)
+        except (Unavailable, Conflict, LeaseLost):
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
+
+    async def _handle(self, request: Request) -> bytes | None:
+        if not (held := await self._context.store.utility.registration()):
+            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
+        session, decoded = self._session(held), await self._line.envelope.open(request.body)
+        reply: wire.Message | None
+        if not self._is_the_utility(request.peer):
+            detail = f"{wire.name_of(decoded.message)} came from a peer that is not the utility"
+            self._context.store.refusals.note("upstream", RefusalCause.UNLISTED, request.peer, detail)
+            reply = inbox.turn_away(session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address)
+        else:
+            try:
+                await self._line.verify(request.body, decoded)
+                reply = await self._poller.take_push(session, decoded)
+            except Rejection as rejection:
+                reply = await inbox.refuse(session, decoded.message, rejection)
+        body = self._line.envelope.seal(wire.encode(reply)) if reply else None
+        self._line.note(decoded.message, request.body, body or b"", decoded)
+        return body
+
+    def _is_the_utility(self, peer: Peer) -> bool:
+        config = self._config
+        if config.xmpp:
+            return peer.xmpp_address == bare_jid(config.xmpp.vtn_jid)
+        fingerprints = config.push.fingerprints if config.push else ()
+        return config.insecure or _digits(peer.fingerprint or "") in map(_digits, fingerprints)
+
+    async def _keep_link(self) -> None:
+        """One step at a time, from the stored state: the utility may change it between any two.
+
+        Rules 309 and 405 give the order. An offer or a request that fails is tried again, while polling goes on.
+        """
+        troubles = self._troubles
+        await troubles.expire()
+        if not troubles.allow(Duty.LINK):
+            return
+        if not (held := await registration.in_force(self._context, self._config)):
+            await self._register()
+            return
+        session = self._session(held)
+        troubles.keep_up_with(session.poll_every)
+        if report.offer_is_due(self._context, held) and troubles.allow(Duty.OFFER):
+            await self._attempt(Duty.OFFER, report.offer, session)
+        elif self._poller.behind and session.pushed:
+            await self._attempt(Duty.LINK, self._poller.probe, session)
+        elif self._poller.behind and troubles.allow(Duty.EVENTS):
+            await self._attempt(Duty.EVENTS, self._poller.catch_up, session)
+        else:
+            self._introduced = True
+            if self._poller.due or self._line.unrecognised:
+                await self._attempt(Duty.LINK, self._poller.probe if session.pushed else self._poller.poll, session)
+
+    async def _register(self) -> None:
+        """Only an answered poll ends trouble with the link: a utility may register a VEN, and then not know it."""
+        was_introduced, self._introduced = self._introduced, False
+        if was_introduced and not await self._context.store.utility.registration():
+            await asyncio.sleep(_SETTLING_S)
+        async with self._watching(Duty.LINK):
+            if await registration.establish(self._context, self._config, self._line):
+                self._poller.behind = True
+            else:
+                await self._troubles.end_all()
+
+    async def _tend(self, duty: Duty, step: _Step) -> None:
+        held = await self._context.store.utility.registration()
+        if held and not held.renew and self._introduced and self._troubles.allow(duty):
+            await self._attempt(duty, step, self._session(held))
+
+    async def _attempt(self, duty: Duty, step: _Step, session: Session) -> None:
+        async with self._watching(duty):
+            await (self._troubles.succeeded(duty) if await step(session) else self._troubles.idle(duty))
+
+    @contextlib.asynccontextmanager
+    async def _watching(self, duty: Duty) -> AsyncIterator[None]:
+        try:
+            yield
+        except UtilityError as error:
+            if isinstance(error, Declined) and duty is not Duty.LINK:
+                await self._troubles.refused(duty, str(error))
+            else:
+                await self._troubles.failed(duty, str(error), error.retry_after_s)
+
+    def _session(self, held: Registration) -> Session:
+        return Session(self._context, self._config, self._line, self._troubles, held)
+
+
+def _digits(fingerprint: str) -> str:
+    return fingerprint.replace(":", "").upper()

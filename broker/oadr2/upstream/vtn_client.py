@@ -1,0 +1,203 @@
+"""One conversation with the utility: a message out, and its answer checked and read."""
+
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from http import HTTPStatus
+from typing import Any
+
+from broker import metrics
+from broker.context import Context
+from broker.errors import BrokerError, Rejection
+from broker.oadr2 import wire
+from broker.oadr2.message_codec import Envelope, Unreadable
+from broker.oadr2.upstream.link_health import Troubles
+from broker.policy.timeline import SECOND
+from broker.settings import Upstream
+from broker.store.records.journal import UTILITY, Exchange
+from broker.store.records.utility import Registration
+from broker.transport import certificates
+from broker.transport.exchange import Link, TransportError
+
+# Section 9.1.5: after these, the same request must not be sent again.
+_FINAL = (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_ACCEPTABLE, HTTPStatus.NOT_IMPLEMENTED)
+UNKNOWN_ID = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
+"""The codes with which a utility says that it does not know the VEN, or what its message refers to."""
+_DELIVERIES = (
+    wire.RegisterReport,
+    wire.CreatedReport,
+    wire.UpdateReport,
+    wire.CreatedEvent,
+    wire.CreateOpt,
+    wire.CancelOpt,
+)
+_USUAL_POLL_EVERY = timedelta(seconds=10)
+
+
+class UtilityError(BrokerError):
+    """The utility could not be reached or understood. The same request may be tried again."""
+
+    def __init__(self, reason: str, retry_after_s: float | None = None) -> None:
+        super().__init__(reason)
+        self.retry_after_s = retry_after_s
+
+
+class Declined(UtilityError):
+    """The utility said no, with an OpenADR or HTTP code. Sending the same again is of no use."""
+
+    def __init__(self, reason: str, code: int) -> None:
+        super().__init__(reason)
+        self.code = code
+
+    @property
+    def by_http(self) -> bool:
+        """Whether it may have come from a proxy, and so says nothing of what the utility knows."""
+        return self.code in _FINAL
+
+
+class Invalid(UtilityError):
+    """The answer cannot be read."""
+
+    def __init__(self, reason: str, cause: wire.WireError) -> None:
+        super().__init__(reason)
+        self.cause = cause
+
+
+class Untrusted(UtilityError):
+    """The answer's signature is missing or does not hold."""
+
+    def __init__(self, reason: str, message: wire.Message, rejection: Rejection) -> None:
+        super().__init__(reason)
+        self.message = message
+        self.rejection = rejection
+
+
+@contextlib.asynccontextmanager
+async def once(done: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    """Calls `done` when the block's request is not to be sent again: it was accepted, or declined."""
+    try:
+        yield
+    except Declined:
+        await done()
+        raise
+    await done()
+
+
+class Line:
+    """Signs, sends, verifies and journals, over whichever transport the link is."""
+
+    def __init__(self, context: Context, config: Upstream, link: Link) -> None:
+        self._context = context
+        self._link = link
+        self.unrecognised = False
+        """Whether an answer since the last poll suggests that the utility has forgotten the broker."""
+        self._required = config.signatures.require
+        peer_cert = config.signatures.peer_cert
+        self._signers = (
+            [certificates.fingerprint_of(c) for c in certificates.read_certificates(peer_cert)] if peer_cert else []
+        )
+        self.envelope = Envelope("upstream", context.settings, config.signatures, context.store.first_use)
+
+    async def ask(self, message: wire.Message, service: str | None = None) -> wire.Decoded | None:
+        """The utility's answer, or None for an empty one. Raises UtilityError, also for a 4xx code in the answer."""
+        # A replica that has lost the lease, or could not store the answer, must not take it from the utility's queue.
+        await self._context.store.check_writable()
+        sent, received, decoded = self.envelope.seal(wire.encode(message)), b"", None
+        try:
+            try:
+                received = await self._link.send(service or wire.service_of(message), sent) or b""
+                if received.strip():
+                    decoded = await self.envelope.open(received)
+                    await self.verify(received, decoded)
+            except TransportError as error:
+                received = error.body
+                raise _explained(message, error) from None
+            except Unreadable as error:
+                raise Invalid(f"the answer to {wire.name_of(message)} cannot be read: {error}", error.cause) from None
+            except Rejection as error:
+                assert decoded
+                metrics.ERRORS.labels("upstream", str(error.code)).inc()
+                reason = f"the answer to {wire.name_of(message)} was refused with {error.code}: {error}"
+                raise Untrusted(reason, decoded.message, error) from None
+            self._check_recognised(message, decoded)
+            _check_code(message, decoded)
+        except UtilityError as error:
+            self.note(message, received, sent, decoded, str(error))
+            raise
+        if not (isinstance(message, wire.Poll) and (not decoded or isinstance(decoded.message, wire.Response))):
+            self.note(message, received, sent, decoded)
+        return decoded
+
+    def _check_recognised(self, message: wire.Message, decoded: wire.Decoded | None) -> None:
+        """Some utilities answer whatever a stranger sends with a request to register, and drop what it sent."""
+        if not decoded or not isinstance(message, _DELIVERIES):
+            return
+        if isinstance(decoded.message, wire.RequestReregistration):
+            self.unrecognised = True
+            raise UtilityError(f"the utility answered {wire.name_of(message)} by asking for re-registration")
+        response: wire.EiResponse | None = getattr(decoded.message, "response", None)
+        self.unrecognised |= response is not None and response.code in UNKNOWN_ID
+
+    async def verify(self, body: bytes, decoded: wire.Decoded) -> None:
+        await self.envelope.verify(body, decoded.signed, self._signers, self._required)
+
+    def note(
+        self, message: wire.Message, received: bytes, sent: bytes, decoded: wire.Decoded | None, error: str = ""
+    ) -> None:
+        now, repairs = self._context.clock.now(), decoded.repairs if decoded else ()
+        exchange = Exchange(now, wire.name_of(message), received, sent, repairs, error or _fault(decoded))
+        self._context.store.journal.note(UTILITY, exchange, routine=isinstance(message, wire.UpdateReport))
+
+
+@dataclass(frozen=True, slots=True)
+class Session:
+    """What a service needs in order to speak to the utility as a registered VEN."""
+
+    context: Context
+    config: Upstream
+    line: Line
+    troubles: Troubles
+    registration: Registration
+
+    @property
+    def ven_id(self) -> wire.VenId:
+        return self.registration.ven_id
+
+    @property
+    def pushed(self) -> bool:
+        return bool(self.config.push or self.config.xmpp)
+
+    @property
+    def poll_every(self) -> timedelta:
+        return self.config.poll_every or max(self.registration.poll_every or _USUAL_POLL_EVERY, SECOND)
+
+
+Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
+"""Returns the answer that the utility is owed at once, if any. Raises Rejection."""
+
+
+def _fault(decoded: wire.Decoded | None) -> str:
+    return decoded.fault if decoded else ""
+
+
+def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:
+    response: wire.EiResponse | None = getattr(decoded and decoded.message, "response", None)
+    if response and not response.ok:
+        metrics.ERRORS.labels("upstream", str(response.code)).inc()
+        reason = f"the utility answered {wire.name_of(message)} with {_code_and_text(response)}"
+        raise Declined(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
+
+
+def _explained(message: wire.Message, error: TransportError) -> UtilityError:
+    metrics.ERRORS.labels("upstream", str(error.status or "unreachable")).inc()
+    reason, response = f"{wire.name_of(message)} failed: {error}", None
+    with contextlib.suppress(wire.WireError):
+        response = getattr(wire.decode(error.body).message, "response", None)
+    if response:
+        reason += f"; the utility said {_code_and_text(response)}"
+    return Declined(reason, error.status) if error.status in _FINAL else UtilityError(reason, error.retry_after_s)
+
+
+def _code_and_text(response: wire.EiResponse) -> str:
+    return f"{response.code} {response.description or ''}".strip()

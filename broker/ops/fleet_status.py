@@ -1,0 +1,162 @@
+"""How each programme stands now: its schools by link state, the capacity at hand, and its activations."""
+
+import asyncio
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from weakref import WeakKeyDictionary
+
+from broker.context import Context, repeat
+from broker.policy.dispatching.opts import Opts
+from broker.policy.programs.program import Program
+from broker.policy.programs.season import ActivationCount, available_kw, period_progress
+from broker.policy.site import ProgramId, Site
+from broker.policy.state import SiteState
+from broker.policy.timeline import DAY
+from broker.store import Store, batches
+from broker.store.records.registrations import Connectivity
+from broker.store.records.utility import LEADER
+
+_ALWAYS_FRESH_SITES = 500
+_FRESH_S = 5
+_RECOUNT_EVERY_S = 30
+_OLDEST_S = 90
+_REST_PER_COUNT = 10
+"""After a count, rest this many times as long as it took."""
+_LINKS_A_TURN = 2000
+_JUDGED_A_TURN = 100
+_PAUSE_S = 0.005
+
+
+@dataclass(frozen=True, slots=True)
+class Headcount:
+    schools: Mapping[Connectivity, int]
+    """Every state is present."""
+    capacity_kw: float
+    """Agreed by the schools that are not retired."""
+    available_kw: float
+    """Of those that could be dispatched now, whatever the programme's calendar says."""
+    links: Mapping[str, Connectivity]
+    """By site ID."""
+
+
+@dataclass(frozen=True, slots=True)
+class Census:
+    taken_at: datetime
+    programs: Mapping[ProgramId, Headcount]
+    """Those of the policies, in their order, then any that only the roster still names."""
+
+
+async def census(context: Context) -> Census:
+    """Fresh for up to 500 schools. With more, the last count is given at once, and the next is made behind it."""
+    return await _counts.setdefault(context.store, _Count()).latest(context)
+
+
+async def keep_fresh(context: Context) -> None:
+    """Counts every half minute, so that nobody has to wait, if this process has a console or the gauges to serve."""
+    count = _counts.setdefault(context.store, _Count())
+
+    async def recount() -> None:
+        ops = context.settings.ops
+        if count.age_s > _RECOUNT_EVERY_S and (ops.token or ops.read_only_token or await context.leads(LEADER)):
+            await asyncio.shield(count.start(context))
+
+    try:
+        await repeat(recount, every_s=2)
+    finally:
+        count.stop()
+
+
+async def activations(context: Context, program: Program, day: date | None = None) -> ActivationCount:
+    """The programme's progress in the period of `day`, or of today. The utility's events count, once begun."""
+    events, now = context.store.events, context.clock.now()
+    day = day or program.day_of(now)
+    period = program.period_of(day).window
+    begun = await events.starting(period.start - DAY, min(now, period.end))
+    records = {record.key: record for record in begun if record.program == program.id and record.source == "utility"}
+    plans = await events.plans.many(list(records))
+    return period_progress(program, [(records[key].event, plan.served) for key, plan in plans.items()], day)
+
+
+class _Count:
+    def __init__(self) -> None:
+        self._sites = 0
+        self._last: Census | None = None
+        self._ended_s, self._took_s = -math.inf, 0.0
+        self._counting: asyncio.Task[Census] | None = None
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self._ended_s
+
+    async def latest(self, context: Context) -> Census:
+        if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
+            return await self._count(context)
+        if not self._last or self.age_s > _OLDEST_S or self._sites <= _ALWAYS_FRESH_SITES:
+            return await asyncio.shield(self.start(context))
+        if self.age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
+            self.start(context)
+        return self._last
+
+    def start(self, context: Context) -> asyncio.Task[Census]:
+        if not self._counting:
+            self._counting = asyncio.create_task(self._count(context))
+            self._counting.add_done_callback(self._ended)
+        return self._counting
+
+    def stop(self) -> None:
+        if self._counting:
+            self._counting.cancel()
+
+    def _ended(self, counting: asyncio.Task[Census]) -> None:
+        self._counting = None
+        if not counting.cancelled():
+            counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
+
+    async def _count(self, context: Context) -> Census:
+        started_s, now, roster = time.monotonic(), context.clock.now(), await context.store.sites.all()
+        members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
+        for site in roster:
+            members.setdefault(site.program, []).append(site)
+        counted = {program: await _headcount(context, program, members[program], now) for program in members}
+        self._sites, self._last, self._ended_s = len(roster), Census(now, counted), time.monotonic()
+        self._took_s = self._ended_s - started_s
+        return self._last
+
+
+_counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
+
+
+async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> Headcount:
+    store, program = context.store, context.programs.get(program_id)
+    links: dict[str, Connectivity] = {}
+    at_hand_kw = 0.0
+    all_opts = await store.opts.in_force(members) if members else []
+    for sites, opts in zip(batches(members, _LINKS_A_TURN), batches(all_opts, _LINKS_A_TURN), strict=True):
+        presence = await store.registrations.presence(sites, now, context.settings.downstream.offline_after)
+        links.update((site.id, present.connectivity) for site, present in zip(sites, presence, strict=True))
+        dispatchable = [
+            (site, schedules)
+            for site, present, schedules in zip(sites, presence, opts, strict=True)
+            if present.connectivity is Connectivity.ONLINE
+            and present.registration
+            and not present.registration.report_only
+        ]
+        at_hand_kw += await _available_kw(store, program, dispatchable, now) if program else 0
+    schools = Counter(links.values())
+    capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
+    return Headcount({link: schools[link] for link in Connectivity}, capacity_kw, at_hand_kw, links)
+
+
+async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:
+    """The costly part. It pauses between turns, so that a request's round trips do not each wait for one."""
+    total_kw = 0.0
+    for number, batch in enumerate(batches(sites, _JUDGED_A_TURN)):
+        await asyncio.sleep(_PAUSE_S if number else 0)
+        histories = await store.dispatches.histories.many([site.id for site, _ in batch])
+        states = [SiteState(site, opts=opts, history=histories.get(site.id, ())) for site, opts in batch]
+        total_kw += available_kw(program, states, now)
+    return total_kw

@@ -1,0 +1,1 @@
+"""What a school would have drawn without an event."""

@@ -1,0 +1,1 @@
+"""Who takes part in an event, and what each school is asked to do."""

@@ -1,0 +1,53 @@
+"""Passes an event's signal on to the schools: unchanged, or staggered among groups when cycles rotate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+
+from broker.policy.dispatching.cycling import assign_groups, count_cycles, rested, staggered
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.revision import Order
+from broker.policy.metering.event_load import Evidence, mean_known
+from broker.policy.state import SiteState
+from broker.policy.timeline import clip
+
+
+def relay_orders(
+    gate: Gate, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: Evidence | None
+) -> dict[int, Order | Reason]:
+    """`ends` holds the admitted schools, by position, and when each must stop."""
+    event, program = gate.event, gate.program
+    signals = staggered(program.rotate, event.spans) if program.rotate else [event.spans]
+    baselines_kw = _baselines_kw(gate, evidence)
+    groups: dict[int, int] = {}
+    if len(signals) > 1:
+        loads_kw = {number: max(baselines_kw.get(number, sites[number].site.capacity_kw), 0) for number in ends}
+        placed = {number: dispatch.rotation_group for number in ends if (dispatch := sites[number].dispatch)}
+        groups = assign_groups(loads_kw, placed, len(signals))
+
+    def order_for(number: int, end: datetime) -> Order | Reason:
+        state, group = sites[number], groups.get(number, 0)
+        spans = clip(signals[group], gate.joins, end)
+        if program.strategy == "cycle":
+            past = state.dispatch.asked(gate.cut) if state.dispatch else []
+            if not gate.live(state):
+                past += clip(spans, gate.now, gate.cut)
+            future = clip(spans, gate.begins, end)
+            if program.rotate:
+                future = rested(program.rotate, signals[group], past, future)
+                if future != clip(spans, gate.begins, end):
+                    spans = [*clip(spans, gate.joins, gate.begins), *future]
+            if not future or count_cycles(program, [*past, *future]) > gate.cycles_left(state):
+                return Reason.CYCLE_LIMIT
+        return Order(spans, baseline_kw=baselines_kw.get(number), rotation_group=group)
+
+    return {number: order_for(number, end) for number, end in ends.items()}
+
+
+def _baselines_kw(gate: Gate, evidence: Evidence | None) -> dict[int, float]:
+    if evidence is None:
+        return {}
+    window = gate.event.window
+    means_kw = mean_known(evidence.baseline_kw, evidence.grid.cover(window.start, window.end)).round(3).tolist()
+    return {number: mean_kw for number, mean_kw in enumerate(means_kw) if not math.isnan(mean_kw)}

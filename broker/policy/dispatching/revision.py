@@ -1,0 +1,88 @@
+"""Turns what a school should do into a new, modified or cancelled dispatch, leaving the past as it was (rule 20)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from broker.policy.dispatching.dispatch import Change, Dispatch, Reason
+from broker.policy.dispatching.eligibility import Gate
+from broker.policy.state import SiteState
+from broker.policy.timeline import OPEN_END, Span, clip, spans_of, steps_of
+
+_CHANGES_KEPT = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """What one school should do, from where a new dispatch would start."""
+
+    spans: Sequence[Span]
+    share_kw: float | None = None
+    baseline_kw: float | None = None
+    rotation_group: int = 0
+
+
+def issue(gate: Gate, state: SiteState, order: Order) -> Dispatch:
+    before = state.dispatch
+    reason = Reason.DISPATCHED if gate.first and not before else Reason.RECRUITED
+    return Dispatch(
+        site_id=state.site.id,
+        serial=before.serial + 1 if before else 1,
+        modification=0,
+        revision=gate.event.revision,
+        start=order.spans[0].start,
+        steps=steps_of(order.spans),
+        issued_at=gate.now,
+        changed_at=gate.now,
+        reason=reason,
+        baseline_kw=order.baseline_kw,
+        rotation_group=order.rotation_group,
+        earlier=tuple(before.asked(gate.cut)) if before else (),
+        changes=(Change(0, gate.now, reason, order.share_kw),),
+    )
+
+
+def modify(gate: Gate, dispatch: Dispatch, order: Order) -> Dispatch | None:
+    """None when the dispatch already says so, and follows the event's present revision."""
+    old = spans_of(dispatch.start, dispatch.steps)
+    past, future = clip(old, dispatch.start, gate.cut), clip(order.spans, gate.begins, OPEN_END)
+    if dispatch.revision != gate.event.revision:
+        reason = Reason.EVENT_MODIFIED
+    elif future == clip(old, gate.cut, OPEN_END):
+        return None
+    elif order.share_kw is None:
+        reason = Reason.EVENT_MODIFIED
+    else:
+        raised = order.share_kw > (dispatch.changes[-1].share_kw or 0) if dispatch.changes else True
+        reason = Reason.SHARE_RAISED if raised else Reason.SHARE_LOWERED
+
+    earlier, spans = dispatch.earlier, [*past, *future]
+    if past and future:
+        seam = future[0]
+        if seam.start > gate.cut:
+            # The utility has moved a running event into the future, and intervals cannot have a gap.
+            earlier, spans = tuple(dispatch.asked(gate.cut)), future
+        elif seam.end >= OPEN_END:
+            # Rules 8 and 47: an open-ended event has one interval, which cannot be split.
+            earlier, spans = tuple(dispatch.asked(gate.cut)), [Span(dispatch.start, OPEN_END, seam.value)]
+        elif past[-1].value == seam.value and all(span.start != gate.cut for span in gate.event.spans):
+            spans = [*past[:-1], Span(past[-1].start, seam.end, seam.value), *future[1:]]
+    return replace(
+        _changed(dispatch, gate.event.revision, gate.now, reason, order.share_kw),
+        start=spans[0].start,
+        steps=steps_of(spans),
+        baseline_kw=dispatch.baseline_kw if order.baseline_kw is None else order.baseline_kw,
+        rotation_group=order.rotation_group,
+        earlier=earlier,
+    )
+
+
+def withdraw(dispatch: Dispatch, revision: int, now: datetime, reason: Reason) -> Dispatch:
+    return replace(_changed(dispatch, revision, now, reason, None), cancelled=True)
+
+
+def _changed(dispatch: Dispatch, revision: int, now: datetime, reason: Reason, share_kw: float | None) -> Dispatch:
+    """Rule 5: each change raises the number by exactly one."""
+    number = dispatch.modification + 1
+    changes = (*dispatch.changes, Change(number, now, reason, share_kw))[-_CHANGES_KEPT:]
+    return replace(dispatch, modification=number, revision=revision, changed_at=now, reason=reason, changes=changes)

@@ -1,0 +1,238 @@
+"""Divides an event's quantity among the schools, and keeps it divided as they fail or under-deliver."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.feedback import expected_load, measure
+from broker.policy.dispatching.history import reliability
+from broker.policy.dispatching.revision import Order
+from broker.policy.dispatching.shares import WATT, Pool, divide, move_toward, whole_watts
+from broker.policy.event import Meaning, meaning_of
+from broker.policy.metering.event_load import Evidence, Floats, mean_known
+from broker.policy.state import SiteState
+from broker.policy.timeline import Span, clip, spans_of
+
+_ROTATION_GAIN = 0.5
+"""The weight that a school loses for each event, at full capacity, that it has given more than the others."""
+_NEWCOMERS_PART = 0.05
+"""The part of the target that late arrivals must be due before everyone's share is changed for them."""
+
+
+@dataclass(frozen=True, slots=True)
+class Balance:
+    target_kw: float
+    committed_kw: float
+    shortfall_kw: float
+
+
+@dataclass(frozen=True, slots=True)
+class _Interval:
+    values: Floats
+    shares_kw: Floats
+    balance: Balance
+
+
+class Split:
+    """One pass over a `split` event. `ends` holds the admitted schools, by position, and when each must stop.
+
+    A share is a size in kW whatever the signal means. The value sent is `offset + sign * share`.
+    """
+
+    def __init__(
+        self, gate: Gate, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: Evidence | None
+    ) -> None:
+        self._gate, self._sites, self._ends, self._evidence = gate, sites, ends, evidence
+        event, program = gate.event, gate.program
+        self._meaning = meaning_of(program, event.signal_type)
+        self._signals = [spans_of(d.start, d.steps) if (d := state.dispatch) else [] for state in sites]
+        live = [gate.live(state) for state in sites]
+        self._live = np.array([dispatch is not None for dispatch in live])
+        self._admitted = np.array([number in ends for number in range(len(sites))])
+        self._declined = np.array([state.declined for state in sites])
+        self._stale = np.array([dispatch is not None and dispatch.revision != event.revision for dispatch in live])
+        counted = self._admitted & ~self._declined
+        self._afresh = bool((self._stale & counted).any() or not (self._live & counted).any())
+        time_to_answer = gate.now + program.answer_within < event.start
+        self._newcomers = np.array([time_to_answer and state.dispatch is None for state in sites]) & counted
+        self._capacity_kw = np.floor(np.array([state.site.capacity_kw for state in sites]) * 1000 + 1e-6) / 1000
+        self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
+        groups = np.array([state.site.group for state in sites])
+        self._caps = [(groups == name, cap_kw) for name, cap_kw in program.group_caps_kw.items()]
+        self._record = np.array([reliability(state.history, event.key) for state in sites])
+        self._burden = self._burdens()
+        self._expected_kw = expected_load(evidence, event, sites) if evidence else None
+        self._feedback = None
+        if evidence and self._expected_kw is not None:
+            self._feedback = measure(evidence, self._expected_kw, gate, sites, self._record)
+
+    def orders(self) -> tuple[dict[int, Order], Balance]:
+        """What each school that is needed should do, and the balance of the present or the worst interval."""
+        gate = self._gate
+        spans = clip(gate.event.spans, gate.joins, gate.event.window.end)
+        intervals = [self._interval(span) for span in spans]
+        ahead = [interval for span, interval in zip(spans, intervals, strict=True) if span.end > gate.begins]
+        peak_kw = np.max([interval.shares_kw for interval in ahead], axis=0)
+        values = np.array([interval.values for interval in intervals]).T
+        may_answer_yet = self._declined | np.isfinite(self._confirmed_kw)
+        needed = (peak_kw > 0) | may_answer_yet | all(span.value == 0 for span in spans if span.end > gate.begins)
+        if self._meaning is Meaning.CEILING:
+            needed = np.isfinite(values).all(axis=1)
+        baselines_kw = self._baseline_kw(gate.event.start, gate.event.window.end)
+        rows, peaks, baselines = np.nan_to_num(values).tolist(), peak_kw.tolist(), baselines_kw.round(3).tolist()
+        orders = {
+            number: Order(
+                clip([Span(s.start, s.end, v) for s, v in zip(spans, rows[number], strict=True)], gate.joins, end),
+                share_kw=peaks[number],
+                baseline_kw=None if np.isnan(baselines[number]) else baselines[number],
+            )
+            for number, end in self._ends.items()
+            if needed[number]
+        }
+        return orders, max((interval.balance for interval in ahead), key=lambda balance: balance.shortfall_kw)
+
+    def _interval(self, span: Span) -> _Interval:
+        gate, program = self._gate, self._gate.program
+        instant = max(span.start, gate.begins)
+        held = np.array([next((s.value for s in signal if s.end > instant), np.nan) for signal in self._signals])
+        running = np.array([self._ends.get(number, instant) > instant for number in range(len(held))])
+        counted = running & ~self._declined
+        baseline_kw = self._baseline_kw(instant if instant < span.end else span.start, span.end)
+        limit_kw = np.where(baseline_kw >= 0, np.minimum(self._capacity_kw, baseline_kw), self._capacity_kw)
+
+        is_ceiling = self._meaning is Meaning.CEILING
+        if is_ceiling:
+            offset_kw, allowed_kw = self._ceiling_offsets(span.value, baseline_kw, held)
+            change_kw = span.value - allowed_kw
+            counted &= np.isfinite(baseline_kw)
+            sheds = change_kw <= 0
+            limit_kw = limit_kw if sheds else np.full(len(held), change_kw)
+        else:
+            offset_kw, change_kw = np.zeros(len(held)), span.value
+            sheds = self._meaning is Meaning.REDUCTION or change_kw <= 0
+            limit_kw = limit_kw if sheds else self._capacity_kw
+        is_slack = is_ceiling and not sheds
+        sign = 1 if change_kw > 0 or (change_kw == 0 and not is_ceiling) else -1
+
+        held_kw = np.where(self._live & counted, np.nan_to_num(sign * (held - offset_kw)), 0)
+        pool = self._pool(np.where(counted, limit_kw, 0), sheds=sheds, is_slack=is_slack)
+        amount_kw = abs(change_kw) * (1 if is_slack else 1 + program.margin)
+        tolerance_kw = self._tolerance_kw(pool, amount_kw, drifts=is_ceiling and bool(counted.any()))
+        shares_kw, rewrite = self._shares(pool, amount_kw, held_kw, tolerance_kw, is_slack=is_slack)
+
+        values = (offset_kw + sign * shares_kw).round(3) + 0.0
+        if not rewrite:
+            values = np.where(self._live & counted & np.isfinite(held), held, values)
+        values = np.where(self._declined, self._notional(span.value, held, baseline_kw), values)
+        expected_kw = float(pool.yields @ shares_kw)
+        missing_kw = 0.0 if is_slack else abs(change_kw) - expected_kw
+        shortfall_kw = round(missing_kw, 3) if missing_kw > tolerance_kw + WATT else 0.0
+        committed_kw = span.value + shortfall_kw if is_ceiling else round(expected_kw, 3)
+        balance = Balance(span.value if is_ceiling else abs(span.value), committed_kw, shortfall_kw)
+        return _Interval(values, shares_kw * (not is_slack), balance)
+
+    def _shares(
+        self, pool: Pool, amount_kw: float, held_kw: Floats, tolerance_kw: float, *, is_slack: bool
+    ) -> tuple[Floats, bool]:
+        """The shares, and whether they differ from those held by enough to be sent."""
+        fair_kw = divide(pool, amount_kw)
+        over_limit = (held_kw > self._capacity_kw + WATT / 2).any() or any(
+            held_kw[members].sum() > cap_kw + WATT / 2 for members, cap_kw in self._caps
+        )
+        # Or those who happened to connect first would carry the event for the rest.
+        unfair = fair_kw[self._newcomers].sum() > _NEWCOMERS_PART * amount_kw
+        if self._afresh or ((over_limit or unfair) and not is_slack):
+            return fair_kw, True
+        useful_kw = held_kw.clip(0, pool.limit_kw)
+        if abs(pool.yields @ (fair_kw - useful_kw)) <= tolerance_kw:
+            return useful_kw, False
+        return move_toward(pool, useful_kw, fair_kw), True
+
+    def _pool(self, limit_kw: Floats, *, sheds: bool, is_slack: bool) -> Pool:
+        ones = np.ones(len(limit_kw))
+        if is_slack:
+            return Pool(self._capacity_kw, limit_kw, self._capacity_kw, ones, self._burden)
+        limit_kw = np.floor(np.minimum(limit_kw, self._confirmed_kw) * 1000 + 1e-6) / 1000
+        yields = (self._feedback.yields if self._feedback else self._record) if sheds else ones
+        sharing = limit_kw > 0
+        usual = self._burden[sharing].mean() if sharing.any() else 0
+        turn = np.clip(1 + _ROTATION_GAIN * (usual - self._burden), 0.5, 1.5)
+        weight = self._capacity_kw * turn * np.minimum(yields / (np.median(yields) or 1), 1)
+        pool = Pool(self._capacity_kw, limit_kw, weight, yields, self._burden, self._gate.program.min_dispatch_kw)
+        for members, cap_kw in self._caps:
+            pool = pool.capped(members, cap_kw)
+        return pool
+
+    def _tolerance_kw(self, pool: Pool, amount_kw: float, *, drifts: bool) -> float:
+        """What is promised is made good exactly. What is only measured is left alone within the deadband."""
+        rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.yields).sum()))
+        if not (self._feedback or drifts) or self._has_fresh_loss():
+            return rounding_kw
+        scale_kw = max(amount_kw, 0.1 * float(self._capacity_kw.sum())) if drifts else amount_kw
+        noise_kw = self._feedback.noise_kw if self._feedback else 0
+        return max(rounding_kw, self._gate.program.deadband * scale_kw, noise_kw)
+
+    def _has_fresh_loss(self) -> bool:
+        """Whether a school has dropped out since shares last moved."""
+        if (self._live & ~self._admitted).any():
+            return True
+        moved = max((state.dispatch.changed_at for state in self._sites if state.dispatch), default=self._gate.now)
+        return any(state.answer and state.answer.at > moved and state.declined for state in self._sites)
+
+    def _ceiling_offsets(self, ceiling_kw: float, baseline_kw: Floats, held: Floats) -> tuple[Floats, float]:
+        """Each school's load with no share, and their sum. Without a baseline that is its part of the ceiling.
+
+        A school that drops out keeps its part, for it still draws load: raising the others' would break the ceiling.
+        """
+        ours = np.array([s.site.program == self._gate.program.id and not s.site.retired for s in self._sites])
+        known = np.isfinite(baseline_kw) & ours
+        members = known | np.isfinite(held) | (self._live & self._admitted)
+        if self._afresh or not ceiling_kw or abs(np.nansum(held)) < abs(ceiling_kw) - WATT / 2:
+            members |= self._admitted
+        capacity_kw = self._capacity_kw * members
+        parts_kw = np.sign(ceiling_kw) * whole_watts(abs(ceiling_kw) * capacity_kw / (capacity_kw.sum() or 1))
+        offset_kw = np.where(known, baseline_kw.round(3), np.where(members, parts_kw, np.nan))
+        return offset_kw, float(np.nansum(offset_kw)) if known.any() else ceiling_kw
+
+    def _notional(self, value: float, held: Floats, baseline_kw: Floats) -> Floats:
+        """What a school that opted out is shown, in case it comes back: its share if nobody had."""
+        capacity_kw = self._capacity_kw
+        part = (value * capacity_kw / (capacity_kw[self._admitted].sum() or 1)).round(3)
+        if self._meaning is Meaning.CEILING:
+            part = np.fmax(part, (baseline_kw - capacity_kw).round(3))
+        else:
+            part = part.clip(-capacity_kw, capacity_kw)
+        return np.where(self._stale | np.isnan(held), part, held)
+
+    def _confirmed(self, state: SiteState) -> float:
+        """A school that leaves a modification unanswered is counted on for no more than it last accepted."""
+        dispatch, reply = state.dispatch, state.reply
+        if not dispatch or not reply or dispatch.cancelled or reply.modification >= dispatch.modification:
+            return np.inf
+        due = self._gate.answer_due(state)
+        accepted = next(change for change in dispatch.changes if change.modification >= reply.modification)
+        return accepted.share_kw if due and due <= self._gate.now and accepted.share_kw is not None else np.inf
+
+    def _burdens(self) -> Floats:
+        """What each school was asked earlier in the period, in events like this one at its full capacity."""
+        event, program = self._gate.event, self._gate.program
+        period = program.period_at(event.start).window
+        asked_kwh = [
+            sum(
+                line.asked_kwh
+                for line in state.history
+                if line.asked_kwh and line.hours and line.event_key != event.key and line.window.end > period.start
+            )
+            for state in self._sites
+        ]
+        hours = 1 if event.window.open_ended else event.window.hours
+        burden: Floats = np.array(asked_kwh, dtype=np.float64) / np.maximum(self._capacity_kw, WATT) / hours
+        return burden.round(6)
+
+    def _baseline_kw(self, start: datetime, end: datetime) -> Floats:
+        if self._evidence is None or self._expected_kw is None:
+            return np.full(len(self._sites), np.nan)
+        return mean_known(self._expected_kw, self._evidence.grid.cover(start, end))

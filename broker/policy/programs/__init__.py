@@ -1,0 +1,1 @@
+"""A policy file's programmes, with their calendars and rules."""

@@ -1,0 +1,173 @@
+"""The calendar of a policy file: date ranges, school days, hours and periods."""
+
+import re
+import unicodedata
+from datetime import date, datetime, timedelta, tzinfo
+from functools import cache
+from typing import Annotated, Literal, Self, get_args
+
+import holidays
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from broker.policy.programs.dates import parse_date
+from broker.policy.timeline import DAY, at_wall_clock
+
+Month = Annotated[int, Field(ge=1, le=12)]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+_LEAP_YEAR = 2000
+
+
+class Section(BaseModel):
+    """A part of a policy file."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, str_strip_whitespace=True
+    )
+
+
+class DateRange(Section):
+    """Written `2026-05-29`, `2026-01-21..2026-02-10`, or `07-01..08-31` for every year. Both ends count."""
+
+    first: date
+    last: date
+    yearly: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read(cls, written: object) -> object:
+        if isinstance(written, dict) and written.keys() == {"from", "to"}:
+            written = f"{written['from']}..{written['to']}"
+        elif isinstance(written, dict) and {"first", "last"} <= written.keys() <= {"first", "last", "yearly"}:
+            skipped = len("2026-") if written.get("yearly") is True else 0
+            written = f"{str(written['first'])[skipped:]}..{str(written['last'])[skipped:]}"
+        if not isinstance(written, str | date):
+            return written
+        ends = [end.strip() for end in re.split(r"\.\.|~", unicodedata.normalize("NFKC", str(written)), maxsplit=1)]
+        yearly = [re.fullmatch(r"(\d\d?)[-/](\d\d?)", end) for end in ends]
+        if not any(yearly):
+            days = [parse_date(end) for end in ends]
+            if days[-1] < days[0]:
+                raise ValueError(f'"{written}" ends before it starts')
+            return {"first": days[0], "last": days[-1]}
+        if not all(yearly):
+            raise ValueError(f'"{written}" gives a year at one end only; give it at both, or at neither for every year')
+        try:
+            days = [date(_LEAP_YEAR, int(end[1]), int(end[2])) for end in yearly if end]
+        except ValueError:
+            raise ValueError(f'"{written}" is not a day of the year; write the month first, as in 07-01') from None
+        return {"first": days[0], "last": days[-1], "yearly": True}
+
+    def covers(self, day: date) -> bool:
+        if not self.yearly:
+            return self.first <= day <= self.last
+        day = day.replace(year=_LEAP_YEAR)
+        return self.first <= day <= self.last if self.first <= self.last else not self.last < day < self.first
+
+    def __str__(self) -> str:
+        form = "%m-%d" if self.yearly else "%Y-%m-%d"
+        return f"{self.first:{form}}" + (f"..{self.last:{form}}" if self.last != self.first else "")
+
+
+@cache
+def _official_days(country: str, year: int) -> tuple[dict[date, str], frozenset[date]]:
+    """A year's public holidays by name, and the weekend days worked to make up for them."""
+    official = holidays.country_holidays(country, years=year, language="en_US")
+    return dict(official), frozenset(official.weekend_workdays)
+
+
+class SchoolDays(Section):
+    weekdays: tuple[Weekday, ...] = Field(_WEEKDAYS[:5], min_length=1)
+    holidays: str | None = None
+    """The country whose public holidays and make-up workdays apply, such as TW."""
+    breaks: tuple[DateRange, ...] = (DateRange.model_validate("07-01..08-31"),)
+    add: tuple[DateRange, ...] = ()
+    remove: tuple[DateRange, ...] = ()
+
+    @field_validator("holidays")
+    @classmethod
+    def _known_country(cls, country: str | None) -> str | None:
+        if country is None:
+            return None
+        try:
+            _official_days(country.upper(), _LEAP_YEAR)
+        except (NotImplementedError, TypeError):
+            raise ValueError(f'no public holidays are known for "{country}"; give a country code such as TW') from None
+        return country.upper()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for added in self.add:
+            for removed in self.remove:
+                if removed.covers(added.first) and removed.covers(added.last):
+                    raise ValueError(f"{added} is both added and removed; keep one")
+        return self
+
+    def why_closed(self, day: date) -> str | None:
+        if any(dates.covers(day) for dates in self.remove):
+            return "removed from the school days"
+        if any(dates.covers(day) for dates in self.add):
+            return None
+        if any(dates.covers(day) for dates in self.breaks):
+            return "in a school break"
+        names, make_up_days = _official_days(self.holidays, day.year) if self.holidays else ({}, frozenset())
+        if day in names:
+            return f"a public holiday ({names[day]})"
+        if _WEEKDAYS[day.weekday()] in self.weekdays or day in make_up_days:
+            return None
+        return f"a {day:%A}"
+
+
+def _since_midnight(written: object) -> timedelta:
+    if isinstance(written, timedelta):
+        return written
+    found = re.fullmatch(r"(\d\d?):([0-5]\d)(?::00)?", unicodedata.normalize("NFKC", str(written)).strip())
+    if not found or (time := timedelta(hours=int(found[1]), minutes=int(found[2]))) > DAY:
+        raise ValueError(f'"{written}" is not a time of day; write it as 08:00')
+    return time
+
+
+class Hours(Section):
+    """Written `{from: 08:00, to: 16:00}` or `08:00-16:00`. They may run past midnight."""
+
+    opens: Annotated[timedelta, BeforeValidator(_since_midnight)] = Field(alias="from")
+    closes: Annotated[timedelta, BeforeValidator(_since_midnight)] = Field(alias="to")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read(cls, written: object) -> object:
+        if isinstance(written, str):
+            return dict(zip(("from", "to"), re.split(r"\.\.|[-–~]", written, maxsplit=1), strict=False))
+        return written
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if self.opens == self.closes:
+            raise ValueError("the hours start and end at the same time; leave them out to allow the whole day")
+        return self
+
+    def closing_after(self, instant: datetime, zone: tzinfo) -> datetime | None:
+        """When the hours that hold `instant` end; None when it lies outside them."""
+        today = instant.astimezone(zone).date()
+        closes = self.closes if self.closes > self.opens else self.closes + DAY
+        for day in (today, today - DAY):
+            if at_wall_clock(day, self.opens, zone) <= instant < (closing := at_wall_clock(day, closes, zone)):
+                return closing
+        return None
+
+    def __str__(self) -> str:
+        minutes = (time // timedelta(minutes=1) for time in (self.opens, self.closes))
+        return " to ".join(f"{count // 60:02}:{count % 60:02}" for count in minutes)
+
+
+class PeriodRule(Section):
+    """Consecutive months over which hours are budgeted and activations counted."""
+
+    name: str = Field(min_length=1)
+    months: tuple[Month, ...] = Field(min_length=1, max_length=12)
+
+    @model_validator(mode="after")
+    def _consecutive(self) -> Self:
+        if any(later != earlier % 12 + 1 for earlier, later in zip(self.months, self.months[1:], strict=False)):
+            raise ValueError(f'the months of period "{self.name}" must follow one another, as in [12, 1, 2]')
+        return self

@@ -1,0 +1,294 @@
+"""A policy file: the programmes, how an event finds its programme, and each one's rules."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
+
+from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, SchoolDays, Section
+from broker.policy.programs.market import normalise_context
+from broker.policy.programs.signal import SignalRule
+from broker.policy.site import ProgramId
+from broker.policy.timeline import DAY, YEAR, Window, at_wall_clock
+
+PORTFOLIO = "portfolio"
+"""Names the sum of all programmes in reports."""
+
+
+def _percent(written: object) -> object:
+    found = re.fullmatch(r"\s*(-?\d+(?:\.\d+)?)\s*%\s*", written) if isinstance(written, str) else None
+    return float(found[1]) / 100 if found else written
+
+
+def _by_language(written: object) -> object:
+    return {"en": written} if isinstance(written, str) else written
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f'"{name}" is not a time zone; give an IANA name such as Asia/Taipei') from None
+    return name
+
+
+Fraction = Annotated[float, BeforeValidator(_percent), Field(ge=0, le=1)]
+Duration = Annotated[timedelta, Field(gt=timedelta(0), le=YEAR)]
+DurationOrZero = Annotated[timedelta, Field(ge=timedelta(0), le=YEAR)]
+ZoneName = Annotated[str, AfterValidator(_known_zone)]
+Count = Annotated[int, Field(ge=1)]
+Name = Annotated[str, Field(min_length=1)]
+Language = Literal["en", "zh-TW"]
+
+
+class Match(Section):
+    """Every key given must hold. With none, the programme takes the events that no other does."""
+
+    mrid: Name | None = None
+    group_id: Name | None = None
+    market_context: Annotated[Name, AfterValidator(normalise_context)] | None = None
+
+
+class Adjustment(Section):
+    """Scales a baseline to the load seen over `window`, which ends `gap` before the event."""
+
+    window: Annotated[Duration, Field(le=DAY / 2)] = timedelta(hours=1)
+    gap: Annotated[DurationOrZero, Field(le=DAY / 2)] = timedelta(0)
+    cap: Fraction = 0.2
+
+
+class BaselineRule(Section):
+    days: Annotated[Count, Field(le=30)] = 5
+    highest: Count | None = None
+    """High X of Y: average only this many of the days, those with the most load."""
+    min_days: Count | None = None
+    """With fewer days of readings the baseline is unknown. By default half of `days`."""
+    shut_below: Fraction = 0.25
+    """A day with less than this part of the school's usual load is taken as one on which it was shut, and left out."""
+    adjustment: Adjustment | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, count in (("highest", self.highest), ("min_days", self.min_days)):
+            if count and count > self.days:
+                raise ValueError(f"{key} is {count}, more than the {self.days} days that the baseline looks at")
+        return self
+
+
+class Rotation(Section):
+    off_value: float
+    """The signal value that stops the compressors."""
+    longest_off: Duration | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Period:
+    """One year's run of a budget period."""
+
+    name: str
+    window: Window
+
+
+class Program(Section):
+    id: Annotated[ProgramId, Field(min_length=1)]
+    strategy: Literal["split", "relay", "cycle"]
+    name: Annotated[dict[Language, Name], BeforeValidator(_by_language)] = Field(default_factory=dict)
+    """What people call it, in each of the console's languages."""
+    aliases: tuple[Name, ...] = ()
+    """Other names that a roster may use."""
+    match: Match = Match()
+    signal: SignalRule | None = None
+    """What its drills and local events send, and the values that they may have."""
+    timezone: ZoneName = "UTC"
+    """The policy's, unless the programme gives its own."""
+
+    months: Annotated[tuple[Month, ...], Field(min_length=1)] | None = None
+    hours: Hours | None = None
+    school_days: SchoolDays | None = None
+    notice: DurationOrZero | None = None
+    longest_event: Duration | None = None
+    on_breach: Literal["opt_out", "dispatch"] = "opt_out"
+    on_short_notice: Literal["opt_out", "dispatch"] = "dispatch"
+
+    events_per_day: Count | None = None
+    cycles_per_day: Count | None = None
+    periods: tuple[PeriodRule, ...] = ()
+    hours_per_period: Annotated[float, Field(gt=0, le=366 * 24)] | None = None
+    required_activations: Count | None = None
+    opt_out_notice: DurationOrZero | None = None
+    plan_lock: DateRange | None = None
+
+    value_means: Literal["reduction", "ceiling"] | None = None
+    margin: Fraction = 0
+    min_dispatch_kw: Annotated[float, Field(ge=0)] = 0
+    group_caps_kw: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    answer_within: Duration = timedelta(minutes=3)
+    response_time: DurationOrZero = timedelta(0)
+    deadband: Fraction = 0.01
+    on_shortfall: Literal["best_effort", "opt_out"] = "best_effort"
+    rotate: Rotation | None = None
+    simple_levels: dict[float, Annotated[int, Field(ge=0, le=3)]] = Field(default_factory=dict)
+
+    baseline: BaselineRule = BaselineRule()
+    min_coverage: Annotated[Fraction, Field(gt=0)] = 0.75
+    rate_per_kwh: Annotated[float, Field(ge=0)] | None = None
+
+    @field_validator("simple_levels", mode="wrap")
+    @classmethod
+    def _keep_every_level(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
+        levels = read(written)
+        if len(levels) < len(written):
+            raise ValueError("one value is given twice, as 1 and 1.0 are; keep one")
+        return levels
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.id == PORTFOLIO:
+            raise ValueError('"portfolio" names the sum of all programmes in reports; choose another id')
+        only_for = {"split": ("margin", "min_dispatch_kw", "group_caps_kw"), "cycle": ("rotate", "cycles_per_day")}
+        for strategy, keys in only_for.items():
+            for key in keys:
+                if self.strategy != strategy and getattr(self, key):
+                    raise ValueError(f"{key} needs strategy: {strategy}, but the strategy is {self.strategy}")
+        for group, cap_kw in self.group_caps_kw.items():
+            if 0 < cap_kw < self.min_dispatch_kw:
+                raise ValueError(f'the cap of group "{group}" is below min_dispatch_kw, so it could never take part')
+        if self.strategy == "split" and (highest := max(self.simple_levels, default=0)) > 1:
+            raise ValueError(f"simple_levels has {highest:g}, but in a split they are fractions of capacity, up to 1")
+        if self.strategy == "split" and self.signal and not self.signal.is_power:
+            raise ValueError("the signal of a split is LOAD_DISPATCH, of type setpoint or delta")
+        self._check_periods()
+        self._check_breaks()
+        return self
+
+    def _check_breaks(self) -> None:
+        if not (school_days := self.school_days) or school_days.add:
+            return
+        breaks = [dates for dates in (*school_days.breaks, *school_days.remove) if dates.yearly]
+        days = (date(2000, 1, 1) + DAY * count for count in range(366))
+        if all(any(dates.covers(day) for dates in breaks) for day in days if self.in_season(day)):
+            listed = ", ".join(map(str, breaks))
+            raise ValueError(f"no event could come: all its months lie in school breaks ({listed}); change breaks")
+
+    def _check_periods(self) -> None:
+        if len({period.name for period in self.periods}) < len(self.periods):
+            raise ValueError("two periods have the same name")
+        budgeted = [month for period in self.periods for month in period.months]
+        for month in budgeted:
+            if budgeted.count(month) > 1:
+                raise ValueError(f"month {month} is in two periods")
+            if self.months and month not in self.months:
+                raise ValueError(f"month {month} is in a period but not in months")
+        if self.periods and (left_out := set(self.months or ()) - set(budgeted)):
+            raise ValueError(f"month {min(left_out)} is in months but in no period")
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def day_of(self, instant: datetime) -> date:
+        return instant.astimezone(self.zone).date()
+
+    def in_season(self, day: date) -> bool:
+        return not self.months or day.month in self.months
+
+    def why_no_school(self, day: date) -> str | None:
+        return self.school_days.why_closed(day) if self.school_days else None
+
+    def why_closed(self, day: date) -> str | None:
+        """Why the programme has no events on a date."""
+        if not self.in_season(day):
+            return f"{day} is outside the programme's months"
+        cause = self.why_no_school(day)
+        return cause and f"{day} is {cause}"
+
+    def period_at(self, instant: datetime) -> Period:
+        return self.period_of(self.day_of(instant))
+
+    def period_of(self, day: date) -> Period:
+        """With no periods, the calendar year. A month between periods is a period of its own."""
+        rule = next((rule for rule in self.periods if day.month in rule.months), None)
+        months = rule.months if rule else (day.month,) if self.periods else tuple(range(1, 13))
+        first = day.year * 12 + day.month - 1 - months.index(day.month)
+        start, end = (
+            at_wall_clock(date(month // 12, month % 12 + 1, 1), timedelta(0), self.zone)
+            for month in (first, first + len(months))
+        )
+        suffix = f"-{rule.name}" if rule else f"-{day.month:02}" if self.periods else ""
+        return Period(f"{first // 12}{suffix}", Window(start, end))
+
+
+def stand_in(program_id: ProgramId, strategy: Literal["split", "relay"]) -> Program:
+    """For a programme that has left the policy. It has no rules, and serves only to cancel its events."""
+    return Program(id=program_id, strategy=strategy)
+
+
+class Policy(Section):
+    timezone: ZoneName
+    programs: tuple[Program, ...] = Field(min_length=1)
+
+    @field_validator("programs")
+    @classmethod
+    def _share_the_zone(cls, programs: tuple[Program, ...], info: ValidationInfo) -> tuple[Program, ...]:
+        Programs(programs)
+        zone = {"timezone": info.data.get("timezone", "UTC")}
+        return tuple(each if "timezone" in each.model_fields_set else each.model_copy(update=zone) for each in programs)
+
+
+class Programs:
+    """The programmes of all policy files. Raises ValueError when two share an ID or would take the same events."""
+
+    def __init__(self, programs: Iterable[Program]) -> None:
+        self._by_id: dict[str, Program] = {}
+        for program in programs:
+            if program.id in self._by_id:
+                raise ValueError(f'two programmes have the id "{program.id}"; rename one')
+            for other in self:
+                if other.match == program.match:
+                    raise ValueError(f'programmes "{other.id}" and "{program.id}" match the same events; change one')
+            self._by_id[program.id] = program
+
+    @property
+    def ids(self) -> list[ProgramId]:
+        return [program.id for program in self]
+
+    def __iter__(self) -> Iterator[Program]:
+        return iter(self._by_id.values())
+
+    def __len__(self) -> int:
+        return len(self._by_id)
+
+    def __contains__(self, program_id: object) -> bool:
+        return program_id in self._by_id
+
+    def __getitem__(self, program_id: str) -> Program:
+        return self._by_id[program_id]
+
+    def get(self, program_id: str) -> Program | None:
+        return self._by_id.get(program_id)
+
+    def match(self, mrids: Collection[str], market_context: str, group_ids: Collection[str]) -> Program | None:
+        """The most specific match: an mrid before a group, a group before a market context."""
+        offered = (mrids, group_ids, (normalise_context(market_context),))
+
+        def wanted(program: Program) -> tuple[str | None, ...]:
+            return program.match.mrid, program.match.group_id, program.match.market_context
+
+        matching = (
+            program
+            for program in self
+            if all(key is None or key in keys for key, keys in zip(wanted(program), offered, strict=True))
+        )
+        return max(matching, key=lambda program: [key is not None for key in wanted(program)], default=None)

@@ -1,0 +1,72 @@
+"""The signal that a programme's drills and local events send, and the values that it may have."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from broker.policy.programs.calendar import Section
+
+SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL", "ELECTRICITY_PRICE"]
+
+SIGNAL_TYPES: dict[str, tuple[str, ...]] = {
+    "SIMPLE": ("level",),
+    "LOAD_DISPATCH": ("setpoint", "delta", "multiplier"),
+    "LOAD_CONTROL": (
+        "x-loadControlCapacity",
+        "x-loadControlLevelOffset",
+        "x-loadControlPercentOffset",
+        "x-loadControlSetpoint",
+    ),
+    "ELECTRICITY_PRICE": ("price", "priceRelative", "priceMultiplier"),
+}
+
+
+class SignalRule(Section):
+    name: SignalName
+    type: str
+    unit: str = ""
+    """kW for a power, and a currency per kWh (USD/kWh) for a price. Any other is only shown, since none is sent."""
+    min: float | None = None
+    max: float | None = None
+    values: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
+    """The only values allowed, instead of `min` and `max`."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.type not in (types := SIGNAL_TYPES[self.name]):
+            raise ValueError(f'the type of {self.name} is one of {", ".join(types)}, not "{self.type}"')
+        if self.is_power and self.unit.lower() not in ("", "kw"):
+            raise ValueError(f'the unit of a {self.type} is kW, not "{self.unit}"')
+        if self.type in ("price", "priceRelative") and not self.currency:
+            raise ValueError("a price needs a unit such as TWD/kWh")
+        if self.values and (self.min is not None or self.max is not None):
+            raise ValueError("give either values, or min and max")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min is {self.min:g}, above the max of {self.max:g}")
+        return self
+
+    @property
+    def is_power(self) -> bool:
+        return self.type in ("setpoint", "delta")
+
+    @property
+    def currency(self) -> str | None:
+        found = re.fullmatch("([A-Z]{3}) ?/ ?KWH", self.unit.upper())
+        return found[1] if found else None
+
+    def allows(self, value: float) -> bool:
+        if self.values:
+            return value in self.values
+        return (self.min is None or self.min <= value) and (self.max is None or value <= self.max)
+
+    def shown(self, value: float) -> str:
+        return f"{value:.12g} {self.unit}".rstrip()
+
+    def range_text(self) -> str:
+        """The values allowed, such as "20 to 32 °C"."""
+        if self.values:
+            return " or ".join(map(self.shown, self.values))
+        if self.max is None:
+            return "any value" if self.min is None else f"at least {self.shown(self.min)}"
+        return f"at most {self.shown(self.max)}" if self.min is None else f"{self.min:.12g} to {self.shown(self.max)}"

@@ -1,0 +1,1 @@
+"""What each school delivered, and what it is owed."""

@@ -1,0 +1,227 @@
+"""What each school was asked, what it delivered and what it is owed. Unknown is None, never zero."""
+
+import math
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+import numpy as np
+
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.dispatching.feedback import PATIENCE, expected_load
+from broker.policy.dispatching.history import History, asked_kwh, hours_of, record_outcome
+from broker.policy.dispatching.opts import opted_out, opted_out_late
+from broker.policy.event import Event, meaning_of
+from broker.policy.metering.event_load import Evidence, Floats, Grid, mean_known, ratio
+from broker.policy.programs.program import Program
+from broker.policy.site import SiteId
+from broker.policy.state import SiteState
+from broker.policy.timeline import HOUR, Span, Window
+
+VERSION = 2
+"""Of the rules in this module and of the baseline. A final settlement keeps the version by which it was made."""
+
+
+class Outcome(StrEnum):
+    TOOK_PART = "took_part"
+    NO_ANSWER = "no_answer"
+    OPTED_OUT = "opted_out"
+    OPTED_OUT_LATE = "opted_out_late"
+    WITHDRAWN = "withdrawn"
+    """Its dispatch was cancelled, by the utility or by the broker."""
+
+
+@dataclass(frozen=True, slots=True)
+class Row:
+    """One school in one event."""
+
+    event_key: str
+    site_id: SiteId
+    period: str
+    outcome: Outcome
+    window: Window | None
+    """From when to when it served; None if it did not."""
+    hours: float
+    event_hours: float
+    """A kW of settlement is a mean over these, so that power adds up as energy does."""
+    asked_kwh: float | None
+    """None also for a signal that names no amount."""
+    baseline_kwh: float | None
+    measured_kwh: float | None
+    delivered_kwh: float | None
+    """Against the policy's baseline. Negative when the school drew more."""
+    estimated_kwh: float | None
+    """Against the baseline as the closed loop corrects it for the day's weather. Reliability is learned from this."""
+    coverage: float | None
+    """The part of its time for which there is both a reading and a baseline."""
+    payment: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Totals:
+    """The sum of some rows. Each amount is the sum of those that are known, and `unknown` counts the others."""
+
+    events: int
+    schools: int
+    hours: float
+    asked_kwh: float | None
+    delivered_kwh: float | None
+    asked_kw: float | None
+    delivered_kw: float | None
+    """Over several events, the mean while they ran."""
+    coverage: float | None
+    unknown: int
+    opt_outs: int
+    late_opt_outs: int
+    payment: float | None
+    unknown_asked_kwh: float | None = None
+    """The part of `asked_kwh` whose delivery is unknown."""
+
+
+def settle(
+    event: Event,
+    program: Program,
+    sites: Sequence[SiteState],
+    now: datetime,
+    evidence: Evidence,
+    version: int = VERSION,
+) -> list[Row]:
+    """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""
+    asked = [state.served(now) for state in sites]
+    last = max((spans[-1].end for spans in asked if spans), default=event.start)
+    first = min((spans[0].start for spans in asked if spans), default=last)
+    served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
+    covered, _ = evidence.grid.spread(served)
+    hours = np.array([hours_of(spans) for spans in served], dtype=np.float64)
+    known = covered * np.isfinite(evidence.baseline_kw - evidence.measured_kw)
+    slot_hours = evidence.grid.step / HOUR
+    awaited_hours = (covered - known) @ _not_yet_due(event, evidence.grid, now) * slot_hours
+    coverage = ratio(known.sum(axis=1) * slot_hours, (hours - awaited_hours).round(9), np.nan).round(6)
+    # A gap in the readings is filled at the school's mean for the rest of the event.
+    scale = np.where(coverage >= program.min_coverage, hours, np.nan)
+    loads_kw = evidence.baseline_kw, evidence.measured_kw, expected_load(evidence, event, sites)
+    baseline, measured, expected = ((mean_known(load_kw, known) * scale).tolist() for load_kw in loads_kw)
+    period = program.period_at(event.start).name
+    meaning = meaning_of(program, event.signal_type)
+
+    rows = []
+    for number, (state, spans) in enumerate(zip(sites, served, strict=True)):
+        if outcome := _outcome(event, program, state):
+            delivered_kwh = _known(baseline[number] - measured[number])
+            row = Row(
+                event_key=event.key,
+                site_id=state.site.id,
+                period=period,
+                outcome=outcome,
+                window=Window(spans[0].start, spans[-1].end) if spans else None,
+                hours=float(hours[number]),
+                event_hours=Window(first, last).hours,
+                asked_kwh=_known(asked_kwh(meaning, spans, state.dispatch.baseline_kw if state.dispatch else None)),
+                baseline_kwh=_known(baseline[number]),
+                measured_kwh=_known(measured[number]),
+                delivered_kwh=delivered_kwh,
+                estimated_kwh=_known(expected[number] - measured[number]),
+                coverage=_known(float(coverage[number])),
+                payment=_payment(event, program, delivered_kwh if spans else 0.0),
+            )
+            rows.append(row)
+    return rows
+
+
+def terms_of(program: Program) -> str:
+    """Changes with any rule that a settlement depends on."""
+    rules = {"timezone", "school_days", "periods", "opt_out_notice", "baseline", "min_coverage", "rate_per_kwh"}
+    # Version 1 had no such key. Naming it only when it is set leaves that version's settlements up to date.
+    unset = None if "shut_below" in program.baseline.model_fields_set else {"baseline": {"shut_below"}}
+    return format(zlib.crc32(program.model_dump_json(include=rules, exclude=unset).encode()), "x")
+
+
+def record_settlement(history: History, row: Row) -> History:
+    """The school's history with what it delivered. Call it only once the event is over."""
+    if row.outcome is Outcome.NO_ANSWER and not row.hours:
+        return history  # It is not paid, but it may have acted, so its hours stay spent.
+    return record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
+
+
+def total(rows: Sequence[Row]) -> Totals:
+    """For an event's rows, a school's or a period's."""
+    event_hours = hours_of_events(rows)
+    hours = math.fsum(row.hours for row in rows)
+    asked, delivered = _sum(row.asked_kwh for row in rows), _sum(row.delivered_kwh for row in rows)
+    unknown = [row for row in rows if row.hours and row.delivered_kwh is None]
+    payment = None if unknown and delivered is None else _sum(row.payment for row in rows)
+    return Totals(
+        events=len({row.event_key for row in rows}),
+        schools=len({row.site_id for row in rows}),
+        hours=hours,
+        asked_kwh=asked,
+        delivered_kwh=delivered,
+        asked_kw=asked / event_hours if asked is not None and event_hours else None,
+        delivered_kw=delivered / event_hours if delivered is not None and event_hours else None,
+        coverage=math.fsum((row.coverage or 0) * row.hours for row in rows) / hours if hours else None,
+        unknown=len(unknown),
+        opt_outs=sum(row.outcome in (Outcome.OPTED_OUT, Outcome.OPTED_OUT_LATE) for row in rows),
+        late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
+        payment=payment,
+        unknown_asked_kwh=_sum(row.asked_kwh for row in unknown),
+    )
+
+
+def hours_of_events(rows: Sequence[Row]) -> float:
+    """Each event counts once, however many schools it has."""
+    return sum({row.event_key: row.event_hours for row in rows}.values())
+
+
+def _answered(state: SiteState, asked: list[Span]) -> list[Span]:
+    """The time that counts as served: none under a dispatch that the school did not answer, whatever the strategy."""
+    dispatch = state.dispatch
+    if not (dispatch and state.answer):
+        return []
+    if state.reply and dispatch.reason is not Reason.SILENT:
+        return asked
+    return [span for span in asked if span.start < dispatch.issued_at]
+
+
+def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:
+    """While the event runs, the slots whose readings cannot be called missing yet."""
+    if event.cancelled or now >= event.window.end:
+        return np.zeros(grid.slots)
+    return (np.arange(1, grid.slots + 1) + PATIENCE > grid.position(now)).astype(np.float64)
+
+
+def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:
+    dispatch, window, notice = state.dispatch, event.window, program.opt_out_notice
+    # Rule 36: to a cancellation, optOut means "cannot cancel".
+    if (
+        dispatch
+        and state.answer
+        and state.declined
+        and not (dispatch.cancelled and state.answer.at > dispatch.changed_at)
+    ):
+        return Outcome.OPTED_OUT_LATE if notice and window.start - state.answer.at < notice else Outcome.OPTED_OUT
+    if not dispatch or dispatch.reason in (Reason.OPTED_OUT, Reason.EXCLUDED_DATE):
+        if not set(window.days(program.zone)).isdisjoint(state.site.excluded_dates):
+            return Outcome.OPTED_OUT
+        if notice and opted_out_late(state.opts, window, event.market_context, notice):
+            return Outcome.OPTED_OUT_LATE
+        return Outcome.OPTED_OUT if dispatch or opted_out(state.opts, window, event.market_context) else None
+    if dispatch.cancelled:
+        return Outcome.NO_ANSWER if dispatch.reason is Reason.SILENT else Outcome.WITHDRAWN
+    return Outcome.TOOK_PART if state.reply else Outcome.NO_ANSWER
+
+
+def _payment(event: Event, program: Program, delivered_kwh: float | None) -> float | None:
+    if program.rate_per_kwh is None or delivered_kwh is None:
+        return None
+    return 0.0 if event.test else round(max(delivered_kwh, 0) * program.rate_per_kwh, 2)
+
+
+def _known(amount: float | None) -> float | None:
+    return None if amount is None or math.isnan(amount) else round(amount, 6)
+
+
+def _sum(amounts: Iterable[float | None]) -> float | None:
+    known = [amount for amount in amounts if amount is not None]
+    return round(math.fsum(known), 6) if known else None

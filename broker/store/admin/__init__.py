@@ -1,0 +1,1 @@
+"""Administration of the store: the embedded server, backups and migrations."""

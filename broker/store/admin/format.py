@@ -1,0 +1,66 @@
+"""The version of the stored data, and the checks made before it is used."""
+
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+
+from broker.errors import BrokerError
+from broker.store.redis.database import Database, key
+from broker.store.redis.lease import Lease
+
+log = logging.getLogger(__name__)
+
+Migration = Callable[[Database], Awaitable[None]]
+
+MIGRATIONS: tuple[Migration, ...] = ()
+"""The first turns format 1 into 2, and so on. Each must be safe to repeat, since it may be interrupted."""
+
+FORMAT = 1 + len(MIGRATIONS)
+FORMAT_KEY = key("format")
+RESTORING = b"restoring"
+
+
+def check_readable(found: int, what: str, newest: int = FORMAT) -> None:
+    if found > newest:
+        raise BrokerError(f"{what} has format {found}, but this release reads up to {newest}; upgrade oadr-broker")
+
+
+async def stored(db: Database) -> int:
+    """An empty store counts as being of the present format."""
+    if (found := await db.call("GET", FORMAT_KEY)) == RESTORING:
+        raise BrokerError("a restore of this store did not finish; run `oadr-broker restore --replace` again")
+    return int(found or FORMAT)
+
+
+async def is_blank(db: Database) -> bool:
+    return not await db.call("EXISTS", FORMAT_KEY)
+
+
+async def check_server(db: Database) -> None:
+    lines = (await db.call("INFO")).decode().splitlines()
+    info = dict(line.split(":", 1) for line in lines if ":" in line)
+    if int(info["redis_version"].split(".")[0]) < 7:
+        raise BrokerError(f"Redis {info['redis_version']} is too old; use Redis 7 or later, or Valkey")
+    if info.get("cluster_enabled") == "1":
+        raise BrokerError("Redis Cluster is not supported; use one server, with Sentinel for failover")
+    if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
+        raise BrokerError(f"Redis may evict keys: its maxmemory-policy is {policy}; set it to noeviction")
+    if info.get("aof_enabled") == "0":
+        log.warning("Redis keeps no append-only file, so its restart loses what was acknowledged; set appendonly yes")
+
+
+async def migrate(db: Database, migrations: Sequence[Migration] = MIGRATIONS) -> None:
+    """Brings the store to the newest format. Of several processes, one migrates and the others wait."""
+    newest = 1 + len(migrations)
+    if await db.call("GET", FORMAT_KEY) == b"%d" % newest:
+        return
+    lease = Lease(db, "migration")
+    await lease.wait(every_s=0.1)
+    async with lease.kept():
+        await db.call("SET", FORMAT_KEY, newest, "NX")
+        found = await stored(db)
+        check_readable(found, "the store", newest)
+        fenced = db.fenced(lease.fence)
+        for reached, migration in enumerate(migrations[found - 1 :], start=found + 1):
+            await migration(fenced)
+            async with fenced.transaction() as tx:
+                tx.add("SET", FORMAT_KEY, reached)

@@ -1,0 +1,1 @@
+"""The stored readings, each school's load, and the sums of it."""

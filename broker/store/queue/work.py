@@ -1,0 +1,123 @@
+"""What work is due. rq carries the jobs, but this record decides: a job lost with its worker is still due here."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import NamedTuple
+
+from broker.store.queue import queues
+from broker.store.redis.database import Database, Transaction, key
+from broker.store.redis.lease import Lease
+from broker.store.redis.table import Table
+
+_DUE = key("work", "due")
+_MARKS = key("work", "marks")
+_QUEUED_MS = 5000
+
+SET_ASIDE_AFTER = 5
+
+
+class Kind(StrEnum):
+    SPLIT = "split"
+    REVIEW = "review"
+    AVAILABILITY = "availability"
+    ROLL_UP = "roll-up"
+    SETTLE = "settle"
+    PRUNE = "prune"
+
+
+class Task(NamedTuple):
+    kind: Kind
+    subject: str = ""
+
+    @classmethod
+    def named(cls, name: str) -> "Task":
+        kind, _, subject = name.partition(":")
+        return cls(Kind(kind), subject)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}:{self.subject}"
+
+    @property
+    def queue(self) -> str:
+        """Dispatching has a queue of its own, so that it never waits for bookkeeping."""
+        return queues.SPLIT if self.kind in (Kind.SPLIT, Kind.REVIEW) else queues.ROLL_UP
+
+
+@dataclass(frozen=True, slots=True)
+class Failure:
+    """Attempts since a task last succeeded. One is counted before it starts, in case it kills its worker."""
+
+    attempts: int
+    retry_at: datetime
+    error: str
+
+    @property
+    def set_aside(self) -> bool:
+        return self.attempts >= SET_ASIDE_AFTER
+
+
+class Work:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self.failures: Table[str, Failure] = Table(db, key("work", "failures"), Failure)
+
+    def schedule(self, tx: Transaction, task: Task, at: datetime) -> None:
+        """The task will run by `at`, and see this transaction, even if it is running now."""
+        tx.add("HINCRBY", _MARKS, task.name, 1)
+        tx.add("ZADD", _DUE, "LT", at.timestamp(), task.name)
+
+    def start(self, tx: Transaction, task: Task, now: datetime) -> None:
+        """Schedules the task and queues its job, without waiting for the reconciler."""
+        self.schedule(tx, task, now)
+        self._enqueue(tx, task)
+
+    def postpone(self, tx: Transaction, task: Task, until: datetime) -> None:
+        tx.add("ZADD", _DUE, until.timestamp(), task.name)
+
+    def lease(self, task: Task) -> Lease:
+        return Lease(self._db, task.name)
+
+    async def enqueue_due(self, now: datetime) -> None:
+        """Queues a job for each due task that has none queued or running."""
+        for name in await self._db.call("ZRANGEBYSCORE", _DUE, "-inf", now.timestamp(), "LIMIT", 0, 1000):
+            task = Task.named(name.decode())
+            if not await self._db.call("EXISTS", _queued(task), self.lease(task).key):
+                async with self._db.transaction() as tx:
+                    self._enqueue(tx, task)
+
+    async def claim(self, task: Task) -> Lease | None:
+        """None if another worker is running the task. It is then queued again as soon as that one is done."""
+        self._db.call("DEL", _queued(task))
+        lease = self.lease(task)
+        return lease if await lease.take() else None
+
+    async def begin(self, task: Task, now: datetime) -> bytes | None:
+        """The task's mark, to be given to `finish`, or None if it is not due after all."""
+        mark, due = self._db.call("HGET", _MARKS, task.name), await self._db.call("ZSCORE", _DUE, task.name)
+        return None if due is None or float(due) > now.timestamp() else await mark or b""
+
+    def finish(self, tx: Transaction, task: Task, mark: bytes, again_at: datetime | None) -> None:
+        """Conflicts if the task was scheduled anew while it ran, which leaves it due."""
+        tx.expect(mark, "HGET", _MARKS, task.name)
+        if again_at:
+            self.postpone(tx, task, again_at)
+        else:
+            tx.add("ZREM", _DUE, task.name)
+            tx.add("HDEL", _MARKS, task.name)
+
+    async def overdue(self, now: datetime) -> dict[Task, datetime]:
+        """Each task that is waiting or running, and since when it has been due."""
+        flat = await self._db.call("ZRANGEBYSCORE", _DUE, "-inf", now.timestamp(), "WITHSCORES")
+        pairs = zip(flat[::2], flat[1::2], strict=True)
+        return {Task.named(name.decode()): datetime.fromtimestamp(float(due), UTC) for name, due in pairs}
+
+    def _enqueue(self, tx: Transaction, task: Task) -> None:
+        tx.add("SET", _queued(task), 1, "PX", _QUEUED_MS)
+        for command in queues.enqueueing(task.queue, task.name):
+            tx.add(*command)
+
+
+def _queued(task: Task) -> str:
+    return key("work", "queued", task.name)

@@ -1,0 +1,38 @@
+"""Who changed what. An entry is written in the transaction of its change, so neither exists without the other."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from broker.store.redis.database import Database, Transaction, key
+from broker.store.redis.table import decoder, encode
+
+KEPT = 20_000
+
+_TRAIL = key("audit")
+
+
+@dataclass(frozen=True, slots=True)
+class Entry:
+    at: datetime
+    via: str
+    """`console`, `api`, `command`, or `broker` for what it does by itself."""
+    address: str
+    action: str
+    subject: str
+    detail: str
+
+
+class Audit:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def record(self, tx: Transaction, entry: Entry) -> None:
+        tx.add("LPUSH", _TRAIL, encode(entry))
+        tx.add("LTRIM", _TRAIL, 0, KEPT - 1)
+
+    async def count(self) -> int:
+        return int(await self._db.call("LLEN", _TRAIL))
+
+    async def latest(self, offset: int, limit: int) -> list[Entry]:
+        """Newest first."""
+        return list(map(decoder(Entry).decode, await self._db.call("LRANGE", _TRAIL, offset, offset + limit - 1)))

@@ -1,0 +1,74 @@
+"""Every school of one event in brief, and a few of them in full."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from msgspec import Struct
+
+from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
+from broker.policy.site import SiteId
+from broker.store import Store
+
+# These read a part of the stored records, out of the garbage collector's sight. Tens of thousands of whole records
+# make it stop the event loop for a quarter of a second.
+
+
+class Call(Struct, frozen=True, gc=False):
+    """Of a Dispatch."""
+
+    site_id: SiteId
+    serial: int
+    reason: Reason
+    cancelled: bool
+
+
+class Word(Struct, frozen=True, gc=False):
+    """Of an Answer."""
+
+    opt_in: bool
+
+
+class Delivery(Struct, frozen=True, gc=False):
+    """Of a settlement's Row."""
+
+    asked_kwh: float | None
+    estimated_kwh: float | None
+    coverage: float | None
+    delivered_kwh: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Roll:
+    event_key: str
+    calls: Mapping[SiteId, Call]
+    """Each school's latest."""
+    words: Mapping[SiteId, Word]
+    """The answers to those."""
+    excluded: Mapping[SiteId, Reason]
+    deliveries: Mapping[SiteId, Delivery]
+    fields: Mapping[SiteId, str]
+    """Under which a call and its answer are stored."""
+
+
+async def load(store: Store, event_key: str) -> Roll:
+    stored = await store.dispatches.of_event(event_key).as_part(Call).all()
+    fields: dict[SiteId, str] = {}
+    for field, call in stored.items():
+        if call.site_id not in fields or stored[fields[call.site_id]].serial < call.serial:
+            fields[call.site_id] = field
+    words = await store.dispatches.answers(event_key).as_part(Word).all()
+    return Roll(
+        event_key,
+        {site_id: stored[field] for site_id, field in fields.items()},
+        {site_id: words[field] for site_id, field in fields.items() if field in words},
+        await store.events.exclusions(event_key).all(),
+        await store.settlements.rows(event_key).as_part(Delivery).all(),
+        fields,
+    )
+
+
+async def in_full(store: Store, roll: Roll, ids: Sequence[SiteId]) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
+    fields = [roll.fields[site_id] for site_id in ids if site_id in roll.fields]
+    dispatches = await store.dispatches.of_event(roll.event_key).many(fields)
+    answers = await store.dispatches.answers(roll.event_key).many(fields)
+    return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in dispatches.items()}

@@ -1,0 +1,177 @@
+"""The utility's events and the operator's own, and what was decided about each."""
+
+import secrets
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Literal
+
+from broker.oadr2 import wire
+from broker.policy.decision import Cause, Finding
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.event import Event
+from broker.policy.site import ProgramId, SiteId
+from broker.policy.timeline import Window
+from broker.store.queue.work import Kind, Task, Work
+from broker.store.redis.database import Conflict, Database, Transaction, key
+from broker.store.redis.table import Table
+
+_BY_START = key("events", "by-start")
+_BY_END = key("events", "by-end")
+_TEMPLATES_KEPT = 256
+_SETTLE_AFTER = timedelta(seconds=2)
+"""Readings come in bursts, and one settlement serves a whole burst."""
+
+
+@dataclass(frozen=True, slots=True)
+class Objection:
+    code: int
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class EventRecord:
+    event: Event
+    event_id: wire.EventId
+    modification_number: int
+    program: ProgramId | None
+    source: Literal["utility", "local"]
+    received_at: datetime
+    """When this revision arrived."""
+    refusal: Objection | None = None
+    """Why it cannot be acted on. A refused event is cancelled for any school that has it."""
+    vanished: bool = False
+    """Cancelled by being left out of a distribution, so it may come back under the same number."""
+    withdrawn: bool = False
+    """The operator has opted out of it."""
+    site_ids: frozenset[SiteId] = frozenset()
+    """For a local event, the only schools that it is for; empty for the whole programme."""
+    starts_early: bool = False
+    """It took over a local event that had begun before the utility's start, and keeps that part."""
+
+    @property
+    def key(self) -> str:
+        return self.event.key
+
+    @property
+    def ends_at(self) -> datetime:
+        end = self.event.window.end
+        return min(end, self.received_at) if self.event.cancelled else end
+
+    @property
+    def is_drill(self) -> bool:
+        return self.source == "local" and self.event.test
+
+    def is_live(self, now: datetime) -> bool:
+        """Coming or running."""
+        return not self.event.cancelled and now < self.event.window.end
+
+    def binds_schools(self, now: datetime) -> bool:
+        """Rule 65: with a randomised start, schools may still be running after the event's end."""
+        return self.is_live(now - self.event.start_after)
+
+    def cancelled(self, now: datetime) -> "EventRecord":
+        if self.event.cancelled:
+            return self
+        return replace(
+            self, event=replace(self.event, revision=self.event.revision + 1, cancelled=True), received_at=now
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """The latest decision about an event, without the part that concerns single schools."""
+
+    revision: int
+    opt_in: bool
+    cause: Cause
+    reason: str
+    warnings: tuple[Finding, ...] = ()
+    target_kw: float | None = None
+    committed_kw: float | None = None
+    shortfall_kw: float = 0.0
+    schools: int = 0
+    """How many count toward the event."""
+    served: Window | None = None
+    """From the first to the last moment that any school is asked to act."""
+
+
+def new_key() -> str:
+    return secrets.token_hex(6)
+
+
+class Events:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._work = Work(db)
+        self._templates: dict[tuple[str, int, int], tuple[ProgramId, wire.Event]] = {}
+        self.table: Table[str, EventRecord] = Table(db, key("events"), EventRecord)
+        self.plans: Table[str, Plan] = Table(db, key("events", "plans"), Plan)
+        self.keys_by_id: Table[wire.EventId, str] = Table(db, key("events", "by-id"), str)
+        """For the utility's events."""
+        self._open: Table[str, bool] = Table(db, key("events", "open"), bool)
+
+    def save(self, tx: Transaction, record: EventRecord, template: wire.Event | None, now: datetime) -> None:
+        """Saves a revision, and queues its split. Without a template, the last one holds."""
+        self.table.put(tx, record.key, record)
+        self._open.put(tx, record.key, True)
+        if record.source == "utility":
+            self.keys_by_id.put(tx, record.event_id, record.key)
+        if template:
+            tx.add("HSET", key("templates", record.key), record.event.revision, wire.encode_event(template))
+        tx.add("ZADD", _BY_START, record.event.start.timestamp(), record.key)
+        tx.add("ZADD", _BY_END, record.ends_at.timestamp(), record.key)
+        self._work.start(tx, Task(Kind.SPLIT, record.key), now)
+
+    async def expect_unchanged(self, tx: Transaction, record: EventRecord) -> None:
+        """Raises Conflict, now or when the transaction ends, if the event is no longer as it was read."""
+        if await self.table.get(record.key, tx) != record:
+            raise Conflict
+
+    async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.Event]:
+        """The event's programme, and the event as its source wrote it, from which the schools' events are made."""
+        cached_as = event_key, revision, self._db.generation  # After a failover, a revision may be made anew.
+        if not (found := self._templates.get(cached_as)):
+            name, record = key("templates", event_key), await self.table.get(event_key)
+            assert record and record.program, "only an event with a programme is dispatched"
+            latest = max(saved for saved in map(int, await self._db.call("HKEYS", name)) if saved <= revision)
+            found = record.program, wire.decode_event(await self._db.call("HGET", name, latest))
+            if len(self._templates) >= _TEMPLATES_KEPT:
+                self._templates.clear()
+            self._templates[cached_as] = found
+        return found
+
+    def exclusions(self, event_key: str) -> Table[SiteId, Reason]:
+        return Table(self._db, key("exclusions", event_key), Reason)
+
+    async def open(self) -> list[EventRecord]:
+        """Events that are to come, running, or only just over."""
+        records = await self.table.many(list(await self._open.all()))
+        return sorted(records.values(), key=lambda record: (record.event.start, record.key))
+
+    def close(self, tx: Transaction, event_key: str) -> None:
+        self._open.delete(tx, [event_key])
+
+    async def starting(self, since: datetime | None = None, until: datetime | None = None) -> list[EventRecord]:
+        """Earliest first."""
+        span = since.timestamp() if since else "-inf", f"({until.timestamp()}" if until else "+inf"
+        return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_START, *span))
+
+    async def ended_before(self, until: datetime) -> list[EventRecord]:
+        return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_END, "-inf", until.timestamp()))
+
+    async def resettle(self, tx: Transaction, since: datetime, now: datetime) -> None:
+        """Readings from `since` on have changed. They bear on every event that ends later, if only by its baseline."""
+        for event_key in await self._db.call("ZRANGEBYSCORE", _BY_END, f"({since.timestamp()}", "+inf"):
+            self._work.schedule(tx, Task(Kind.SETTLE, event_key.decode()), now + _SETTLE_AFTER)
+
+    async def forget(self, tx: Transaction, record: EventRecord) -> None:
+        if await self.keys_by_id.get(record.event_id, tx) == record.key:
+            self.keys_by_id.delete(tx, [record.event_id])
+        for table in (self.table, self.plans, self._open):
+            table.delete(tx, [record.key])
+        tx.add("UNLINK", key("templates", record.key), self.exclusions(record.key).key)
+        tx.add("ZREM", _BY_START, record.key)
+        tx.add("ZREM", _BY_END, record.key)
+
+    async def _records(self, keys: list[bytes]) -> list[EventRecord]:
+        return list((await self.table.many([name.decode() for name in keys])).values())

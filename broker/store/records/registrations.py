@@ -1,0 +1,124 @@
+"""Which sites are registered, how each is reached, and whether it is online."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from typing import Literal
+
+from broker.policy.site import Site, SiteId
+from broker.store.records.outbox import Mode, Outbox
+from broker.store.redis.connection import Script
+from broker.store.redis.database import Database, Transaction, batches, key
+from broker.store.redis.table import Table
+
+_OUTAGE_AFTER_S = 10
+_CLOCK_SKEW_S = 60
+
+_HEARD = Script("""
+for at = 2, #ARGV, 2 do
+  local stored = tonumber(redis.call('HGET', 'oadr:seen', ARGV[at]) or 0)
+  if stored < tonumber(ARGV[at + 1]) or stored > tonumber(ARGV[1]) then
+    redis.call('HSET', 'oadr:seen', ARGV[at], ARGV[at + 1])
+  end
+end
+""")
+
+
+@dataclass(frozen=True, slots=True)
+class Registration:
+    id: str
+    mode: Mode = Mode.PULL
+    address: str = ""
+    """The base address of a push site, or the JID of an XMPP site."""
+    profile: Literal["2.0a", "2.0b"] = "2.0b"
+    report_only: bool = False
+
+
+class Connectivity(StrEnum):
+    ONLINE = "online"
+    OFFLINE = "offline"
+    UNREGISTERED = "unregistered"
+    RETIRED = "retired"
+
+
+@dataclass(frozen=True, slots=True)
+class Presence:
+    connectivity: Connectivity
+    registration: Registration | None
+    seen_at: datetime | None
+
+
+@dataclass(frozen=True, slots=True)
+class _Listening:
+    """When a downstream face last ran, and the latest span in which none did. All are POSIX times."""
+
+    real: float
+    at: float
+    deaf_from: float = 0
+    deaf_until: float = 0
+
+
+class Registrations:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._outbox = Outbox(db)
+        self.table: Table[SiteId, Registration] = Table(db, key("registrations"), Registration)
+        self.seen: Table[SiteId, float] = Table(db, key("seen"), float)
+        self._unreachable: Table[SiteId, bool] = Table(db, key("unreachable"), bool)
+        self._listening: Table[str, _Listening] = Table(db, key("listening"), _Listening)
+
+    def save(self, tx: Transaction, site_id: SiteId, registration: Registration) -> None:
+        self.table.put(tx, site_id, registration)
+        self._outbox.deliver_by(tx, site_id, registration.mode)
+        self.set_reachable(tx, site_id, True)
+
+    def erase(self, tx: Transaction, *site_ids: SiteId) -> None:
+        self.table.delete(tx, site_ids)
+        self._outbox.close(tx, site_ids)
+
+    def set_reachable(self, tx: Transaction, site_id: SiteId, reachable: bool) -> None:
+        if reachable:
+            self._unreachable.delete(tx, [site_id])
+        else:
+            self._unreachable.put(tx, site_id, True)
+
+    async def is_reachable(self, site_id: SiteId) -> bool:
+        return not await self._unreachable.get(site_id)
+
+    async def note_heard(self, heard_s: Mapping[SiteId, float], now: datetime) -> None:
+        """A later time that another replica has stored stands, unless a wrong clock has put it in the future."""
+        for batch in batches(list(heard_s.items())):
+            await self._db.call(*_HEARD(now.timestamp() + _CLOCK_SKEW_S, *(part for each in batch for part in each)))
+
+    async def note_listening(self, tx: Transaction, now: datetime) -> None:
+        """Called every few seconds by each downstream face: the broker's own outage makes no school offline."""
+        self._listening.put(tx, "downstream", await self._listening_at(now))
+
+    async def presence(self, sites: Sequence[Site], now: datetime, offline_after: timedelta) -> list[Presence]:
+        ids = [site.id for site in sites]
+        registrations, seen = await self.table.many(ids), await self.seen.many(ids)
+        unreachable, listening = await self._unreachable.all(), await self._listening_at(now)
+        heard_since = (now - offline_after).timestamp()
+        if heard_since < listening.deaf_until:
+            heard_since -= listening.deaf_until - listening.deaf_from
+
+        def connectivity(site: Site) -> Connectivity:
+            if site.retired:
+                return Connectivity.RETIRED
+            if not (registration := registrations.get(site.id)):
+                return Connectivity.UNREGISTERED
+            pulls = registration.mode is Mode.PULL
+            online = seen.get(site.id, 0) >= heard_since if pulls else site.id not in unreachable
+            return Connectivity.ONLINE if online else Connectivity.OFFLINE
+
+        times = {site_id: datetime.fromtimestamp(at, UTC) for site_id, at in seen.items()}
+        return [Presence(connectivity(site), registrations.get(site.id), times.get(site.id)) for site in sites]
+
+    async def _listening_at(self, now: datetime) -> _Listening:
+        real, at = time.time(), now.timestamp()
+        last = await self._listening.get("downstream") or _Listening(real, at)
+        if real - last.real > _OUTAGE_AFTER_S:
+            return _Listening(real, at, deaf_from=max(last.at, at - (real - last.real)), deaf_until=at)
+        return _Listening(real, at, last.deaf_from, last.deaf_until)

@@ -1,0 +1,158 @@
+"""Changes to the roster, all or nothing, whether they come from a file, the command line or the console."""
+
+import contextlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from datetime import datetime
+
+from broker.errors import BrokerError
+from broker.policy.programs.program import Programs
+from broker.policy.programs.season import locked_moves
+from broker.policy.site import Site, SiteId
+from broker.store import Conflict, Store, Transaction
+from broker.store.records.audit import Entry
+from broker.store.records.lockout import lockouts
+from broker.store.records.outbox import EVENTS, Letter, Mode
+from broker.store.records.registrations import Registration
+from broker.store.records.sites import Credential, credentials_of
+
+
+class RosterConflict(BrokerError):
+    """The change is well formed, but clashes with what is stored."""
+
+    def __init__(self, problems: Sequence[str]) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = problems
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    version: int
+    """Of the roster that they were worked out against."""
+    pairs: tuple[tuple[Site | None, Site], ...]
+    """Each site that changes, before and after."""
+    unchanged: int
+
+    @property
+    def added(self) -> list[Site]:
+        return [after for before, after in self.pairs if not before]
+
+    @property
+    def retired(self) -> list[Site]:
+        return [after for before, after in self.pairs if before and after.retired and not before.retired]
+
+    def __str__(self) -> str:
+        added, retired = len(self.added), len(self.retired)
+        changed = len(self.pairs) - added - retired
+        return f"{added} added, {changed} changed, {retired} retired, {self.unchanged} unchanged"
+
+
+async def preview(
+    store: Store,
+    programs: Programs,
+    sites: Sequence[Site],
+    now: datetime,
+    *,
+    retire: Collection[SiteId] | None = (),
+    keep: Collection[str] = (),
+    override_plan_lock: bool = False,
+    allow_lockout: bool = False,
+) -> Changes:
+    """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`.
+
+    `keep` names attributes that stay as they are stored.
+    """
+    version, stored = await store.sites.version(), await store.sites.table.all()
+    wanted = {site.id: _with(site, stored.get(site.id), keep) for site in sites}
+    if not wanted and stored and (retire is None or retire):
+        raise RosterConflict(
+            ["the roster lists no site, which would retire them all; mark them retired if that is meant"]
+        )
+    leaving = stored.keys() - wanted.keys() if retire is None else (stored.keys() & set(retire)) - wanted.keys()
+    after = {**wanted, **{site_id: replace(stored[site_id], retired=True) for site_id in sorted(leaving)}}
+    pairs = tuple((stored.get(site_id), site) for site_id, site in after.items() if stored.get(site_id) != site)
+    problems = _shared_credentials({**stored, **after}) + ([] if override_plan_lock else _locked(pairs, programs, now))
+    if not allow_lockout:
+        problems += [f"{each}, or `sites import --allow-lockout` allows it" for each in lockouts(sites, pairs).values()]
+    if problems:
+        raise RosterConflict(problems)
+    return Changes(version, pairs, sum(stored.get(site_id) == site for site_id, site in wanted.items()))
+
+
+async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> None:
+    """Conflicts if the roster has changed since the preview."""
+    await store.sites.save(tx, changes.pairs, changes.version)
+    anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
+    store.registrations.erase(tx, *anew)
+    for before, site in changes.pairs:
+        if _is_pushed_2a(site) and (not before or _must_register_anew(before, site)):
+            # 2.0a has no registration, so the roster stands in for it.
+            store.registrations.save(tx, site.id, Registration("roster", Mode.PUSH, site.push_url, "2.0a"))
+            store.outbox.post(tx, [site.id], Letter(EVENTS))
+    for program in {site.program for pair in changes.pairs for site in pair if site}:
+        store.opts.changed(tx, program, now)
+
+
+async def import_file(
+    store: Store, programs: Programs, sites: Sequence[Site], digest: str, now: datetime
+) -> Changes | None:
+    """Applies what has changed in the settings' roster file since it was last imported, and only that.
+
+    So an edit made in the console, or a fingerprint that `certs` added, stands until the file changes that very cell.
+    """
+    while await store.sites.file_digest() != digest:
+        changes = await preview_file(store, programs, sites, now)
+        with contextlib.suppress(Conflict):  # Another replica is doing the same.
+            async with store.transaction() as tx:
+                await apply(store, tx, changes, now)
+                await store.sites.note_file(tx, digest, sites)
+                if changes.pairs:
+                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", str(changes)))
+            return changes
+    return None
+
+
+async def preview_file(store: Store, programs: Programs, sites: Sequence[Site], now: datetime) -> Changes:
+    """What `import_file` would change."""
+    last, stored = await store.sites.from_file.all(), await store.sites.table.all()
+    merged = [_merged(last.get(site.id), site, stored.get(site.id)) for site in sites]
+    changes = await preview(store, programs, merged, now, retire=last, allow_lockout=True)
+    # Judged by the file's own column, since the merged sites have the fingerprints that `certs` added.
+    if refused := lockouts(sites, changes.pairs).values():
+        advice = "or to allow it run `sites import --allow-lockout` on the file with that column empty"
+        raise RosterConflict([f"sites: {each}, {advice}" for each in refused])
+    return changes
+
+
+def _merged(last: Site | None, listed: Site, stored: Site | None) -> Site:
+    if not last or not stored or last == stored:
+        return listed
+    edited = [field.name for field in fields(Site) if getattr(listed, field.name) != getattr(last, field.name)]
+    return _with(stored, listed, edited)
+
+
+def _with(site: Site, source: Site | None, attributes: Collection[str]) -> Site:
+    return replace(site, **{name: getattr(source, name) for name in attributes}) if source and attributes else site
+
+
+def _is_pushed_2a(site: Site) -> bool:
+    return site.profile == "2.0a" and bool(site.push_url) and not site.retired
+
+
+def _must_register_anew(before: Site, after: Site) -> bool:
+    moved_2a = (_is_pushed_2a(before) or _is_pushed_2a(after)) and before.push_url != after.push_url
+    return moved_2a or (before.retired, before.ven_id, before.profile) != (after.retired, after.ven_id, after.profile)
+
+
+def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:
+    owners: dict[Credential, SiteId] = {}
+    return [
+        f"{site.id}: its {credential} belongs to {owner}"
+        for site in sites.values()
+        for credential in credentials_of(site)
+        if (owner := owners.setdefault(credential, site.id)) != site.id
+    ]
+
+
+def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
+    return [f"{move} (`sites import --override-plan-lock` allows it)" for move in locked_moves(pairs, programs, now)]

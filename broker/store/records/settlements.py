@@ -1,0 +1,97 @@
+"""What each event delivered. It is kept with the event, and so outlives the readings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+
+from broker.policy.metering.curve import Curve
+from broker.policy.metering.event_load import Floats, Grid
+from broker.policy.programs.site_calendar import SiteCalendar
+from broker.policy.settlement.delivery import Row, Totals
+from broker.policy.site import SiteId
+from broker.store.redis.database import Database, Transaction, batches, key
+from broker.store.redis.table import Table, V
+
+DOUBLES = np.dtype("<f8")
+
+_COMPLETE = SiteId("")
+"""No school's ID. It marks an event's calendars as saved, since there may be none."""
+
+
+@dataclass(frozen=True, slots=True)
+class Settlement:
+    over: bool
+    """False while the event is still to come or running, when the figures are those so far."""
+    totals: Totals
+    curve: Curve
+    terms: str = ""
+    """Names the rules by which it was settled."""
+    version: int = 1
+    """See `policy.settlement.VERSION`."""
+
+
+@dataclass(frozen=True, slots=True)
+class KeptBaseline:
+    """A school's baseline for an event that is over, for use once the readings behind it have expired."""
+
+    grid: Grid
+    since: datetime
+    """The start of the oldest of those readings."""
+    packed_kw: bytes
+    """Before any adjustment, as little-endian doubles."""
+
+    def over(self, grid: Grid) -> Floats | None:
+        """Its kW on a grid whose lead-in a new rule may have changed; None if the event's times are no longer these."""
+        if (grid.end, grid.step) != (self.grid.end, self.grid.step):
+            return None
+        return np.concatenate([np.full(grid.slots, np.nan), np.frombuffer(self.packed_kw, DOUBLES)])[-grid.slots :]
+
+
+class Settlements:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self.table: Table[str, Settlement] = Table(db, key("settlements"), Settlement)
+
+    def rows(self, event_key: str) -> Table[SiteId, Row]:
+        return Table(self._db, key("settlement", event_key), Row)
+
+    def kept_baselines(self, event_key: str) -> Table[SiteId, KeptBaseline]:
+        return Table(self._db, key("baselines", event_key, "timed"), KeptBaseline)
+
+    def baselines(self, event_key: str) -> Table[SiteId, bytes]:
+        """As version 1 kept them: adjusted, as little-endian doubles, and without their times. No longer written."""
+        return Table(self._db, key("baselines", event_key), bytes)
+
+    async def calendars(self, event_key: str) -> dict[SiteId, SiteCalendar] | None:
+        """Those that were not empty when the event was last decided; None if they were never saved."""
+        stored = await self._calendars(event_key).all()
+        return stored if stored.pop(_COMPLETE, None) else None
+
+    async def save_calendars(self, event_key: str, calendars: Mapping[SiteId, SiteCalendar]) -> None:
+        await self._replace(self._calendars(event_key), {**calendars, _COMPLETE: SiteCalendar()})
+
+    async def save_rows(self, event_key: str, rows: Sequence[Row]) -> None:
+        await self._replace(self.rows(event_key), {row.site_id: row for row in rows})
+
+    async def keep_baselines(self, event_key: str, baselines: Mapping[SiteId, KeptBaseline]) -> None:
+        await self._replace(self.kept_baselines(event_key), baselines)
+
+    def forget(self, tx: Transaction, event_key: str) -> None:
+        self.table.delete(tx, [event_key])
+        for table in (self.rows, self.kept_baselines, self.baselines, self._calendars):
+            table(event_key).drop(tx)
+
+    def _calendars(self, event_key: str) -> Table[SiteId, SiteCalendar]:
+        return Table(self._db, key("settlement", event_key, "calendars"), SiteCalendar)
+
+    async def _replace(self, table: Table[SiteId, V], values: Mapping[SiteId, V]) -> None:
+        """Writes only what differs, a batch at a time, so that polls are answered between."""
+        stored = await table.all()
+        for batch in batches([item for item in values.items() if stored.pop(item[0], None) != item[1]]):
+            async with self._db.transaction() as tx:
+                table.put_many(tx, dict(batch))
+        if stored:
+            async with self._db.transaction() as tx:
+                table.delete(tx, stored)

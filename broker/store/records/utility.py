@@ -1,0 +1,105 @@
+"""The broker's standing with the utility, and what it still owes it."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import StrEnum
+
+from broker.oadr2 import wire
+from broker.store.redis.database import Database, Transaction, key
+from broker.store.redis.table import Table
+
+LEADER = "upstream"
+"""The lease of the one replica that speaks to the utility."""
+
+
+@dataclass(frozen=True, slots=True)
+class Registration:
+    utility: str
+    """With whom it was made, and on what terms. It is made anew when the settings change either."""
+    id: wire.RegistrationId
+    ven_id: wire.VenId
+    vtn_id: wire.VtnId
+    """Like `id`, it may be empty for a broker that was registered out of band."""
+    poll_every: timedelta | None
+    renew: bool = False
+    """The utility has asked for re-registration."""
+    offered: str = ""
+    """A digest of the reports last offered under this registration."""
+    offer_again: bool = False
+    """The utility seems to have lost the offer, or a request that followed from it."""
+
+
+class Duty(StrEnum):
+    """A kind of exchange with the utility. Each fails, and backs off, by itself."""
+
+    LINK = "link"
+    OFFER = "offer"
+    EVENTS = "events"
+    ANSWERS = "answers"
+    OPTS = "opts"
+    MESSAGES = "messages"
+    REPORTS = "report requests"
+
+
+@dataclass(frozen=True, slots=True)
+class Trouble:
+    at: datetime
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Owed:
+    """An event of the latest distribution that wants an answer."""
+
+    modification_number: int
+    request_id: wire.RequestId
+    received_at: datetime
+    event_key: str | None = None
+    """The event whose plan gives the answer. Without it, the answer is `opt_in`, `code` and `reason`."""
+    revision: int = 0
+    opt_in: bool = False
+    code: int = wire.Code.OK.value
+    reason: str = ""
+    sent: bool = False
+    """Whether `opt_in` has been said."""
+
+
+class Utility:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._registration: Table[str, Registration] = Table(db, key("utility", "registration"), Registration)
+        self._times: Table[str, datetime] = Table(db, key("utility", "times"), datetime)
+        self.troubles: Table[Duty, Trouble] = Table(db, key("utility", "troubles"), Trouble)
+        """What is going wrong now."""
+        self.owed: Table[wire.EventId, Owed] = Table(db, key("utility", "owed"), Owed)
+        self.inherited: Table[str, bool] = Table(db, key("utility", "inherited"), bool)
+        """Keys of events from before the utility may have lost its state. It may now number them afresh."""
+
+    async def registration(self, tx: Transaction | None = None) -> Registration | None:
+        return await self._registration.get("current", tx)
+
+    def save(self, tx: Transaction, registration: Registration) -> None:
+        self._registration.put(tx, "current", registration)
+
+    def erase(self, tx: Transaction) -> None:
+        self._registration.drop(tx)
+        self.owed.drop(tx)
+
+    async def heard_at(self) -> datetime | None:
+        return await self._times.get("heard")
+
+    def hear(self, tx: Transaction, now: datetime) -> None:
+        self._times.put(tx, "heard", now)
+
+    async def left_at(self) -> datetime | None:
+        """When the operator chose to leave the utility. The broker does not register while this is set."""
+        return await self._times.get("left")
+
+    def leave(self, tx: Transaction, now: datetime) -> None:
+        self._times.put(tx, "left", now)
+
+    def rejoin(self, tx: Transaction) -> None:
+        self._times.delete(tx, ["left"])
+
+    async def has_leader(self) -> bool:
+        return bool(await self._db.call("EXISTS", key("lease", LEADER)))

@@ -1,0 +1,143 @@
+"""Reads, and all-or-nothing writes that first check what they rely on."""
+
+from collections.abc import Iterator, Sequence
+from types import TracebackType
+from typing import Self, TypeVar
+
+from broker.store.redis import unit_of_work
+from broker.store.redis.connection import Argument, Command, Connection, Script, Unavailable
+
+T = TypeVar("T")
+
+PREFIX = "oadr:"
+COMMITS = PREFIX + "commits"
+BATCH = 500
+"""Sites in one command or transaction, so that Redis is never held for long."""
+
+_CHECK_GUARDS = """
+local at = 2
+for guard = 1, tonumber(ARGV[1]) do
+  local size = tonumber(ARGV[at + 1])
+  local found = redis.call(unpack(ARGV, at + 2, at + 1 + size)) or ''
+  if (type(found) == 'table' and table.concat(found) or tostring(found)) ~= ARGV[at] then return guard end
+  at = at + 2 + size
+end
+"""
+# A script cannot be rolled back, so no write may be refused once the first is made.
+_CHECK_ACL = """
+local checked = at
+while checked <= #ARGV do
+  local last = checked + ARGV[checked]
+  if not redis.acl_check_cmd(unpack(ARGV, checked + 1, last)) then
+    return redis.error_reply('NOPERM this user may not run ' .. ARGV[checked + 1] .. ' on ' .. ARGV[checked + 2])
+  end
+  checked = last + 1
+end
+"""
+_WRITE = """
+-- A full Redis refuses only a script's first write, and only one that grows it.
+redis.call('INCR', 'oadr:commits')
+while at <= #ARGV do
+  local size = tonumber(ARGV[at])
+  redis.call(unpack(ARGV, at + 1, at + size))
+  at = at + 1 + size
+end
+return 0
+"""
+_COMMIT = Script(_CHECK_GUARDS + _WRITE)
+_COMMIT_AS_ACL_USER = Script(_CHECK_GUARDS + _CHECK_ACL + _WRITE)
+
+
+class Conflict(Exception):
+    """Something that a transaction relied on has changed, and nothing was written. Read again and retry."""
+
+
+class LeaseLost(Exception):
+    """The writer's lease has passed to another process, and nothing was written."""
+
+
+Guard = tuple[Argument, Command]
+
+
+def key(*parts: str | int) -> str:
+    return PREFIX + ":".join(map(str, parts))
+
+
+def batches(items: Sequence[T], size: int = BATCH) -> Iterator[Sequence[T]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
+
+
+class Transaction:
+    """Collects commands, and runs them as one when its `async with` block ends without an error."""
+
+    def __init__(self, connection: Connection, fences: tuple[Guard, ...]) -> None:
+        self._connection = connection
+        self._fences = len(fences)
+        self._guards = 0
+        self._checks: list[Argument] = []
+        self._commands: list[Argument] = []
+        for value, read in fences:
+            self.expect(value, *read)
+
+    def expect(self, value: Argument | None, *read: Argument) -> None:
+        """Commit only if the command `read` still gives `value`. A list counts as its items joined.
+
+        Give a record as it was read, never encoded anew: an earlier release may have written it with fewer fields.
+        """
+        self._guards += 1
+        self._checks += ("" if value is None else value, len(read), *read)
+
+    def add(self, *command: Argument) -> None:
+        self._commands += (len(command), *command)
+
+    def allow_when_full(self) -> None:
+        """For a transaction that frees memory. A full Redis lets a script go on once it has begun with a deletion."""
+        self.expect(0, "UNLINK", key("nothing"))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if error is not None:
+            return
+        # Even with nothing to write: a repeated message may rest on a write that no replica has yet.
+        script = _COMMIT_AS_ACL_USER if self._connection.has_acl_user else _COMMIT
+        try:
+            failed = await self._connection.commit(*script(self._guards, *self._checks, *self._commands))
+        except Unavailable:
+            unit_of_work.start_over()  # A caller that tries again reads again.
+            raise
+        if failed:
+            raise LeaseLost if failed <= self._fences else Conflict
+
+
+class Database:
+    def __init__(self, connection: Connection, fences: tuple[Guard, ...] = ()) -> None:
+        self._connection = connection
+        self._fences = fences
+        self.call = connection.call
+        self.tell = connection.tell
+        self.tell_all = connection.tell_all
+
+    @property
+    def generation(self) -> int:
+        """Changes with the connection. A cache that no commit checks must not outlive it."""
+        return self._connection.generation
+
+    def transaction(self) -> Transaction:
+        return Transaction(self._connection, self._fences)
+
+    async def confirm_reads(self) -> None:
+        """Returns once no failover or full disk can undo what has been read, so that it may be told to a peer.
+
+        Like a commit, it raises Unavailable if the connection has changed since this unit of work began.
+        """
+        if not self._connection.replicas:
+            await self._connection.check_disk()
+        if self._connection.replicas or self._connection.has_changed():
+            async with self.transaction():
+                pass
+
+    def fenced(self, fence: Guard) -> "Database":
+        """The same database, on which every transaction also checks `fence`."""
+        return Database(self._connection, (*self._fences, fence))

@@ -1,0 +1,71 @@
+"""A Redis hash of typed values, kept as JSON."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from broker.store.redis.database import BATCH, Database, Transaction, batches
+
+K = TypeVar("K", bound=str)
+V = TypeVar("V")
+P = TypeVar("P")
+
+encode = msgspec.json.Encoder().encode
+decoder: Callable[[Any], msgspec.json.Decoder[Any]] = cache(msgspec.json.Decoder)
+
+
+class Table(Generic[K, V]):
+    def __init__(self, db: Database, key: str, kind: type[V]) -> None:
+        self._db = db
+        self.key = key
+        self._decode = decoder(kind).decode
+
+    def as_part(self, kind: type[P]) -> "Table[K, P]":
+        """The same records, read for only the fields that `kind` has."""
+        return Table(self._db, self.key, kind)
+
+    def read(self, stored: bytes | None) -> V | None:
+        return None if stored is None else self._decode(stored)
+
+    async def get(self, name: K, tx: Transaction | None = None) -> V | None:
+        """With `tx`, that transaction commits only if the value is still the same."""
+        stored = await self._db.call("HGET", self.key, name)
+        if tx:
+            tx.expect(stored, "HGET", self.key, name)
+        return self.read(stored)
+
+    async def many(self, names: Sequence[K]) -> dict[K, V]:
+        found: dict[K, V] = {}
+        for batch in batches(names):
+            values = await self._db.call("HMGET", self.key, *batch)
+            found.update((name, self._decode(value)) for name, value in zip(batch, values, strict=True) if value)
+        return found
+
+    async def all(self) -> dict[K, V]:
+        """In no set order. Read a batch at a time, so that neither Redis nor the event loop is held."""
+        found: dict[Any, V] = {}
+        cursor = b"0"
+        while True:
+            cursor, flat = await self._db.call("HSCAN", self.key, cursor, "COUNT", 2 * BATCH)
+            found.update(zip(map(bytes.decode, flat[::2]), map(self._decode, flat[1::2]), strict=True))
+            if cursor == b"0":
+                return found
+
+    async def count(self) -> int:
+        return int(await self._db.call("HLEN", self.key))
+
+    def put(self, tx: Transaction, name: K, value: V) -> None:
+        tx.add("HSET", self.key, name, encode(value))
+
+    def put_many(self, tx: Transaction, values: Mapping[K, V]) -> None:
+        for batch in batches(list(values.items())):
+            tx.add("HSET", self.key, *(part for name, value in batch for part in (name, encode(value))))
+
+    def delete(self, tx: Transaction, names: Iterable[K]) -> None:
+        for batch in batches(list(names)):
+            tx.add("HDEL", self.key, *batch)
+
+    def drop(self, tx: Transaction) -> None:
+        tx.add("UNLINK", self.key)

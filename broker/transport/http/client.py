@@ -1,0 +1,176 @@
+"""Sends payloads over HTTP: a VEN's requests, and a VTN's pushes."""
+
+import ssl
+import time
+from collections.abc import Collection
+from contextvars import ContextVar
+from dataclasses import dataclass
+from email.utils import mktime_tz, parsedate_tz
+from http import HTTPStatus
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import aiohttp
+from aiohttp.connector import Connection
+
+from broker.settings import Limits
+from broker.transport.exchange import Refusal, TransportError
+from broker.transport.http.compression import inflate
+from broker.transport.tls import PeerCertificate
+
+_HEADERS = {
+    "Content-Type": "application/xml",
+    "Accept": "application/xml",
+    "Accept-Encoding": "gzip, deflate",
+    "User-Agent": "oadr-broker",
+}
+_LONGEST_RETRY_AFTER_S = 3600
+
+
+class HttpClient:
+    """A pool of connections, with no cap on their number so that a slow host delays no other."""
+
+    def __init__(self, tls: ssl.SSLContext | None, *, timeout_s: float, limits: Limits) -> None:
+        self._tls = tls
+        self._timeout_s = timeout_s
+        self._limits = limits
+
+    async def __aenter__(self) -> Self:
+        idle_s = self._limits.idle_connection.total_seconds()
+        self._session = aiohttp.ClientSession(
+            connector=_CheckingConnector(ssl=self._tls or True, limit=0, keepalive_timeout=idle_s),
+            timeout=aiohttp.ClientTimeout(total=self._timeout_s),
+            cookie_jar=aiohttp.DummyCookieJar(),
+            headers=_HEADERS,
+            auto_decompress=False,
+            trust_env=False,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._session.close()
+
+    def link(self, base_url: str, expect_fingerprint: Collection[str] = ()) -> "HttpLink":
+        """With `expect_fingerprint`, nothing is sent to a server whose certificate is not one of those."""
+        return HttpLink(self, base_url.rstrip("/"), frozenset(expect_fingerprint))
+
+    async def _post(self, url: str, body: bytes, attempt: "_Attempt") -> bytes | None:
+        if self._tls and not url.lower().startswith("https://"):
+            raise TransportError(f"{url}: TLS is required; use an https:// address")
+        if self._tls and not self._tls.check_hostname and not attempt.expected:
+            raise TransportError(f"{url}: no fingerprint is known for this server, so it cannot be identified")
+        token = _attempt.set(attempt)
+        try:
+            try:
+                return await self._post_once(url, body)
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError):
+                # The server may have dropped an idle connection. Every operation is safe to repeat (section 9.1.4).
+                if not attempt.reused_connection:
+                    raise
+                return await self._post_once(url, body)
+        except TimeoutError:
+            raise TransportError(f"{url}: no answer within {self._timeout_s:g} s") from None
+        except aiohttp.ClientConnectorCertificateError as error:
+            raise TransportError(f"{url}: its certificate was not accepted: {error.certificate_error}") from None
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            raise TransportError(f"{url}: {type(error).__name__}: {error}") from None
+        finally:
+            _attempt.reset(token)
+
+    async def _post_once(self, url: str, body: bytes) -> bytes | None:
+        try:
+            return await self._exchange(url, body)
+        except TransportError as error:
+            if not (self._tls and error.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE):
+                raise
+        # Apache buffers only 128 KB while it asks for the certificate, so the body now waits until it has done so.
+        return await self._exchange(url, body, expect_continue=True)
+
+    async def _exchange(self, url: str, body: bytes, *, expect_continue: bool = False) -> bytes | None:
+        async with self._session.post(url, data=body, allow_redirects=False, expect100=expect_continue) as response:
+            retry_after_s = _seconds_until(response.headers.get("Retry-After", ""))
+            try:
+                answer = await self._read(response)
+            except Refusal as fault:
+                reason = f"{url}: HTTP {response.status}, but {fault}"
+                raise TransportError(reason, response.status, b"", retry_after_s) from None
+        if not HTTPStatus.OK <= response.status < HTTPStatus.MULTIPLE_CHOICES:
+            raise TransportError(f"{url}: HTTP {response.status}", response.status, answer, retry_after_s)
+        return answer if answer.strip() else None
+
+    async def _read(self, response: aiohttp.ClientResponse) -> bytes:
+        most_bytes = self._limits.body_bytes
+        too_large = Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {most_bytes} bytes")
+        if (response.content_length or 0) > most_bytes:
+            raise too_large
+        body = bytearray()
+        async for part in response.content.iter_any():
+            body += part
+            if len(body) > most_bytes:
+                raise too_large
+        return inflate(bytes(body), response.headers.get("Content-Encoding", ""), self._limits.inflated_bytes)
+
+
+class HttpLink:
+    """The Link to one server."""
+
+    def __init__(self, client: HttpClient, base_url: str, expected: frozenset[str]) -> None:
+        self._client = client
+        self._base_url = base_url
+        self._expected = expected
+
+    async def send(self, service: str, body: bytes) -> bytes | None:
+        return await self._client._post(f"{self._base_url}/{service}", body, _Attempt(self._expected))
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """What passes between a request and the connector, for which aiohttp has no argument."""
+
+    expected: frozenset[str]
+    reused_connection: bool = False
+
+
+_attempt: ContextVar[_Attempt] = ContextVar("attempt")
+
+
+class _CheckingConnector(aiohttp.TCPConnector):
+    """Checks the server's certificate each time that a connection is lent, before a byte is sent on it."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._certificates: WeakKeyDictionary[object, PeerCertificate | None] = WeakKeyDictionary()
+
+    async def connect(self, req: aiohttp.ClientRequest, *args: Any, **kwargs: Any) -> Connection:
+        attempt = _attempt.get()
+        connection = await super().connect(req, *args, **kwargs)
+        if connection.transport is None:
+            connection.close()
+            raise aiohttp.ServerDisconnectedError
+        attempt.reused_connection = connection.protocol in self._certificates
+        if not attempt.reused_connection:
+            self._certificates[connection.protocol] = PeerCertificate.of(connection.transport)
+        certificate = self._certificates[connection.protocol]
+        fingerprint = certificate.fingerprint if certificate else None
+        if certificate and certificate.expired:
+            fault = f"its certificate {fingerprint} has expired"
+        elif attempt.expected and fingerprint not in attempt.expected:
+            fault = f"it presented {fingerprint or 'no certificate'}; expected {' or '.join(sorted(attempt.expected))}"
+        else:
+            return connection
+        connection.close()
+        raise TransportError(f"{req.url}: {fault}")
+
+
+def _seconds_until(retry_after: str) -> float | None:
+    """Retry-After is a number of seconds or a date. It is capped, so that one wrong header cannot silence a link."""
+    try:
+        if retry_after.strip().isdecimal():
+            wait_s = float(retry_after)
+        elif date := parsedate_tz(retry_after):
+            wait_s = mktime_tz(date) - time.time()
+        else:
+            return None
+    except (ValueError, OverflowError):
+        return None
+    return min(max(wait_s, 0), _LONGEST_RETRY_AFTER_S)

@@ -1,0 +1,202 @@
+"""Runs an ASGI application on a listening socket, inside the current event loop."""
+
+import asyncio
+import asyncio.sslproto
+import ctypes
+import errno
+import logging
+import socket
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from email.utils import formatdate
+
+from starlette.types import ASGIApp
+from uvicorn.config import Config
+from uvicorn.server import ServerState
+
+from broker.errors import BrokerError
+from broker.settings import Address, Limits
+from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
+from broker.transport.http.connection import Connection, ReadInto
+from broker.transport.http.repeats import RepeatingConnection, Repeats
+
+log = logging.getLogger(__name__)
+
+_BACKLOG = 4096
+_READ_BYTES = 64 * 1024
+_CROWD = 200
+_CROWD_PACE_S = 0.004
+_DRAIN_S = 10
+_TLS_GOODBYE_S = 2
+_X509_EXPIRED = 10
+_NO_CERTIFICATE = {
+    "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
+    "HTTP_REQUEST": "it spoke plain HTTP, so no certificate was presented; a proxy must pass TLS through",
+}
+
+# asyncio fills a read buffer of this size for each TLS connection. Its default of 256 KB is 900 MB for 3,500
+# schools, and one TLS record needs only 16 KB.
+asyncio.sslproto.SSLProtocol.max_size = 17 * 1024
+
+
+def listening_socket(address: Address) -> socket.socket:
+    """Port 0 picks a free one. Several processes may serve the same socket."""
+    try:
+        family, _, _, _, resolved = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
+        both_families = address.host == "::" and socket.has_dualstack_ipv6()
+        return socket.create_server(resolved, family=family, backlog=_BACKLOG, dualstack_ipv6=both_families)
+    except (OSError, UnicodeError) as error:
+        in_use = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
+        cause = "the port is in use; stop what is using it, or" if in_use else f"{error};"
+        raise BrokerError(f"cannot listen on {address}: {cause} choose another address") from None
+
+
+@asynccontextmanager
+async def serving(
+    app: ASGIApp,
+    sock: socket.socket,
+    *,
+    tls: ssl.SSLContext | None,
+    limits: Limits,
+    keep_alive_s: float | None = None,
+    on_refusal: OnRefusal = ignore_refusal,
+) -> AsyncIterator[None]:
+    """On exit, closes the socket and finishes the requests under way. The application's lifespan is not run.
+
+    An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
+    """
+    server = _Server(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
+    sock.setblocking(False)
+    accepting = asyncio.create_task(server.accept(sock))
+    sweeping = asyncio.create_task(server.sweep())
+    try:
+        yield
+    finally:
+        accepting.cancel()
+        sweeping.cancel()
+        await asyncio.wait([accepting, sweeping])
+        sock.close()
+        await server.drain()
+
+
+class _Server:
+    # uvicorn's own Server takes over the signals, and can neither limit a handshake nor say why one failed.
+
+    def __init__(
+        self, app: ASGIApp, tls: ssl.SSLContext | None, limits: Limits, idle_s: float, on_refusal: OnRefusal
+    ) -> None:
+        self._on_refusal = on_refusal
+        self._config = Config(
+            app, interface="asgi3", ws="none", lifespan="off", proxy_headers=False, access_log=False, log_config=None
+        )
+        self._config.load()
+        self._state = ServerState()
+        self._repeats: Repeats = {}
+        self._buffer = memoryview(bytearray(_READ_BYTES))
+        self._tls = tls
+        self._slow_s = limits.slow_request.total_seconds()
+        self._idle_s = idle_s
+        self._handshakes: set[asyncio.Task[None]] = set()
+        self._most_handshakes = 0
+
+    async def accept(self, sock: socket.socket) -> None:
+        loop = asyncio.get_running_loop()
+        readable = asyncio.Event()
+        while True:
+            try:
+                client, address = sock.accept()
+            except BlockingIOError:
+                readable.clear()
+                loop.add_reader(sock.fileno(), readable.set)
+                try:
+                    await readable.wait()
+                finally:
+                    loop.remove_reader(sock.fileno())
+            except ConnectionError:
+                continue
+            except OSError as error:
+                log.error("cannot accept a connection; check ulimit -n", extra={"error": str(error)})
+                await asyncio.sleep(1)
+            else:
+                handshake = asyncio.create_task(self._shake_hands(client, address[0]))
+                self._handshakes.add(handshake)
+                self._most_handshakes = max(self._most_handshakes, len(self._handshakes))
+                handshake.add_done_callback(self._handshakes.discard)
+                # New connections take turns with the requests on open ones. Of a crowd, most wait in the backlog,
+                # where they take no memory; but they are only slowed, or silent ones could shut the others out.
+                await asyncio.sleep(_CROWD_PACE_S if len(self._handshakes) >= _CROWD else 0)
+
+    async def _shake_hands(self, client: socket.socket, host: str) -> None:
+        try:
+            client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            await asyncio.get_running_loop().connect_accepted_socket(
+                self._connection,
+                client,
+                ssl=self._tls,
+                ssl_handshake_timeout=self._slow_s if self._tls else None,
+                ssl_shutdown_timeout=_TLS_GOODBYE_S if self._tls else None,
+            )
+        except ssl.SSLError as error:
+            cause, reason = _why_refused(error)
+            log.warning("a connection was refused", extra={"peer": host, "error": reason})
+            self._on_refusal(cause, Peer(address=host), reason)
+        except OSError as error:  # a TCP health check ends this way too
+            log.debug("a handshake was not finished", extra={"peer": host, "error": repr(error)})
+
+    async def sweep(self) -> None:
+        loop = asyncio.get_running_loop()
+        every_s, due_s = min(self._slow_s, self._idle_s) / 4, 0.0
+        while True:
+            self._state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
+            if (now_s := loop.time()) >= due_s:
+                due_s = now_s + every_s
+                self._close_overdue(now_s)
+            if self._most_handshakes >= _CROWD and len(self._handshakes) < _CROWD // 10:
+                self._most_handshakes = 0
+                _give_back_memory()
+            await asyncio.sleep(min(0.5, every_s))
+
+    async def drain(self) -> None:
+        for handshake in self._handshakes:
+            handshake.cancel()
+        await asyncio.gather(*self._handshakes, return_exceptions=True)
+        for connection in self._connections():
+            if not connection.transport.is_closing():
+                connection.shutdown()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_S):
+                while self._state.tasks or self._state.connections:
+                    await asyncio.sleep(0.01)
+        for request in self._state.tasks:
+            request.cancel()
+        for connection in self._connections():
+            connection.transport.abort()
+        await asyncio.gather(*self._state.tasks, asyncio.sleep(0), return_exceptions=True)
+
+    def _close_overdue(self, now_s: float) -> None:
+        for connection in self._connections():
+            connection.close_if_overdue(now_s)
+
+    def _connection(self) -> asyncio.BaseProtocol:
+        made = RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
+        return ReadInto(self._buffer, made) if self._tls else made
+
+    def _connections(self) -> list[Connection]:
+        return [each for each in self._state.connections if isinstance(each, Connection)]
+
+
+def _give_back_memory() -> None:
+    """A crowd of handshakes leaves holes all over the heap, which glibc keeps unless it is asked."""
+    with suppress(AttributeError):  # Another C library.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _why_refused(error: ssl.SSLError) -> tuple[RefusalCause, str]:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        cause = RefusalCause.EXPIRED if error.verify_code == _X509_EXPIRED else RefusalCause.UNTRUSTED
+        return cause, f"its certificate was not accepted: {error.verify_message}"
+    reason = getattr(error, "reason", None) or str(error)
+    if reason in _NO_CERTIFICATE:
+        return RefusalCause.NO_CERTIFICATE, _NO_CERTIFICATE[reason]
+    return RefusalCause.HANDSHAKE, f"the TLS handshake failed: {reason}"

@@ -1,0 +1,1 @@
+"""XMPP, as a client of someone else's server."""
