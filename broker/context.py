@@ -29,11 +29,11 @@ class Context:
     def fenced(self, lease: Lease) -> "Context":
         return replace(self, store=self.store.fenced(lease))
 
-    async def leads(self, name: str) -> bool:
+    async def is_leader(self, name: str) -> bool:
         """Asks the store, since a replica that was paused may not yet know that it has been replaced."""
         return name in self._terms and await self._terms[name].held()
 
-    async def lead(self, name: str, duty: Callable[["Context"], Awaitable[None]]) -> None:
+    async def run_as_leader(self, name: str, duty: Callable[["Context"], Awaitable[None]]) -> None:
         """Runs `duty` whenever this replica holds the named lease, and stands by when it does not."""
 
         async def term() -> None:
@@ -52,10 +52,10 @@ class Context:
             except* Unavailable:
                 log.warning("Redis is unavailable; standing by", extra={"lease": name})
 
-        await repeat(term, every_s=1)
+        await run_periodically(term, every_s=1)
 
 
-async def insist(step: Callable[[], Awaitable[T]]) -> T:
+async def retry_while_unavailable(step: Callable[[], Awaitable[T]]) -> T:
     """Runs a step once, however long Redis is away."""
     while True:
         try:
@@ -66,7 +66,7 @@ async def insist(step: Callable[[], Awaitable[T]]) -> T:
             await asyncio.sleep(1)
 
 
-async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:
+async def run_periodically(step: Callable[[], Awaitable[None]], every_s: float) -> None:
     """Runs a background step for ever. Only a lost lease or cancellation ends it."""
     while True:
         try:

@@ -5,7 +5,7 @@ class BrokerError(Exception):
     """Says what was wrong, where, and what to do about it."""
 
 
-class Rejection(BrokerError):
+class OadrError(BrokerError):
     """A logical error in a valid message, to be answered with one of the standard's 4xx codes (rule 48)."""
 
     def __init__(self, code: int, description: str) -> None:

@@ -30,7 +30,7 @@ def over_limit(school: School, now: datetime) -> dict[str, Input]:
     events = tuple(plain_event(now) for _ in range(10 * LIMITS.events))
     offers = tuple(replace(offer, report_specifier_id=f"r{number}") for number in range(10 * LIMITS.reports))
     points = tuple(replace(offer.descriptions[0], r_id=f"p{number}") for number in range(5 * LIMITS.data_points))
-    windows = tuple(wire.Window(now + 2 * number * _MINUTE, _MINUTE) for number in range(LIMITS.intervals - 1))
+    windows = tuple(wire.TimeSpan(now + 2 * number * _MINUTE, _MINUTE) for number in range(LIMITS.intervals - 1))
     many_points = wire.RegisterReport("r", (replace(offer, descriptions=points),), ven_id)
     return {
         "body": Input("OadrPoll", poll + b" " * 16 * LIMITS.body_bytes, 413, "the body is over"),
@@ -67,7 +67,7 @@ def schedule(school: School, now: datetime, resource: str) -> wire.CreateOpt:
         opt_reason="notParticipating",
         ven_id=school.ven_id,
         created_at=now,
-        windows=(wire.Window(now + timedelta(days=1), _MINUTE),),
+        windows=(wire.TimeSpan(now + timedelta(days=1), _MINUTE),),
         target=wire.Target(resource_ids=(resource,)),
     )
 

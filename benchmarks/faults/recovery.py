@@ -19,7 +19,7 @@ SPLIT_SCHOOLS = BATCH + 100
 SHARE_KW = 50
 
 
-def issue(broker: Deployment, days: float = 1) -> wire.Event:
+def issue(broker: Deployment, days: float = 1) -> wire.EiEvent:
     start = broker.clock.now().replace(microsecond=0) + timedelta(days)
     return broker.utility.issue(shed_event(start, SHARE_KW * len(broker.sites)))
 
@@ -90,7 +90,7 @@ async def reports(school: School, now: datetime) -> wire.UpdatedReport | None:
         return await school.report(now.replace(microsecond=0) - timedelta(hours=1), timedelta(minutes=15), 10)
 
 
-async def _polled_an_event(school: School) -> wire.Event | None:
+async def _polled_an_event(school: School) -> wire.EiEvent | None:
     await school.poll()
     return school.event or (await school.poll() and school.event)  # The VTN's metadata comes first.
 

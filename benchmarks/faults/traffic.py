@@ -14,7 +14,7 @@ from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event
 from broker.simulator.school import School
-from broker.simulator.speech import Refused
+from broker.simulator.speech import UnexpectedReply
 from broker.transport.exchange import TransportError
 
 INTERVAL = timedelta(seconds=10)
@@ -32,7 +32,7 @@ _HURRIED = 0.25
 class Story:
     """An event of the utility's, and the schools that will have no part in it."""
 
-    event: wire.Event
+    event: wire.EiEvent
     declining: set[str]
     leaving: set[str] = field(default_factory=set)
     opted_out: set[str] = field(default_factory=set)
@@ -119,7 +119,7 @@ class Traffic:
                     seen.append(sighting)
         school.received.clear()
 
-    def _decide(self, ven_id: wire.VenId, event: wire.Event) -> wire.OptType:
+    def _decide(self, ven_id: wire.VenId, event: wire.EiEvent) -> wire.OptType:
         story = self._stories.get(event.start)
         return wire.OptType.OPT_OUT if story and ven_id in story.declining else wire.OptType.OPT_IN
 
@@ -136,7 +136,7 @@ class Traffic:
             await self._deliver(story)
             del self._stories[start]
 
-    def _shed(self, start: datetime) -> wire.Event:
+    def _shed(self, start: datetime) -> wire.EiEvent:
         return shed_event(start, len(self._schools) * self._chance.randrange(30, 90), _EVENT)
 
     def _have_some_opt_out(self, story: Story) -> None:
@@ -174,11 +174,11 @@ class Traffic:
         return Delivery(name, target_kw, shares_kw, expected, set(story.opted_out), answered, took_s)
 
 
-def _share_kw(event: wire.Event) -> float:
+def _share_kw(event: wire.EiEvent) -> float:
     return 0 if event.status is wire.EventStatus.CANCELLED else event.signals[0].intervals[0].value
 
 
-def _counts(school: School, held: wire.Event, event: wire.Event) -> bool:
+def _counts(school: School, held: wire.EiEvent, event: wire.EiEvent) -> bool:
     """Toward a target, only a share that was accepted. Against a cancellation, any."""
     answer = school.ledger.answers.get(held.event_id)
     said = answer and (answer.modification_number, answer.opt_type)
@@ -195,5 +195,5 @@ async def _is_known(school: School, opt_id: wire.OptId) -> bool:
 
     try:
         return await until(cancelled, LONGEST_WAIT_S, every_s=0.5)
-    except Refused:
+    except UnexpectedReply:
         return False

@@ -10,7 +10,7 @@ from broker.clock import Clock
 from broker.oadr2 import wire
 from broker.settings import Address, Limits
 from broker.simulator.utility import Utility
-from broker.transport.exchange import Refusal, Request
+from broker.transport.exchange import HttpError, Request
 from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 
@@ -43,4 +43,4 @@ class FaultyUtility(Utility):
         garbage = [answer[: len(answer) // 2], b"<html><h1>It works!</h1></html>", self._chance.randbytes(300), None]
         if spoiled := self._chance.choice(garbage):
             return spoiled
-        raise Refusal(HTTPStatus.INTERNAL_SERVER_ERROR, "java.lang.NullPointerException")
+        raise HttpError(HTTPStatus.INTERNAL_SERVER_ERROR, "java.lang.NullPointerException")

@@ -24,7 +24,7 @@ def stored(reply: bytes, ven_id: str, request_id: str) -> None:
     require(echoed == request_id, f"{ven_id} sent {request_id}, but {echoed} was acknowledged")
 
 
-def dispatched(reply: bytes, ven_id: str, start: datetime) -> wire.Event:
+def dispatched(reply: bytes, ven_id: str, start: datetime) -> wire.EiEvent:
     """The one live event that begins at `start`, which must target this school alone."""
     events = _accepted(reply, wire.DistributeEvent, ven_id).events
     live = [event for event in events if event.start == start and event.status is not wire.EventStatus.CANCELLED]
@@ -33,7 +33,7 @@ def dispatched(reply: bytes, ven_id: str, start: datetime) -> wire.Event:
     return live[0]
 
 
-def share_kw(event: wire.Event) -> float:
+def share_kw(event: wire.EiEvent) -> float:
     return event.signals[0].intervals[-1].value
 
 

@@ -65,7 +65,7 @@ class Crowd:
             checks.idle(reply, ven_id)
         return done.cpu_us
 
-    async def poll_event(self, start: datetime, in_flight: int = 32) -> tuple[float, list[wire.Event]]:
+    async def poll_event(self, start: datetime, in_flight: int = 32) -> tuple[float, list[wire.EiEvent]]:
         done = await self.send(wire.Service.POLL, self.polls, in_flight)
         pairs = zip(self.ven_ids, done.replies, strict=True)
         return done.cpu_us, [checks.dispatched(reply, ven_id, start) for ven_id, reply in pairs]
@@ -76,7 +76,7 @@ class Crowd:
             checks.stored(reply, reading.ven_id, reading.request_id)
         return done.cpu_us
 
-    async def accept(self, events: Sequence[wire.Event]) -> None:
+    async def accept(self, events: Sequence[wire.EiEvent]) -> None:
         answers = [wire.encode(acceptance(event)) for event in events]
         for ven_id, reply in zip(self.ven_ids, (await self.send(wire.Service.EVENT, answers)).replies, strict=True):
             checks.idle(reply, ven_id)
@@ -86,7 +86,7 @@ def reading(ven_id: str, request: wire.ReportRequest, start: datetime, kwh: floa
     return wire.UpdateReport(new_request_id(), (Metering(Clock()).report(request, [(start, STEP, kwh)]),), ven_id)
 
 
-def acceptance(event: wire.Event) -> wire.CreatedEvent:
+def acceptance(event: wire.EiEvent) -> wire.CreatedEvent:
     answer = wire.EventResponse(event.event_id, event.modification_number, wire.OptType.OPT_IN)
     return wire.CreatedEvent(wire.ok(), event.target.ven_ids[0], (answer,))
 

@@ -18,16 +18,16 @@ from broker.oadr2.mapping.replies import new_id
 from broker.oadr2.mapping.report_offers import read_offer
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.folding import SLOTS, Detail, Sheets, TrackId
+from broker.policy.metering.folding import SLOTS, Detail, SeriesId, SitePages
 from broker.policy.metering.meters import Offer, layout_of
-from broker.policy.metering.series import Shape
+from broker.policy.metering.series import SeriesKind
 from broker.policy.timeline import DAY, HOUR
 from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
 from broker.store import batches
 from broker.store.metering.pages import Page
-from broker.store.metering.readings import Head
-from broker.store.records.dispatches import Held, Mark
+from broker.store.metering.readings import Watermark
+from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.events import EventRecord, new_key
 from broker.store.records.registrations import Registration
 
@@ -76,19 +76,19 @@ async def _register(context: Context, portfolio: Portfolio, offer: Offer, until:
                 store.registrations.save(tx, site.id, Registration(new_id("reg")))
                 store.registrations.seen.put(tx, site.id, context.clock.now().timestamp())
                 store.reports.offers.put(tx, site.id, offer)
-                store.readings.heads.put(tx, site.id, Head(until.timestamp()))
+                store.readings.heads.put(tx, site.id, Watermark(until.timestamp()))
 
 
 async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: Page, load_kw: Floats) -> None:
-    track = TrackId(layout_of(offer.meters), 1, offer.meters[0].source, Shape.INTERVAL)
+    track = SeriesId(layout_of(offer.meters), 1, offer.meters[0].source, SeriesKind.INTERVAL)
     readings, kept, now = context.store.readings, context.settings.retention, context.clock.now()
     for batch in batches(list(zip(ids, (load_kw * (STEP / HOUR)).tolist(), strict=True))):
         async with context.store.transaction() as tx:
             ledgers = await asyncio.gather(*(readings.ledger(tx, site_id, _STEP_S, set()) for site_id, _ in batch))
             for ledger, (_, energies_kwh) in zip(ledgers, batch, strict=True):
                 entries = [(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
-                sheets = Sheets({page.number: Detail([(track, entries)])}, {})
-                readings.save(tx, ledger, Head(ledger.head.until), sheets, kept, now)
+                sheets = SitePages({page.number: Detail([(track, entries)])}, {})
+                readings.save(tx, ledger, Watermark(ledger.head.until), sheets, kept, now)
 
 
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:
@@ -102,5 +102,5 @@ async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -
     for batch in batches([dispatch for dispatch, _ in (await store.dispatches.latest(key)).values()]):
         async with store.transaction() as tx:
             for dispatch in batch:
-                store.dispatches.answer(tx, Held(key, Mark.NONE, dispatch, None), Answer(1, 0, True, now))
+                store.dispatches.answer(tx, SiteDispatch(key, AckState.NONE, dispatch, None), Answer(1, 0, True, now))
                 store.outbox.of(dispatch.site_id).drop(tx)

@@ -65,7 +65,7 @@ class Broker:
 
         await until(stored, "the schools to be noted as heard")
 
-    async def dispatch(self, event: wire.Event) -> float:
+    async def dispatch(self, event: wire.EiEvent) -> float:
         """Issues an event or its next revision. Returns the seconds from handing it over until its split is saved."""
         utility, events = self.utility, self.store.events
         utility.distributed_at_s = 0.0
@@ -87,7 +87,7 @@ class Broker:
         yields = (reliability(histories[site.id]) for site in self.portfolio.sites)
         near(sum(map(operator.mul, shares_kw, yields)), target_kw, "the sum of the shares", 1e-4)
 
-    async def record(self, event: wire.Event) -> EventRecord | None:
+    async def record(self, event: wire.EiEvent) -> EventRecord | None:
         key = await self.store.events.keys_by_id.get(event.event_id)
         return await self.store.events.table.get(key) if key else None
 

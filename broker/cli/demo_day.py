@@ -56,7 +56,7 @@ class Day:
     district: District
     broker: Running
     token: str
-    events: dict[str, wire.Event]
+    events: dict[str, wire.EiEvent]
     """By plan."""
 
     async def enrol(self, done: Callable[[], None]) -> None:
@@ -188,7 +188,7 @@ def _adjusted(programs: Programs) -> Programs:
     return Programs(program.model_copy(update={"baseline": baseline}) for program in programs)
 
 
-def _issue_time(event: wire.Event) -> datetime:
+def _issue_time(event: wire.EiEvent) -> datetime:
     """The promised notice, and a moment more."""
     return event.start - (event.notification or timedelta(0)) - _MOMENT
 

@@ -84,7 +84,7 @@ def _news(day: Day, plan: str) -> str:
     )
 
 
-def _signal(event: wire.Event) -> str:
+def _signal(event: wire.EiEvent) -> str:
     [signal] = event.signals
     values = " ".join(f"{interval.value:,.0f}" for interval in signal.intervals)
     if signal.unit:

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from broker.context import Context, insist
+from broker.context import Context, retry_while_unavailable
 from broker.jobs import availability, prune, rollup, settle, split
 from broker.jobs.orphans import call_off_orphans
 from broker.jobs.worker import Job, Worker
@@ -19,9 +19,9 @@ JOBS: dict[Kind, Job] = {
 
 
 async def run(context: Context) -> None:
-    await insist(partial(prune.prune, context))  # First, and not as a job: a full Redis queues none.
-    await insist(partial(call_off_orphans, context))
-    await insist(partial(_schedule_upkeep, context))
+    await retry_while_unavailable(partial(prune.prune, context))  # First, and not as a job: a full Redis queues none.
+    await retry_while_unavailable(partial(call_off_orphans, context))
+    await retry_while_unavailable(partial(_schedule_upkeep, context))
     await Worker(context, JOBS).run()
 
 

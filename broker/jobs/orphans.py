@@ -8,7 +8,7 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.store import Conflict
 from broker.store.records.audit import Entry
-from broker.store.records.events import EventRecord, Objection
+from broker.store.records.events import EventRecord, StoredError
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ async def _call_off(context: Context, record: EventRecord) -> None:
     stopped = record.cancelled(now)
     if record.source == "utility":  # As a refusal, it is answered optOut, and judged again with each distribution.
         reason = f'programme "{record.program}" is no longer in the policy'
-        stopped = replace(stopped, refusal=Objection(wire.Code.TARGET_MISMATCH.value, reason))
+        stopped = replace(stopped, refusal=StoredError(wire.Code.TARGET_MISMATCH.value, reason))
     async with store.transaction() as tx:
         await store.events.expect_unchanged(tx, record)
         store.events.save(tx, stopped, None, now)

@@ -9,7 +9,7 @@ from broker.jobs import settle_v1
 from broker.jobs.split import turn_of
 from broker.policy.baseline.day_matching import adjusted_evidence, grid_for
 from broker.policy.metering.curve import curve_of
-from broker.policy.metering.event_load import Evidence, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.settlement import delivery
@@ -96,7 +96,7 @@ async def _load_sites(context: Context, record: EventRecord, program: Program) -
 
 async def _load_evidence(
     context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], grid: Grid, *, over: bool
-) -> Evidence:
+) -> EventLoad:
     store, event = context.store, record.event
     baselines = await event_load.load_baselines(store, event, program, sites, grid)
     # Until an event is over its times can change, so no baseline is kept before then.

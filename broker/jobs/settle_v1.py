@@ -13,7 +13,7 @@ import numpy as np
 from broker.context import Context
 from broker.policy.baseline.day_matching import LOOK_BACK, candidate_grids, gather_evidence
 from broker.policy.dispatching.opts import OptSchedule
-from broker.policy.metering.event_load import Evidence, Grid
+from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.programs.program import Program
 from broker.policy.programs.site_calendar import SiteCalendar
 from broker.policy.settlement.delivery import Outcome
@@ -46,7 +46,7 @@ async def load_evidence(
     grid: Grid,
     final: Settlement,
     kept_since: datetime,
-) -> Evidence | None:
+) -> EventLoad | None:
     """None when neither the readings nor the kept baselines can be relied on. What was settled then stands."""
     store, event, ids = context.store, record.event, [state.site.id for state in sites]
     days = candidate_grids(grid, event, program, await _event_days(store, record, program))

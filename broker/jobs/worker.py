@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from broker import metrics
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind, Task
@@ -43,7 +43,7 @@ class Worker:
         for thread in threads:
             thread.start()
         try:
-            await repeat(lambda: self._work.enqueue_due(self._context.clock.now()), _RECONCILE_EVERY_S)
+            await run_periodically(lambda: self._work.enqueue_due(self._context.clock.now()), _RECONCILE_EVERY_S)
         finally:
             self._stopping = True
             for thread in threads:

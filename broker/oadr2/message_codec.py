@@ -10,11 +10,11 @@ from http import HTTPStatus
 from prometheus_client import Counter
 
 from broker import metrics
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.settings import Settings, Signatures
 from broker.transport import certificates
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 from broker.transport.http.large_bodies import LARGE_BYTES
 
 FirstUse = Callable[[str, timedelta], Awaitable[bool]]
@@ -27,7 +27,7 @@ POLL_BYTES = 2048
 _ALL_POLLS_BYTES = 32 * 2**20
 
 
-class Unreadable(Refusal):
+class Unreadable(HttpError):
     """HTTP 406, for what is not a valid OpenADR message."""
 
     def __init__(self, cause: wire.WireError) -> None:
@@ -35,12 +35,12 @@ class Unreadable(Refusal):
         self.cause = cause
 
 
-class Envelope:
+class MessageCodec:
     def __init__(self, face: str, settings: Settings, signatures: Signatures, first_use: FirstUse) -> None:
         limits = settings.limits
         self._face = face
         self._strict = settings.strict
-        self._limits = wire.Limits(
+        self._limits = wire.MessageLimits(
             nesting=limits.nesting, intervals=limits.intervals, events=limits.events, id_length=limits.id_length
         )
         self._window = signatures.replay_window
@@ -68,7 +68,7 @@ class Envelope:
                 await self._verify(body, signed, signers)
             except wire.WireError as error:
                 metrics.SIGNATURES_REFUSED.labels(self._face).inc()
-                raise Rejection(wire.Code.NOT_AUTHORIZED, str(error)) from None
+                raise OadrError(wire.Code.NOT_AUTHORIZED, str(error)) from None
 
     def seal(self, payload: bytes) -> bytes:
         # Signatures keep real time: the peer checks them against its own clock.

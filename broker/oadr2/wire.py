@@ -3,7 +3,7 @@
 from broker.oadr2.codec.decoder import Decoded, decode, decode_event
 from broker.oadr2.codec.encoder import encode, encode_event
 from broker.oadr2.codec.errors import InvalidMessage, SignatureError, WireError
-from broker.oadr2.codec.limits import Limits
+from broker.oadr2.codec.limits import MessageLimits
 from broker.oadr2.codec.parts import UnreadablePart
 from broker.oadr2.codec.plain import as_json
 from broker.oadr2.codec.signature import Signer, Verified, fingerprint, verify
@@ -13,7 +13,7 @@ from broker.oadr2.messages.event import (
     Baseline,
     CreatedEvent,
     DistributeEvent,
-    Event,
+    EiEvent,
     EventResponse,
     EventStatus,
     Interval,
@@ -76,7 +76,7 @@ from broker.oadr2.messages.report import (
 from broker.oadr2.messages.response import Code, EiResponse, Poll, Response, ok
 from broker.oadr2.messages.target import EVERYONE, Area, Coordinates, Target, TransportInterface
 from broker.oadr2.messages.units import KW, KWH, Feed, PowerAttributes, Scale, Unit, UnitKind
-from broker.oadr2.messages.window import Window
+from broker.oadr2.messages.window import TimeSpan
 
 __all__ = [
     "EVERYONE",
@@ -103,8 +103,8 @@ __all__ = [
     "CreatedReport",
     "Decoded",
     "DistributeEvent",
+    "EiEvent",
     "EiResponse",
-    "Event",
     "EventId",
     "EventResponse",
     "EventStatus",
@@ -113,9 +113,9 @@ __all__ = [
     "Info",
     "Interval",
     "InvalidMessage",
-    "Limits",
     "LoadControlState",
     "Message",
+    "MessageLimits",
     "OptId",
     "OptType",
     "Poll",
@@ -152,6 +152,7 @@ __all__ = [
     "SpecifierPayload",
     "Stencils",
     "Target",
+    "TimeSpan",
     "TransportInterface",
     "TransportName",
     "Unit",
@@ -163,7 +164,6 @@ __all__ = [
     "VenId",
     "Verified",
     "VtnId",
-    "Window",
     "WireError",
     "as_json",
     "decode",

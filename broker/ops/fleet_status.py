@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import date, datetime
 from weakref import WeakKeyDictionary
 
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.policy.dispatching.opts import Opts
 from broker.policy.programs.program import Program
 from broker.policy.programs.season import ActivationCount, available_kw, period_progress
@@ -32,7 +32,7 @@ _PAUSE_S = 0.005
 
 
 @dataclass(frozen=True, slots=True)
-class Headcount:
+class ProgramStatus:
     schools: Mapping[Connectivity, int]
     """Every state is present."""
     capacity_kw: float
@@ -44,13 +44,13 @@ class Headcount:
 
 
 @dataclass(frozen=True, slots=True)
-class Census:
+class FleetStatus:
     taken_at: datetime
-    programs: Mapping[ProgramId, Headcount]
+    programs: Mapping[ProgramId, ProgramStatus]
     """Those of the policies, in their order, then any that only the roster still names."""
 
 
-async def census(context: Context) -> Census:
+async def census(context: Context) -> FleetStatus:
     """Fresh for up to 500 schools. With more, the last count is given at once, and the next is made behind it."""
     return await _counts.setdefault(context.store, _Count()).latest(context)
 
@@ -61,11 +61,11 @@ async def keep_fresh(context: Context) -> None:
 
     async def recount() -> None:
         ops = context.settings.ops
-        if count.age_s > _RECOUNT_EVERY_S and (ops.token or ops.read_only_token or await context.leads(LEADER)):
+        if count.age_s > _RECOUNT_EVERY_S and (ops.token or ops.read_only_token or await context.is_leader(LEADER)):
             await asyncio.shield(count.start(context))
 
     try:
-        await repeat(recount, every_s=2)
+        await run_periodically(recount, every_s=2)
     finally:
         count.stop()
 
@@ -84,15 +84,15 @@ async def activations(context: Context, program: Program, day: date | None = Non
 class _Count:
     def __init__(self) -> None:
         self._sites = 0
-        self._last: Census | None = None
+        self._last: FleetStatus | None = None
         self._ended_s, self._took_s = -math.inf, 0.0
-        self._counting: asyncio.Task[Census] | None = None
+        self._counting: asyncio.Task[FleetStatus] | None = None
 
     @property
     def age_s(self) -> float:
         return time.monotonic() - self._ended_s
 
-    async def latest(self, context: Context) -> Census:
+    async def latest(self, context: Context) -> FleetStatus:
         if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
             return await self._count(context)
         if not self._last or self.age_s > _OLDEST_S or self._sites <= _ALWAYS_FRESH_SITES:
@@ -101,7 +101,7 @@ class _Count:
             self.start(context)
         return self._last
 
-    def start(self, context: Context) -> asyncio.Task[Census]:
+    def start(self, context: Context) -> asyncio.Task[FleetStatus]:
         if not self._counting:
             self._counting = asyncio.create_task(self._count(context))
             self._counting.add_done_callback(self._ended)
@@ -111,18 +111,18 @@ class _Count:
         if self._counting:
             self._counting.cancel()
 
-    def _ended(self, counting: asyncio.Task[Census]) -> None:
+    def _ended(self, counting: asyncio.Task[FleetStatus]) -> None:
         self._counting = None
         if not counting.cancelled():
             counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
 
-    async def _count(self, context: Context) -> Census:
+    async def _count(self, context: Context) -> FleetStatus:
         started_s, now, roster = time.monotonic(), context.clock.now(), await context.store.sites.all()
         members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
         for site in roster:
             members.setdefault(site.program, []).append(site)
         counted = {program: await _headcount(context, program, members[program], now) for program in members}
-        self._sites, self._last, self._ended_s = len(roster), Census(now, counted), time.monotonic()
+        self._sites, self._last, self._ended_s = len(roster), FleetStatus(now, counted), time.monotonic()
         self._took_s = self._ended_s - started_s
         return self._last
 
@@ -130,7 +130,7 @@ class _Count:
 _counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
 
 
-async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> Headcount:
+async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> ProgramStatus:
     store, program = context.store, context.programs.get(program_id)
     links: dict[str, Connectivity] = {}
     at_hand_kw = 0.0
@@ -148,7 +148,7 @@ async def _headcount(context: Context, program_id: ProgramId, members: list[Site
         at_hand_kw += await _available_kw(store, program, dispatchable, now) if program else 0
     schools = Counter(links.values())
     capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
-    return Headcount({link: schools[link] for link in Connectivity}, capacity_kw, at_hand_kw, links)
+    return ProgramStatus({link: schools[link] for link in Connectivity}, capacity_kw, at_hand_kw, links)
 
 
 async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:

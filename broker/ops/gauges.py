@@ -18,7 +18,7 @@ from broker.policy.metering.curve import Curve, Series
 from broker.store import DiskFailing, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import Kind, Task
-from broker.store.records.utility import LEADER, Duty
+from broker.store.records.utility import LEADER, Operation
 
 log = logging.getLogger(__name__)
 
@@ -32,22 +32,22 @@ _PHASES = ("coming", "running")
 
 async def collect(context: Context) -> list[Metric]:
     """Without Redis there is no leader, and each process says only that."""
-    writable = leads = disk_failing = False
+    writable = is_leader = disk_failing = False
     state: list[Metric] = []
     try:
         async with asyncio.timeout(_CHECK_S):
-            leads = await context.leads(LEADER)
+            is_leader = await context.is_leader(LEADER)
             await context.store.check_writable()
         writable = True
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
-    if leads:
+    if is_leader:
         parts = (_utility, _schools, _events, _telemetry, _work, _periods, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
         _one("store_disk_failing", "Whether Redis refuses writes because its disk does.", disk_failing),
-        _one("leader", "Whether this process speaks to the utility and exports the stored state.", leads),
+        _one("leader", "Whether this process speaks to the utility and exports the stored state.", is_leader),
         *state,
     ]
 
@@ -69,12 +69,12 @@ async def _utility(context: Context) -> list[Metric]:
     utility, now = context.store.utility, context.clock.now()
     registered = await utility.registration() is not None
     troubles, heard_at, left_at = await utility.troubles.all(), await utility.heard_at(), await utility.left_at()
-    failing = {duty: duty in troubles for duty in Duty}
+    failing = {duty: duty in troubles for duty in Operation}
     return [
         _one(
             "utility_up",
             "Whether the broker is registered and being answered.",
-            registered and Duty.LINK not in troubles,
+            registered and Operation.LINK not in troubles,
         ),
         _one("utility_left", "Whether the operator has left the utility.", left_at is not None),
         _by("duty", "utility_failing", "Whether the latest exchange of this kind failed.", failing),

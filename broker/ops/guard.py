@@ -6,7 +6,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from broker.context import Context
 from broker.ops.access import Access
-from broker.ops.problems import Refused, answer_to
+from broker.ops.problems import ApiError, answer_to
 
 API = "/api/v1"
 
@@ -50,13 +50,13 @@ class Guard:
             return
         caller = request.state.caller = await self._access.identify(request)
         if caller.role != "operator" and method != "GET" and path != f"{API}/session":
-            raise Refused(403, "Authorization", "this token is read-only; changes need ops.token")
+            raise ApiError(403, "Authorization", "this token is read-only; changes need ops.token")
 
     def _bounded(self, request: Request, receive: Receive) -> Receive:
         uploading = request.scope["path"] in _UPLOADS
         most_bytes = self._context.settings.limits.upload_bytes if uploading else _JSON_BYTES
         setting = " (limits.upload_bytes)" if uploading else ""
-        refusal = Refused(413, "body", f"it is over the limit of {most_bytes:,} bytes{setting}")
+        refusal = ApiError(413, "body", f"it is over the limit of {most_bytes:,} bytes{setting}")
         if int(request.headers.get("Content-Length", 0)) > most_bytes:
             raise refusal
         read_bytes = 0

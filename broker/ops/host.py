@@ -11,7 +11,7 @@ from pathlib import Path
 
 from prometheus_client.core import GaugeMetricFamily, Metric
 
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.metrics import PREFIX
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ async def watch_file_limit(context: Context) -> None:
                 )
         checked_version = version
 
-    await repeat(check, _CHECK_ROSTER_EVERY_S)
+    await run_periodically(check, _CHECK_ROSTER_EVERY_S)
 
 
 def _file_gauges(processes: Mapping[str, int]) -> list[Metric]:

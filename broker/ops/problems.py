@@ -28,7 +28,7 @@ class Problems(BaseModel):
     errors: Sequence[Problem]
 
 
-class Refused(HTTPException):
+class ApiError(HTTPException):
     def __init__(self, status: int, field: str | None, *causes: str) -> None:
         super().__init__(status, causes[0])
         self.field, self.causes = field, causes
@@ -42,7 +42,7 @@ def answer_to(error: Exception) -> Response:
 
 def _explain(error: Exception) -> tuple[int, list[Problem]]:
     match error:
-        case Refused():
+        case ApiError():
             return error.status_code, [_problem(error.field, cause) for cause in error.causes]
         case HTTPException():
             return error.status_code, [_problem(None, error.detail)]

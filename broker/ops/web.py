@@ -18,7 +18,7 @@ from broker.ops.access import Access
 from broker.ops.api import ROUTERS
 from broker.ops.directory import Directory
 from broker.ops.guard import API, Guard
-from broker.ops.problems import Problems, Refused, answer_to
+from broker.ops.problems import ApiError, Problems, answer_to
 
 _CONSOLE = Path(__file__).with_name("console")
 
@@ -36,7 +36,7 @@ def web_app(context: Context) -> FastAPI:
         if token is None:
             return FileResponse(_CONSOLE / "index.html")
         response = RedirectResponse("./", 303)  # The token leaves the address bar and the history.
-        with contextlib.suppress(Refused):  # The console then asks for it.
+        with contextlib.suppress(ApiError):  # The console then asks for it.
             await access.log_in(token, request, response)
         return response
 
@@ -69,7 +69,7 @@ async def _refuse_unknown_query(request: Request) -> None:
     known = {each.alias for each in declared if isinstance(each.field_info, Query)}
     if unknown := request.query_params.keys() - known:
         expected = ", ".join(sorted(known)) or "none"
-        raise Refused(422, min(unknown), f"unknown query parameter; this route takes {expected}")
+        raise ApiError(422, min(unknown), f"unknown query parameter; this route takes {expected}")
 
 
 async def _refusal(_: Request, error: Exception) -> Response:

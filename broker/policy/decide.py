@@ -7,13 +7,13 @@ from datetime import datetime
 
 from broker.policy.decision import Cause, Decision, Finding
 from broker.policy.dispatching.dispatch import Dispatch, Reason
-from broker.policy.dispatching.eligibility import Gate, breaches
+from broker.policy.dispatching.eligibility import Eligibility, breaches
 from broker.policy.dispatching.feedback import next_reading
 from broker.policy.dispatching.relay import relay_orders
-from broker.policy.dispatching.revision import Order, issue, modify, withdraw
+from broker.policy.dispatching.revision import DesiredSchedule, issue, modify, withdraw
 from broker.policy.dispatching.split import Balance, Split
 from broker.policy.event import Event, why_invalid, why_unsupported
-from broker.policy.metering.event_load import Evidence
+from broker.policy.metering.event_load import EventLoad
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
@@ -21,7 +21,7 @@ from broker.policy.timeline import OPEN_END
 
 
 def decide(
-    event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence | None = None
+    event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: EventLoad | None = None
 ) -> Decision:
     """Reconciles the dispatches with the event: the first split, a modification, a cancellation and the closed loop.
 
@@ -39,7 +39,9 @@ def decide(
     if any(dispatch.reason is Reason.SHORTFALL and dispatch.revision == event.revision for dispatch in held):
         # Having told the utility no, the broker does not say yes again until the event changes.
         return _decline(event, sites, now, Finding(Cause.SHORTFALL, "the target was out of reach"), Reason.SHORTFALL)
-    gate = Gate(event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held))
+    gate = Eligibility(
+        event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
+    )
     decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
     return replace(decision, warnings=(*breaches(event, program), *decision.warnings))
 
@@ -56,10 +58,10 @@ def objection(event: Event, program: Program) -> Finding | None:
     return None
 
 
-def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None) -> Decision:
+def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad | None) -> Decision:
     verdicts = [gate.admit(state) for state in sites]
     ends = {number: verdict for number, verdict in enumerate(verdicts) if isinstance(verdict, datetime)}
-    orders: Mapping[int, Order | Reason] = {}
+    orders: Mapping[int, DesiredSchedule | Reason] = {}
     balance = None
     if gate.program.strategy != "split":
         orders = relay_orders(gate, sites, ends, evidence)
@@ -98,7 +100,7 @@ def _dispatch(gate: Gate, sites: Sequence[SiteState], evidence: Evidence | None)
     return decision
 
 
-def _with_balance(gate: Gate, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
+def _with_balance(gate: Eligibility, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
     committed_kw = balance.committed_kw
     if balance.shortfall_kw:
         reason = f"{balance.shortfall_kw:.12g} kW short of the {balance.target_kw:.12g} kW target"
@@ -129,10 +131,10 @@ def _decline(
     )
 
 
-def _wind_up(gate: Gate, sites: Sequence[SiteState]) -> Decision:
+def _wind_up(gate: Eligibility, sites: Sequence[SiteState]) -> Decision:
     """The event is over. If a modification made it so, dispatches that would outlast it stop now."""
     stopped = {
-        live.site_id: modify(gate, live, Order(()))
+        live.site_id: modify(gate, live, DesiredSchedule(()))
         if live.start < gate.cut
         else withdraw(live, gate.event.revision, gate.now, Reason.EVENT_OVER)
         for live in filter(None, map(gate.live, sites))
@@ -157,11 +159,11 @@ def _why_absent(state: SiteState) -> Reason | None:
 
 
 def _review_at(
-    gate: Gate,
+    gate: Eligibility,
     sites: Sequence[SiteState],
     ends: Mapping[int, datetime],
     changed: Sequence[Dispatch],
-    evidence: Evidence | None,
+    evidence: EventLoad | None,
 ) -> datetime | None:
     window, now = gate.event.window, gate.now
     times: list[datetime | None] = [window.end, gate.today.end if window.open_ended else None, *set(ends.values())]

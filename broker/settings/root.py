@@ -12,7 +12,7 @@ from broker.settings.store import Redis, Retention
 from broker.settings.values import Address, Count, HostPort, PartOfDay, Section, Token
 
 
-class Telemetry(Section):
+class TelemetrySettings(Section):
     interval: PartOfDay = timedelta(minutes=15)
     """Asked of schools, within what each offers, and the finest step offered to the utility."""
     silent_periods: Count = 3
@@ -52,7 +52,7 @@ class Settings(Section):
     """The face that schools see."""
     upstream: Upstream | None = None
     """The face that the utility sees. Without it only local events are run."""
-    telemetry: Telemetry = Telemetry()
+    telemetry: TelemetrySettings = TelemetrySettings()
     """Readings and roll-ups."""
     retention: Retention = Retention()
     """How long data is kept."""

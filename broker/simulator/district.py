@@ -44,7 +44,7 @@ class District:
     def members(self, plan: str) -> list[int]:
         return [number for number, site in enumerate(self.sites) if site.program == plan]
 
-    def expect(self, plan: str, event: wire.Event) -> None:
+    def expect(self, plan: str, event: wire.EiEvent) -> None:
         """Draws who will fail in the plan's event, and how."""
         if members := self.members(plan):
             minutes = event.duration // MINUTE
@@ -53,7 +53,7 @@ class District:
             for place, number in enumerate(members):
                 self.schools[number].decide = partial(self._decide, plan, place)
 
-    def leavers(self) -> Iterable[tuple[School, wire.Event]]:
+    def leavers(self) -> Iterable[tuple[School, wire.EiEvent]]:
         """Schools that have given up on an event, and have yet to say so."""
         for plan in self._conducts:
             for place, number in enumerate(self.members(plan)):
@@ -80,7 +80,7 @@ class District:
         used_kwh: Floats = load_kw.sum(axis=1) / 60 - shed_kwh
         return used_kwh.round(3)
 
-    def _decide(self, plan: str, place: int, event: wire.Event) -> wire.OptType | None:
+    def _decide(self, plan: str, place: int, event: wire.EiEvent) -> wire.OptType | None:
         start, conduct = self._conducts[plan]
         if conduct.silent[place]:
             return None
@@ -105,7 +105,7 @@ class District:
         return asked_kw
 
 
-def _followed(school: School) -> wire.Event | None:
+def _followed(school: School) -> wire.EiEvent | None:
     event = school.event
     answer = event and school.ledger.answers.get(event.event_id)
     agreed = answer and answer.opt_type is wire.OptType.OPT_IN

@@ -23,7 +23,7 @@ def plain_event(
     type: wire.SignalType = wire.SignalType.LEVEL,
     unit: wire.Unit | None = None,
     **fields: Any,
-) -> wire.Event:
+) -> wire.EiEvent:
     """One signal, whose values share the duration equally."""
     intervals = tuple(wire.Interval(duration / len(values), value) for value in values)
     defaults: dict[str, Any] = {
@@ -32,23 +32,23 @@ def plain_event(
         "created_at": start - (fields.get("notification") or HOUR),
         "signals": (wire.Signal(name, type, "signal-1", intervals, unit),),
     }
-    return wire.Event(start=start, duration=duration, **defaults | fields)
+    return wire.EiEvent(start=start, duration=duration, **defaults | fields)
 
 
-def shed_event(start: datetime, kw: float = 1000, duration: timedelta = HOUR, **fields: Any) -> wire.Event:
+def shed_event(start: datetime, kw: float = 1000, duration: timedelta = HOUR, **fields: Any) -> wire.EiEvent:
     signal: dict[str, Any] = {"name": "LOAD_DISPATCH", "type": wire.SignalType.SETPOINT, "unit": wire.KW}
     return plain_event(start, [kw], duration, **signal | _plan("x-TPC-01", notice_min=10) | fields)
 
 
 def cycle_event(
     start: datetime, values: Sequence[float] = (0, 1, 0, 1), duration: timedelta = 2 * HOUR, **fields: Any
-) -> wire.Event:
+) -> wire.EiEvent:
     return plain_event(start, values, duration, **_LOAD_CONTROL | _plan("x-TPC-02", notice_min=30) | fields)
 
 
 def temperature_event(
     start: datetime, celsius: float = 26, duration: timedelta = 2 * HOUR, **fields: Any
-) -> wire.Event:
+) -> wire.EiEvent:
     return plain_event(start, [celsius], duration, **_LOAD_CONTROL | _plan("x-TPC-03", notice_min=30) | fields)
 
 

@@ -12,7 +12,7 @@ from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id, new_request_id
 from broker.simulator.metering import METADATA, Meter, Metering
-from broker.simulator.speech import PLAIN, Refused, Speech
+from broker.simulator.speech import PLAIN, Speech, UnexpectedReply
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Link, Request
 
@@ -25,7 +25,7 @@ _FORGOTTEN = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
 
 
 @dataclass(slots=True)
-class Ledger:
+class Acknowledged:
     """What the VTN has acknowledged."""
 
     readings_kwh: dict[datetime, float] = field(default_factory=dict)
@@ -36,7 +36,7 @@ class Ledger:
 class School:
     """Polls, unless it has an `address`: an HTTP base address or a full JID, at which `handle` is served.
 
-    `send` returns whatever is answered. The other steps raise Refused for an error code.
+    `send` returns whatever is answered. The other steps raise UnexpectedReply for an error code.
     """
 
     def __init__(
@@ -46,23 +46,23 @@ class School:
         self.link = link
         self.speech = speech
         self.address = address
-        self.decide: Callable[[wire.Event], wire.OptType | None] = lambda _: wire.OptType.OPT_IN
+        self.decide: Callable[[wire.EiEvent], wire.OptType | None] = lambda _: wire.OptType.OPT_IN
         """How `sync` answers an event. None leaves it unanswered."""
         self.meter: Meter | None = None
         """What `step` reports. Without it only `report` does."""
         self.metering = Metering(clock)
         self.registration_id: wire.RegistrationId | None = None
-        self.events: dict[wire.EventId, wire.Event] = {}
+        self.events: dict[wire.EventId, wire.EiEvent] = {}
         """Every event heard of, as it last came."""
         self.received: list[wire.Message] = []
         """Everything from the VTN, but for the answers to idle polls."""
-        self.ledger = Ledger()
+        self.ledger = Acknowledged()
         self._clock = clock
         self._distribution: wire.DistributeEvent | None = None
         self._joined = False
 
     @property
-    def event(self) -> wire.Event | None:
+    def event(self) -> wire.EiEvent | None:
         """The event that was heard of last."""
         return next(reversed(self.events.values()), None)
 
@@ -127,7 +127,7 @@ class School:
         await self.request_events()
         self._joined = True
 
-    async def request_events(self, reply_limit: int | None = None) -> tuple[wire.Event, ...]:
+    async def request_events(self, reply_limit: int | None = None) -> tuple[wire.EiEvent, ...]:
         request = wire.RequestEvent(new_request_id(), self.ven_id, reply_limit)
         return (await self._ask(request, wire.DistributeEvent)).events
 
@@ -145,7 +145,7 @@ class School:
                 await self._offer(request.report_request_id)
                 self.metering.cancel([request.report_request_id])
 
-    async def answer(self, event: wire.Event, opt: wire.OptType = wire.OptType.OPT_IN) -> None:
+    async def answer(self, event: wire.EiEvent, opt: wire.OptType = wire.OptType.OPT_IN) -> None:
         request_id = self._distribution.request_id if self._distribution else wire.NO_REQUEST
         answer = wire.EventResponse(event.event_id, event.modification_number, opt, 200, "OK", request_id)
         await self._ask(wire.CreatedEvent(wire.ok(), self.ven_id, (answer,)), wire.Response)
@@ -164,7 +164,7 @@ class School:
             opt_reason="notParticipating",
             ven_id=self.ven_id,
             created_at=self._clock.now(),
-            windows=(wire.Window(start, duration),),
+            windows=(wire.TimeSpan(start, duration),),
         )
         request = replace(request, **fields)
         await self._ask(request, wire.CreatedOpt)
@@ -183,7 +183,7 @@ class School:
             await self.sync()
             while self.meter and (readings := self.metering.read(self.meter)):
                 await self._report(readings)
-        except Refused as refusal:
+        except UnexpectedReply as refusal:
             if refusal.code in _FORGOTTEN:
                 self.registration_id, self._joined = None, False
             raise
@@ -247,7 +247,7 @@ class School:
                 try:
                     if opt:
                         await self.answer(event, opt)
-                except Refused as refusal:
+                except UnexpectedReply as refusal:
                     if refusal.code != wire.Code.OUT_OF_SEQUENCE:  # If so, a newer revision is on its way.
                         raise
 
@@ -284,5 +284,5 @@ class School:
 def _expected(request: wire.Message, reply: wire.Message | None, kind: type[Reply]) -> Reply:
     response: wire.EiResponse | None = getattr(reply, "response", None)
     if not isinstance(reply, kind) or (response and not response.ok):
-        raise Refused(request, reply)
+        raise UnexpectedReply(request, reply)
     return reply

@@ -12,7 +12,7 @@ from broker.policy.decision import Decision
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.metering.event_load import Evidence, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, record_settlement, settle
 from broker.policy.site import Site, SiteId
@@ -48,7 +48,7 @@ class Replay:
     target_kw: float | None
     first_decision: Decision
     conduct: Conduct
-    evidence: Evidence
+    evidence: EventLoad
     natural_kw: Floats
     cooling_kw: Floats
     asked_kw: Floats
@@ -133,7 +133,7 @@ class Season:
         asked_kw, shed_kw = np.zeros((2, *natural_kw.shape))
         load_kw, owed_kwh = natural_kw.copy(), np.zeros(len(self.schools))
 
-        def evidence_at(minute: int) -> Evidence:
+        def evidence_at(minute: int) -> EventLoad:
             measured_kw = np.where(arrives <= minute, _by_slot(load_kw, grid.slots) * meter_gain, np.nan)
             return gather_evidence(grid, event, program, past_kw, measured_kw)
 

@@ -9,7 +9,7 @@ from broker.oadr2 import wire
 _REPLAY_WINDOW = timedelta(minutes=5)
 
 
-class Refused(BrokerError):
+class UnexpectedReply(BrokerError):
     """The other side answered with an error code, or with a message of the wrong kind."""
 
     def __init__(self, request: wire.Message, reply: wire.Message | None) -> None:

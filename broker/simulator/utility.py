@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 from broker.clock import Clock
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import error_reply, new_id, new_request_id
 from broker.simulator.metering import QUARTER
@@ -43,7 +43,7 @@ class Utility:
         """Reports that answer these are refused."""
         self.overrides: dict[type, Override] = {}
         self.registration_id: wire.RegistrationId | None = None
-        self.events: dict[wire.EventId, wire.Event] = {}
+        self.events: dict[wire.EventId, wire.EiEvent] = {}
         self.bodies: list[bytes] = []
         self.received: list[wire.Message] = []
         self.answers: dict[wire.EventId, wire.EventResponse] = {}
@@ -74,25 +74,25 @@ class Utility:
     def values(self, r_id: str = "portfolio") -> dict[datetime, float | None]:
         return {start: reading.value for start, reading in sorted(self.readings[r_id].items())}
 
-    def answer_to(self, event: wire.Event) -> wire.EventResponse | None:
+    def answer_to(self, event: wire.EiEvent) -> wire.EventResponse | None:
         """The answer to this very revision."""
         answer = self.answers.get(event.event_id)
         return answer if answer and answer.modification_number == event.modification_number else None
 
-    def issue(self, event: wire.Event) -> wire.Event:
+    def issue(self, event: wire.EiEvent) -> wire.EiEvent:
         self.events[event.event_id] = event = replace(event, created_at=self._clock.now().replace(microsecond=0))
         self._events_changed = True
         return event
 
-    def modify(self, event: wire.Event, **changes: Any) -> wire.Event:
+    def modify(self, event: wire.EiEvent, **changes: Any) -> wire.EiEvent:
         """Issues `event`, with any `changes`, as the next revision of the one that has its ID."""
         number = self.events[event.event_id].modification_number + 1
         return self.issue(replace(replace(event, modification_number=number), **changes))
 
-    def cancel(self, event: wire.Event) -> wire.Event:
+    def cancel(self, event: wire.EiEvent) -> wire.EiEvent:
         return self.modify(self.events[event.event_id], status=wire.EventStatus.CANCELLED)
 
-    def drop(self, event: wire.Event) -> None:
+    def drop(self, event: wire.EiEvent) -> None:
         """Leaves the event out from now on, which implies its cancellation."""
         del self.events[event.event_id]
         self._events_changed = True
@@ -103,7 +103,7 @@ class Utility:
         granularity: timedelta = QUARTER,
         *,
         back: timedelta | None = None,
-        window: wire.Window | None = None,
+        window: wire.TimeSpan | None = None,
         specifier: str = "energyReal",
     ) -> wire.ReportRequest:
         """By default, a report after each interval from now on. A `back` of zero asks for one report only."""
@@ -155,9 +155,9 @@ class Utility:
         """Acts on a message as a conforming VTN does."""
         try:
             if not self.registration_id and not isinstance(message, _BEFORE_REGISTRATION):
-                raise Rejection(wire.Code.NOT_AUTHORIZED, "not registered")
+                raise OadrError(wire.Code.NOT_AUTHORIZED, "not registered")
             return self._act(message, wire.ok(getattr(message, "request_id", wire.NO_REQUEST)))
-        except Rejection as rejection:
+        except OadrError as rejection:
             return error_reply(message, rejection, self.ven_id, self.vtn_id)
 
     async def push(self, link: Link, message: wire.Message | bytes) -> wire.Message | None:
@@ -218,7 +218,7 @@ class Utility:
 
     def _register(self, message: wire.CreatePartyRegistration, ok: wire.EiResponse) -> wire.Message:
         if message.registration_id and message.registration_id != self.registration_id:
-            raise Rejection(wire.Code.INVALID_ID, f"there is no registration {message.registration_id}")
+            raise OadrError(wire.Code.INVALID_ID, f"there is no registration {message.registration_id}")
         self.registration_id = message.registration_id or wire.RegistrationId(new_id("reg"))
         self.ven_id = message.ven_id or self.ven_id
         return wire.CreatedPartyRegistration(
@@ -245,7 +245,7 @@ class Utility:
 
     def _record(self, report: wire.Report) -> None:
         if report.report_request_id in self.forgotten_requests:
-            raise Rejection(wire.Code.INVALID_ID, f"there is no request {report.report_request_id}")
+            raise OadrError(wire.Code.INVALID_ID, f"there is no request {report.report_request_id}")
         for interval in report.intervals:
             for reading in interval.readings:
                 self.readings[reading.r_id][interval.start or report.start or report.created_at] = reading
@@ -260,10 +260,10 @@ class Utility:
         self._sent_at_s = time.monotonic()
         return self._queue.popleft() if self._queue else self.distribution(response)
 
-    def _awaits_answer(self, event: wire.Event) -> bool:
+    def _awaits_answer(self, event: wire.EiEvent) -> bool:
         return event.response_required is wire.ResponseRequired.ALWAYS and not self.answer_to(event)
 
-    def _current(self) -> list[wire.Event]:
+    def _current(self) -> list[wire.EiEvent]:
         """Events that are not over, in their present status. A cancellation stays until it is answered."""
         now, current = self._clock.now(), []
         for event in self.events.values():

@@ -26,7 +26,7 @@ from broker.store.records.reports import Reports
 from broker.store.records.sessions import Sessions
 from broker.store.records.settlements import Settlements
 from broker.store.records.sites import Sites
-from broker.store.records.utility import Utility
+from broker.store.records.utility import UtilityRecords
 from broker.store.redis.connection import Connection, Denied, DiskFailing, Unavailable
 from broker.store.redis.database import Conflict, Database, LeaseLost, Transaction, batches, key
 from broker.store.redis.lease import Lease
@@ -55,7 +55,7 @@ class Store:
         self.dispatches = Dispatches(db)
         self.opts = OptSchedules(db)
         self.settlements = Settlements(db)
-        self.utility = Utility(db)
+        self.utility = UtilityRecords(db)
         self.reports = Reports(db)
         self.readings = Readings(db)
         self.telemetry = Telemetry(db)

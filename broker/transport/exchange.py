@@ -35,7 +35,7 @@ class Usual(bytes):
     __slots__ = ()
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """Raised by a handler for an error at the level of the transport (section 9.1.5)."""
 
     def __init__(self, status: HTTPStatus, reason: str, retry_after_s: int | None = None) -> None:

@@ -7,14 +7,14 @@ import pytest
 
 from benchmarks.faults.processes import until
 from benchmarks.faults.servers import MASTER, Server, data_server
-from broker.context import repeat
+from broker.context import run_periodically
 from broker.oadr2 import wire
 from broker.oadr2.downstream import outbox
-from broker.oadr2.upstream.vtn_client import Line
+from broker.oadr2.upstream.vtn_client import VtnClient
 from broker.settings import Redis
 from broker.simulator.events import shed_event
 from broker.store import Unavailable, connect
-from broker.store.records.outbox import Letter
+from broker.store.records.outbox import OutboxMessage
 from broker.store.records.sites import by_ven_id
 from broker.store.redis import connection
 from broker.transport.exchange import TransportError
@@ -143,7 +143,7 @@ async def test_a_background_steps_own_tasks_rest_on_its_reads_and_the_next_step_
             await asyncio.gather(write(store.db, share or "afresh"))
             written.append(share)
 
-        repeating = asyncio.create_task(repeat(step, every_s=0.01))
+        repeating = asyncio.create_task(run_periodically(step, every_s=0.01))
         await eventually(lambda: written)
         repeating.cancel()
         assert (read[0], written[0]) == (b"lost", None)
@@ -175,18 +175,18 @@ async def test_a_request_read_from_the_former_primary_is_not_pushed(failover, ma
     await rig.school()
     await failover.promote()
     async with rig.store.transaction() as tx:
-        rig.store.outbox.post(tx, ["S001"], Letter("lost", "<oadrPayload/>"))
-    visit = await rig.store.sites.visit(by_ven_id(rig.sites[0]["ven_id"]))
+        rig.store.outbox.post(tx, ["S001"], OutboxMessage("lost", "<oadrPayload/>"))
+    snapshot = await rig.store.sites.snapshot(by_ven_id(rig.sites[0]["ven_id"]))
     await failover.finish(rig.store.db)
     with pytest.raises(Unavailable, match="connection changed"):
-        await outbox.next_draft(rig.context, visit)
+        await outbox.next_outgoing(rig.context, snapshot)
 
 
 async def test_the_utility_is_not_told_what_was_read_from_the_former_primary(failover, make_rig):
     rig = await make_rig(settings={"redis": failover.settings})
     await rig.registered()
     config = rig.context.settings.upstream
-    line = Line(rig.context, config, await rig.link(str(config.url), "ven"))
+    line = VtnClient(rig.context, config, await rig.link(str(config.url), "ven"))
     await failover.promote()
 
     await rig.store.utility.registration()

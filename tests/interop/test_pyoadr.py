@@ -94,5 +94,5 @@ async def test_its_refusal_of_a_kw_signal_moves_its_share(make_rig, start_pyoadr
     await asked_for(rig, other, 300)
     assert not (await school.do())["events"]
     await asked_for(rig, other, 600)
-    (held,) = await rig.store.dispatches.held_by("S001")
+    (held,) = await rig.store.dispatches.of_site("S001")
     assert held.answer.error

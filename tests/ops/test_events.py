@@ -8,7 +8,7 @@ from broker.policy.timeline import HOUR, Step
 from broker.simulator.events import MARKET_CONTEXT, shed_event, temperature_event
 from broker.store.queue.work import SET_ASIDE_AFTER, Failure
 from broker.store.records import audit
-from broker.store.records.dispatches import Held, Mark
+from broker.store.records.dispatches import AckState, SiteDispatch
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.rig import eventually, site, values_of
 
@@ -170,7 +170,9 @@ async def test_a_school_that_was_recruited_again_stands_by_its_latest_dispatch(m
             store.dispatches.save(tx, key, [dispatch])
         if (site_id, serial) != ("S001", 2):
             async with store.transaction() as tx:
-                store.dispatches.answer(tx, Held(key, Mark.NONE, dispatch, None), Answer(serial, 0, serial == 2, now))
+                store.dispatches.answer(
+                    tx, SiteDispatch(key, AckState.NONE, dispatch, None), Answer(serial, 0, serial == 2, now)
+                )
     page = await api.get(f"events/{key}/sites", offset=1)
     assert [(each["site_id"], each["standing"], each["values"], each["answer"]) for each in page["items"]] == [
         ("S001", "waiting", [20], None),

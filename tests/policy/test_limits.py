@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.policy.dispatching.history import hours_of
-from broker.policy.metering.event_load import Evidence, Grid
+from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.timeline import Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program
 
@@ -42,7 +42,7 @@ def noisy_readings(seed, schools, now):
     baseline_kw = np.tile(random.choice([np.nan, -30, 40, 300, 700], (schools, 1)), grid.slots)
     measured_kw = baseline_kw - random.uniform(0, 60, baseline_kw.shape)
     measured_kw[:, int(grid.position(now)) :] = np.nan
-    return Evidence(grid, baseline_kw, measured_kw)
+    return EventLoad(grid, baseline_kw, measured_kw)
 
 
 def values_before(dispatch, now):

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.metering.folding import SLOTS, Sheets, TrackId, fold, pages_around
+from broker.policy.metering.folding import SLOTS, SeriesId, SitePages, fold, pages_around
 from broker.policy.metering.rollup import Energy
-from broker.policy.metering.series import Shape
+from broker.policy.metering.series import SeriesKind
 
 STEP = 900
 PAGE = STEP * SLOTS
@@ -17,11 +17,13 @@ class Site:
     def __init__(self):
         self.details, self.loads = {}, {}
 
-    def add(self, *entries, shape=Shape.INTERVAL, source="a", meters=1, layout="x"):
-        samples = [(TrackId(layout, meters, source, shape), (DAY + at, length, value)) for at, length, value in entries]
+    def add(self, *entries, shape=SeriesKind.INTERVAL, source="a", meters=1, layout="x"):
+        samples = [
+            (SeriesId(layout, meters, source, shape), (DAY + at, length, value)) for at, length, value in entries
+        ]
         pages = set(pages_around([(at, at + length) for _, (at, length, _) in samples], STEP, PAGE))
         given = ({page: kept[page] for page in pages & set(kept)} for kept in (self.details, self.loads))
-        changed = fold(Sheets(*given), samples, STEP, PAGE, most_kw=5000)
+        changed = fold(SitePages(*given), samples, STEP, PAGE, most_kw=5000)
         assert set(changed.details) | set(changed.loads) <= pages
         self.details |= changed.details
         self.loads |= changed.loads
@@ -48,7 +50,7 @@ def test_an_unaligned_reading_is_shared_among_the_slots_that_it_overlaps(site):
 
 def test_a_repeat_changes_nothing(site):
     site.add((30, 900, 30), (930, 900, 12))
-    assert site.add((30, 900, 30)) == Sheets({}, {})
+    assert site.add((30, 900, 30)) == SitePages({}, {})
 
 
 def test_a_correction_supersedes_only_what_it_overlaps(site):
@@ -65,7 +67,7 @@ def test_a_repeat_under_a_slightly_different_stamp_counts_once(site):
     assert site.total_kwh == pytest.approx(30)
 
 
-@pytest.mark.parametrize("shape", [Shape.INTERVAL, Shape.USAGE])
+@pytest.mark.parametrize("shape", [SeriesKind.INTERVAL, SeriesKind.USAGE])
 @settings(derandomize=True, max_examples=40, deadline=None)
 @given(jitter=st.lists(st.floats(-20, 20), min_size=6, max_size=6), order=st.permutations([*range(6)] * 2))
 def test_jittered_readings_across_midnight_count_once_in_any_order(shape, jitter, order):
@@ -82,29 +84,29 @@ def test_a_register_yields_its_whole_rise_in_any_order(data, gaps):
     site = Site()
     points = [(sum(gaps[:n]), STEP, 1000.0 + 7 * n) for n in range(len(gaps) + 1)]
     for point in data.draw(st.permutations(points)):
-        site.add(point, shape=Shape.REGISTER)
+        site.add(point, shape=SeriesKind.REGISTER)
     assert site.total_kwh == pytest.approx(7 * len(gaps))
 
 
 def test_a_reset_register_gives_no_negative_load_and_is_not_trusted(site):
-    site.add(*((n * STEP, STEP, value) for n, value in enumerate([1000, 1010, 3, 13])), shape=Shape.REGISTER)
+    site.add(*((n * STEP, STEP, value) for n, value in enumerate([1000, 1010, 3, 13])), shape=SeriesKind.REGISTER)
     assert site.slots(3) == [(10, 1), (3, 0.5), (10, 1)]
 
 
 def test_a_register_may_run_backwards_but_not_leap(site):
-    site.add(*((n * STEP, STEP, value) for n, value in enumerate([1000, 996, 900_000])), shape=Shape.REGISTER)
+    site.add(*((n * STEP, STEP, value) for n, value in enumerate([1000, 996, 900_000])), shape=SeriesKind.REGISTER)
     assert site.slots(2) == [(-4, 1), (0, 0)]
 
 
 def test_history_replaces_the_estimate_across_a_gap_in_a_register(site):
-    site.add((0, STEP, 100), (5 * STEP, STEP, 150), shape=Shape.REGISTER)
+    site.add((0, STEP, 100), (5 * STEP, STEP, 150), shape=SeriesKind.REGISTER)
     assert site.slots(2) == [(10, 0.5), (10, 0.5)]
     site.add((0, STEP, 30), (STEP, 4 * STEP, 20))
     assert site.slots(2) == [(30, 1), (5, 1)]
 
 
 def test_sampled_power_holds_until_the_next_sample_but_not_across_a_gap(site):
-    site.add((0, 300, 12), (300, 300, 24), (600, 300, 36), (1800, 300, 12), shape=Shape.POWER)
+    site.add((0, 300, 12), (300, 300, 24), (600, 300, 36), (1800, 300, 12), shape=SeriesKind.POWER)
     assert site.slots(3) == [(6, 1), (0, 0), (1, 0.33)]
 
 

@@ -9,7 +9,7 @@ from broker.clock import SteppedClock
 from broker.oadr2 import wire
 from broker.simulator.events import cycle_event, plain_event, shed_event, temperature_event
 from broker.simulator.school import School
-from broker.simulator.speech import Refused, Speech
+from broker.simulator.speech import Speech, UnexpectedReply
 from broker.simulator.utility import Utility
 from broker.transport.exchange import Peer, Request, TransportError
 from tests.support.installation import Installation
@@ -118,7 +118,7 @@ async def test_opt_schedules_are_kept_until_cancelled(school, utility):
 
 
 async def test_a_step_before_registration_is_refused(clock, utility):
-    with pytest.raises(Refused, match="463"):
+    with pytest.raises(UnexpectedReply, match="463"):
         await School("VEN_1", Direct(utility), clock).request_events()
 
 

@@ -82,7 +82,7 @@ async def test_every_record_of_every_format_is_read_whole(restored):
 @pytest.mark.parametrize("restored", FORMATS, indirect=True)
 async def test_a_broker_carries_on_from_every_format(restored):
     rig, admin = restored, Admin(restored)
-    *_, held = sorted(await rig.store.dispatches.held_by("S003"), key=lambda held: held.dispatch.start)
+    *_, held = sorted(await rig.store.dispatches.of_site("S003"), key=lambda held: held.dispatch.start)
     await rig.start()
     (coming,) = await (await rig.school("S003", join=False)).request_events()
     assert (coming.start, values_of(coming)) == (rig.at("14:00", 1), [held.dispatch.steps[0].value])

@@ -24,8 +24,8 @@ async def save(store, *sites, now=MORNING, **options):
 
 
 async def owner(store, credential):
-    visit = await store.sites.visit(credential)
-    return visit and visit.site.id
+    snapshot = await store.sites.snapshot(credential)
+    return snapshot and snapshot.site.id
 
 
 async def test_two_sites_can_swap_credentials(store):
@@ -84,15 +84,15 @@ async def test_a_large_change_is_staged_and_still_all_or_nothing(store):
     with pytest.raises(Conflict):
         async with store.transaction() as tx:
             await roster.apply(store, tx, stale, MORNING)
-            assert not await store.sites.visit(by_ven_id("NEW_L0000"))
+            assert not await store.sites.snapshot(by_ven_id("NEW_L0000"))
             await save(store, A)
     assert await store.sites.all() == [A, B, *many]
 
     await save(store, *renamed)
     assert await store.sites.all() == [A, B, *renamed]
-    assert not await store.sites.visit(by_ven_id("VEN_L0"))
-    assert (await store.sites.visit(by_ven_id("NEW_L0000"))).site == renamed[0]
-    assert (await store.sites.visit(by_ven_id(B.ven_id))).site == B
+    assert not await store.sites.snapshot(by_ven_id("VEN_L0"))
+    assert (await store.sites.snapshot(by_ven_id("NEW_L0000"))).site == renamed[0]
+    assert (await store.sites.snapshot(by_ven_id(B.ven_id))).site == B
     assert await store.db.call("TTL", store.sites.table.key) == -1
 
 

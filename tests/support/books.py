@@ -15,7 +15,7 @@ from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from broker.settings import Settings
-from broker.store.records.dispatches import Held, Mark
+from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.events import EventRecord
 from broker.store.records.registrations import Registration
 from tests.support.policy import event, program
@@ -93,7 +93,7 @@ class Books:
         dispatch, _ = (await self.store.dispatches.latest(key))[site_id]
         async with self.store.transaction() as tx:
             answer = Answer(dispatch.serial, dispatch.modification, opt_in, self.clock.now())
-            self.store.dispatches.answer(tx, Held(key, Mark.NONE, dispatch, None), answer)
+            self.store.dispatches.answer(tx, SiteDispatch(key, AckState.NONE, dispatch, None), answer)
 
     async def earlier_event(self, days_before, key="earlier", **options):
         now, start = self.clock.now(), self.start - DAY * days_before

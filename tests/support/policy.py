@@ -10,7 +10,7 @@ from broker.policy.decide import decide
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import Event
-from broker.policy.metering.event_load import Evidence, Grid
+from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.programs.program import Policy, Programs
 from broker.policy.site import Site
 from broker.policy.state import SiteState
@@ -43,7 +43,7 @@ def readings(baseline_kw, *slots_kw):
     measured[:, :4] = baseline[:, :4]
     for slot, load_kw in enumerate(slots_kw):
         measured[:, 4 + slot] = load_kw
-    return Evidence(Grid(START - 60 * MINUTE, 15 * MINUTE, 8), baseline, measured)
+    return EventLoad(Grid(START - 60 * MINUTE, 15 * MINUTE, 8), baseline, measured)
 
 
 class Portfolio:

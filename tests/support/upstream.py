@@ -5,7 +5,7 @@ from datetime import timedelta
 from http import HTTPStatus
 
 from broker.oadr2 import wire
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 from tests.support.waiting import eventually
 
 HOUR = timedelta(hours=1)
@@ -58,7 +58,7 @@ def failing(status=HTTPStatus.SERVICE_UNAVAILABLE, text="down", retry_after_s=No
     """An override with which the utility answers in HTTP alone."""
 
     def fail(_):
-        raise Refusal(status, text, retry_after_s)
+        raise HttpError(status, text, retry_after_s)
 
     return fail
 

@@ -33,7 +33,7 @@ def answer(school, event, opt=IN, **fields):
 def opt(school, *windows, **fields):
     """An opt-out, from pairs of start and duration."""
     defaults = {"request_id": "asked", "opt_id": "opt", "opt_type": OUT, "opt_reason": "notParticipating"}
-    windows = tuple(wire.Window(*window) for window in windows)
+    windows = tuple(wire.TimeSpan(*window) for window in windows)
     return wire.CreateOpt(ven_id=school.ven_id, created_at=MORNING, windows=windows, **defaults | fields)
 
 

@@ -9,7 +9,7 @@ import uvloop
 
 from broker.settings import Address, Limits
 from broker.transport.http.app import openadr_app
-from broker.transport.http.connection import Connection
+from broker.transport.http.connection import HttpConnection
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context
 from tests.support.raw_http import request
@@ -28,13 +28,13 @@ SENT = {
 @pytest.fixture
 def alive(monkeypatch):
     """The server's connections, with the collector off."""
-    connections, made = weakref.WeakSet(), Connection.connection_made
+    connections, made = weakref.WeakSet(), HttpConnection.connection_made
 
     def note(connection, transport):
         connections.add(connection)
         made(connection, transport)
 
-    monkeypatch.setattr(Connection, "connection_made", note)
+    monkeypatch.setattr(HttpConnection, "connection_made", note)
     gc.disable()
     yield connections
     gc.enable()

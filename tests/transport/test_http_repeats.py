@@ -8,8 +8,8 @@ from itertools import count
 
 import pytest
 
-from broker.transport.exchange import Refusal
-from broker.transport.http.connection import Connection
+from broker.transport.exchange import HttpError
+from broker.transport.http.connection import HttpConnection
 from tests.support.raw_http import ask, read_reply, request
 
 ZIPPED = gzip.compress(b"<a/>")
@@ -32,7 +32,7 @@ KINDS = [
 async def moody(asked):
     await asyncio.sleep(0)
     if asked.body == b"busy":
-        raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "later", 7)
+        raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "later", 7)
     assert asked.body != b"bug!"
     return asked.service.encode() + asked.body
 
@@ -55,8 +55,8 @@ async def converse(port, turns, dice):
 
 
 async def test_known_heads_change_no_answer_however_the_bytes_arrive(start, monkeypatch):
-    parsed, begin = [], Connection.on_message_begin
-    monkeypatch.setattr(Connection, "on_message_begin", lambda self: parsed.append(self) or begin(self))
+    parsed, begin = [], HttpConnection.on_message_begin
+    monkeypatch.setattr(HttpConnection, "on_message_begin", lambda self: parsed.append(self) or begin(self))
     port, dice, hosts = await start(moody), random.Random(2032), count()
     turns = [dice.choices(KINDS, k=dice.choice([1, 1, 1, 2, 3])) for _ in range(600)]
 

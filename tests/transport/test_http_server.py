@@ -8,7 +8,7 @@ import pytest
 
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
-from broker.transport.exchange import Peer, Refusal, Request
+from broker.transport.exchange import HttpError, Peer, Request
 from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 from tests.support.raw_http import POLL, ask, read_reply, refusals, request
@@ -142,7 +142,7 @@ async def test_endless_header_is_refused(start):
 
 async def test_refusal_gives_its_status_reason_and_retry_after(start):
     async def busy(_):
-        raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "too busy", 7)
+        raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "too busy", 7)
 
     reply = await ask(await start(busy), request())
     assert (reply.status, reply.headers["retry-after"], reply.body) == (503, "7", b"too busy\n")

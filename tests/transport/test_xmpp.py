@@ -10,10 +10,10 @@ from slixmpp import JID
 
 from broker.errors import BrokerError
 from broker.settings import Address, Limits, Xmpp
-from broker.transport.exchange import Peer, Refusal, TransportError
+from broker.transport.exchange import HttpError, Peer, TransportError
 from broker.transport.tls import client_context
 from broker.transport.xmpp.client import XmppClient
-from broker.transport.xmpp.session import Session
+from broker.transport.xmpp.session import XmppSession
 from tests.support.pki import Pki
 from tests.support.prosody import VTN_JID
 
@@ -64,7 +64,7 @@ async def bare_session(prosody):
     async with AsyncExitStack() as stack:
 
         async def log_in(settings):
-            session = Session(JID(settings.jid), client_context(settings.tls), 20, lambda *_: None)
+            session = XmppSession(JID(settings.jid), client_context(settings.tls), 20, lambda *_: None)
             stack.push_async_callback(session.close)
             await session.open(settings.server, ())
             return session
@@ -86,7 +86,7 @@ async def test_handlers_outcome_becomes_the_right_stanza(prosody, join):
     async def handler(request):
         status = etree.fromstring(request.body).text
         if status:
-            raise Refusal(HTTPStatus(int(status)), "a <reason>\x00")
+            raise HttpError(HTTPStatus(int(status)), "a <reason>\x00")
 
     await join(prosody.vtn(), handler)
     link = (await join(prosody.ven("a"))).link(VTN_JID)

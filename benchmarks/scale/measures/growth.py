@@ -155,7 +155,7 @@ class _Trial:
         await broker.quiet()
         return took_s
 
-    async def settle(self, event: wire.Event) -> None:
+    async def settle(self, event: wire.EiEvent) -> None:
         portfolio = self.broker.portfolio
         output, _ = await command(portfolio.folder, "settle", "--config", portfolio.config, "--event", event.event_id)
         checks.require(output.count(",school,") == len(self._sites), "the settlement lacks schools")

@@ -9,7 +9,7 @@ import typer
 
 from broker.cli.commands.decode import read_message
 from broker.cli.options import ConfigFile, FromStore
-from broker.errors import BrokerError, Rejection
+from broker.errors import BrokerError, OadrError
 
 if TYPE_CHECKING:
     from broker.files.configuration import Configuration
@@ -46,7 +46,7 @@ def plan(
 
 
 def _planned(
-    configuration: "Configuration", event: "wire.Event", states: dict["SiteId", "SiteState"]
+    configuration: "Configuration", event: "wire.EiEvent", states: dict["SiteId", "SiteState"]
 ) -> dict[str, Any]:
     """Updates the histories in `states`, so that the limits hold across the events of one file."""
     from broker.oadr2 import wire
@@ -60,7 +60,7 @@ def _planned(
         program = translate.program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
         template, _ = translate.tidied(event, program, configuration.settings.strict)
         asked = translate.for_policy(template, program, event.event_id, 0, now)
-    except Rejection as error:
+    except OadrError as error:
         return _entry(event.event_id, program.id if program else None, False, f"{error.code} {error}")
     asked = replace(asked, cancelled=event.status is wire.EventStatus.CANCELLED)
     decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)

@@ -12,7 +12,7 @@ from broker import store as stores
 from broker.cli.serving.children import Children
 from broker.cli.serving.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
 from broker.ops import exposition
 from broker.ops.app import ops_app
@@ -66,7 +66,7 @@ async def running(
         )
         context = started.context
         await import_roster(context, configuration)
-        refilling = asyncio.create_task(repeat(partial(_refill, context, configuration), _REFILL_EVERY_S))
+        refilling = asyncio.create_task(run_periodically(partial(_refill, context, configuration), _REFILL_EVERY_S))
         stack.callback(refilling.cancel)
         if listener:
             stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)

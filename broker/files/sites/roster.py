@@ -13,7 +13,7 @@ from broker.files.sites.columns import COLUMNS, Column, column_for, heading_key,
 from broker.files.sites.ignored import Ignored, column_letter
 from broker.files.sites.program_names import programs_called
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
-from broker.files.spreadsheets.table import Format, Table, Value, read_table, write_table
+from broker.files.spreadsheets.table import FileTable, Format, Value, read_table, write_table
 from broker.files.text import quoted, suggestion
 from broker.policy.programs.program import Programs
 from broker.policy.site import Site
@@ -26,7 +26,7 @@ _Layout = list[tuple[Column, list[int]]]
 
 
 @dataclass(frozen=True, slots=True)
-class Problem:
+class RosterProblem:
     row: int | None
     """None for a fault of the whole file, and for fields that come from no file."""
     column: str | None
@@ -36,7 +36,7 @@ class Problem:
 class RosterError(BrokerError):
     """Lists everything that is wrong with a roster, one problem a line."""
 
-    def __init__(self, name: str, problems: Iterable[Problem]) -> None:
+    def __init__(self, name: str, problems: Iterable[RosterProblem]) -> None:
         self.problems = tuple(problems)
         super().__init__(
             "\n".join(p.cause if p.row is None else f"{name} row {p.row}: {p.cause}" for p in self.problems)
@@ -66,7 +66,7 @@ def read_roster_file(
         if table is None:
             raise BrokerError(f"{name}: found no header row; expected the columns {_REQUIRED}")
     except BrokerError as error:
-        raise RosterError(name, [Problem(None, None, str(error))]) from None
+        raise RosterError(name, [RosterProblem(None, None, str(error))]) from None
     places = _find_columns(table, name)
     (capacity_at,) = places["capacity_kw"]
     # A spreadsheet parts cells with commas only where the decimal mark is a point.
@@ -80,7 +80,7 @@ def read_roster_file(
     for number, row in table.rows:
         if table.delimiter and len(row) > width and _spills(row, len(header), width, capacity_at):
             cause = f"has more cells than the header; put quotes around a value that contains {quoted(table.delimiter)}"
-            reader.problems.append(Problem(number, None, cause))
+            reader.problems.append(RosterProblem(number, None, cause))
         elif not _is_decoration(row, header, capacity_at):
             reader.read(number, row)
         elif _has_text(row) and row != header:
@@ -100,11 +100,13 @@ def site_from_fields(fields: Mapping[str, object], *, programs: Programs | None 
     for key, value in fields.items():
         column = known.get(key)
         if column is None:
-            problems.append(Problem(None, key, f"{quoted(key)} is not a field; {suggestion(key, known)}"))
+            problems.append(RosterProblem(None, key, f"{quoted(key)} is not a field; {suggestion(key, known)}"))
         elif keys.setdefault(column.name, key) != key:
-            problems.append(Problem(None, key, f"{key} repeats {keys[column.name]}; give only one"))
+            problems.append(RosterProblem(None, key, f"{key} repeats {keys[column.name]}; give only one"))
         elif (cell := _as_cell(value, column)) is None:
-            problems.append(Problem(None, key, f"{key} cannot be a {type(value).__name__} like this; expected text"))
+            problems.append(
+                RosterProblem(None, key, f"{key} cannot be a {type(value).__name__} like this; expected text")
+            )
         else:
             row[column.name] = cell
     reader = _SiteReader({name: [index] for index, name in enumerate(row)}, programs, ".")
@@ -128,7 +130,7 @@ class _SiteReader:
 
     def __init__(self, places: Mapping[str, list[int]], programs: Programs | None, mark: str | None) -> None:
         self.sites: list[Site] = []
-        self.problems: list[Problem] = []
+        self.problems: list[RosterProblem] = []
         self._suggest = cache(partial(suggestion, known=programs.ids if programs else ()))
         self._programs_called = cache(partial(programs_called, programs=programs)) if programs else None
         self._first_rows: dict[str, dict[str, int | None]] = {column.name: {} for column in COLUMNS}
@@ -153,14 +155,14 @@ class _SiteReader:
                 cell = cell.strip(cells.PADDING)
             if not cell:
                 if column.required:
-                    self.problems.append(Problem(number, column.name, f"{column.name} is empty; fill it in"))
+                    self.problems.append(RosterProblem(number, column.name, f"{column.name} is empty; fill it in"))
                 continue
             try:
                 value = values[column.attribute] = column.read(cell)
             except ValueError as error:
                 # An address may have been refused for the password in it.
                 shown = "not valid" if column.name == "push_url" and "@" in cell else quoted(cell)
-                self.problems.append(Problem(number, column.name, f"{column.name} is {shown}; {error}"))
+                self.problems.append(RosterProblem(number, column.name, f"{column.name} is {shown}; {error}"))
                 continue
             if column.unique:
                 self._claim(number, column, value)
@@ -170,7 +172,7 @@ class _SiteReader:
                 values["program"] = meant[0]
             elif not values.get("retired"):  # a retired site may outlive its programme
                 doubt = f"could be {' or '.join(meant)}" if meant else f"no policy defines; {self._suggest(program)}"
-                self.problems.append(Problem(number, "program", f"program is {quoted(program)}, which {doubt}"))
+                self.problems.append(RosterProblem(number, "program", f"program is {quoted(program)}, which {doubt}"))
         if len(self.problems) == before:
             self.sites.append(Site(**values))
 
@@ -179,7 +181,7 @@ class _SiteReader:
             first = self._first_rows[column.name].setdefault(item, number)
             if first != number:
                 cause = f"{column.name} {quoted(item)} is already in row {first}; each site needs its own"
-                self.problems.append(Problem(number, column.name, cause))
+                self.problems.append(RosterProblem(number, column.name, cause))
 
 
 def _header_score(row: list[str]) -> int:
@@ -187,7 +189,7 @@ def _header_score(row: list[str]) -> int:
     return found if found > 1 else 0
 
 
-def _find_columns(table: Table, name: str) -> dict[str, list[int]]:
+def _find_columns(table: FileTable, name: str) -> dict[str, list[int]]:
     number, header = table.header
     places: dict[str, list[int]] = {}
     extra = {}
@@ -213,13 +215,13 @@ def _find_columns(table: Table, name: str) -> dict[str, list[int]]:
             elif column.required:
                 cause = f"the header has no {column.name} column; expected {_REQUIRED}"
         if cause:
-            problems.append(Problem(number, column.name, cause))
+            problems.append(RosterProblem(number, column.name, cause))
     if problems:
         raise RosterError(name, problems)
     return places
 
 
-def _ignored(table: Table, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:
+def _ignored(table: FileTable, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:
     header = [heading.strip(cells.PADDING) for heading in table.header[1]]
     used = {index for indexes in places.values() for index in indexes}
     widest = max((len(row) for _, row in table.rows), default=0)

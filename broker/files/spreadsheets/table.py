@@ -31,7 +31,7 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class FileTable:
     header: Row
     rows: list[Row]
     delimiter: str | None
@@ -44,7 +44,9 @@ class Table:
     """The titles of those that are hidden or not blank."""
 
 
-def read_table(data: bytes, name: str, score: Callable[[list[str]], int], encoding: str | None = None) -> Table | None:
+def read_table(
+    data: bytes, name: str, score: Callable[[list[str]], int], encoding: str | None = None
+) -> FileTable | None:
     """Finds the sheet, delimiter and header row that `score` rates highest; None if it rates all 0."""
     refuse_oversized(data, name)
 
@@ -75,7 +77,7 @@ def read_table(data: bytes, name: str, score: Callable[[list[str]], int], encodi
         return None
     at = next(index for index, (_, cells) in enumerate(rows) if score(cells) == best)
     others = tuple(each.title for each in sheets if each is not sheet and (each.hidden or each.rows))
-    return Table(rows[at], rows[at + 1 :], delimiter, rows[:at], sheet.clipped, others)
+    return FileTable(rows[at], rows[at + 1 :], delimiter, rows[:at], sheet.clipped, others)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:

@@ -10,13 +10,13 @@ from lxml import etree
 from broker.oadr2.codec import grammar, profile_a
 from broker.oadr2.codec.errors import InvalidMessage, WireError
 from broker.oadr2.codec.grammar import Element, local_name
-from broker.oadr2.codec.limits import DEFAULT_LIMITS, Limits
+from broker.oadr2.codec.limits import DEFAULT_LIMITS, MessageLimits
 from broker.oadr2.codec.parser import parse
 from broker.oadr2.codec.parts import UnreadablePart, take_out_bad_parts
 from broker.oadr2.codec.reader import reader
 from broker.oadr2.codec.repairs import repair_message, repair_tree
 from broker.oadr2.codec.validation import first_fault
-from broker.oadr2.messages.event import DistributeEvent, Event, ResponseRequired, UnreadableEvent
+from broker.oadr2.messages.event import DistributeEvent, EiEvent, ResponseRequired, UnreadableEvent
 from broker.oadr2.messages.ids import EventId, RequestId
 from broker.oadr2.messages.message import SERVICES, Message
 from broker.oadr2.messages.report import RegisterReport
@@ -37,8 +37,8 @@ _MISPLACED_SIGNATURES = etree.XPath(
 _GML = grammar.NAMESPACES["gml"]
 _GML_ID = f"{{{_GML}}}id"
 _XSI_TYPE = "{http://www.w3.org/2001/XMLSchema-instance}type"
-_STORED = Limits(children=2**30, size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
-_read_event = reader(Event, _EVENT)
+_STORED = MessageLimits(children=2**30, size_bytes=2**31, tags=2**31, intervals=2**31, id_length=2**31)
+_read_event = reader(EiEvent, _EVENT)
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +61,7 @@ class Decoded:
         return "" if not parts else str(parts[0]) + (f" (and {len(parts) - 1} more)" if parts[1:] else "")
 
 
-def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS) -> Decoded:
+def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT_LIMITS) -> Decoded:
     """Reads any OpenADR message, or raises `WireError`. With `strict`, nothing is repaired or set aside."""
     repairs: list[str] = []
     root = parse(data, limits, None if strict else repairs)
@@ -104,7 +104,7 @@ def decode(data: bytes, *, strict: bool = False, limits: Limits = DEFAULT_LIMITS
     return replace(decoded, message=message, repairs=tuple(repairs), signed=signed)
 
 
-def decode_event(data: bytes) -> Event:
+def decode_event(data: bytes) -> EiEvent:
     """Reads what `encode_event` wrote."""
     root = parse(data, _STORED)
     if root.tag != _EVENT.tag:
@@ -167,10 +167,10 @@ def _drop_repeated_ids(root: etree._Element) -> bool:
     return len(first) < len(named)
 
 
-def _event(node: etree._Element, profile: str, *, suspect: bool) -> Event:
+def _event(node: etree._Element, profile: str, *, suspect: bool) -> EiEvent:
     if suspect and (fault := first_fault(node, profile)):
         raise WireError(fault)
-    event: Event = _read_event(node)
+    event: EiEvent = _read_event(node)
     return event
 
 

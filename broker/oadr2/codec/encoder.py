@@ -6,7 +6,7 @@ from broker.oadr2.codec import grammar, profile_a
 from broker.oadr2.codec.errors import WireError
 from broker.oadr2.codec.validation import first_fault
 from broker.oadr2.codec.writer import writer
-from broker.oadr2.messages.event import DistributeEvent, Event, SignalType
+from broker.oadr2.messages.event import DistributeEvent, EiEvent, SignalType
 from broker.oadr2.messages.message import SERVICES, Message
 
 
@@ -19,7 +19,7 @@ _BASIC = _declare("oadr", "ei", "pyld")
 _ALL = _BASIC + _declare("xcal", "strm", "emix", "power", "scale")
 _ALL_OF_A = f' xmlns:oadr="{grammar.OADR_A}"' + _declare("ei", "pyld", "xcal", "strm", "emix")
 _WRITERS = {cls: writer(cls, grammar.element(f"oadr:oadr{cls.__name__}")) for cls in SERVICES}
-_write_event = writer(Event, grammar.element("oadr:oadrEvent"))
+_write_event = writer(EiEvent, grammar.element("oadr:oadrEvent"))
 
 
 def encode(message: Message, *, profile: str = "2.0b") -> bytes:
@@ -41,13 +41,13 @@ def encode(message: Message, *, profile: str = "2.0b") -> bytes:
     )
 
 
-def encode_event(event: Event) -> bytes:
+def encode_event(event: EiEvent) -> bytes:
     """One event alone, for storing; `decode_event` reads it."""
     _check_signal_types(event)
     return _checked(f"<oadr:oadrEvent{_ALL}>{_write_event(event)}</oadr:oadrEvent>")
 
 
-def _check_signal_types(event: Event) -> None:
+def _check_signal_types(event: EiEvent) -> None:
     for signal in event.signals:
         if signal.type == SignalType.PRODUCT:
             raise WireError(f"event {event.event_id}: profile 2.0b has no signal type product")

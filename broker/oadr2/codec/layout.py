@@ -60,7 +60,7 @@ _WINDOW = _under(
 )
 
 _PATHS: dict[type, dict[str, str]] = {
-    window.Window: _WINDOW,
+    window.TimeSpan: _WINDOW,
     target.Target: {
         "aggregated_pnodes": "aggregatedPnode/node",
         "end_device_assets": "endDeviceAsset/mrid",
@@ -92,7 +92,7 @@ _PATHS: dict[type, dict[str, str]] = {
         "current_value": f"currentValue/{_FLOAT}",
     },
     event.Baseline: {"baseline_id": "baselineID", "name": "baselineName"},
-    event.Event: {
+    event.EiEvent: {
         **_under(
             "eiEvent/eventDescriptor",
             "event_id",

@@ -19,7 +19,7 @@ _ID_TAGS = tuple(
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class MessageLimits:
     """Each is for one whole message, and lies well above real use."""
 
     size_bytes: int = 16 * 2**20
@@ -53,7 +53,7 @@ class Limits:
                 raise WireError(f"line {node.sourceline}: {local_name(node)} is over {self.id_length} characters long")
 
 
-DEFAULT_LIMITS = Limits()
+DEFAULT_LIMITS = MessageLimits()
 
 
 @lru_cache(maxsize=8)

@@ -6,22 +6,22 @@ import threading
 from lxml import etree
 
 from broker.oadr2.codec.errors import WireError
-from broker.oadr2.codec.limits import Limits
+from broker.oadr2.codec.limits import MessageLimits
 
 _DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s[^>]{0,200}\?>")
 
 
-class _PerThread(threading.local):
+class _ThreadParser(threading.local):
     def __init__(self) -> None:
         self.parser = etree.XMLParser(
             resolve_entities=False, no_network=True, remove_comments=True, remove_pis=True, collect_ids=False
         )
 
 
-_local = _PerThread()
+_local = _ThreadParser()
 
 
-def parse(data: bytes, limits: Limits, repairs: list[str] | None = None) -> etree._Element:
+def parse(data: bytes, limits: MessageLimits, repairs: list[str] | None = None) -> etree._Element:
     """Given a list of repairs to add to, it reads past a misplaced or untrue XML declaration as UTF-8."""
     limits.check_bytes(data)
     try:

@@ -17,7 +17,7 @@ from broker.oadr2.codec.writer import writer
 from broker.oadr2.messages.event import EventResponse
 from broker.oadr2.messages.ids import ReportRequestId, ReportSpecifierId, RId
 from broker.oadr2.messages.report import CancelReport, Reading, Report, ReportInterval, ReportRequest, SpecifierPayload
-from broker.oadr2.messages.window import Window
+from broker.oadr2.messages.window import TimeSpan
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +60,7 @@ _KINDS: dict[object, _Kind] = {
         _Kind("oadr:oadrReportRequest", ReportRequest, "reportRequestID", _REQUEST),
         _Kind("oadr:oadrCancelReport", CancelReport, "reportRequestID"),
         _Kind("ei:eventResponse", EventResponse, "eventID"),
-        _Kind("xcal:available", Window),
+        _Kind("xcal:available", TimeSpan),
         _Kind("oadr:oadrRequestedOadrPollFreq"),
         _Kind("oadr:oadrServiceSpecificInfo"),
         _Kind("oadr:oadrExtensions"),

@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import timedelta
 
 from broker.oadr2.codec.errors import WireError
-from broker.oadr2.messages.event import CreatedEvent, DistributeEvent, Event, RequestEvent, Signal
+from broker.oadr2.messages.event import CreatedEvent, DistributeEvent, EiEvent, RequestEvent, Signal
 from broker.oadr2.messages.message import Message, name_of
 from broker.oadr2.messages.response import Response
 from broker.oadr2.messages.target import Target
@@ -25,7 +25,7 @@ def narrowed(message: Message) -> Message:
     return Response(message.response) if isinstance(message, Response) else message
 
 
-def _event(event: Event) -> Event:
+def _event(event: EiEvent) -> EiEvent:
     was = event.target
     return replace(
         event,

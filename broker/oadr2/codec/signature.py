@@ -17,7 +17,7 @@ from lxml import etree
 from broker.oadr2.codec import grammar
 from broker.oadr2.codec.errors import SignatureError, WireError
 from broker.oadr2.codec.grammar import DSIG, local_name
-from broker.oadr2.codec.limits import DEFAULT_LIMITS, Limits
+from broker.oadr2.codec.limits import DEFAULT_LIMITS, MessageLimits
 from broker.oadr2.codec.parser import parse
 from broker.oadr2.codec.times import format_time, parse_time
 
@@ -120,7 +120,7 @@ def verify(
     now: datetime,
     window: timedelta,
     certificate_pem: bytes | None = None,
-    limits: Limits = DEFAULT_LIMITS,
+    limits: MessageLimits = DEFAULT_LIMITS,
 ) -> Verified:
     """Proves who signed the element that `decode` reads, and when. A given certificate overrules the enclosed one."""
     try:

@@ -16,7 +16,7 @@ from typing import Any
 
 from broker.oadr2.codec.decoder import Decoded, decode
 from broker.oadr2.codec.errors import WireError
-from broker.oadr2.codec.limits import Limits
+from broker.oadr2.codec.limits import MessageLimits
 from broker.oadr2.codec.times import format_time, parse_time
 from broker.oadr2.messages.event import CreatedEvent
 from broker.oadr2.messages.report import UpdateReport
@@ -33,7 +33,7 @@ _NUMBER = r"-?\d{1,20}(?:\.\d{1,20})?"
 
 
 class Stencils:
-    def __init__(self, *, strict: bool, limits: Limits) -> None:
+    def __init__(self, *, strict: bool, limits: MessageLimits) -> None:
         self._decode = partial(decode, strict=strict, limits=limits)
         self._longest_bytes = min(_LONGEST_BYTES, limits.size_bytes)
         name = rf"[\w.:/@-]{{1,{limits.id_length}}}"

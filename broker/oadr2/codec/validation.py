@@ -13,7 +13,7 @@ _NOISE = re.compile(r"\{[^{} ]*[:/][^{} ]*\}|\[facet '\w+'\] ")
 _FINE_IN_A = re.compile(r"Element 'signalName': The value |Element 'signalType': The value 'product'")
 
 
-class _PerThread(threading.local):
+class _ThreadSchema(threading.local):
     """A schema keeps the errors of its last run, so each thread has its own."""
 
     def __init__(self) -> None:
@@ -21,7 +21,7 @@ class _PerThread(threading.local):
         self.parser = etree.XMLParser(schema=self.schema, resolve_entities=False)
 
 
-_local = _PerThread()
+_local = _ThreadSchema()
 
 
 def first_fault(node: etree._Element, profile: str = "2.0b") -> str | None:

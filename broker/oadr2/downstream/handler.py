@@ -5,11 +5,11 @@ from typing import Any
 
 from broker.context import Context
 from broker.oadr2 import wire
-from broker.store.records.sites import Visit
+from broker.store.records.sites import SiteSnapshot
 
-Handler = Callable[[Context, Visit, Any], Awaitable[wire.Message | bytes]]
+Handler = Callable[[Context, SiteSnapshot, Any], Awaitable[wire.Message | bytes]]
 """Answers with a message, or with one that is already XML. Raises Rejection. It is run again after a Conflict."""
 
 
-def acknowledgement(visit: Visit, request_id: wire.RequestId) -> wire.Response:
-    return wire.Response(wire.ok(request_id), wire.VenId(visit.site.ven_id))
+def acknowledgement(snapshot: SiteSnapshot, request_id: wire.RequestId) -> wire.Response:
+    return wire.Response(wire.ok(request_id), wire.VenId(snapshot.site.ven_id))

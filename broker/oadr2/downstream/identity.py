@@ -1,15 +1,15 @@
 """Who is speaking, and whether a message is theirs to send."""
 
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.message_codec import Envelope
+from broker.oadr2.message_codec import MessageCodec
 from broker.policy.site import Site
 from broker.store.records.sites import Credential, by_fingerprint, by_ven_id, by_xmpp_address
 from broker.transport.exchange import Peer, RefusalCause
 
 
-class WrongIdentity(Rejection):
+class WrongIdentity(OadrError):
     """The sender is not on the roster, or speaks under another's venID."""
 
     def __init__(self, code: wire.Code, reason: str, cause: RefusalCause) -> None:
@@ -29,21 +29,21 @@ def claimed(message: wire.Message) -> Credential | None:
     return by_ven_id(name) if name else None
 
 
-async def authenticate(context: Context, envelope: Envelope, body: bytes, decoded: wire.Decoded, site: Site) -> None:
-    """Raises Rejection unless the message is signed as it must be, and names no other VEN."""
+async def authenticate(context: Context, codec: MessageCodec, body: bytes, decoded: wire.Decoded, site: Site) -> None:
+    """Raises OadrError unless the message is signed as it must be, and names no other VEN."""
     by_default = context.settings.downstream.signatures.require
     required = site.signatures == "required" or (site.signatures == "default" and by_default)
-    await envelope.verify(body, decoded.signed, site.fingerprints, required)
+    await codec.verify(body, decoded.signed, site.fingerprints, required)
     ven_id = getattr(decoded.message, "ven_id", None)
     if ven_id is not None and ven_id != site.ven_id:
         # Rule 517 gives 452 for a wrong ID; section 9.2.1.1 gives 463 for speaking as someone else.
-        other = await context.store.sites.visit(by_ven_id(ven_id))
+        other = await context.store.sites.snapshot(by_ven_id(ven_id))
         code = wire.Code.NOT_AUTHORIZED if other else wire.Code.INVALID_ID
         reason = f"venID is {ven_id or 'empty'}, but the sender is {site.ven_id}"
         raise WrongIdentity(code, reason, RefusalCause.WRONG_VEN_ID)
 
 
-def stranger(message: wire.Message, credential: Credential | None, *, is_proven: bool) -> Rejection:
+def stranger(message: wire.Message, credential: Credential | None, *, is_proven: bool) -> OadrError:
     if not credential:
         return WrongIdentity(wire.Code.INVALID_ID, "the message names no venID", RefusalCause.UNLISTED)
     # Rule 500: a wrong venID is 452. Anything else from a stranger is not authorised.

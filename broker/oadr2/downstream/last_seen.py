@@ -6,7 +6,7 @@ from broker.policy.site import SiteId
 HEARTBEAT_S = 2
 
 
-class Hearing:
+class LastSeenBuffer:
     """Most hearings wait for the next heartbeat, so that a poll writes nothing: a write may have to wait for a disk."""
 
     def __init__(self, context: Context) -> None:

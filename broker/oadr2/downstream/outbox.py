@@ -10,73 +10,73 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event
 from broker.store import Conflict
-from broker.store.records.dispatches import Held, Mark
-from broker.store.records.outbox import EVENTS, REREGISTER, Letter, Mode
-from broker.store.records.sites import Visit
+from broker.store.records.dispatches import AckState, SiteDispatch
+from broker.store.records.outbox import EVENTS, REREGISTER, DeliveryMode, OutboxMessage
+from broker.store.records.sites import SiteSnapshot
 
 _PROMPT_REPEATS = 2
 _LONGEST_WAIT = timedelta(minutes=10)
 
 
-class Draft(NamedTuple):
-    letter: Letter
+class Outgoing(NamedTuple):
+    letter: OutboxMessage
     message: wire.DistributeEvent | bytes
-    follow_up: Letter | None
+    follow_up: OutboxMessage | None
     """What takes the letter's place once it is sent."""
-    last_word_on: Sequence[Held] = ()
+    last_word_on: Sequence[SiteDispatch] = ()
     """Events that are over, and are told only once: VENs need not answer those."""
 
 
-def sendable(visit: Visit) -> list[Letter]:
+def sendable(snapshot: SiteSnapshot) -> list[OutboxMessage]:
     """A site that is not registered is sent nothing but the request to register."""
-    return [letter for letter in visit.letters if visit.registration or letter.slot == REREGISTER]
+    return [letter for letter in snapshot.letters if snapshot.registration or letter.slot == REREGISTER]
 
 
-async def next_draft(context: Context, visit: Visit, *, polled: bool = False) -> Draft | None:
+async def next_outgoing(context: Context, snapshot: SiteSnapshot, *, polled: bool = False) -> Outgoing | None:
     now, times_sent = context.clock.now(), context.store.outbox.times_sent
-    due = (letter for letter in sendable(visit) if letter.is_due(now))
+    due = (letter for letter in sendable(snapshot) if letter.is_due(now))
     # News goes before repeats, so that one unanswered letter holds up no other.
-    for letter in sorted(due, key=lambda letter: (times_sent(visit.site.id, letter) > 0, letter.rank)):
+    for letter in sorted(due, key=lambda letter: (times_sent(snapshot.site.id, letter) > 0, letter.rank)):
         if letter.slot != EVENTS:
             assert letter.payload
             if not polled:  # A push goes out before `mark_sent` commits.
                 await context.store.db.confirm_reads()
-            return Draft(letter, letter.payload.encode(), _repeat(context, visit, letter, now))
-        listing = await event.list_events(context, visit)
-        follow_up = _repeat(context, visit, letter, now) if listing.unanswered else listing.next_letter()
+            return Outgoing(letter, letter.payload.encode(), _repeat(context, snapshot, letter, now))
+        listing = await event.list_events(context, snapshot)
+        follow_up = _repeat(context, snapshot, letter, now) if listing.unanswered else listing.next_letter()
         message = event.poll_reply(context, listing) if polled else event.distribution(context, listing)
-        draft = Draft(letter, message, follow_up, listing.cut_short)
+        draft = Outgoing(letter, message, follow_up, listing.cut_short)
         # A 2.0a VEN keeps no clock of its own, so it is also told when its last event has ended.
-        if listing.listed or (letter.not_before and visit.profile == "2.0a"):
+        if listing.listed or (letter.not_before and snapshot.profile == "2.0a"):
             return draft
-        await mark_sent(context, visit, draft)
+        await mark_sent(context, snapshot, draft)
     return None
 
 
-async def current_events(context: Context, visit: Visit) -> wire.DistributeEvent:
-    return event.distribution(context, await event.list_events(context, visit))
+async def current_events(context: Context, snapshot: SiteSnapshot) -> wire.DistributeEvent:
+    return event.distribution(context, await event.list_events(context, snapshot))
 
 
-async def mark_sent(context: Context, visit: Visit, draft: Draft) -> None:
-    again, alone = draft.follow_up, len(visit.letters) == 1 and not draft.last_word_on
+async def mark_sent(context: Context, snapshot: SiteSnapshot, draft: Outgoing) -> None:
+    again, alone = draft.follow_up, len(snapshot.letters) == 1 and not draft.last_word_on
     if alone and again and again.slot == EVENTS and again.sent == 1 and again.is_due(context.clock.now()):
         # It stays due and holds up no other. Most schools answer at once, so the count is not worth a write.
-        context.store.outbox.note_first_sending(visit.site.id, again)
+        context.store.outbox.note_first_sending(snapshot.site.id, again)
         return
     with contextlib.suppress(Conflict):  # Answered or replaced meanwhile.
         async with context.store.transaction() as tx:
-            context.store.outbox.replace(tx, visit.site.id, visit.as_stored(draft.letter), draft.follow_up)
+            context.store.outbox.replace(tx, snapshot.site.id, snapshot.as_stored(draft.letter), draft.follow_up)
             for held in draft.last_word_on:
-                context.store.dispatches.mark(tx, held.event_key, held.dispatch, Mark.DONE)
+                context.store.dispatches.mark(tx, held.event_key, held.dispatch, AckState.DONE)
 
 
-def _repeat(context: Context, visit: Visit, letter: Letter, now: datetime) -> Letter | None:
+def _repeat(context: Context, snapshot: SiteSnapshot, letter: OutboxMessage, now: datetime) -> OutboxMessage | None:
     """A reply can be lost on its way, so a letter is repeated until it is answered."""
-    sent = context.store.outbox.times_sent(visit.site.id, letter) + 1
+    sent = context.store.outbox.times_sent(snapshot.site.id, letter) + 1
     if letter.tries and sent >= letter.tries:
         return None
     wait = context.settings.downstream.poll_every / 2
-    if not visit.registration or visit.registration.mode is not Mode.PULL:
+    if not snapshot.registration or snapshot.registration.mode is not DeliveryMode.PULL:
         wait = min(wait * 2 ** min(sent - 1, 10), _LONGEST_WAIT)
     elif sent <= _PROMPT_REPEATS:
         wait = timedelta(0)  # Not for ever, or a VEN that polls until nothing is left would never stop.

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 
 from broker import metrics
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.oadr2 import wire
 from broker.oadr2.downstream import outbox
 from broker.oadr2.downstream.vtn import Vtn
@@ -15,10 +15,10 @@ from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Unavailable
 from broker.store.queue.work import Kind, Task
 from broker.store.records.journal import Exchange
-from broker.store.records.outbox import Mode
-from broker.store.records.sites import Visit, by_ven_id
+from broker.store.records.outbox import DeliveryMode
+from broker.store.records.sites import SiteSnapshot, by_ven_id
 from broker.transport.backoff import Backoff
-from broker.transport.exchange import Link, Refusal, TransportError
+from broker.transport.exchange import HttpError, Link, TransportError
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ _CLAIMS_A_TICK = 100
 _TICK_S = 0.1
 
 
-class Courier:
-    def __init__(self, context: Context, vtn: Vtn, mode: Mode, route: Route) -> None:
+class PushSender:
+    def __init__(self, context: Context, vtn: Vtn, mode: DeliveryMode, route: Route) -> None:
         self._context = context
         self._store = context.store
         self._vtn = vtn
@@ -42,7 +42,7 @@ class Courier:
 
     async def run(self) -> None:
         try:
-            await repeat(self._set_out, _TICK_S)
+            await run_periodically(self._set_out, _TICK_S)
         finally:
             for delivery in list(self._under_way.values()):
                 delivery.cancel()
@@ -74,56 +74,56 @@ class Courier:
     async def _deliver(self, site_id: SiteId) -> datetime | None:
         """Sends one letter, and says when to come again."""
         site = await self._store.sites.table.get(site_id)
-        visit = await self._store.sites.visit(by_ven_id(site.ven_id)) if site and not site.retired else None
-        if not visit or not (address := self._address(visit)):
+        snapshot = await self._store.sites.snapshot(by_ven_id(site.ven_id)) if site and not site.retired else None
+        if not snapshot or not (address := self._address(snapshot)):
             return None
         now = self._context.clock.now()
         # A new letter waits out the back-off too, unless the site has shown that it is back.
         _, retry_at = self._backoffs.get(site_id, (None, now))
         if now < retry_at and not await self._store.registrations.is_reachable(site_id):
             return retry_at
-        draft = await outbox.next_draft(self._context, visit)
-        if not draft and not (visit.registration and await self._is_missed(site_id)):
-            return min((letter.not_before or now for letter in outbox.sendable(visit)), default=None)
+        draft = await outbox.next_outgoing(self._context, snapshot)
+        if not draft and not (snapshot.registration and await self._is_missed(site_id)):
+            return min((letter.not_before or now for letter in outbox.sendable(snapshot)), default=None)
         try:
             # With nothing to send, the site's events are the harmless way to learn that it is back.
-            message = draft.message if draft else await outbox.current_events(self._context, visit)
-            reply = await self._send(visit, address, message)
+            message = draft.message if draft else await outbox.current_events(self._context, snapshot)
+            reply = await self._send(snapshot, address, message)
         except TransportError as error:
-            return await self._failed(visit.site, error)
+            return await self._failed(snapshot.site, error)
         metrics.PUSHES.labels("delivered").inc()
         self._backoffs.pop(site_id, None)
-        await note_reachable(self._context, visit.site, True)
+        await note_reachable(self._context, snapshot.site, True)
         if reply:
-            with contextlib.suppress(Refusal):
-                await self._vtn.hear(visit.site, reply)
+            with contextlib.suppress(HttpError):
+                await self._vtn.hear(snapshot.site, reply)
         if draft:
-            await outbox.mark_sent(self._context, visit, draft)
+            await outbox.mark_sent(self._context, snapshot, draft)
         return now
 
-    def _address(self, visit: Visit) -> str | None:
+    def _address(self, snapshot: SiteSnapshot) -> str | None:
         """Where this courier reaches the site, if it serves it."""
-        if visit.registration:
-            return visit.registration.address if visit.registration.mode is self._mode else None
-        return next((letter.address for letter in visit.letters if letter.address), None)
+        if snapshot.registration:
+            return snapshot.registration.address if snapshot.registration.mode is self._mode else None
+        return next((letter.address for letter in snapshot.letters if letter.address), None)
 
     async def _is_missed(self, site_id: SiteId) -> bool:
         """Whether only a delivery can show that the site is back. One that left XMPP shows it by its presence."""
-        if self._mode is Mode.XMPP and site_id not in self._backoffs:
+        if self._mode is DeliveryMode.XMPP and site_id not in self._backoffs:
             return False
         return not await self._store.registrations.is_reachable(site_id)
 
-    async def _send(self, visit: Visit, address: str, message: wire.Message | bytes) -> bytes | None:
+    async def _send(self, snapshot: SiteSnapshot, address: str, message: wire.Message | bytes) -> bytes | None:
         kind = wire.decode(message).message if isinstance(message, bytes) else message
-        body, problem = self._vtn.sealed(message, visit.profile, over_xmpp=self._mode is Mode.XMPP), ""
+        body, problem = self._vtn.sealed(message, snapshot.profile, over_xmpp=self._mode is DeliveryMode.XMPP), ""
         try:
-            return await self._route(visit.site, address, visit.profile).send(wire.service_of(kind), body)
+            return await self._route(snapshot.site, address, snapshot.profile).send(wire.service_of(kind), body)
         except TransportError as error:
             problem = str(error)
             raise
         finally:
             exchange = Exchange(self._context.clock.now(), wire.name_of(kind), sent=body, error=problem)
-            self._store.journal.note(visit.site.id, exchange)
+            self._store.journal.note(snapshot.site.id, exchange)
 
     async def _failed(self, site: Site, error: TransportError) -> datetime:
         metrics.PUSHES.labels("failed").inc()

@@ -5,7 +5,7 @@ import time
 from http import HTTPStatus
 
 from broker import metrics
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 
 _MOST_BUCKETS = 200_000
 
@@ -25,7 +25,7 @@ class RateLimit:
             metrics.ERRORS.labels("downstream", "503").inc()
             # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
             reason = f"more than {self._per_second:g} requests a second"
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, reason, math.ceil(excess_s))
+            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, reason, math.ceil(excess_s))
         if len(self._full_at) >= _MOST_BUCKETS:
             self._full_at.clear()
         self._full_at[sender] = full_at

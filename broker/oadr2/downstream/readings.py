@@ -8,20 +8,20 @@ from typing import TypeVar
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_offers import history_requests
-from broker.oadr2.mapping.report_readings import Intake, Timed, timed
+from broker.oadr2.mapping.report_readings import ReportReader, Timed, timed
 from broker.policy.metering import folding
 from broker.policy.metering.meters import Offer
 from broker.policy.site import Site
 from broker.store import Conflict, Transaction
-from broker.store.metering.readings import Head, Ledger
+from broker.store.metering.readings import IngestState, Watermark
 from broker.store.metering.telemetry import Status
-from broker.store.records.outbox import Letter
+from broker.store.records.outbox import OutboxMessage
 from broker.store.records.reports import LastRequest
-from broker.store.records.sites import Visit
+from broker.store.records.sites import SiteSnapshot
 
 T = TypeVar("T")
 
@@ -34,43 +34,43 @@ _FEW = 50
 _readings = cache(metrics.READINGS.labels)
 
 
-async def update_report(context: Context, visit: Visit, message: wire.UpdateReport) -> wire.Message:
-    """Stores all that is good, and then raises Rejection if anything was not."""
-    context.store.readings.forget(visit.site.id)  # A refusal commits nothing, so it must not rest on what was kept.
+async def update_report(context: Context, snapshot: SiteSnapshot, message: wire.UpdateReport) -> wire.Message:
+    """Stores all that is good, and then raises OadrError if anything was not."""
+    context.store.readings.forget(snapshot.site.id)  # A refusal commits nothing, so it must not rest on what was kept.
     refused = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
     try:
         async with context.store.transaction() as tx:
-            intake, ledger = await _record(context, tx, visit, message.reports)
+            intake, ledger = await _record(context, tx, snapshot, message.reports)
             if intake.rejection and not intake.outcomes:
                 raise intake.rejection
-        reply = _acknowledge(context, visit, message, intake, ledger)
+        reply = _acknowledge(context, snapshot, message, intake, ledger)
         if intake.rejection:
             refused -= intake.outcomes.total()
             raise intake.rejection
-    except Rejection:
+    except OadrError:
         metrics.READINGS.labels("refused").inc(refused)
         raise
     return reply
 
 
-async def take(context: Context, tx: Transaction, visit: Visit, message: wire.UpdateReport) -> wire.Message:
+async def take(context: Context, tx: Transaction, snapshot: SiteSnapshot, message: wire.UpdateReport) -> wire.Message:
     """Commits the transaction. If it raises, nothing has been stored or counted, and the cause may be stale."""
     async with tx:
-        intake, ledger = await _record(context, tx, visit, message.reports)
+        intake, ledger = await _record(context, tx, snapshot, message.reports)
         if intake.rejection:
             raise intake.rejection
-    return _acknowledge(context, visit, message, intake, ledger)
+    return _acknowledge(context, snapshot, message, intake, ledger)
 
 
 def _acknowledge(
-    context: Context, visit: Visit, message: wire.UpdateReport, intake: Intake, ledger: Ledger
+    context: Context, snapshot: SiteSnapshot, message: wire.UpdateReport, intake: ReportReader, ledger: IngestState
 ) -> wire.Message:
     context.store.readings.keep(ledger)
     for outcome, count in intake.outcomes.items():
         _readings(outcome).inc(count)
     for repair in intake.repairs:
         metrics.REPAIRS.labels("downstream", repair).inc()
-    return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(visit.site.ven_id))
+    return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(snapshot.site.ven_id))
 
 
 def ask(
@@ -79,12 +79,12 @@ def ask(
     message = wire.CreateReport(new_request_id(), tuple(requests), wire.VenId(site.ven_id))
     slot, payload = ASKING + requests[0].report_request_id, wire.encode(message).decode()
     context.store.outbox.post(
-        tx, [site.id], Letter(slot, payload, message.request_id, rank=6, tries=_TRIES, not_before=at)
+        tx, [site.id], OutboxMessage(slot, payload, message.request_id, rank=6, tries=_TRIES, not_before=at)
     )
 
 
-def asking(visit: Visit) -> list[Letter]:
-    return [letter for letter in visit.letters if letter.slot.startswith(ASKING)]
+def asking(snapshot: SiteSnapshot) -> list[OutboxMessage]:
+    return [letter for letter in snapshot.letters if letter.slot.startswith(ASKING)]
 
 
 async def sized(items: int, work: Callable[[], T]) -> T:
@@ -93,12 +93,12 @@ async def sized(items: int, work: Callable[[], T]) -> T:
 
 
 async def _record(
-    context: Context, tx: Transaction, visit: Visit, reports: Sequence[wire.Report]
-) -> tuple[Intake, Ledger]:
-    site, settings, stored = visit.site, context.settings, context.store.readings
+    context: Context, tx: Transaction, snapshot: SiteSnapshot, reports: Sequence[wire.Report]
+) -> tuple[ReportReader, IngestState]:
+    site, settings, stored = snapshot.site, context.settings, context.store.readings
     now, step_s = context.clock.now(), int(settings.telemetry.interval.total_seconds())
     oldest, reach_s = (now - settings.retention.readings).timestamp(), step_s * folding.SLOTS
-    refusals: list[Rejection] = []
+    refusals: list[OadrError] = []
     intervals = [list(timed(report, refusals)) for report in reports]
     pages = _pages(intervals, oldest, step_s, reach_s)
     ledger = await stored.ledger(tx, site.id, step_s, pages)
@@ -111,21 +111,21 @@ async def _record(
         ledger = await stored.ledger(tx, site.id, step_s, pages)
 
     head = ledger.head
-    intake = Intake(
+    intake = ReportReader(
         offer, settings.strict, folding.most_kw(site.capacity_kw), oldest, now.timestamp(), head.stamps_ends, refusals
     )
     work = partial(_fold, intake, reports, intervals, ledger.sheets, step_s, reach_s)
     count = sum(len(readings) for report in intervals for *_, readings in report)
     changed = await sized(count + len(pages) + len(offer.meters), work)
     until = max([start + seconds for start, seconds in intake.live] + [head.until or 0]) or None
-    stored.save(tx, ledger, Head(until, intake.stamps_ends), changed, settings.retention, now)
+    stored.save(tx, ledger, Watermark(until, intake.stamps_ends), changed, settings.retention, now)
     if intake.statuses:
         await _note_statuses(context, tx, site, intake)
-    _stop_asking(context, tx, visit, offer, reports)
+    _stop_asking(context, tx, snapshot, offer, reports)
     if reports and not any(intervals):
         # The school has its request and nothing to tell. Some VENs drop a request that is repeated.
         context.store.reports.last_requests.put(tx, site.id, LastRequest(now.timestamp()))
-    may_ask = offer.history and len(asking(visit)) < settings.limits.reports
+    may_ask = offer.history and len(asking(snapshot)) < settings.limits.reports
     if may_ask and head.until and (gap := _gap(head.until, intake.live)):
         for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):
             ask(context, tx, site, [request])
@@ -133,13 +133,13 @@ async def _record(
 
 
 def _fold(
-    intake: Intake,
+    intake: ReportReader,
     reports: Sequence[wire.Report],
     intervals: Sequence[Sequence[Timed]],
-    stored: folding.Sheets,
+    stored: folding.SitePages,
     step_s: int,
     reach_s: float,
-) -> folding.Sheets:
+) -> folding.SitePages:
     for report, its_intervals in zip(reports, intervals, strict=True):
         intake.take(report, its_intervals)
     try:
@@ -154,7 +154,7 @@ def _pages(intervals: Sequence[Sequence[Timed]], oldest: float, step_s: int, rea
     for page in folding.pages_around(times, step_s, reach_s):
         pages.add(page)
         if len(pages) > _MOST_PAGES:
-            raise Rejection(wire.Code.INVALID_DATA, "the readings cover too long a time; send them in parts")
+            raise OadrError(wire.Code.INVALID_DATA, "the readings cover too long a time; send them in parts")
     return pages
 
 
@@ -168,7 +168,7 @@ def _gap(until: float, live: Sequence[tuple[float, float]]) -> tuple[float, floa
     return gap
 
 
-async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: Intake) -> None:
+async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: ReportReader) -> None:
     table = context.store.telemetry.statuses
     latest = await table.get(site.id) or {}
     for r_id, at, status in intake.statuses:
@@ -177,11 +177,13 @@ async def _note_statuses(context: Context, tx: Transaction, site: Site, intake: 
     table.put(tx, site.id, latest)
 
 
-def _stop_asking(context: Context, tx: Transaction, visit: Visit, offer: Offer, reports: Sequence[wire.Report]) -> None:
+def _stop_asking(
+    context: Context, tx: Transaction, snapshot: SiteSnapshot, offer: Offer, reports: Sequence[wire.Report]
+) -> None:
     """A report shows that its request has arrived, even if the school never said so."""
-    for letter in asking(visit):
+    for letter in asking(snapshot):
         request_id = letter.slot.removeprefix(ASKING)
         for report in reports:
             offered = offer.reports.get(report.report_specifier_id)
             if offered and request_id in (report.report_request_id, *offered.request_ids):
-                context.store.outbox.withdraw(tx, visit.site.id, letter.slot)
+                context.store.outbox.withdraw(tx, snapshot.site.id, letter.slot)

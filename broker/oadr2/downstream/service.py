@@ -6,16 +6,16 @@ import ssl
 from functools import partial
 from typing import TYPE_CHECKING
 
-from broker.context import Context, insist, repeat
+from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import silence, xmpp_roster
 from broker.oadr2.downstream.last_seen import HEARTBEAT_S
-from broker.oadr2.downstream.push_sender import Courier
+from broker.oadr2.downstream.push_sender import PushSender
 from broker.oadr2.downstream.vtn import Vtn
 from broker.policy.site import Site
 from broker.settings import Xmpp
-from broker.store.records.outbox import Mode
+from broker.store.records.outbox import DeliveryMode
 from broker.store.records.refusals import FLUSH_EVERY_S
 from broker.transport import tls
 from broker.transport.exchange import Link, TransportError, bare_jid
@@ -52,26 +52,26 @@ async def run(context: Context, listener: socket.socket) -> None:
         serving(app, listener, tls=server_tls, limits=limits, keep_alive_s=keep_alive_s, on_refusal=note),
         asyncio.TaskGroup() as tasks,
     ):
-        tasks.create_task(repeat(vtn.hearing.heartbeat, HEARTBEAT_S))
-        tasks.create_task(repeat(silence.SilenceWatch(context).check, silence.CHECK_EVERY_S))
-        tasks.create_task(repeat(lambda: refusals.flush(context.clock.now()), FLUSH_EVERY_S))
-        tasks.create_task(repeat(context.store.certificates.flush, FLUSH_EVERY_S))
+        tasks.create_task(run_periodically(vtn.last_seen.heartbeat, HEARTBEAT_S))
+        tasks.create_task(run_periodically(silence.SilenceWatch(context).check, silence.CHECK_EVERY_S))
+        tasks.create_task(run_periodically(lambda: refusals.flush(context.clock.now()), FLUSH_EVERY_S))
+        tasks.create_task(run_periodically(context.store.certificates.flush, FLUSH_EVERY_S))
         tasks.create_task(_push(context, vtn, client_tls))
         if config.xmpp:
             # Only one connection can hold the VTN's address.
-            tasks.create_task(context.lead("xmpp", partial(_serve_xmpp, config.xmpp, vtn)))
+            tasks.create_task(context.run_as_leader("xmpp", partial(_serve_xmpp, config.xmpp, vtn)))
 
 
 async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -> None:
     """The HTTP client is large, so it is loaded only once some school is pushed to."""
-    while not await insist(partial(context.store.outbox.has_round, Mode.PUSH)):
+    while not await retry_while_unavailable(partial(context.store.outbox.has_round, DeliveryMode.PUSH)):
         await asyncio.sleep(_PUSH_WANTED_EVERY_S)
     from broker.transport.http.client import HttpClient
 
     settings = context.settings
     timeout_s = settings.downstream.timeout.total_seconds()
     async with HttpClient(client_tls, timeout_s=timeout_s, limits=settings.limits) as client:
-        await Courier(context, vtn, Mode.PUSH, partial(_push_link, context, client)).run()
+        await PushSender(context, vtn, DeliveryMode.PUSH, partial(_push_link, context, client)).run()
 
 
 def _push_link(context: Context, client: "HttpClient", site: Site, address: str, profile: str) -> Link:
@@ -111,6 +111,6 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
         limits=context.settings.limits,
     )
     async with client, asyncio.TaskGroup() as tasks:
-        tasks.create_task(repeat(roster.follow_roster, xmpp_roster.CHECK_EVERY_S))
+        tasks.create_task(run_periodically(roster.follow_roster, xmpp_roster.CHECK_EVERY_S))
         await client.wait_connected()
-        await Courier(context, vtn, Mode.XMPP, link).run()
+        await PushSender(context, vtn, DeliveryMode.XMPP, link).run()

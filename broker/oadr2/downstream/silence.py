@@ -14,7 +14,7 @@ from broker.oadr2.mapping.report_offers import standing_requests
 from broker.policy.metering.meters import Offer
 from broker.policy.site import Site, SiteId
 from broker.store import Transaction
-from broker.store.records.outbox import EVENTS, Letter
+from broker.store.records.outbox import EVENTS, OutboxMessage
 from broker.store.records.registrations import Connectivity
 from broker.store.records.reports import LastRequest
 from broker.store.redis.database import batches
@@ -82,6 +82,6 @@ class SilenceWatch:
             readings.ask(self._context, tx, site, standing_requests(offer, self._step_s, now))
         else:
             report.ask_for_metadata(self._context, tx, site)
-        self._context.store.outbox.post(tx, [site.id], Letter(EVENTS))
+        self._context.store.outbox.post(tx, [site.id], OutboxMessage(EVENTS))
         if not reminders:
             log.warning("a school is online but sends no readings; asking again", extra={"site": site.id})

@@ -4,7 +4,7 @@ from broker.context import Context
 from broker.oadr2.downstream import registration
 from broker.oadr2.downstream.push_sender import note_reachable
 from broker.policy.site import Site
-from broker.store.records.outbox import Mode
+from broker.store.records.outbox import DeliveryMode
 from broker.store.records.registrations import Registration
 from broker.store.records.sites import by_xmpp_address
 
@@ -21,12 +21,12 @@ class XmppRoster:
 
     async def on_presence(self, address: str, available: bool) -> None:
         (self._present.add if available else self._present.discard)(address)
-        if not (visit := await self._context.store.sites.visit(by_xmpp_address(address))):
+        if not (snapshot := await self._context.store.sites.snapshot(by_xmpp_address(address))):
             return
-        if available and _only_listens(visit.site):
-            await self._register(visit.site, visit.registration, address)
-        if visit.registration and visit.registration.mode is Mode.XMPP:
-            await note_reachable(self._context, visit.site, available)
+        if available and _only_listens(snapshot.site):
+            await self._register(snapshot.site, snapshot.registration, address)
+        if snapshot.registration and snapshot.registration.mode is DeliveryMode.XMPP:
+            await note_reachable(self._context, snapshot.site, available)
 
     async def follow_roster(self) -> None:
         store = self._context.store
@@ -36,14 +36,14 @@ class XmppRoster:
         held = await store.registrations.table.many([site.id for site in sites])
         for site in sites:
             current = held.get(site.id)
-            if not current or (current.mode is Mode.XMPP and current.address not in site.xmpp_addresses):
+            if not current or (current.mode is DeliveryMode.XMPP and current.address not in site.xmpp_addresses):
                 address = next((each for each in site.xmpp_addresses if each in self._present), site.xmpp_addresses[0])
                 await self._register(site, current, address)
         self._roster_version = version
 
     async def _register(self, site: Site, current: Registration | None, address: str) -> None:
         """A registration that the school made itself stands."""
-        wanted = Registration(registration.FROM_ROSTER, Mode.XMPP, address, "2.0a")
+        wanted = Registration(registration.FROM_ROSTER, DeliveryMode.XMPP, address, "2.0a")
         if current and (current == wanted or current.id != registration.FROM_ROSTER):
             return
         registrations = self._context.store.registrations

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import accumulate
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import is_simple, kw_per_unit, main_signal
 from broker.policy.dispatching.dispatch import Dispatch
@@ -21,8 +21,14 @@ def event_id_of(event_key: str, dispatch: Dispatch) -> wire.EventId:
 
 
 def school_event(
-    template: wire.Event, program: Program, site: Site, event_key: str, dispatch: Dispatch, profile: str, now: datetime
-) -> wire.Event:
+    template: wire.EiEvent,
+    program: Program,
+    site: Site,
+    event_key: str,
+    dispatch: Dispatch,
+    profile: str,
+    now: datetime,
+) -> wire.EiEvent:
     """It targets the school alone, and its quantities are the school's own."""
     window = dispatch.window
     duration = ZERO if window.open_ended else window.end - window.start
@@ -36,7 +42,7 @@ def school_event(
         signals = _signals(template, program, dispatch, active_at)
     notice = max((window.start - dispatch.issued_at) // SECOND * SECOND, ZERO)
     passed = [moment for moment in turning_points(dispatch, template.ramp_up, every_step=True) if moment <= now]
-    return wire.Event(
+    return wire.EiEvent(
         event_id=event_id_of(event_key, dispatch),
         modification_number=dispatch.modification,
         modified_at=dispatch.changed_at if dispatch.modification else None,
@@ -67,7 +73,7 @@ def turning_points(dispatch: Dispatch, ramp_up: timedelta | None, every_step: bo
     return [*moments, *(span.end for span in spans_of(dispatch.start, dispatch.steps))] if every_step else moments
 
 
-def precedence(event: wire.Event, now: datetime) -> tuple[bool, bool, float, datetime, str]:
+def precedence(event: wire.EiEvent, now: datetime) -> tuple[bool, bool, float, datetime, str]:
     """Rule 15: active events by priority, then the rest by start. A cancelled one keeps its place."""
     pending, completed = now < event.start, event.status is wire.EventStatus.COMPLETED
     return completed, pending, 0 if pending else event.priority or float("inf"), event.start, event.event_id
@@ -83,7 +89,7 @@ def _status(dispatch: Dispatch, ramp_up: timedelta | None, window: Window, now: 
 
 
 def _signals(
-    template: wire.Event, program: Program, dispatch: Dispatch, active_at: timedelta | None
+    template: wire.EiEvent, program: Program, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
     main = _main(template, program)
     own = _scaled(dispatch.steps, 1 / kw_per_unit(main))
@@ -105,7 +111,7 @@ def _signals(
 
 
 def _simple_signals(
-    name: str, template: wire.Event, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
+    name: str, template: wire.EiEvent, program: Program, site: Site, dispatch: Dispatch, active_at: timedelta | None
 ) -> tuple[wire.Signal, ...]:
     """Rule 7: one SIMPLE signal. The utility's own is passed on, unless the school has a share to be told."""
     main = _main(template, program)
@@ -119,10 +125,10 @@ def _simple_signals(
     return (_signal(wire.Signal(name, wire.SignalType.LEVEL, main.signal_id, ()), steps, active_at),)
 
 
-def _main(template: wire.Event, program: Program) -> wire.Signal:
+def _main(template: wire.EiEvent, program: Program) -> wire.Signal:
     try:
         return main_signal(template, program)
-    except Rejection:  # The policy has changed since. The event must still be written, to be cancelled.
+    except OadrError:  # The policy has changed since. The event must still be written, to be cancelled.
         return template.signals[0]
 
 
@@ -144,7 +150,7 @@ def _value_at(steps: Sequence[Step], elapsed: timedelta) -> float:
     return steps[min(bisect_right(ends, elapsed), len(steps) - 1)].value
 
 
-def _fitted(template: wire.Event, signal: wire.Signal, dispatch: Dispatch) -> Sequence[Step]:
+def _fitted(template: wire.EiEvent, signal: wire.Signal, dispatch: Dispatch) -> Sequence[Step]:
     """The signal over the dispatch's time, which differs for a school recruited late or already under way."""
     spans = spans_of(template.start, [Step(each.duration or ZERO, each.value) for each in signal.intervals])
     window = dispatch.window

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.policy.event import Event, why_invalid, why_unsupported
 from broker.policy.programs.program import PORTFOLIO, Program, Programs
@@ -15,7 +15,7 @@ _AMOUNTS = (wire.SignalType.SETPOINT, wire.SignalType.DELTA)
 _PRICES = ("ELECTRICITY_PRICE", "ENERGY_PRICE", "DEMAND_CHARGE", "BID_PRICE")
 
 
-def program_for(event: wire.Event, programs: Programs, config: Upstream | None, ven_id: str | None) -> Program:
+def program_for(event: wire.EiEvent, programs: Programs, config: Upstream | None, ven_id: str | None) -> Program:
     """Raises 462 for an event that matches no programme, or that is aimed at others (rules 22 and 48)."""
     signal_targets = [signal.target for signal in event.signals if signal.target]
     mrids = [mrid for target in (event.target, *signal_targets) for mrid in target.end_device_assets]
@@ -23,24 +23,24 @@ def program_for(event: wire.Event, programs: Programs, config: Upstream | None, 
     if not program:
         named = {"market context": [event.market_context], "mrid": mrids, "group": event.target.group_ids}
         particulars = ", ".join(f"{name} {' or '.join(values)}" for name, values in named.items() if values)
-        raise Rejection(wire.Code.TARGET_MISMATCH, f"no programme matches {particulars}")
+        raise OadrError(wire.Code.TARGET_MISMATCH, f"no programme matches {particulars}")
     if not _includes_us(event.target, program, config, ven_id):
         reason = "eiTarget names neither this VEN nor any of its groups, parties or resources"
-        raise Rejection(wire.Code.TARGET_MISMATCH, reason)
+        raise OadrError(wire.Code.TARGET_MISMATCH, reason)
     if not all(_includes_us(target, program, config, ven_id) for target in signal_targets):
-        raise Rejection(wire.Code.DEPLOYMENT_ERROR, "a signal's eiTarget names no resource of this VEN")  # Rule 112.
+        raise OadrError(wire.Code.DEPLOYMENT_ERROR, "a signal's eiTarget names no resource of this VEN")  # Rule 112.
     planned = {each.match.mrid for each in programs if each.match.mrid}
     signal_plans = (planned.intersection(each.end_device_assets) for each in signal_targets)
     if any(plans and program.match.mrid not in plans for plans in signal_plans):
-        raise Rejection(wire.Code.DEPLOYMENT_ERROR, "its signals are for different programmes; send an event for each")
+        raise OadrError(wire.Code.DEPLOYMENT_ERROR, "its signals are for different programmes; send an event for each")
     return program
 
 
-def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Event, list[str]]:
-    """The event as rules 2, 102, 103 and 107 want it sent on, and the repairs that it needed. Raises Rejection."""
+def tidied(event: wire.EiEvent, program: Program, strict: bool) -> tuple[wire.EiEvent, list[str]]:
+    """The event as rules 2, 102, 103 and 107 want it sent on, and the repairs that it needed. Raises OadrError."""
     margins = (event.start_after, event.notification, event.ramp_up, event.recovery)
     if any(abs(margin or ZERO) > YEAR for margin in margins):
-        raise Rejection(wire.Code.INVALID_DATA, "its tolerance, notification, ramp-up or recovery is over a year")
+        raise OadrError(wire.Code.INVALID_DATA, "its tolerance, notification, ramp-up or recovery is over a year")
     signals, repairs = [], []
     for number, signal in enumerate(event.signals):
         unit = signal.unit
@@ -49,7 +49,7 @@ def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Even
             repairs.append("dispatch_without_unit")
         if unit and not _fits(signal, unit.kind):
             reason = f"{signal.name} {signal.type} in {unit.units or unit.kind} is not supported"
-            raise Rejection(wire.Code.SIGNAL_NOT_SUPPORTED, reason)  # Rule 109.
+            raise OadrError(wire.Code.SIGNAL_NOT_SUPPORTED, reason)  # Rule 109.
         repeated = any(signal.signal_id == earlier.signal_id for earlier in event.signals[:number])
         signal_id = f"{signal.signal_id}-{number}" if repeated else signal.signal_id
         signals.append(replace(signal, unit=unit, signal_id=signal_id, intervals=_intervals(event, signal)))
@@ -57,8 +57,8 @@ def tidied(event: wire.Event, program: Program, strict: bool) -> tuple[wire.Even
     return replace(event, signals=tuple(signals), start_after=start_after, notification=notification), repairs
 
 
-def for_policy(template: wire.Event, program: Program, key: str, revision: int, created: datetime) -> Event:
-    """`template` has been tidied. Raises Rejection."""
+def for_policy(template: wire.EiEvent, program: Program, key: str, revision: int, created: datetime) -> Event:
+    """`template` has been tidied. Raises OadrError."""
     signal = main_signal(template, program)
     event = Event(
         key,
@@ -74,11 +74,11 @@ def for_policy(template: wire.Event, program: Program, key: str, revision: int, 
         start_after=template.start_after or ZERO,
     )
     if reason := why_invalid(event, program):
-        raise Rejection(wire.Code.INVALID_DATA, reason)
+        raise OadrError(wire.Code.INVALID_DATA, reason)
     return event
 
 
-def main_signal(event: wire.Event, program: Program) -> wire.Signal:
+def main_signal(event: wire.EiEvent, program: Program) -> wire.Signal:
     """The signal that the policy decides on. Raises 460 if the programme can act on none (rule 109)."""
     reasons = []
     for signal in event.signals:
@@ -88,7 +88,7 @@ def main_signal(event: wire.Event, program: Program) -> wire.Signal:
             reasons.append(reason)
         else:
             return signal
-    raise Rejection(wire.Code.SIGNAL_NOT_SUPPORTED, reasons[0] if reasons else "the event has no signal")
+    raise OadrError(wire.Code.SIGNAL_NOT_SUPPORTED, reasons[0] if reasons else "the event has no signal")
 
 
 def kw_per_unit(signal: wire.Signal) -> float:
@@ -117,26 +117,26 @@ def _fits(signal: wire.Signal, kind: wire.UnitKind) -> bool:
     return signal.name.startswith("x-") or kind not in (wire.UnitKind.CUSTOM, wire.UnitKind.GREEN_BUTTON)
 
 
-def _intervals(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
+def _intervals(event: wire.EiEvent, signal: wire.Signal) -> tuple[wire.Interval, ...]:
     intervals = _in_order(event, signal) if any(each.start for each in signal.intervals) else signal.intervals
     values = [each.value for each in intervals]
     if not all(map(math.isfinite, values)):
-        raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has a value that is not a finite number")
+        raise OadrError(wire.Code.INVALID_DATA, f"{signal.name} has a value that is not a finite number")
     if is_simple(signal) and not set(values) <= {0, 1, 2, 3}:
-        raise Rejection(wire.Code.INVALID_DATA, "a SIMPLE level is 0, 1, 2 or 3")  # Rule 9.
+        raise OadrError(wire.Code.INVALID_DATA, "a SIMPLE level is 0, 1, 2 or 3")  # Rule 9.
     durations = [each.duration or ZERO for each in intervals]
     if len(durations) == 1 and not (durations[0] and event.duration):
         durations = [event.duration]
     total_s, event_s = sum(each.total_seconds() for each in durations), event.duration.total_seconds()
     if total_s != event_s or (len(durations) > 1 and not event_s):
         reason = f"the intervals of {signal.name} last {total_s:g} s, but the event {event_s:g} s"
-        raise Rejection(wire.Code.INVALID_DATA, reason)  # Rules 8 and 33.
+        raise OadrError(wire.Code.INVALID_DATA, reason)  # Rules 8 and 33.
     if min(durations, default=ZERO) < ZERO:
-        raise Rejection(wire.Code.INVALID_DATA, f"{signal.name} has an interval of negative duration")
+        raise OadrError(wire.Code.INVALID_DATA, f"{signal.name} has an interval of negative duration")
     return tuple(map(wire.Interval, durations, values))
 
 
-def _in_order(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ...]:
+def _in_order(event: wire.EiEvent, signal: wire.Signal) -> tuple[wire.Interval, ...]:
     """The intervals in the order of their own starts. Raises 454 unless each begins where the last one ends.
 
     One with no start follows the one listed before it, and one with no duration lasts until the next.
@@ -153,7 +153,7 @@ def _in_order(event: wire.Event, signal: wire.Signal) -> tuple[wire.Interval, ..
     for (offset_s, each), end_s in zip(placed, ends_s, strict=True):
         if abs(offset_s - expected_s) >= 1:
             reason = f"an interval of {signal.name} starts at {offset_s:g} s into the event, not at {expected_s:g} s"
-            raise Rejection(wire.Code.INVALID_DATA, f"{reason}; intervals must leave no pause and not overlap")
+            raise OadrError(wire.Code.INVALID_DATA, f"{reason}; intervals must leave no pause and not overlap")
         duration = timedelta(seconds=round(end_s - expected_s)) if each.duration is None else each.duration
         ordered.append(replace(each, duration=duration))
         expected_s += duration.total_seconds()

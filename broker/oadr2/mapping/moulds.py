@@ -21,18 +21,18 @@ _MOST_KEPT = 256
 class Listed(NamedTuple):
     """One of a school's dispatches, with all else that its event is written from."""
 
-    template: wire.Event
+    template: wire.EiEvent
     program: Program
     event_key: str
     dispatch: Dispatch
 
-    def event(self, site: Site, profile: str, now: datetime) -> wire.Event:
+    def event(self, site: Site, profile: str, now: datetime) -> wire.EiEvent:
         return school_event(self.template, self.program, site, self.event_key, self.dispatch, profile, now)
 
 
 @dataclass(frozen=True, slots=True)
 class _Kept:
-    template: wire.Event
+    template: wire.EiEvent
     since: datetime
     until: datetime
     mould: Mould | None

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 
 _Build = Callable[[Any, wire.EiResponse, wire.VenId | None, wire.VtnId], wire.Message]
@@ -49,7 +49,7 @@ def new_id(kind: str) -> str:
 
 
 def error_reply(
-    request: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId
+    request: wire.Message, rejection: OadrError, ven_id: wire.VenId | None, vtn_id: wire.VtnId
 ) -> wire.Message:
     error = wire.EiResponse(rejection.code, str(rejection), getattr(request, "request_id", wire.NO_REQUEST))
     build = _REPLIES.get(type(request))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from datetime import UTC, datetime, timedelta
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id
 from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, can_stand_in, choose
@@ -41,7 +41,7 @@ def read_offer(
         wanted.setdefault((specifier_id, _period_s(point, step_s)), []).append(point.r_id)
     start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC)
     requests = tuple(
-        _request(new_id("rpt"), spec, r_ids, wire.Window(start, _NO_END), period_s, max(step_s // period_s, 1))
+        _request(new_id("rpt"), spec, r_ids, wire.TimeSpan(start, _NO_END), period_s, max(step_s // period_s, 1))
         for (spec, period_s), r_ids in wanted.items()
     )
 
@@ -58,7 +58,7 @@ def read_offer(
 
 def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[wire.ReportRequest]:
     """The requests that `read_offer` made, from now on. They keep their IDs, so that no school reports twice."""
-    window = wire.Window(datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC), _NO_END)
+    window = wire.TimeSpan(datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC), _NO_END)
     requests = []
     for spec, report in offer.reports.items():
         by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
@@ -72,7 +72,7 @@ def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[wire.Rep
 
 def metadata_request(now: datetime) -> wire.ReportRequest:
     """Asks a school to send its offer once (rule 327)."""
-    return _request(new_id("meta"), "METADATA", ["0"], wire.Window(now.replace(microsecond=0), _NO_END), 0, 0)
+    return _request(new_id("meta"), "METADATA", ["0"], wire.TimeSpan(now.replace(microsecond=0), _NO_END), 0, 0)
 
 
 def history_requests(offer: Offer, since: float, until: float, now: float) -> Iterator[wire.ReportRequest]:
@@ -82,7 +82,7 @@ def history_requests(offer: Offer, since: float, until: float, now: float) -> It
         start = math.ceil(max(since, now - report.buffer_s) if report.buffer_s else since)
         if start < until:
             r_ids = [meter.r_id for meter in offer.history if meter.specifier_id == specifier_id]
-            window = wire.Window(datetime.fromtimestamp(start, UTC), timedelta(seconds=math.ceil(until - start)))
+            window = wire.TimeSpan(datetime.fromtimestamp(start, UTC), timedelta(seconds=math.ceil(until - start)))
             yield _request(f"{report.request_ids[0]}-{start}", specifier_id, r_ids, window, 0, 0)
 
 
@@ -97,15 +97,15 @@ def _descriptions(
     points = sum(len(report.descriptions) for report in reports)
     for count, what, most in ((len(reports), "reports", limits.reports), (points, "data points", limits.data_points)):
         if count > most:
-            raise Rejection(wire.Code.INVALID_DATA, f"the offer has {count} {what}; the limit is {most}")
+            raise OadrError(wire.Code.INVALID_DATA, f"the offer has {count} {what}; the limit is {most}")
     by_id: dict[wire.ReportSpecifierId, dict[str, wire.ReportDescription]] = {}
     for report in reports:  # Rule 308: with an ID used twice, a reading could not be attributed.
         spec = report.report_specifier_id
         if spec in by_id:
-            raise Rejection(wire.Code.INVALID_ID, f"reportSpecifierID {spec} is offered twice")
+            raise OadrError(wire.Code.INVALID_ID, f"reportSpecifierID {spec} is offered twice")
         by_id[spec] = {point.r_id: point for point in report.descriptions}
         if len(by_id[spec]) < len(report.descriptions):
-            raise Rejection(wire.Code.INVALID_ID, f"report {spec} offers the same rID twice")
+            raise OadrError(wire.Code.INVALID_ID, f"report {spec} offers the same rID twice")
     return by_id
 
 
@@ -137,7 +137,7 @@ def _period_s(point: wire.ReportDescription, step_s: int) -> int:
 
 
 def _request(
-    request_id: str, specifier_id: str, r_ids: Iterable[str], window: wire.Window, period_s: int, per_report: int
+    request_id: str, specifier_id: str, r_ids: Iterable[str], window: wire.TimeSpan, period_s: int, per_report: int
 ) -> wire.ReportRequest:
     return wire.ReportRequest(
         report_request_id=wire.ReportRequestId(request_id),

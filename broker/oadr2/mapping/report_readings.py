@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.report_offers import HISTORY, was_requested
-from broker.policy.metering.folding import Sample, TrackId
+from broker.policy.metering.folding import Sample, SeriesId
 from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, layout_of
-from broker.policy.metering.series import SHORTEST_S, Shape, is_plausible, slack_s
+from broker.policy.metering.series import SHORTEST_S, SeriesKind, is_plausible, slack_s
 
 Timed = tuple[float, float, Sequence[wire.Reading]]
 """An interval's POSIX start, its seconds (zero for a point in time) and its readings."""
@@ -24,7 +24,7 @@ _LARGEST_REGISTER_KWH = 1e12
 
 
 @dataclass(slots=True)
-class Intake:
+class ReportReader:
     """Takes in the reports of one message. A report or a reading that is refused spoils no other."""
 
     offer: Offer
@@ -33,7 +33,7 @@ class Intake:
     oldest: float
     now: float
     stamps_ends: bool
-    refusals: list[Rejection] = field(default_factory=list)
+    refusals: list[OadrError] = field(default_factory=list)
     samples: list[Sample] = field(default_factory=list)
     live: list[tuple[float, float]] = field(default_factory=list)
     """The start and seconds of each sample that is not history."""
@@ -42,18 +42,18 @@ class Intake:
     repairs: set[str] = field(default_factory=set)
 
     @property
-    def rejection(self) -> Rejection | None:
+    def rejection(self) -> OadrError | None:
         """The answer to a message of which something was refused. A wrong ID comes first: it can be put right."""
         if not self.refusals:
             return None
         first = min(self.refusals, key=lambda each: each.code)
         more = f" (and {len(self.refusals) - 1} more)" if self.refusals[1:] else ""
-        return Rejection(first.code, f"{first}{more}; {'the rest' if self.outcomes else 'nothing'} was taken")
+        return OadrError(first.code, f"{first}{more}; {'the rest' if self.outcomes else 'nothing'} was taken")
 
     def take(self, report: wire.Report, intervals: Sequence[Timed]) -> None:
         try:
             specifier_id, offered = self._offered(report)
-        except Rejection as rejection:
+        except OadrError as rejection:
             self.refusals.append(rejection)
             return
         group = self.offer.history if offered.name == HISTORY else self.offer.meters
@@ -77,7 +77,7 @@ class Intake:
                 return "expired"
             meter, source = meters[r_id]
             shape, start, length_s, value = self._measured(meter, at, seconds, reading.value * meter.factor)
-            self.samples.append((TrackId(layout, len(group), source, shape), (start, length_s, value)))
+            self.samples.append((SeriesId(layout, len(group), source, shape), (start, length_s, value)))
             if offered.name != HISTORY:
                 self.live.append((start, length_s))
             return "stored"
@@ -87,10 +87,12 @@ class Intake:
                 try:
                     r_id = reading.r_id if reading.r_id in known else self._only_point(offered, reading, readings)
                     self.outcomes[take_reading(at, seconds, r_id, reading)] += 1
-                except Rejection as rejection:
+                except OadrError as rejection:
                     self.refusals.append(rejection)
 
-    def _measured(self, meter: Meter, at: float, seconds: float, value: float) -> tuple[Shape, float, float, float]:
+    def _measured(
+        self, meter: Meter, at: float, seconds: float, value: float
+    ) -> tuple[SeriesKind, float, float, float]:
         self._check_time(meter.r_id, at, seconds)
         if meter.measure is Measure.REGISTER:
             plausible = abs(value) <= _LARGEST_REGISTER_KWH
@@ -102,12 +104,12 @@ class Intake:
             raise _invalid(meter.r_id, at, f"is {value:g} {unit}, which this school cannot have measured")
         if seconds and meter.measure is not Measure.REGISTER:
             kwh = value * seconds / 3600 if meter.measure is Measure.POWER else value
-            return Shape.INTERVAL, _compact(at), _compact(seconds), kwh
+            return SeriesKind.INTERVAL, _compact(at), _compact(seconds), kwh
         on_time = round(at / meter.period_s) * meter.period_s
         at = on_time if abs(at - on_time) <= slack_s(meter.period_s) else _compact(at)
         if meter.measure is Measure.USAGE:
-            return Shape.USAGE, at - meter.period_s * self.stamps_ends, meter.period_s, value
-        return Shape.POWER if meter.measure is Measure.POWER else Shape.REGISTER, at, meter.period_s, value
+            return SeriesKind.USAGE, at - meter.period_s * self.stamps_ends, meter.period_s, value
+        return SeriesKind.POWER if meter.measure is Measure.POWER else SeriesKind.REGISTER, at, meter.period_s, value
 
     def _check_time(self, r_id: str, at: float, seconds: float) -> None:
         # Some schools stamp an interval with the time of sending, so it may end in the near future.
@@ -118,7 +120,7 @@ class Intake:
         """Rule 304."""
         if not (offered := self.offer.reports.get(report.report_specifier_id)):
             reason = f"reportSpecifierID {report.report_specifier_id} was not offered; send oadrRegisterReport"
-            raise Rejection(wire.Code.INVALID_ID, reason)
+            raise OadrError(wire.Code.INVALID_ID, reason)
         if not was_requested(offered, report.report_request_id):
             self._repair("report_request_id", f"reportRequestID {report.report_request_id} was not issued")
         return report.report_specifier_id, offered
@@ -126,17 +128,17 @@ class Intake:
     def _only_point(self, offered: OfferedReport, reading: wire.Reading, beside: Sequence[wire.Reading]) -> str:
         reason = f"rID {reading.r_id} was not offered; expected one of {', '.join(offered.r_ids[:10])}"
         if len(offered.r_ids) != 1 or len(beside) > 1:
-            raise Rejection(wire.Code.INVALID_ID, reason)
+            raise OadrError(wire.Code.INVALID_ID, reason)
         self._repair("r_id", reason)
         return offered.r_ids[0]
 
     def _repair(self, name: str, reason: str) -> None:
         if self.strict:
-            raise Rejection(wire.Code.INVALID_ID, reason)
+            raise OadrError(wire.Code.INVALID_ID, reason)
         self.repairs.add(name)
 
 
-def timed(report: wire.Report, refusals: list[Rejection]) -> Iterator[Timed]:
+def timed(report: wire.Report, refusals: list[OadrError]) -> Iterator[Timed]:
     """Rules 314 and 315: an interval without times of its own follows the one before, or fills the report.
 
     One that has no place in time is added to `refusals` instead.
@@ -152,7 +154,7 @@ def timed(report: wire.Report, refusals: list[Rejection]) -> Iterator[Timed]:
         if at is None or (seconds and not SHORTEST_S <= seconds <= _LONGEST_S):
             problem = "no dtstart, and none to inherit" if at is None else f"a duration of {seconds:g} s"
             reason = f"an interval of report {report.report_specifier_id} has {problem}"
-            refusals.append(Rejection(wire.Code.INVALID_DATA, reason))
+            refusals.append(OadrError(wire.Code.INVALID_DATA, reason))
             at = None
             continue
         yield at, seconds, interval.readings
@@ -171,6 +173,6 @@ def _compact(seconds: float) -> float:
     return int(seconds) if seconds == int(seconds) else seconds
 
 
-def _invalid(r_id: str, at: float, problem: str) -> Rejection:
+def _invalid(r_id: str, at: float, problem: str) -> OadrError:
     when = f" at {datetime.fromtimestamp(at, UTC):%Y-%m-%dT%H:%M:%SZ}" if 0 < at < 2**37 else ""
-    return Rejection(wire.Code.INVALID_DATA, f"the reading of {r_id}{when} {problem}")
+    return OadrError(wire.Code.INVALID_DATA, f"the reading of {r_id}{when} {problem}")

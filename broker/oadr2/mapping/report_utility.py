@@ -9,7 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.report_offers import HISTORY, STATUS, USAGE
 from broker.policy.metering.event_load import Floats
@@ -61,16 +61,16 @@ def metadata(program_ids: Sequence[ProgramId], settings: Settings, now: datetime
 def subscription_of(
     request: wire.ReportRequest, program_ids: Sequence[ProgramId], settings: Settings, now: float
 ) -> tuple[Subscription, bool]:
-    """Also whether its rID had to be repaired. Raises Rejection."""
+    """Also whether its rID had to be repaired. Raises OadrError."""
     try:
         specifier = Specifier(request.report_specifier_id)
     except ValueError:
         reason = f"no report {request.report_specifier_id} is offered; expected one of {', '.join(Specifier)}"
-        raise Rejection(wire.Code.INVALID_ID, reason) from None
+        raise OadrError(wire.Code.INVALID_ID, reason) from None
     offered, asked = _points(program_ids), dict.fromkeys(payload.r_id for payload in request.payloads)
     unknown = [r_id for r_id in asked if r_id not in offered and specifier is not Specifier.METADATA]  # Rule 308.
     if unknown and (settings.strict or len(asked) > 1):
-        raise Rejection(wire.Code.INVALID_ID, f"no rID {unknown[0]} is offered; expected one of {', '.join(offered)}")
+        raise OadrError(wire.Code.INVALID_ID, f"no rID {unknown[0]} is offered; expected one of {', '.join(offered)}")
     step_s = int(settings.telemetry.interval.total_seconds())
     latest = Subscription(
         request.report_request_id,
@@ -190,5 +190,5 @@ def _points(program_ids: Sequence[ProgramId]) -> dict[str, ProgramId | None]:
     return {PORTFOLIO: None} | {program: program for program in program_ids if program != PORTFOLIO}
 
 
-def _invalid(reason: str) -> Rejection:
-    return Rejection(wire.Code.INVALID_DATA, reason)
+def _invalid(reason: str) -> OadrError:
+    return OadrError(wire.Code.INVALID_DATA, reason)

@@ -83,7 +83,7 @@ class Baseline:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Event:
+class EiEvent:
     """An oadrEvent. A zero duration means that it has no end (rule 47)."""
 
     event_id: EventId
@@ -137,7 +137,7 @@ class EventResponse:
 class DistributeEvent:
     request_id: RequestId
     vtn_id: VtnId
-    events: tuple[Event, ...] = ()
+    events: tuple[EiEvent, ...] = ()
     response: EiResponse | None = None
 
 

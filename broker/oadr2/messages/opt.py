@@ -7,7 +7,7 @@ from broker.oadr2.messages.event import OptType
 from broker.oadr2.messages.ids import EventId, OptId, RequestId, VenId
 from broker.oadr2.messages.response import EiResponse
 from broker.oadr2.messages.target import EVERYONE, Target
-from broker.oadr2.messages.window import Window
+from broker.oadr2.messages.window import TimeSpan
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +27,7 @@ class CreateOpt:
     ven_id: VenId
     created_at: datetime
     market_context: str | None = None
-    windows: tuple[Window, ...] = ()
+    windows: tuple[TimeSpan, ...] = ()
     event: QualifiedEventId | None = None
     target: Target = EVERYONE
     device_class: Target | None = None

@@ -7,7 +7,7 @@ from broker.oadr2.messages.ids import ReportRequestId, ReportSpecifierId, Reques
 from broker.oadr2.messages.response import EiResponse
 from broker.oadr2.messages.target import Target
 from broker.oadr2.messages.units import Feed, Unit
-from broker.oadr2.messages.window import Window
+from broker.oadr2.messages.window import TimeSpan
 
 UNREQUESTED = ReportRequestId("0")
 """The reportRequestID inside an offer that nobody asked for."""
@@ -104,7 +104,7 @@ class ReportRequest:
     report_specifier_id: ReportSpecifierId
     granularity: timedelta
     report_back_duration: timedelta
-    window: Window | None = None
+    window: TimeSpan | None = None
     payloads: tuple[SpecifierPayload, ...]
 
 

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 
 @dataclass(frozen=True, slots=True)
-class Window:
+class TimeSpan:
     """A zero duration means that it has no end."""
 
     start: datetime

@@ -29,7 +29,7 @@ _STALE = -1
 
 
 @dataclass(frozen=True, slots=True)
-class Draft:
+class ReportDraft:
     after: Progress | None
     """The request once this is done; None when it is over."""
     report: wire.Report | None = None
@@ -37,7 +37,7 @@ class Draft:
     """What is to be sent, if anything. Metadata has no `report`."""
 
 
-async def next_draft(context: Context, progress: Progress) -> Draft | float:
+async def next_draft(context: Context, progress: Progress) -> ReportDraft | float:
     """The next step, or else the POSIX time until which only new readings could bring one."""
     subscription, now = progress.subscription, context.clock.now().timestamp()
     if subscription.specifier is Specifier.METADATA:
@@ -45,7 +45,7 @@ async def next_draft(context: Context, progress: Progress) -> Draft | float:
     if subscription.specifier is Specifier.HISTORY:
         return await _history(context, progress)
     if subscription.once or progress.final:
-        return Draft(None, await _last_report(context, progress, now), "final" if progress.final else "one-shot")
+        return ReportDraft(None, await _last_report(context, progress, now), "final" if progress.final else "one-shot")
     if subscription.specifier is Specifier.STATUS:
         return _status(context, progress, now)
     return await _usage(context, progress, now)
@@ -63,24 +63,24 @@ async def sampled(context: Context, progress: Progress) -> tuple[Progress, float
     return progress, subscription.start + max(interval + 1, 0) * subscription.granularity_s
 
 
-def _metadata(progress: Progress, now: float) -> Draft | float:
+def _metadata(progress: Progress, now: float) -> ReportDraft | float:
     subscription = progress.subscription
     if subscription.once or progress.final:
-        return Draft(None, kind="metadata")
+        return ReportDraft(None, kind="metadata")
     if now >= (subscription.end or math.inf):
-        return Draft(None)
+        return ReportDraft(None)
     due = subscription.start + progress.next_report * subscription.report_s
     if now < due:
         return min(due, subscription.end or math.inf)
-    return Draft(replace(progress, next_report=subscription.report_at(now) + 1), kind="metadata")
+    return ReportDraft(replace(progress, next_report=subscription.report_at(now) + 1), kind="metadata")
 
 
-async def _history(context: Context, progress: Progress) -> Draft:
+async def _history(context: Context, progress: Progress) -> ReportDraft:
     subscription, report = progress.subscription, progress.next_report
     edges = subscription.edges(subscription.intervals(report, report + 1))
     more = subscription.has_report(report + 1) and not progress.final
     written = data_report(subscription, edges, await _energy(context, subscription, edges), None, context.clock.now())
-    return Draft(replace(progress, next_report=report + 1) if more else None, written, "history")
+    return ReportDraft(replace(progress, next_report=report + 1) if more else None, written, "history")
 
 
 async def _last_report(context: Context, progress: Progress, now: float) -> wire.Report:
@@ -107,10 +107,10 @@ async def _last_report(context: Context, progress: Progress, now: float) -> wire
     return data_report(subscription, edges[best : best + 2], _part(energy, best, best + 1), None, context.clock.now())
 
 
-def _status(context: Context, progress: Progress, now: float) -> Draft | float:
+def _status(context: Context, progress: Progress, now: float) -> ReportDraft | float:
     subscription, report = progress.subscription, progress.next_report
     if not subscription.has_report(report):
-        return Draft(None)
+        return ReportDraft(None)
     if now < subscription.ends(report):
         return subscription.ends(report)
     intervals = subscription.intervals(report, report + 1)
@@ -118,7 +118,7 @@ def _status(context: Context, progress: Progress, now: float) -> Draft | float:
         # The broker was not running: go on from the next sample.
         later = min((n for n in progress.samples if n >= intervals.stop), default=subscription.interval_at(now))
         resumed = subscription.report_at(subscription.start + later * subscription.granularity_s)
-        return Draft(replace(progress, next_report=max(resumed, report + 1)))
+        return ReportDraft(replace(progress, next_report=max(resumed, report + 1)))
     found = [progress.samples.get(interval) for interval in range(intervals.start - 1, intervals.stop)]
     online = np.array([sample or (False,) * len(subscription.points) for sample in found], dtype=np.float64).T
     status = Energy(online, np.ones_like(online) * [sample is not None for sample in found])
@@ -127,16 +127,16 @@ def _status(context: Context, progress: Progress, now: float) -> Draft | float:
         subscription, subscription.edges(intervals), _part(status, 1, len(found)), before, context.clock.now()
     )
     samples = {n: sample for n, sample in progress.samples.items() if n >= intervals.stop - 1}
-    return Draft(replace(progress, next_report=report + 1, samples=samples), written, "periodic")
+    return ReportDraft(replace(progress, next_report=report + 1, samples=samples), written, "periodic")
 
 
-async def _usage(context: Context, progress: Progress, now: float) -> Draft | float:
+async def _usage(context: Context, progress: Progress, now: float) -> ReportDraft | float:
     subscription, report, settings = progress.subscription, progress.next_report, context.settings
     wake_at = subscription.ends(report)
     if not subscription.has_report(report):
         wake_at += settings.retention.corrections.total_seconds()
         if now >= wake_at:
-            return Draft(None)
+            return ReportDraft(None)
     elif now >= wake_at:
         step_s, grace_s = int(settings.telemetry.interval.total_seconds()), settings.telemetry.grace.total_seconds()
         wake_at = subscription.deadline(report, step_s, grace_s)
@@ -147,18 +147,18 @@ async def _usage(context: Context, progress: Progress, now: float) -> Draft | fl
         energy, written = await _periodic_report(context, progress, report)
         complete = complete or bool((energy.coverage == 1).all())
         if not complete and unsummed and now < since + _LONGEST_ROLL_UP_S:
-            return Draft(replace(progress, waiting_since=since, not_before=time.time() + _LOOK_AGAIN_S))
+            return ReportDraft(replace(progress, waiting_since=since, not_before=time.time() + _LOOK_AGAIN_S))
         if complete or now >= wake_at:
             digests = (*progress.digests, digest_of(energy))[-_remembered(context, subscription) :]
             behind = subscription.deadline(report + 1, step_s, grace_s) <= since  # One wait serves a whole backlog.
             after = replace(progress, next_report=report + 1, digests=digests, waiting_since=since if behind else None)
             # Of the time before the request was made, only what is known is told.
             unwanted = subscription.ends(report) <= subscription.made_at and not energy.coverage.any()
-            return Draft(after) if unwanted else Draft(after, written, "periodic")
+            return ReportDraft(after) if unwanted else ReportDraft(after, written, "periodic")
     return await _correction(context, progress) or wake_at
 
 
-async def _correction(context: Context, progress: Progress) -> Draft | None:
+async def _correction(context: Context, progress: Progress) -> ReportDraft | None:
     """Rule 346: the whole of a report is sent again when any of it has changed."""
     subscription, digests = progress.subscription, progress.digests
     if not digests:
@@ -182,7 +182,7 @@ async def _correction(context: Context, progress: Progress) -> Draft | None:
     if later and subscription.on_change and digests[index] != _STALE:
         later = (_STALE, *later[1:])  # It may have left out a value as unchanged that now is not.
     digests = (*digests[:index], digest_of(part), *later)
-    return Draft(replace(progress, digests=digests, not_before=time.time() + rest_s), written, "correction")
+    return ReportDraft(replace(progress, digests=digests, not_before=time.time() + rest_s), written, "correction")
 
 
 async def _periodic_report(context: Context, progress: Progress, report: int) -> tuple[Energy, wire.Report]:

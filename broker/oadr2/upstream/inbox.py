@@ -4,13 +4,13 @@ import contextlib
 import logging
 
 from broker import metrics
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.upstream import event, registration, report, subscriptions
-from broker.oadr2.upstream.vtn_client import Handler, Session
+from broker.oadr2.upstream.vtn_client import Handler, UtilitySession
 from broker.store import Conflict
-from broker.store.records.utility import Duty
+from broker.store.records.utility import Operation
 
 log = logging.getLogger(__name__)
 
@@ -19,30 +19,32 @@ HANDLERS: dict[type, Handler] = {**registration.HANDLERS, **report.HANDLERS}
 _ATTEMPTS = 8
 
 
-async def receive(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+async def receive(session: UtilitySession, decoded: wire.Decoded) -> wire.Message | None:
     try:
         _check_ids(session, decoded.message)
         reply = await _route_until_stored(session, decoded)
-    except Rejection as rejection:
+    except OadrError as rejection:
         return await refuse(session, decoded.message, rejection)
     name = wire.name_of(decoded.message)
     if decoded.fault:
-        await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
+        await session.troubles.refused(Operation.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
         return reply and with_fault(reply, decoded.fault)
-    await session.troubles.succeeded(Duty.MESSAGES, about=name)
+    await session.troubles.succeeded(Operation.MESSAGES, about=name)
     return reply
 
 
-async def refuse(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+async def refuse(session: UtilitySession, message: wire.Message, rejection: OadrError) -> wire.Message:
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
     name = wire.name_of(message)
-    await session.troubles.refused(Duty.MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name)
+    await session.troubles.refused(
+        Operation.MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name
+    )
     return error_for(session, message, rejection)
 
 
-def turn_away(session: Session, message: wire.Message, sender: str | None) -> wire.Message:
+def turn_away(session: UtilitySession, message: wire.Message, sender: str | None) -> wire.Message:
     """A stranger is no trouble with the utility, and is not told the broker's venID."""
-    rejection = Rejection(
+    rejection = OadrError(
         wire.Code.NOT_AUTHORIZED, f"{wire.name_of(message)} came from {sender}, which is not the utility"
     )
     metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
@@ -50,11 +52,11 @@ def turn_away(session: Session, message: wire.Message, sender: str | None) -> wi
     return _error(message, rejection, None, session.registration.vtn_id)
 
 
-def error_for(session: Session, message: wire.Message, rejection: Rejection) -> wire.Message:
+def error_for(session: UtilitySession, message: wire.Message, rejection: OadrError) -> wire.Message:
     return _error(message, rejection, session.ven_id, session.registration.vtn_id)
 
 
-def _error(message: wire.Message, rejection: Rejection, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
+def _error(message: wire.Message, rejection: OadrError, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
     """A request that only a VEN may make is not answered as a VTN would answer it (rules 23 and 401)."""
     if type(message) in (*HANDLERS, wire.CreateReport, wire.RegisteredReport):
         return error_reply(message, rejection, ven_id, vtn_id)
@@ -62,14 +64,14 @@ def _error(message: wire.Message, rejection: Rejection, ven_id: wire.VenId | Non
     return wire.Response(wire.EiResponse(rejection.code, str(rejection), request_id), ven_id)
 
 
-async def _route_until_stored(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+async def _route_until_stored(session: UtilitySession, decoded: wire.Decoded) -> wire.Message | None:
     for _ in range(_ATTEMPTS):
         with contextlib.suppress(Conflict):
             return await _route(session, decoded)
     raise Conflict
 
 
-async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None:
+async def _route(session: UtilitySession, decoded: wire.Decoded) -> wire.Message | None:
     message = decoded.message
     if isinstance(message, wire.DistributeEvent):
         await event.distribute_event(session, message, decoded.unreadable_events, complete=not decoded.fault)
@@ -81,15 +83,15 @@ async def _route(session: Session, decoded: wire.Decoded) -> wire.Message | None
     if isinstance(message, wire.RegisteredReport):
         return await subscriptions.create(session, message.response.request_id, message.requests, fault=decoded.fault)
     if not (handler := HANDLERS.get(type(message))):
-        raise Rejection(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {wire.name_of(message)} unasked")
+        raise OadrError(wire.Code.COMPLIANCE_ERROR, f"a VTN does not send {wire.name_of(message)} unasked")
     return await handler(session, message)
 
 
-def _check_ids(session: Session, message: wire.Message) -> None:
+def _check_ids(session: UtilitySession, message: wire.Message) -> None:
     """Rules 21, 304 and 400."""
     ven_id = getattr(message, "ven_id", None)
     if ven_id and ven_id != session.ven_id:
-        raise Rejection(wire.Code.INVALID_ID, f"venID is {ven_id}, but this VEN is {session.ven_id}")
+        raise OadrError(wire.Code.INVALID_ID, f"venID is {ven_id}, but this VEN is {session.ven_id}")
     vtn_id = session.registration.vtn_id
     if isinstance(message, wire.DistributeEvent) and vtn_id and message.vtn_id != vtn_id:
-        raise Rejection(wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {vtn_id} was expected")
+        raise OadrError(wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {vtn_id} was expected")

@@ -7,42 +7,42 @@ from datetime import datetime, timedelta
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping import event as translate
 from broker.oadr2.upstream.takeover import local_twin, may_take_over
-from broker.oadr2.upstream.vtn_client import Session
+from broker.oadr2.upstream.vtn_client import UtilitySession
 from broker.policy.dispatching.takeover import continuation, with_early_start
 from broker.policy.event import Event
 from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, YEAR, Step
 from broker.store import Transaction
 from broker.store.records.audit import Entry
-from broker.store.records.events import EventRecord, Objection, new_key
-from broker.store.records.utility import Owed
+from broker.store.records.events import EventRecord, StoredError, new_key
+from broker.store.records.utility import PendingResponse
 
 log = logging.getLogger(__name__)
 
-_Listed = wire.Event | wire.UnreadableEvent
+_Listed = wire.EiEvent | wire.UnreadableEvent
 
 
-class Intake:
+class EventIntake:
     """One distribution, written in one transaction."""
 
-    def __init__(self, session: Session, tx: Transaction, now: datetime) -> None:
+    def __init__(self, session: UtilitySession, tx: Transaction, now: datetime) -> None:
         self._session = session
         self._events = session.context.store.events
         self._tx = tx
         self._now = now
         self._taken_over: set[str] = set()
 
-    async def take(self, event: _Listed, owed: Owed) -> Owed:
+    async def take(self, event: _Listed, owed: PendingResponse) -> PendingResponse:
         """Completes the answer that the event is owed."""
         known = await self._known(event)
         renumbered = known is not None and await self._is_renumbered(event, known)
         if known and event.modification_number < known.modification_number and not renumbered:
             reason = f"modification {event.modification_number} is older than {known.modification_number}"
-            _report(event, Objection(wire.Code.OUT_OF_SEQUENCE.value, reason))
+            _report(event, StoredError(wire.Code.OUT_OF_SEQUENCE.value, reason))
             return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
         if is_cancellation(event):
             if known:
@@ -76,13 +76,13 @@ class Intake:
         if event.modification_number != known.modification_number or known.refusal:
             return True
         _, template = await self._events.template(known.key, known.event.revision)
-        return isinstance(event, wire.Event) and _outline(event) != _outline(template)
+        return isinstance(event, wire.EiEvent) and _outline(event) != _outline(template)
 
     async def _known(self, event: _Listed) -> EventRecord | None:
         """None also when the ID of an event that is over is being used for a later one."""
         key = await self._events.keys_by_id.get(event.event_id, self._tx)
         known = await self._events.table.get(key, self._tx) if key else None
-        if not known or not isinstance(event, wire.Event) or event.start == known.event.start:
+        if not known or not isinstance(event, wire.EiEvent) or event.start == known.event.start:
             return known
         if known.refusal and known.modification_number <= event.modification_number:
             return known
@@ -98,7 +98,7 @@ class Intake:
         session, program = self._session, None
         try:
             if isinstance(event, wire.UnreadableEvent):
-                raise Rejection(wire.Code.COMPLIANCE_ERROR, event.reason)
+                raise OadrError(wire.Code.COMPLIANCE_ERROR, event.reason)
             program = translate.program_for(event, session.context.programs, session.config, session.ven_id)
             # To the schools of another programme it is a new event.
             moved = known if known and known.program not in (None, program.id) else None
@@ -110,8 +110,8 @@ class Intake:
             else:
                 self._check_dates(event, sent, None if moved else known)
                 earlier = known.event if known and known.starts_early and not moved else None
-        except Rejection as error:
-            return self._refuse(event, known, program, Objection(int(error.code), str(error)))
+        except OadrError as error:
+            return self._refuse(event, known, program, StoredError(int(error.code), str(error)))
         for repair in repairs:
             metrics.REPAIRS.labels("upstream", repair).inc()
         revised = with_early_start(sent, earlier, program, self._now) if earlier else sent
@@ -125,7 +125,7 @@ class Intake:
         return record
 
     async def _take_over(
-        self, event: wire.Event, sent: Event, program: Program, known: EventRecord | None
+        self, event: wire.EiEvent, sent: Event, program: Program, known: EventRecord | None
     ) -> tuple[Event, Event] | None:
         """The local event that this one takes over, if any, and `sent` as its next revision.
 
@@ -143,8 +143,8 @@ class Intake:
         return local.event, revised
 
     def _read(
-        self, event: wire.Event, program: Program, known: EventRecord | None
-    ) -> tuple[wire.Event, Event, list[str]]:
+        self, event: wire.EiEvent, program: Program, known: EventRecord | None
+    ) -> tuple[wire.EiEvent, Event, list[str]]:
         """The event as it is sent on, as the policy sees it, and the repairs that it needed."""
         now = self._now
         template, repairs = translate.tidied(event, program, self._session.context.settings.strict)
@@ -155,16 +155,16 @@ class Intake:
         revised = translate.for_policy(template, program, key, revision, min(event.created_at, seen) if fresh else seen)
         return template, revised, repairs
 
-    def _check_dates(self, event: wire.Event, revised: Event, known: EventRecord | None) -> None:
-        """Rule 33: raises Rejection for an old date."""
+    def _check_dates(self, event: wire.EiEvent, revised: Event, known: EventRecord | None) -> None:
+        """Rule 33: raises OadrError for an old date."""
         now, fresh = self._now, not known or known.refusal is not None
         if fresh and revised.window.end <= now and event.status is not wire.EventStatus.COMPLETED:
-            raise Rejection(wire.Code.NOT_ALLOWED, f"the event ended at {revised.window.end:%FT%TZ}")
+            raise OadrError(wire.Code.NOT_ALLOWED, f"the event ended at {revised.window.end:%FT%TZ}")
         if revised.start < now - YEAR and not (known and known.event.start == revised.start):
-            raise Rejection(wire.Code.NOT_ALLOWED, f"the event began over a year ago, at {revised.start:%FT%TZ}")
+            raise OadrError(wire.Code.NOT_ALLOWED, f"the event began over a year ago, at {revised.start:%FT%TZ}")
 
     def _refuse(
-        self, event: _Listed, known: EventRecord | None, program: Program | None, refusal: Objection
+        self, event: _Listed, known: EventRecord | None, program: Program | None, refusal: StoredError
     ) -> EventRecord:
         """The utility is told optOut, so schools that have the event are released."""
         base = known.cancelled(self._now) if known else _placeholder(event, program, self._now)
@@ -176,7 +176,7 @@ class Intake:
                 self._save(record)
         return record
 
-    def _save(self, record: EventRecord, template: wire.Event | None = None) -> None:
+    def _save(self, record: EventRecord, template: wire.EiEvent | None = None) -> None:
         self._events.save(self._tx, record, template, self._now)
 
 
@@ -189,12 +189,12 @@ async def cancel_all_but(context: Context, tx: Transaction, listed: Collection[w
             events.save(tx, replace(record.cancelled(now), vanished=True), None, now)
 
 
-def _outline(event: wire.Event) -> object:
+def _outline(event: wire.EiEvent) -> object:
     """When an event is and what it asks, in terms that tidying leaves alone."""
     return event.start, event.duration, [[each.value for each in signal.intervals] for signal in event.signals]
 
 
-def _report(event: _Listed, refusal: Objection) -> None:
+def _report(event: _Listed, refusal: StoredError) -> None:
     metrics.ERRORS.labels("upstream", str(refusal.code)).inc()
     log.warning("an event was refused", extra={"event_id": event.event_id, "error": f"{refusal.code} {refusal.reason}"})
 
@@ -202,7 +202,7 @@ def _report(event: _Listed, refusal: Objection) -> None:
 def _placeholder(event: _Listed, program: Program | None, now: datetime) -> EventRecord:
     """A refused event is kept for the operator to see, without the numbers that may be what is wrong with it."""
     empty = Event(new_key(), 0, now, now, (Step(DAY, 0),), cancelled=True)
-    if isinstance(event, wire.Event):
+    if isinstance(event, wire.EiEvent):
         start = event.start if abs(event.start - now) < YEAR else now
         steps = (Step(event.duration, 0),) if timedelta(0) < event.duration < DAY else empty.steps
         empty = replace(empty, start=start, steps=steps, market_context=event.market_context)
@@ -211,4 +211,4 @@ def _placeholder(event: _Listed, program: Program | None, now: datetime) -> Even
 
 
 def is_cancellation(event: _Listed) -> bool:
-    return isinstance(event, wire.Event) and event.status is wire.EventStatus.CANCELLED
+    return isinstance(event, wire.EiEvent) and event.status is wire.EventStatus.CANCELLED

@@ -7,16 +7,16 @@ from functools import partial
 
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id, new_request_id
-from broker.oadr2.upstream.vtn_client import Declined, Session, once
+from broker.oadr2.upstream.vtn_client import RemoteError, UtilitySession, once
 from broker.policy.programs.program import Program
 from broker.policy.timeline import ZERO, Window
-from broker.store.records.opts import Told
+from broker.store.records.opts import SentOpt
 
-_Change = tuple[str, wire.CreateOpt | wire.CancelOpt, Told | None]
+_Change = tuple[str, wire.CreateOpt | wire.CancelOpt, SentOpt | None]
 _PROGRAM, _EVENT = "program ", "event "
 
 
-async def send_changes(session: Session) -> bool:
+async def send_changes(session: UtilitySession) -> bool:
     """Not every VTN has EiOpt. The operator sees a refusal, and the same opt is not sent again."""
     told = await session.context.store.opts.told.all()
     changes = [*await _programs(session, told), *await _events(session, told)]
@@ -24,15 +24,15 @@ async def send_changes(session: Session) -> bool:
     for subject, message, now_told in changes:
         try:
             async with once(partial(_remember, session, subject, now_told)):
-                await session.line.ask(message)
-        except Declined as error:
+                await session.client.ask(message)
+        except RemoteError as error:
             refusals.append(error)
     if refusals:
         raise refusals[0]
     return bool(changes)
 
 
-async def _remember(session: Session, subject: str, told: Told | None) -> None:
+async def _remember(session: UtilitySession, subject: str, told: SentOpt | None) -> None:
     store = session.context.store
     async with store.transaction() as tx:
         if told:
@@ -41,7 +41,7 @@ async def _remember(session: Session, subject: str, told: Told | None) -> None:
             store.opts.told.delete(tx, [subject])
 
 
-async def _programs(session: Session, told: Mapping[str, Told]) -> list[_Change]:
+async def _programs(session: UtilitySession, told: Mapping[str, SentOpt]) -> list[_Change]:
     context, now = session.context, session.context.clock.now()
     wanted = await context.store.opts.unavailable.all()
     programs = {f"{_PROGRAM}{program.id}": program for program in context.programs}
@@ -54,13 +54,13 @@ async def _programs(session: Session, told: Mapping[str, Told]) -> list[_Change]
             continue
         opt_id = before.opt_id if before else wire.OptId(new_id("opt"))
         if program and windows:  # Rule 203: the new schedule replaces the last.
-            changes.append((subject, _schedule(session, program, opt_id, windows), Told(opt_id, windows)))
+            changes.append((subject, _schedule(session, program, opt_id, windows), SentOpt(opt_id, windows)))
         else:
             changes.append((subject, wire.CancelOpt(new_request_id(), opt_id, session.ven_id), None))
     return changes
 
 
-async def _events(session: Session, told: Mapping[str, Told]) -> list[_Change]:
+async def _events(session: UtilitySession, told: Mapping[str, SentOpt]) -> list[_Change]:
     store = session.context.store
     owed = await store.utility.owed.all()
     # Rule 206: only an event that wants answers may be qualified, and only after its oadrCreatedEvent.
@@ -70,7 +70,7 @@ async def _events(session: Session, told: Mapping[str, Told]) -> list[_Change]:
         if record.withdrawn and (subject := f"{_EVENT}{record.key}") not in told:
             opt_id = wire.OptId(new_id("opt"))
             named = wire.QualifiedEventId(record.event_id, record.modification_number)
-            changes.append((subject, replace(_opt_out(session, opt_id), event=named), Told(opt_id)))
+            changes.append((subject, replace(_opt_out(session, opt_id), event=named), SentOpt(opt_id)))
     # Rule 211: such an opt is never cancelled. It is forgotten once the utility no longer lists its event.
     for subject in told.keys() - {f"{_EVENT}{each.event_key}" for each in owed.values()}:
         if subject.startswith(_EVENT):
@@ -78,7 +78,9 @@ async def _events(session: Session, told: Mapping[str, Told]) -> list[_Change]:
     return changes
 
 
-def _schedule(session: Session, program: Program, opt_id: wire.OptId, windows: tuple[Window, ...]) -> wire.CreateOpt:
+def _schedule(
+    session: UtilitySession, program: Program, opt_id: wire.OptId, windows: tuple[Window, ...]
+) -> wire.CreateOpt:
     """Aimed at the programme by whatever its events are known by, so that it leaves the others alone."""
     match = program.match
     target = wire.Target(
@@ -88,11 +90,11 @@ def _schedule(session: Session, program: Program, opt_id: wire.OptId, windows: t
     )
     if not (match.mrid or match.group_id) and len(session.context.programs) > 1:
         target = replace(target, resource_ids=(program.id,))
-    spans = tuple(wire.Window(each.start, ZERO if each.open_ended else each.end - each.start) for each in windows)
+    spans = tuple(wire.TimeSpan(each.start, ZERO if each.open_ended else each.end - each.start) for each in windows)
     return replace(_opt_out(session, opt_id), market_context=match.market_context, windows=spans, target=target)
 
 
-def _opt_out(session: Session, opt_id: wire.OptId) -> wire.CreateOpt:
+def _opt_out(session: UtilitySession, opt_id: wire.OptId) -> wire.CreateOpt:
     return wire.CreateOpt(
         request_id=new_request_id(),
         opt_id=opt_id,

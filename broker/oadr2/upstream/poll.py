@@ -9,7 +9,7 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id, reply_to_invalid
 from broker.oadr2.messages.message import SERVICES
 from broker.oadr2.upstream import inbox, registration
-from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Declined, Invalid, Session, Untrusted, UtilityError
+from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Invalid, RemoteError, Untrusted, UtilityError, UtilitySession
 
 _PROBE_EVERY_S = 300
 _PROBE_TRIES = 2
@@ -34,16 +34,16 @@ class Poller:
     def due(self) -> bool:
         return time.monotonic() >= self._due_s
 
-    async def catch_up(self, session: Session) -> bool:
+    async def catch_up(self, session: UtilitySession) -> bool:
         try:
             await _take_events(session, await _ask(session, wire.RequestEvent(new_request_id(), session.ven_id)))
-        except Declined:
+        except RemoteError:
             self.behind = False  # Polling may work where this does not.
             raise
         self.behind = False
         return True
 
-    async def probe(self, session: Session) -> bool:
+    async def probe(self, session: UtilitySession) -> bool:
         """Rule 51: a pushed VEN does not poll. It asks for its events now and then, to notice a dead link."""
         self.behind, self._due_s = False, 0.0
         for _ in range(_PROBE_TRIES):
@@ -56,7 +56,7 @@ class Poller:
         self._due_s = time.monotonic() + _PROBE_EVERY_S
         return True
 
-    async def take_push(self, session: Session, decoded: wire.Decoded) -> wire.Message | None:
+    async def take_push(self, session: UtilitySession, decoded: wire.Decoded) -> wire.Message | None:
         """Distributions are taken in one at a time, as they came."""
         if not isinstance(decoded.message, wire.DistributeEvent):
             return await inbox.receive(session, decoded)
@@ -64,7 +64,7 @@ class Poller:
             self._overtaken = True
             return await inbox.receive(session, decoded)
 
-    async def poll(self, session: Session) -> bool:
+    async def poll(self, session: UtilitySession) -> bool:
         started_s = time.monotonic()
         interrupted, self._interrupted = self._interrupted, True
         decoded = await self._fetch(session, wire.Poll(session.ven_id))
@@ -80,12 +80,12 @@ class Poller:
             self._quick_polls += 1
         return True
 
-    async def _fetch(self, session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
+    async def _fetch(self, session: UtilitySession, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
         """Asks, and mends the registration if the utility's refusal puts it in doubt."""
-        session.line.unrecognised = False
+        session.client.unrecognised = False
         try:
             decoded = await _ask(session, request)
-        except Declined as error:
+        except RemoteError as error:
             self._refusals += not error.by_http
             forgotten = error.code in UNKNOWN_ID
             if forgotten or self._refusals >= _REFUSALS_BEFORE_RENEWAL:
@@ -97,9 +97,9 @@ class Poller:
         return decoded
 
 
-async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
+async def _ask(session: UtilitySession, request: wire.Poll | wire.RequestEvent) -> wire.Decoded | None:
     try:
-        return await session.line.ask(request)
+        return await session.client.ask(request)
     except Untrusted as error:
         if not isinstance(error.message, wire.Response):
             with contextlib.suppress(UtilityError):
@@ -109,28 +109,28 @@ async def _ask(session: Session, request: wire.Poll | wire.RequestEvent) -> wire
         invalid = error.cause
         if isinstance(invalid, wire.InvalidMessage) and (reply := reply_to_invalid(invalid, session.ven_id)):
             with contextlib.suppress(UtilityError):
-                await session.line.ask(reply, SERVICES[invalid.message_type])
+                await session.client.ask(reply, SERVICES[invalid.message_type])
         raise
 
 
-async def _take_events(session: Session, decoded: wire.Decoded | None) -> None:
+async def _take_events(session: UtilitySession, decoded: wire.Decoded | None) -> None:
     """Each registration is followed by a request for events, so without a failure to back off from, this would loop."""
     if await _take(session, decoded) is wire.RequestReregistration:
         raise UtilityError("the utility answered oadrRequestEvent by asking for re-registration")
 
 
-async def _take(session: Session, decoded: wire.Decoded | None) -> type | None:
+async def _take(session: UtilitySession, decoded: wire.Decoded | None) -> type | None:
     """The kind of message that came, if any."""
     if not decoded or isinstance(decoded.message, wire.Response):
         return None
     if reply := await inbox.receive(session, decoded):
         # Nothing more is owed to a utility that declines a reply, as it may once the registration is cancelled.
-        with contextlib.suppress(Declined):
+        with contextlib.suppress(RemoteError):
             await _reply(session, decoded.message, reply)
     return type(decoded.message)
 
 
-async def _reply(session: Session, message: wire.Message, reply: wire.Message) -> None:
+async def _reply(session: UtilitySession, message: wire.Message, reply: wire.Message) -> None:
     if isinstance(message, wire.DistributeEvent) and isinstance(reply, wire.Response):
         reply = wire.CreatedEvent(reply.response, session.ven_id)  # Rule 35: the error, and no event responses.
-    await session.line.ask(reply, wire.service_of(message))
+    await session.client.ask(reply, wire.service_of(message))

@@ -5,37 +5,37 @@ import logging
 from dataclasses import replace
 
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.upstream import report
 from broker.oadr2.upstream.intake import cancel_all_but
-from broker.oadr2.upstream.vtn_client import Declined, Handler, Line, Session, UtilityError
+from broker.oadr2.upstream.vtn_client import Handler, RemoteError, UtilityError, UtilitySession, VtnClient
 from broker.settings import Upstream
 from broker.store import Transaction
-from broker.store.records.utility import Registration
+from broker.store.records.utility import UtilityRegistration
 
 log = logging.getLogger(__name__)
 
 
-async def in_force(context: Context, config: Upstream) -> Registration | None:
+async def in_force(context: Context, config: Upstream) -> UtilityRegistration | None:
     """The registration, unless there is something for `establish` to do."""
     held = await context.store.utility.registration()
     settled = held and not held.renew and held.utility == _terms(config) and not await context.store.utility.left_at()
     return held if settled else None
 
 
-async def establish(context: Context, config: Upstream, line: Line) -> bool:
+async def establish(context: Context, config: Upstream, client: VtnClient) -> bool:
     """Registers, re-registers or leaves, as the stored state says. Returns False once the broker has left."""
     held = await context.store.utility.registration()
     if await context.store.utility.left_at():
-        await _leave(context, line, held)
+        await _leave(context, client, held)
         return False
     if held and held.utility.splitlines()[0] != _terms(config).splitlines()[0]:
         await erase(context)
         held = None
-    known = held is not None and await _still_known(context, line, held)
-    granted = _out_of_band(config) if config.preregistered else await _register(context, config, line, held)
+    known = held is not None and await _still_known(context, client, held)
+    granted = _out_of_band(config) if config.preregistered else await _register(context, config, client, held)
     async with context.store.transaction() as tx:
         if held:  # Rule 405: re-registration needs no new offer, which would end the running reports (rule 306).
             known = known and (held.id, held.ven_id) == (granted.id, granted.ven_id)
@@ -47,7 +47,7 @@ async def establish(context: Context, config: Upstream, line: Line) -> bool:
     return True
 
 
-async def _leave(context: Context, line: Line, held: Registration | None) -> None:
+async def _leave(context: Context, client: VtnClient, held: UtilityRegistration | None) -> None:
     """No cancellation could reach the broker after this, so the schools are released from the utility's events."""
     records = await context.store.events.open()
     if any(record.source == "utility" and record.is_live(context.clock.now()) for record in records):
@@ -56,8 +56,8 @@ async def _leave(context: Context, line: Line, held: Registration | None) -> Non
             context.store.utility.owed.drop(tx)
     if held:
         if held.id:
-            with contextlib.suppress(Declined):
-                await line.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
+            with contextlib.suppress(RemoteError):
+                await client.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
         await erase(context)
         log.info("left the utility")
 
@@ -85,21 +85,21 @@ async def renew(context: Context) -> None:
             context.store.utility.save(tx, replace(held, renew=True))
 
 
-async def request_reregistration(session: Session, message: wire.RequestReregistration) -> wire.Message:
+async def request_reregistration(session: UtilitySession, message: wire.RequestReregistration) -> wire.Message:
     await renew(session.context)
     return wire.Response(wire.ok(), session.ven_id)
 
 
-async def cancel_party_registration(session: Session, message: wire.CancelPartyRegistration) -> wire.Message:
+async def cancel_party_registration(session: UtilitySession, message: wire.CancelPartyRegistration) -> wire.Message:
     if session.registration.id and message.registration_id != session.registration.id:
         reason = f"registrationID is {message.registration_id}, but this VEN's is {session.registration.id}"
-        raise Rejection(wire.Code.INVALID_ID, reason)
+        raise OadrError(wire.Code.INVALID_ID, reason)
     log.warning("the utility cancelled the registration")
     await erase(session.context)
     return wire.CanceledPartyRegistration(wire.ok(message.request_id), message.registration_id, session.ven_id)
 
 
-async def _still_known(context: Context, line: Line, held: Registration) -> bool:
+async def _still_known(context: Context, client: VtnClient, held: UtilityRegistration) -> bool:
     """Whether the utility still serves the broker. Some ask for re-registration because they have forgotten it.
 
     It is asked only while reports are running: otherwise a new offer costs nothing.
@@ -107,7 +107,7 @@ async def _still_known(context: Context, line: Line, held: Registration) -> bool
     if not await context.store.reports.requests.count():
         return False
     try:
-        answer = await line.ask(wire.RequestEvent(new_request_id(), held.ven_id))
+        answer = await client.ask(wire.RequestEvent(new_request_id(), held.ven_id))
     except UtilityError as error:
         if error.retry_after_s:
             raise
@@ -115,34 +115,36 @@ async def _still_known(context: Context, line: Line, held: Registration) -> bool
     return not (answer and isinstance(answer.message, wire.RequestReregistration))
 
 
-def _out_of_band(config: Upstream) -> Registration:
+def _out_of_band(config: Upstream) -> UtilityRegistration:
     """Rule 405. There is no registrationID, and a vtnID only if the settings give one."""
     assert config.ven_id, "the settings require it"
     ven_id, vtn_id = wire.VenId(config.ven_id), wire.VtnId(config.vtn_id or "")
-    return Registration(_terms(config), wire.RegistrationId(""), ven_id, vtn_id, None)
+    return UtilityRegistration(_terms(config), wire.RegistrationId(""), ven_id, vtn_id, None)
 
 
-async def _register(context: Context, config: Upstream, line: Line, held: Registration | None) -> Registration:
+async def _register(
+    context: Context, config: Upstream, client: VtnClient, held: UtilityRegistration | None
+) -> UtilityRegistration:
     if held:
         try:
-            return await _create(config, line, held.id or None, held.ven_id)
-        except Declined:
+            return await _create(config, client, held.id or None, held.ven_id)
+        except RemoteError:
             await erase(context)  # The utility no longer knows this registration: the next try is a new one.
             raise
-    named = await _query(line)
+    named = await _query(client)
     ven_id = wire.VenId(config.ven_id) if config.ven_id else None
     try:
-        return await _create(config, line, None, ven_id)
+        return await _create(config, client, None, ven_id)
     except UtilityError as error:
         if error.retry_after_s or not (named and named.registration_id):
             raise
     # The utility still holds a registration that the broker has lost, and grants no other.
-    return await _create(config, line, named.registration_id, ven_id or named.ven_id)
+    return await _create(config, client, named.registration_id, ven_id or named.ven_id)
 
 
-async def _query(line: Line) -> wire.CreatedPartyRegistration | None:
+async def _query(client: VtnClient) -> wire.CreatedPartyRegistration | None:
     try:
-        answer = await line.ask(wire.QueryRegistration(new_request_id()))
+        answer = await client.ask(wire.QueryRegistration(new_request_id()))
     except UtilityError as error:  # The query is a courtesy that not every VTN serves.
         if error.retry_after_s:
             raise
@@ -151,10 +153,10 @@ async def _query(line: Line) -> wire.CreatedPartyRegistration | None:
 
 
 async def _create(
-    config: Upstream, line: Line, registration_id: wire.RegistrationId | None, ven_id: wire.VenId | None
-) -> Registration:
+    config: Upstream, client: VtnClient, registration_id: wire.RegistrationId | None, ven_id: wire.VenId | None
+) -> UtilityRegistration:
     request = _request(config, registration_id, ven_id)
-    answer = await line.ask(request)
+    answer = await client.ask(request)
     return _granted(config, request, answer.message if answer else None)
 
 
@@ -175,15 +177,17 @@ def _request(
     )
 
 
-def _granted(config: Upstream, request: wire.CreatePartyRegistration, answer: wire.Message | None) -> Registration:
+def _granted(
+    config: Upstream, request: wire.CreatePartyRegistration, answer: wire.Message | None
+) -> UtilityRegistration:
     ven_id = getattr(answer, "ven_id", None) or request.ven_id
     if not isinstance(answer, wire.CreatedPartyRegistration) or not answer.registration_id or not ven_id:
         response = getattr(answer, "response", None) or wire.EiResponse()
         said = f"{wire.name_of(answer)} ({response.code} {response.description or ''})" if answer else "an empty answer"
-        raise Declined(f"the utility gave no registrationID and venID: it sent {said}", response.code)
+        raise RemoteError(f"the utility gave no registrationID and venID: it sent {said}", response.code)
     if config.vtn_id and answer.vtn_id != config.vtn_id:
         raise UtilityError(f"the utility's vtnID is {answer.vtn_id}, but upstream.vtn_id is {config.vtn_id}")
-    return Registration(_terms(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
+    return UtilityRegistration(_terms(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
 
 
 def _terms(config: Upstream) -> str:

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.upstream import drafts, subscriptions
-from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Declined, Handler, Session, UtilityError, once
+from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, RemoteError, UtilityError, UtilitySession, once
 from broker.store import Conflict, Transaction
-from broker.store.records.reports import Agenda, Progress, Reply
-from broker.store.records.utility import Duty, Registration, Trouble
+from broker.store.records.reports import NextWakeup, Progress, Reply
+from broker.store.records.utility import LinkFailure, Operation, UtilityRegistration
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ _YOUNG_FOR_S = 10
 """A request so new is not taken for forgotten: its report may have overtaken the reply, and offers must not loop."""
 
 
-async def offer(session: Session) -> bool:
+async def offer(session: UtilitySession) -> bool:
     """Offers the broker's reports: for each new registration, each change, and when the utility has lost them."""
     held, digest = session.registration, offer_digest(session.context)
 
@@ -42,14 +42,14 @@ async def offer(session: Session) -> bool:
     async with once(done):
         try:
             await subscriptions.offer(session, repeated=held.offered == digest)
-        except Declined as error:
+        except RemoteError as error:
             if session.config.preregistered and error.code in UNKNOWN_ID:
                 raise UtilityError(str(error)) from None  # The utility has yet to enter the broker.
             raise
     return True
 
 
-def offer_is_due(context: Context, held: Registration) -> bool:
+def offer_is_due(context: Context, held: UtilityRegistration) -> bool:
     return held.offer_again or held.offered != offer_digest(context)
 
 
@@ -62,23 +62,23 @@ def offer_digest(context: Context) -> str:
 def forget(context: Context, tx: Transaction) -> None:
     context.store.reports.requests.drop(tx)
     context.store.reports.replies.drop(tx)
-    context.store.utility.troubles.delete(tx, [Duty.REPORTS])
+    context.store.utility.troubles.delete(tx, [Operation.REPORTS])
 
 
-async def register_report(session: Session, message: wire.RegisterReport) -> wire.Message:
+async def register_report(session: UtilitySession, message: wire.RegisterReport) -> wire.Message:
     """The broker wants none of the utility's reports."""
     return wire.RegisteredReport(wire.ok(message.request_id), ven_id=session.ven_id)
 
 
-async def cancel_report(session: Session, message: wire.CancelReport) -> wire.Message | None:
+async def cancel_report(session: UtilitySession, message: wire.CancelReport) -> wire.Message | None:
     return await subscriptions.cancel(session, message, pushed=session.pushed)
 
 
-async def update_report(session: Session, message: wire.UpdateReport) -> wire.Message:
-    raise Rejection(wire.Code.INVALID_ID, "this VEN has requested no report")
+async def update_report(session: UtilitySession, message: wire.UpdateReport) -> wire.Message:
+    raise OadrError(wire.Code.INVALID_ID, "this VEN has requested no report")
 
 
-async def send_due(session: Session) -> bool:
+async def send_due(session: UtilitySession) -> bool:
     """Whether the utility answered anything. Each request backs off by itself, so no failure is raised."""
     context, reports = session.context, session.context.store.reports
     changes, agenda = await reports.agenda()
@@ -96,11 +96,11 @@ async def send_due(session: Session) -> bool:
             raise failure
     async with context.store.transaction() as tx:
         at, real_at = (None if due == math.inf else due for due in (round_.at, round_.real_at))
-        reports.plan(tx, Agenda(changes, at, real_at))
+        reports.plan(tx, NextWakeup(changes, at, real_at))
         if round_.trouble:
-            context.store.utility.troubles.put(tx, Duty.REPORTS, Trouble(context.clock.now(), round_.trouble))
+            context.store.utility.troubles.put(tx, Operation.REPORTS, LinkFailure(context.clock.now(), round_.trouble))
         elif round_.heard and not round_.backing_off:
-            context.store.utility.troubles.delete(tx, [Duty.REPORTS])
+            context.store.utility.troubles.delete(tx, [Operation.REPORTS])
     return round_.heard
 
 
@@ -108,7 +108,7 @@ async def send_due(session: Session) -> bool:
 class _Round:
     """One look at every request, and when the next is due by the broker's clock and in real time."""
 
-    session: Session
+    session: UtilitySession
     at: float = math.inf
     real_at: float = math.inf
     heard: bool = False
@@ -121,11 +121,11 @@ class _Round:
         if reply.not_before <= time.time() or reply.failures >= _REPLY_HOLDS_FOR:
             done = True
             try:
-                await self.session.line.ask(wire.decode(reply.payload.encode()).message)
+                await self.session.client.ask(wire.decode(reply.payload.encode()).message)
                 self.heard = True
             except UtilityError as error:
                 reply = replace(reply, failures=reply.failures + 1, not_before=self._failed(error, reply.failures))
-                done = isinstance(error, Declined) or reply.failures >= _REPLY_TRIES
+                done = isinstance(error, RemoteError) or reply.failures >= _REPLY_TRIES
             with contextlib.suppress(Conflict):
                 async with store.transaction() as tx:
                     if await store.reports.replies.get(name, tx) and not done:
@@ -153,13 +153,13 @@ class _Round:
                     self.backing_off |= progress.failures > 0
                     return
                 draft = await drafts.next_draft(context, progress)
-                if not isinstance(draft, drafts.Draft):
+                if not isinstance(draft, drafts.ReportDraft):
                     self.at = min(self.at, draft)
                     return
                 progress = await self._carry_out(progress, draft)
             self.real_at = time.time()
 
-    async def _carry_out(self, progress: Progress, draft: drafts.Draft) -> Progress | None:
+    async def _carry_out(self, progress: Progress, draft: drafts.ReportDraft) -> Progress | None:
         """Progress is stored after sending: after a crash a report is repeated, which rule 346 allows, not lost."""
         after, cancellation = draft.after and replace(draft.after, failures=0), None
         try:
@@ -168,7 +168,7 @@ class _Round:
                 metrics.REPORTS_SENT.labels(draft.kind).inc()
                 self.heard = True
                 after = after and replace(after, lapsed=False)
-        except Declined as error:
+        except RemoteError as error:
             self._failed(error, 0)
             if error.code in UNKNOWN_ID and draft.report and after:
                 after = await self._forgotten(after)
@@ -191,12 +191,12 @@ class _Round:
                     store.utility.save(tx, replace(held, offer_again=True))
         return None if progress.lapsed else progress
 
-    async def _send(self, progress: Progress, draft: drafts.Draft) -> wire.CancelReport | None:
+    async def _send(self, progress: Progress, draft: drafts.ReportDraft) -> wire.CancelReport | None:
         session = self.session
         if not draft.report:
             await subscriptions.offer(session, progress.subscription.id)
             return None
-        answer = await session.line.ask(wire.UpdateReport(new_request_id(), (draft.report,), session.ven_id))
+        answer = await session.client.ask(wire.UpdateReport(new_request_id(), (draft.report,), session.ven_id))
         return answer.message.cancel_report if answer and isinstance(answer.message, wire.UpdatedReport) else None
 
     async def _advance(self, old: Progress, new: Progress | None) -> None:
@@ -205,7 +205,7 @@ class _Round:
 
     def _failed(self, error: UtilityError, failures: int) -> float:
         """When to try again, in real time."""
-        log.warning("trouble with the utility", extra={"duty": Duty.REPORTS, "error": str(error)})
+        log.warning("trouble with the utility", extra={"duty": Operation.REPORTS, "error": str(error)})
         self.trouble = str(error)
         wait_s = max(2 ** min(failures, 10) * random.uniform(0.25, 0.5), error.retry_after_s or 0)
         return time.time() + min(wait_s, _LONGEST_BACKOFF_S * random.uniform(0.8, 1))

@@ -5,7 +5,7 @@ import contextlib
 from functools import partial
 from urllib.parse import urlsplit
 
-from broker.context import Context, repeat
+from broker.context import Context, run_periodically
 from broker.oadr2 import wire
 from broker.oadr2.upstream.ven import Ven
 from broker.settings import Upstream
@@ -24,9 +24,9 @@ _PUSHED = [wire.Service.EVENT, wire.Service.REPORT, wire.Service.REGISTER_PARTY]
 async def run(context: Context) -> None:
     # Even with no utility there is a leader: it is the one replica that exports the stored state's gauges.
     if config := context.settings.upstream:
-        await context.lead(LEADER, partial(_over_xmpp if config.xmpp else _over_http, config))
+        await context.run_as_leader(LEADER, partial(_over_xmpp if config.xmpp else _over_http, config))
     else:
-        await context.lead(LEADER, _wait)
+        await context.run_as_leader(LEADER, _wait)
 
 
 async def _wait(_: Context) -> None:
@@ -62,7 +62,7 @@ async def _over_http(config: Upstream, context: Context) -> None:
 
 async def _store_refusals(context: Context) -> None:
     with contextlib.suppress(LeaseLost):  # The face meets that too, and ends.
-        await repeat(lambda: context.store.refusals.flush(context.clock.now()), FLUSH_EVERY_S)
+        await run_periodically(lambda: context.store.refusals.flush(context.clock.now()), FLUSH_EVERY_S)
 
 
 async def _over_xmpp(config: Upstream, context: Context) -> None:

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id, new_request_id
 from broker.oadr2.mapping.report_utility import metadata, subscription_of
-from broker.oadr2.upstream.vtn_client import Session
+from broker.oadr2.upstream.vtn_client import UtilitySession
 from broker.policy.metering.subscription import Specifier, Subscription
 from broker.store import Conflict, Transaction
 from broker.store.records.reports import Progress, Reply
@@ -26,7 +26,7 @@ _REPLY_TRAVELS_S = 0.5
 """How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
 
 
-async def offer(session: Session, answering: str | None = None, *, repeated: bool = False) -> None:
+async def offer(session: UtilitySession, answering: str | None = None, *, repeated: bool = False) -> None:
     """Raises UtilityError. Rule 311: the offer names a request only when it answers one.
 
     An offer is `repeated` for a utility that may have lost it. In case it has not, and does not ask again, the earlier
@@ -37,7 +37,7 @@ async def offer(session: Session, answering: str | None = None, *, repeated: boo
     reports = metadata(context.programs.ids, context.settings, context.clock.now())
     request_id = None if answering is None else wire.ReportRequestId(answering)
     message = wire.RegisterReport(new_request_id(), reports, session.ven_id, request_id)
-    answer = await session.line.ask(message)
+    answer = await session.client.ask(message)
     requests = answer.message.requests if answer and isinstance(answer.message, wire.RegisteredReport) else ()
     # Rule 306: an offer cancels all requests but those for metadata.
     lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
@@ -59,7 +59,7 @@ async def _mark_lapsed(context: Context, names: Collection[str]) -> None:
 
 
 async def create(
-    session: Session,
+    session: UtilitySession,
     request_id: wire.RequestId,
     requests: Sequence[wire.ReportRequest],
     *,
@@ -83,7 +83,7 @@ async def create(
             name = request.report_request_id
             try:
                 progress = _admit(context, request, held, earlier.get(name))
-            except Rejection as rejection:
+            except OadrError as rejection:
                 response = _refusal(rejection.code, f"request {name}: {rejection}", request_id)
                 continue
             if progress is not held.get(name):
@@ -103,7 +103,7 @@ async def create(
 
 
 async def cancel(
-    session: Session, message: wire.CancelReport, *, pushed: bool = False, confirm: bool = True
+    session: UtilitySession, message: wire.CancelReport, *, pushed: bool = False, confirm: bool = True
 ) -> wire.Message | None:
     context, table = session.context, session.context.store.reports.requests
     while True:
@@ -144,9 +144,9 @@ def _admit(
         if earlier.subscription.fingerprint == subscription.fingerprint:
             return earlier
         if subscription.id in held:  # Rule 322.
-            raise Rejection(wire.Code.INVALID_ID, "the ID belongs to another request; cancel that one first")
+            raise OadrError(wire.Code.INVALID_ID, "the ID belongs to another request; cancel that one first")
     if len(_pending(held)) >= settings.limits.reports:
-        raise Rejection(wire.Code.INVALID_DATA, f"at most {settings.limits.reports} requests may be open")
+        raise OadrError(wire.Code.INVALID_DATA, f"at most {settings.limits.reports} requests may be open")
     return Progress(subscription, _first_report(context, subscription))
 
 

@@ -6,25 +6,25 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from http import HTTPStatus
 
-from broker.context import Context, repeat
-from broker.errors import Rejection
+from broker.context import Context, run_periodically
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.upstream import event, inbox, opt, registration, report
-from broker.oadr2.upstream.link_health import Troubles
+from broker.oadr2.upstream.link_health import LinkHealth
 from broker.oadr2.upstream.poll import Poller
-from broker.oadr2.upstream.vtn_client import Declined, Line, Session, UtilityError
+from broker.oadr2.upstream.vtn_client import RemoteError, UtilityError, UtilitySession, VtnClient
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
-from broker.store.records.utility import Duty, Registration
-from broker.transport.exchange import Link, Peer, Refusal, RefusalCause, Request, bare_jid
+from broker.store.records.utility import Operation, UtilityRegistration
+from broker.transport.exchange import HttpError, Link, Peer, RefusalCause, Request, bare_jid
 
-_Step = Callable[[Session], Awaitable[bool]]
+_Step = Callable[[UtilitySession], Awaitable[bool]]
 """Sends what is due, and says whether the utility answered anything. Raises UtilityError."""
 
-_STEPS: dict[Duty, _Step] = {
-    Duty.ANSWERS: event.answer_events,
-    Duty.REPORTS: report.send_due,
-    Duty.OPTS: opt.send_changes,
+_STEPS: dict[Operation, _Step] = {
+    Operation.ANSWERS: event.answer_events,
+    Operation.REPORTS: report.send_due,
+    Operation.OPTS: opt.send_changes,
 }
 _TICK_S = 0.1
 _SETTLING_S = 1
@@ -35,29 +35,29 @@ class Ven:
     def __init__(self, context: Context, config: Upstream, link: Link) -> None:
         self._context = context
         self._config = config
-        self._line = Line(context, config, link)
-        self._troubles = Troubles(context)
+        self._client = VtnClient(context, config, link)
+        self._troubles = LinkHealth(context)
         self._poller = Poller()
         self._introduced = False
 
     async def run(self) -> None:
         await self._troubles.take_over()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(repeat(self._keep_link, _TICK_S))
+            tasks.create_task(run_periodically(self._keep_link, _TICK_S))
             for duty, step in _STEPS.items():
-                tasks.create_task(repeat(partial(self._tend, duty, step), _TICK_S))
+                tasks.create_task(run_periodically(partial(self._tend, duty, step), _TICK_S))
 
     async def handle(self, request: Request) -> bytes | None:
         """Answers a push."""
         try:
             return await self._handle(request)
         except (Unavailable, Conflict, LeaseLost):
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
+            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
 
     async def _handle(self, request: Request) -> bytes | None:
         if not (held := await self._context.store.utility.registration()):
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
-        session, decoded = self._session(held), await self._line.envelope.open(request.body)
+            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
+        session, decoded = self._session(held), await self._client.codec.open(request.body)
         reply: wire.Message | None
         if not self._is_the_utility(request.peer):
             detail = f"{wire.name_of(decoded.message)} came from a peer that is not the utility"
@@ -65,12 +65,12 @@ class Ven:
             reply = inbox.turn_away(session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address)
         else:
             try:
-                await self._line.verify(request.body, decoded)
+                await self._client.verify(request.body, decoded)
                 reply = await self._poller.take_push(session, decoded)
-            except Rejection as rejection:
+            except OadrError as rejection:
                 reply = await inbox.refuse(session, decoded.message, rejection)
-        body = self._line.envelope.seal(wire.encode(reply)) if reply else None
-        self._line.note(decoded.message, request.body, body or b"", decoded)
+        body = self._client.codec.seal(wire.encode(reply)) if reply else None
+        self._client.note(decoded.message, request.body, body or b"", decoded)
         return body
 
     def _is_the_utility(self, peer: Peer) -> bool:
@@ -87,56 +87,58 @@ class Ven:
         """
         troubles = self._troubles
         await troubles.expire()
-        if not troubles.allow(Duty.LINK):
+        if not troubles.allow(Operation.LINK):
             return
         if not (held := await registration.in_force(self._context, self._config)):
             await self._register()
             return
         session = self._session(held)
         troubles.keep_up_with(session.poll_every)
-        if report.offer_is_due(self._context, held) and troubles.allow(Duty.OFFER):
-            await self._attempt(Duty.OFFER, report.offer, session)
+        if report.offer_is_due(self._context, held) and troubles.allow(Operation.OFFER):
+            await self._attempt(Operation.OFFER, report.offer, session)
         elif self._poller.behind and session.pushed:
-            await self._attempt(Duty.LINK, self._poller.probe, session)
-        elif self._poller.behind and troubles.allow(Duty.EVENTS):
-            await self._attempt(Duty.EVENTS, self._poller.catch_up, session)
+            await self._attempt(Operation.LINK, self._poller.probe, session)
+        elif self._poller.behind and troubles.allow(Operation.EVENTS):
+            await self._attempt(Operation.EVENTS, self._poller.catch_up, session)
         else:
             self._introduced = True
-            if self._poller.due or self._line.unrecognised:
-                await self._attempt(Duty.LINK, self._poller.probe if session.pushed else self._poller.poll, session)
+            if self._poller.due or self._client.unrecognised:
+                await self._attempt(
+                    Operation.LINK, self._poller.probe if session.pushed else self._poller.poll, session
+                )
 
     async def _register(self) -> None:
         """Only an answered poll ends trouble with the link: a utility may register a VEN, and then not know it."""
         was_introduced, self._introduced = self._introduced, False
         if was_introduced and not await self._context.store.utility.registration():
             await asyncio.sleep(_SETTLING_S)
-        async with self._watching(Duty.LINK):
-            if await registration.establish(self._context, self._config, self._line):
+        async with self._watching(Operation.LINK):
+            if await registration.establish(self._context, self._config, self._client):
                 self._poller.behind = True
             else:
                 await self._troubles.end_all()
 
-    async def _tend(self, duty: Duty, step: _Step) -> None:
+    async def _tend(self, duty: Operation, step: _Step) -> None:
         held = await self._context.store.utility.registration()
         if held and not held.renew and self._introduced and self._troubles.allow(duty):
             await self._attempt(duty, step, self._session(held))
 
-    async def _attempt(self, duty: Duty, step: _Step, session: Session) -> None:
+    async def _attempt(self, duty: Operation, step: _Step, session: UtilitySession) -> None:
         async with self._watching(duty):
             await (self._troubles.succeeded(duty) if await step(session) else self._troubles.idle(duty))
 
     @contextlib.asynccontextmanager
-    async def _watching(self, duty: Duty) -> AsyncIterator[None]:
+    async def _watching(self, duty: Operation) -> AsyncIterator[None]:
         try:
             yield
         except UtilityError as error:
-            if isinstance(error, Declined) and duty is not Duty.LINK:
+            if isinstance(error, RemoteError) and duty is not Operation.LINK:
                 await self._troubles.refused(duty, str(error))
             else:
                 await self._troubles.failed(duty, str(error), error.retry_after_s)
 
-    def _session(self, held: Registration) -> Session:
-        return Session(self._context, self._config, self._line, self._troubles, held)
+    def _session(self, held: UtilityRegistration) -> UtilitySession:
+        return UtilitySession(self._context, self._config, self._client, self._troubles, held)
 
 
 def _digits(fingerprint: str) -> str:

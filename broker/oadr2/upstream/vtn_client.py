@@ -9,14 +9,14 @@ from typing import Any
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import BrokerError, Rejection
+from broker.errors import BrokerError, OadrError
 from broker.oadr2 import wire
-from broker.oadr2.message_codec import Envelope, Unreadable
-from broker.oadr2.upstream.link_health import Troubles
+from broker.oadr2.message_codec import MessageCodec, Unreadable
+from broker.oadr2.upstream.link_health import LinkHealth
 from broker.policy.timeline import SECOND
 from broker.settings import Upstream
 from broker.store.records.journal import UTILITY, Exchange
-from broker.store.records.utility import Registration
+from broker.store.records.utility import UtilityRegistration
 from broker.transport import certificates
 from broker.transport.exchange import Link, TransportError
 
@@ -43,7 +43,7 @@ class UtilityError(BrokerError):
         self.retry_after_s = retry_after_s
 
 
-class Declined(UtilityError):
+class RemoteError(UtilityError):
     """The utility said no, with an OpenADR or HTTP code. Sending the same again is of no use."""
 
     def __init__(self, reason: str, code: int) -> None:
@@ -67,7 +67,7 @@ class Invalid(UtilityError):
 class Untrusted(UtilityError):
     """The answer's signature is missing or does not hold."""
 
-    def __init__(self, reason: str, message: wire.Message, rejection: Rejection) -> None:
+    def __init__(self, reason: str, message: wire.Message, rejection: OadrError) -> None:
         super().__init__(reason)
         self.message = message
         self.rejection = rejection
@@ -78,13 +78,13 @@ async def once(done: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
     """Calls `done` when the block's request is not to be sent again: it was accepted, or declined."""
     try:
         yield
-    except Declined:
+    except RemoteError:
         await done()
         raise
     await done()
 
 
-class Line:
+class VtnClient:
     """Signs, sends, verifies and journals, over whichever transport the link is."""
 
     def __init__(self, context: Context, config: Upstream, link: Link) -> None:
@@ -97,25 +97,25 @@ class Line:
         self._signers = (
             [certificates.fingerprint_of(c) for c in certificates.read_certificates(peer_cert)] if peer_cert else []
         )
-        self.envelope = Envelope("upstream", context.settings, config.signatures, context.store.first_use)
+        self.codec = MessageCodec("upstream", context.settings, config.signatures, context.store.first_use)
 
     async def ask(self, message: wire.Message, service: str | None = None) -> wire.Decoded | None:
         """The utility's answer, or None for an empty one. Raises UtilityError, also for a 4xx code in the answer."""
         # A replica that has lost the lease, or could not store the answer, must not take it from the utility's queue.
         await self._context.store.check_writable()
-        sent, received, decoded = self.envelope.seal(wire.encode(message)), b"", None
+        sent, received, decoded = self.codec.seal(wire.encode(message)), b"", None
         try:
             try:
                 received = await self._link.send(service or wire.service_of(message), sent) or b""
                 if received.strip():
-                    decoded = await self.envelope.open(received)
+                    decoded = await self.codec.open(received)
                     await self.verify(received, decoded)
             except TransportError as error:
                 received = error.body
                 raise _explained(message, error) from None
             except Unreadable as error:
                 raise Invalid(f"the answer to {wire.name_of(message)} cannot be read: {error}", error.cause) from None
-            except Rejection as error:
+            except OadrError as error:
                 assert decoded
                 metrics.ERRORS.labels("upstream", str(error.code)).inc()
                 reason = f"the answer to {wire.name_of(message)} was refused with {error.code}: {error}"
@@ -140,7 +140,7 @@ class Line:
         self.unrecognised |= response is not None and response.code in UNKNOWN_ID
 
     async def verify(self, body: bytes, decoded: wire.Decoded) -> None:
-        await self.envelope.verify(body, decoded.signed, self._signers, self._required)
+        await self.codec.verify(body, decoded.signed, self._signers, self._required)
 
     def note(
         self, message: wire.Message, received: bytes, sent: bytes, decoded: wire.Decoded | None, error: str = ""
@@ -151,14 +151,14 @@ class Line:
 
 
 @dataclass(frozen=True, slots=True)
-class Session:
+class UtilitySession:
     """What a service needs in order to speak to the utility as a registered VEN."""
 
     context: Context
     config: Upstream
-    line: Line
-    troubles: Troubles
-    registration: Registration
+    client: VtnClient
+    troubles: LinkHealth
+    registration: UtilityRegistration
 
     @property
     def ven_id(self) -> wire.VenId:
@@ -173,8 +173,8 @@ class Session:
         return self.config.poll_every or max(self.registration.poll_every or _USUAL_POLL_EVERY, SECOND)
 
 
-Handler = Callable[[Session, Any], Awaitable[wire.Message | None]]
-"""Returns the answer that the utility is owed at once, if any. Raises Rejection."""
+Handler = Callable[[UtilitySession, Any], Awaitable[wire.Message | None]]
+"""Returns the answer that the utility is owed at once, if any. Raises OadrError."""
 
 
 def _fault(decoded: wire.Decoded | None) -> str:
@@ -186,7 +186,7 @@ def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:
     if response and not response.ok:
         metrics.ERRORS.labels("upstream", str(response.code)).inc()
         reason = f"the utility answered {wire.name_of(message)} with {_code_and_text(response)}"
-        raise Declined(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
+        raise RemoteError(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
 
 
 def _explained(message: wire.Message, error: TransportError) -> UtilityError:
@@ -196,7 +196,7 @@ def _explained(message: wire.Message, error: TransportError) -> UtilityError:
         response = getattr(wire.decode(error.body).message, "response", None)
     if response:
         reason += f"; the utility said {_code_and_text(response)}"
-    return Declined(reason, error.status) if error.status in _FINAL else UtilityError(reason, error.retry_after_s)
+    return RemoteError(reason, error.status) if error.status in _FINAL else UtilityError(reason, error.retry_after_s)
 
 
 def _code_and_text(response: wire.EiResponse) -> str:

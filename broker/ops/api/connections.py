@@ -4,15 +4,15 @@ from datetime import datetime
 
 from fastapi import APIRouter
 
-from broker.ops.api.context import AtDesk
-from broker.ops.api.models import Paged, ResultPage, Shape
+from broker.ops.api.context import Api
+from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.peer import RefusalCause
 from broker.store.records.refusals import Face
 
 router = APIRouter(tags=["upkeep"])
 
 
-class RefusedConnection(Shape):
+class RefusedConnection(ApiModel):
     at: datetime
     face: Face
     cause: RefusalCause
@@ -26,7 +26,7 @@ class RefusedConnection(Shape):
     count: int
 
 
-class SchoolCertificate(Shape):
+class SchoolCertificate(ApiModel):
     site_id: str
     name: str
     fingerprint: str
@@ -34,16 +34,16 @@ class SchoolCertificate(Shape):
 
 
 @router.get("/refusals")
-async def list_refusals(desk: AtDesk, paging: Paged) -> ResultPage[RefusedConnection]:
+async def list_refusals(api: Api, paging: Paged) -> ResultPage[RefusedConnection]:
     """Refused connections and unread messages, newest first: one row for each peer and cause, up to 50 a cause."""
-    refused = await desk.store.refusals.latest(desk.now)
-    owners = {fingerprint: site for site in await desk.store.sites.all() for fingerprint in site.fingerprints}
+    refused = await api.store.refusals.latest(api.now)
+    owners = {fingerprint: site for site in await api.store.sites.all() for fingerprint in site.fingerprints}
     shown = []
     for each in paging.cut(refused):
         site = owners.get(each.fingerprint or "")
         shown.append(
             RefusedConnection(
-                at=each.at or desk.now,
+                at=each.at or api.now,
                 face=each.face,
                 cause=each.cause,
                 address=each.address,
@@ -58,9 +58,9 @@ async def list_refusals(desk: AtDesk, paging: Paged) -> ResultPage[RefusedConnec
 
 
 @router.get("/certificates")
-async def list_certificates(desk: AtDesk, paging: Paged) -> ResultPage[SchoolCertificate]:
+async def list_certificates(api: Api, paging: Paged) -> ResultPage[SchoolCertificate]:
     """The certificates with which schools have connected over HTTPS, first to expire first."""
-    certificates = await desk.store.certificates.of(await desk.store.sites.all())
+    certificates = await api.store.certificates.of(await api.store.sites.all())
     shown = [
         SchoolCertificate(site_id=site.id, name=site.name, fingerprint=fingerprint, expires_at=expires_at)
         for site, fingerprint, expires_at in paging.cut(certificates)

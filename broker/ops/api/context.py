@@ -9,7 +9,7 @@ from fastapi import Depends, Request
 from broker.context import Context
 from broker.files.text import quoted, suggestion
 from broker.ops.directory import Directory
-from broker.ops.problems import Refused
+from broker.ops.problems import ApiError
 from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
 from broker.store import Transaction
@@ -19,7 +19,7 @@ from broker.store.records.events import EventRecord
 _LONGEST_DETAIL = 500
 
 
-class Desk:
+class ApiContext:
     def __init__(self, request: Request) -> None:
         self._request = request
         context: Context = request.app.state.context
@@ -34,17 +34,17 @@ class Desk:
     def program(self, program_id: str, status: int = 404) -> Program:
         if not (program := self.programs.get(program_id)):
             hint = suggestion(program_id, self.programs.ids)
-            raise Refused(status, "program", f"no policy defines {quoted(program_id)}; {hint}")
+            raise ApiError(status, "program", f"no policy defines {quoted(program_id)}; {hint}")
         return program
 
     async def site(self, site_id: str) -> Site:
         if not (site := await self.store.sites.table.get(SiteId(site_id))):
-            raise Refused(404, "site_id", f"{quoted(site_id)} is not on the roster")
+            raise ApiError(404, "site_id", f"{quoted(site_id)} is not on the roster")
         return site
 
     async def event(self, event_key: str) -> EventRecord:
         if not (record := await self.store.events.table.get(event_key)):
-            raise Refused(404, "event_key", f"there is no event {quoted(event_key)}")
+            raise ApiError(404, "event_key", f"there is no event {quoted(event_key)}")
         return record
 
     @contextlib.asynccontextmanager
@@ -57,8 +57,8 @@ class Desk:
             yield tx
 
 
-async def _desk(request: Request) -> Desk:
-    return Desk(request)
+async def _desk(request: Request) -> ApiContext:
+    return ApiContext(request)
 
 
-AtDesk = Annotated[Desk, Depends(_desk)]
+Api = Annotated[ApiContext, Depends(_desk)]

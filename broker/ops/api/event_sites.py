@@ -8,8 +8,8 @@ from typing import Literal
 
 from fastapi import APIRouter
 
-from broker.ops.api.context import AtDesk
-from broker.ops.api.models import Paged, ResultPage, Search, Shape
+from broker.ops.api.context import Api
+from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.policy.dispatching.dispatch import Answer, Change, Dispatch, Reason
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
@@ -34,7 +34,7 @@ class Standing(StrEnum):
     LEFT_OUT = "left_out"
 
 
-class Share(Shape):
+class Share(ApiModel):
     site_id: str
     name: str
     capacity_kw: float
@@ -64,17 +64,17 @@ class Participants(ResultPage[Participant]):
 
 @router.get("/events/{event_key}/sites")
 async def list_event_sites(
-    desk: AtDesk, event_key: str, paging: Paged, q: Search = "", standing: Standing | None = None
+    api: Api, event_key: str, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:
     """The failing schools first."""
-    await desk.event(event_key)
-    everyone = await event_sites.load(desk.store, event_key)
-    standings = await asyncio.to_thread(_standings, everyone, await desk.directory.search(q))
+    await api.event(event_key)
+    everyone = await event_sites.load(api.store, event_key)
+    standings = await asyncio.to_thread(_standings, everyone, await api.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]
     asked, rows = (
-        await event_sites.in_full(desk.store, everyone, ids),
-        await desk.store.settlements.rows(event_key).many(ids),
+        await event_sites.in_full(api.store, everyone, ids),
+        await api.store.settlements.rows(event_key).many(ids),
     )
     shown = [_participant(everyone, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
     page = paging.page(shown, len(sites))
@@ -87,7 +87,7 @@ def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
 
 
 def _participant(
-    everyone: event_sites.Roll, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
+    everyone: event_sites.EventSites, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
     dispatch, answer = asked or (None, None)
     return Participant(
@@ -104,7 +104,7 @@ def _participant(
     )
 
 
-def _standings(everyone: event_sites.Roll, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
+def _standings(everyone: event_sites.EventSites, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
     found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
     for site in sites:
         if site.id in everyone.calls or site.id in everyone.excluded:
@@ -112,7 +112,7 @@ def _standings(everyone: event_sites.Roll, sites: Iterable[Site]) -> dict[Standi
     return found
 
 
-def _standing(everyone: event_sites.Roll, site_id: SiteId) -> Standing:
+def _standing(everyone: event_sites.EventSites, site_id: SiteId) -> Standing:
     if not (call := everyone.calls.get(site_id)):
         return Standing.LEFT_OUT
     if site_id in everyone.excluded or call.cancelled:
@@ -128,5 +128,5 @@ def _standing(everyone: event_sites.Roll, site_id: SiteId) -> Standing:
     return Standing.SHORT if short else Standing.TAKING_PART
 
 
-def _reason(everyone: event_sites.Roll, site_id: SiteId) -> Reason:
+def _reason(everyone: event_sites.EventSites, site_id: SiteId) -> Reason:
     return everyone.excluded.get(site_id) or everyone.calls[site_id].reason

@@ -9,12 +9,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter
 from pydantic import Field
 
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Load, Paged, ResultPage, Shape
-from broker.ops.problems import Refused
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
+from broker.ops.problems import ApiError
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.settlement.delivery import Totals
-from broker.store.records.events import EventRecord, Objection, Plan
+from broker.store.records.events import EventRecord, Plan, StoredError
 from broker.store.records.settlements import Settlement
 
 router = APIRouter(tags=["events"])
@@ -30,13 +30,13 @@ class State(StrEnum):
     REFUSED = "refused"
 
 
-class Interval(Shape):
+class EventInterval(ApiModel):
     duration: timedelta
     value: Annotated[float, Field(allow_inf_nan=False)]
     """In kW for a power."""
 
 
-class EventSummary(Shape):
+class EventSummary(ApiModel):
     event_key: str
     event_id: str
     modification_number: int
@@ -48,8 +48,8 @@ class EventSummary(Shape):
     start: datetime
     end: datetime | None
     meaning: Meaning
-    intervals: Sequence[Interval]
-    refusal: Objection | None
+    intervals: Sequence[EventInterval]
+    refusal: StoredError | None
     plan: Plan | None
     """The latest decision; null until the first is made."""
     totals: Totals | None
@@ -67,7 +67,7 @@ class EventDetail(EventSummary):
 
 @router.get("/events")
 async def list_events(
-    desk: AtDesk,
+    api: Api,
     paging: Paged,
     program: str | None = None,
     source: Literal["utility", "local"] | None = None,
@@ -76,19 +76,19 @@ async def list_events(
     """Latest start first."""
     records = [
         record
-        for record in reversed(await desk.store.events.starting())
+        for record in reversed(await api.store.events.starting())
         if program in (None, record.program) and source in (None, record.source)
-        if state in (None, state_of(record, desk.now))
+        if state in (None, state_of(record, api.now))
     ]
-    return paging.page(await summaries(desk, paging.cut(records)), len(records))
+    return paging.page(await summaries(api, paging.cut(records)), len(records))
 
 
 @router.get("/events/{event_key}")
-async def get_event(desk: AtDesk, event_key: str) -> EventDetail:
-    record = await desk.event(event_key)
-    plan, settlement = await desk.store.events.plans.get(event_key), await desk.store.settlements.table.get(event_key)
+async def get_event(api: Api, event_key: str) -> EventDetail:
+    record = await api.event(event_key)
+    plan, settlement = await api.store.events.plans.get(event_key), await api.store.settlements.table.get(event_key)
     return EventDetail(
-        **dict(_summary(desk, record, plan, settlement)),
+        **dict(_summary(api, record, plan, settlement)),
         received_at=record.received_at,
         market_context=record.event.market_context,
         site_ids=sorted(record.site_ids),
@@ -97,36 +97,36 @@ async def get_event(desk: AtDesk, event_key: str) -> EventDetail:
 
 
 @router.post("/events/{event_key}/cancel")
-async def cancel_local_event(desk: AtDesk, event_key: str) -> EventDetail:
-    record = await changeable(desk, event_key, "local")
-    await _stop(desk, "event.cancel", record, record.cancelled(desk.now))
-    return await get_event(desk, event_key)
+async def cancel_local_event(api: Api, event_key: str) -> EventDetail:
+    record = await changeable(api, event_key, "local")
+    await _stop(api, "event.cancel", record, record.cancelled(api.now))
+    return await get_event(api, event_key)
 
 
 @router.post("/events/{event_key}/decline")
-async def decline_utility_event(desk: AtDesk, event_key: str) -> EventDetail:
+async def decline_utility_event(api: Api, event_key: str) -> EventDetail:
     """Tells the utility optOut and releases the schools. It cannot be undone."""
-    record = await changeable(desk, event_key, "utility")
-    await _stop(desk, "event.decline", record, replace(record.cancelled(desk.now), withdrawn=True))
-    return await get_event(desk, event_key)
+    record = await changeable(api, event_key, "utility")
+    await _stop(api, "event.decline", record, replace(record.cancelled(api.now), withdrawn=True))
+    return await get_event(api, event_key)
 
 
-async def changeable(desk: Desk, event_key: str, source: Literal["utility", "local"]) -> EventRecord:
-    record = await desk.event(event_key)
+async def changeable(api: ApiContext, event_key: str, source: Literal["utility", "local"]) -> EventRecord:
+    record = await api.event(event_key)
     if record.source != source:
         cause = (
             "the utility's event can only be declined" if source == "local" else "a local event is cancelled instead"
         )
-        raise Refused(409, "event_key", cause)
-    if (state := state_of(record, desk.now)) not in (State.COMING, State.RUNNING):
-        raise Refused(409, "event_key", f"the event is already {state}")
+        raise ApiError(409, "event_key", cause)
+    if (state := state_of(record, api.now)) not in (State.COMING, State.RUNNING):
+        raise ApiError(409, "event_key", f"the event is already {state}")
     return record
 
 
-async def summaries(desk: Desk, records: Sequence[EventRecord]) -> list[EventSummary]:
+async def summaries(api: ApiContext, records: Sequence[EventRecord]) -> list[EventSummary]:
     keys = [record.key for record in records]
-    plans, settlements = await desk.store.events.plans.many(keys), await desk.store.settlements.table.many(keys)
-    return [_summary(desk, record, plans.get(record.key), settlements.get(record.key)) for record in records]
+    plans, settlements = await api.store.events.plans.many(keys), await api.store.settlements.table.many(keys)
+    return [_summary(api, record, plans.get(record.key), settlements.get(record.key)) for record in records]
 
 
 def state_of(record: EventRecord, now: datetime) -> State:
@@ -137,14 +137,14 @@ def state_of(record: EventRecord, now: datetime) -> State:
     return State.COMING if now < record.event.start else State.RUNNING if now < record.ends_at else State.OVER
 
 
-async def _stop(desk: Desk, action: str, record: EventRecord, stopped: EventRecord) -> None:
-    async with desk.change(action, record.event_id) as tx:
-        await desk.store.events.expect_unchanged(tx, record)
-        desk.store.events.save(tx, stopped, None, desk.now)
+async def _stop(api: ApiContext, action: str, record: EventRecord, stopped: EventRecord) -> None:
+    async with api.change(action, record.event_id) as tx:
+        await api.store.events.expect_unchanged(tx, record)
+        api.store.events.save(tx, stopped, None, api.now)
 
 
-def _summary(desk: Desk, record: EventRecord, plan: Plan | None, settlement: Settlement | None) -> EventSummary:
-    event, program = record.event, desk.programs.get(record.program or "")
+def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement: Settlement | None) -> EventSummary:
+    event, program = record.event, api.programs.get(record.program or "")
     return EventSummary(
         event_key=record.key,
         event_id=record.event_id,
@@ -152,12 +152,12 @@ def _summary(desk: Desk, record: EventRecord, plan: Plan | None, settlement: Set
         source=record.source,
         test=event.test,
         program=record.program,
-        timezone=desk.calendar_of(record.program).timezone,
-        state=state_of(record, desk.now),
+        timezone=api.calendar_of(record.program).timezone,
+        state=state_of(record, api.now),
         start=event.start,
         end=None if event.window.open_ended else event.window.end,
         meaning=meaning_of(program, event.signal_type) if program else Meaning.INSTRUCTION,
-        intervals=[] if record.refusal else [Interval(duration=s.duration, value=s.value) for s in event.steps],
+        intervals=[] if record.refusal else [EventInterval(duration=s.duration, value=s.value) for s in event.steps],
         refusal=record.refusal,
         plan=plan,
         totals=settlement.totals if settlement else None,

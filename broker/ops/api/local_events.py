@@ -8,11 +8,11 @@ from fastapi import APIRouter
 
 from broker.oadr2 import wire
 from broker.ops.api import drafting
-from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
-from broker.ops.api.models import Paged, Paging, ResultPage, Shape
-from broker.ops.problems import Refused
+from broker.ops.api.models import ApiModel, Paged, Paging, ResultPage
+from broker.ops.problems import ApiError
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
@@ -24,7 +24,7 @@ from broker.store.records.events import EventRecord
 router = APIRouter(tags=["events"])
 
 
-class SplitPreview(Shape):
+class SplitPreview(ApiModel):
     opt_in: bool
     """False if no school would be dispatched."""
     cause: Cause
@@ -40,60 +40,60 @@ class SplitPreview(Shape):
 
 
 @router.post("/events/preview")
-async def preview_event(desk: AtDesk, body: drafting.NewEvent, paging: Paged) -> SplitPreview:
+async def preview_event(api: Api, body: drafting.NewEvent, paging: Paged) -> SplitPreview:
     """What each school would be asked if the event were started now. Nothing is saved."""
-    record, _ = await _created(desk, body)
-    return await _preview(desk, record, paging)
+    record, _ = await _created(api, body)
+    return await _preview(api, record, paging)
 
 
 @router.post("/events", status_code=201)
-async def start_event(desk: AtDesk, body: drafting.NewEvent) -> EventDetail:
+async def start_event(api: Api, body: drafting.NewEvent) -> EventDetail:
     """The utility is not told of it."""
-    record, template = await _created(desk, body)
-    async with desk.change("event.start", record.event_id, _detail(desk, record)) as tx:
-        desk.store.events.save(tx, record, template, desk.now)
-    return await get_event(desk, record.key)
+    record, template = await _created(api, body)
+    async with api.change("event.start", record.event_id, _detail(api, record)) as tx:
+        api.store.events.save(tx, record, template, api.now)
+    return await get_event(api, record.key)
 
 
 @router.post("/events/{event_key}/preview")
-async def preview_modification(desk: AtDesk, event_key: str, body: drafting.Timing, paging: Paged) -> SplitPreview:
-    record, _ = await _modified(desk, await changeable(desk, event_key, "local"), body)
-    return await _preview(desk, record, paging)
+async def preview_modification(api: Api, event_key: str, body: drafting.Timing, paging: Paged) -> SplitPreview:
+    record, _ = await _modified(api, await changeable(api, event_key, "local"), body)
+    return await _preview(api, record, paging)
 
 
 @router.put("/events/{event_key}")
-async def modify_event(desk: AtDesk, event_key: str, body: drafting.Timing) -> EventDetail:
-    before = await changeable(desk, event_key, "local")
-    record, template = await _modified(desk, before, body)
-    async with desk.change("event.modify", record.event_id, _detail(desk, record)) as tx:
-        await desk.store.events.expect_unchanged(tx, before)
-        desk.store.events.save(tx, record, template, desk.now)
-    return await get_event(desk, event_key)
+async def modify_event(api: Api, event_key: str, body: drafting.Timing) -> EventDetail:
+    before = await changeable(api, event_key, "local")
+    record, template = await _modified(api, before, body)
+    async with api.change("event.modify", record.event_id, _detail(api, record)) as tx:
+        await api.store.events.expect_unchanged(tx, before)
+        api.store.events.save(tx, record, template, api.now)
+    return await get_event(api, event_key)
 
 
-async def _created(desk: Desk, body: drafting.NewEvent) -> tuple[EventRecord, wire.Event]:
-    return await _clear(desk, *await drafting.create(desk.context, body, desk.program(body.program, 422), desk.now))
+async def _created(api: ApiContext, body: drafting.NewEvent) -> tuple[EventRecord, wire.EiEvent]:
+    return await _clear(api, *await drafting.create(api.context, body, api.program(body.program, 422), api.now))
 
 
-async def _modified(desk: Desk, record: EventRecord, body: drafting.Timing) -> tuple[EventRecord, wire.Event]:
-    program = desk.program(record.program or "", 409)
-    return await _clear(desk, *await drafting.modify(desk.context, body, record, program, desk.now))
+async def _modified(api: ApiContext, record: EventRecord, body: drafting.Timing) -> tuple[EventRecord, wire.EiEvent]:
+    program = api.program(record.program or "", 409)
+    return await _clear(api, *await drafting.modify(api.context, body, record, program, api.now))
 
 
-async def _clear(desk: Desk, record: EventRecord, template: wire.Event) -> tuple[EventRecord, wire.Event]:
-    program = desk.program(record.program or "")
-    for other in await desk.store.events.open() if record.is_drill else ():
-        if other.program == program.id and gives_way(record.event, other.event, program, desk.now):
-            raise Refused(409, "start", f"a drill cannot overlap the event {other.event_id}; choose another time")
+async def _clear(api: ApiContext, record: EventRecord, template: wire.EiEvent) -> tuple[EventRecord, wire.EiEvent]:
+    program = api.program(record.program or "")
+    for other in await api.store.events.open() if record.is_drill else ():
+        if other.program == program.id and gives_way(record.event, other.event, program, api.now):
+            raise ApiError(409, "start", f"a drill cannot overlap the event {other.event_id}; choose another time")
     return record, template
 
 
-async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPreview:
-    store, settings, program = desk.store, desk.settings, desk.program(record.program or "")
-    sites = await states.load(store, program.id, desk.now, settings.downstream.offline_after, record.key)
+async def _preview(api: ApiContext, record: EventRecord, paging: Paging) -> SplitPreview:
+    store, settings, program = api.store, api.settings, api.program(record.program or "")
+    sites = await states.load(store, program.id, api.now, settings.downstream.offline_after, record.key)
     sites = [state for state in sites if not record.site_ids or state.site.id in record.site_ids]
-    seen = await event_load.load(store, record.event, program, sites, settings.telemetry.interval, desk.now)
-    decision = await asyncio.to_thread(decide, record.event, program, sites, desk.now, seen)
+    seen = await event_load.load(store, record.event, program, sites, settings.telemetry.interval, api.now)
+    decision = await asyncio.to_thread(decide, record.event, program, sites, api.now, seen)
     changed, excluded = {dispatch.site_id: dispatch for dispatch in decision.dispatches}, decision.exclusions
     shares = []
     for state in paging.cut(sorted(sites, key=lambda state: state.site.id in excluded)):
@@ -113,7 +113,7 @@ async def _preview(desk: Desk, record: EventRecord, paging: Paging) -> SplitPrev
     )
 
 
-def _detail(desk: Desk, record: EventRecord) -> str:
-    start = record.event.start.astimezone(desk.program(record.program or "").zone)
+def _detail(api: ApiContext, record: EventRecord) -> str:
+    start = record.event.start.astimezone(api.program(record.program or "").zone)
     steps = ", ".join(f"{step.value:g} × {step.duration}" for step in record.event.steps)
     return " ".join([f"{record.program} {start:%F %R}: {steps}", *sorted(record.site_ids)])

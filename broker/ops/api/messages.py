@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from broker.ops.api.context import Desk
-from broker.ops.api.models import Paging, ResultPage, Shape
+from broker.ops.api.context import ApiContext
+from broker.ops.api.models import ApiModel, Paging, ResultPage
 
 
-class Message(Shape):
+class Message(ApiModel):
     at: datetime
     kind: str
     received: str
@@ -16,9 +16,9 @@ class Message(Shape):
     error: str
 
 
-async def messages_of(desk: Desk, peer: str, paging: Paging) -> ResultPage[Message]:
+async def messages_of(api: ApiContext, peer: str, paging: Paging) -> ResultPage[Message]:
     """Newest first. A byte that is not UTF-8 is shown by its number."""
-    exchanges = await desk.store.journal.of(peer)
+    exchanges = await api.store.journal.of(peer)
     shown = [
         Message(
             at=each.at,

@@ -26,11 +26,11 @@ _MEDIA_TYPES = {
 }
 
 
-class Shape(BaseModel):
+class ApiModel(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
-class ResultPage(Shape, Generic[T]):
+class ResultPage(ApiModel, Generic[T]):
     items: Sequence[T]
     total: int
     offset: int
@@ -58,7 +58,7 @@ async def _paging(
 Paged = Annotated[Paging, Depends(_paging)]
 
 
-class Load(Shape):
+class Load(ApiModel):
     """Mean kW in each step from `start`. Null is unknown, never zero."""
 
     start: datetime

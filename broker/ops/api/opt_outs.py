@@ -10,9 +10,9 @@ from pydantic import AfterValidator
 
 from broker.files.text import quoted
 from broker.oadr2.mapping.replies import new_id
-from broker.ops.api.context import AtDesk
-from broker.ops.api.models import Day, Paged, ResultPage, Shape
-from broker.ops.problems import Refused
+from broker.ops.api.context import Api
+from broker.ops.api.models import ApiModel, Day, Paged, ResultPage
+from broker.ops.problems import ApiError
 from broker.policy.dispatching import opts
 from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, Window, at_wall_clock
@@ -34,7 +34,7 @@ def _zoneless(written: time) -> time:
 LocalTime = Annotated[time, AfterValidator(_zoneless)]
 
 
-class NewOptOut(Shape):
+class NewOptOut(ApiModel):
     """In the programme's time zone."""
 
     first_day: Day
@@ -46,7 +46,7 @@ class NewOptOut(Shape):
     """On the last day, where 00:00 is its end."""
 
 
-class Opt(Shape):
+class Opt(ApiModel):
     opt_id: str
     source: Source
     """The school itself, the operator for this school, or the operator for its programme."""
@@ -66,64 +66,64 @@ class _Book:
     source: Source
 
 
-async def _book(desk: AtDesk, site_id: str | None = None, program: str | None = None) -> _Book:
+async def _book(api: Api, site_id: str | None = None, program: str | None = None) -> _Book:
     if site_id is not None and program is None:
-        site = await desk.site(site_id)
-        return _Book(desk.store.opts.for_sites, site.id, site.program, "operator")
+        site = await api.site(site_id)
+        return _Book(api.store.opts.for_sites, site.id, site.program, "operator")
     if program is not None and site_id is None:
-        return _Book(desk.store.opts.for_programs, program, desk.program(program).id, "program")
-    raise Refused(422, "site_id", "give either site_id or program")
+        return _Book(api.store.opts.for_programs, program, api.program(program).id, "program")
+    raise ApiError(422, "site_id", "give either site_id or program")
 
 
 Book = Annotated[_Book, Depends(_book)]
 
 
 @router.get("/opt-outs")
-async def list_opt_outs(desk: AtDesk, book: Book, paging: Paged, past: bool = False) -> ResultPage[Opt]:
+async def list_opt_outs(api: Api, book: Book, paging: Paged, past: bool = False) -> ResultPage[Opt]:
     """All that binds a school or a programme, earliest first. With `past`, also what has ended."""
     sources: dict[Source, opts.Opts | None] = {book.source: await book.table.get(book.subject)}
     if book.source == "operator":
-        sources["school"] = await desk.store.opts.of_sites.get((await desk.site(book.subject)).id)
-        sources["program"] = await desk.store.opts.for_programs.get(book.program)
+        sources["school"] = await api.store.opts.of_sites.get((await api.site(book.subject)).id)
+        sources["program"] = await api.store.opts.for_programs.get(book.program)
     found = [
         _view(schedule, window, source)
         for source, schedules in sources.items()
         for schedule in schedules or ()
         for window in schedule.windows
-        if past or (window.end > desk.now and not schedule.lapsed)
+        if past or (window.end > api.now and not schedule.lapsed)
     ]
     return paging.page(paging.cut(sorted(found, key=lambda opt: opt.start)), len(found))
 
 
 @router.post("/opt-outs", status_code=201)
-async def record_opt_out(desk: AtDesk, book: Book, body: NewOptOut) -> Opt:
+async def record_opt_out(api: Api, book: Book, body: NewOptOut) -> Opt:
     """Adds to those already recorded. The utility is told of a programme's."""
-    zone = desk.calendar_of(book.program).zone
-    window = _window(body, zone, desk.now)
-    new = opts.OptSchedule(new_id("opt"), False, (window,), desk.now)
+    zone = api.calendar_of(book.program).zone
+    window = _window(body, zone, api.now)
+    new = opts.OptSchedule(new_id("opt"), False, (window,), api.now)
     detail = f"{window.start.astimezone(zone):%F %R} – {window.end.astimezone(zone):%F %R}"
-    async with desk.change("opt_out.record", book.subject, detail) as tx:
+    async with api.change("opt_out.record", book.subject, detail) as tx:
         held = await book.table.get(book.subject, tx) or ()
-        live = [each for each in held if not each.lapsed and each.windows[-1].end > desk.now]
+        live = [each for each in held if not each.lapsed and each.windows[-1].end > api.now]
         if any(each.windows == new.windows for each in live):
-            raise Refused(409, "first_day", "this opt-out is already recorded")
-        if len(live) >= (most := desk.settings.limits.opt_schedules):
-            raise Refused(409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)")
-        past = [each for each in held if each not in live and each.windows[-1].end > desk.now - opts.KEEP_PAST]
+            raise ApiError(409, "first_day", "this opt-out is already recorded")
+        if len(live) >= (most := api.settings.limits.opt_schedules):
+            raise ApiError(409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)")
+        past = [each for each in held if each not in live and each.windows[-1].end > api.now - opts.KEEP_PAST]
         book.table.put(tx, book.subject, (*past[-_MOST_PAST:], *live, new))
-        desk.store.opts.changed(tx, book.program, desk.now)
+        api.store.opts.changed(tx, book.program, api.now)
     return _view(new, window, book.source)
 
 
 @router.delete("/opt-outs/{opt_id}", status_code=204)
-async def withdraw_opt_out(desk: AtDesk, book: Book, opt_id: str) -> None:
+async def withdraw_opt_out(api: Api, book: Book, opt_id: str) -> None:
     """From now on. A school's own opt-outs are its own to cancel."""
-    async with desk.change("opt_out.withdraw", book.subject, opt_id) as tx:
-        left = opts.cancel(await book.table.get(book.subject, tx) or (), opt_id, desk.now)
+    async with api.change("opt_out.withdraw", book.subject, opt_id) as tx:
+        left = opts.cancel(await book.table.get(book.subject, tx) or (), opt_id, api.now)
         if left is None:
-            raise Refused(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(book.subject)}")
+            raise ApiError(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(book.subject)}")
         book.table.put(tx, book.subject, left)
-        desk.store.opts.changed(tx, book.program, desk.now)
+        api.store.opts.changed(tx, book.program, api.now)
 
 
 def _window(body: NewOptOut, zone: ZoneInfo, now: datetime) -> Window:
@@ -131,9 +131,9 @@ def _window(body: NewOptOut, zone: ZoneInfo, now: datetime) -> Window:
     start = at_wall_clock(body.first_day, _since_midnight(body.from_time), zone)
     end = at_wall_clock(last_day, _since_midnight(body.to_time) or DAY, zone)
     if end <= start:
-        raise Refused(422, "last_day" if last_day < body.first_day else "to_time", "the end must be after the start")
+        raise ApiError(422, "last_day" if last_day < body.first_day else "to_time", "the end must be after the start")
     if end <= now:
-        raise Refused(422, "first_day", "that time has passed")
+        raise ApiError(422, "first_day", "that time has passed")
     return Window(start, end)
 
 

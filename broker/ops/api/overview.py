@@ -6,9 +6,9 @@ from datetime import datetime
 import numpy as np
 from fastapi import APIRouter
 
-from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.events import EventSummary, summaries
-from broker.ops.api.models import Load, Shape, grid_of
+from broker.ops.api.models import ApiModel, Load, grid_of
 from broker.ops.api.upkeep import set_aside
 from broker.ops.api.utility import UtilityLink, get_utility
 from broker.ops.fleet_status import activations, census
@@ -21,7 +21,7 @@ router = APIRouter(tags=["overview"])
 _MOST_EVENTS = 20
 
 
-class ProgramStanding(Shape):
+class ProgramStanding(ApiModel):
     program: str
     schools: Mapping[Connectivity, int]
     capacity_kw: float
@@ -31,7 +31,7 @@ class ProgramStanding(Shape):
     """Null for a programme that only the roster still names."""
 
 
-class Overview(Shape):
+class Overview(ApiModel):
     now: datetime
     counted_at: datetime
     """A large portfolio's schools are counted in the background."""
@@ -45,38 +45,38 @@ class Overview(Shape):
 
 
 @router.get("/overview")
-async def get_overview(desk: AtDesk) -> Overview:
-    counted, calendar = await census(desk.context), desk.calendar_of()
+async def get_overview(api: Api) -> Overview:
+    counted, calendar = await census(api.context), api.calendar_of()
     programs = [
         ProgramStanding(
             program=name,
             schools=count.schools,
             capacity_kw=count.capacity_kw,
             available_kw=count.available_kw,
-            progress=await activations(desk.context, desk.programs[name]) if name in desk.programs else None,
+            progress=await activations(api.context, api.programs[name]) if name in api.programs else None,
         )
         for name, count in counted.programs.items()
     ]
-    day = Window.of_day(calendar.day_of(desk.now), calendar.zone)
-    records = {each.key: each for each in await desk.store.events.starting(day.start, day.end)}
-    records |= {each.key: each for each in await desk.store.events.open() if each.ends_at > day.start}
-    in_order = sorted(records.values(), key=lambda each: (each.ends_at <= desk.now, each.event.start))
+    day = Window.of_day(calendar.day_of(api.now), calendar.zone)
+    records = {each.key: each for each in await api.store.events.starting(day.start, day.end)}
+    records |= {each.key: each for each in await api.store.events.open() if each.ends_at > day.start}
+    in_order = sorted(records.values(), key=lambda each: (each.ends_at <= api.now, each.event.start))
     return Overview(
-        now=desk.now,
+        now=api.now,
         counted_at=counted.taken_at,
-        utility=await get_utility(desk),
+        utility=await get_utility(api),
         programs=programs,
-        load=await _load(desk, day),
-        events=await summaries(desk, in_order[:_MOST_EVENTS]),
-        jobs_set_aside=len(await set_aside(desk)),
+        load=await _load(api, day),
+        events=await summaries(api, in_order[:_MOST_EVENTS]),
+        jobs_set_aside=len(await set_aside(api)),
     )
 
 
-async def _load(desk: Desk, day: Window) -> Load:
-    grid = grid_of(day, desk.settings.telemetry.interval)
-    energy = await desk.store.telemetry.portfolio(None, grid)
+async def _load(api: ApiContext, day: Window) -> Load:
+    grid = grid_of(day, api.settings.telemetry.interval)
+    energy = await api.store.telemetry.portfolio(None, grid)
     # While a step's readings are still coming in, their sum would look like a fall in load.
-    settled = np.arange(1, grid.slots + 1) <= grid.position(desk.now - desk.settings.telemetry.grace)
+    settled = np.arange(1, grid.slots + 1) <= grid.position(api.now - api.settings.telemetry.grace)
     known = (energy.coverage > 0) & (settled | (energy.coverage >= energy.coverage.max()))
     load = Load.measured(grid, np.where(known, energy.kwh / (grid.step / HOUR), np.nan).tolist())
     return load.model_copy(update={"coverage": energy.coverage.round(4).tolist()})

@@ -6,8 +6,8 @@ from datetime import timedelta
 from fastapi import APIRouter
 
 from broker.ops.api import drafting
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Paged, ResultPage, Shape
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.fleet_status import activations
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.programs.program import Language, Program
@@ -16,7 +16,7 @@ from broker.policy.programs.season import ActivationCount, why_plan_locked
 router = APIRouter(tags=["programs"])
 
 
-class SignalRange(Shape):
+class SignalRange(ApiModel):
     unit: str
     min: float | None
     max: float | None
@@ -24,13 +24,13 @@ class SignalRange(Shape):
     """If given, the only ones allowed."""
 
 
-class ProgramView(Shape):
+class ProgramView(ApiModel):
     program: str
     name: Mapping[Language, str]
     """In each language for which the policy gives one."""
     strategy: str
     timezone: str
-    signal: drafting.Signal
+    signal: drafting.SignalChoice
     """What a local event sends by default."""
     range: SignalRange | None
     """Of that signal, if the policy names it."""
@@ -50,15 +50,15 @@ class ProgramView(Shape):
 
 
 @router.get("/programs")
-async def list_programs(desk: AtDesk, paging: Paged) -> ResultPage[ProgramView]:
-    return paging.page([await _view(desk, each) for each in paging.cut(list(desk.programs))], len(desk.programs))
+async def list_programs(api: Api, paging: Paged) -> ResultPage[ProgramView]:
+    return paging.page([await _view(api, each) for each in paging.cut(list(api.programs))], len(api.programs))
 
 
-async def _view(desk: Desk, program: Program) -> ProgramView:
-    signal, _ = await drafting.usual(desk.context, program)
+async def _view(api: ApiContext, program: Program) -> ProgramView:
+    signal, _ = await drafting.usual(api.context, program)
     rule = program.signal
-    today = program.day_of(desk.now)
-    begun = await desk.store.events.starting(until=desk.now)
+    today = program.day_of(api.now)
+    begun = await api.store.events.starting(until=api.now)
     days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
     return ProgramView(
         program=program.id,
@@ -75,6 +75,6 @@ async def _view(desk: Desk, program: Program) -> ProgramView:
         rate_per_kwh=program.rate_per_kwh,
         closed_today=program.why_closed(today),
         plan_locked=bool(why_plan_locked(program, today)),
-        progress=await activations(desk.context, program),
+        progress=await activations(api.context, program),
         periods=list(dict.fromkeys(program.period_of(day).name for day in days)),
     )

@@ -13,9 +13,9 @@ from broker.files.sites.columns import COLUMNS
 from broker.files.sites.ignored import Ignored
 from broker.files.sites.roster import read_roster_file, write_roster
 from broker.files.spreadsheets.table import Format
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Paged, ResultPage, Shape, download
-from broker.ops.problems import Refused
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel, Paged, ResultPage, download
+from broker.ops.problems import ApiError
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store.records import roster
@@ -34,7 +34,7 @@ _FILE: dict[str, Any] = {
 }
 
 
-class Difference(Shape):
+class Difference(ApiModel):
     field: str
     before: str
     after: str
@@ -43,14 +43,14 @@ class Difference(Shape):
         return f"{self.field}: {self.before or '∅'} → {self.after or '∅'}"
 
 
-class SiteChange(Shape):
+class SiteChange(ApiModel):
     site_id: str
     name: str
     kind: Literal["added", "changed", "retired"]
     differences: Sequence[Difference]
 
 
-class Counts(Shape):
+class Counts(ApiModel):
     added: int
     changed: int
     retired: int
@@ -75,7 +75,7 @@ class RosterUpload:
 
 
 async def _upload(
-    desk: AtDesk,
+    api: Api,
     request: Request,
     retire_missing: Annotated[bool, Query(description="Retire the schools that the file does not list.")] = False,
     override_plan_lock: OverrideLock = False,
@@ -83,11 +83,11 @@ async def _upload(
         bool, Query(description="Allow an empty column of credentials to lock schools out.")
     ] = False,
 ) -> RosterUpload:
-    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=desk.programs)
+    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=api.programs)
     retire = None if retire_missing else ()
-    changes = await changes_for(desk, file.sites, override_plan_lock, retire=retire, keep=file.absent)
+    changes = await changes_for(api, file.sites, override_plan_lock, retire=retire, keep=file.absent)
     if not allow_lockout and (refused := lockouts(file.sites, changes.pairs)):
-        raise Refused(409, next(iter(refused)), *(f"{each}, or allow_lockout allows it" for each in refused.values()))
+        raise ApiError(409, next(iter(refused)), *(f"{each}, or allow_lockout allows it" for each in refused.values()))
     return RosterUpload(changes, file.ignored)
 
 
@@ -114,26 +114,26 @@ async def preview_roster(upload: Upload, paging: Paged) -> RosterPreview:
 
 @router.post("/roster", openapi_extra=_FILE)
 async def import_roster(
-    desk: AtDesk, upload: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
+    api: Api, upload: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
 ) -> Counts:
     """All or nothing. Refused with 409 unless it would make exactly the changes that were previewed."""
     changes = upload.changes
     if confirm != _digest(changes):
-        raise Refused(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
+        raise ApiError(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
     if changes.pairs:
-        async with desk.change("roster.import", detail="; ".join([str(changes), *upload.ignored.notes()])) as tx:
-            await roster.apply(desk.store, tx, changes, desk.now)
+        async with api.change("roster.import", detail="; ".join([str(changes), *upload.ignored.notes()])) as tx:
+            await roster.apply(api.store, tx, changes, api.now)
     return _counts(upload)
 
 
 @router.get("/roster", response_class=Response)
-async def export_roster(desk: AtDesk, format: Format = "csv") -> Response:
-    sites = (await desk.directory.sites()).values()
+async def export_roster(api: Api, format: Format = "csv") -> Response:
+    sites = (await api.directory.sites()).values()
     return download(await asyncio.to_thread(write_roster, sites, format), "roster", format)
 
 
 async def changes_for(
-    desk: Desk,
+    api: ApiContext,
     sites: Sequence[Site],
     override_plan_lock: bool,
     *,
@@ -142,17 +142,17 @@ async def changes_for(
 ) -> roster.Changes:
     """The plan lock is checked here, so that its error names the API's field and the API's way round it."""
     changes = await roster.preview(
-        desk.store,
-        desk.programs,
+        api.store,
+        api.programs,
         sites,
-        desk.now,
+        api.now,
         retire=retire,
         keep=keep,
         override_plan_lock=True,
         allow_lockout=True,
     )
-    if not override_plan_lock and (moves := locked_moves(changes.pairs, desk.programs, desk.now)):
-        raise Refused(409, "program", *(f"{move}; override_plan_lock allows it" for move in moves))
+    if not override_plan_lock and (moves := locked_moves(changes.pairs, api.programs, api.now)):
+        raise ApiError(409, "program", *(f"{move}; override_plan_lock allows it" for move in moves))
     return changes
 
 

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from fastapi import APIRouter, Request, Response
 
 from broker.ops.access import Caller, Role
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Shape
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel
 from broker.policy.programs.program import Language
 
 router = APIRouter(tags=["session"])
 
 
-class LogIn(Shape):
+class LogIn(ApiModel):
     token: str
 
 
-class Session(Shape):
+class Session(ApiModel):
     role: Role
     csrf_token: str | None
     """With a cookie, to be sent as X-CSRF-Token in every request but GET."""
@@ -28,14 +28,14 @@ class Session(Shape):
 
 
 @router.get("/session")
-async def get_session(desk: AtDesk, request: Request) -> Session:
-    return _session(desk, request.state.caller)
+async def get_session(api: Api, request: Request) -> Session:
+    return _session(api, request.state.caller)
 
 
 @router.post("/session", openapi_extra={"security": []})
-async def log_in(desk: AtDesk, body: LogIn, request: Request, response: Response) -> Session:
+async def log_in(api: Api, body: LogIn, request: Request, response: Response) -> Session:
     """Exchanges a token for a cookie."""
-    return _session(desk, await request.app.state.access.log_in(body.token, request, response))
+    return _session(api, await request.app.state.access.log_in(body.token, request, response))
 
 
 @router.delete("/session", status_code=204)
@@ -43,12 +43,12 @@ async def log_out(request: Request, response: Response) -> None:
     await request.app.state.access.log_out(request.state.caller, request, response)
 
 
-def _session(desk: Desk, caller: Caller) -> Session:
+def _session(api: ApiContext, caller: Caller) -> Session:
     return Session(
         role=caller.role,
         csrf_token=caller.csrf_token,
-        vtn_id=desk.settings.downstream.vtn_id,
-        timezone=desk.calendar_of().timezone,
-        upload_bytes=desk.settings.limits.upload_bytes,
-        program_names={program.id: program.name for program in desk.programs},
+        vtn_id=api.settings.downstream.vtn_id,
+        timezone=api.calendar_of().timezone,
+        upload_bytes=api.settings.limits.upload_bytes,
+        program_names={program.id: program.name for program in api.programs},
     )

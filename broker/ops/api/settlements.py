@@ -9,9 +9,9 @@ from pydantic import BaseModel
 
 from broker.errors import BrokerError
 from broker.ops import settlement
-from broker.ops.api.context import AtDesk
+from broker.ops.api.context import Api
 from broker.ops.api.models import Paged, ResultPage, Search, download
-from broker.ops.problems import Refused
+from broker.ops.problems import ApiError
 from broker.store import Unavailable
 
 router = APIRouter(tags=["settlements"])
@@ -20,7 +20,7 @@ Amount = float | Literal["unknown"] | None
 Period = Annotated[str | None, Query(description="Such as 2027-may-june. By default all.")]
 
 
-class Line(BaseModel):
+class StatementLine(BaseModel):
     """An amount is null where it does not apply, and "unknown" where the readings cannot tell."""
 
     site_id: str | None = None
@@ -36,29 +36,29 @@ class Line(BaseModel):
     payment: Amount
 
 
-class Statement(ResultPage[Line]):
-    portfolio: Line | None
+class Statement(ResultPage[StatementLine]):
+    portfolio: StatementLine | None
     final: bool
     """False while one of its events is running."""
 
 
 @router.get("/settlements")
-async def get_statement(desk: AtDesk, paging: Paged, program: str, period: Period = None, q: Search = "") -> Statement:
+async def get_statement(api: Api, paging: Paged, program: str, period: Period = None, q: Search = "") -> Statement:
     """A line for each school over a programme's real events, with the same figures as the download."""
-    await _check(desk, None, period, desk.program(program, 422).id, None)
-    written = await settlement.export(desk.context, program=program, period=period, by="school", format="json")
+    await _check(api, None, period, api.program(program, 422).id, None)
+    written = await settlement.export(api.context, program=program, period=period, by="school", format="json")
     groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
     if not (real := next((each for each in groups if not each["test"]), None)):
         return Statement(**dict(paging.page([], 0)), portfolio=None, final=True)
-    wanted = {site.id for site in await desk.directory.search(q)}
+    wanted = {site.id for site in await api.directory.search(q)}
     lines = [line for line in real["schools"] if line["site_id"] in wanted]
-    page = paging.page([Line(**line) for line in paging.cut(lines)], len(lines))
+    page = paging.page([StatementLine(**line) for line in paging.cut(lines)], len(lines))
     return Statement(**dict(page), portfolio=real["portfolio"], final=real["final"])
 
 
 @router.get("/settlements/download", response_class=Response)
 async def download_settlement(
-    desk: AtDesk,
+    api: Api,
     event_key: str | None = None,
     period: Period = None,
     program: str | None = None,
@@ -67,25 +67,23 @@ async def download_settlement(
     format: settlement.Format = "csv",
 ) -> Response:
     """As `oadr-broker settle` writes it."""
-    await _check(desk, event_key, period, program, site_id)
+    await _check(api, event_key, period, program, site_id)
     content = await settlement.export(
-        desk.context, event_key=event_key, period=period, program=program, site_id=site_id, by=by, format=format
+        api.context, event_key=event_key, period=period, program=program, site_id=site_id, by=by, format=format
     )
     return download(content, "-".join(filter(None, ("settlement", program, period, event_key, site_id))), format)
 
 
-async def _check(
-    desk: AtDesk, event_key: str | None, period: str | None, program: str | None, site_id: str | None
-) -> None:
+async def _check(api: Api, event_key: str | None, period: str | None, program: str | None, site_id: str | None) -> None:
     """One at a time, so that the error names its field."""
     if event_key is not None:
-        await desk.event(event_key)
+        await api.event(event_key)
     if site_id is not None:
-        await desk.site(site_id)
+        await api.site(site_id)
     for field, within in (("program", None), ("period", period)):
         try:
-            await settlement.select(desk.context, program=program, period=within)
+            await settlement.select(api.context, program=program, period=within)
         except Unavailable:
             raise
         except BrokerError as error:
-            raise Refused(422, field, str(error)) from None
+            raise ApiError(422, field, str(error)) from None

@@ -4,21 +4,21 @@ from datetime import date, datetime
 
 from fastapi import APIRouter
 
-from broker.ops.api.context import AtDesk
+from broker.ops.api.context import Api
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.models import Day, Load, Paged, ResultPage, Shape, grid_of
+from broker.ops.api.models import ApiModel, Day, Load, Paged, ResultPage, grid_of
 from broker.policy.settlement.delivery import Outcome
 from broker.policy.timeline import YEAR, Window
 
 router = APIRouter(tags=["sites"])
 
 
-class Readings(Shape):
+class SiteReadings(ApiModel):
     day: date
     load: Load
 
 
-class SiteEvent(Shape):
+class SiteEvent(ApiModel):
     event_key: str
     event_id: str
     program: str | None
@@ -32,20 +32,20 @@ class SiteEvent(Shape):
 
 
 @router.get("/sites/{site_id:path}/readings")
-async def get_site_readings(desk: AtDesk, site_id: str, day: Day | None = None) -> Readings:
+async def get_site_readings(api: Api, site_id: str, day: Day | None = None) -> SiteReadings:
     """One day's load; by default today's."""
-    site = await desk.site(site_id)
-    calendar = desk.calendar_of(site.program)
-    day = day or calendar.day_of(desk.now)
-    grid = grid_of(Window.of_day(day, calendar.zone), desk.settings.telemetry.interval)
-    (load_kw,) = (await desk.store.telemetry.load_kw([site.id], grid)).tolist()
-    return Readings(day=day, load=Load.measured(grid, load_kw))
+    site = await api.site(site_id)
+    calendar = api.calendar_of(site.program)
+    day = day or calendar.day_of(api.now)
+    grid = grid_of(Window.of_day(day, calendar.zone), api.settings.telemetry.interval)
+    (load_kw,) = (await api.store.telemetry.load_kw([site.id], grid)).tolist()
+    return SiteReadings(day=day, load=Load.measured(grid, load_kw))
 
 
 @router.get("/sites/{site_id:path}/events")
-async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> ResultPage[SiteEvent]:
+async def list_site_events(api: Api, site_id: str, paging: Paged) -> ResultPage[SiteEvent]:
     """Those of the last year, latest first. Earlier ones are in the settlement's download."""
-    site = await desk.site(site_id)
+    site = await api.site(site_id)
     found = [
         SiteEvent(
             event_key=record.key,
@@ -59,12 +59,12 @@ async def list_site_events(desk: AtDesk, site_id: str, paging: Paged) -> ResultP
             delivered_kwh=row.delivered_kwh,
             payment=row.payment,
         )
-        for record in reversed(await desk.store.events.starting(desk.now - YEAR))
-        if (row := await desk.store.settlements.rows(record.key).get(site.id))
+        for record in reversed(await api.store.events.starting(api.now - YEAR))
+        if (row := await api.store.settlements.rows(record.key).get(site.id))
     ]
     return paging.page(paging.cut(found), len(found))
 
 
 @router.get("/sites/{site_id:path}/messages")
-async def list_site_messages(desk: AtDesk, site_id: str, paging: Paged) -> ResultPage[Message]:
-    return await messages_of(desk, (await desk.site(site_id)).id, paging)
+async def list_site_messages(api: Api, site_id: str, paging: Paged) -> ResultPage[Message]:
+    return await messages_of(api, (await api.site(site_id)).id, paging)

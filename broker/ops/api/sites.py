@@ -13,15 +13,15 @@ from broker.files.sites.roster import site_from_fields
 from broker.files.text import quoted
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Paged, ResultPage, Search, Shape
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
 from broker.ops.fleet_status import census
-from broker.ops.problems import Refused
+from broker.ops.problems import ApiError
 from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
 from broker.store.records import roster
-from broker.store.records.outbox import REREGISTER, UNREGISTER, Letter
+from broker.store.records.outbox import REREGISTER, UNREGISTER, OutboxMessage
 from broker.store.records.registrations import Connectivity, Presence, Registration
 
 router = APIRouter(tags=["sites"])
@@ -35,7 +35,7 @@ Fields = Annotated[
 ]
 
 
-class SiteSummary(Shape):
+class SiteSummary(ApiModel):
     site_id: str
     name: str
     ven_id: str
@@ -46,7 +46,7 @@ class SiteSummary(Shape):
     seen_at: datetime | None
 
 
-class Silence(Shape):
+class Silence(ApiModel):
     """A school that is online, and has sent no readings for several periods."""
 
     last_reading_at: datetime | None
@@ -75,7 +75,7 @@ class SiteDetail(SiteSummary):
 
 @router.get("/sites")
 async def list_sites(
-    desk: AtDesk,
+    api: Api,
     paging: Paged,
     q: Search = "",
     link: Annotated[Connectivity | None, Query(description="Without it, all but the retired.")] = None,
@@ -85,114 +85,118 @@ async def list_sites(
     descending: bool = False,
 ) -> ResultPage[SiteSummary]:
     if program is not None:
-        desk.program(program, 422)
+        api.program(program, 422)
     retired = link is Connectivity.RETIRED
-    sites = [site for site in await desk.directory.search(q) if site.retired == retired]
+    sites = [site for site in await api.directory.search(q) if site.retired == retired]
     if program is not None or group is not None:
         sites = [site for site in sites if program in (None, site.program) and group in (None, site.group)]
     if link and not retired:
-        counts = (await census(desk.context)).programs
+        counts = (await census(api.context)).programs
         sites = [site for site in sites if site.program in counts and counts[site.program].links.get(site.id) is link]
     sites.sort(key=attrgetter("id" if sort == "site_id" else sort), reverse=descending)
     shown = paging.cut(sites)
-    return paging.page(list(map(_summary, shown, await _presence(desk, shown))), len(sites))
+    return paging.page(list(map(_summary, shown, await _presence(api, shown))), len(sites))
 
 
 @router.post("/sites", status_code=201)
-async def add_site(desk: AtDesk, fields: Fields) -> SiteDetail:
-    site = _read(desk, fields)
-    return await _save(desk, "site.add", None, site)
+async def add_site(api: Api, fields: Fields) -> SiteDetail:
+    site = _read(api, fields)
+    return await _save(api, "site.add", None, site)
 
 
 @router.post("/sites/{site_id:path}/re-register", status_code=204)
-async def ask_to_re_register(desk: AtDesk, site_id: str) -> None:
-    site, _ = await _registered(desk, site_id)
+async def ask_to_re_register(api: Api, site_id: str) -> None:
+    site, _ = await _registered(api, site_id)
     payload = wire.encode(wire.RequestReregistration(wire.VenId(site.ven_id))).decode()
-    async with desk.change("site.re_register", site.id) as tx:
-        desk.store.outbox.post(tx, [site.id], Letter(REREGISTER, payload, tries=3))
+    async with api.change("site.re_register", site.id) as tx:
+        api.store.outbox.post(tx, [site.id], OutboxMessage(REREGISTER, payload, tries=3))
 
 
 @router.post("/sites/{site_id:path}/unregister", status_code=204)
-async def cancel_registration(desk: AtDesk, site_id: str) -> None:
+async def cancel_registration(api: Api, site_id: str) -> None:
     """The registration ends when the school confirms, and it may register again. To shut it out, retire it."""
-    site, registration = await _registered(desk, site_id)
+    site, registration = await _registered(api, site_id)
     message = wire.CancelPartyRegistration(
         new_request_id(), wire.RegistrationId(registration.id), wire.VenId(site.ven_id)
     )
-    async with desk.change("site.unregister", site.id) as tx:
-        desk.store.outbox.post(tx, [site.id], Letter(UNREGISTER, wire.encode(message).decode(), message.request_id))
+    async with api.change("site.unregister", site.id) as tx:
+        api.store.outbox.post(
+            tx, [site.id], OutboxMessage(UNREGISTER, wire.encode(message).decode(), message.request_id)
+        )
 
 
 @router.get("/sites/{site_id:path}")
-async def get_site(desk: AtDesk, site_id: str) -> SiteDetail:
-    site = await desk.site(site_id)
-    (presence,) = await _presence(desk, [site])
-    history, program = await desk.store.dispatches.histories.get(site.id) or (), desk.programs.get(site.program)
+async def get_site(api: Api, site_id: str) -> SiteDetail:
+    site = await api.site(site_id)
+    (presence,) = await _presence(api, [site])
+    history, program = await api.store.dispatches.histories.get(site.id) or (), api.programs.get(site.program)
     return SiteDetail(
         **_summary(site, presence).model_dump() | {key: value for key, value in asdict(site).items() if key != "id"},
-        timezone=desk.calendar_of(site.program).timezone,
+        timezone=api.calendar_of(site.program).timezone,
         registration=presence.registration,
-        waiting=sorted(await desk.store.outbox.of(site.id).all()),
-        silence=await _silence(desk, site),
-        budget=budget_used(history, program, program.day_of(desk.now)) if program else None,
+        waiting=sorted(await api.store.outbox.of(site.id).all()),
+        silence=await _silence(api, site),
+        budget=budget_used(history, program, program.day_of(api.now)) if program else None,
         reliability=reliability(history),
     )
 
 
 @router.patch("/sites/{site_id:path}")
-async def edit_site(desk: AtDesk, site_id: str, fields: Fields, override_plan_lock: OverrideLock = False) -> SiteDetail:
+async def edit_site(api: Api, site_id: str, fields: Fields, override_plan_lock: OverrideLock = False) -> SiteDetail:
     """Changes the fields given. `"retired": false` brings a retired school back."""
-    before = await desk.site(site_id)
+    before = await api.site(site_id)
     kept = {
         column.name: getattr(before, column.attribute)
         for column in COLUMNS
         if fields.keys().isdisjoint((column.name, column.attribute))
     }
-    site = _read(desk, kept | fields)
+    site = _read(api, kept | fields)
     if site.id != before.id:
-        raise Refused(422, "site_id", "it cannot change; add a new school and retire this one")
-    return await _save(desk, "site.edit", before, site, override_plan_lock)
+        raise ApiError(422, "site_id", "it cannot change; add a new school and retire this one")
+    return await _save(api, "site.edit", before, site, override_plan_lock)
 
 
 @router.delete("/sites/{site_id:path}")
-async def retire_site(desk: AtDesk, site_id: str) -> SiteDetail:
+async def retire_site(api: Api, site_id: str) -> SiteDetail:
     """The school is shut out at once. Its readings and settlements stay."""
-    before = await desk.site(site_id)
-    return await _save(desk, "site.retire", before, replace(before, retired=True))
+    before = await api.site(site_id)
+    return await _save(api, "site.retire", before, replace(before, retired=True))
 
 
-def _read(desk: Desk, fields: dict[str, Any]) -> Site:
-    return site_from_fields(fields, programs=desk.programs)
+def _read(api: ApiContext, fields: dict[str, Any]) -> Site:
+    return site_from_fields(fields, programs=api.programs)
 
 
-async def _save(desk: Desk, action: str, before: Site | None, site: Site, override_lock: bool = False) -> SiteDetail:
-    changes = await changes_for(desk, [site], override_lock)
+async def _save(
+    api: ApiContext, action: str, before: Site | None, site: Site, override_lock: bool = False
+) -> SiteDetail:
+    changes = await changes_for(api, [site], override_lock)
     if not before and not changes.added:
-        raise Refused(409, "site_id", f"{quoted(site.id)} is already on the roster; edit that school instead")
+        raise ApiError(409, "site_id", f"{quoted(site.id)} is already on the roster; edit that school instead")
     if changes.pairs:
         detail = "; ".join(map(str, differences(before, site))) + " (override_plan_lock)" * override_lock
-        async with desk.change(action, site.id, detail) as tx:
-            if before and await desk.store.sites.table.get(site.id) != before:
-                raise Refused(409, None, "the school was edited by someone else meanwhile; look again, then retry")
-            await roster.apply(desk.store, tx, changes, desk.now)
-    return await get_site(desk, site.id)
+        async with api.change(action, site.id, detail) as tx:
+            if before and await api.store.sites.table.get(site.id) != before:
+                raise ApiError(409, None, "the school was edited by someone else meanwhile; look again, then retry")
+            await roster.apply(api.store, tx, changes, api.now)
+    return await get_site(api, site.id)
 
 
-async def _registered(desk: Desk, site_id: str) -> tuple[Site, Registration]:
-    site = await desk.site(site_id)
-    registration = await desk.store.registrations.table.get(site.id)
+async def _registered(api: ApiContext, site_id: str) -> tuple[Site, Registration]:
+    site = await api.site(site_id)
+    registration = await api.store.registrations.table.get(site.id)
     if not registration or registration.profile == "2.0a":
         cause = "speaks 2.0a, which has no registration" if registration else "is not registered"
-        raise Refused(409, "site_id", f"{quoted(site.id)} {cause}")
+        raise ApiError(409, "site_id", f"{quoted(site.id)} {cause}")
     return site, registration
 
 
-async def _presence(desk: Desk, sites: Sequence[Site]) -> list[Presence]:
-    return await desk.store.registrations.presence(sites, desk.now, desk.settings.downstream.offline_after)
+async def _presence(api: ApiContext, sites: Sequence[Site]) -> list[Presence]:
+    return await api.store.registrations.presence(sites, api.now, api.settings.downstream.offline_after)
 
 
-async def _silence(desk: Desk, site: Site) -> Silence | None:
-    last, head = await desk.store.reports.last_requests.get(site.id), await desk.store.readings.heads.get(site.id)
+async def _silence(api: ApiContext, site: Site) -> Silence | None:
+    last, head = await api.store.reports.last_requests.get(site.id), await api.store.readings.heads.get(site.id)
     until = head.until if head else None
     if site.retired or not last or not last.unanswered(until):
         return None

@@ -5,16 +5,16 @@ from datetime import datetime
 from fastapi import APIRouter
 
 from broker.files.text import quoted
-from broker.ops.api.context import AtDesk, Desk
-from broker.ops.api.models import Paged, ResultPage, Shape
-from broker.ops.problems import Refused
+from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.problems import ApiError
 from broker.store.queue.work import Kind, Task
 from broker.store.records.audit import Entry
 
 router = APIRouter(tags=["upkeep"])
 
 
-class Job(Shape):
+class Job(ApiModel):
     name: str
     kind: Kind
     subject: str
@@ -24,29 +24,29 @@ class Job(Shape):
 
 
 @router.get("/jobs")
-async def list_set_aside_jobs(desk: AtDesk, paging: Paged) -> ResultPage[Job]:
+async def list_set_aside_jobs(api: Api, paging: Paged) -> ResultPage[Job]:
     """Jobs that keep failing. They block no other, and are tried again every few minutes."""
-    jobs = await set_aside(desk)
+    jobs = await set_aside(api)
     return paging.page(paging.cut(jobs), len(jobs))
 
 
 @router.post("/jobs/{name:path}/retry", status_code=204)
-async def retry_job(desk: AtDesk, name: str) -> None:
-    async with desk.change("job.retry", name) as tx:
-        if not await desk.store.work.failures.get(name, tx):
-            raise Refused(404, "name", f"the job {quoted(name)} is not failing")
-        desk.store.work.failures.delete(tx, [name])
-        desk.store.work.start(tx, Task.named(name), desk.now)
+async def retry_job(api: Api, name: str) -> None:
+    async with api.change("job.retry", name) as tx:
+        if not await api.store.work.failures.get(name, tx):
+            raise ApiError(404, "name", f"the job {quoted(name)} is not failing")
+        api.store.work.failures.delete(tx, [name])
+        api.store.work.start(tx, Task.named(name), api.now)
 
 
 @router.get("/audit")
-async def list_audit_trail(desk: AtDesk, paging: Paged) -> ResultPage[Entry]:
+async def list_audit_trail(api: Api, paging: Paged) -> ResultPage[Entry]:
     """Newest first."""
-    return paging.page(await desk.store.audit.latest(paging.offset, paging.limit), await desk.store.audit.count())
+    return paging.page(await api.store.audit.latest(paging.offset, paging.limit), await api.store.audit.count())
 
 
-async def set_aside(desk: Desk) -> list[Job]:
-    failures = sorted((await desk.store.work.failures.all()).items())
+async def set_aside(api: ApiContext) -> list[Job]:
+    failures = sorted((await api.store.work.failures.all()).items())
     return [
         Job(name=name, **Task.named(name)._asdict(), attempts=each.attempts, error=each.error, retry_at=each.retry_at)
         for name, each in failures

@@ -6,12 +6,12 @@ from enum import StrEnum
 
 from fastapi import APIRouter
 
-from broker.ops.api.context import AtDesk, Desk
+from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.models import Paged, ResultPage, Shape
-from broker.ops.problems import Refused
+from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.problems import ApiError
 from broker.store.records.journal import UTILITY
-from broker.store.records.utility import Duty, Trouble
+from broker.store.records.utility import LinkFailure, Operation
 
 router = APIRouter(tags=["utility"])
 
@@ -27,23 +27,23 @@ class UtilityState(StrEnum):
     """The settings name no utility."""
 
 
-class UtilityLink(Shape):
+class UtilityLink(ApiModel):
     state: UtilityState
     vtn_id: str | None
     ven_id: str | None
     registration_id: str | None
     heard_at: datetime | None
     left_at: datetime | None
-    troubles: Mapping[Duty, Trouble]
+    troubles: Mapping[Operation, LinkFailure]
     """What is going wrong now."""
 
 
 @router.get("/utility")
-async def get_utility(desk: AtDesk) -> UtilityLink:
-    utility = desk.store.utility
+async def get_utility(api: Api) -> UtilityLink:
+    utility = api.store.utility
     held, left_at, troubles = await utility.registration(), await utility.left_at(), await utility.troubles.all()
     conditions = {
-        UtilityState.NONE: not desk.settings.upstream,
+        UtilityState.NONE: not api.settings.upstream,
         UtilityState.LEFT: left_at and not held,
         UtilityState.STOPPED: not await utility.has_leader(),
         UtilityState.TROUBLE: troubles,
@@ -61,25 +61,25 @@ async def get_utility(desk: AtDesk) -> UtilityLink:
 
 
 @router.get("/utility/messages")
-async def list_utility_messages(desk: AtDesk, paging: Paged) -> ResultPage[Message]:
-    return await messages_of(desk, UTILITY, paging)
+async def list_utility_messages(api: Api, paging: Paged) -> ResultPage[Message]:
+    return await messages_of(api, UTILITY, paging)
 
 
 @router.post("/utility/leave", status_code=204)
-async def leave_utility(desk: AtDesk) -> None:
+async def leave_utility(api: Api) -> None:
     """Cancels the broker's registration. It receives no events and sends no reports until it rejoins."""
-    _require_utility(desk)
-    async with desk.change("utility.leave") as tx:
-        desk.store.utility.leave(tx, desk.now)
+    _require_utility(api)
+    async with api.change("utility.leave") as tx:
+        api.store.utility.leave(tx, api.now)
 
 
 @router.post("/utility/rejoin", status_code=204)
-async def rejoin_utility(desk: AtDesk) -> None:
-    _require_utility(desk)
-    async with desk.change("utility.rejoin") as tx:
-        desk.store.utility.rejoin(tx)
+async def rejoin_utility(api: Api) -> None:
+    _require_utility(api)
+    async with api.change("utility.rejoin") as tx:
+        api.store.utility.rejoin(tx)
 
 
-def _require_utility(desk: Desk) -> None:
-    if not desk.settings.upstream:
-        raise Refused(409, None, "the settings name no utility; add an upstream section")
+def _require_utility(api: ApiContext) -> None:
+    if not api.settings.upstream:
+        raise ApiError(409, None, "the settings name no utility; add an upstream section")

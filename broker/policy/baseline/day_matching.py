@@ -9,7 +9,7 @@ import numpy as np
 
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event
-from broker.policy.metering.event_load import Evidence, Flags, Floats, Grid, mean_known, ratio
+from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import BaselineRule, Program
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, EPOCH, Window
@@ -75,7 +75,7 @@ def candidate_grids(grid: Grid, event: Event, program: Program, event_days: Coll
     return [day.grid for day in days if day.dates.isdisjoint(event_days)][: most_days(program.baseline)]
 
 
-def gather_evidence(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> Evidence:
+def gather_evidence(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> EventLoad:
     """`past_kw` is as for `average_days`, and `measured_kw` is [site, slot] over `grid`."""
     rule = program.baseline
     return adjusted_evidence(grid, event, rule, average_days(grid, event, rule, past_kw), measured_kw)
@@ -100,7 +100,7 @@ def has_all_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) 
 
 def adjusted_evidence(
     grid: Grid, event: Event, rule: BaselineRule, baseline_kw: Floats, measured_kw: Floats
-) -> Evidence:
+) -> EventLoad:
     """The believable readings, beside the baseline as the rule adjusts it to the event's own day."""
     measured_kw = np.where(np.abs(measured_kw) < _ABSURD_SITE_KW, measured_kw, np.nan)
     usual_peak_kw = _peak(baseline_kw)[:, None]
@@ -110,7 +110,7 @@ def adjusted_evidence(
         before = grid.cover(end - rule.adjustment.window, end) * ~_during(grid, event)
         drift = np.clip(drift_of(baseline_kw, measured_kw, before), -rule.adjustment.cap, rule.adjustment.cap)
         baseline_kw = baseline_kw + np.abs(baseline_kw) * drift[:, None]
-    return Evidence(grid, baseline_kw, measured_kw)
+    return EventLoad(grid, baseline_kw, measured_kw)
 
 
 def drift_of(baseline_kw: Floats, measured_kw: Floats, weights: Floats, axis: int = -1) -> Floats:

@@ -46,7 +46,7 @@ def breaches(event: Event, program: Program) -> list[Finding]:
     return found
 
 
-class Gate:
+class Eligibility:
     """Judges schools for one event at one moment. What is the same for all of them is worked out once."""
 
     def __init__(self, event: Event, program: Program, now: datetime, *, first: bool) -> None:

@@ -7,9 +7,9 @@ from datetime import datetime
 import numpy as np
 
 from broker.policy.baseline.day_matching import LEAD_IN_SLOTS, drift_of
-from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.metering.event_load import Evidence, Floats, Grid, ratio
+from broker.policy.metering.event_load import EventLoad, Floats, Grid, ratio
 from broker.policy.state import SiteState
 from broker.policy.timeline import OPEN_END, Span
 
@@ -35,7 +35,7 @@ class Feedback:
     """The standard error of the portfolio's measured shed."""
 
 
-def expected_load(evidence: Evidence, event: Event, sites: Sequence[SiteState]) -> Floats:
+def expected_load(evidence: EventLoad, event: Event, sites: Sequence[SiteState]) -> Floats:
     """The baseline, corrected for today: by the load just before the event, then by the schools outside it.
 
     A plain baseline misses the day's weather by more than a target's tolerance, so control cannot rest on it.
@@ -56,7 +56,7 @@ def expected_load(evidence: Evidence, event: Event, sites: Sequence[SiteState]) 
 
 
 def measure(
-    evidence: Evidence, expected_kw: Floats, gate: Gate, sites: Sequence[SiteState], prior: Floats
+    evidence: EventLoad, expected_kw: Floats, gate: Eligibility, sites: Sequence[SiteState], prior: Floats
 ) -> Feedback | None:
     """None until a slot of the event has been read. `prior` is each school's yield on its record."""
     grid, now, meaning = evidence.grid, gate.now, meaning_of(gate.program, gate.event.signal_type)

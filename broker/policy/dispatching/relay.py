@@ -6,16 +6,16 @@ from datetime import datetime
 
 from broker.policy.dispatching.cycling import assign_groups, count_cycles, rested, staggered
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.eligibility import Gate
-from broker.policy.dispatching.revision import Order
-from broker.policy.metering.event_load import Evidence, mean_known
+from broker.policy.dispatching.eligibility import Eligibility
+from broker.policy.dispatching.revision import DesiredSchedule
+from broker.policy.metering.event_load import EventLoad, mean_known
 from broker.policy.state import SiteState
 from broker.policy.timeline import clip
 
 
 def relay_orders(
-    gate: Gate, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: Evidence | None
-) -> dict[int, Order | Reason]:
+    gate: Eligibility, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: EventLoad | None
+) -> dict[int, DesiredSchedule | Reason]:
     """`ends` holds the admitted schools, by position, and when each must stop."""
     event, program = gate.event, gate.program
     signals = staggered(program.rotate, event.spans) if program.rotate else [event.spans]
@@ -26,7 +26,7 @@ def relay_orders(
         placed = {number: dispatch.rotation_group for number in ends if (dispatch := sites[number].dispatch)}
         groups = assign_groups(loads_kw, placed, len(signals))
 
-    def order_for(number: int, end: datetime) -> Order | Reason:
+    def order_for(number: int, end: datetime) -> DesiredSchedule | Reason:
         state, group = sites[number], groups.get(number, 0)
         spans = clip(signals[group], gate.joins, end)
         if program.strategy == "cycle":
@@ -40,12 +40,12 @@ def relay_orders(
                     spans = [*clip(spans, gate.joins, gate.begins), *future]
             if not future or count_cycles(program, [*past, *future]) > gate.cycles_left(state):
                 return Reason.CYCLE_LIMIT
-        return Order(spans, baseline_kw=baselines_kw.get(number), rotation_group=group)
+        return DesiredSchedule(spans, baseline_kw=baselines_kw.get(number), rotation_group=group)
 
     return {number: order_for(number, end) for number, end in ends.items()}
 
 
-def _baselines_kw(gate: Gate, evidence: Evidence | None) -> dict[int, float]:
+def _baselines_kw(gate: Eligibility, evidence: EventLoad | None) -> dict[int, float]:
     if evidence is None:
         return {}
     window = gate.event.window

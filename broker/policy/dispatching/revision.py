@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from broker.policy.dispatching.dispatch import Change, Dispatch, Reason
-from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.state import SiteState
 from broker.policy.timeline import OPEN_END, Span, clip, spans_of, steps_of
 
@@ -13,7 +13,7 @@ _CHANGES_KEPT = 8
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class DesiredSchedule:
     """What one school should do, from where a new dispatch would start."""
 
     spans: Sequence[Span]
@@ -22,7 +22,7 @@ class Order:
     rotation_group: int = 0
 
 
-def issue(gate: Gate, state: SiteState, order: Order) -> Dispatch:
+def issue(gate: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispatch:
     before = state.dispatch
     reason = Reason.DISPATCHED if gate.first and not before else Reason.RECRUITED
     return Dispatch(
@@ -42,7 +42,7 @@ def issue(gate: Gate, state: SiteState, order: Order) -> Dispatch:
     )
 
 
-def modify(gate: Gate, dispatch: Dispatch, order: Order) -> Dispatch | None:
+def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dispatch | None:
     """None when the dispatch already says so, and follows the event's present revision."""
     old = spans_of(dispatch.start, dispatch.steps)
     past, future = clip(old, dispatch.start, gate.cut), clip(order.spans, gate.begins, OPEN_END)

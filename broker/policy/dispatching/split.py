@@ -6,13 +6,13 @@ from datetime import datetime
 
 import numpy as np
 
-from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.feedback import expected_load, measure
 from broker.policy.dispatching.history import reliability
-from broker.policy.dispatching.revision import Order
+from broker.policy.dispatching.revision import DesiredSchedule
 from broker.policy.dispatching.shares import WATT, Pool, divide, move_toward, whole_watts
 from broker.policy.event import Meaning, meaning_of
-from broker.policy.metering.event_load import Evidence, Floats, mean_known
+from broker.policy.metering.event_load import EventLoad, Floats, mean_known
 from broker.policy.state import SiteState
 from broker.policy.timeline import Span, clip, spans_of
 
@@ -43,7 +43,7 @@ class Split:
     """
 
     def __init__(
-        self, gate: Gate, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: Evidence | None
+        self, gate: Eligibility, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: EventLoad | None
     ) -> None:
         self._gate, self._sites, self._ends, self._evidence = gate, sites, ends, evidence
         event, program = gate.event, gate.program
@@ -69,7 +69,7 @@ class Split:
         if evidence and self._expected_kw is not None:
             self._feedback = measure(evidence, self._expected_kw, gate, sites, self._record)
 
-    def orders(self) -> tuple[dict[int, Order], Balance]:
+    def orders(self) -> tuple[dict[int, DesiredSchedule], Balance]:
         """What each school that is needed should do, and the balance of the present or the worst interval."""
         gate = self._gate
         spans = clip(gate.event.spans, gate.joins, gate.event.window.end)
@@ -84,7 +84,7 @@ class Split:
         baselines_kw = self._baseline_kw(gate.event.start, gate.event.window.end)
         rows, peaks, baselines = np.nan_to_num(values).tolist(), peak_kw.tolist(), baselines_kw.round(3).tolist()
         orders = {
-            number: Order(
+            number: DesiredSchedule(
                 clip([Span(s.start, s.end, v) for s, v in zip(spans, rows[number], strict=True)], gate.joins, end),
                 share_kw=peaks[number],
                 baseline_kw=None if np.isnan(baselines[number]) else baselines[number],

@@ -9,7 +9,7 @@ import numpy as np
 
 from broker.policy.dispatching.feedback import PATIENCE
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.metering.event_load import Evidence, Flags, Floats, Grid, ratio
+from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid, ratio
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
 
@@ -30,7 +30,7 @@ class Curve:
     """The part of the dispatched schools whose readings are in `measured_kw`."""
 
 
-def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: Evidence) -> Curve:
+def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: EventLoad) -> Curve:
     grid, asked = evidence.grid, [number for number, state in enumerate(sites) if state.dispatch]
     baselines_kw, readings_kw = evidence.baseline_kw[asked], evidence.measured_kw[asked]
     has_baseline = np.isfinite(baselines_kw)

@@ -49,7 +49,7 @@ class Grid:
 
 
 @dataclass(frozen=True, slots=True)
-class Evidence:
+class EventLoad:
     """Both arrays are mean kW by [site, slot], with the sites in the order given beside it and NaN for unknown."""
 
     grid: Grid

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from broker.policy.metering import series as tracks
-from broker.policy.metering.series import TIME, Entry, Shape
+from broker.policy.metering.series import TIME, RawReading, SeriesKind
 
 SLOTS = 96
 """In a page: a day of quarter hours."""
@@ -21,29 +21,29 @@ _KWH = struct.Struct("<d")
 _COVERAGE_AT = 8 * SLOTS
 
 
-class TrackId(NamedTuple):
+class SeriesId(NamedTuple):
     layout: str
     """The meters that together make up the site. Those of different layouts are never added."""
     meter_count: int
     source: str
-    shape: Shape
+    shape: SeriesKind
 
 
-Sample = tuple[TrackId, Entry]
+Sample = tuple[SeriesId, RawReading]
 
 
 @dataclass(slots=True)
 class Detail:
     """The meters' own readings that begin in one page."""
 
-    tracks: list[tuple[TrackId, list[Entry]]] = field(default_factory=list)
+    tracks: list[tuple[SeriesId, list[RawReading]]] = field(default_factory=list)
     """The latest written comes last."""
     partial: bool = False
     """The page holds load whose readings are no longer here."""
 
 
 @dataclass(frozen=True, slots=True)
-class Sheets:
+class SitePages:
     """One site's pages, by their number since 1970."""
 
     details: Mapping[int, Detail]
@@ -74,17 +74,17 @@ def pages_around(times: Iterable[tuple[float, float]], step_s: int, reach_s: flo
         yield from range(first - margin, last + margin + 1)
 
 
-def fold(stored: Sheets, samples: Iterable[Sample], step_s: int, reach_s: float, most_kw: float) -> Sheets:
+def fold(stored: SitePages, samples: Iterable[Sample], step_s: int, reach_s: float, most_kw: float) -> SitePages:
     """The pages that `samples` change. Readings further apart than `reach_s` say nothing of the time between."""
     page_s = step_s * SLOTS
-    series: dict[TrackId, list[Entry]] = {}
+    series: dict[SeriesId, list[RawReading]] = {}
     for _, detail in sorted(stored.details.items()):
         for track, entries in detail.tracks:
             series[track] = series.pop(track, []) + entries
     slots: set[int] = set()
     for track, entry in samples:
         entries = series[track] = series.pop(track, [])
-        for part in _no_longer_than(page_s, entry) if track.shape is Shape.INTERVAL else (entry,):
+        for part in _no_longer_than(page_s, entry) if track.shape is SeriesKind.INTERVAL else (entry,):
             since, until = tracks.insert(entries, track.shape, part, reach_s)
             slots.update(range(int(since // step_s), math.ceil(until / step_s)))
 
@@ -100,20 +100,20 @@ def fold(stored: Sheets, samples: Iterable[Sample], step_s: int, reach_s: float,
             if covered >= _least_coverage(stored, details[page], page, load[_COVERAGE_AT + index]):
                 _KWH.pack_into(load, 8 * index, kwh)
                 load[_COVERAGE_AT + index] = covered
-    return Sheets(
+    return SitePages(
         {page: detail for page, detail in details.items() if detail != stored.details.get(page)},
         {page: bytes(load) for page, load in loads.items() if load != stored.loads.get(page, BLANK)},
     )
 
 
-def _least_coverage(stored: Sheets, detail: Detail, page: int, covered: int) -> int:
+def _least_coverage(stored: SitePages, detail: Detail, page: int, covered: int) -> int:
     """What it takes to replace a slot's load, when readings that went into it may have expired."""
     if detail.partial:
         return min(covered + 1, FULL)
     return covered if page - 1 in stored.loads and page - 1 not in stored.details else 0
 
 
-def _no_longer_than(most_s: int, interval: Entry) -> list[Entry]:
+def _no_longer_than(most_s: int, interval: RawReading) -> list[RawReading]:
     at, seconds, kwh = interval
     if seconds <= most_s:
         return [interval]
@@ -121,7 +121,7 @@ def _no_longer_than(most_s: int, interval: Entry) -> list[Entry]:
     return [(at + seconds * part / count, seconds / count, kwh / count) for part in range(count)]
 
 
-def _detail(stored: Sheets, series: Mapping[TrackId, list[Entry]], page: int, page_s: int) -> Detail:
+def _detail(stored: SitePages, series: Mapping[SeriesId, list[RawReading]], page: int, page_s: int) -> Detail:
     before = stored.details.get(page)
     detail = Detail(partial=before.partial if before else page in stored.loads)
     for track, entries in series.items():
@@ -141,7 +141,7 @@ def _runs(slots: set[int]) -> Iterator[range]:
 
 
 def _site_load(
-    series: Mapping[TrackId, list[Entry]], run: range, step_s: int, reach_s: float, most_kw: float
+    series: Mapping[SeriesId, list[RawReading]], run: range, step_s: int, reach_s: float, most_kw: float
 ) -> list[tuple[float, float]]:
     """Each slot's kWh and coverage. Separate meters add up; of two accounts of the same load, the fuller counts."""
     layouts: dict[tuple[str, int], dict[str, list[tuple[float, float]]]] = {}
@@ -162,7 +162,7 @@ def _fuller(older: list[tuple[float, float]] | None, newer: list[tuple[float, fl
     return [old if old[1] > new[1] + 1e-9 else new for old, new in zip(older, newer, strict=True)]
 
 
-def _spread(pieces: Iterable[tracks.Piece], run: range, step_s: int) -> list[tuple[float, float]]:
+def _spread(pieces: Iterable[tracks.EnergySegment], run: range, step_s: int) -> list[tuple[float, float]]:
     kwh, covered_s = [0.0] * len(run), [0.0] * len(run)
     for start, end, energy_kwh, known_until, trust in pieces:
         last = math.ceil(max(end, known_until) / step_s)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from enum import StrEnum
 from operator import itemgetter
 
-Entry = tuple[int | float, int | float, float]
+RawReading = tuple[int | float, int | float, float]
 """POSIX time, seconds, value. Whole numbers stay `int`, which is stored in half the space."""
 
-Piece = tuple[float, float, float, float, float]
+EnergySegment = tuple[float, float, float, float, float]
 """Start, end, kWh, the time up to which nothing is missing, and how far it is trusted (0 to 1)."""
 
 TIME = itemgetter(0)
@@ -24,7 +24,7 @@ _ESTIMATED = 0.5
 _REGULAR_PERIODS = 4
 
 
-class Shape(StrEnum):
+class SeriesKind(StrEnum):
     INTERVAL = "i"
     """kWh over a stated time."""
     USAGE = "u"
@@ -40,10 +40,10 @@ def slack_s(period_s: float) -> float:
     return min(period_s / 4, 5)
 
 
-def insert(entries: list[Entry], shape: Shape, new: Entry, reach_s: float) -> tuple[float, float]:
+def insert(entries: list[RawReading], shape: SeriesKind, new: RawReading, reach_s: float) -> tuple[float, float]:
     """Puts `new` in place of whatever it repeats or corrects. Returns the times between which energy may change."""
     at, seconds, _ = new
-    if shape is Shape.INTERVAL:
+    if shape is SeriesKind.INTERVAL:
         first = bisect_left(entries, at, key=TIME)
         while first and entries[first - 1][0] + entries[first - 1][1] > at:
             first -= 1
@@ -64,19 +64,19 @@ def insert(entries: list[Entry], shape: Shape, new: Entry, reach_s: float) -> tu
 
 
 def pieces(
-    entries: list[Entry], shape: Shape, since: float, until: float, reach_s: float, most_kw: float
-) -> Iterator[Piece]:
+    entries: list[RawReading], shape: SeriesKind, since: float, until: float, reach_s: float, most_kw: float
+) -> Iterator[EnergySegment]:
     """The energy between two times, and perhaps a little more on either side."""
     first = max(bisect_right(entries, since, key=TIME) - LOOK_BACK, 0)
     for index in range(first, bisect_left(entries, until, key=TIME)):
         at, seconds, value = entries[index]
         following = entries[index + 1] if index + 1 < len(entries) else None
         gap_s = following[0] - at if following else float("inf")
-        if shape is Shape.INTERVAL:
+        if shape is SeriesKind.INTERVAL:
             yield at, at + seconds, value, at + (gap_s if gap_s <= seconds * (1 + _JITTER) else seconds), 1
-        elif shape is not Shape.REGISTER:
+        elif shape is not SeriesKind.REGISTER:
             lasts_s = gap_s if gap_s <= 1.5 * seconds else seconds
-            yield at, at + lasts_s, value if shape is Shape.USAGE else value * lasts_s / 3600, at + lasts_s, 1
+            yield at, at + lasts_s, value if shape is SeriesKind.USAGE else value * lasts_s / 3600, at + lasts_s, 1
         elif following and gap_s <= reach_s:
             # A register that falls a little has run backwards under solar panels.
             reset = 0 <= following[2] < value / 2
@@ -90,7 +90,7 @@ def is_plausible(kwh: float, seconds: float, most_kw: float) -> bool:
     return abs(kwh) <= most_kw * max(seconds / 3600, 1)
 
 
-def _outside(old: Entry, at: float, seconds: float) -> list[Entry]:
+def _outside(old: RawReading, at: float, seconds: float) -> list[RawReading]:
     """What is left of an interval once a newer one has superseded the time that they share."""
     start, length, kwh = old
     before_s, after_s = at - start, start + length - at - seconds

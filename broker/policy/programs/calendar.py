@@ -18,7 +18,7 @@ _WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 _LEAP_YEAR = 2000
 
 
-class Section(BaseModel):
+class PolicySection(BaseModel):
     """A part of a policy file."""
 
     model_config = ConfigDict(
@@ -26,7 +26,7 @@ class Section(BaseModel):
     )
 
 
-class DateRange(Section):
+class DateRange(PolicySection):
     """Written `2026-05-29`, `2026-01-21..2026-02-10`, or `07-01..08-31` for every year. Both ends count."""
 
     first: date
@@ -76,7 +76,7 @@ def _official_days(country: str, year: int) -> tuple[dict[date, str], frozenset[
     return dict(official), frozenset(official.weekend_workdays)
 
 
-class SchoolDays(Section):
+class SchoolDays(PolicySection):
     weekdays: tuple[Weekday, ...] = Field(_WEEKDAYS[:5], min_length=1)
     holidays: str | None = None
     """The country whose public holidays and make-up workdays apply, such as TW."""
@@ -127,7 +127,7 @@ def _since_midnight(written: object) -> timedelta:
     return time
 
 
-class Hours(Section):
+class Hours(PolicySection):
     """Written `{from: 08:00, to: 16:00}` or `08:00-16:00`. They may run past midnight."""
 
     opens: Annotated[timedelta, BeforeValidator(_since_midnight)] = Field(alias="from")
@@ -160,7 +160,7 @@ class Hours(Section):
         return " to ".join(f"{count // 60:02}:{count % 60:02}" for count in minutes)
 
 
-class PeriodRule(Section):
+class PeriodRule(PolicySection):
     """Consecutive months over which hours are budgeted and activations counted."""
 
     name: str = Field(min_length=1)

@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, SchoolDays, Section
+from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.signal import SignalRule
 from broker.policy.site import ProgramId
@@ -53,7 +53,7 @@ Name = Annotated[str, Field(min_length=1)]
 Language = Literal["en", "zh-TW"]
 
 
-class Match(Section):
+class Match(PolicySection):
     """Every key given must hold. With none, the programme takes the events that no other does."""
 
     mrid: Name | None = None
@@ -61,7 +61,7 @@ class Match(Section):
     market_context: Annotated[Name, AfterValidator(normalise_context)] | None = None
 
 
-class Adjustment(Section):
+class Adjustment(PolicySection):
     """Scales a baseline to the load seen over `window`, which ends `gap` before the event."""
 
     window: Annotated[Duration, Field(le=DAY / 2)] = timedelta(hours=1)
@@ -69,7 +69,7 @@ class Adjustment(Section):
     cap: Fraction = 0.2
 
 
-class BaselineRule(Section):
+class BaselineRule(PolicySection):
     days: Annotated[Count, Field(le=30)] = 5
     highest: Count | None = None
     """High X of Y: average only this many of the days, those with the most load."""
@@ -87,7 +87,7 @@ class BaselineRule(Section):
         return self
 
 
-class Rotation(Section):
+class Rotation(PolicySection):
     off_value: float
     """The signal value that stops the compressors."""
     longest_off: Duration | None = None
@@ -101,7 +101,7 @@ class Period:
     window: Window
 
 
-class Program(Section):
+class Program(PolicySection):
     id: Annotated[ProgramId, Field(min_length=1)]
     strategy: Literal["split", "relay", "cycle"]
     name: Annotated[dict[Language, Name], BeforeValidator(_by_language)] = Field(default_factory=dict)
@@ -235,7 +235,7 @@ def stand_in(program_id: ProgramId, strategy: Literal["split", "relay"]) -> Prog
     return Program(id=program_id, strategy=strategy)
 
 
-class Policy(Section):
+class Policy(PolicySection):
     timezone: ZoneName
     programs: tuple[Program, ...] = Field(min_length=1)
 

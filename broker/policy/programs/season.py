@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
-from broker.policy.dispatching.eligibility import Gate
+from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event
 from broker.policy.programs.program import Program, Programs
@@ -70,7 +70,7 @@ def available_kw(program: Program, sites: Sequence[SiteState], now: datetime) ->
     probe = Event(
         "", 0, now, now, (Step(timedelta(seconds=1), 0.0),), market_context=program.match.market_context or ""
     )
-    gate = Gate(probe, program, now, first=True)
+    gate = Eligibility(probe, program, now, first=True)
     fresh = (SiteState(s.site, s.registered, s.online, s.report_only, s.opts, s.history) for s in sites)
     return sum(state.site.capacity_kw for state in fresh if isinstance(gate.admit(state), datetime))
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from broker.policy.programs.calendar import Section
+from broker.policy.programs.calendar import PolicySection
 
 SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL", "ELECTRICITY_PRICE"]
 
@@ -22,7 +22,7 @@ SIGNAL_TYPES: dict[str, tuple[str, ...]] = {
 }
 
 
-class SignalRule(Section):
+class SignalRule(PolicySection):
     name: SignalName
     type: str
     unit: str = ""

@@ -14,7 +14,7 @@ from broker.policy.dispatching.feedback import PATIENCE, expected_load
 from broker.policy.dispatching.history import History, asked_kwh, hours_of, record_outcome
 from broker.policy.dispatching.opts import opted_out, opted_out_late
 from broker.policy.event import Event, meaning_of
-from broker.policy.metering.event_load import Evidence, Floats, Grid, mean_known, ratio
+from broker.policy.metering.event_load import EventLoad, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
@@ -85,7 +85,7 @@ def settle(
     program: Program,
     sites: Sequence[SiteState],
     now: datetime,
-    evidence: Evidence,
+    evidence: EventLoad,
     version: int = VERSION,
 ) -> list[Row]:
     """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from broker.policy.baseline import day_matching
 from broker.policy.event import Event
-from broker.policy.metering.event_load import Evidence, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
@@ -29,7 +29,7 @@ class Baselines:
 
 async def load(
     store: Store, event: Event, program: Program, sites: Sequence[SiteState], step: timedelta, now: datetime
-) -> Evidence:
+) -> EventLoad:
     grid = day_matching.grid_for(event, program, step, now)
     baselines = await load_baselines(store, event, program, sites, grid)
     measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)

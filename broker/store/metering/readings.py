@@ -9,7 +9,7 @@ from functools import partial
 import msgspec
 
 from broker.policy.metering import folding
-from broker.policy.metering.folding import BLANK, Detail, Sheets
+from broker.policy.metering.folding import BLANK, Detail, SitePages
 from broker.policy.metering.meters import Offer
 from broker.policy.site import SiteId
 from broker.settings import Retention
@@ -40,7 +40,7 @@ _detail = msgspec.msgpack.Decoder(Detail).decode
 
 
 @dataclass(frozen=True, slots=True)
-class Head:
+class Watermark:
     """Where a site's readings have got to."""
 
     until: float | None = None
@@ -51,7 +51,7 @@ class Head:
     """Tells it from every other head, even from one that a failover has lost: the head guards the site's pages."""
 
 
-_NO_HEAD = Head()
+_NO_HEAD = Watermark()
 
 
 @dataclass(slots=True)
@@ -66,12 +66,12 @@ class _Packed:
 
 
 @dataclass(slots=True)
-class Ledger:
+class IngestState:
     site_id: SiteId
     step_s: int
     offer: Offer
-    head: Head
-    sheets: Sheets
+    head: Watermark
+    sheets: SitePages
     packed: _Packed
 
 
@@ -81,9 +81,9 @@ class Readings:
         self._work = Work(db)
         self._offers = Reports(db).offers
         self._kept: dict[SiteId, _Packed] = {}
-        self.heads: Table[SiteId, Head] = Table(db, key("readings", "heads"), Head)
+        self.heads: Table[SiteId, Watermark] = Table(db, key("readings", "heads"), Watermark)
 
-    async def ledger(self, tx: Transaction, site_id: SiteId, step_s: int, pages: Set[int]) -> Ledger:
+    async def ledger(self, tx: Transaction, site_id: SiteId, step_s: int, pages: Set[int]) -> IngestState:
         """As it was kept, or else as it is stored. The transaction commits only if that is still how it stands."""
         wanted, packed = tuple(sorted(pages)), self._kept.pop(site_id, None)
         if packed and packed.only_whole is not None and packed.pages == wanted:
@@ -96,11 +96,13 @@ class Readings:
             packed = _Packed(wanted, offer, head, details, loads)
         tx.expect(packed.offer, "HGET", self._offers.key, site_id)
         tx.expect(packed.head, "HGET", self.heads.key, site_id)
-        sheets = Sheets({n: _detail(each) for n, each in packed.details.items()}, packed.loads, packed.only_whole)
+        sheets = SitePages({n: _detail(each) for n, each in packed.details.items()}, packed.loads, packed.only_whole)
         offer, head = self._offers.read(packed.offer) or _NO_OFFER, self.heads.read(packed.head) or _NO_HEAD
-        return Ledger(site_id, step_s, offer, head, sheets, packed)
+        return IngestState(site_id, step_s, offer, head, sheets, packed)
 
-    def save(self, tx: Transaction, ledger: Ledger, head: Head, new: Sheets, kept: Retention, now: datetime) -> None:
+    def save(
+        self, tx: Transaction, ledger: IngestState, head: Watermark, new: SitePages, kept: Retention, now: datetime
+    ) -> None:
         """Also brings `ledger.packed` up to date, for `keep`."""
         packed = ledger.packed
         packed.head = encode(head)
@@ -119,7 +121,7 @@ class Readings:
                 page.enter(tx, kept.readings, now)
             self._work.schedule(tx, page.roll_up, now)
 
-    def keep(self, ledger: Ledger) -> None:
+    def keep(self, ledger: IngestState) -> None:
         """Once it is committed. The site's next reading then needs no round trip to read it."""
         packed = ledger.packed
         if len(self._kept) >= _MOST_KEPT or not 0 < len(packed.details) <= _MOST_KEPT_PAGES:

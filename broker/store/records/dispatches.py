@@ -7,7 +7,7 @@ from enum import StrEnum
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import History
 from broker.policy.site import SiteId
-from broker.store.records.outbox import EVENTS, Letter, Outbox
+from broker.store.records.outbox import EVENTS, Outbox, OutboxMessage
 from broker.store.redis.connection import Script
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import Table, decoder
@@ -33,7 +33,7 @@ StoredHeld = Sequence[Sequence[bytes]]
 _HELD = Script(HELD_BY + "return held_by(ARGV[1])")
 
 
-class Mark(StrEnum):
+class AckState(StrEnum):
     NONE = ""
     PINNED = "pinned"
     """Answered through EiOpt, which from then on outranks oadrCreatedEvent (rule 206)."""
@@ -42,11 +42,11 @@ class Mark(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Held:
+class SiteDispatch:
     """A dispatch of an open event, as its school holds it."""
 
     event_key: str
-    mark: Mark
+    mark: AckState
     dispatch: Dispatch
     answer: Answer | None
 
@@ -63,14 +63,14 @@ class Dispatches:
         by_serial = sorted(dispatches.items(), key=lambda item: item[1].serial)
         return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
 
-    async def held_by(self, site_id: SiteId) -> list[Held]:
+    async def of_site(self, site_id: SiteId) -> list[SiteDispatch]:
         return self.read_held(await self._db.call(*_HELD(site_id)))
 
     @staticmethod
-    def read_held(stored: StoredHeld) -> list[Held]:
+    def read_held(stored: StoredHeld) -> list[SiteDispatch]:
         dispatch, answer = decoder(Dispatch).decode, decoder(Answer).decode
         return [
-            Held(event_key.decode(), Mark(mark.decode()), dispatch(asked), answer(said) if said else None)
+            SiteDispatch(event_key.decode(), AckState(mark.decode()), dispatch(asked), answer(said) if said else None)
             for event_key, mark, asked, said in stored
         ]
 
@@ -79,15 +79,15 @@ class Dispatches:
         self.of_event(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
         for dispatch in dispatches:
             # A modification keeps the mark, but a cancellation is always news.
-            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_mark_at(event_key, dispatch), Mark.NONE.value)
-        self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], Letter(EVENTS))
+            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_mark_at(event_key, dispatch), AckState.NONE.value)
+        self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], OutboxMessage(EVENTS))
 
-    def answer(self, tx: Transaction, held: Held, answer: Answer) -> None:
+    def answer(self, tx: Transaction, held: SiteDispatch, answer: Answer) -> None:
         """Conflicts if the dispatch has been marked since it was read."""
         tx.expect(held.mark.value, "HGET", *_mark_at(held.event_key, held.dispatch))
         self.answers(held.event_key).put(tx, _field(held.dispatch), answer)
 
-    def mark(self, tx: Transaction, event_key: str, dispatch: Dispatch, mark: Mark) -> None:
+    def mark(self, tx: Transaction, event_key: str, dispatch: Dispatch, mark: AckState) -> None:
         tx.add("HSET", *_mark_at(event_key, dispatch), mark.value)
 
     def release(self, tx: Transaction, event_key: str, latest: Sequence[Dispatch]) -> None:

@@ -13,7 +13,7 @@ from broker.store import Store
 # make it stop the event loop for a quarter of a second.
 
 
-class Call(Struct, frozen=True, gc=False):
+class DispatchSummary(Struct, frozen=True, gc=False):
     """Of a Dispatch."""
 
     site_id: SiteId
@@ -22,13 +22,13 @@ class Call(Struct, frozen=True, gc=False):
     cancelled: bool
 
 
-class Word(Struct, frozen=True, gc=False):
+class AnswerSummary(Struct, frozen=True, gc=False):
     """Of an Answer."""
 
     opt_in: bool
 
 
-class Delivery(Struct, frozen=True, gc=False):
+class DeliverySummary(Struct, frozen=True, gc=False):
     """Of a settlement's Row."""
 
     asked_kwh: float | None
@@ -38,36 +38,38 @@ class Delivery(Struct, frozen=True, gc=False):
 
 
 @dataclass(frozen=True, slots=True)
-class Roll:
+class EventSites:
     event_key: str
-    calls: Mapping[SiteId, Call]
+    calls: Mapping[SiteId, DispatchSummary]
     """Each school's latest."""
-    words: Mapping[SiteId, Word]
+    words: Mapping[SiteId, AnswerSummary]
     """The answers to those."""
     excluded: Mapping[SiteId, Reason]
-    deliveries: Mapping[SiteId, Delivery]
+    deliveries: Mapping[SiteId, DeliverySummary]
     fields: Mapping[SiteId, str]
     """Under which a call and its answer are stored."""
 
 
-async def load(store: Store, event_key: str) -> Roll:
-    stored = await store.dispatches.of_event(event_key).as_part(Call).all()
+async def load(store: Store, event_key: str) -> EventSites:
+    stored = await store.dispatches.of_event(event_key).as_part(DispatchSummary).all()
     fields: dict[SiteId, str] = {}
     for field, call in stored.items():
         if call.site_id not in fields or stored[fields[call.site_id]].serial < call.serial:
             fields[call.site_id] = field
-    words = await store.dispatches.answers(event_key).as_part(Word).all()
-    return Roll(
+    words = await store.dispatches.answers(event_key).as_part(AnswerSummary).all()
+    return EventSites(
         event_key,
         {site_id: stored[field] for site_id, field in fields.items()},
         {site_id: words[field] for site_id, field in fields.items() if field in words},
         await store.events.exclusions(event_key).all(),
-        await store.settlements.rows(event_key).as_part(Delivery).all(),
+        await store.settlements.rows(event_key).as_part(DeliverySummary).all(),
         fields,
     )
 
 
-async def in_full(store: Store, roll: Roll, ids: Sequence[SiteId]) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
+async def in_full(
+    store: Store, roll: EventSites, ids: Sequence[SiteId]
+) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
     fields = [roll.fields[site_id] for site_id in ids if site_id in roll.fields]
     dispatches = await store.dispatches.of_event(roll.event_key).many(fields)
     answers = await store.dispatches.answers(roll.event_key).many(fields)

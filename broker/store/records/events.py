@@ -23,7 +23,7 @@ _SETTLE_AFTER = timedelta(seconds=2)
 
 
 @dataclass(frozen=True, slots=True)
-class Objection:
+class StoredError:
     code: int
     reason: str
 
@@ -37,7 +37,7 @@ class EventRecord:
     source: Literal["utility", "local"]
     received_at: datetime
     """When this revision arrived."""
-    refusal: Objection | None = None
+    refusal: StoredError | None = None
     """Why it cannot be acted on. A refused event is cancelled for any school that has it."""
     vanished: bool = False
     """Cancelled by being left out of a distribution, so it may come back under the same number."""
@@ -103,14 +103,14 @@ class Events:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._work = Work(db)
-        self._templates: dict[tuple[str, int, int], tuple[ProgramId, wire.Event]] = {}
+        self._templates: dict[tuple[str, int, int], tuple[ProgramId, wire.EiEvent]] = {}
         self.table: Table[str, EventRecord] = Table(db, key("events"), EventRecord)
         self.plans: Table[str, Plan] = Table(db, key("events", "plans"), Plan)
         self.keys_by_id: Table[wire.EventId, str] = Table(db, key("events", "by-id"), str)
         """For the utility's events."""
         self._open: Table[str, bool] = Table(db, key("events", "open"), bool)
 
-    def save(self, tx: Transaction, record: EventRecord, template: wire.Event | None, now: datetime) -> None:
+    def save(self, tx: Transaction, record: EventRecord, template: wire.EiEvent | None, now: datetime) -> None:
         """Saves a revision, and queues its split. Without a template, the last one holds."""
         self.table.put(tx, record.key, record)
         self._open.put(tx, record.key, True)
@@ -127,7 +127,7 @@ class Events:
         if await self.table.get(record.key, tx) != record:
             raise Conflict
 
-    async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.Event]:
+    async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.EiEvent]:
         """The event's programme, and the event as its source wrote it, from which the schools' events are made."""
         cached_as = event_key, revision, self._db.generation  # After a failover, a revision may be made anew.
         if not (found := self._templates.get(cached_as)):

@@ -13,7 +13,7 @@ from broker.store.redis.table import Table
 
 
 @dataclass(frozen=True, slots=True)
-class Told:
+class SentOpt:
     """The opt that the utility last received on one subject: a programme, or an event."""
 
     opt_id: wire.OptId
@@ -34,7 +34,7 @@ class OptSchedules:
             db, key("opts", "unavailable"), tuple[Window, ...]
         )
         """What the utility should be told."""
-        self.told: Table[str, Told] = Table(db, key("opts", "told"), Told)
+        self.told: Table[str, SentOpt] = Table(db, key("opts", "told"), SentOpt)
 
     async def in_force(self, sites: list[Site]) -> list[Opts]:
         """For each site, all that binds it. The operator's come last, and so prevail."""

@@ -23,14 +23,14 @@ return due
 """)
 
 
-class Mode(StrEnum):
+class DeliveryMode(StrEnum):
     PULL = "pull"
     PUSH = "push"
     XMPP = "xmpp"
 
 
 @dataclass(frozen=True, slots=True)
-class Letter:
+class OutboxMessage:
     """One message to a site. A newer letter with the same slot replaces it."""
 
     slot: str
@@ -52,7 +52,7 @@ class Letter:
         return not self.not_before or self.not_before <= now
 
 
-_letter = decoder(Letter).decode
+_letter = decoder(OutboxMessage).decode
 
 
 class Outbox:
@@ -64,14 +64,14 @@ class Outbox:
     def key_of(site_id: SiteId) -> str:
         return _OUTBOX + site_id
 
-    def of(self, site_id: SiteId) -> Table[str, Letter]:
-        return Table(self._db, self.key_of(site_id), Letter)
+    def of(self, site_id: SiteId) -> Table[str, OutboxMessage]:
+        return Table(self._db, self.key_of(site_id), OutboxMessage)
 
     @staticmethod
-    def read(stored: Sequence[bytes]) -> tuple[Letter, ...]:
+    def read(stored: Sequence[bytes]) -> tuple[OutboxMessage, ...]:
         return tuple(map(_letter, stored))
 
-    def post(self, tx: Transaction, site_ids: Sequence[SiteId], letter: Letter) -> None:
+    def post(self, tx: Transaction, site_ids: Sequence[SiteId], letter: OutboxMessage) -> None:
         """At most a batch of sites at a time."""
         if not site_ids:
             return
@@ -81,14 +81,14 @@ class Outbox:
         self.wake(tx, site_ids)
 
     def wake(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
-        for mode in (Mode.PUSH, Mode.XMPP):
+        for mode in (DeliveryMode.PUSH, DeliveryMode.XMPP):
             # XX: only the sites on that round are woken.
             tx.add("ZADD", _round(mode), "XX", *(part for site_id in site_ids for part in (0, site_id)))
 
     def withdraw(self, tx: Transaction, site_id: SiteId, slot: str) -> None:
         self.of(site_id).delete(tx, [slot])
 
-    def replace(self, tx: Transaction, site_id: SiteId, stored: bytes, new: Letter | None) -> None:
+    def replace(self, tx: Transaction, site_id: SiteId, stored: bytes, new: OutboxMessage | None) -> None:
         """Conflicts if another letter has been posted to the slot since `stored` was read from it."""
         slot = _letter(stored).slot
         tx.expect(stored, "HGET", self.key_of(site_id), slot)
@@ -99,41 +99,43 @@ class Outbox:
         else:
             self.withdraw(tx, site_id, slot)
 
-    def note_first_sending(self, site_id: SiteId, letter: Letter) -> None:
+    def note_first_sending(self, site_id: SiteId, letter: OutboxMessage) -> None:
         """In this process alone. Another that is asked takes the letter as unsent, and so sends it once more."""
         self._sent_once[site_id] = letter.stamp
 
-    def times_sent(self, site_id: SiteId, letter: Letter) -> int:
+    def times_sent(self, site_id: SiteId, letter: OutboxMessage) -> int:
         return letter.sent or int(self._sent_once.get(site_id) == letter.stamp)
 
-    def deliver_by(self, tx: Transaction, site_id: SiteId, mode: Mode) -> None:
+    def deliver_by(self, tx: Transaction, site_id: SiteId, mode: DeliveryMode) -> None:
         """Puts the site on the round of the courier for `mode`, and takes it off the other."""
-        for courier in (Mode.PUSH, Mode.XMPP):
+        for courier in (DeliveryMode.PUSH, DeliveryMode.XMPP):
             tx.add(*(("ZADD", _round(courier), 0) if courier is mode else ("ZREM", _round(courier))), site_id)
 
     def close(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
         """Drops the sites' letters, and takes them off the couriers' rounds."""
         for batch in batches(site_ids):
             tx.add("UNLINK", *(self.key_of(site_id) for site_id in batch))
-            for courier in (Mode.PUSH, Mode.XMPP):
+            for courier in (DeliveryMode.PUSH, DeliveryMode.XMPP):
                 tx.add("ZREM", _round(courier), *batch)
 
-    async def has_round(self, mode: Mode) -> bool:
+    async def has_round(self, mode: DeliveryMode) -> bool:
         """Whether any site is served by this courier."""
         return bool(await self._db.call("EXISTS", _round(mode)))
 
-    async def claim(self, mode: Mode, now: datetime, until: datetime, most: int) -> list[SiteId]:
+    async def claim(self, mode: DeliveryMode, now: datetime, until: datetime, most: int) -> list[SiteId]:
         """Sites to deliver to. No other courier gets them before `until`, unless a letter is posted."""
         due = await self._db.call(*_CLAIM(_round(mode), _score(now), _score(until), most))
         return [SiteId(site_id.decode()) for site_id in due]
 
-    def release(self, tx: Transaction, mode: Mode, site_id: SiteId, claim: datetime, again_at: datetime | None) -> None:
+    def release(
+        self, tx: Transaction, mode: DeliveryMode, site_id: SiteId, claim: datetime, again_at: datetime | None
+    ) -> None:
         """Conflicts if a letter was posted during the claim, which leaves the site due."""
         tx.expect(_score(claim), "ZSCORE", _round(mode), site_id)
         tx.add("ZADD", _round(mode), _score(again_at) if again_at else "+inf", site_id)
 
 
-def _round(mode: Mode) -> str:
+def _round(mode: DeliveryMode) -> str:
     return key("courier", mode)
 
 

@@ -8,7 +8,7 @@ from enum import StrEnum
 from typing import Literal
 
 from broker.policy.site import Site, SiteId
-from broker.store.records.outbox import Mode, Outbox
+from broker.store.records.outbox import DeliveryMode, Outbox
 from broker.store.redis.connection import Script
 from broker.store.redis.database import Database, Transaction, batches, key
 from broker.store.redis.table import Table
@@ -29,7 +29,7 @@ end
 @dataclass(frozen=True, slots=True)
 class Registration:
     id: str
-    mode: Mode = Mode.PULL
+    mode: DeliveryMode = DeliveryMode.PULL
     address: str = ""
     """The base address of a push site, or the JID of an XMPP site."""
     profile: Literal["2.0a", "2.0b"] = "2.0b"
@@ -109,7 +109,7 @@ class Registrations:
                 return Connectivity.RETIRED
             if not (registration := registrations.get(site.id)):
                 return Connectivity.UNREGISTERED
-            pulls = registration.mode is Mode.PULL
+            pulls = registration.mode is DeliveryMode.PULL
             online = seen.get(site.id, 0) >= heard_since if pulls else site.id not in unreachable
             return Connectivity.ONLINE if online else Connectivity.OFFLINE
 

@@ -69,7 +69,7 @@ class Reply:
 
 
 @dataclass(frozen=True, slots=True)
-class Agenda:
+class NextWakeup:
     """Nothing is to be sent before either time, unless `changes` has risen."""
 
     changes: int
@@ -92,13 +92,13 @@ class Reports:
         """The utility's requests are to be looked at again."""
         tx.add("HINCRBY", _AGENDA, "changes", 1)
 
-    async def agenda(self) -> tuple[int, Agenda | None]:
+    async def agenda(self) -> tuple[int, NextWakeup | None]:
         """The count of changes, and the agenda if it has seen them all."""
         changes, stored = await self._db.call("HMGET", _AGENDA, "changes", "agenda")
-        agenda: Agenda | None = stored and decoder(Agenda).decode(stored)
+        agenda: NextWakeup | None = stored and decoder(NextWakeup).decode(stored)
         return int(changes or 0), agenda if agenda and agenda.changes == int(changes or 0) else None
 
-    def plan(self, tx: Transaction, agenda: Agenda) -> None:
+    def plan(self, tx: Transaction, agenda: NextWakeup) -> None:
         tx.add("HSET", _AGENDA, "agenda", encode(agenda))
 
     async def advance(self, tx: Transaction, old: Progress, new: Progress | None) -> None:

@@ -12,7 +12,7 @@ from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
 from broker.store.records.audit import Entry
 from broker.store.records.lockout import lockouts
-from broker.store.records.outbox import EVENTS, Letter, Mode
+from broker.store.records.outbox import EVENTS, DeliveryMode, OutboxMessage
 from broker.store.records.registrations import Registration
 from broker.store.records.sites import Credential, credentials_of
 
@@ -87,8 +87,8 @@ async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) 
     for before, site in changes.pairs:
         if _is_pushed_2a(site) and (not before or _must_register_anew(before, site)):
             # 2.0a has no registration, so the roster stands in for it.
-            store.registrations.save(tx, site.id, Registration("roster", Mode.PUSH, site.push_url, "2.0a"))
-            store.outbox.post(tx, [site.id], Letter(EVENTS))
+            store.registrations.save(tx, site.id, Registration("roster", DeliveryMode.PUSH, site.push_url, "2.0a"))
+            store.outbox.post(tx, [site.id], OutboxMessage(EVENTS))
     for program in {site.program for pair in changes.pairs for site in pair if site}:
         store.opts.changed(tx, program, now)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NewType, SupportsFloat
 
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.records.dispatches import HELD_BY, StoredHeld
-from broker.store.records.outbox import Letter, Outbox
+from broker.store.records.outbox import Outbox, OutboxMessage
 from broker.store.records.registrations import Registration, Registrations
 from broker.store.redis.connection import Script
 from broker.store.redis.database import BATCH, Database, Transaction, batches, key
@@ -18,7 +18,7 @@ from broker.store.redis.staging import replace_hash
 from broker.store.redis.table import Table, decoder, encode
 
 Credential = NewType("Credential", str)
-StoredVisit = NewType("StoredVisit", list[Any])
+StoredSnapshot = NewType("StoredSnapshot", list[Any])
 """Two are equal while nothing about the site has changed."""
 
 _CREDENTIALS = key("credentials")
@@ -63,12 +63,12 @@ def credentials_of(site: Site) -> Iterator[Credential]:
 
 
 @dataclass(frozen=True, slots=True)
-class Visit:
+class SiteSnapshot:
     """A site as it stood when its request arrived."""
 
     site: Site
     registration: Registration | None
-    letters: tuple[Letter, ...]
+    letters: tuple[OutboxMessage, ...]
     stored_letters: Sequence[bytes]
     held: StoredHeld | None = None
     """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
@@ -79,11 +79,11 @@ class Visit:
     def profile(self) -> str:
         return self.registration.profile if self.registration else self.site.profile
 
-    def as_stored(self, letter: Letter) -> bytes:
+    def as_stored(self, letter: OutboxMessage) -> bytes:
         return self.stored_letters[self.letters.index(letter)]
 
 
-class Batch(NamedTuple):
+class SiteBatch(NamedTuple):
     """Some of one programme's sites, few enough for one command."""
 
     program: ProgramId
@@ -99,30 +99,37 @@ class Sites:
         self.from_file: Table[SiteId, Site] = Table(db, key("roster", "from-file"), Site)
         """The settings' roster file as it was last imported."""
         self._kept: tuple[int, list[Site]] = 0, []
-        self._batched: tuple[int, list[Batch]] = 0, []
+        self._batched: tuple[int, list[SiteBatch]] = 0, []
 
-    async def visit(self, credential: Credential) -> Visit | None:
+    async def snapshot(self, credential: Credential) -> SiteSnapshot | None:
         found = await self._db.call(*_VISIT(credential))
-        return self.read_visit(found[0]) if found else None
+        return self.read_snapshot(found[0]) if found else None
 
-    def stored_visit(self, credential: Credential) -> Awaitable[tuple[StoredVisit, SupportsFloat] | None]:
+    def stored_snapshot(self, credential: Credential) -> Awaitable[tuple[StoredSnapshot, SupportsFloat] | None]:
         """With the POSIX time at which the site was last heard, or zero. Unavailable unless Redis could write."""
         return self._db.call(*_VISIT(credential, "1"))
 
-    def read_visit(self, stored: StoredVisit) -> Visit:
+    def read_snapshot(self, stored: StoredSnapshot) -> SiteSnapshot:
         site, registration, letters, held = stored
-        return Visit(_site(site), self._registrations.table.read(registration), Outbox.read(letters), letters, held)
+        return SiteSnapshot(
+            _site(site), self._registrations.table.read(registration), Outbox.read(letters), letters, held
+        )
 
-    def presumed_visit(self, tx: Transaction, credential: Credential, stored: StoredVisit, heard_at: datetime) -> Visit:
+    def presumed_snapshot(
+        self, tx: Transaction, credential: Credential, stored: StoredSnapshot, heard_at: datetime
+    ) -> SiteSnapshot:
         """An earlier visit, without its dispatches. The transaction commits only if a new one would find the same."""
         site, registration, letters, _ = stored
-        visit, registrations = self.read_visit(StoredVisit([site, registration, letters, None])), self._registrations
-        tx.expect(visit.site.id, "HGET", _CREDENTIALS, credential)
-        tx.expect(site, "HGET", self.table.key, visit.site.id)
-        tx.expect(registration, "HGET", registrations.table.key, visit.site.id)
-        tx.expect(b"".join(letters), "HVALS", Outbox.key_of(visit.site.id))
-        registrations.seen.put(tx, visit.site.id, round(heard_at.timestamp(), 3))
-        return visit
+        snapshot, registrations = (
+            self.read_snapshot(StoredSnapshot([site, registration, letters, None])),
+            self._registrations,
+        )
+        tx.expect(snapshot.site.id, "HGET", _CREDENTIALS, credential)
+        tx.expect(site, "HGET", self.table.key, snapshot.site.id)
+        tx.expect(registration, "HGET", registrations.table.key, snapshot.site.id)
+        tx.expect(b"".join(letters), "HVALS", Outbox.key_of(snapshot.site.id))
+        registrations.seen.put(tx, snapshot.site.id, round(heard_at.timestamp(), 3))
+        return snapshot
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
         """By ID, retired sites included. The roster is read again only when it has changed."""
@@ -131,14 +138,14 @@ class Sites:
             kept = self._kept = version, sorted((await self.table.all()).values(), key=attrgetter("id"))
         return [site for site in kept[1] if site.program == program] if program else kept[1].copy()
 
-    async def batched(self) -> list[Batch]:
+    async def batched(self) -> list[SiteBatch]:
         """Kept like the roster, since walking a large one takes as long as reading its load."""
         if (version := await self.version()) != self._batched[0]:
             programs = groupby(sorted(await self.all(), key=attrgetter("program")), attrgetter("program"))
             self._batched = (
                 version,
                 [
-                    Batch(program, [site.id for site in batch], [site.retired for site in batch])
+                    SiteBatch(program, [site.id for site in batch], [site.retired for site in batch])
                     for program, sites in programs
                     for batch in batches(list(sites))
                 ],

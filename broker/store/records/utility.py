@@ -13,7 +13,7 @@ LEADER = "upstream"
 
 
 @dataclass(frozen=True, slots=True)
-class Registration:
+class UtilityRegistration:
     utility: str
     """With whom it was made, and on what terms. It is made anew when the settings change either."""
     id: wire.RegistrationId
@@ -29,7 +29,7 @@ class Registration:
     """The utility seems to have lost the offer, or a request that followed from it."""
 
 
-class Duty(StrEnum):
+class Operation(StrEnum):
     """A kind of exchange with the utility. Each fails, and backs off, by itself."""
 
     LINK = "link"
@@ -42,13 +42,13 @@ class Duty(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Trouble:
+class LinkFailure:
     at: datetime
     text: str
 
 
 @dataclass(frozen=True, slots=True)
-class Owed:
+class PendingResponse:
     """An event of the latest distribution that wants an answer."""
 
     modification_number: int
@@ -64,21 +64,23 @@ class Owed:
     """Whether `opt_in` has been said."""
 
 
-class Utility:
+class UtilityRecords:
     def __init__(self, db: Database) -> None:
         self._db = db
-        self._registration: Table[str, Registration] = Table(db, key("utility", "registration"), Registration)
+        self._registration: Table[str, UtilityRegistration] = Table(
+            db, key("utility", "registration"), UtilityRegistration
+        )
         self._times: Table[str, datetime] = Table(db, key("utility", "times"), datetime)
-        self.troubles: Table[Duty, Trouble] = Table(db, key("utility", "troubles"), Trouble)
+        self.troubles: Table[Operation, LinkFailure] = Table(db, key("utility", "troubles"), LinkFailure)
         """What is going wrong now."""
-        self.owed: Table[wire.EventId, Owed] = Table(db, key("utility", "owed"), Owed)
+        self.owed: Table[wire.EventId, PendingResponse] = Table(db, key("utility", "owed"), PendingResponse)
         self.inherited: Table[str, bool] = Table(db, key("utility", "inherited"), bool)
         """Keys of events from before the utility may have lost its state. It may now number them afresh."""
 
-    async def registration(self, tx: Transaction | None = None) -> Registration | None:
+    async def registration(self, tx: Transaction | None = None) -> UtilityRegistration | None:
         return await self._registration.get("current", tx)
 
-    def save(self, tx: Transaction, registration: Registration) -> None:
+    def save(self, tx: Transaction, registration: UtilityRegistration) -> None:
         self._registration.put(tx, "current", registration)
 
     def erase(self, tx: Transaction) -> None:

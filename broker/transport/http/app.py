@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from broker import metrics
 from broker.settings import Limits
-from broker.transport.exchange import Handler, OnRefusal, Peer, Refusal, RefusalCause, Request, Usual, ignore_refusal
+from broker.transport.exchange import Handler, HttpError, OnRefusal, Peer, RefusalCause, Request, Usual, ignore_refusal
 from broker.transport.http.compression import chosen_coding, compress, inflate
 from broker.transport.http.connection import CERTIFICATE
 from broker.transport.http.large_bodies import LARGE_BYTES, LargeBodies
@@ -105,7 +105,7 @@ class _Endpoints:
                         answer = await self._handler(Request(body, peer, service)) or b""
         except ClientDisconnect:
             return
-        except Refusal as refusal:
+        except HttpError as refusal:
             if body is None:  # The handler counts its own.
                 self._count(refusal.status)
             self._note_unread(refusal, peer)
@@ -130,21 +130,21 @@ class _Endpoints:
             answer = await self._handler(Request(body, peer, service)) or b""
         except Exception as error:
             self._note_unread(error, peer)
-            refusing = _refusing(error if isinstance(error, Refusal) else self._fault(service), {})
+            refusing = _refusing(error if isinstance(error, HttpError) else self._fault(service), {})
             return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
         return _usual_response(answer, coding) if isinstance(answer, Usual) else _response(answer, coding)
 
-    def _fault(self, place: str) -> Refusal:
+    def _fault(self, place: str) -> HttpError:
         log.exception("a request failed", extra={"place": place})
         self._count(HTTPStatus.SERVICE_UNAVAILABLE)
-        return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
+        return HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly", _RETRY_AFTER_FAULT_S)
 
     def _count(self, status: int) -> None:
         if self._face and status != HTTPStatus.OK:
             metrics.ERRORS.labels(self._face, f"{status:d}").inc()
 
     def _note_unread(self, error: Exception, peer: Peer) -> None:
-        if isinstance(error, Refusal) and error.status in _UNREAD:
+        if isinstance(error, HttpError) and error.status in _UNREAD:
             self._on_refusal(RefusalCause.UNREADABLE, peer, str(error))
 
     def _check_certificate(self, certificate: PeerCertificate | None, peer: Peer) -> None:
@@ -157,7 +157,7 @@ class _Endpoints:
             return
         log.warning("a connection was refused", extra={"peer": peer.address, "error": reason})
         self._on_refusal(cause, peer, reason)
-        raise Refusal(HTTPStatus.FORBIDDEN, reason)  # rule 517
+        raise HttpError(HTTPStatus.FORBIDDEN, reason)  # rule 517
 
     def _explain(self, scope: Scope) -> Response:
         if scope["method"] == "POST":
@@ -171,7 +171,7 @@ class _Endpoints:
     def _check(self, headers: dict[bytes, bytes]) -> tuple[int, str]:
         """Refuses what the headers alone condemn, and gives the declared size and the content coding."""
         if headers.get(b"content-type", b"").partition(b";")[0].strip().lower() not in _XML_TYPES:
-            raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the Content-Type must be application/xml")
+            raise HttpError(HTTPStatus.NOT_ACCEPTABLE, "the Content-Type must be application/xml")
         if (size_bytes := int(headers.get(b"content-length", b"").lstrip(b"0") or 0)) > self._limits.body_bytes:
             raise self._too_large()
         return size_bytes, headers.get(b"content-encoding", b"").decode("latin-1")
@@ -181,7 +181,7 @@ class _Endpoints:
             return None
         try:
             return inflate(sent, coding, min(LARGE_BYTES, self._limits.inflated_bytes)) if coding else sent
-        except Refusal as refusal:
+        except HttpError as refusal:
             if refusal.status != HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
                 raise
             return None
@@ -193,8 +193,8 @@ class _Endpoints:
             raise self._too_large()
         return first + rest
 
-    def _too_large(self) -> Refusal:
-        return Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {self._limits.body_bytes} bytes")
+    def _too_large(self) -> HttpError:
+        return HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {self._limits.body_bytes} bytes")
 
 
 async def _read(receive: Receive, enough_bytes: int) -> tuple[bytes, bool]:
@@ -242,7 +242,7 @@ def _normalised(path: str) -> str:
     return _DOUBLED.sub("", normal)
 
 
-def _refusing(refusal: Refusal, request_headers: dict[bytes, bytes]) -> Response:
+def _refusing(refusal: HttpError, request_headers: dict[bytes, bytes]) -> Response:
     headers = {}
     if refusal.retry_after_s is not None:
         headers["retry-after"] = str(refusal.retry_after_s)

@@ -14,7 +14,7 @@ import aiohttp
 from aiohttp.connector import Connection
 
 from broker.settings import Limits
-from broker.transport.exchange import Refusal, TransportError
+from broker.transport.exchange import HttpError, TransportError
 from broker.transport.http.compression import inflate
 from broker.transport.tls import PeerCertificate
 
@@ -91,7 +91,7 @@ class HttpClient:
             retry_after_s = _seconds_until(response.headers.get("Retry-After", ""))
             try:
                 answer = await self._read(response)
-            except Refusal as fault:
+            except HttpError as fault:
                 reason = f"{url}: HTTP {response.status}, but {fault}"
                 raise TransportError(reason, response.status, b"", retry_after_s) from None
         if not HTTPStatus.OK <= response.status < HTTPStatus.MULTIPLE_CHOICES:
@@ -100,7 +100,7 @@ class HttpClient:
 
     async def _read(self, response: aiohttp.ClientResponse) -> bytes:
         most_bytes = self._limits.body_bytes
-        too_large = Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {most_bytes} bytes")
+        too_large = HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {most_bytes} bytes")
         if (response.content_length or 0) > most_bytes:
             raise too_large
         body = bytearray()

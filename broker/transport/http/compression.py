@@ -4,7 +4,7 @@ import zlib
 from functools import lru_cache
 from http import HTTPStatus
 
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 
 _GZIP = 16 + zlib.MAX_WBITS
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
@@ -13,12 +13,12 @@ _MOST_MEMBERS = 64
 
 
 def inflate(body: bytes, coding: str, most_bytes: int) -> bytes:
-    """Undoes a Content-Encoding. Raises Refusal."""
+    """Undoes a Content-Encoding. Raises HttpError."""
     coding = coding.strip().lower()
     if coding in ("", "identity", "utf-8") or not body:  # some peers put their character set here
         return body
     if coding not in ("gzip", "x-gzip", "deflate"):
-        raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the Content-Encoding is not supported; use gzip, deflate or none")
+        raise HttpError(HTTPStatus.NOT_ACCEPTABLE, "the Content-Encoding is not supported; use gzip, deflate or none")
     # "deflate" should have a zlib header, but many senders leave it out.
     has_header = body.startswith(b"\x1f\x8b") or (body[0] & 0x0F == 8 and int.from_bytes(body[:2]) % 31 == 0)
     inflated = b""
@@ -29,12 +29,12 @@ def inflate(body: bytes, coding: str, most_bytes: int) -> bytes:
         except zlib.error:
             break
         if len(inflated) > most_bytes:
-            raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body inflates to over {most_bytes} bytes")
+            raise HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body inflates to over {most_bytes} bytes")
         if not inflater.eof:
             break
         if not (body := inflater.unused_data):
             return inflated
-    raise Refusal(HTTPStatus.NOT_ACCEPTABLE, f"the body is not valid {coding}")
+    raise HttpError(HTTPStatus.NOT_ACCEPTABLE, f"the body is not valid {coding}")
 
 
 def compress(body: bytes, coding: bytes) -> bytes:

@@ -19,7 +19,7 @@ _READ_AHEAD_BYTES = 32 * 1024
 """Of TLS records, for a request that waits its turn. The default of 256 KB lets a flood hold far more memory."""
 
 
-class Connection(HttpToolsProtocol):
+class HttpConnection(HttpToolsProtocol):
     """uvicorn's protocol, which by itself hides the client's certificate and waits for ever on a slow request."""
 
     def __init__(self, config: Config, server_state: ServerState, *, slow_s: float, idle_s: float) -> None:
@@ -164,7 +164,7 @@ class _OneWrite:
 class ReadInto(asyncio.BufferedProtocol):
     """Stands before a connection, with a buffer that all share. uvloop would allocate 256 KB for each TLS read."""
 
-    def __init__(self, buffer: memoryview, connection: Connection) -> None:
+    def __init__(self, buffer: memoryview, connection: HttpConnection) -> None:
         self._buffer = buffer
         self._connection: asyncio.Protocol = connection
 

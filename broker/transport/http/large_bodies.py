@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import AsyncIterator
 from http import HTTPStatus
 
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 
 LARGE_BYTES = 64 * 1024
 
@@ -46,5 +46,5 @@ class LargeBodies:
                 del self._open[sender], self._locks[sender]
 
 
-def _busy() -> Refusal:
-    return Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "too many large requests at once; send them one by one", 5)
+def _busy() -> HttpError:
+    return HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "too many large requests at once; send them one by one", 5)

@@ -11,7 +11,7 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
-from broker.transport.http.connection import CERTIFICATE, Connection
+from broker.transport.http.connection import CERTIFICATE, HttpConnection
 from broker.transport.tls import PeerCertificate
 
 Rendered = tuple[bytes, bytes]
@@ -35,7 +35,7 @@ def rendered(status: int, headers: Iterable[tuple[bytes, bytes]], body: bytes) -
     return STATUS_LINE[status], b"%s\r\n%s" % (lines, body)
 
 
-class RepeatingConnection(Connection):
+class RepeatingConnection(HttpConnection):
     def __init__(self, repeats: Repeats, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._repeats = repeats

@@ -18,7 +18,7 @@ from uvicorn.server import ServerState
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
-from broker.transport.http.connection import Connection, ReadInto
+from broker.transport.http.connection import HttpConnection, ReadInto
 from broker.transport.http.repeats import RepeatingConnection, Repeats
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ async def serving(
 
     An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
     """
-    server = _Server(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
+    server = _HttpServer(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
     sock.setblocking(False)
     accepting = asyncio.create_task(server.accept(sock))
     sweeping = asyncio.create_task(server.sweep())
@@ -80,7 +80,7 @@ async def serving(
         await server.drain()
 
 
-class _Server:
+class _HttpServer:
     # uvicorn's own Server takes over the signals, and can neither limit a handshake nor say why one failed.
 
     def __init__(
@@ -182,8 +182,8 @@ class _Server:
         made = RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
         return ReadInto(self._buffer, made) if self._tls else made
 
-    def _connections(self) -> list[Connection]:
-        return [each for each in self._state.connections if isinstance(each, Connection)]
+    def _connections(self) -> list[HttpConnection]:
+        return [each for each in self._state.connections if isinstance(each, HttpConnection)]
 
 
 def _give_back_memory() -> None:

@@ -15,10 +15,10 @@ from slixmpp import JID, InvalidJID
 from broker.errors import BrokerError
 from broker.settings import Limits, UtilityXmpp, Xmpp
 from broker.transport.backoff import Backoff
-from broker.transport.exchange import Handler, Link, Peer, Refusal, Request, TransportError
+from broker.transport.exchange import Handler, HttpError, Link, Peer, Request, TransportError
 from broker.transport.xmpp import stanza as xmpp_stanza
-from broker.transport.xmpp.presence import OnPresence, Presence
-from broker.transport.xmpp.session import Session
+from broker.transport.xmpp.presence import OnPresence, XmppPresence
+from broker.transport.xmpp.session import XmppSession
 
 log = logging.getLogger(__name__)
 
@@ -56,9 +56,9 @@ class XmppClient:
         self._serves = serves
         self._timeout_s = timeout_s
         self._limits = limits
-        self._session: Session | None = None
+        self._session: XmppSession | None = None
         self._online = asyncio.Event()
-        self._presence = Presence()
+        self._presence = XmppPresence()
         self._vtn_left = asyncio.Event()
         self._background: set[asyncio.Task[None]] = set()
         self._requests: set[asyncio.Task[None]] = set()
@@ -98,10 +98,10 @@ class XmppClient:
         result = await session.ask("set", target, xmpp_stanza.embedded(body, self._limits.body_bytes))
         try:
             return xmpp_stanza.extracted(result[0], self._limits.body_bytes) if len(result) else None
-        except Refusal as fault:
+        except HttpError as fault:
             raise TransportError(f"{jid} answered, but {fault}") from None
 
-    def _route(self, jid: str) -> tuple[Session, JID]:
+    def _route(self, jid: str) -> tuple[XmppSession, JID]:
         target = _parsed(jid)
         if self._session is None:
             raise TransportError(f"{jid}: not connected to the XMPP server")
@@ -111,7 +111,7 @@ class XmppClient:
     async def _stay_connected(self) -> None:
         backoff = Backoff(most_s=_LONGEST_WAIT_S)
         while True:
-            session = Session(self._jid, self._tls, self._timeout_s, self._receive)
+            session = XmppSession(self._jid, self._tls, self._timeout_s, self._receive)
             try:
                 await session.open(self._server, self._serves)
                 await self._use(session, backoff)
@@ -128,7 +128,7 @@ class XmppClient:
             log.warning("not connected to XMPP", extra=fields)
             await asyncio.sleep(wait_s)
 
-    async def _use(self, session: Session, backoff: Backoff) -> None:
+    async def _use(self, session: XmppSession, backoff: Backoff) -> None:
         log.info("connected to XMPP", extra={"jid": self._jid})
         self._session = session
         self._online.set()
@@ -144,7 +144,7 @@ class XmppClient:
             if announcing:
                 announcing.cancel()
 
-    async def _announce(self, session: Session, vtn: JID) -> None:
+    async def _announce(self, session: XmppSession, vtn: JID) -> None:
         """A server keeps no presence for a VTN that is away, so it is repeated until the VTN returns it."""
         backoff = Backoff(most_s=_LONGEST_WAIT_S)
         while True:
@@ -154,14 +154,14 @@ class XmppClient:
             if await _happens(self._vtn_left, backoff.next_s()):
                 backoff.reset()
 
-    def _receive(self, session: Session, sender: JID, stanza: Element) -> None:
+    def _receive(self, session: XmppSession, sender: JID, stanza: Element) -> None:
         kind = stanza.get("type")
         if stanza.tag.endswith("}presence"):
             self._note_presence(session, sender, kind)
         elif kind != "error" and (payload := xmpp_stanza.payload_in(stanza)) is not None:
             _spawn(self._answer(session, sender, stanza, payload), self._requests)
 
-    def _note_presence(self, session: Session, sender: JID, kind: str | None) -> None:
+    def _note_presence(self, session: XmppSession, sender: JID, kind: str | None) -> None:
         if sender.bare == self._jid.bare or (self._vtn and sender.bare != self._vtn.bare):
             return
         if kind == "unavailable":
@@ -173,18 +173,21 @@ class XmppClient:
             # Directed presence also has the server tell this peer when the session ends.
             session.send(f"<presence to={quoteattr(sender.full)}/>")
 
-    async def _answer(self, session: Session, sender: JID, stanza: Element, payload: Element) -> None:
+    async def _answer(self, session: XmppSession, sender: JID, stanza: Element, payload: Element) -> None:
         try:
             if stanza.get("type") == "get":
-                raise Refusal(HTTPStatus.BAD_REQUEST, "an OpenADR request is an IQ of type set")
+                raise HttpError(HTTPStatus.BAD_REQUEST, "an OpenADR request is an IQ of type set")
             body = xmpp_stanza.extracted(payload, self._limits.body_bytes)
             answer = await self._handler(Request(body, Peer(xmpp_address=sender.bare)))
             kind, content = "result", xmpp_stanza.embedded(answer, self._limits.body_bytes) if answer else ""
-        except Refusal as refusal:
+        except HttpError as refusal:
             kind, content = "error", xmpp_stanza.error_for(refusal)
         except Exception:
             log.exception("a request failed", extra={"peer": sender})
-            kind, content = "error", xmpp_stanza.error_for(Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly"))
+            kind, content = (
+                "error",
+                xmpp_stanza.error_for(HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly")),
+            )
         if stanza.tag.endswith("}iq"):  # a message is handled alike, but gets no answer (section 9.3.4.3)
             session.send(xmpp_stanza.iq(kind, sender.full, stanza.get("id", ""), content))
 

@@ -14,7 +14,7 @@ OnPresence = Callable[[str, bool], Awaitable[None]]
 """Told a bare JID, and whether it is up."""
 
 
-class Presence:
+class XmppPresence:
     """A peer is up while any of its resources is."""
 
     def __init__(self) -> None:

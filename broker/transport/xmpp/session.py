@@ -25,11 +25,11 @@ _GOODBYE_S = 1
 _LATE_REASON_S = 0.1
 
 
-class Session:
+class XmppSession:
     """slixmpp logs in, and answers pings and discovery. Payloads go raw, as it would drop attributes like oadr:Id."""
 
     def __init__(
-        self, jid: JID, tls: ssl.SSLContext, timeout_s: float, on_stanza: Callable[["Session", JID, Element], None]
+        self, jid: JID, tls: ssl.SSLContext, timeout_s: float, on_stanza: Callable[["XmppSession", JID, Element], None]
     ) -> None:
         self._jid = jid
         self._timeout_s = timeout_s

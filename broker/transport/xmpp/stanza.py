@@ -8,7 +8,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 from lxml import etree
 
-from broker.transport.exchange import Refusal, TransportError
+from broker.transport.exchange import HttpError, TransportError
 
 _STANZAS = "urn:ietf:params:xml:ns:xmpp-stanzas"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -51,18 +51,18 @@ def payload_in(stanza: Element) -> Element | None:
 
 
 def extracted(payload: Element, most_bytes: int) -> bytes:
-    """A stanza's child as a document of its own. Raises Refusal."""
+    """A stanza's child as a document of its own. Raises HttpError."""
     payload.tail = None
     try:
         body = ElementTree.tostring(payload, encoding="unicode").encode()
     except RecursionError:
-        raise Refusal(HTTPStatus.NOT_ACCEPTABLE, "the payload is nested too deeply") from None
+        raise HttpError(HTTPStatus.NOT_ACCEPTABLE, "the payload is nested too deeply") from None
     if len(body) > most_bytes:
-        raise Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the payload is over {most_bytes} bytes")
+        raise HttpError(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the payload is over {most_bytes} bytes")
     return body
 
 
-def error_for(refusal: Refusal) -> str:
+def error_for(refusal: HttpError) -> str:
     kind, condition = _ERRORS.get(refusal.status, _ERRORS[HTTPStatus.SERVICE_UNAVAILABLE])
     text = escape(_NOT_XML.sub("?", str(refusal)))
     return f'<error type="{kind}"><{condition} xmlns="{_STANZAS}"/><text xmlns="{_STANZAS}">{text}</text></error>'

@@ -31,7 +31,7 @@ def test_any_message_is_officially_valid_and_reads_back_unchanged(cls):
 def test_a_stored_event_reads_back_unchanged():
     rng = random.Random(1)
     for _ in range(50):
-        stored = random_value(rng, wire.Event)
+        stored = random_value(rng, wire.EiEvent)
         assert wire.decode_event(wire.encode_event(stored)) == stored
 
 

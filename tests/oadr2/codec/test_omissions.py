@@ -14,7 +14,7 @@ PARTS += ("oadrServiceSpecificInfo", "oadrExtensions", "oadrRequestedOadrPollFre
 ALWAYS_KNOWN = ("requestID", "oadrPendingReports", "components", "itemDescription", "oadrProfiles")
 OPT = wire.CreateOpt(
     request_id="", opt_id="day-off", opt_type=wire.OptType.OPT_OUT, opt_reason="x-schedule", ven_id="V",
-    created_at=NOW, windows=(wire.Window(NOW, HOUR), wire.Window(NOW + 9 * HOUR, HOUR)),
+    created_at=NOW, windows=(wire.TimeSpan(NOW, HOUR), wire.TimeSpan(NOW + 9 * HOUR, HOUR)),
 )  # fmt: skip
 
 

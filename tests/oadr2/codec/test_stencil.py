@@ -54,7 +54,7 @@ def stencilled_share(monkeypatch, bodies, strict, rounds):
     """Tries the bodies with other texts in their blanks."""
     dice, parsed, quick = random.Random(2031), [], 0
     monkeypatch.setattr(stencil, "decode", lambda data, **how: parsed.append(data) or wire.decode(data, **how))
-    stencils = wire.Stencils(strict=strict, limits=wire.Limits())
+    stencils = wire.Stencils(strict=strict, limits=wire.MessageLimits())
 
     def refilled(found):
         texts = TEXTS[KINDS[found[1]]]
@@ -80,7 +80,7 @@ def test_stencil_reads_other_implementations_as_the_plain_way_does(monkeypatch):
 
 
 def test_stencil_keeps_to_a_lowered_limit_on_ids():
-    stencils = wire.Stencils(strict=False, limits=wire.Limits(id_length=12))
+    stencils = wire.Stencils(strict=False, limits=wire.MessageLimits(id_length=12))
     for _ in range(3):
         assert stencils.decode(wire.encode(update())).message == update()
     with pytest.raises(wire.WireError, match="venID is over 12 characters"):

@@ -203,7 +203,7 @@ async def test_each_answer_is_judged_by_itself(make_rig):
     assert await code(school, answer(school, event, OUT, event_id="unknown")) == 452
     assert await code(school, answer(school, event, OUT, modification_number=2**32 - 1)) == 450
     assert await code(school, replace(answer(school, event, OUT), response=wire.EiResponse(459))) == 200
-    assert (await rig.store.dispatches.held_by("S001"))[0].answer.opt_in
+    assert (await rig.store.dispatches.of_site("S001"))[0].answer.opt_in
 
     # An optIn beside an error code is no promise.
     (bad,), (failed,) = (answer(school, event, **each).event_responses for each in ({"event_id": "x"}, {"code": 460}))

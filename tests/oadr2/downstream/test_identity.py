@@ -15,7 +15,7 @@ from tests.support.vtn import ALONE, HOUR, MINUTE, OUT, answer, code, event_opt,
 async def stored(rig, site_id):
     store = rig.store
     tables = (store.registrations.table, store.registrations.seen, store.opts.of_sites, store.reports.offers)
-    return [await table.get(site_id) for table in tables], await store.dispatches.held_by(site_id)
+    return [await table.get(site_id) for table in tables], await store.dispatches.of_site(site_id)
 
 
 async def hearings_stored(rig, sender):

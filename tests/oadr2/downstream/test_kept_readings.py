@@ -130,5 +130,5 @@ async def test_school_that_only_reports_is_heard(rig):
         rig.clock.advance(QUARTER)
         now = rig.clock.now()
         assert (await report(vtn, school.ven_id, request, [interval(now - QUARTER, a=1)], now)).ok
-        await vtn.hearing.heartbeat()  # It must not put the poll's earlier time back.
+        await vtn.last_seen.heartbeat()  # It must not put the poll's earlier time back.
         assert await rig.store.registrations.seen.get("S001") == pytest.approx(now.timestamp(), abs=60, rel=0)

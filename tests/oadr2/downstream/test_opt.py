@@ -91,7 +91,7 @@ async def test_schedule_binds_only_its_market_context_however_that_is_spelt(cale
 @rule(200, 210)
 async def test_window_of_zero_duration_has_no_end_and_no_ramp_up(calendar):
     start = calendar.rig.at("00:00", days=2)
-    window = wire.Window(start, timedelta(0), ramp_up=DAY, notification=DAY)
+    window = wire.TimeSpan(start, timedelta(0), ramp_up=DAY, notification=DAY)
     await calendar.school.opt_out(start, windows=(window,))
     assert await calendar.days_dispatched() == [0, 1]
 
@@ -173,8 +173,8 @@ async def test_opt_for_an_event_is_changed_only_by_another_even_after_a_modifica
     rig.utility.modify(shed_event(rig.at("10:00"), 600, event_id=issued.event_id))
     event = await modified(rig, school, 1)  # which the school answers with optIn
     assert await is_idle(school)
-    assert not (await rig.store.dispatches.held_by("S001"))[0].answer.opt_in
+    assert not (await rig.store.dispatches.of_site("S001"))[0].answer.opt_in
     await asked_for(rig, other, 600)
 
     assert await code(school, event_opt(school, event, IN)) == 200
-    assert (await rig.store.dispatches.held_by("S001"))[0].answer.opt_in
+    assert (await rig.store.dispatches.of_site("S001"))[0].answer.opt_in

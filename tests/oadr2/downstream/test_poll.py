@@ -9,7 +9,7 @@ from broker.oadr2.downstream.event import list_events
 from broker.oadr2.downstream.vtn import Vtn
 from broker.simulator.events import temperature_event
 from broker.store.records.sites import by_ven_id
-from broker.transport.exchange import Peer, Refusal, Request
+from broker.transport.exchange import HttpError, Peer, Request
 from tests.support.rig import eventually, site
 from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, rule
 
@@ -71,7 +71,7 @@ async def test_remembered_polls_are_answered_as_if_they_were_parsed_afresh(make_
     async def outcome(vtn, request):
         try:
             return wire.decode(await vtn.handle(request), strict=True).message
-        except Refusal as refusal:
+        except HttpError as refusal:
             return refusal.status
 
     for _ in range(400):
@@ -110,9 +110,9 @@ async def test_dispatches_that_come_with_a_visit_give_the_same_events_as_those_r
         else:
             await getattr(school, action)()
         for each in schools:
-            visit = await rig.store.sites.visit(by_ven_id(each.ven_id))
-            quick, plain = [await list_events(rig.context, way) for way in (visit, replace(visit, held=None))]
+            snapshot = await rig.store.sites.snapshot(by_ven_id(each.ven_id))
+            quick, plain = [await list_events(rig.context, way) for way in (snapshot, replace(snapshot, held=None))]
             assert (quick.held, quick.listed, quick.unanswered) == (plain.held, plain.listed, plain.unanswered)
             assert [event.target.ven_ids for event in quick.events] == [(each.ven_id,)] * 2
-            carried.add(visit.held is not None and quick.unanswered)
+            carried.add(snapshot.held is not None and quick.unanswered)
     assert carried == {True, False}

@@ -10,8 +10,8 @@ from aiohttp.test_utils import RawTestServer
 
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event, temperature_event
-from broker.store.records.outbox import EVENTS, Letter
-from broker.transport.exchange import Refusal
+from broker.store.records.outbox import EVENTS, OutboxMessage
+from broker.transport.exchange import HttpError
 from tests.support.rig import eventually, free_address, site
 from tests.support.vtn import ALONE, MINUTE, asked_for, becomes, cancelled, code, link_of, modified, relayed, rule
 
@@ -56,7 +56,7 @@ async def test_failing_school_is_retried_ever_more_slowly_and_is_online_once_it_
     async def fail_three_times():
         tries.append(rig.clock.now())
         if len(tries) <= 3:
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "starting")
+            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "starting")
 
     school = await behind(rig, fail_three_times)
     await becomes(rig, "offline")
@@ -78,7 +78,7 @@ async def test_new_letter_waits_out_the_back_off_until_the_school_registers_agai
     async def fail_once():
         tries.append(rig.clock.now())
         if len(tries) == 1:
-            raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, "starting", retry_after_s=1800)
+            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "starting", retry_after_s=1800)
 
     async def put_off():
         due_ms = float(await rig.store.db.call("ZSCORE", "oadr:courier:push", "S001"))
@@ -87,7 +87,7 @@ async def test_new_letter_waits_out_the_back_off_until_the_school_registers_agai
     school = await behind(rig, fail_once)
     await eventually(put_off)
     async with rig.store.transaction() as tx:
-        rig.store.outbox.post(tx, ["S001"], Letter(EVENTS))
+        rig.store.outbox.post(tx, ["S001"], OutboxMessage(EVENTS))
     await eventually(put_off)
     assert len(tries) == 1
     await school.register()

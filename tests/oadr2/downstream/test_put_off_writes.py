@@ -54,7 +54,7 @@ async def test_a_school_is_online_exactly_as_if_every_hearing_were_stored_at_onc
         for number, vtn in enumerate(replicas):
             beats_missed[number] = (beats_missed[number] + 1) % 5 if dice.random() < 0.8 else 0
             if not beats_missed[number]:
-                await vtn.hearing.heartbeat()
+                await vtn.last_seen.heartbeat()
         for site_id, school, chance in zip(site_ids, schools, (0.5, 0.08, 0.03), strict=True):
             if dice.random() < chance:
                 await reply_to(dice.choice(replicas), wire.Poll(school.ven_id))
@@ -64,7 +64,7 @@ async def test_a_school_is_online_exactly_as_if_every_hearing_were_stored_at_onc
             assert (now_s - stored_s <= 60) == online
             seen.add((online, stored_s == heard_s[site_id]))
     for vtn in replicas:
-        await vtn.hearing.heartbeat()
+        await vtn.last_seen.heartbeat()
     assert await rig.store.registrations.seen.all() == heard_s
     assert seen == {(True, True), (True, False), (False, True)}
 
@@ -89,7 +89,7 @@ async def test_idle_poll_writes_nothing_unless_the_school_would_soon_be_offline(
         await reply_to(vtn, wire.Poll("VEN_S001"))
         ages.append(round((rig.clock.now().timestamp() - await seen.get("S001")) / 60))
     assert ages == [0, 1, 2, 3, 0, 1]
-    await vtn.hearing.heartbeat()
+    await vtn.last_seen.heartbeat()
     assert rig.clock.now().timestamp() - await seen.get("S001") < 30
 
 
@@ -99,5 +99,5 @@ async def test_replica_that_was_cut_off_does_not_put_a_schools_hearing_back(make
     await reply_to(cut_off, wire.Poll(school.ven_id))
     rig.clock.advance(6 * MINUTE)
     await school.poll()
-    await cut_off.hearing.heartbeat()
+    await cut_off.last_seen.heartbeat()
     assert await link_of(rig) == "online"

@@ -7,7 +7,7 @@ import pytest
 from broker.oadr2 import wire
 from broker.simulator.events import temperature_event
 from broker.simulator.school import School
-from broker.simulator.speech import Refused
+from broker.simulator.speech import UnexpectedReply
 from tests.support.rig import QUARTER, TOKEN, eventually, site
 from tests.support.vtn import ALONE, HOUR, MINUTE, becomes, code, is_idle, link_of, operate, relayed, rule
 
@@ -97,7 +97,7 @@ async def test_readings_of_an_unknown_report_bring_one_request_for_metadata(make
     school.metering.offers = (replace(school.metering.offers[0], report_specifier_id="renamed"),)
     rig.advance_to("09:15")
     for _ in range(3):
-        with pytest.raises(Refused, match="452"):
+        with pytest.raises(UnexpectedReply, match="452"):
             await school.report(rig.at("09:00"), QUARTER, 10)
     await school.sync()
     assert [each.requests[0].report_specifier_id for each in school.heard(wire.CreateReport)] == ["METADATA"]

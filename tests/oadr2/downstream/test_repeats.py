@@ -11,7 +11,7 @@ import pytest
 from broker.oadr2 import wire
 from broker.simulator.events import temperature_event
 from broker.transport import tls
-from broker.transport.http.connection import Connection
+from broker.transport.http.connection import HttpConnection
 from tests.support.rig import eventually
 from tests.support.vtn import ALONE, MINUTE, relayed, save_sites
 
@@ -49,8 +49,8 @@ def poll(ven_id, accepts="identity"):
 @pytest.fixture
 def parsed(monkeypatch):
     """The requests that took the plain way."""
-    requests, begin = [], Connection.on_message_begin
-    monkeypatch.setattr(Connection, "on_message_begin", lambda self: requests.append(self) or begin(self))
+    requests, begin = [], HttpConnection.on_message_begin
+    monkeypatch.setattr(HttpConnection, "on_message_begin", lambda self: requests.append(self) or begin(self))
     return requests
 
 

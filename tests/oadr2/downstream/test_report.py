@@ -72,7 +72,7 @@ async def test_a_school_is_asked_for_what_it_offers_at_a_rate_that_it_offers(rig
         "quick": ("usage", 60, 900),
         "state": ("s", 900, 900),
     }
-    assert {request.window for request in reply.requests} == {wire.Window(rig.at("09:00"), ZERO)}
+    assert {request.window for request in reply.requests} == {wire.TimeSpan(rig.at("09:00"), ZERO)}
     assert {(p.reading_type, p.unit) for r in reply.requests for p in r.payloads} == {("x-notApplicable", None)}
     again = await school.offer_reports(offers)
     assert len({request.report_request_id for request in reply.requests + again.requests}) == 8
@@ -188,7 +188,7 @@ async def test_the_vtn_gives_its_metadata_on_request_and_nothing_else(rig):
 @rule(324, 329, 336, 345)
 async def test_periodic_metadata_comes_until_it_is_cancelled_or_its_window_ends(rig):
     school = await rig.school()
-    brief = metadata_request("brief", QUARTER, window=wire.Window(rig.at("09:00"), timedelta(minutes=20)))
+    brief = metadata_request("brief", QUARTER, window=wire.TimeSpan(rig.at("09:00"), timedelta(minutes=20)))
     await school.send(wire.CreateReport("c", (metadata_request("m", QUARTER), brief), school.ven_id))
     for time, expected in [("09:01", ["brief", "m"]), ("09:10", []), ("09:17", ["brief", "m"]), ("09:34", ["m"])]:
         rig.advance_to(time)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from broker.errors import Rejection
+from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import tidied
 from broker.policy.programs.program import stand_in
@@ -49,6 +49,6 @@ def test_intervals_are_put_in_the_order_of_their_starts(intervals):
     ],
 )
 def test_a_pause_an_overlap_or_another_start_is_refused(intervals):
-    with pytest.raises(Rejection, match="starts at") as refused:
+    with pytest.raises(OadrError, match="starts at") as refused:
         steps(*intervals)
     assert refused.value.code == wire.Code.INVALID_DATA

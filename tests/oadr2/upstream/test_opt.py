@@ -42,7 +42,7 @@ async def test_a_date_on_which_every_school_is_out_is_told_and_then_withdrawn(ma
     day, next_day = rig.at("00:00", days=2), rig.at("00:00", days=3)
     await first.opt_out(day, 2 * DAY)
     opt_id = await second.opt_out(next_day)
-    await eventually(lambda: windows_told(rig) == [(wire.Window(next_day, DAY),)])
+    await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(next_day, DAY),)])
     [opt] = rig.utility.heard(wire.CreateOpt)
     assert (opt.opt_type, opt.event, opt.ven_id) == (OUT, None, "AGG_1")
     assert opt.target == wire.Target(ven_ids=("AGG_1",), end_device_assets=("x-TPC-01",))
@@ -57,15 +57,15 @@ async def test_a_date_on_which_every_school_is_out_is_told_and_then_withdrawn(ma
 async def test_each_programme_has_a_schedule_of_its_own_that_never_overlaps_itself(rig):
     day = rig.at("00:00", days=2)
     await operator_says(rig, "shed", Window(day, day + 2 * DAY), Window(day + DAY, day + 3 * DAY))
-    await eventually(lambda: windows_told(rig) == [(wire.Window(day, 3 * DAY),)])
+    await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(day, 3 * DAY),)])
     await operator_says(rig, "cycle", Window(day, OPEN_END))
     await operator_says(rig, "shed", Window(day, day + DAY))
-    await eventually(lambda: windows_told(rig) == [(wire.Window(day, DAY),), (wire.Window(day, timedelta(0)),)])
+    await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(day, DAY),), (wire.TimeSpan(day, timedelta(0)),)])
     assert {opt.device_class for opt in rig.utility.opts.values()} == {None}
 
     rig.policy = PROGRAMS[:1]
     await rig.restart()
-    await eventually(lambda: windows_told(rig) == [(wire.Window(day, DAY),)])
+    await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(day, DAY),)])
     assert len(rig.utility.heard(wire.CreateOpt)) == 3
 
 

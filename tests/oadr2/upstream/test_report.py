@@ -9,7 +9,7 @@ from broker.clock import SteppedClock
 from broker.oadr2 import wire
 from broker.policy.metering.event_load import Grid
 from broker.store.metering.pages import Page
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 from tests.support.rig import MORNING, QUARTER, eventually, site
 from tests.support.subscribing import ZERO, created, quiet, report_all, reports, reports_for, rolled_up, values
 from tests.support.upstream import failing, polled
@@ -120,7 +120,7 @@ async def test_granularity_report_back_and_window_are_each_honoured(make_rig):
     rig = await make_rig(settings=PATIENT)
     schools = await rig.schools()
     request = await rig.request_report(
-        granularity=2 * QUARTER, back=HOUR, window=wire.Window(rig.at("09:30"), 1.5 * HOUR)
+        granularity=2 * QUARTER, back=HOUR, window=wire.TimeSpan(rig.at("09:30"), 1.5 * HOUR)
     )
     await report_all(rig, schools, "09:00", *range(12))
     rig.advance_to("13:00")
@@ -138,7 +138,7 @@ async def test_granularity_report_back_and_window_are_each_honoured(make_rig):
 async def test_an_unaligned_request_for_an_unknown_name_gets_its_share_of_the_portfolio(rig):
     schools = await rig.schools()
     start = rig.at("09:00") + timedelta(seconds=45)
-    request = await rig.request_report(["power"], window=wire.Window(start, 2 * HOUR))
+    request = await rig.request_report(["power"], window=wire.TimeSpan(start, 2 * HOUR))
     await report_all(rig, schools, "09:00", 10, 30)
     await reports(rig, request, 1)
     assert rig.utility.values("power") == {start: 33}
@@ -162,7 +162,7 @@ async def test_on_change_reports_hold_only_what_changed(make_rig):
 async def test_a_one_shot_is_the_latest_interval_sent_once(rig):
     await report_all(rig, await rig.schools(), "08:30", 1, 2)
     await rolled_up(rig)
-    request = await rig.request_report(granularity=HOUR, back=ZERO, window=wire.Window(rig.at("20:00"), HOUR))
+    request = await rig.request_report(granularity=HOUR, back=ZERO, window=wire.TimeSpan(rig.at("20:00"), HOUR))
     await reports(rig, request, 1)
     rig.advance_to("21:00")
     await quiet(rig)
@@ -195,7 +195,7 @@ async def test_history_is_sent_as_recorded_and_only_as_far_back_as_it_is_kept(ri
 
     async def history(start, duration):
         return await rig.request_report(
-            granularity=ZERO, window=wire.Window(start, duration), specifier="energyRealHistory"
+            granularity=ZERO, window=wire.TimeSpan(start, duration), specifier="energyRealHistory"
         )
 
     (part,) = await reports(rig, await history(rig.at("08:15"), 2 * QUARTER), 1)
@@ -217,7 +217,7 @@ async def test_status_says_which_programmes_have_a_school_online(rig):
         (None, wire.ResourceStatus(online, manual_override=False)) for online in (True, False)
     ]
     periodic = await rig.request_report(
-        back=3 * QUARTER, window=wire.Window(rig.at("09:00"), ZERO), specifier="resourceStatus"
+        back=3 * QUARTER, window=wire.TimeSpan(rig.at("09:00"), ZERO), specifier="resourceStatus"
     )
     for time in ("09:01", "09:16", "09:46"):
         rig.advance_to(time)
@@ -232,7 +232,7 @@ async def test_gaps_are_filled_after_an_outage_of_the_utility_and_a_restart(rig)
     offers = rig.utility.offers
 
     def down(_):
-        raise Refusal(503, "down")
+        raise HttpError(503, "down")
 
     rig.utility.overrides[wire.UpdateReport] = down
     await report_all(rig, schools, "09:00", 1, 2)
@@ -252,7 +252,7 @@ async def test_a_request_that_fails_holds_up_no_other(rig):
 
     def choosy(message):
         if message.reports[0].report_request_id == failing.report_request_id:
-            raise Refusal(500, "broken")
+            raise HttpError(500, "broken")
         return rig.utility.answer(message)
 
     rig.utility.overrides[wire.UpdateReport] = choosy
@@ -265,6 +265,6 @@ async def test_a_window_that_began_long_ago_brings_what_is_known_and_no_flood(ma
     rig = await make_rig(settings={"retention": {"corrections": "P1D"}})
     await report_all(rig, await rig.schools(), "08:30", 1)
     await rolled_up(rig)
-    await rig.request_report(window=wire.Window(rig.at("09:00", days=-4000), ZERO))
+    await rig.request_report(window=wire.TimeSpan(rig.at("09:00", days=-4000), ZERO))
     await quiet(rig)
     assert rig.utility.values() == {rig.at("08:30"): 3}

@@ -6,7 +6,7 @@ import pytest
 
 from broker import settings
 from broker.oadr2 import wire
-from broker.oadr2.upstream.vtn_client import Line
+from broker.oadr2.upstream.vtn_client import VtnClient
 from broker.simulator.events import shed_event
 from broker.store import LeaseLost
 from broker.store.admin import embedded
@@ -60,5 +60,5 @@ async def test_a_replica_without_the_lease_takes_nothing_from_the_utilitys_queue
     config, link = rig.context.settings.upstream, await rig.link(rig.settings["upstream"]["url"], "ven")
     stale = rig.context.fenced(rig.store.lease(LEADER))
     with pytest.raises(LeaseLost):
-        await Line(stale, config, link).ask(wire.Poll("AGG_1"))
+        await VtnClient(stale, config, link).ask(wire.Poll("AGG_1"))
     assert not rig.utility.received

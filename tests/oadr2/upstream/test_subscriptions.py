@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from broker.oadr2 import wire
-from broker.transport.exchange import Refusal
+from broker.transport.exchange import HttpError
 from tests.support.rig import QUARTER, eventually
 from tests.support.subscribing import ZERO, cancel, created, quiet, report_all, reports, reports_for, rolled_up, values
 
@@ -71,7 +71,7 @@ async def test_the_utilitys_own_offer_is_accepted_but_no_report_of_its(rig):
 async def test_a_request_that_cannot_be_served_is_refused_and_spoils_no_other(make_rig):
     rig = await make_rig(settings={"limits": {"reports": 2}})
     payload = wire.SpecifierPayload("portfolio", "Summed", wire.KW)  # Neither is of any use, nor does any harm.
-    good = replace(REQUEST, payloads=(payload,), window=wire.Window(rig.at("09:00"), ZERO, notification=QUARTER))
+    good = replace(REQUEST, payloads=(payload,), window=wire.TimeSpan(rig.at("09:00"), ZERO, notification=QUARTER))
     for code, changes in [
         (452, {"report_specifier_id": "unknown"}),
         (452, {"payloads": (payload, wire.SpecifierPayload("unknown"))}),
@@ -85,7 +85,7 @@ async def test_a_request_that_cannot_be_served_is_refused_and_spoils_no_other(ma
         answer = await create(rig, good, replace(REQUEST, **{"report_request_id": "bad"} | changes))
         assert (answer.response.code, answer.response.request_id, answer.pending) == (code, "create-1", ("r1",))
     remote = replace(
-        REQUEST, report_request_id="r2", window=wire.Window(datetime(9999, 12, 31, tzinfo=UTC), 999 * QUARTER)
+        REQUEST, report_request_id="r2", window=wire.TimeSpan(datetime(9999, 12, 31, tzinfo=UTC), 999 * QUARTER)
     )
     assert (await create(rig, remote)).pending == ("r1", "r2")
     assert (await create(rig, replace(REQUEST, report_request_id="r3"))).response.code == 454
@@ -106,7 +106,7 @@ async def test_a_piggybacked_request_is_confirmed_before_it_is_served_even_if_th
 
     def stumble(_):
         del rig.utility.overrides[wire.CreatedReport]
-        raise Refusal(503, "busy")
+        raise HttpError(503, "busy")
 
     once = replace(REQUEST, report_back_duration=ZERO)
     rig.utility.overrides[wire.RegisterReport] = lambda offer: wire.RegisteredReport(wire.ok(offer.request_id), (once,))
