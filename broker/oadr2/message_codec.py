@@ -46,7 +46,6 @@ class MessageCodec:
         self._window = signatures.replay_window
         self._first_use = first_use
         self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
-        self._stencils = wire.Stencils(strict=self._strict, limits=self._limits)
         self._polls: dict[bytes, wire.Decoded] = {}
         self._polls_bytes = 0
 
@@ -79,7 +78,7 @@ class MessageCodec:
             if len(body) > LARGE_BYTES:
                 decode = partial(wire.decode, body, strict=self._strict, limits=self._limits)
                 return await asyncio.get_running_loop().run_in_executor(_LARGE_DECODER, decode)
-            decoded = self._stencils.decode(body)
+            decoded = wire.decode(body, strict=self._strict, limits=self._limits)
         except wire.WireError as error:
             metrics.ERRORS.labels(self._face, "406").inc()
             raise Unreadable(error) from None

@@ -7,7 +7,6 @@ from broker.oadr2.codec.limits import MessageLimits
 from broker.oadr2.codec.parts import UnreadablePart
 from broker.oadr2.codec.plain import as_json
 from broker.oadr2.codec.signature import Signer, Verified, fingerprint, verify
-from broker.oadr2.codec.stencil import Stencils
 from broker.oadr2.codec.times import format_duration, parse_duration
 from broker.oadr2.messages.event import (
     Baseline,
@@ -150,7 +149,6 @@ __all__ = [
     "SignatureError",
     "Signer",
     "SpecifierPayload",
-    "Stencils",
     "Target",
     "TimeSpan",
     "TransportInterface",
