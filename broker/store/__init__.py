@@ -87,10 +87,10 @@ class Store:
 
 @contextlib.asynccontextmanager
 async def connect(config: settings.Redis) -> AsyncIterator[Store]:
-    """Refuses a server or a format that cannot be trusted with the data, and migrates an older format."""
+    """Opens a store of the present format, on a server fit to hold it. `broker.migrations` opens an older one."""
     async with opened(config) as db:
         await format.check_server(db)
-        await format.migrate(db)
+        await format.require_present(db)
         yield Store(db)
 
 

@@ -109,7 +109,7 @@ async def test_a_store_whose_restore_was_cut_short_is_not_served(server, tmp_pat
     with pytest.raises(ZeroDivisionError):
         await restore(config, tmp_path / "file", lambda _: 1 / 0, replace=True)
     with pytest.raises(BrokerError, match="did not finish"):
-        await format.migrate(db)
+        await format.require_present(db)
 
 
 async def test_a_backup_replaces_an_earlier_one_but_no_other_file(starter, tmp_path):

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from broker.errors import BrokerError
+from broker.migrations import MIGRATIONS
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.admin import format
 from broker.store.redis import connection
@@ -110,7 +111,7 @@ async def test_migrations_run_once_and_in_order_though_replicas_start_together(s
 
         return migration
 
-    steps = [*format.MIGRATIONS, step("first"), step("second")]
+    steps = [*MIGRATIONS, step("first"), step("second")]
     await asyncio.gather(*(format.migrate(store.db, steps) for _ in range(3)))
     assert ran == ["first", "second"]
     assert await format.stored(store.db) == format.FORMAT + 2
@@ -119,7 +120,7 @@ async def test_migrations_run_once_and_in_order_though_replicas_start_together(s
 async def test_a_newer_format_is_refused_and_left_alone(store):
     await store.db.call("SET", format.FORMAT_KEY, 99)
     with pytest.raises(BrokerError, match=r"format 99.*upgrade"):
-        await format.migrate(store.db)
+        await format.migrate(store.db, MIGRATIONS)
     assert await format.stored(store.db) == 99
 
 

@@ -7,10 +7,10 @@ import pytest
 
 import broker
 from broker.clock import SteppedClock
+from broker.migrations import connect
 from broker.policy.metering.event_load import Grid
 from broker.settings import Redis
 from broker.simulator.events import shed_event
-from broker.store import connect
 from broker.store.admin import embedded, format
 from broker.store.admin.backup import restore
 from broker.store.records.journal import UTILITY

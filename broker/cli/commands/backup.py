@@ -52,7 +52,7 @@ def restore(
     """Put a backup's state into the store. The broker must be stopped."""
     from broker.cli.serving.assembly import reachable
     from broker.files.settings import load_settings
-    from broker.store import connect
+    from broker.migrations import connect
     from broker.store.admin import backup as backups
     from broker.store.records.audit import Entry
 

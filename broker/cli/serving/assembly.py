@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
 from functools import partial
 
-from broker import store as stores
+from broker import migrations
 from broker.cli.serving.children import Children
 from broker.cli.serving.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
@@ -58,7 +58,7 @@ async def running(
             Context(
                 settings,
                 configuration.programs,
-                await stack.enter_async_context(stores.connect(settings.redis)),
+                await stack.enter_async_context(migrations.connect(settings.redis)),
                 clock or Clock(),
             ),
             _address(listener) if listener else None,
@@ -96,7 +96,7 @@ async def reachable(settings: Settings) -> AsyncIterator[Redis]:
 @contextlib.asynccontextmanager
 async def attached(configuration: Configuration) -> AsyncIterator[Context]:
     settings = configuration.settings
-    async with reachable(settings) as redis, stores.connect(redis) as store:
+    async with reachable(settings) as redis, migrations.connect(redis) as store:
         yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
 
 
@@ -117,7 +117,7 @@ async def _refill(context: Context, configuration: Configuration) -> None:
     if await format.is_blank(context.store.db):
         log.error("the store has been emptied; starting afresh from the roster file. A backup can be restored")
         await import_roster(context, configuration)
-        await format.migrate(context.store.db)
+        await format.require_present(context.store.db)
 
 
 def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import uvloop
 
-from broker import logs, store
+from broker import logs, migrations
 from broker.cli.serving.garbage import collect_seldom
 from broker.cli.serving.roles import Role, playing, stop_signal
 from broker.clock import Clock
@@ -107,7 +107,7 @@ async def _be_child(role: Role) -> None:
     loop.add_reader(sys.stdin, orphaned)
     listener = None if descriptor is None else socket.socket(fileno=descriptor)
     async with (
-        store.connect(settings.redis) as stored,
+        migrations.connect(settings.redis) as stored,
         playing(Context(settings, programs, stored, Clock()), [role], listener),
     ):
         collect_seldom()

@@ -88,7 +88,10 @@ async def back_up(config: settings.Redis, file: Path, progress: Progress, *, kee
 
 
 async def restore(config: settings.Redis, file: Path, progress: Progress, *, replace: bool) -> int:
-    """The file is read through first, so that a damaged one changes nothing. Returns the number of records."""
+    """Puts a backup into the store, in the backup's own format, and returns the number of records.
+
+    The file is read through first, so that a damaged one changes nothing.
+    """
     header, count = await asyncio.to_thread(_verified, file)
     async with opened(config) as db:
         await format.check_server(db)
@@ -108,7 +111,6 @@ async def restore(config: settings.Redis, file: Path, progress: Progress, *, rep
                         tx.add("PEXPIRE", record.key, record.expires_in_ms)
                 progress(1)
         await db.call("SET", format.FORMAT_KEY, header.format)
-        await format.migrate(db)
     return count
 
 

@@ -10,11 +10,9 @@ from broker.store.redis.lease import Lease
 log = logging.getLogger(__name__)
 
 Migration = Callable[[Database], Awaitable[None]]
+"""It must be safe to repeat, since it may be interrupted."""
 
-MIGRATIONS: tuple[Migration, ...] = ()
-"""The first turns format 1 into 2, and so on. Each must be safe to repeat, since it may be interrupted."""
-
-FORMAT = 1 + len(MIGRATIONS)
+FORMAT = 2
 FORMAT_KEY = key("format")
 RESTORING = b"restoring"
 
@@ -48,8 +46,21 @@ async def check_server(db: Database) -> None:
         log.warning("Redis keeps no append-only file, so its restart loses what was acknowledged; set appendonly yes")
 
 
-async def migrate(db: Database, migrations: Sequence[Migration] = MIGRATIONS) -> None:
-    """Brings the store to the newest format. Of several processes, one migrates and the others wait."""
+async def require_present(db: Database) -> None:
+    """Marks an empty store as being of the present format, and refuses a store of any other."""
+    if await is_blank(db):
+        await db.call("SET", FORMAT_KEY, FORMAT, "NX")
+    found = await stored(db)
+    check_readable(found, "the store")
+    if found < FORMAT:
+        raise BrokerError(f"the store has format {found}; run `oadr-broker serve`, which migrates it to {FORMAT}")
+
+
+async def migrate(db: Database, migrations: Sequence[Migration]) -> None:
+    """Runs the migrations that the store has yet to have, of which the first turns format 1 into 2.
+
+    Of several processes, one migrates and the others wait.
+    """
     newest = 1 + len(migrations)
     if await db.call("GET", FORMAT_KEY) == b"%d" % newest:
         return

@@ -12,12 +12,14 @@ import redis
 from redis.exceptions import NoPermissionError
 from rq import Queue, SimpleWorker
 from rq.exceptions import StopRequested
+from rq.job import Job
 from rq.serializers import JSONSerializer
 from rq.timeouts import TimerDeathPenalty
 
 from broker import settings
 from broker.store.redis.client import client, explain
 from broker.store.redis.connection import ASK_SENTINEL_EVERY_S, Command
+from broker.store.redis.database import BATCH, Database
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +52,17 @@ def enqueueing(queue_name: str, task_name: str) -> list[Command]:
     return [
         tuple(part if isinstance(part, bytes) else _text(part) for part in call) for call, _ in pipeline.command_stack
     ]
+
+
+async def drop_jobs(db: Database) -> None:
+    """Deletes the jobs that wait in our queues, and leaves any other user of rq alone."""
+    for queue_name in (SPLIT, ROLL_UP):
+        queue = _offline_queue(queue_name)
+        for waiting in (queue.key, queue.intermediate_queue_key):
+            while job_ids := await db.call("LRANGE", waiting, 0, BATCH - 1):
+                async with db.transaction() as tx:
+                    tx.add("UNLINK", *(Job.redis_job_namespace_prefix + job_id.decode() for job_id in job_ids))
+                    tx.add("LTRIM", waiting, len(job_ids), -1)
 
 
 def _text(part: object) -> str:

@@ -1,0 +1,18 @@
+"""The migration from format 1 to format 2, as a list of steps.
+
+An interrupted migration starts again from its first step. So a step skips what it has already converted, and writes
+in transactions of bounded size, each of which leaves whole records.
+"""
+
+from broker.store.admin.format import Migration
+from broker.store.queue import queues
+from broker.store.redis.database import Database
+
+STEPS: tuple[Migration, ...] = (
+    queues.drop_jobs,  # They name a module that has moved. The record of due work queues them again.
+)
+
+
+async def migrate(db: Database) -> None:
+    for step in STEPS:
+        await step(db)
