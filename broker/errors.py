@@ -1,8 +1,17 @@
 """The errors that are shown to a person, or sent to a peer, instead of a traceback."""
 
+from broker.i18n import Text
+
 
 class BrokerError(Exception):
-    """Says what was wrong, where, and what to do about it."""
+    """Says what was wrong, where, and what to do about it.
+
+    Give it a `Text` if it can reach the console or a notice. What only a deployer sees may be a plain sentence.
+    """
+
+    @property
+    def text(self) -> Text:
+        return Text.of(self)
 
 
 class OadrError(BrokerError):

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.i18n import quoted as quoted
 
 MAX_FILE_BYTES = 32 * 2**20
 
@@ -83,12 +84,6 @@ def _as_big5(data: bytes) -> str | None:
 def half_width(text: str) -> str:
     """Replaces the full-width letters, digits and signs that a Chinese keyboard types."""
     return text if text.isascii() else text.translate(_HALF_WIDTH)
-
-
-def quoted(text: str) -> str:
-    """Shortens text and spells out what is invisible, so that it can stand in a one-line message."""
-    shown = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text[:70])
-    return f'"{shown}{"…" if len(text) > 70 else ""}"'
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -5,7 +5,9 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from broker.context import Context
+from broker.i18n import negotiate
 from broker.ops.access import Access
+from broker.ops.language import caller_language
 from broker.ops.problems import ApiError, answer_to
 
 API = "/api/v1"
@@ -38,8 +40,10 @@ class Guard:
                 MutableHeaders(scope=message).update(_HEADERS | {"Broker-Time": self._context.clock.now().isoformat()})
             await send(message)
 
+        request = Request(scope)
+        caller_language.set(negotiate(request.headers.get("Accept-Language", "")))
         try:
-            await self._admit(request := Request(scope))
+            await self._admit(request)
             await self._app(scope, self._bounded(request, receive), send_with_headers)
         except Exception as error:
             await answer_to(error)(scope, receive, send_with_headers)

@@ -10,6 +10,8 @@ from starlette.responses import Response
 
 from broker.errors import BrokerError
 from broker.files.sites.roster import RosterError
+from broker.i18n import Text
+from broker.ops.language import LocalizedText
 from broker.store import Conflict, Unavailable
 from broker.store.records.roster import RosterConflict
 
@@ -22,6 +24,8 @@ class Problem(BaseModel):
     field: str | None = None
     row: int | None = None
     cause: str
+    """In English."""
+    cause_text: LocalizedText
 
 
 class Problems(BaseModel):
@@ -53,22 +57,22 @@ def _explain(error: Exception) -> tuple[int, list[Problem]]:
         case RosterConflict():
             return 409, [_problem(None, cause) for cause in error.problems]
         case Conflict():
-            return 409, [_problem(None, "it was changed by someone else meanwhile; look again, then retry")]
+            return 409, [_problem(None, Text("api.changed_meanwhile"))]
         case Unavailable():
-            return 503, [_problem(None, str(error))]
+            return 503, [_problem(None, error.text)]
         case BrokerError():
-            return 422, [_problem(None, str(error))]
+            return 422, [_problem(None, error.text)]
     log.error("a request to the API failed", exc_info=error)
-    return 500, [_problem(None, "the broker failed; its log says why")]
+    return 500, [_problem(None, Text("api.failed"))]
 
 
 def _invalid(kind: str, place: Sequence[str | int], cause: str) -> Problem:
     if kind == "json_invalid" or tuple(place) == ("body",):
-        return _problem(None, "the body must be a JSON object, sent with Content-Type: application/json")
+        return _problem(None, Text("api.not_json"))
     return _problem(".".join(map(str, place[1:])), cause.removeprefix("Value error, "))
 
 
 def _problem(field: str | None, cause: str, row: int | None = None) -> Problem:
-    # Both may quote the request, and JSON can spell half of a surrogate pair, which UTF-8 cannot.
+    # It may quote the request, and JSON can spell half of a surrogate pair, which UTF-8 cannot.
     field = field and field.encode(errors="replace").decode()
-    return Problem(field=field, row=row, cause=cause.encode(errors="replace").decode())
+    return Problem(field=field, row=row, cause=Text.of(cause), cause_text=LocalizedText.of(cause))

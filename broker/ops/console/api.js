@@ -29,6 +29,7 @@ export async function send(method, address, options) {
 export async function request(method, address, { query, body } = {}) {
   const isFile = body instanceof Blob;
   const headers = { "Content-Type": isFile ? "application/octet-stream" : "application/json" };
+  headers["Accept-Language"] = document.documentElement.lang;
   if (broker.session?.csrf_token) headers["X-CSRF-Token"] = broker.session.csrf_token;
   const signal = method === "GET" ? AbortSignal.timeout(60_000) : null;
   const options = { method, headers, signal, body: isFile ? body : JSON.stringify(body) };

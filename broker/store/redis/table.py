@@ -1,19 +1,37 @@
 """A Redis hash of typed values, kept as JSON."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from broker.i18n import Text
 from broker.store.redis.database import BATCH, Database, Transaction, batches
 
 K = TypeVar("K", bound=str)
 V = TypeVar("V")
 P = TypeVar("P")
 
-encode = msgspec.json.Encoder().encode
-decoder: Callable[[Any], msgspec.json.Decoder[Any]] = cache(msgspec.json.Decoder)
+
+def _encode_text(value: object) -> object:
+    if not isinstance(value, Text):
+        raise NotImplementedError(f"{type(value)} cannot be stored")
+    return value.to_json()
+
+
+def _decode_text(kind: type, stored: Any) -> Text:
+    if kind is not Text:
+        raise NotImplementedError(f"{kind} cannot be stored")
+    return Text.from_json(stored)
+
+
+encode = msgspec.json.Encoder(enc_hook=_encode_text).encode
+
+
+@cache
+def decoder(kind: Any) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(kind, dec_hook=_decode_text)
 
 
 class Table(Generic[K, V]):
