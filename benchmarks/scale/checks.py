@@ -1,6 +1,7 @@
 """Whether replies are right. A wrong one ends the run: a fast wrong answer is worth nothing."""
 
 from datetime import datetime
+from functools import lru_cache
 
 from broker.oadr2 import wire
 
@@ -14,6 +15,7 @@ def require(holds: object, problem: str) -> None:
         raise Wrong(problem)
 
 
+@lru_cache(maxsize=10_000)  # A school's idle replies are all alike, and the generator shares the servers' cores.
 def idle(reply: bytes, ven_id: str) -> None:
     message = _accepted(reply, wire.Response, ven_id)
     require(message.ven_id == ven_id, f"{ven_id} was answered as {message.ven_id}")

@@ -16,7 +16,7 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.simulator.metering import Metering
 
-_PUT_OFF_S = 0.1
+_WRITE_BEHIND_S = 0.1
 """The broker writes its journal a moment after it answers, and that must be counted too."""
 _MOST_PLAIN_CONNECTIONS = 3500
 """Beyond this, schools without a certificate share connections, to stay within the limit on open files."""
@@ -54,7 +54,7 @@ class Crowd:
         with steady():
             before_s = self._family.cpu_s()
             await asyncio.gather(*(lane() for _ in range(in_flight)))
-            await asyncio.sleep(_PUT_OFF_S)
+            await asyncio.sleep(_WRITE_BEHIND_S)
             spent_s = self._family.cpu_s() - before_s
         return Pass(replies, spent_s / sum(map(bool, bodies)) * 1e6)
 
@@ -76,10 +76,11 @@ class Crowd:
             checks.stored(reply, reading.ven_id, reading.request_id)
         return done.cpu_us
 
-    async def accept(self, events: Sequence[wire.EiEvent]) -> None:
-        answers = [wire.encode(acceptance(event)) for event in events]
-        for ven_id, reply in zip(self.ven_ids, (await self.send(wire.Service.EVENT, answers)).replies, strict=True):
+    async def accept(self, events: Sequence[wire.EiEvent], in_flight: int = 32) -> float:
+        done = await self.send(wire.Service.EVENT, [wire.encode(acceptance(event)) for event in events], in_flight)
+        for ven_id, reply in zip(self.ven_ids, done.replies, strict=True):
             checks.idle(reply, ven_id)
+        return done.cpu_us
 
 
 def reading(ven_id: str, request: wire.ReportRequest, start: datetime, kwh: float) -> wire.UpdateReport:
