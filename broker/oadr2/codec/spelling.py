@@ -40,8 +40,8 @@ def as_text(value: str | float) -> str:
     return _escape(value) if isinstance(value, str) else _float(value)
 
 
-def speller(field: Binding) -> Writer | None:
-    """None for a value that has fields of its own."""
+def scalar_writer(field: Binding) -> Writer | None:
+    """The function that writes the field's value as text, or None if the value has fields of its own."""
     element = field.path[-1].element
     if field.type is Unit and element.opaque:
         return _feed_of
