@@ -1,7 +1,13 @@
 """Who is at the other end of a connection, and why one may be turned away."""
 
+import hashlib
 from dataclasses import dataclass, field
 from enum import StrEnum
+
+
+def fingerprint(der: bytes) -> str:
+    """The short name by which a roster knows a certificate: the last ten bytes of its SHA-256."""
+    return hashlib.sha256(der).digest()[-10:].hex(":").upper()
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,7 +20,7 @@ class Peer:
     address: str = field(default="", compare=False)
     """The IP address, which proves nothing and is only shown."""
     expires_at_s: float | None = field(default=None, compare=False)
-    """When its certificate does."""
+    """When its certificate expires."""
 
 
 class RefusalCause(StrEnum):

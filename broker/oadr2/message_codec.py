@@ -12,7 +12,7 @@ from prometheus_client import Counter
 from broker import metrics
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.settings import Settings, Signatures
+from broker.settings import KeyPair, Settings, Signatures
 from broker.transport import certificates
 from broker.transport.exchange import HttpError
 from broker.transport.http.large_bodies import LARGE_BYTES
@@ -45,7 +45,7 @@ class MessageCodec:
         )
         self._window = signatures.replay_window
         self._first_use = first_use
-        self._signer = certificates.read_signer(signatures.sign) if signatures.sign else None
+        self._signer = read_signer(signatures.sign) if signatures.sign else None
         self._polls: dict[bytes, wire.Decoded] = {}
         self._polls_bytes = 0
 
@@ -98,6 +98,11 @@ class MessageCodec:
             raise wire.SignatureError(f"the message is signed by {verified.fingerprint}, which is not its sender")
         if not await self._first_use(f"{verified.fingerprint}:{verified.nonce}", 2 * self._window):
             raise wire.SignatureError("the message is a replay: its nonce has been used")
+
+
+def read_signer(pair: KeyPair) -> wire.Signer:
+    certificates.read_identity(pair.cert, pair.key, pair.plain_passphrase)  # Its errors name the files.
+    return wire.Signer(pair.cert.read_bytes(), pair.key.read_bytes(), pair.plain_passphrase)
 
 
 @cache

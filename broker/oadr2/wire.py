@@ -6,7 +6,7 @@ from broker.oadr2.codec.errors import InvalidMessage, SignatureError, WireError
 from broker.oadr2.codec.limits import MessageLimits
 from broker.oadr2.codec.parts import UnreadablePart
 from broker.oadr2.codec.plain import as_json
-from broker.oadr2.codec.signature import Signer, Verified, fingerprint, verify
+from broker.oadr2.codec.signature import Signer, Verified, verify
 from broker.oadr2.codec.times import format_duration, parse_duration
 from broker.oadr2.messages.event import (
     Baseline,
@@ -168,7 +168,6 @@ __all__ = [
     "decode_event",
     "encode",
     "encode_event",
-    "fingerprint",
     "format_duration",
     "name_of",
     "ok",

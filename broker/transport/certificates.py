@@ -15,8 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from broker.errors import BrokerError
-from broker.oadr2 import wire
-from broker.settings import KeyPair
+from broker.peer import fingerprint
 
 KeyType = Literal["rsa", "ecc"]
 PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
@@ -90,7 +89,7 @@ def issue(
 
 
 def fingerprint_of(certificate: x509.Certificate) -> str:
-    return wire.fingerprint(certificate.public_bytes(serialization.Encoding.DER))
+    return fingerprint(certificate.public_bytes(serialization.Encoding.DER))
 
 
 def read_certificates(path: Path) -> list[x509.Certificate]:
@@ -107,11 +106,6 @@ def read_identity(cert: Path, key: Path, passphrase: str | None = None) -> Ident
     if private_key.public_key() != certificate.public_key():
         raise BrokerError(f"{key} is not the key of the certificate {cert}; name the pair that was issued together")
     return Identity(certificate, private_key)
-
-
-def read_signer(pair: KeyPair) -> wire.Signer:
-    read_identity(pair.cert, pair.key, pair.plain_passphrase)  # Its errors name the files.
-    return wire.Signer(_read(pair.cert), _read(pair.key), pair.plain_passphrase)
 
 
 def _read_key(path: Path, passphrase: str | None) -> PrivateKey:

@@ -10,7 +10,7 @@ from pathlib import Path
 from cryptography import x509
 
 from broker.errors import BrokerError
-from broker.oadr2 import wire
+from broker.peer import fingerprint
 from broker.settings import Tls
 from broker.transport.certificates import read_certificates, read_identity
 
@@ -33,7 +33,7 @@ class PeerCertificate:
         if not verified:
             return None
         der = session.getpeercert(binary_form=True)
-        return cls(wire.fingerprint(der), ssl.cert_time_to_seconds(verified["notAfter"]))
+        return cls(fingerprint(der), ssl.cert_time_to_seconds(verified["notAfter"]))
 
     @property
     def expired(self) -> bool:

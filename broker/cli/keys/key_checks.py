@@ -6,8 +6,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.oadr2.message_codec import read_signer
 from broker.settings import KeyPair, Redis, Section, Settings, Tls, UtilitySignatures
-from broker.transport.certificates import read_certificates, read_identity, read_signer
+from broker.transport.certificates import read_certificates, read_identity
 from broker.transport.tls import server_context
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,6 @@
 """XML signatures with replay protection (section 10.6, rule 514)."""
 
 import base64
-import hashlib
 import re
 import secrets
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from broker.oadr2.codec.grammar import DSIG, local_name
 from broker.oadr2.codec.limits import DEFAULT_LIMITS, MessageLimits
 from broker.oadr2.codec.parser import parse
 from broker.oadr2.codec.times import format_time, parse_time
+from broker.peer import fingerprint
 
 if TYPE_CHECKING:
     import xmlsec
@@ -58,11 +58,6 @@ class Verified:
     fingerprint: str
     nonce: str
     timestamp: datetime
-
-
-def fingerprint(der: bytes) -> str:
-    """A certificate's OpenADR fingerprint: the last ten bytes of its SHA-256."""
-    return hashlib.sha256(der).digest()[-10:].hex(":").upper()
 
 
 class Signer:
