@@ -1,4 +1,4 @@
-"""Reads and signs what passes through one face, whichever transport carries it."""
+"""Decodes, verifies and signs the messages of the VTN or of the VEN, whichever transport carries them."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
@@ -6,7 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from functools import cache, partial
 from http import HTTPStatus
+from operator import attrgetter
+from typing import NamedTuple
 
+from cachetools import LRUCache
 from prometheus_client import Counter
 
 from broker import metrics
@@ -22,9 +25,13 @@ FirstUse = Callable[[str, timedelta], Awaitable[bool]]
 
 _LARGE_DECODER = ThreadPoolExecutor(1, "decoder")
 """One thread, since each that has built a large tree keeps that much memory."""
-POLL_BYTES = 2048
-"""A longer poll is not remembered."""
-_ALL_POLLS_BYTES = 32 * 2**20
+_LONGEST_CACHED_POLL_BYTES = 2048
+_POLL_CACHE_BYTES = 32 * 2**20
+
+
+class _CachedPoll(NamedTuple):
+    decoded: wire.Decoded
+    size_bytes: int
 
 
 class Unreadable(HttpError):
@@ -46,19 +53,19 @@ class MessageCodec:
         self._window = signatures.replay_window
         self._first_use = first_use
         self._signer = read_signer(signatures.sign) if signatures.sign else None
-        self._polls: dict[bytes, wire.Decoded] = {}
-        self._polls_bytes = 0
+        self._polls: LRUCache[bytes, _CachedPoll] = LRUCache(_POLL_CACHE_BYTES, attrgetter("size_bytes"))
 
     async def open(self, body: bytes) -> wire.Decoded:
         """Raises Unreadable for what is not an OpenADR message."""
-        decoded = self._polls.get(body) or await self._decode(body)
+        cached = self._polls.get(body)
+        decoded = cached.decoded if cached else await self._decode(body)
         _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
             metrics.REPAIRS.labels(self._face, repair).inc()
         return decoded
 
     async def verify(self, body: bytes, signed: bool, signers: Collection[str], required: bool) -> None:
-        """Raises a Rejection with 463 unless the signature is good, fresh and by one of `signers` (rule 514).
+        """Raises an OadrError with 463 unless the signature is good, fresh and by one of `signers` (rule 514).
 
         Where no signer is known and none is required, a signature proves nothing and is not looked at.
         """
@@ -83,11 +90,8 @@ class MessageCodec:
             metrics.ERRORS.labels(self._face, "406").inc()
             raise Unreadable(error) from None
         # A school's polls are the same byte for byte, so each is parsed once.
-        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= POLL_BYTES:
-            if self._polls_bytes >= _ALL_POLLS_BYTES:
-                self._polls, self._polls_bytes = {}, 0
-            self._polls[body] = decoded
-            self._polls_bytes += len(body)
+        if isinstance(decoded.message, wire.Poll) and not decoded.signed and len(body) <= _LONGEST_CACHED_POLL_BYTES:
+            self._polls[body] = _CachedPoll(decoded, len(body))
         return decoded
 
     async def _verify(self, body: bytes, signed: bool, signers: Collection[str]) -> None:

@@ -29,12 +29,6 @@ Handler = Callable[[Request], Awaitable[bytes | None]]
 """Answers with a payload, or with None for an empty acknowledgement."""
 
 
-class Usual(bytes):
-    """An answer that is likely to be given again and again, so a transport may remember what it made of it."""
-
-    __slots__ = ()
-
-
 class HttpError(Exception):
     """Raised by a handler for an error at the level of the transport (section 9.1.5)."""
 

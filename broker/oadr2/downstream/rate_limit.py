@@ -4,6 +4,8 @@ import math
 import time
 from http import HTTPStatus
 
+from cachetools import LRUCache
+
 from broker import metrics
 from broker.transport.exchange import HttpError
 
@@ -11,12 +13,12 @@ _MOST_BUCKETS = 200_000
 
 
 class RateLimit:
-    """A token bucket for each sender, held as the time at which it will be full again."""
+    """A token bucket for each sender, stored as the time at which it will be full again."""
 
     def __init__(self, per_second: float, burst: int) -> None:
         self._per_second = per_second
         self._burst_s = burst / per_second
-        self._full_at: dict[str, float] = {}
+        self._full_at: LRUCache[str, float] = LRUCache(_MOST_BUCKETS)
 
     def spend(self, sender: str) -> None:
         now = time.monotonic()
@@ -26,6 +28,4 @@ class RateLimit:
             # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
             reason = f"more than {self._per_second:g} requests a second"
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, reason, math.ceil(excess_s))
-        if len(self._full_at) >= _MOST_BUCKETS:
-            self._full_at.clear()
         self._full_at[sender] = full_at

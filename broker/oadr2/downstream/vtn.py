@@ -1,26 +1,24 @@
-"""The one door for schools' messages: each is opened, its sender checked, and the right service answers."""
+"""The VTN: decodes a school's message, checks its sender, runs its handler, and encodes the reply."""
 
-import contextlib
 import logging
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
 from http import HTTPStatus
 
 from broker import metrics
 from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.downstream import event, identity, opt, poll, readings, registration, report
+from broker.oadr2.downstream import event, identity, opt, poll, registration, report
 from broker.oadr2.downstream.handler import Handler
 from broker.oadr2.downstream.last_seen import LastSeenBuffer
 from broker.oadr2.downstream.rate_limit import RateLimit
 from broker.oadr2.mapping.replies import error_reply, with_fault
-from broker.oadr2.message_codec import POLL_BYTES, MessageCodec
-from broker.policy.site import Site, SiteId
+from broker.oadr2.message_codec import MessageCodec
+from broker.policy.site import Site
 from broker.store import Conflict, Unavailable
 from broker.store.records.journal import Exchange
-from broker.store.records.sites import Credential, SiteSnapshot, StoredSnapshot, by_ven_id
-from broker.transport.exchange import NOBODY, HttpError, Request, Usual
+from broker.store.records.sites import Credential, SiteSnapshot, by_ven_id
+from broker.transport.exchange import NOBODY, HttpError, Request
 
 log = logging.getLogger(__name__)
 
@@ -40,17 +38,6 @@ _ATTEMPTS = 8
 _ROUTINE = (wire.UpdateReport, wire.RequestEvent)
 
 
-@dataclass(slots=True)
-class _Regular:
-    """A sender whose last message was accepted without a signature."""
-
-    site_id: SiteId
-    stored: StoredSnapshot
-    idle_poll: Request | None = None
-    """A poll that found no letter. While `stored` holds, the same poll has the same answer."""
-    idle_answer: bytes = b""
-
-
 class Vtn:
     def __init__(self, context: Context) -> None:
         settings = context.settings
@@ -58,7 +45,6 @@ class Vtn:
         self._store = context.store
         self._config = settings.downstream
         self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
-        self._regulars: dict[Credential, _Regular] = {}
         self.last_seen = LastSeenBuffer(context)
         self.codec = MessageCodec("downstream", settings, self._config.signatures, context.store.first_use)
 
@@ -84,68 +70,35 @@ class Vtn:
             self._rate.spend(proven)
         try:
             decoded = await self.codec.open(request.body)
-        except HttpError as refusal:
-            await self._note_unreadable(request, proven, refusal)
+        except HttpError as error:
+            await self._note_unreadable(request, proven, error)
             raise
-        if not (credential := proven or identity.claimed(decoded.message)):
-            return self._answer_stranger(request, decoded, None)
-        if not proven:
+        credential = proven or identity.claimed(decoded.message)
+        if credential and not proven:
             self._rate.spend(credential)
-
-        regular = None if decoded.signed else self._regulars.get(credential)
-        if regular and isinstance(decoded.message, wire.UpdateReport):
-            with contextlib.suppress(Conflict, OadrError):  # The plain way knows better.
-                return await self._take_readings(request, decoded, credential, regular.stored)
-        if not (found := await self._store.sites.stored_snapshot(credential)):
-            self._regulars.pop(credential, None)
+        found = await self._store.sites.stored_snapshot(credential) if credential else None
+        if not found:
             return self._answer_stranger(request, decoded, credential)
-        stored, heard_s = found[0], float(found[1])
-        if regular and regular.stored == stored and regular.idle_poll == request:
-            await self.last_seen.note(regular.site_id, heard_s)
-            return regular.idle_answer
-        return await self._answer(request, decoded, credential, stored, heard_s)
-
-    async def _take_readings(
-        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredSnapshot
-    ) -> bytes:
-        """Goes by what was last seen of the site, and leaves it to the commit to check that: one round trip."""
-        context, tx, message = self._context, self._store.transaction(), decoded.message
-        assert isinstance(message, wire.UpdateReport)
-        snapshot = self._store.sites.presumed_snapshot(tx, credential, stored, context.clock.now())
-        _handler(message, request.service)
-        await identity.authenticate(context, self.codec, request.body, decoded, snapshot.site)
-        if not snapshot.registration:
-            raise registration.not_registered(snapshot)
-        return self._reply(request, decoded, snapshot, await readings.take(context, tx, snapshot, message))
-
-    async def _answer(
-        self, request: Request, decoded: wire.Decoded, credential: Credential, stored: StoredSnapshot, heard_s: float
-    ) -> bytes:
-        context, message, snapshot = self._context, decoded.message, self._store.sites.read_snapshot(stored)
-        regular = _Regular(snapshot.site.id, stored)
+        stored, last_seen_s = found
+        context = self._context
+        message = decoded.message
+        snapshot = self._store.sites.read_snapshot(stored)
         try:
             handler = _handler(message, request.service)
-            self._regulars.pop(credential, None)
             await identity.authenticate(context, self.codec, request.body, decoded, snapshot.site)
+            # No sooner: an impostor must not keep a school online.
             self._store.certificates.note(request.peer)
-            if not decoded.signed:
-                self._regulars[credential] = regular
-            await self.last_seen.note(
-                snapshot.site.id, heard_s
-            )  # No sooner: an impostor must not keep a school online.
+            await self.last_seen.note(snapshot.site.id, float(last_seen_s))
             if decoded.profile == "2.0a":
                 sender = replace(snapshot, xmpp_address=request.peer.xmpp_address)
                 snapshot = await registration.admit_2a(context, sender, message)
             reply = await self._run(handler, snapshot, message, request.peer.xmpp_address)
         except OadrError as rejection:
             return self._refuse(request, decoded, credential, snapshot, rejection)
-        if not (isinstance(message, wire.Poll) and isinstance(reply, wire.Response)):
-            return self._reply(request, decoded, snapshot, reply, _own_error(message))
-        if self._config.signatures.sign:
-            return self.codec.seal(_idle(reply))
-        if not snapshot.letters and len(request.body) <= POLL_BYTES:
-            regular.idle_poll, regular.idle_answer = request, _idle(reply)
-        return _idle(reply)
+        is_idle_poll = isinstance(message, wire.Poll) and isinstance(reply, wire.Response)
+        if is_idle_poll:  # It would push all else out of the site's journal.
+            return self._reply(request, decoded, None, reply)
+        return self._reply(request, decoded, snapshot, reply, _own_error(message))
 
     async def _run(
         self, handler: Handler, snapshot: SiteSnapshot, message: wire.Message, xmpp_address: str | None
@@ -190,7 +143,8 @@ class Vtn:
         snapshot: SiteSnapshot | None,
         rejection: OadrError,
     ) -> bytes:
-        message, error = decoded.message, f"{rejection.code} {rejection}"
+        message = decoded.message
+        error = f"{rejection.code} {rejection}"
         metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
         log.warning("refused", extra={"peer": sender, "type": wire.name_of(message), "error": error})
         if isinstance(rejection, identity.WrongIdentity):
@@ -206,10 +160,13 @@ class Vtn:
         reply: wire.Message | bytes,
         error: str = "",
     ) -> bytes:
-        if decoded.fault and not isinstance(reply, bytes):
-            reply, error = with_fault(reply, decoded.fault), f"{error}; {decoded.fault}".removeprefix("; ")
-        body, message = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address)), decoded.message
+        """The reply's bytes. Given a snapshot, the exchange is entered in that site's journal."""
+        if decoded.unreadable_parts and not isinstance(reply, bytes):
+            reply = with_fault(reply, decoded.fault)
+            error = f"{error}; {decoded.fault}".removeprefix("; ")
+        body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
         if snapshot:
+            message = decoded.message
             now = self._context.clock.now()
             exchange = Exchange(now, wire.name_of(message), request.body, body, decoded.repairs, error)
             self._store.journal.note(snapshot.site.id, exchange, routine=isinstance(message, _ROUTINE))
@@ -220,11 +177,6 @@ class Vtn:
         if proven and (snapshot := await self._store.sites.snapshot(proven)):
             exchange = Exchange(self._context.clock.now(), "unreadable", request.body, error=f"406 {refusal}")
             self._store.journal.note(snapshot.site.id, exchange)
-
-
-@lru_cache(maxsize=100_000)
-def _idle(reply: wire.Response) -> Usual:
-    return Usual(wire.encode(reply))
 
 
 def _handler(message: wire.Message, service: str | None) -> Handler:

@@ -4,7 +4,7 @@ import logging
 import posixpath
 import re
 from collections.abc import Collection
-from functools import lru_cache, partial
+from functools import partial
 from http import HTTPStatus
 
 from starlette.requests import ClientDisconnect
@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from broker import metrics
 from broker.settings import Limits
-from broker.transport.exchange import Handler, HttpError, OnRefusal, Peer, RefusalCause, Request, Usual, ignore_refusal
+from broker.transport.exchange import Handler, HttpError, OnRefusal, Peer, RefusalCause, Request, ignore_refusal
 from broker.transport.http.compression import chosen_coding, compress, inflate
 from broker.transport.http.connection import CERTIFICATE
 from broker.transport.http.large_bodies import LARGE_BYTES, LargeBodies
@@ -132,7 +132,7 @@ class _Endpoints:
             self._note_unread(error, peer)
             refusing = _refusing(error if isinstance(error, HttpError) else self._fault(service), {})
             return rendered(refusing.status_code, refusing.raw_headers, bytes(refusing.body))
-        return _usual_response(answer, coding) if isinstance(answer, Usual) else _response(answer, coding)
+        return _response(answer, coding)
 
     def _fault(self, place: str) -> HttpError:
         log.exception("a request failed", extra={"place": place})
@@ -221,9 +221,6 @@ def _encoded(answer: bytes, coding: bytes | None) -> tuple[list[tuple[bytes, byt
 
 def _response(answer: bytes, coding: bytes | None) -> Rendered:
     return rendered(HTTPStatus.OK, *_encoded(answer, coding))
-
-
-_usual_response = lru_cache(maxsize=100_000)(_response)
 
 
 def _peer(certificate: PeerCertificate | None, host: str) -> Peer:
