@@ -8,10 +8,10 @@ from http import HTTPStatus
 from benchmarks.ports import free_port
 from broker.clock import Clock
 from broker.oadr2 import wire
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
 from broker.simulator.utility import Utility
 from broker.transport.exchange import HttpError, Request
-from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 
 

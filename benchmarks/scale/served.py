@@ -18,13 +18,13 @@ from benchmarks.scale.process import Family, spawned, until
 from broker import store as stores
 from broker.clock import Clock
 from broker.oadr2 import wire
+from broker.oadr2.http_app import openadr_app
 from broker.policy.dispatching.history import reliability
 from broker.settings import Address, Limits, Redis
 from broker.simulator.utility import Utility
 from broker.store.admin import embedded
 from broker.store.records.events import EventRecord
 from broker.transport.exchange import TransportError
-from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 
 _SOON = timedelta(seconds=3)

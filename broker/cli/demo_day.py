@@ -16,6 +16,7 @@ from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.files.policies import load_policies
 from broker.oadr2 import wire
+from broker.oadr2.http_app import openadr_app
 from broker.policy.programs.program import Adjustment, BaselineRule, Programs
 from broker.policy.settlement.delivery import Row
 from broker.settings import Address, Limits, Settings
@@ -25,7 +26,6 @@ from broker.simulator.metering import QUARTER
 from broker.simulator.school import School
 from broker.simulator.utility import Utility
 from broker.store.queue.work import Kind
-from broker.transport.http.app import openadr_app
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 

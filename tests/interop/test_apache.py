@@ -5,10 +5,10 @@ from contextlib import ExitStack, asynccontextmanager
 import pytest
 import uvloop
 
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
 from broker.simulator.events import shed_event
 from broker.transport.exchange import TransportError
-from broker.transport.http.app import openadr_app
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context

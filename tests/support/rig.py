@@ -31,12 +31,12 @@ from benchmarks.ports import free_port
 from broker.clock import Clock, SteppedClock
 from broker.files.configuration import load_configuration
 from broker.oadr2 import wire
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
 from broker.simulator.school import School
 from broker.simulator.speech import Speech
 from broker.simulator.utility import Utility
 from broker.transport.exchange import TransportError
-from broker.transport.http.app import openadr_app
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context

@@ -2,8 +2,8 @@ from contextlib import AsyncExitStack
 
 import pytest
 
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
-from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import server_context
 from tests.support.pki import Pki

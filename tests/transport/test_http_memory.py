@@ -7,8 +7,8 @@ import weakref
 import pytest
 import uvloop
 
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
-from broker.transport.http.app import openadr_app
 from broker.transport.http.connection import HttpConnection
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context

@@ -7,9 +7,9 @@ from http import HTTPStatus
 import pytest
 
 from broker.errors import BrokerError
+from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
 from broker.transport.exchange import HttpError, Peer, Request
-from broker.transport.http.app import openadr_app
 from broker.transport.http.server import listening_socket, serving
 from tests.support.raw_http import POLL, ask, read_reply, refusals, request
 

@@ -13,6 +13,7 @@ from broker.oadr2.downstream import silence, xmpp_roster
 from broker.oadr2.downstream.last_seen import HEARTBEAT_S
 from broker.oadr2.downstream.push_sender import PushSender
 from broker.oadr2.downstream.vtn import Vtn
+from broker.oadr2.http_app import openadr_app
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.records.outbox import DeliveryMode
@@ -20,7 +21,6 @@ from broker.store.records.refusals import FLUSH_EVERY_S
 from broker.transport import tls
 from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http import push_address
-from broker.transport.http.app import openadr_app
 from broker.transport.http.server import serving
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from broker.context import Context, run_periodically
 from broker.oadr2 import wire
+from broker.oadr2.http_app import openadr_app
 from broker.oadr2.upstream.ven import Ven
 from broker.settings import Upstream
 from broker.store import LeaseLost
@@ -14,7 +15,6 @@ from broker.store.records.refusals import FLUSH_EVERY_S
 from broker.store.records.utility import LEADER
 from broker.transport import tls
 from broker.transport.exchange import Request
-from broker.transport.http.app import openadr_app
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 

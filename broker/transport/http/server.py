@@ -19,7 +19,7 @@ from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
 from broker.transport.http.connection import HttpConnection, ReadInto
-from broker.transport.http.repeats import RepeatingConnection, Repeats
+from broker.transport.http.head_cache import RepeatingConnection, Repeats
 
 log = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ from broker.settings import Limits
 from broker.transport.exchange import Handler, HttpError, OnRefusal, Peer, RefusalCause, Request, ignore_refusal
 from broker.transport.http.compression import chosen_coding, compress, inflate
 from broker.transport.http.connection import CERTIFICATE
+from broker.transport.http.head_cache import KEEP, Rendered, rendered
 from broker.transport.http.large_bodies import LARGE_BYTES, LargeBodies
-from broker.transport.http.repeats import KEEP, Rendered, rendered
 from broker.transport.tls import PeerCertificate
 
 log = logging.getLogger(__name__)
