@@ -1,4 +1,4 @@
-"""What every transport hands to a face, and what a face needs of every transport."""
+"""What passes between a transport and a protocol: requests, handlers, links and their errors."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -39,7 +39,7 @@ class HttpError(Exception):
 
 
 OnRefusal = Callable[[RefusalCause, Peer, str], None]
-"""Is told the cause, the peer and the particulars of each refusal."""
+"""Called with the cause, the peer and the details of each refused connection or request."""
 
 
 def ignore_refusal(cause: RefusalCause, peer: Peer, detail: str) -> None:
@@ -47,7 +47,7 @@ def ignore_refusal(cause: RefusalCause, peer: Peer, detail: str) -> None:
 
 
 class TransportError(BrokerError):
-    """A request that got no good answer. `body` may still hold an OpenADR error."""
+    """A request that got no good answer. `body` may still hold the protocol's own error."""
 
     def __init__(
         self, reason: str, status: int | None = None, body: bytes = b"", retry_after_s: float | None = None
@@ -59,7 +59,7 @@ class TransportError(BrokerError):
 
 
 class Link(Protocol):
-    """The way to one peer."""
+    """Sends requests to one peer."""
 
     async def send(self, service: str, body: bytes) -> bytes | None:
         """Returns the answer, or None for an empty one. Raises TransportError."""

@@ -1,4 +1,4 @@
-"""TLS contexts for both ends of a connection, and who stands at its other end."""
+"""TLS contexts for both ends of a connection, and the certificate that its peer presented."""
 
 import asyncio
 import ssl
@@ -41,8 +41,11 @@ class PeerCertificate:
         return time.time() > self.expires_at_s
 
 
-def server_context(tls: Tls) -> ssl.SSLContext:
+def server_context(tls: Tls, *, client_certificates: bool = True) -> ssl.SSLContext:
+    """A listener's context. Without `client_certificates` it asks for none, for clients that prove a token instead."""
     context = _context(ssl.PROTOCOL_TLS_SERVER, tls)
+    if not client_certificates:
+        context.verify_mode = ssl.CERT_NONE
     context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
     context.options |= ssl.OP_NO_RENEGOTIATION  # so a connection keeps the identity that it began with
     context.num_tickets = 1
@@ -50,7 +53,7 @@ def server_context(tls: Tls) -> ssl.SSLContext:
 
 
 def client_context(tls: Tls, *, check_hostname: bool = True) -> ssl.SSLContext:
-    """A VEN's certificate seldom names its host. Without `check_hostname`, every link must expect a fingerprint."""
+    """A client's context. Without `check_hostname`, which few VENs' certificates pass, links must pin a fingerprint."""
     context = _context(ssl.PROTOCOL_TLS_CLIENT, tls)
     context.check_hostname = check_hostname
     # A server may ask for the certificate only once it has seen the path: in TLS 1.3 after the handshake, and in

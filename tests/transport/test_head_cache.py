@@ -29,7 +29,7 @@ KINDS = [
 ]
 
 
-async def moody(asked):
+async def unreliable(asked):
     await asyncio.sleep(0)
     if asked.body == b"busy":
         raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "later", 7)
@@ -37,14 +37,14 @@ async def moody(asked):
     return asked.service.encode() + asked.body
 
 
-async def converse(port, turns, dice):
+async def converse(port, turns, rng):
     """Each turn's requests go out together, cut in up to three pieces."""
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     replies = []
     for requests in turns:
         data = b"".join(requests)
-        places = [0, 0, 0, 0, data.index(b"\r\n\r\n") + 4, dice.randrange(len(data))]
-        cuts = sorted(dice.choice(places) for _ in range(2))
+        places = [0, 0, 0, 0, data.index(b"\r\n\r\n") + 4, rng.randrange(len(data))]
+        cuts = sorted(rng.choice(places) for _ in range(2))
         for start, end in zip([0, *cuts], [*cuts, len(data)], strict=True):
             writer.write(data[start:end])
             for _ in range(3):  # The server, on this same loop, reads each piece by itself.
@@ -57,12 +57,12 @@ async def converse(port, turns, dice):
 async def test_known_heads_change_no_answer_however_the_bytes_arrive(start, monkeypatch):
     parsed, begin = [], HttpConnection.on_message_begin
     monkeypatch.setattr(HttpConnection, "on_message_begin", lambda self: parsed.append(self) or begin(self))
-    port, dice, hosts = await start(moody), random.Random(2032), count()
-    turns = [dice.choices(KINDS, k=dice.choice([1, 1, 1, 2, 3])) for _ in range(600)]
+    port, rng, hosts = await start(unreliable), random.Random(2032), count()
+    turns = [rng.choices(KINDS, k=rng.choice([1, 1, 1, 2, 3])) for _ in range(600)]
 
-    plain = await converse(port, [[request(**kind, host=next(hosts)) for kind in turn] for turn in turns], dice)
+    plain = await converse(port, [[request(**kind, host=next(hosts)) for kind in turn] for turn in turns], rng)
     assert len(parsed) == len(plain)
-    assert await converse(port, [[request(**kind) for kind in turn] for turn in turns], dice) == plain
+    assert await converse(port, [[request(**kind) for kind in turn] for turn in turns], rng) == plain
     assert len(parsed) < 2 * len(plain) - 60
 
 

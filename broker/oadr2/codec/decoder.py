@@ -43,7 +43,7 @@ _read_event = reader(EiEvent, _EVENT)
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """`signed` says that a signature is there, not that it holds: that is for `verify`."""
+    """A message, with how it was read. `signed` says that a signature is there; `verify` says whether it is good."""
 
     message: Message
     profile: Profile = "2.0b"
@@ -62,11 +62,12 @@ class Decoded:
 
 
 def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT_LIMITS) -> Decoded:
-    """Reads any OpenADR message, or raises `WireError`. With `strict`, nothing is repaired or set aside."""
+    """Reads any OpenADR message, or raises `WireError`. With `strict`, nothing is repaired or left out."""
     repairs: list[str] = []
     root = parse(data, limits, None if strict else repairs)
     profile: Profile = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
-    element, signed = _root_element(root, profile), False
+    element = _root_element(root, profile)
+    signed = False
     if fault := first_fault(root, profile):
         # Generated code names types that the compact schema leaves anonymous. That is valid, so it is no repair.
         etree.strip_attributes(root, _XSI_TYPE)
@@ -109,7 +110,7 @@ def decode_event(data: bytes) -> EiEvent:
     root = parse(data, _STORED)
     if root.tag != _EVENT.tag:
         raise WireError(f"expected an oadrEvent, found {local_name(root)[:60]}")
-    return _event(root, "2.0b", suspect=True)
+    return _event(root, "2.0b", validate=True)
 
 
 def _body(root: etree._Element) -> etree._Element | None:
@@ -167,8 +168,8 @@ def _drop_repeated_ids(root: etree._Element) -> bool:
     return len(first) < len(named)
 
 
-def _event(node: etree._Element, profile: str, *, suspect: bool) -> EiEvent:
-    if suspect and (fault := first_fault(node, profile)):
+def _event(node: etree._Element, profile: str, *, validate: bool) -> EiEvent:
+    if validate and (fault := first_fault(node, profile)):
         raise WireError(fault)
     event: EiEvent = _read_event(node)
     return event
@@ -179,7 +180,7 @@ def _read_distribution(root: etree._Element, body: etree._Element, profile: Prof
     events, unreadable, nameless = [], [], []
     for node in body.findall(_EVENT.tag):
         try:
-            events.append(_event(node, profile, suspect=bool(fault)))
+            events.append(_event(node, profile, validate=bool(fault)))
         except WireError as error:
             if event_id := node.findtext(".//{*}eventID", "").strip():
                 unreadable.append(_unreadable(node, EventId(event_id), error))

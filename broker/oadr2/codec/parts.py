@@ -33,13 +33,13 @@ class UnreadablePart:
 
 
 @dataclass(frozen=True, slots=True)
-class _Kind:
+class _PartKind:
     """An element that its message can do without."""
 
     name: str
     value_type: type | None = None
     id_element: str = ""
-    stand_in: object = None
+    placeholder: object = None
     """Where the schema wants at least one, this holds a bad part's place while the rest is validated."""
 
 
@@ -51,19 +51,19 @@ _REQUEST = ReportRequest(
     report_back_duration=timedelta(0),
     payloads=(SpecifierPayload(RId("")),),
 )
-_KINDS: dict[object, _Kind] = {
+_KINDS: dict[object, _PartKind] = {
     grammar.tag(kind.name): kind
     for kind in (
-        _Kind("oadr:oadrReport", Report, "reportSpecifierID"),
-        _Kind("ei:interval", ReportInterval, stand_in=ReportInterval(readings=(_READING,))),
-        _Kind("oadr:oadrReportPayload", Reading, "rID", _READING),
-        _Kind("oadr:oadrReportRequest", ReportRequest, "reportRequestID", _REQUEST),
-        _Kind("oadr:oadrCancelReport", CancelReport, "reportRequestID"),
-        _Kind("ei:eventResponse", EventResponse, "eventID"),
-        _Kind("xcal:available", TimeSpan),
-        _Kind("oadr:oadrRequestedOadrPollFreq"),
-        _Kind("oadr:oadrServiceSpecificInfo"),
-        _Kind("oadr:oadrExtensions"),
+        _PartKind("oadr:oadrReport", Report, "reportSpecifierID"),
+        _PartKind("ei:interval", ReportInterval, placeholder=ReportInterval(readings=(_READING,))),
+        _PartKind("oadr:oadrReportPayload", Reading, "rID", _READING),
+        _PartKind("oadr:oadrReportRequest", ReportRequest, "reportRequestID", _REQUEST),
+        _PartKind("oadr:oadrCancelReport", CancelReport, "reportRequestID"),
+        _PartKind("ei:eventResponse", EventResponse, "eventID"),
+        _PartKind("xcal:available", TimeSpan),
+        _PartKind("oadr:oadrRequestedOadrPollFreq"),
+        _PartKind("oadr:oadrServiceSpecificInfo"),
+        _PartKind("oadr:oadrExtensions"),
     )
 }
 _LONGEST_ID = 100
@@ -71,23 +71,23 @@ _LONGEST_ID = 100
 
 def take_out_bad_parts(root: etree._Element, body: etree._Element, profile: str) -> list[UnreadablePart]:
     """Removes the bad parts from the message `body` in `root`. Raises WireError if the rest is still invalid."""
-    stand_ins: set[etree._Element] = set()
-    unreadable = _replace_bad_parts(body, profile, stand_ins)
+    placeholders: set[etree._Element] = set()
+    unreadable = _replace_bad_parts(body, profile, placeholders)
     if fault := first_fault(root, profile):
         raise WireError(fault)
-    for node in stand_ins:
+    for node in placeholders:
         _remove(node)
     return unreadable
 
 
-def _replace_bad_parts(node: etree._Element, profile: str, stand_ins: set[etree._Element]) -> list[UnreadablePart]:
+def _replace_bad_parts(node: etree._Element, profile: str, placeholders: set[etree._Element]) -> list[UnreadablePart]:
     unreadable = []
     for part in list(_parts_of(node)):
         if not _fault(part, profile):
             continue
-        inner = _replace_bad_parts(part, profile, stand_ins)
+        inner = _replace_bad_parts(part, profile, placeholders)
         fault = _fault(part, profile)
-        if not fault and not _can_place_intervals(part, stand_ins):
+        if not fault and not _can_place_intervals(part, placeholders):
             fault = f"{inner[0]}; other intervals take their times from it"
         if not fault:
             unreadable += inner
@@ -95,9 +95,9 @@ def _replace_bad_parts(node: etree._Element, profile: str, stand_ins: set[etree.
         kind = _KINDS[part.tag]
         name = part.findtext(f".//{{*}}{kind.id_element}", "") if kind.id_element else ""
         unreadable.append(UnreadablePart(local_name(part), name.strip()[:_LONGEST_ID], fault))
-        if kind.stand_in:
-            stand_ins.add(stand_in := deepcopy(_stand_in(kind)))
-            part.addprevious(stand_in)
+        if kind.placeholder:
+            placeholders.add(placeholder := deepcopy(_placeholder(kind)))
+            part.addprevious(placeholder)
         _remove(part)
     return unreadable
 
@@ -122,19 +122,19 @@ def _fault(part: etree._Element, profile: str) -> str | None:
     return None
 
 
-def _can_place_intervals(report: etree._Element, stand_ins: set[etree._Element]) -> bool:
+def _can_place_intervals(report: etree._Element, placeholders: set[etree._Element]) -> bool:
     """Rule 314: an interval may follow the one before it, or share its report's duration with the others."""
     intervals = report.findall("{*}intervals/{*}interval")
-    good = [each for each in intervals if each not in stand_ins]
+    good = [each for each in intervals if each not in placeholders]
     needed = ("{*}dtstart",) if report.find("{*}duration") is None else ("{*}dtstart", "{*}duration")
     return len(good) == len(intervals) or all(each.find(name) is not None for each in good for name in needed)
 
 
 @cache
-def _stand_in(kind: _Kind) -> etree._Element:
+def _placeholder(kind: _PartKind) -> etree._Element:
     namespaces = "".join(f' xmlns:{prefix}="{uri}"' for prefix, uri in grammar.NAMESPACES.items())
     assert kind.value_type
-    content = writer(kind.value_type, grammar.element(kind.name))(kind.stand_in)
+    content = writer(kind.value_type, grammar.element(kind.name))(kind.placeholder)
     return etree.fromstring(f"<{kind.name}{namespaces}>{content}</{kind.name}>")
 
 

@@ -1,4 +1,4 @@
-"""The named repairs: each mends one kind of deviation whose meaning is not in doubt."""
+"""The named repairs: each corrects one kind of deviation whose meaning is not in doubt."""
 
 import re
 from collections.abc import Callable
@@ -30,9 +30,9 @@ _VALID_DURATION = re.compile(r"[+-]?P(\d+Y)?(\d+M)?(\d+D)?T?(\d+H)?(\d+M)?(\d+S)
 
 
 def repair_tree(node: _Node, element: Element, applied: list[str]) -> None:
-    """Mends the tree in place, and adds to `applied` the name of each repair that changed something."""
-    for name, mend in _repairs_for(element, _is_orderly(node, element)):
-        if mend(node, element) and name not in applied:
+    """Repairs the tree in place, and adds to `applied` the name of each repair that changed something."""
+    for name, repair in _repairs_for(element, _is_ordered(node, element)):
+        if repair(node, element) and name not in applied:
             applied.append(name)
     for child in node:
         if (known := element.children.get(local_name(child))) and child.tag == known.element.tag:
@@ -40,7 +40,7 @@ def repair_tree(node: _Node, element: Element, applied: list[str]) -> None:
 
 
 def repair_message(message: Message, applied: list[str]) -> Message:
-    """Mends what the schema cannot see."""
+    """Repairs what the schema cannot see."""
     if isinstance(message, CreatePartyRegistration) and message.transport_address == "None":
         applied.append("none-address")
         return replace(message, transport_address=None)
@@ -271,10 +271,10 @@ def _may_be_extended(element: Element) -> bool:
     return _has_children(element) and not element.children.keys() & {"groupID", "customUnit"}
 
 
-_Mend = Callable[[_Node, Element], bool]
+_Repair = Callable[[_Node, Element], bool]
 
-# In the order applied: the name, the elements that it is for, and the mending.
-REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
+# In the order applied: the name, the elements that it is for, and the function.
+REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Repair], ...] = (
     ("attribute", lambda element: element.name != "components", _attributes),
     ("element-case", _has_children, _element_case),
     ("type-name", _has_children, _type_name),
@@ -296,9 +296,9 @@ REPAIRS: tuple[tuple[str, Callable[[Element], bool], _Mend], ...] = (
 
 
 @cache
-def _repairs_for(element: Element, orderly: bool) -> tuple[tuple[str, _Mend], ...]:
-    needless = (_element_case, _type_name, _namespace, _foreign_element, _order) if orderly else ()
-    return tuple((name, mend) for name, applies, mend in REPAIRS if applies(element) and mend not in needless)
+def _repairs_for(element: Element, ordered: bool) -> tuple[tuple[str, _Repair], ...]:
+    needless = (_element_case, _type_name, _namespace, _foreign_element, _order) if ordered else ()
+    return tuple((name, repair) for name, applies, repair in REPAIRS if applies(element) and repair not in needless)
 
 
 @cache
@@ -306,7 +306,7 @@ def _positions(element: Element) -> dict[object, int]:
     return {child.element.tag: child.position for child in element.children.values()}
 
 
-def _is_orderly(node: _Node, element: Element) -> bool:
+def _is_ordered(node: _Node, element: Element) -> bool:
     """Whether all children are known and in order: one pass that spares most elements five repairs."""
     positions, last = _positions(element), 0
     for child in node:

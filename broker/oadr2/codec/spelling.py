@@ -1,4 +1,4 @@
-"""How each single value is spelled between its tags. Nothing is written that the schema forbids."""
+"""Writes each single value as the text between its tags. Nothing is written that the schema forbids."""
 
 import re
 from collections.abc import Callable

@@ -43,11 +43,11 @@ class Journal:
         if max(len(exchange.received), len(exchange.sent)) > _LONGEST_BYTES:
             received, sent = exchange.received[:_LONGEST_BYTES], exchange.sent[:_LONGEST_BYTES]
             exchange = msgspec.structs.replace(exchange, received=received, sent=sent)
-        self._db.tell(self._entering("routine" if routine and not exchange.error else "notable", peer, exchange))
+        self._db.send_nowait(self._entering("routine" if routine and not exchange.error else "notable", peer, exchange))
 
     async def of(self, peer: str) -> list[Exchange]:
         """Newest first."""
-        self._db.tell_all()
+        self._db.flush()
         stored = [entry for lane in _KEPT for entry in await self._db.call("LRANGE", key("journal", lane, peer), 0, -1)]
         unpacked = map(zstandard.ZstdDecompressor(dict_data=_DICTIONARY).decompress, stored)
         exchanges = (msgspec.msgpack.decode(entry, type=Exchange) for entry in unpacked)

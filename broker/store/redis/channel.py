@@ -27,29 +27,33 @@ class Channel(asyncio.Protocol):
         self._wanted = 0
         self._reader: Callable[[list[Any]], None] | None = None
         self._due_s = 0.0
-        self._watch: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
 
     def read(self, count: int, reader: Callable[[list[Any]], None]) -> None:
         """Gives `reader` the next `count` replies once they are here. A task would cost a turn of the loop more."""
-        self._wanted, self._reader, self._due_s = count, reader, self._loop.time() + self._timeout_s
-        self._watch = self._watch or self._loop.call_at(self._due_s, self._check_time)
+        self._wanted = count
+        self._reader = reader
+        self._due_s = self._loop.time() + self._timeout_s
+        self._timer = self._timer or self._loop.call_at(self._due_s, self._check_deadline)
         if self._replies:
-            self._hand_over()
+            self._deliver()
 
     def data_received(self, data: bytes) -> None:
         self._parser.feed(data)
         while (reply := self._parser.gets()) is not False:
             self._replies.append(reply)
-        self._hand_over()
+        self._deliver()
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self._watch:
-            self._watch.cancel()
+        if self._timer:
+            self._timer.cancel()
         self._fail(ConnectionError(error or "it closed the connection"))
 
-    def _hand_over(self) -> None:
+    def _deliver(self) -> None:
         if (reader := self._reader) and len(self._replies) >= self._wanted:
-            self._reader, replies, self._replies = None, self._replies[: self._wanted], self._replies[self._wanted :]
+            self._reader = None
+            replies = self._replies[: self._wanted]
+            del self._replies[: self._wanted]
             try:
                 reader(replies)
             except Exception as error:  # It may not have asked for more, and nothing else would wake its callers.
@@ -61,10 +65,10 @@ class Channel(asyncio.Protocol):
             self._reader = None
             self._on_failure(error)
 
-    def _check_time(self) -> None:
-        """One timer that is moved on when it fires costs less than one for each read."""
-        self._watch = None
+    def _check_deadline(self) -> None:
+        """Fails an overdue read, or else sets the timer again: one timer costs less than one for each read."""
+        self._timer = None
         if self._loop.time() >= self._due_s:
             self._fail(TimeoutError())
         elif self._reader:
-            self._watch = self._loop.call_at(self._due_s, self._check_time)
+            self._timer = self._loop.call_at(self._due_s, self._check_deadline)

@@ -30,8 +30,8 @@ _pack: Callable[[Any], bytes] = hiredis.pack_command
 _PING = _pack(("PING",))
 _BUSY = ("BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
 _ANOTHER_SERVER = ("NOSCRIPT", "READONLY", "LOADING", "NOAUTH")
-"""What stands at this address is no longer the server that was connected to."""
-_TOLD_WITHIN_S = 0.05
+"""Errors which show that the server at this address has restarted or been replaced."""
+_FLUSH_WITHIN_S = 0.05
 _CHANGED = "Redis is unavailable: the connection changed after a read, which a failover may have undone"
 
 
@@ -71,15 +71,22 @@ class _Call(NamedTuple):
     """For a commit, when the unit of work began whose reads it rests on."""
 
 
+class _Commit(NamedTuple):
+    """A write that Redis has answered, whose caller waits until it is known to be durable."""
+
+    reply: asyncio.Future[Any]
+    value: Any
+
+
 class Connection:
-    """Calls made while a batch is in flight form the next batch: a pool costs three times the CPU."""
+    """A pipelining connection: calls made while a batch is in flight form the next. A pool costs thrice the CPU."""
 
     def __init__(self, config: settings.Redis) -> None:
         self.replicas = config.wait_for_replicas
         self._config = config
         self.generation = 0
         """How many channels have been opened. What was cached from an earlier one may have been undone."""
-        self._answered_s = self._former_answered_s = -math.inf
+        self._answered_s = self._previous_channel_answered_s = -math.inf
         """When replies last came on any channel, and on one before the present."""
         self._loop = asyncio.get_running_loop()
         self._pool = client(config, redis.asyncio, timeout_s=None).connection_pool
@@ -89,13 +96,13 @@ class Connection:
         self._channel: Channel | None = None
         self._scripts_loaded = 0
         self._waiting: list[_Call] = []
-        self._untold: list[Iterator[Command]] = []
+        self._buffered: list[Iterator[Command]] = []
         self._in_flight: list[_Call] = []
         self._busy = False
         """Whether `_send` is sure to be called again."""
         self._opener: asyncio.Task[None] | None = None
-        self._follower: asyncio.Task[None] | None = None
-        self._reminder: asyncio.TimerHandle | None = None
+        self._sentinel_watcher: asyncio.Task[None] | None = None
+        self._flush_timer: asyncio.TimerHandle | None = None
 
     def call(self, *command: Argument) -> asyncio.Future[Any]:
         """Queues the command at once, so calls made before the first await share one round trip."""
@@ -116,30 +123,32 @@ class Connection:
 
     def has_changed(self) -> bool:
         """Whether the current unit of work may have read on an earlier channel."""
-        return unit_of_work.began_s() <= self._former_answered_s
+        return unit_of_work.began_s() <= self._previous_channel_answered_s
 
-    def tell(self, commands: Iterator[Command]) -> None:
-        """Commands that nothing waits for. They are made and sent a moment later, since many together cost less."""
-        self._untold.append(commands)
-        self._reminder = self._reminder or self._loop.call_later(_TOLD_WITHIN_S, self.tell_all)
+    def send_nowait(self, commands: Iterator[Command]) -> None:
+        """Buffers commands whose replies nobody needs. They are built and sent soon, since a batch costs less."""
+        self._buffered.append(commands)
+        self._flush_timer = self._flush_timer or self._loop.call_later(_FLUSH_WITHIN_S, self.flush)
 
-    def tell_all(self) -> None:
-        """Queues what has been told, so that a call made next sees it."""
-        if self._reminder:
-            self._reminder.cancel()
-        untold, self._untold, self._reminder = self._untold, [], None
-        self._waiting += [_Call(_pack(command)) for commands in untold for command in commands]
+    def flush(self) -> None:
+        """Queues the commands of `send_nowait` now, so that a call made next sees their effect."""
+        if self._flush_timer:
+            self._flush_timer.cancel()
+        self._flush_timer = None
+        buffered = self._buffered
+        self._buffered = []
+        self._waiting += [_Call(_pack(command)) for commands in buffered for command in commands]
         if not self._busy:
             self._send()
 
     async def aclose(self) -> None:
-        self.tell_all()
+        self.flush()
         if self._busy:
             with contextlib.suppress(Unavailable, ResponseError):
                 await self.call("PING")  # It is answered after all that is before it.
-        if self._follower:
-            self._follower.cancel()
-            await asyncio.wait([self._follower])
+        if self._sentinel_watcher:
+            self._sentinel_watcher.cancel()
+            await asyncio.wait([self._sentinel_watcher])
         await self._disconnect()
         for sentinel in self._sentinels:
             await sentinel.connection_pool.disconnect()
@@ -153,7 +162,8 @@ class Connection:
         return reply
 
     def _send(self) -> None:
-        channel, self._busy = self._channel, bool(self._waiting)
+        channel = self._channel
+        self._busy = bool(self._waiting)
         if not self._busy:
             return
         if not channel or channel.is_closing() or self._primary_moved():
@@ -166,9 +176,10 @@ class Connection:
             self._send_batch(channel)
 
     def _send_batch(self, channel: Channel) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         for call in waiting:
-            if call.reads_since_s is not None and call.reads_since_s <= self._former_answered_s:
+            if call.reads_since_s is not None and call.reads_since_s <= self._previous_channel_answered_s:
                 _fail(call.reply, Unavailable(_CHANGED))
             else:
                 self._in_flight.append(call)
@@ -182,55 +193,57 @@ class Connection:
 
     def _on_loaded(self, replies: list[Any]) -> None:
         error = next((reply for reply in replies if isinstance(reply, hiredis.ReplyError)), None)
-        return self._abandon(error) if error else self._send()
+        return self._reconnect(error) if error else self._send()
 
     def _on_replies(self, channel: Channel, replicating: bool, replies: list[Any]) -> None:
         self._answered_s = time.perf_counter()
-        held = []
+        commits = []
         for (_, reply, reads_since_s), value in zip(self._in_flight, replies, strict=True):
             if isinstance(value, hiredis.ReplyError):
                 if str(value).startswith(_ANOTHER_SERVER):
-                    return self._abandon(value)
+                    return self._reconnect(value)
                 _fail(reply, _explained(value))
             elif reply and reads_since_s is not None:
-                held.append((reply, value))
+                commits.append(_Commit(reply, value))
             elif reply and not reply.done():
                 reply.set_result(value)
         if replicating:
-            return channel.read(1, partial(self._on_replicated, held))
-        if held:
+            return channel.read(1, partial(self._on_replicated, commits))
+        if commits:
             # Redis answers a write even if it then fails to log it, and only from then on refuses writes and PING.
             channel.write(_PING)
-            return channel.read(1, partial(self._on_logged, held))
-        return self._release(held)
+            return channel.read(1, partial(self._on_logged, commits))
+        return self._release(commits)
 
-    def _on_logged(self, held: list[tuple[asyncio.Future[Any], Any]], replies: list[Any]) -> None:
+    def _on_logged(self, commits: list[_Commit], replies: list[Any]) -> None:
         if str(replies[0]).startswith("MISCONF"):
-            for reply, _ in held:
+            for reply, _ in commits:
                 _fail(reply, _explained(replies[0]))
-        return self._release(held)
+        return self._release(commits)
 
-    def _on_replicated(self, held: list[tuple[asyncio.Future[Any], Any]], replies: list[Any]) -> None:
+    def _on_replicated(self, commits: list[_Commit], replies: list[Any]) -> None:
         if isinstance(reached := replies[0], hiredis.ReplyError):
-            return self._abandon(reached)
+            return self._reconnect(reached)
         if reached < self.replicas:
             reason = f"a write reached {reached} replicas, and redis.wait_for_replicas is {self.replicas}"
-            return self._abandon(RedisError(reason))
-        return self._release(held)
+            return self._reconnect(RedisError(reason))
+        return self._release(commits)
 
-    def _release(self, held: list[tuple[asyncio.Future[Any], Any]]) -> None:
+    def _release(self, commits: list[_Commit]) -> None:
         """Gives the commits of a batch their replies, and sends the next batch."""
-        for reply, value in held:
+        for reply, value in commits:
             if not reply.done():
                 reply.set_result(value)
         self._in_flight = []
         return self._send()
 
-    def _abandon(self, error: Exception) -> None:
+    def _reconnect(self, error: Exception) -> None:
         """Fails the calls that were being served, and goes on with a new channel."""
-        failed, self._in_flight = self._in_flight, []
-        if not failed or isinstance(error, TimeoutError):  # Those behind a silence have waited long enough as well.
-            failed, self._waiting = failed + self._waiting, []
+        failed = self._in_flight
+        self._in_flight = []
+        if not failed or isinstance(error, TimeoutError):  # The queued calls have waited long enough as well.
+            failed += self._waiting
+            self._waiting = []
         failure = self._failure_of(error)
         for call in failed:
             _fail(call.reply, failure)
@@ -253,22 +266,25 @@ class Connection:
         return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
 
     async def _open(self) -> None:
-        self.generation, self._former_answered_s = self.generation + 1, self._answered_s
+        self.generation += 1
+        self._previous_channel_answered_s = self._answered_s
         if self._sentinels:
-            self._follower = self._follower or asyncio.create_task(self._follow_sentinels())
+            self._sentinel_watcher = self._sentinel_watcher or asyncio.create_task(self._watch_sentinels())
         try:
             if self._sentinels:
                 await self._find_primary()
             async with asyncio.timeout(TIMEOUT_S):
                 await self._disconnect()
-                self._socket, self._scripts_loaded = self._pool.make_connection(), 0
+                self._socket = self._pool.make_connection()
+                self._scripts_loaded = 0
                 try:
                     await self._socket.connect()
                 except MasterNotFoundError:
                     raise RedisError("Sentinel has just lost sight of the primary") from None
-            self._channel = Channel(self._socket._writer.transport, TIMEOUT_S, self._abandon)
+            # redis-py has no public way to the transport: pyproject.toml caps its version, and every test passes here.
+            self._channel = Channel(self._socket._writer.transport, TIMEOUT_S, self._reconnect)
         except Exception as error:
-            self._abandon(error)
+            self._reconnect(error)
         else:
             self._send()
 
@@ -279,7 +295,7 @@ class Connection:
         except (MasterNotFoundError, ResponseError):
             raise Unavailable(f"Redis is unavailable: {await why_no_primary(self._sentinels, self._config)}") from None
 
-    async def _follow_sentinels(self) -> None:
+    async def _watch_sentinels(self) -> None:
         """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
         while True:
             await asyncio.sleep(ASK_SENTINEL_EVERY_S)
@@ -287,7 +303,8 @@ class Connection:
                 await self._pool.get_master_address()
 
     async def _disconnect(self) -> None:
-        socket, self._socket, self._channel = self._socket, None, None
+        socket = self._socket
+        self._socket = self._channel = None
         if socket:
             await socket.disconnect(nowait=True)
 

@@ -12,7 +12,7 @@ T = TypeVar("T")
 PREFIX = "oadr:"
 COMMITS = PREFIX + "commits"
 BATCH = 500
-"""Sites in one command or transaction, so that Redis is never held for long."""
+"""Sites in one command or transaction, so that Redis is never blocked for long."""
 
 _CHECK_GUARDS = """
 local at = 2
@@ -91,7 +91,7 @@ class Transaction:
         self._commands += (len(command), *command)
 
     def allow_when_full(self) -> None:
-        """For a transaction that frees memory. A full Redis lets a script go on once it has begun with a deletion."""
+        """Lets a transaction that frees memory commit on a full Redis, which runs a script that begins by deleting."""
         self.expect(0, "UNLINK", key("nothing"))
 
     async def __aenter__(self) -> Self:
@@ -116,19 +116,19 @@ class Database:
         self._connection = connection
         self._fences = fences
         self.call = connection.call
-        self.tell = connection.tell
-        self.tell_all = connection.tell_all
+        self.send_nowait = connection.send_nowait
+        self.flush = connection.flush
 
     @property
     def generation(self) -> int:
-        """Changes with the connection. A cache that no commit checks must not outlive it."""
+        """A number that changes on reconnecting. A cache that no commit checks must not outlive it."""
         return self._connection.generation
 
     def transaction(self) -> Transaction:
         return Transaction(self._connection, self._fences)
 
     async def confirm_reads(self) -> None:
-        """Returns once no failover or full disk can undo what has been read, so that it may be told to a peer.
+        """Returns once no failover or full disk can undo what has been read, so that it may be sent to a peer.
 
         Like a commit, it raises Unavailable if the connection has changed since this unit of work began.
         """

@@ -1,4 +1,4 @@
-"""Replaces a large hash all at once, without holding Redis while it is written."""
+"""Replaces a large hash all at once, without blocking Redis while it is written."""
 
 import secrets
 from collections.abc import Mapping

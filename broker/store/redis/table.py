@@ -48,7 +48,7 @@ class Table(Generic[K, V]):
         return None if stored is None else self._decode(stored)
 
     async def get(self, name: K, tx: Transaction | None = None) -> V | None:
-        """With `tx`, that transaction commits only if the value is still the same."""
+        """The value, if any. With `tx`, that transaction commits only if the value is still the same."""
         stored = await self._db.call("HGET", self.key, name)
         if tx:
             tx.expect(stored, "HGET", self.key, name)
@@ -62,7 +62,7 @@ class Table(Generic[K, V]):
         return found
 
     async def all(self) -> dict[K, V]:
-        """In no set order. Read a batch at a time, so that neither Redis nor the event loop is held."""
+        """Every value, in no set order. It is read in batches, so that neither Redis nor the event loop is blocked."""
         found: dict[Any, V] = {}
         cursor = b"0"
         while True:

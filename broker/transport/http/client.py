@@ -135,7 +135,10 @@ _attempt: ContextVar[_Attempt] = ContextVar("attempt")
 
 
 class _CheckingConnector(aiohttp.TCPConnector):
-    """Checks the server's certificate each time that a connection is lent, before a byte is sent on it."""
+    """Checks the server's certificate each time that a connection is taken from the pool, before a byte is sent.
+
+    aiohttp's own pinning takes one whole digest and skips the authority's check. `connect` is its documented hook.
+    """
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -163,7 +166,7 @@ class _CheckingConnector(aiohttp.TCPConnector):
 
 
 def _seconds_until(retry_after: str) -> float | None:
-    """Retry-After is a number of seconds or a date. It is capped, so that one wrong header cannot silence a link."""
+    """The wait that a Retry-After header asks for, capped so that one wrong header cannot silence a link."""
     try:
         if retry_after.strip().isdecimal():
             wait_s = float(retry_after)

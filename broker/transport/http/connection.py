@@ -1,4 +1,4 @@
-"""One accepted HTTP connection: who is at its other end, and how long it may dawdle."""
+"""One accepted HTTP connection: who is at its other end, and how long its requests may take."""
 
 import asyncio
 import math
@@ -9,8 +9,11 @@ from uvicorn.config import Config
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
 
+from broker.transport.exchange import NOBODY, Peer
 from broker.transport.tls import PeerCertificate
 
+PEER = "peer"
+"""The key, in a request's `scope["state"]`, of its Peer."""
 CERTIFICATE = "peer_certificate"
 """The key, in a request's `scope["state"]`, of its PeerCertificate or None."""
 
@@ -20,10 +23,14 @@ _READ_AHEAD_BYTES = 32 * 1024
 
 
 class HttpConnection(HttpToolsProtocol):
-    """uvicorn's protocol, which by itself hides the client's certificate and waits for ever on a slow request."""
+    """uvicorn's HTTP protocol, with the client's certificate and a deadline for slow requests, which it lacks.
+
+    That class is not public, so pyproject.toml caps uvicorn's version and tests/transport covers each override.
+    """
 
     def __init__(self, config: Config, server_state: ServerState, *, slow_s: float, idle_s: float) -> None:
         super().__init__(config, server_state, {})
+        self.peer = NOBODY
         self._slow_s = slow_s
         self._idle_s = idle_s
         self._receiving = False
@@ -34,12 +41,18 @@ class HttpConnection(HttpToolsProtocol):
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(transport)
-        self.app_state[CERTIFICATE] = PeerCertificate.of(transport)
+        certificate = PeerCertificate.of(transport)
+        host = self.client[0] if self.client else ""
+        if certificate:
+            self.peer = Peer(certificate.fingerprint, address=host, expires_at_s=certificate.expires_at_s)
+        else:
+            self.peer = Peer(address=host)
+        self.app_state.update({PEER: self.peer, CERTIFICATE: certificate})
         self.note_request_begun()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        # A request refers back to its connection, whose buffers would then stay until the collector's rare visit.
+        # A request refers back to its connection, whose buffers would then stay until a full garbage collection.
         self.cycle = cast(Any, None)
         self.pipeline.clear()
 
@@ -55,7 +68,7 @@ class HttpConnection(HttpToolsProtocol):
         self._read_by_s = self.loop.time() + self._idle_s
 
     def close_if_overdue(self, now_s: float) -> None:
-        """One sweep over all connections costs less than a timer for each request."""
+        """Closes the connection if a deadline has passed. One sweep costs less than a timer for each request."""
         if now_s < self._read_by_s and now_s < self._written_by_s:
             return
         if self.transport.is_closing():
@@ -77,7 +90,8 @@ class HttpConnection(HttpToolsProtocol):
         except httptools.HttpParserError:
             self.send_400_response("the request is not valid HTTP/1.1")
         except httptools.HttpParserUpgrade as upgrade:
-            head, self._head_without_upgrade = self._head_without_upgrade, b""
+            head = self._head_without_upgrade
+            self._head_without_upgrade = b""
             if not head:  # CONNECT
                 return b""
             self.parser = httptools.HttpRequestParser(self)
@@ -105,7 +119,7 @@ class HttpConnection(HttpToolsProtocol):
             return
         super().on_headers_complete()
         if self.scope["method"] == "POST":
-            self.cycle.transport = cast(asyncio.Transport, _OneWrite(self.transport))
+            self.cycle.transport = cast(asyncio.Transport, _CoalescingWriter(self.transport))
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self._head_bytes is not None:  # a chunked body's trailers would pile up without bound
@@ -136,8 +150,8 @@ class HttpConnection(HttpToolsProtocol):
         self._written_by_s = math.inf
 
 
-class _OneWrite:
-    """Holds a response's head until its body follows, which saves a system call, a TLS record and a packet."""
+class _CoalescingWriter:
+    """Delays a response's head until its body follows, which saves a system call, a TLS record and a packet."""
 
     __slots__ = ("_head", "_transport")
 
@@ -161,8 +175,8 @@ class _OneWrite:
         self._transport.close()
 
 
-class ReadInto(asyncio.BufferedProtocol):
-    """Stands before a connection, with a buffer that all share. uvloop would allocate 256 KB for each TLS read."""
+class SharedBufferReader(asyncio.BufferedProtocol):
+    """Feeds a connection from a read buffer that all share. uvloop would allocate 256 KB for each TLS read."""
 
     def __init__(self, buffer: memoryview, connection: HttpConnection) -> None:
         self._buffer = buffer

@@ -1,109 +1,126 @@
-"""Hands on a request whose head is byte for byte that of an earlier, good one, without parsing its HTTP again.
+"""Skips HTTP parsing for a request whose head (its request line and headers) equals that of an earlier, good one.
 
-Schools with the same software send the same few heads. Who is speaking still comes from each connection.
+Clients with the same software send the same few heads. An application opts in with `cache_head`; the peer's identity
+still comes from each connection. docs/performance.md has what this saves.
 """
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+from cachetools import LRUCache
+from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
+from broker.transport.exchange import Peer
 from broker.transport.http.connection import CERTIFICATE, HttpConnection
-from broker.transport.tls import PeerCertificate
 
-Rendered = tuple[bytes, bytes]
-"""A response's status line, and all that follows the server's own headers."""
-Again = Callable[[PeerCertificate | None, str, bytes], Awaitable[Rendered]]
-"""Answers another body that came under the same head."""
-_Key = tuple[bool, bytes]
-Repeats = dict[_Key, tuple[int, Again]]
-"""By whether there was a certificate, and the head: the length of the body, and what answers it."""
-
-KEEP = "keep_head"
-"""The key, in `scope["state"]`, of a function that takes the body's length and an `Again`. It may be absent."""
-
+_CACHE_HEAD = "cache_head"
+"""The key, in `scope["state"]`, of the function that caches the request's head. It is absent if that is unsafe."""
 _LONGEST_HEAD_BYTES = 1024
 _LONGEST_BODY_BYTES = 16 * 1024
 _MOST_HEADS = 8192
 
 
-def rendered(status: int, headers: Iterable[tuple[bytes, bytes]], body: bytes) -> Rendered:
-    lines = b"".join([b"%s: %s\r\n" % header for header in headers])
-    return STATUS_LINE[status], b"%s\r\n%s" % (lines, body)
+class HttpResponse(NamedTuple):
+    status: int
+    headers: Sequence[tuple[bytes, bytes]]
+    body: bytes
 
 
-class RepeatingConnection(HttpConnection):
-    def __init__(self, repeats: Repeats, *arguments: Any, **options: Any) -> None:
+Responder = Callable[[Peer, bytes], Awaitable[HttpResponse]]
+"""Answers a request from its peer and its body. It does not raise."""
+
+
+class _CachedHead(NamedTuple):
+    body_bytes: int
+    respond: Responder
+
+
+HeadCache = LRUCache[bytes, _CachedHead]
+
+
+def new_head_cache() -> HeadCache:
+    """One for each listener, whose connections either all have a certificate or all have none."""
+    return LRUCache(_MOST_HEADS)
+
+
+def cache_head(scope: Scope, headers: Mapping[bytes, bytes], body: bytes, respond: Responder) -> None:
+    """Has `respond` answer later requests with this head, in place of the application.
+
+    Call it once the request has passed every check that depends on its head alone.
+    """
+    is_plain = b"content-length" in headers and b"content-encoding" not in headers
+    if is_plain and 0 < len(body) <= _LONGEST_BODY_BYTES and (store := scope["state"].get(_CACHE_HEAD)):
+        store(_CachedHead(len(body), respond))
+
+
+class HeadCachingConnection(HttpConnection):
+    def __init__(self, heads: HeadCache, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self._repeats = repeats
-        self._begun = b""
-        """A known head whose body is still to come."""
-        self._behind: list[bytes] | None = None
-        """While a repeat is being answered, what has arrived since."""
+        self._heads = heads
+        self._awaiting_body = b""
+        """A cached head whose body is still to come."""
+        self._backlog: list[bytes] | None = None
+        """What has arrived while a request with a cached head is being answered. None at other times."""
         self._stopping = False
 
     def data_received(self, data: bytes) -> None:
-        if self._behind is not None:
-            self._behind.append(data)
+        if self._backlog is not None:
+            self._backlog.append(data)
             self.flow.pause_reading()
             return
-        begun, self._begun, data = self._begun, b"", self._begun + data
+        data = self._awaiting_body + data
+        self._awaiting_body = b""
         head, blank_line, body = data.partition(b"\r\n\r\n")
         certificate = self.app_state[CERTIFICATE]
         if not blank_line or not self.between_requests or (certificate and certificate.expired):
             super().data_received(data)
-        elif not (known := self._repeats.get(key := (certificate is None, head))):
-            self._read_afresh(key, data, body)
-        elif len(body) == known[0]:
-            self._behind, self._read_by_s = [], math.inf
-            host = self.client[0] if self.client else ""
-            self.tasks.add(self.loop.create_task(self._repeat(known[1](certificate, host, body))))
-        elif body or begun:
+        elif not (cached := self._heads.get(head)):
+            self._parse_new_head(head, data, body)
+        elif len(body) == cached.body_bytes:
+            self._backlog = []
+            self._read_by_s = math.inf
+            self.tasks.add(self.loop.create_task(self._answer(cached.respond, body)))
+        elif body:
             super().data_received(data)
         else:
-            self._begun = data
+            self._awaiting_body = data
             self.note_request_begun()
 
     def shutdown(self) -> None:
         self._stopping = True
-        if begun := self._begun:
-            self._begun = b""
-            super().data_received(begun)
-        if self._behind is None:
+        if head := self._awaiting_body:
+            self._awaiting_body = b""
+            super().data_received(head)
+        if self._backlog is None:
             super().shutdown()
 
-    async def _repeat(self, answer: Awaitable[Rendered]) -> None:
+    async def _answer(self, respond: Responder, body: bytes) -> None:
         try:
-            status_line, rest = await answer
+            response = await respond(self.peer, body)
         finally:
             self.tasks.discard(asyncio.current_task())
-        behind, self._behind = self._behind, None
+        backlog = self._backlog
+        self._backlog = None
         if self.transport.is_closing():
             return
-        ((name, value),) = self.server_state.default_headers
-        self.transport.write(b"%s%s: %s\r\n%s" % (status_line, name, value, rest))
+        headers = b"".join([b"%s: %s\r\n" % each for each in (*self.server_state.default_headers, *response.headers)])
+        self.transport.write(b"%s%s\r\n%s" % (STATUS_LINE[response.status], headers, response.body))
         self.note_activity()
         if self._stopping:
             self.transport.close()
-        elif behind:
+        elif backlog:
             self.flow.resume_reading()
-            super().data_received(b"".join(behind))
+            super().data_received(b"".join(backlog))
 
-    def _read_afresh(self, key: _Key, data: bytes, body: bytes) -> None:
+    def _parse_new_head(self, head: bytes, data: bytes, body: bytes) -> None:
         earlier = self.cycle
         super().data_received(data)
         cycle = self.cycle
         # The parser must have found one request, and its body just where it was thought to begin.
         alone = cycle is not earlier and not self.pipeline and not self.transport.is_closing() and cycle.body == body
-        if alone and cycle.keep_alive and not self.expect_100_continue and len(key[1]) <= _LONGEST_HEAD_BYTES:
-            cycle.scope["state"][KEEP] = partial(_keep, self._repeats, key)
-
-
-def _keep(repeats: Repeats, key: _Key, body_bytes: int, again: Again) -> None:
-    if len(repeats) >= _MOST_HEADS:
-        repeats.clear()
-    if 0 < body_bytes <= _LONGEST_BODY_BYTES:
-        repeats[key] = body_bytes, again
+        if alone and cycle.keep_alive and not self.expect_100_continue and len(head) <= _LONGEST_HEAD_BYTES:
+            cycle.scope["state"][_CACHE_HEAD] = partial(self._heads.__setitem__, head)

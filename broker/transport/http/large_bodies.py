@@ -15,7 +15,7 @@ _HANDLED_AT_ONCE = 2
 
 
 class LargeBodies:
-    """A request that waits for its turn has not been read, and costs little."""
+    """A queue of large requests. One that waits for its turn has not been read, and costs little."""
 
     def __init__(self, most_per_sender: int, longest_wait_s: float) -> None:
         self._longest_wait_s = longest_wait_s
@@ -24,7 +24,7 @@ class LargeBodies:
         self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._arriving = asyncio.Semaphore(_ARRIVING_AT_ONCE)
         self.handling = asyncio.Semaphore(_HANDLED_AT_ONCE)
-        """Taken only once a body is whole, so that a slow line holds up nobody."""
+        """Taken only once a body is whole, so that a slow sender delays nobody."""
 
     @contextlib.asynccontextmanager
     async def turn(self, sender: str) -> AsyncIterator[None]:
@@ -32,11 +32,11 @@ class LargeBodies:
             raise _busy()
         self._open[sender] += 1
         try:
-            async with contextlib.AsyncExitStack() as held:
+            async with contextlib.AsyncExitStack() as stack:
                 try:
                     async with asyncio.timeout(self._longest_wait_s):
-                        await held.enter_async_context(self._locks[sender])
-                        await held.enter_async_context(self._arriving)
+                        await stack.enter_async_context(self._locks[sender])
+                        await stack.enter_async_context(self._arriving)
                 except TimeoutError:
                     raise _busy() from None
                 yield

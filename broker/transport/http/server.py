@@ -18,17 +18,17 @@ from uvicorn.server import ServerState
 from broker.errors import BrokerError
 from broker.settings import Address, Limits
 from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
-from broker.transport.http.connection import HttpConnection, ReadInto
-from broker.transport.http.head_cache import RepeatingConnection, Repeats
+from broker.transport.http.connection import HttpConnection, SharedBufferReader
+from broker.transport.http.head_cache import HeadCachingConnection, new_head_cache
 
 log = logging.getLogger(__name__)
 
 _BACKLOG = 4096
 _READ_BYTES = 64 * 1024
-_CROWD = 200
-_CROWD_PACE_S = 0.004
+_SURGE_HANDSHAKES = 200
+_SURGE_PAUSE_S = 0.004
 _DRAIN_S = 10
-_TLS_GOODBYE_S = 2
+_TLS_SHUTDOWN_S = 2
 _X509_EXPIRED = 10
 _NO_CERTIFICATE = {
     "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
@@ -41,7 +41,7 @@ asyncio.sslproto.SSLProtocol.max_size = 17 * 1024
 
 
 def listening_socket(address: Address) -> socket.socket:
-    """Port 0 picks a free one. Several processes may serve the same socket."""
+    """A bound, listening socket. Port 0 picks a free one. Several processes may serve the same socket."""
     try:
         family, _, _, _, resolved = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)[0]
         both_families = address.host == "::" and socket.has_dualstack_ipv6()
@@ -62,8 +62,9 @@ async def serving(
     keep_alive_s: float | None = None,
     on_refusal: OnRefusal = ignore_refusal,
 ) -> AsyncIterator[None]:
-    """On exit, closes the socket and finishes the requests under way. The application's lifespan is not run.
+    """Serves `app` during the block. On exit, closes the socket and finishes the requests under way.
 
+    The application's lifespan is not run.
     An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
     """
     server = _HttpServer(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
@@ -92,7 +93,7 @@ class _HttpServer:
         )
         self._config.load()
         self._state = ServerState()
-        self._repeats: Repeats = {}
+        self._heads = new_head_cache()
         self._buffer = memoryview(bytearray(_READ_BYTES))
         self._tls = tls
         self._slow_s = limits.slow_request.total_seconds()
@@ -119,15 +120,15 @@ class _HttpServer:
                 log.error("cannot accept a connection; check ulimit -n", extra={"error": str(error)})
                 await asyncio.sleep(1)
             else:
-                handshake = asyncio.create_task(self._shake_hands(client, address[0]))
+                handshake = asyncio.create_task(self._handshake(client, address[0]))
                 self._handshakes.add(handshake)
                 self._most_handshakes = max(self._most_handshakes, len(self._handshakes))
                 handshake.add_done_callback(self._handshakes.discard)
-                # New connections take turns with the requests on open ones. Of a crowd, most wait in the backlog,
+                # New connections take turns with the requests on open ones. In a surge, most wait in the backlog,
                 # where they take no memory; but they are only slowed, or silent ones could shut the others out.
-                await asyncio.sleep(_CROWD_PACE_S if len(self._handshakes) >= _CROWD else 0)
+                await asyncio.sleep(_SURGE_PAUSE_S if len(self._handshakes) >= _SURGE_HANDSHAKES else 0)
 
-    async def _shake_hands(self, client: socket.socket, host: str) -> None:
+    async def _handshake(self, client: socket.socket, host: str) -> None:
         try:
             client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             await asyncio.get_running_loop().connect_accepted_socket(
@@ -135,7 +136,7 @@ class _HttpServer:
                 client,
                 ssl=self._tls,
                 ssl_handshake_timeout=self._slow_s if self._tls else None,
-                ssl_shutdown_timeout=_TLS_GOODBYE_S if self._tls else None,
+                ssl_shutdown_timeout=_TLS_SHUTDOWN_S if self._tls else None,
             )
         except ssl.SSLError as error:
             cause, reason = _why_refused(error)
@@ -146,15 +147,16 @@ class _HttpServer:
 
     async def sweep(self) -> None:
         loop = asyncio.get_running_loop()
-        every_s, due_s = min(self._slow_s, self._idle_s) / 4, 0.0
+        every_s = min(self._slow_s, self._idle_s) / 4
+        due_s = 0.0
         while True:
             self._state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
             if (now_s := loop.time()) >= due_s:
                 due_s = now_s + every_s
                 self._close_overdue(now_s)
-            if self._most_handshakes >= _CROWD and len(self._handshakes) < _CROWD // 10:
+            if self._most_handshakes >= _SURGE_HANDSHAKES and len(self._handshakes) < _SURGE_HANDSHAKES // 10:
                 self._most_handshakes = 0
-                _give_back_memory()
+                _trim_heap()
             await asyncio.sleep(min(0.5, every_s))
 
     async def drain(self) -> None:
@@ -179,15 +181,17 @@ class _HttpServer:
             connection.close_if_overdue(now_s)
 
     def _connection(self) -> asyncio.BaseProtocol:
-        made = RepeatingConnection(self._repeats, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s)
-        return ReadInto(self._buffer, made) if self._tls else made
+        connection = HeadCachingConnection(
+            self._heads, self._config, self._state, slow_s=self._slow_s, idle_s=self._idle_s
+        )
+        return SharedBufferReader(self._buffer, connection) if self._tls else connection
 
     def _connections(self) -> list[HttpConnection]:
         return [each for each in self._state.connections if isinstance(each, HttpConnection)]
 
 
-def _give_back_memory() -> None:
-    """A crowd of handshakes leaves holes all over the heap, which glibc keeps unless it is asked."""
+def _trim_heap() -> None:
+    """Returns free heap to the system. A surge of handshakes leaves holes in it, which glibc would keep."""
     with suppress(AttributeError):  # Another C library.
         ctypes.CDLL(None).malloc_trim(0)
 

@@ -1,4 +1,4 @@
-"""OpenADR over XMPP, for a VTN or a VEN, on a connection that mends itself (section 9.3)."""
+"""OpenADR over XMPP, for a VTN or a VEN, on a connection that reconnects by itself (section 9.3)."""
 
 import asyncio
 import logging
@@ -66,7 +66,7 @@ class XmppClient:
     async def __aenter__(self) -> Self:
         _spawn(self._stay_connected(), self._background)
         if self._on_presence:
-            _spawn(self._presence.tell(self._on_presence), self._background)
+            _spawn(self._presence.notify(self._on_presence), self._background)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -134,7 +134,7 @@ class XmppClient:
         self._online.set()
         announcing = _spawn(self._announce(session, self._vtn), self._background) if self._vtn else None
         try:
-            while not await _happens(session.lost, self._timeout_s * _TIMEOUTS_BETWEEN_PINGS):
+            while not await _is_set_within(session.lost, self._timeout_s * _TIMEOUTS_BETWEEN_PINGS):
                 # Not at login: two clients with one address would throw each other out every second.
                 backoff.reset()
                 await session.ping()
@@ -151,7 +151,7 @@ class XmppClient:
             self._vtn_left.clear()
             if not self._presence.newest(vtn.bare):
                 session.send(f"<presence to={quoteattr(vtn.bare)}/>")
-            if await _happens(self._vtn_left, backoff.next_s()):
+            if await _is_set_within(self._vtn_left, backoff.next_s()):
                 backoff.reset()
 
     def _receive(self, session: XmppSession, sender: JID, stanza: Element) -> None:
@@ -179,15 +179,15 @@ class XmppClient:
                 raise HttpError(HTTPStatus.BAD_REQUEST, "an OpenADR request is an IQ of type set")
             body = xmpp_stanza.extracted(payload, self._limits.body_bytes)
             answer = await self._handler(Request(body, Peer(xmpp_address=sender.bare)))
-            kind, content = "result", xmpp_stanza.embedded(answer, self._limits.body_bytes) if answer else ""
+            kind = "result"
+            content = xmpp_stanza.embedded(answer, self._limits.body_bytes) if answer else ""
         except HttpError as refusal:
-            kind, content = "error", xmpp_stanza.error_for(refusal)
+            kind = "error"
+            content = xmpp_stanza.error_for(refusal)
         except Exception:
             log.exception("a request failed", extra={"peer": sender})
-            kind, content = (
-                "error",
-                xmpp_stanza.error_for(HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly")),
-            )
+            kind = "error"
+            content = xmpp_stanza.error_for(HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "try again shortly"))
         if stanza.tag.endswith("}iq"):  # a message is handled alike, but gets no answer (section 9.3.4.3)
             session.send(xmpp_stanza.iq(kind, sender.full, stanza.get("id", ""), content))
 
@@ -223,7 +223,7 @@ def _spawn(work: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> a
     return task
 
 
-async def _happens(event: asyncio.Event, within_s: float) -> bool:
+async def _is_set_within(event: asyncio.Event, within_s: float) -> bool:
     with suppress(TimeoutError):
         async with asyncio.timeout(within_s):
             await event.wait()

@@ -1,4 +1,4 @@
-"""Which XMPP peers are up, and the telling of each change."""
+"""Tracks which XMPP peers are online, and notifies a listener of each change."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ from broker.transport.backoff import Backoff
 log = logging.getLogger(__name__)
 
 OnPresence = Callable[[str, bool], Awaitable[None]]
-"""Told a bare JID, and whether it is up."""
+"""Called with a bare JID, and whether it is up."""
 
 
 class XmppPresence:
@@ -20,13 +20,13 @@ class XmppPresence:
     def __init__(self) -> None:
         self._resources: dict[str, list[JID]] = {}
         self._changes: asyncio.Queue[str] = asyncio.Queue()
-        self._untold: set[str] = set()
+        self._pending: set[str] = set()
 
     def newest(self, bare_jid: str) -> JID | None:
         return self._resources[bare_jid][-1] if bare_jid in self._resources else None
 
     def arrived(self, jid: JID) -> bool:
-        """Returns whether that is news."""
+        """Marks the resource as online, and returns whether it was offline."""
         resources = self._resources.setdefault(jid.bare, [])
         if jid in resources:
             return False
@@ -45,12 +45,12 @@ class XmppPresence:
         for bare_jid in list(self._resources):
             self.left(JID(bare_jid))
 
-    async def tell(self, on_presence: OnPresence) -> None:
-        """Tells each changed peer's latest state, again and again until the listener has taken it."""
+    async def notify(self, on_presence: OnPresence) -> None:
+        """Passes each changed peer's latest state to the listener, and retries until that succeeds."""
         backoff = Backoff(0.1, 10)
         while True:
             bare_jid = await self._changes.get()
-            self._untold.remove(bare_jid)
+            self._pending.remove(bare_jid)
             try:
                 await on_presence(bare_jid, bare_jid in self._resources)
             except Exception as error:
@@ -61,6 +61,6 @@ class XmppPresence:
                 backoff.reset()
 
     def _changed(self, bare_jid: str) -> None:
-        if bare_jid not in self._untold:
-            self._untold.add(bare_jid)
+        if bare_jid not in self._pending:
+            self._pending.add(bare_jid)
             self._changes.put_nowait(bare_jid)

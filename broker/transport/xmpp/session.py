@@ -21,7 +21,7 @@ _FEATURE = "http://openadr.org/openadr2"
 _SERVICE_LISTS = ("http://openadr.org/openadr2#services", "http://openadr.org/OpenADR2#services")
 _SERVICE = "http://openadr.org/OpenADR2/"
 _ITEMS = "http://jabber.org/protocol/disco#items"
-_GOODBYE_S = 1
+_CLOSE_WAIT_S = 1
 _LATE_REASON_S = 0.1
 
 
@@ -75,7 +75,7 @@ class XmppSession:
             if self._certificate and not self.lost.is_set():
                 self.send('<presence type="unavailable"/>' + self._stream.stream_footer)  # section 9.3.4.5
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(_GOODBYE_S):
+                    async with asyncio.timeout(_CLOSE_WAIT_S):
                         await self.lost.wait()
         finally:
             self.end(self.fault)
@@ -95,7 +95,7 @@ class XmppSession:
                 answer.set_result(None)
 
     def send(self, stanza: str) -> None:
-        if self._is_sound():
+        if self._is_usable():
             self._stream.send_raw(stanza)
 
     async def ask(self, kind: str, to: JID, content: str) -> Element:
@@ -156,7 +156,7 @@ class XmppSession:
         else:  # slixmpp tells why a handshake failed only just after this
             asyncio.get_running_loop().call_later(_LATE_REASON_S, self.end, self.fault)
 
-    def _is_sound(self) -> bool:
+    def _is_usable(self) -> bool:
         if self._certificate and self._certificate.expired:
             self.end("the server's certificate has expired")
         return self._certificate is not None and not self.lost.is_set()
@@ -164,7 +164,7 @@ class XmppSession:
     def _receive(self, stanza: StanzaBase) -> StanzaBase | None:
         """Takes answers, presence and payloads. What it returns is left to slixmpp."""
         xml = stanza.xml
-        if not self._is_sound():
+        if not self._is_usable():
             return stanza
         try:
             sender = JID(xml.get("from") or self._jid.domain)
