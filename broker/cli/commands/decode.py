@@ -2,6 +2,7 @@
 
 import json
 import sys
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,30 +12,71 @@ from broker.errors import BrokerError
 
 if TYPE_CHECKING:
     from broker.oadr2 import wire
+    from broker.oadr3.codec import DecodedList
+    from broker.oadr3.messages import JsonValue
 
 
 def decode(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An OpenADR 2.0a or 2.0b message, or - for stdin.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="An OpenADR 2.0a, 2.0b, 3.0.1 or 3.1 message, or - for stdin.")
+    ],
     strict: Annotated[bool, typer.Option("--strict", help="Make no repairs.")] = False,
 ) -> None:
     """Print a message as JSON, and name on standard error the repairs that it needed."""
-    from broker.oadr2 import wire
+    from broker.oadr3.codec import looks_like_json
 
-    decoded = read_message(file, strict)
-    print(json.dumps(wire.as_json(decoded.message), indent=2, ensure_ascii=False))
-    if decoded.unreadable_events:
-        raise BrokerError("\n".join(f"{file}: event {bad.event_id}: {bad.reason}" for bad in decoded.unreadable_events))
-    if decoded.unreadable_parts:
-        raise BrokerError("\n".join(f"{file}: {part}" for part in decoded.unreadable_parts))
+    body = read_bytes(file)
+    problems = _print_json(file, body, strict) if looks_like_json(body) else _print_xml(file, body, strict)
+    if problems:
+        raise BrokerError("\n".join(f"{file}: {problem}" for problem in problems))
 
 
-def read_message(file: Path, strict: bool) -> "wire.Decoded":
+def read_bytes(file: Path) -> bytes:
+    return sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes()
+
+
+def read_xml(file: Path, body: bytes, strict: bool) -> "wire.Decoded":
     from broker.oadr2 import wire
 
     try:
-        decoded = wire.decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes(), strict=strict)
+        decoded = wire.decode(body, strict=strict)
     except wire.WireError as error:
         raise BrokerError(f"{file}: {error}") from None
     for repair in decoded.repairs:
         print(f"repaired: {repair}", file=sys.stderr)
     return decoded
+
+
+def read_json(file: Path, body: bytes, strict: bool, zone: tzinfo | None = None) -> "DecodedList[JsonValue]":
+    """The OpenADR 3 objects in a file, however an editor has saved it."""
+    from broker.files.text import decode_text
+    from broker.oadr3.codec import decode_file
+    from broker.oadr3.messages import JsonMessageError
+
+    try:
+        decoded = decode_file(decode_text(body, str(file)).encode(), zone=zone, strict=strict)
+    except JsonMessageError as error:
+        raise BrokerError(f"{file}: {error}") from None
+    for repair in sorted({repair for each in decoded.objects for repair in each.repairs}):
+        print(f"repaired: {repair}", file=sys.stderr)
+    return decoded
+
+
+def _print_xml(file: Path, body: bytes, strict: bool) -> list[str]:
+    """Prints what could be read, and returns what could not."""
+    from broker.oadr2 import wire
+
+    decoded = read_xml(file, body, strict)
+    print(json.dumps(wire.as_json(decoded.message), indent=2, ensure_ascii=False))
+    events = [f"event {bad.event_id}: {bad.reason}" for bad in decoded.unreadable_events]
+    return events or [str(part) for part in decoded.unreadable_parts]
+
+
+def _print_json(file: Path, body: bytes, strict: bool) -> list[str]:
+    """Prints what could be read, and returns what could not."""
+    from broker.oadr3.codec import describe
+
+    decoded = read_json(file, body, strict)
+    shown = [describe(each.value, each.version) for each in decoded.objects]
+    print(json.dumps(shown if decoded.is_list else shown[0], indent=2, ensure_ascii=False))
+    return [f"item {bad.index + 1}: {bad.error}" for bad in decoded.unreadable]

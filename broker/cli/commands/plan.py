@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from broker.cli.commands.decode import read_message
+from broker.cli.commands.decode import read_bytes, read_xml
 from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError, OadrError
 
@@ -33,7 +33,7 @@ def plan(
     configuration = load_configuration(config)
     if (sites := sites_to_use(configuration, from_store)) is None:
         raise BrokerError(f"{config}: plan needs a roster; set sites, or add --from-store")
-    decoded = read_message(event_file, configuration.settings.strict)
+    decoded = read_xml(event_file, read_bytes(event_file), configuration.settings.strict)
     if not isinstance(decoded.message, wire.DistributeEvent):
         raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
     states = {site.id: SiteState(site) for site in sites}

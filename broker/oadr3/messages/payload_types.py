@@ -1,0 +1,53 @@
+"""What the standard payload types hold. Any other type is private, and may hold anything."""
+
+INTEGER_TYPES = frozenset(
+    {"SIMPLE", "SIMPLE_LEVEL", "CONTROL_LEVEL_OFFSET", "CTA2045_REBOOT", "CTA2045_SET_OVERRIDE_STATUS"}
+)
+
+_CAPACITY_TYPES = frozenset(
+    f"{direction}_{name}"
+    for direction in ("IMPORT", "EXPORT")
+    for name in (
+        "CAPACITY_AVAILABLE",
+        "CAPACITY_AVAILABLE_PRICE",
+        "CAPACITY_LIMIT",
+        "CAPACITY_RESERVATION",
+        "CAPACITY_RESERVATION_FEE",
+        "CAPACITY_SUBSCRIPTION",
+        "RESERVATION_CAPACITY",
+        "RESERVATION_FEE",
+    )
+)
+
+NUMBER_TYPES = _CAPACITY_TYPES | {
+    "BASELINE",
+    "CHARGE_STATE_SETPOINT",
+    "CONTROL_LEVEL_OFFSET_PERCENT",
+    "DELTA_USAGE",
+    "DEMAND",
+    "DISPATCH_SETPOINT",
+    "DISPATCH_SETPOINT_RELATIVE",
+    "DOWN_REGULATION_AVAILABLE",
+    "EXPORT_PRICE",
+    "GENERATION_DELTA_AVAILABLE",
+    "GHG",
+    "LOAD_SHED_DELTA_AVAILABLE",
+    "OLS",
+    "PRICE",
+    "PRICE_ALTERNATE",
+    "READING",
+    "REGULATION_SETPOINT",
+    "STORAGE_CHARGE_LEVEL",
+    "STORAGE_DISPATCH_FORECAST",
+    "STORAGE_MAX_CHARGE_POWER",
+    "STORAGE_MAX_DISCHARGE_POWER",
+    "STORAGE_USABLE_CAPACITY",
+    "UP_REGULATION_AVAILABLE",
+    "USAGE",
+    "USAGE_FORECAST",
+}
+
+# Several values of one of these types are "compact": they divide their interval evenly. OLS is a list by nature.
+SINGLE_VALUE_TYPES = (
+    INTEGER_TYPES | NUMBER_TYPES | {"CONTROL_SETPOINT", "SETPOINT", "DATA_QUALITY", "OPERATING_STATE"}
+) - {"OLS"}
