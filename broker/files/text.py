@@ -1,4 +1,4 @@
-"""Turns a file into text, whichever way it was saved, and quotes that text safely in messages."""
+"""Turns a file into text, whichever way it was saved, and suggests what a mistyped word meant."""
 
 import codecs
 import difflib
@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.i18n import quoted as quoted
 
 MAX_FILE_BYTES = 32 * 2**20
@@ -35,7 +36,7 @@ def read_file(path: Path) -> bytes:
 
 def refuse_oversized(data: bytes, name: str) -> None:
     if len(data) > MAX_FILE_BYTES:
-        raise BrokerError(f"{name}: the file is larger than the limit of {MAX_FILE_BYTES >> 20} MB")
+        raise BrokerError(Text("file.too_large", file=name, most_mb=MAX_FILE_BYTES >> 20))
 
 
 def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
@@ -47,13 +48,11 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
         big5 = None if known else _as_big5(data)
         if big5 is None:
             line = data.count(b"\n", 0, error.start) + 1
-            raise BrokerError(
-                f"{name} line {line}: the text encoding is not {known or 'UTF-8, UTF-16 or Big5'}; "
-                "save the file as UTF-8"
-            ) from None
+            tried = [known] if known else ["UTF-8", "UTF-16", "Big5"]
+            raise BrokerError(Text("file.wrong_encoding", file=name, line=line, encodings=tried)) from None
         text = big5
     except (LookupError, ValueError):
-        raise BrokerError(f"{name}: {quoted(known or '')} is not a text encoding; try utf-8 or cp950") from None
+        raise BrokerError(Text("file.unknown_encoding", file=name, encoding=known or "")) from None
     # DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -86,8 +85,8 @@ def half_width(text: str) -> str:
     return text if text.isascii() else text.translate(_HALF_WIDTH)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str]) -> Text:
     """Ends a message about an unknown word with its nearest match, or else with all the choices."""
     choices = sorted(known)
     near = difflib.get_close_matches(word[:70].lower(), choices, n=1, cutoff=0.65)
-    return f"did you mean {near[0]}?" if near else f"expected one of {', '.join(choices)}"
+    return Text("input.did_you_mean", word=near[0]) if near else Text("input.one_of", choices=choices)

@@ -1,4 +1,4 @@
-"""Checks a YAML document against a model, and words each fault with its file, line, setting and cause."""
+"""Checks a YAML document against a model, and words each error with its file, line, setting and cause."""
 
 import re
 from collections.abc import Container
@@ -33,24 +33,28 @@ def validate(model: type[Model], document: Document) -> Model:
     while True:
         try:
             return model.model_validate(document.values)
-        except ValidationError as error:
-            faults = error.errors()
-        mended = [_mend(document.values, fault) for fault in faults]
-        if not any(mended):
+        except ValidationError as invalid:
+            errors = invalid.errors()
+        normalized = [_normalize(document.values, error) for error in errors]
+        if not any(normalized):
             # A list whose only item is at fault is also reported as too short.
-            lines = (_describe(model, document, f) for f in faults if not (f["type"] == "too_short" and f["input"]))
-            message = "\n".join(dict.fromkeys(lines)) or _describe(model, document, faults[0])
+            lines = (
+                _describe(model, document, each)
+                for each in errors
+                if not (each["type"] == "too_short" and each["input"])
+            )
+            message = "\n".join(dict.fromkeys(lines)) or _describe(model, document, errors[0])
             raise BrokerError(message)
 
 
 def _locate(values: Any, location: Place) -> tuple[Place, Any]:
-    """The part of a fault's location that is in the document, and the section or list that holds it."""
+    """The part of an error's location that is in the document, and the section or list that holds it."""
     place: Place = ()
-    holder = None
+    parent = None
     for step in location:
         if step in _steps_into(values):
-            place, holder, values = (*place, step), values, values[step]
-    return place, holder
+            place, parent, values = (*place, step), values, values[step]
+    return place, parent
 
 
 def _steps_into(value: object) -> Container[object]:
@@ -59,40 +63,40 @@ def _steps_into(value: object) -> Container[object]:
     return value if isinstance(value, dict) else ()
 
 
-def _mend(values: dict[str, Any], fault: ErrorDetails) -> bool:
+def _normalize(values: dict[str, Any], error: ErrorDetails) -> bool:
     """Rewrites what has only one meaning: a key with no value, one item for a list, full width or capitals."""
-    place, holder = _locate(values, fault["loc"])
-    if not place or fault["type"] in ("extra_forbidden", "missing"):
+    place, parent = _locate(values, error["loc"])
+    if not place or error["type"] in ("extra_forbidden", "missing"):
         return False
-    value = holder[place[-1]]
-    if value is None and isinstance(holder, dict):
-        del holder[place[-1]]
+    value = parent[place[-1]]
+    if value is None and isinstance(parent, dict):
+        del parent[place[-1]]
     elif isinstance(value, str) and half_width(value) != value:
-        holder[place[-1]] = half_width(value)
-    elif isinstance(value, str) and fault["type"] == "literal_error" and repr(value.lower()) in fault["msg"]:
-        holder[place[-1]] = value.lower()
+        parent[place[-1]] = half_width(value)
+    elif isinstance(value, str) and error["type"] == "literal_error" and repr(value.lower()) in error["msg"]:
+        parent[place[-1]] = value.lower()
         return value != value.lower()
-    elif isinstance(value, str) and fault["type"] in _LISTS and isinstance(holder, dict):
-        holder[place[-1]] = [value]
+    elif isinstance(value, str) and error["type"] in _LISTS and isinstance(parent, dict):
+        parent[place[-1]] = [value]
     else:
         return False
     return True
 
 
-def _describe(model: type[BaseModel], document: Document, fault: ErrorDetails) -> str:
-    kind, last = fault["type"], fault["loc"][-1:]
-    place, holder = _locate(document.values, fault["loc"][:-1] if kind == "missing" else fault["loc"])
+def _describe(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
+    kind, last = error["type"], error["loc"][-1:]
+    place, parent = _locate(document.values, error["loc"][:-1] if kind == "missing" else error["loc"])
     origin = document.origin(place)
     if kind == "missing":
         return f"{origin}: {_dotted((*place, *last))} is missing; add it"
     if kind == "extra_forbidden":
         key, section = str(last[0]), f" of {_dotted(place[:-1])}" if place[:-1] else ""
         return f"{origin}: {shown_key(key)} is not a setting{section}; {suggestion(key, _keys(model, place[:-1]))}"
-    cause = fault["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+    cause = error["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
     cause = f"expected {_EXPECTED[kind]}" if kind in _EXPECTED else cause
     if not place:
         return f"{origin}: {cause}"
-    value = holder[place[-1]]
+    value = parent[place[-1]]
     # A line indented too far runs on into the value above it, so a value with spaces may hold another's secret.
     if isinstance(value, str) and " " not in value and kind not in _SECTIONS and not _is_secret(place):
         return f"{origin}: {_dotted(place)} is {quoted(value)}; {cause}"

@@ -2,6 +2,6 @@
 
 from broker.i18n.catalogue import ENGLISH, LANGUAGES, Language, negotiate
 from broker.i18n.formatting import quoted
-from broker.i18n.text import Text
+from broker.i18n.text import NO_TEXT, Text
 
-__all__ = ["ENGLISH", "LANGUAGES", "Language", "Text", "negotiate", "quoted"]
+__all__ = ["ENGLISH", "LANGUAGES", "NO_TEXT", "Language", "Text", "negotiate", "quoted"]

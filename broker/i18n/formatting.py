@@ -1,12 +1,14 @@
 """Puts parameters into a template.
 
-A template is a Python format string, such as `{kw:,.0f}`. `{name:quoted}` quotes what a user wrote. A list is joined
-as its language does: `{names}` with commas, `{names:or}` as a choice, and `{names:clauses}` with semicolons.
+A template is a Python format string, such as `{kw:,.0f}`. `{name:quoted}` quotes what a user wrote, and
+`{length_s:duration}` words a number of seconds. A list is joined as its language does: `{names}` with commas,
+`{names:or}` as a choice, and `{names:clauses}` with semicolons.
 """
 
 from collections.abc import Mapping
+from datetime import timedelta
 from string import Formatter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from broker.i18n.catalogue import Language, Template
 
@@ -35,7 +37,9 @@ def fill(template: Template, params: Mapping[str, object], language: Language) -
     )
 
 
-def _format(value: object, spec: str, language: Language) -> str:
+def _format(value: Any, spec: str, language: Language) -> str:
+    if spec == "duration":
+        return _duration(timedelta(seconds=value), language)
     if not isinstance(value, list):
         return quoted(str(value)) if spec == "quoted" else format(value, spec)
     separators = _SEPARATORS[language]
@@ -45,6 +49,15 @@ def _format(value: object, spec: str, language: Language) -> str:
         choices = [str(item) for item in value]
         return separators.last_choice.join(filter(None, [separators.comma.join(choices[:-1]), *choices[-1:]]))
     return separators.comma.join(_format(item, spec, language) for item in value)
+
+
+def _duration(length: timedelta, language: Language) -> str:
+    if language == "en":
+        return str(length)
+    minutes, seconds = divmod(length.seconds, 60)
+    hours, minutes = divmod(minutes, 60)
+    amounts = {"天": length.days, "小時": hours, "分鐘": minutes, "秒": seconds}
+    return " ".join(f"{amount} {unit}" for unit, amount in amounts.items() if amount) or "0 秒"
 
 
 def quoted(text: str) -> str:

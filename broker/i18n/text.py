@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from pydantic_core import core_schema
+
 from broker.i18n.catalogue import ENGLISH, Language, catalogue
 from broker.i18n.formatting import fill
 
@@ -31,10 +33,21 @@ class Text(str):
             return source.args[0]
         return source if isinstance(source, Text) else _make(str(source), None, {})
 
+    @staticmethod
+    def translated(english: str, others: Mapping[Language, str]) -> "Text":
+        """Words that come with their own translations, as a programme's name or a holiday's does."""
+        return _make(english, None, {str(language): words for language, words in others.items()})
+
+    def shortened(self, length: int) -> "Text":
+        """Itself if it is short enough to store, else the start of its English."""
+        return self if len(self) <= length else Text.of(self[:length])
+
     def render(self, language: Language) -> str:
         """The sentence in a language. One that was stored under a template that has since changed stays English."""
-        if language == ENGLISH or self.code is None:
+        if language == ENGLISH:
             return str(self)
+        if self.code is None:
+            return str(self.params.get(language, self))
         params = {name: _rendered(value, language) for name, value in self.params.items()}
         try:
             return fill(catalogue(language)[self.code], params, language)
@@ -56,6 +69,13 @@ class Text(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _make, (str(self), self.code, self.params)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, *_: object) -> core_schema.CoreSchema:
+        """In a model it is written as its English, and keeps its code."""
+        return core_schema.no_info_wrap_validator_function(
+            lambda value, read: value if isinstance(value, Text) else Text.of(read(value)), core_schema.str_schema()
+        )
 
 
 def _make(english: str, code: str | None, params: Mapping[str, Any]) -> Text:
@@ -95,3 +115,6 @@ def _from_json(value: object) -> object:
     if isinstance(value, list):
         return [_from_json(item) for item in value]
     return Text.from_json(value) if isinstance(value, dict) else value
+
+
+NO_TEXT = Text.of("")

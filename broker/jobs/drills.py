@@ -3,6 +3,7 @@
 import logging
 
 from broker.context import Context
+from broker.i18n import Text
 from broker.policy.dispatching.drills import gives_way
 from broker.policy.programs.program import Program
 from broker.store.records.audit import Entry
@@ -20,7 +21,9 @@ async def call_off_drills(context: Context, real: EventRecord, program: Program)
             async with store.transaction() as tx:
                 await store.events.expect_unchanged(tx, drill)
                 store.events.save(tx, drill.cancelled(now), None, now)
-                store.audit.record(tx, Entry(now, "broker", "", "event.give_way", drill.event_id, real.event_id))
+                store.audit.record(
+                    tx, Entry(now, "broker", "", "event.give_way", drill.event_id, Text.of(real.event_id))
+                )
             called_off.append(drill.cancelled(now))
             log.warning("a drill gave way to an event", extra={"drill": drill.event_id, "event_id": real.event_id})
     return called_off

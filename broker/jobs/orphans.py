@@ -5,6 +5,7 @@ import logging
 from dataclasses import replace
 
 from broker.context import Context
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.store import Conflict
 from broker.store.records.audit import Entry
@@ -30,9 +31,11 @@ async def _call_off(context: Context, record: EventRecord) -> None:
     stopped = record.cancelled(now)
     if record.source == "utility":  # As a refusal, it is answered optOut, and judged again with each distribution.
         reason = f'programme "{record.program}" is no longer in the policy'
-        stopped = replace(stopped, refusal=StoredError(wire.Code.TARGET_MISMATCH.value, reason))
+        stopped = replace(stopped, refusal=StoredError(wire.Code.TARGET_MISMATCH.value, Text.of(reason)))
     async with store.transaction() as tx:
         await store.events.expect_unchanged(tx, record)
         store.events.save(tx, stopped, None, now)
-        store.audit.record(tx, Entry(now, "broker", "", "event.call_off", record.event_id, record.program or ""))
+        store.audit.record(
+            tx, Entry(now, "broker", "", "event.call_off", record.event_id, Text.of(record.program or ""))
+        )
     log.warning("an event has lost its programme", extra={"event_id": record.event_id, "program": record.program})

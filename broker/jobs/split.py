@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 
 from broker import metrics
 from broker.context import Context
+from broker.i18n import Text
 from broker.jobs.drills import call_off_drills
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision, lasting_reason
@@ -185,7 +186,7 @@ def _plan(record: EventRecord, sites: Sequence[SiteState], decision: Decision) -
     )
     if record.refusal:
         return replace(plan, opt_in=False, reason=record.refusal.reason)
-    return replace(plan, opt_in=False, reason="the operator opted out") if record.withdrawn else plan
+    return replace(plan, opt_in=False, reason=Text("decision.withdrawn")) if record.withdrawn else plan
 
 
 async def _close(context: Context, record: EventRecord) -> None:

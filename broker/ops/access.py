@@ -9,6 +9,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from broker.context import Context
+from broker.i18n import Text
 from broker.ops.problems import ApiError
 from broker.store.records.sessions import LIFETIME
 
@@ -46,9 +47,9 @@ class Access:
                 if await self._store.sessions.is_open(session := _keyed(token, cookie)):
                     caller = Caller(role, session, csrf_token := _keyed(cookie, "csrf"))
                     if request.method != "GET" and not _same(request.headers.get(CSRF_HEADER, ""), csrf_token):
-                        raise ApiError(403, CSRF_HEADER, "it is missing or stale; reload the console")
+                        raise ApiError(403, CSRF_HEADER, Text("access.stale_csrf_token"))
                     return caller
-        raise ApiError(401, "Authorization", "send the token as Authorization: Bearer …, or log in")
+        raise ApiError(401, "Authorization", Text("access.not_logged_in"))
 
     async def log_in(self, token: str, request: Request, response: Response) -> Caller:
         role, cookie = self._role_of(token, "token"), secrets.token_urlsafe(32)
@@ -74,7 +75,7 @@ class Access:
     def _role_of(self, given: str, field: str) -> Role:
         roles = [role for role, token in self._tokens.items() if _same(given.strip(), token)]
         if not roles:
-            raise ApiError(401, field, "the token is wrong; use ops.token or ops.read_only_token of the settings")
+            raise ApiError(401, field, Text("access.wrong_token"))
         return roles[0]
 
 

@@ -5,7 +5,7 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from broker.context import Context
-from broker.i18n import negotiate
+from broker.i18n import Text, negotiate
 from broker.ops.access import Access
 from broker.ops.language import caller_language
 from broker.ops.problems import ApiError, answer_to
@@ -54,13 +54,16 @@ class Guard:
             return
         caller = request.state.caller = await self._access.identify(request)
         if caller.role != "operator" and method != "GET" and path != f"{API}/session":
-            raise ApiError(403, "Authorization", "this token is read-only; changes need ops.token")
+            raise ApiError(403, "Authorization", Text("access.read_only"))
 
     def _bounded(self, request: Request, receive: Receive) -> Receive:
         uploading = request.scope["path"] in _UPLOADS
         most_bytes = self._context.settings.limits.upload_bytes if uploading else _JSON_BYTES
-        setting = " (limits.upload_bytes)" if uploading else ""
-        refusal = ApiError(413, "body", f"it is over the limit of {most_bytes:,} bytes{setting}")
+        if uploading:
+            cause = Text("api.upload_too_large", most_bytes=most_bytes)
+        else:
+            cause = Text("api.body_too_large", most_bytes=most_bytes)
+        refusal = ApiError(413, "body", cause)
         if int(request.headers.get("Content-Length", 0)) > most_bytes:
             raise refusal
         read_bytes = 0

@@ -3,7 +3,7 @@
 from contextvars import ContextVar
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import AliasPath, BaseModel, ConfigDict, Field, model_validator
 
 from broker.i18n import ENGLISH, Language, Text
 
@@ -24,4 +24,14 @@ class LocalizedText(BaseModel):
 
     @classmethod
     def of(cls, text: str) -> "LocalizedText":
-        return cls(**Text.of(text).to_json(caller_language.get()))
+        return cls.model_validate(text)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: object) -> object:
+        return Text.of(value).to_json(caller_language.get()) if isinstance(value, str) else value
+
+
+def text_of(attribute: str) -> Any:
+    """Declares a `LocalizedText` field that is read from the same attribute as its English neighbour."""
+    return Field(validation_alias=AliasPath(attribute))

@@ -1,7 +1,8 @@
 """Every error of the API, as JSON that names the field and the cause."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
@@ -11,6 +12,7 @@ from starlette.responses import Response
 from broker.errors import BrokerError
 from broker.files.sites.roster import RosterError
 from broker.i18n import Text
+from broker.ops.input_errors import input_error_text
 from broker.ops.language import LocalizedText
 from broker.store import Conflict, Unavailable
 from broker.store.records.roster import RosterConflict
@@ -49,9 +51,9 @@ def _explain(error: Exception) -> tuple[int, list[Problem]]:
         case ApiError():
             return error.status_code, [_problem(error.field, cause) for cause in error.causes]
         case HTTPException():
-            return error.status_code, [_problem(None, error.detail)]
+            return error.status_code, [_problem(None, _http_error_text(error))]
         case RequestValidationError():
-            return 422, [_invalid(each["type"], each["loc"], each["msg"]) for each in error.errors()]
+            return 422, [_invalid(each) for each in error.errors()]
         case RosterError():
             return 422, [_problem(each.column, each.cause, each.row) for each in error.problems]
         case RosterConflict():
@@ -66,10 +68,18 @@ def _explain(error: Exception) -> tuple[int, list[Problem]]:
     return 500, [_problem(None, Text("api.failed"))]
 
 
-def _invalid(kind: str, place: Sequence[str | int], cause: str) -> Problem:
-    if kind == "json_invalid" or tuple(place) == ("body",):
+def _http_error_text(error: HTTPException) -> Text:
+    if error.status_code == 404:
+        return Text("api.not_found")
+    return Text("api.method_not_allowed") if error.status_code == 405 else Text.of(error.detail)
+
+
+def _invalid(error: Mapping[str, Any]) -> Problem:
+    if error["type"] == "json_invalid" or tuple(error["loc"]) == ("body",):
         return _problem(None, Text("api.not_json"))
-    return _problem(".".join(map(str, place[1:])), cause.removeprefix("Value error, "))
+    problem = _problem(".".join(map(str, error["loc"][1:])), input_error_text(error))
+    problem.cause = Text.of(error["msg"].removeprefix("Value error, "))  # The released field has pydantic's words.
+    return problem
 
 
 def _problem(field: str | None, cause: str, row: int | None = None) -> Problem:

@@ -13,7 +13,7 @@ import msgspec
 from broker.context import Context
 from broker.errors import BrokerError
 from broker.files.spreadsheets.table import write_table
-from broker.files.text import quoted
+from broker.i18n import Text
 from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, Totals, hours_of_events, total
 from broker.policy.site import Site, SiteId
@@ -61,7 +61,7 @@ async def export(
     records = await select(context, event_key=event_key, period=period, program=program)
     sites = await store.sites.table.all() if site_id is None else await store.sites.table.many([SiteId(site_id)])
     if site_id is not None and not sites:
-        raise BrokerError(f"there is no site {quoted(site_id)} on the roster")
+        raise BrokerError(Text("settlement.unknown_site", site=site_id))
     settled = await store.settlements.table.many([record.key for record in records])
     groups: dict[tuple[object, ...], _Group] = {}
     for done, record in enumerate(records, 1):
@@ -85,10 +85,10 @@ async def select(
     if event_key is None:
         records = await events.starting(until=context.clock.now())
     elif not (records := list((await events.table.many([event_key])).values())):
-        raise BrokerError(f"there is no event {quoted(event_key)}")
+        raise BrokerError(Text("event.unknown", event=event_key))
     known = set(context.programs.ids) | {record.program for record in records if record.program}
     if program is not None and program not in known:
-        raise BrokerError(f"there is no programme {quoted(program)}; choose from {', '.join(sorted(known))}")
+        raise BrokerError(Text("settlement.unknown_program", program=program, programs=sorted(known)))
 
     def may_be_in_period(record: EventRecord) -> bool:
         """Once a programme has left the policy, only its rows know their period."""
@@ -108,7 +108,7 @@ def _check_period(context: Context, period: str, program: str | None) -> None:
     names = {each.period_of(date(year, month, 1)).name for each in programs for month in range(1, 13)}
     if period not in names:
         called = {each.period_of(date(year, month, 1)).name for each in programs for month in each.months or (1,)}
-        raise BrokerError(f"there is no period {quoted(period)}; write it like {' or '.join(sorted(called))}")
+        raise BrokerError(Text("settlement.unknown_period", period=period, examples=sorted(called)))
 
 
 def _group_of(record: EventRecord, program: Program | None, rows: Sequence[Row], by: By) -> _Group:

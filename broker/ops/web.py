@@ -14,6 +14,7 @@ from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.staticfiles import StaticFiles
 
 from broker.context import Context
+from broker.i18n import Text
 from broker.ops.access import Access
 from broker.ops.api import ROUTERS
 from broker.ops.directory import Directory
@@ -68,8 +69,8 @@ async def _refuse_unknown_query(request: Request) -> None:
     declared = get_flat_params(request.scope["route"].dependant)
     known = {each.alias for each in declared if isinstance(each.field_info, Query)}
     if unknown := request.query_params.keys() - known:
-        expected = ", ".join(sorted(known)) or "none"
-        raise ApiError(422, min(unknown), f"unknown query parameter; this route takes {expected}")
+        expected = sorted(known) or Text("input.none")
+        raise ApiError(422, min(unknown), Text("api.unknown_query", parameters=expected))
 
 
 async def _refusal(_: Request, error: Exception) -> Response:

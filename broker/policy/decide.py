@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from broker.i18n import Text
 from broker.policy.decision import Cause, Decision, Finding
 from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.dispatching.eligibility import Eligibility, breaches
@@ -30,7 +31,7 @@ def decide(
     those of one programme are decided one at a time, each with the histories that the last one left.
     """
     if event.cancelled:
-        cancelled = Finding(Cause.CANCELLED, "the event was cancelled")
+        cancelled = Finding(Cause.CANCELLED, Reason.EVENT_CANCELLED.text)
         return replace(_decline(event, sites, now, cancelled, Reason.EVENT_CANCELLED), opt_in=True)  # Rule 36.
     if finding := objection(event, program):
         return _decline(event, sites, now, finding)
@@ -38,7 +39,8 @@ def decide(
     held = [state.dispatch for state in sites if state.dispatch]
     if any(dispatch.reason is Reason.SHORTFALL and dispatch.revision == event.revision for dispatch in held):
         # Having told the utility no, the broker does not say yes again until the event changes.
-        return _decline(event, sites, now, Finding(Cause.SHORTFALL, "the target was out of reach"), Reason.SHORTFALL)
+        out_of_reach = Finding(Cause.SHORTFALL, Text("decision.out_of_reach"))
+        return _decline(event, sites, now, out_of_reach, Reason.SHORTFALL)
     gate = Eligibility(
         event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
     )
@@ -86,7 +88,7 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
     decision = Decision(
         opt_in=True,
         cause=Cause.ACCEPTED,
-        reason=f"{len(sites) - len(exclusions)} of {len(sites)} schools take part",
+        reason=Text("decision.accepted", taking_part=len(sites) - len(exclusions), schools=len(sites)),
         dispatches=tuple(changed),
         exclusions=exclusions,
         review_at=_review_at(gate, sites, ends, changed, evidence),
@@ -94,8 +96,9 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
     if balance:
         decision = _with_balance(gate, sites, decision, balance)
     if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
-        counts = "; ".join(f"{reason.text} ({count})" for reason, count in Counter(exclusions.values()).most_common())
-        reason = f"no school can take part: {counts or 'the programme has none'}"
+        counts = Counter(exclusions.values()).most_common()
+        reasons = [Text("decision.excluded", reason=why.text, count=count) for why, count in counts]
+        reason = Text("decision.no_eligible_site", reasons=reasons or [Text("decision.no_sites")])
         return replace(decision, opt_in=False, cause=Cause.NO_ELIGIBLE_SITE, reason=reason, warnings=())
     return decision
 
@@ -103,7 +106,7 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
 def _with_balance(gate: Eligibility, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
     committed_kw = balance.committed_kw
     if balance.shortfall_kw:
-        reason = f"{balance.shortfall_kw:.12g} kW short of the {balance.target_kw:.12g} kW target"
+        reason = Text("decision.shortfall", shortfall_kw=balance.shortfall_kw, target_kw=balance.target_kw)
         finding = Finding(Cause.SHORTFALL, reason)
         if gate.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
             declined = _decline(gate.event, sites, gate.now, finding, Reason.SHORTFALL)
@@ -144,7 +147,7 @@ def _wind_up(gate: Eligibility, sites: Sequence[SiteState]) -> Decision:
     return Decision(
         opt_in=len(exclusions) < len(sites),
         cause=Cause.OVER,
-        reason="the event is over",
+        reason=Reason.EVENT_OVER.text,
         dispatches=tuple(filter(None, stopped.values())),
         exclusions=exclusions,
     )

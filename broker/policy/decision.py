@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 
+from broker.i18n import Text
 from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.site import SiteId
 
@@ -26,14 +27,14 @@ class Cause(StrEnum):
 @dataclass(frozen=True, slots=True)
 class Finding:
     cause: Cause
-    reason: str
+    reason: Text
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
     opt_in: bool
     cause: Cause
-    reason: str
+    reason: Text
     warnings: tuple[Finding, ...] = ()
     dispatches: tuple[Dispatch, ...] = ()
     """Only those that are new or changed, in the order of the sites."""

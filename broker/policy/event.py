@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import Enum
 
+from broker.i18n import Text
 from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, Span, Step, Window, spans_of, window_of
 
@@ -69,30 +70,31 @@ def meaning_of(program: Program, signal_type: str) -> Meaning:
     return Meaning.CHANGE if signal_type == "delta" else Meaning.CEILING
 
 
-def why_unsupported(program: Program, signal_type: str, is_power: bool) -> str | None:
+def why_unsupported(program: Program, signal_type: str, is_power: bool) -> Text | None:
     """Why a programme cannot act on a signal; the utility is then answered 460."""
     if program.strategy == "split" and not (is_power and signal_type in ("setpoint", "delta")):
-        given = f"a {signal_type} signal" + ("" if is_power else " that is not in a unit of power")
-        return f'programme "{program.id}" splits a setpoint or a delta in a unit of power, and this is {given}'
+        if is_power:
+            return Text("decision.unsupported_type", program=program.id, type=signal_type)
+        return Text("decision.not_a_power", program=program.id, type=signal_type)
     return None
 
 
-def why_invalid(event: Event, program: Program) -> str | None:
+def why_invalid(event: Event, program: Program) -> Text | None:
     """Why an event's numbers cannot be meant."""
     if not event.steps:
-        return "the signal has no intervals"
+        return Text("decision.no_intervals")
     if not 1970 <= event.start.year <= 2200:
-        return f"the event starts in the year {event.start.year}"
+        return Text("decision.absurd_year", year=event.start.year)
     if sum(step.duration / _LONGEST for step in event.steps) > 1:
-        return "the event lasts more than ten years"
+        return Text("decision.absurd_length")
     is_amount = meaning_of(program, event.signal_type) is Meaning.REDUCTION and event.signal_type != "delta"
     for number, step in enumerate(event.steps):
         if step.duration < timedelta(0):
-            return f"interval {number} has a negative duration"
+            return Text("decision.negative_duration", interval=number)
         if not math.isfinite(step.value):
-            return f"the value of interval {number} is {step.value}, not a finite number"
+            return Text("decision.not_finite", interval=number, value=str(step.value))
         if event.is_power and abs(step.value) >= ABSURD_KW:
-            return f"interval {number} asks for {step.value:g} kW, which no portfolio can mean"
+            return Text("decision.absurd_power", interval=number, kw=step.value)
         if is_amount and step.value < 0:
-            return f"interval {number} asks to shed {step.value:g} kW; an amount to shed cannot be negative"
+            return Text("decision.negative_shed", interval=number, kw=step.value)
     return None

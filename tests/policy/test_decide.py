@@ -12,6 +12,7 @@ from broker.policy.dispatching.history import budget_used
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.state import Participation, SiteState
 from broker.policy.timeline import DAY, Step, Window
+from broker.store.redis.table import decoder, encode
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
 
 SHED = shipped("taipower-schools")["shed"]
@@ -225,7 +226,7 @@ def test_what_is_stored_survives_json():
     schools = Portfolio(program())
     schools.set(0, opts=(OptSchedule("o", False, (Window.lasting(START + DAY, timedelta(0)),), NOTICE),))
     decision = schools.decide(event(1000), evidence=readings([900, 900, 900]))
-    assert msgspec.json.decode(msgspec.json.encode(decision), type=Decision) == decision
+    assert decoder(Decision).decode(encode(decision)) == decision
     assert msgspec.json.decode(msgspec.json.encode(schools.states()), type=list[SiteState]) == schools.states()
 
 

@@ -63,7 +63,7 @@ def restore(
             with _counting("Restoring") as count:
                 records = await backups.restore(redis, file, count, replace=replace)
             async with connect(redis) as store, store.transaction() as tx:
-                store.audit.record(tx, Entry(Clock().now(), "command", "", "store.restore", file.name, ""))
+                store.audit.record(tx, Entry(Clock().now(), "command", "", "store.restore", file.name))
             return records
 
     print(f"Restored {asyncio.run(run())} records from {file}")

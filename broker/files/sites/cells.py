@@ -2,14 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 from typing import TypeVar
 from urllib.parse import urlsplit
 
 from broker.files.spreadsheets.sheet import UNCALCULATED, NumberCell
-from broker.files.text import half_width, quoted
+from broker.files.text import half_width
+from broker.i18n import Text
 from broker.policy.programs.dates import parse_date
 
 MAX_ID_LENGTH = 128
@@ -43,22 +44,22 @@ _END_WITHOUT_YEAR = re.compile(r"(?:(\d\d?)[-/.月])?(\d\d?)日?")
 
 def text(cell: str, max_length: int = MAX_TEXT_LENGTH) -> str:
     if len(cell) > max_length:
-        raise ValueError(f"expected at most {max_length} characters")
+        raise ValueError(Text("cell.too_long", most=max_length))
     if not cell.isprintable() and _CONTROL.search(cell):
-        raise ValueError("expected one line with no control characters")
+        raise ValueError(Text("cell.control_characters"))
     if cell in _SPREADSHEET_ERRORS:
-        raise ValueError("expected a value, not a formula that failed or was never calculated")
+        raise ValueError(Text("cell.failed_formula"))
     if "\ufffd" in cell:
-        raise ValueError("characters were lost when the file was saved; type them again and save it as UTF-8")
+        raise ValueError(Text("cell.lost_characters"))
     return unicodedata.normalize("NFC", str(cell))
 
 
 def identifier(cell: str) -> str:
     value = half_width(text(cell, MAX_ID_LENGTH))
     if not value.isprintable():
-        raise ValueError("expected an ID with no invisible characters")
+        raise ValueError(Text("cell.invisible_characters"))
     if "E+" in value and _ROUNDED_ID.fullmatch(value):
-        raise ValueError("a spreadsheet has rounded this ID; format the column as text and type it again")
+        raise ValueError(Text("cell.rounded_id"))
     return value
 
 
@@ -81,7 +82,7 @@ def capacity_kw(cell: str, mark: str | None) -> float:
     else:
         value = _written_number(_bare_number(text(cell)), mark)
     if not 0 <= value <= MAX_CAPACITY_KW:
-        raise ValueError(f"expected a number from 0 to {MAX_CAPACITY_KW} kW")
+        raise ValueError(Text("cell.capacity_out_of_range", most_kw=MAX_CAPACITY_KW))
     return abs(value)  # -0 is 0
 
 
@@ -96,13 +97,13 @@ def _possible_marks(number: str) -> list[str]:
 def _written_number(number: str, mark: str | None) -> float:
     marks = _possible_marks(number)
     if not marks:
-        raise ValueError("expected a number")
+        raise ValueError(Text("cell.not_a_number"))
     readings = {m: float(re.sub(rf"[^-+e0-9\{m}]", "", number).replace(",", ".")) for m in marks}
     low, high = min(readings.values()), max(readings.values())
     if low == high:
         return low
     if mark is None:
-        raise ValueError(f"that could be {low:g} or {high:g}; write {high:g}, or {low:.4f} for the fraction")
+        raise ValueError(Text("cell.ambiguous_number", low=low, high=high))
     return readings[mark]
 
 
@@ -115,7 +116,7 @@ def fingerprints(cell: str) -> tuple[str, ...]:
     for item in _items(spaced_bytes):
         digits = item.upper().replace(":", "").replace("-", "")
         if not _FINGERPRINT_DIGITS.fullmatch(digits):
-            raise ValueError("expected 10 bytes in hexadecimal, like 0A:1B:2C:3D:4E:5F:60:71:82:93")
+            raise ValueError(Text("cell.not_a_fingerprint"))
         # The OpenADR fingerprint is the last 10 bytes of the certificate's SHA-256.
         found.append(bytes.fromhex(digits[-20:]).hex(":").upper())
     return tuple(dict.fromkeys(found))
@@ -126,7 +127,7 @@ def xmpp_addresses(cell: str) -> tuple[str, ...]:
     for item in _items(cell):
         match = _JID.fullmatch(text(item).lower().removeprefix("xmpp:"))
         if not match:
-            raise ValueError("expected an address like school@xmpp.example")
+            raise ValueError(Text("cell.not_an_xmpp_address"))
         found.append(match[1])
     return tuple(dict.fromkeys(found))
 
@@ -139,7 +140,7 @@ def push_url(cell: str) -> str:
     except ValueError:
         valid = False
     if not valid or " " in url or not url.isprintable():
-        raise ValueError("expected an http or https address with no user name or password")
+        raise ValueError(Text("cell.not_a_url"))
     return url
 
 
@@ -149,10 +150,10 @@ def dates(cell: str) -> tuple[date, ...]:
     for item in _items(_RANGE_MARK.sub("~", _NOT_PART_OF_A_DATE.sub("", half_width(cell)))):
         first, last = _date_range(item)
         if last < first:
-            raise ValueError(f"{quoted(item)} ends before it starts")
+            raise ValueError(Text("cell.reversed_range", written=item))
         found |= dict.fromkeys(first + timedelta(days) for days in range((last - first).days + 1))
         if len(found) > MAX_DATES:
-            raise ValueError(f"expected at most {MAX_DATES} days")
+            raise ValueError(Text("cell.too_many_days", most=MAX_DATES))
     return tuple(found)
 
 
@@ -167,17 +168,17 @@ def _date_range(item: str) -> tuple[date, date]:
             if (short := _END_WITHOUT_YEAR.fullmatch(end)) and mark[0] not in start:
                 return first, date(first.year, int(short[1] or first.month), int(short[2]))
             return first, parse_date(end)
-    raise ValueError(f"{quoted(item)} is not a date like 2026-05-29 or 115/5/29, or a range like 115/6/1~115/6/3")
+    raise ValueError(Text("cell.not_a_date", written=item))
 
 
-def choice(cell: str, meanings: Mapping[str, T], expected: str) -> T:
+def choice(cell: str, meanings: Mapping[str, T], expected: Sequence[str]) -> T:
     try:
         return meanings[half_width(cell).lower()]
     except KeyError:
-        raise ValueError(f"expected {expected}") from None
+        raise ValueError(Text("input.choice", choices=expected)) from None
 
 
 def _items(cell: str) -> list[str]:
     if len(cell) > MAX_LIST_LENGTH:
-        raise ValueError(f"expected at most {MAX_LIST_LENGTH} characters")
+        raise ValueError(Text("cell.too_long", most=MAX_LIST_LENGTH))
     return [item for item in _LIST_SEPARATOR.split(half_width(cell)) if item]

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from functools import partial
 
 from broker.files.sites import cells
+from broker.i18n import Text
 
 
 @dataclass(frozen=True, slots=True)
 class Column:
     name: str
+    label: Text
+    """What a message calls it. In each language it is a heading that is accepted."""
     attribute: str
-    """Of Site."""
+    """The attribute of Site that it fills."""
     read: Callable[[str], object]
     aliases: str
     required: bool = False
@@ -36,6 +39,7 @@ _YES_NO = dict.fromkeys(("yes", "y", "true", "1", "是"), True) | dict.fromkeys(
 COLUMNS = (
     Column(
         "site_id",
+        Text("column.site_id"),
         "id",
         cells.identifier,
         "school_id 學校代碼 學校代號 學校編號 場域代碼 場域編號 站點代碼 站點編號 站點ID 代碼 代號",
@@ -45,15 +49,25 @@ COLUMNS = (
     ),
     Column(
         "name",
+        Text("column.name"),
         "name",
         cells.text,
         "site_name school_name 學校名稱 校名 場域名稱 站點名稱 名稱",
         required=True,
         vague_aliases="學校 school 學校全名 機關名稱 学校名称",
     ),
-    Column("ven_id", "ven_id", cells.identifier, "ven VEN代碼 VEN代號 VEN編號 VEN識別碼", required=True, unique=True),
+    Column(
+        "ven_id",
+        Text("column.ven_id"),
+        "ven_id",
+        cells.identifier,
+        "ven VEN代碼 VEN代號 VEN編號 VEN識別碼",
+        required=True,
+        unique=True,
+    ),
     Column(
         "program",
+        Text("column.program"),
         "program",
         cells.identifier,
         "programme program_id plan 方案 參與方案 方案代碼 計畫",
@@ -62,6 +76,7 @@ COLUMNS = (
     ),
     Column(
         "capacity_kw",
+        Text("column.capacity_kw"),
         "capacity_kw",
         partial(cells.capacity_kw, mark="."),
         "capacity 容量 抑低容量 約定抑低容量 抑低契約容量 可抑低容量 約定容量 卸載容量 可卸載容量 卸載量",
@@ -70,37 +85,48 @@ COLUMNS = (
     ),
     Column(
         "fingerprint",
+        Text("column.fingerprint"),
         "fingerprints",
         cells.fingerprints,
         "fingerprints certificate_fingerprint cert_fingerprint 憑證指紋 指紋 憑證指紋碼 證書指紋 证书指纹",
         unique=True,
         many=True,
     ),
-    Column("group", "group", cells.identifier, "group_id 群組 組別 分組"),
+    Column("group", Text("column.group"), "group", cells.identifier, "group_id 群組 組別 分組"),
     Column(
         "xmpp_address",
+        Text("column.xmpp_address"),
         "xmpp_addresses",
         cells.xmpp_addresses,
         "xmpp_addresses xmpp jid XMPP位址 XMPP地址",
         unique=True,
         many=True,
     ),
-    Column("push_url", "push_url", cells.push_url, "推送網址 推播網址"),
-    Column("profile", "profile", partial(cells.choice, meanings=_PROFILES, expected="2.0a or 2.0b"), "協定版本"),
+    Column("push_url", Text("column.push_url"), "push_url", cells.push_url, "推送網址 推播網址"),
+    Column(
+        "profile",
+        Text("column.profile"),
+        "profile",
+        partial(cells.choice, meanings=_PROFILES, expected=("2.0a", "2.0b")),
+        "協定版本",
+    ),
     Column(
         "signatures",
+        Text("column.signatures"),
         "signatures",
-        partial(cells.choice, meanings=_SIGNATURES, expected="default, optional or required"),
+        partial(cells.choice, meanings=_SIGNATURES, expected=("default", "optional", "required")),
         "簽章 數位簽章",
     ),
     Column(
         "signals",
+        Text("column.signals"),
         "signals",
-        partial(cells.choice, meanings=_SIGNALS, expected="as_sent or simple"),
+        partial(cells.choice, meanings=_SIGNALS, expected=("as_sent", "simple")),
         "signal 訊號 訊號類型",
     ),
     Column(
         "excluded_dates",
+        Text("column.excluded_dates"),
         "excluded_dates",
         cells.dates,
         "excluded_date excluded_days exclude_dates exclusion_dates opt_out_dates blackout_dates unavailable_dates "
@@ -108,7 +134,13 @@ COLUMNS = (
         "無法參與日期 不配合日期 無法配合日期 不執行日期 除外日期 停課日期 停課日",
         many=True,
     ),
-    Column("retired", "retired", partial(cells.choice, meanings=_YES_NO, expected="yes or no"), "停用 已停用 已退出"),
+    Column(
+        "retired",
+        Text("column.retired"),
+        "retired",
+        partial(cells.choice, meanings=_YES_NO, expected=("yes", "no")),
+        "停用 已停用 已退出",
+    ),
 )
 
 

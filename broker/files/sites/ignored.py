@@ -1,9 +1,9 @@
 """What a roster file holds that was not read, so that every way of importing it can say so."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.files.text import quoted
+from broker.i18n import Text
 
 _ROWS_NAMED = 20
 
@@ -18,15 +18,18 @@ class Ignored:
     rows: tuple[int, ...] = ()
     """Titles, comments and totals."""
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Text]:
         """One sentence for each kind of thing that was ignored."""
-        lists = {
-            "the columns": _listed(map(quoted, self.columns)),
-            "the columns with no heading:": _listed(self.unnamed_columns),
-            "the sheets": _listed(map(quoted, self.sheets)),
-            "the rows that list no school:": _first_of(self.rows),
-        }
-        return [f"ignored {kind} {listed}" for kind, listed in lists.items() if listed]
+        notes = []
+        if self.columns:
+            notes.append(Text("file.ignored_columns", headings=self.columns))
+        if self.unnamed_columns:
+            notes.append(Text("file.ignored_unnamed_columns", letters=self.unnamed_columns))
+        if self.sheets:
+            notes.append(Text("file.ignored_sheets", titles=self.sheets))
+        if self.rows:
+            notes.append(Text("roster.ignored_rows", rows=_first_of(self.rows)))
+        return notes
 
     def warnings(self, file_name: str) -> list[str]:
         return [f"{file_name}: {note}" for note in self.notes()]
@@ -38,10 +41,7 @@ def column_letter(index: int) -> str:
     return (column_letter(higher - 1) if higher else "") + chr(ord("A") + last)
 
 
-def _listed(items: Iterable[object]) -> str:
-    return ", ".join(map(str, items))
-
-
-def _first_of(rows: Sequence[int]) -> str:
-    more = f" and {len(rows) - _ROWS_NAMED} more" if len(rows) > _ROWS_NAMED else ""
-    return _listed(rows[:_ROWS_NAMED]) + more
+def _first_of(rows: Sequence[int]) -> Text | Sequence[int]:
+    if len(rows) <= _ROWS_NAMED:
+        return rows
+    return Text("input.and_more", items=rows[:_ROWS_NAMED], more=len(rows) - _ROWS_NAMED)

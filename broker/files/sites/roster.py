@@ -14,12 +14,14 @@ from broker.files.sites.ignored import Ignored, column_letter
 from broker.files.sites.program_names import programs_called
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
 from broker.files.spreadsheets.table import FileTable, Format, Value, read_table, write_table
-from broker.files.text import quoted, suggestion
+from broker.files.text import suggestion
+from broker.i18n import Text
 from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 
-_REQUIRED = ", ".join(column.name for column in COLUMNS if column.required)
+_REQUIRED = [column.label for column in COLUMNS if column.required]
 _TOTALS = {"total", "totals", "sum", "subtotal", "合計", "總計", "小計"}
+_LONGEST_SHOWN = 80
 
 _Layout = list[tuple[Column, list[int]]]
 """Each column that is present, and where its cells stand in a row."""
@@ -30,7 +32,7 @@ class RosterProblem:
     row: int | None
     """None for a fault of the whole file, and for fields that come from no file."""
     column: str | None
-    cause: str
+    cause: Text
 
 
 class RosterError(BrokerError):
@@ -64,9 +66,9 @@ def read_roster_file(
     try:
         table = read_table(data, name, _header_score, encoding)
         if table is None:
-            raise BrokerError(f"{name}: found no header row; expected the columns {_REQUIRED}")
+            raise BrokerError(Text("file.no_header", file=name, columns=_REQUIRED))
     except BrokerError as error:
-        raise RosterError(name, [RosterProblem(None, None, str(error))]) from None
+        raise RosterError(name, [RosterProblem(None, None, error.text)]) from None
     places = _find_columns(table, name)
     (capacity_at,) = places["capacity_kw"]
     # A spreadsheet parts cells with commas only where the decimal mark is a point.
@@ -78,10 +80,10 @@ def read_roster_file(
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     skipped = [number for number, row in table.above if _has_text(row)]
     for number, row in table.rows:
-        if table.delimiter and len(row) > width and _spills(row, len(header), width, capacity_at):
-            cause = f"has more cells than the header; put quotes around a value that contains {quoted(table.delimiter)}"
+        if table.delimiter and len(row) > width and _has_split_cell(row, len(header), width, capacity_at):
+            cause = Text("file.too_many_values", delimiter=table.delimiter)
             reader.problems.append(RosterProblem(number, None, cause))
-        elif not _is_decoration(row, header, capacity_at):
+        elif not _lists_no_site(row, header, capacity_at):
             reader.read(number, row)
         elif _has_text(row) and row != header:
             skipped.append(number)
@@ -100,13 +102,12 @@ def site_from_fields(fields: Mapping[str, object], *, programs: Programs | None 
     for key, value in fields.items():
         column = known.get(key)
         if column is None:
-            problems.append(RosterProblem(None, key, f"{quoted(key)} is not a field; {suggestion(key, known)}"))
+            cause = Text("roster.unknown_field", field=key, hint=suggestion(key, known))
+            problems.append(RosterProblem(None, key, cause))
         elif keys.setdefault(column.name, key) != key:
-            problems.append(RosterProblem(None, key, f"{key} repeats {keys[column.name]}; give only one"))
+            problems.append(RosterProblem(None, key, Text("roster.repeated_field", field=key, other=keys[column.name])))
         elif (cell := _as_cell(value, column)) is None:
-            problems.append(
-                RosterProblem(None, key, f"{key} cannot be a {type(value).__name__} like this; expected text")
-            )
+            problems.append(RosterProblem(None, key, Text("roster.wrong_type", field=key, type=type(value).__name__)))
         else:
             row[column.name] = cell
     reader = _SiteReader({name: [index] for index, name in enumerate(row)}, programs, ".")
@@ -155,33 +156,40 @@ class _SiteReader:
                 cell = cell.strip(cells.PADDING)
             if not cell:
                 if column.required:
-                    self.problems.append(RosterProblem(number, column.name, f"{column.name} is empty; fill it in"))
+                    self.problems.append(RosterProblem(number, column.name, Text("cell.empty", column=column.label)))
                 continue
             try:
                 value = values[column.attribute] = column.read(cell)
             except ValueError as error:
-                # An address may have been refused for the password in it.
-                shown = "not valid" if column.name == "push_url" and "@" in cell else quoted(cell)
-                self.problems.append(RosterProblem(number, column.name, f"{column.name} is {shown}; {error}"))
+                self.problems.append(RosterProblem(number, column.name, _invalid_cell(column, cell, Text.of(error))))
                 continue
             if column.unique:
-                self._claim(number, column, value)
+                self._check_unique(number, column, value)
         if self._programs_called and (program := values.get("program")):
             meant = self._programs_called(program)
             if len(meant) == 1:
                 values["program"] = meant[0]
             elif not values.get("retired"):  # a retired site may outlive its programme
-                doubt = f"could be {' or '.join(meant)}" if meant else f"no policy defines; {self._suggest(program)}"
-                self.problems.append(RosterProblem(number, "program", f"program is {quoted(program)}, which {doubt}"))
+                if meant:
+                    cause = Text("roster.ambiguous_program", program=program, programs=meant)
+                else:
+                    cause = Text("roster.undefined_program", program=program, hint=self._suggest(program))
+                self.problems.append(RosterProblem(number, "program", cause))
         if len(self.problems) == before:
             self.sites.append(Site(**values))
 
-    def _claim(self, number: int | None, column: Column, value: Any) -> None:
+    def _check_unique(self, number: int | None, column: Column, value: Any) -> None:
         for item in value if column.many else (value,):
             first = self._first_rows[column.name].setdefault(item, number)
             if first != number:
-                cause = f"{column.name} {quoted(item)} is already in row {first}; each site needs its own"
+                cause = Text("roster.duplicate", column=column.label, value=item, row=first or 0)
                 self.problems.append(RosterProblem(number, column.name, cause))
+
+
+def _invalid_cell(column: Column, cell: str, cause: Text) -> Text:
+    if column.name == "push_url" and "@" in cell:  # It may have been refused for the password in it.
+        return Text("cell.invalid_secret", column=column.label, cause=cause)
+    return Text("cell.invalid", column=column.label, value=cell[:_LONGEST_SHOWN], cause=cause)
 
 
 def _header_score(row: list[str]) -> int:
@@ -207,13 +215,15 @@ def _find_columns(table: FileTable, name: str) -> dict[str, list[int]]:
             ranks = {index: vagueness(header[index], column) for index in found}
             found = places[column.name] = [index for index in found if ranks[index] == min(ranks.values())]
             if len(found) > 1:
-                cause = f"{quoted(header[found[0]])} and {quoted(header[found[1]])} both mean {column.name}; remove one"
+                cause = Text(
+                    "file.repeated_column", first=header[found[0]], second=header[found[1]], column=column.label
+                )
         elif not found:
             # Ignoring a misspelt optional column would silently drop credentials or excluded dates.
             if near := difflib.get_close_matches(key, extra, n=1, cutoff=0.88):
-                cause = f"the column {quoted(extra[near[0]])} is unknown; did you mean {column.name}?"
+                cause = Text("file.misspelt_column", heading=extra[near[0]], column=column.label)
             elif column.required:
-                cause = f"the header has no {column.name} column; expected {_REQUIRED}"
+                cause = Text("file.missing_column", column=column.label, columns=_REQUIRED)
         if cause:
             problems.append(RosterProblem(number, column.name, cause))
     if problems:
@@ -240,7 +250,7 @@ def _has_text(row: Iterable[str]) -> bool:
     return any(cell.strip(cells.PADDING) for cell in row)
 
 
-def _spills(row: list[str], header_length: int, named_width: int, capacity_at: int) -> bool:
+def _has_split_cell(row: list[str], header_length: int, named_width: int, capacity_at: int) -> bool:
     """Whether an unquoted delimiter, as in 1,200, has pushed a row's cells to the right."""
     split_number = row[capacity_at + 1].strip().replace(".", "").isdigit()
     if len(row) > header_length:
@@ -248,7 +258,7 @@ def _spills(row: list[str], header_length: int, named_width: int, capacity_at: i
     return split_number and capacity_at + 1 == named_width
 
 
-def _is_decoration(row: list[str], header: list[str], capacity_at: int) -> bool:
+def _lists_no_site(row: list[str], header: list[str], capacity_at: int) -> bool:
     """Whether a row is blank, a comment, a total, or the header again."""
     filled = [cell for index, cell in enumerate(row) if index != capacity_at and cell.strip(cells.PADDING)]
     if len(filled) > 1:

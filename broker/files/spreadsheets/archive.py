@@ -7,7 +7,7 @@ from lxml import etree
 
 from broker.files.spreadsheets.sheet import TooLarge
 
-_MAX_TAGS_HELD = 300_000
+_MAX_TAGS_BUFFERED = 300_000
 _CHUNK_BYTES = 2**16
 
 
@@ -29,11 +29,11 @@ class Archive:
         parser = etree.XMLPullParser(
             tag=[f"{{*}}{tag}" for tag in tags], resolve_entities=False, remove_comments=True, remove_pis=True
         )
-        held = 0
+        buffered = 0
         with self._file.open(entry) as stream:
             while chunk := stream.read(_CHUNK_BYTES):
-                held += chunk.count(b"<") + chunk.count(b"=") // 4
-                if held > _MAX_TAGS_HELD:
+                buffered += chunk.count(b"<") + chunk.count(b"=") // 4
+                if buffered > _MAX_TAGS_BUFFERED:
                     raise TooLarge
                 if b"<!DOCTYPE" in chunk:
                     raise ValueError("a workbook has no DTD")
@@ -43,5 +43,5 @@ class Archive:
                     yield element
                 while element is not None and (parent := element.getparent()) is not None:
                     del parent[: parent.index(element)]
-                    element, held = parent, 0
+                    element, buffered = parent, 0
         parser.close()

@@ -14,7 +14,8 @@ from typing import Literal
 from broker.errors import BrokerError
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, Row, Sheet, SizeLimits
 from broker.files.spreadsheets.workbook import is_workbook, read_sheets
-from broker.files.text import decode_text, quoted, refuse_oversized
+from broker.files.text import decode_text, refuse_oversized
+from broker.i18n import Text
 
 MAX_ROWS = SizeLimits().rows
 
@@ -61,10 +62,7 @@ def read_table(
         candidates = [each for each in sheets if best and rate(each.rows) == best]
         filled = [each for each in candidates if not score(each.rows[-1][1])] or candidates[:1]
         if len(filled) > 1:
-            raise BrokerError(
-                f"{name}: the sheets {quoted(filled[0].title)} and {quoted(filled[1].title)} have the same columns; "
-                "merge them, or hide the one that is not meant"
-            )
+            raise BrokerError(Text("file.ambiguous_sheets", file=name, first=filled[0].title, second=filled[1].title))
         sheet = filled[0] if filled else Sheet("")
     else:
         text = decode_text(data, name, encoding)
@@ -86,7 +84,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
     if text.count("\n") > 20 * MAX_ROWS or text.count(delimiter) > 50 * MAX_ROWS:
-        raise BrokerError(f"{name}: the file has too many cells; delete the unused rows and columns")
+        raise BrokerError(Text("file.too_many_cells", file=name))
     guarded = "'" in text or '="' in text
     sheet = Sheet("")
     number = 0
@@ -100,14 +98,12 @@ def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
                 raise csv.Error
             if any(cells):
                 if len(sheet.rows) == MAX_ROWS:
-                    raise BrokerError(f"{name}: the file has more than the limit of {MAX_ROWS:,} rows")
+                    raise BrokerError(Text("file.too_many_rows", file=name, most=MAX_ROWS))
                 sheet.clipped |= any(cells[MAX_COLUMNS:])
                 del cells[MAX_COLUMNS:]
                 sheet.rows.append((number, list(map(_unguarded, cells)) if guarded else cells))
     except csv.Error:
-        raise BrokerError(
-            f'{name} row {number + 1}: a cell never ends; close its quotation mark (") or shorten it'
-        ) from None
+        raise BrokerError(Text("file.unclosed_cell", file=name, row=number + 1)) from None
     return sheet
 
 

@@ -14,6 +14,7 @@ from lxml import etree
 from broker.errors import BrokerError
 from broker.files.spreadsheets.archive import Archive
 from broker.files.spreadsheets.sheet import Sheet, SheetCollector, SizeLimits, TooLarge
+from broker.i18n import Text
 
 _ZIP = b"PK\x03\x04"
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"
@@ -40,12 +41,7 @@ def read_sheets(data: bytes, name: str, limits: SizeLimits) -> list[Sheet]:
                 read = ods.read if ods.CONTENT in file.namelist() else xlsx.read
                 read(Archive(file, limits.unpacked_bytes), collector)
     except TooLarge:
-        raise BrokerError(
-            f"{name}: the workbook has too many cells or sheets, or unpacks to more than "
-            f"{limits.unpacked_bytes >> 20} MB; save the sheet that is meant alone, or as CSV"
-        ) from None
+        raise BrokerError(Text("file.workbook_too_large", file=name, most_mb=limits.unpacked_bytes >> 20)) from None
     except _DAMAGE:
-        raise BrokerError(
-            f"{name}: the file is damaged, has a password or is not a workbook; save it as plain xlsx, ods or CSV"
-        ) from None
+        raise BrokerError(Text("file.damaged", file=name)) from None
     return collector.sheets

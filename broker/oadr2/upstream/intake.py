@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from broker import metrics
 from broker.context import Context
 from broker.errors import OadrError
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping import event as translate
 from broker.oadr2.upstream.takeover import local_twin, may_take_over
@@ -42,8 +43,8 @@ class EventIntake:
         renumbered = known is not None and await self._is_renumbered(event, known)
         if known and event.modification_number < known.modification_number and not renumbered:
             reason = f"modification {event.modification_number} is older than {known.modification_number}"
-            _report(event, StoredError(wire.Code.OUT_OF_SEQUENCE.value, reason))
-            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
+            _report(event, StoredError(wire.Code.OUT_OF_SEQUENCE.value, Text.of(reason)))
+            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=Text.of(reason))
         if is_cancellation(event):
             if known:
                 self._cancel(known, event.modification_number)
@@ -59,7 +60,7 @@ class EventIntake:
             return replace(owed, code=known.refusal.code, reason=known.refusal.reason)
         if known.event.cancelled and not known.withdrawn:
             reason = f"modification {known.modification_number} was a cancellation"
-            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=reason)
+            return replace(owed, code=wire.Code.OUT_OF_SEQUENCE.value, reason=Text.of(reason))
         return replace(owed, event_key=known.key, revision=known.event.revision)
 
     def _is_unsettled(self, known: EventRecord) -> bool:
@@ -111,7 +112,7 @@ class EventIntake:
                 self._check_dates(event, sent, None if moved else known)
                 earlier = known.event if known and known.starts_early and not moved else None
         except OadrError as error:
-            return self._refuse(event, known, program, StoredError(int(error.code), str(error)))
+            return self._refuse(event, known, program, StoredError(int(error.code), error.text))
         for repair in repairs:
             metrics.REPAIRS.labels("upstream", repair).inc()
         revised = with_early_start(sent, earlier, program, self._now) if earlier else sent
@@ -138,7 +139,7 @@ class EventIntake:
             return None
         self._check_dates(event, revised, local)
         self._taken_over.add(local.key)
-        entry = Entry(self._now, "broker", "", "event.take_over", local.event_id, event.event_id)
+        entry = Entry(self._now, "broker", "", "event.take_over", local.event_id, Text.of(event.event_id))
         self._session.context.store.audit.record(self._tx, entry)
         return local.event, revised
 

@@ -7,7 +7,8 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from broker.context import Context
-from broker.files.text import quoted, suggestion
+from broker.files.text import suggestion
+from broker.i18n import Text
 from broker.ops.directory import Directory
 from broker.ops.problems import ApiError
 from broker.policy.programs.program import Program
@@ -34,17 +35,17 @@ class ApiContext:
     def program(self, program_id: str, status: int = 404) -> Program:
         if not (program := self.programs.get(program_id)):
             hint = suggestion(program_id, self.programs.ids)
-            raise ApiError(status, "program", f"no policy defines {quoted(program_id)}; {hint}")
+            raise ApiError(status, "program", Text("api.unknown_program", program=program_id, hint=hint))
         return program
 
     async def site(self, site_id: str) -> Site:
         if not (site := await self.store.sites.table.get(SiteId(site_id))):
-            raise ApiError(404, "site_id", f"{quoted(site_id)} is not on the roster")
+            raise ApiError(404, "site_id", Text("site.unknown", site=site_id))
         return site
 
     async def event(self, event_key: str) -> EventRecord:
         if not (record := await self.store.events.table.get(event_key)):
-            raise ApiError(404, "event_key", f"there is no event {quoted(event_key)}")
+            raise ApiError(404, "event_key", Text("event.unknown", event=event_key))
         return record
 
     @contextlib.asynccontextmanager
@@ -53,7 +54,8 @@ class ApiContext:
         via = "console" if self._request.state.caller.session else "api"
         address = self._request.client.host if self._request.client else ""
         async with self.store.transaction() as tx:
-            self.store.audit.record(tx, Entry(self.now, via, address, action, subject, detail[:_LONGEST_DETAIL]))
+            entry = Entry(self.now, via, address, action, subject, Text.of(detail).shortened(_LONGEST_DETAIL))
+            self.store.audit.record(tx, entry)
             yield tx
 
 

@@ -30,6 +30,15 @@ class ApiModel(BaseModel):
     model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
 
 
+class RecordView(ApiModel):
+    """Read from a stored record's attributes.
+
+    `reason_text: LocalizedText = text_of("reason")` puts a `Text` beside its English.
+    """
+
+    model_config = ConfigDict(from_attributes=True)
+
+
 class ResultPage(ApiModel, Generic[T]):
     items: Sequence[T]
     total: int

@@ -9,6 +9,7 @@ from broker.ops.api import drafting
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.fleet_status import activations
+from broker.ops.language import LocalizedText
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.programs.program import Language, Program
 from broker.policy.programs.season import ActivationCount, why_plan_locked
@@ -43,6 +44,7 @@ class ProgramView(ApiModel):
     rate_per_kwh: float | None
     closed_today: str | None
     """Why it has no events today."""
+    closed_today_text: LocalizedText | None
     plan_locked: bool
     progress: ActivationCount
     periods: Sequence[str]
@@ -58,6 +60,7 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
     signal, _ = await drafting.usual(api.context, program)
     rule = program.signal
     today = program.day_of(api.now)
+    closed = program.why_closed(today)
     begun = await api.store.events.starting(until=api.now)
     days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
     return ProgramView(
@@ -73,7 +76,8 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
         longest_event=program.longest_event,
         hours_per_period=program.hours_per_period,
         rate_per_kwh=program.rate_per_kwh,
-        closed_today=program.why_closed(today),
+        closed_today=closed,
+        closed_today_text=LocalizedText.of(closed) if closed else None,
         plan_locked=bool(why_plan_locked(program, today)),
         progress=await activations(api.context, program),
         periods=list(dict.fromkeys(program.period_of(day).name for day in days)),

@@ -13,6 +13,7 @@ from broker.files.sites.columns import COLUMNS
 from broker.files.sites.ignored import Ignored
 from broker.files.sites.roster import read_roster_file, write_roster
 from broker.files.spreadsheets.table import Format
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, download
 from broker.ops.problems import ApiError
@@ -39,8 +40,13 @@ class Difference(ApiModel):
     before: str
     after: str
 
+    @property
+    def text(self) -> Text:
+        column = next(column.label for column in COLUMNS if column.name == self.field)
+        return Text("roster.difference", column=column, before=self.before or "∅", after=self.after or "∅")
+
     def __str__(self) -> str:
-        return f"{self.field}: {self.before or '∅'} → {self.after or '∅'}"
+        return str(self.text)
 
 
 class SiteChange(ApiModel):
@@ -83,11 +89,12 @@ async def _upload(
         bool, Query(description="Allow an empty column of credentials to lock schools out.")
     ] = False,
 ) -> RosterUpload:
-    file = await asyncio.to_thread(read_roster_file, await request.body(), "the file", programs=api.programs)
+    file = await asyncio.to_thread(read_roster_file, await request.body(), Text("file.upload"), programs=api.programs)
     retire = None if retire_missing else ()
     changes = await changes_for(api, file.sites, override_plan_lock, retire=retire, keep=file.absent)
     if not allow_lockout and (refused := lockouts(file.sites, changes.pairs)):
-        raise ApiError(409, next(iter(refused)), *(f"{each}, or allow_lockout allows it" for each in refused.values()))
+        causes = (Text("roster.lockout_in_api", problem=each) for each in refused.values())
+        raise ApiError(409, next(iter(refused)), *causes)
     return RosterUpload(changes, file.ignored)
 
 
@@ -119,9 +126,10 @@ async def import_roster(
     """All or nothing. Refused with 409 unless it would make exactly the changes that were previewed."""
     changes = upload.changes
     if confirm != _digest(changes):
-        raise ApiError(409, "confirm", "the roster, the file or the options differ from the preview; preview it again")
+        raise ApiError(409, "confirm", Text("roster.stale_preview"))
     if changes.pairs:
-        async with api.change("roster.import", detail="; ".join([str(changes), *upload.ignored.notes()])) as tx:
+        detail = Text("input.clauses", clauses=[str(changes), *upload.ignored.notes()])
+        async with api.change("roster.import", detail=detail) as tx:
             await roster.apply(api.store, tx, changes, api.now)
     return _counts(upload)
 
@@ -152,7 +160,7 @@ async def changes_for(
         allow_lockout=True,
     )
     if not override_plan_lock and (moves := locked_moves(changes.pairs, api.programs, api.now)):
-        raise ApiError(409, "program", *(f"{move}; override_plan_lock allows it" for move in moves))
+        raise ApiError(409, "program", *(Text("roster.plan_lock_in_api", problem=move) for move in moves))
     return changes
 
 

@@ -86,4 +86,4 @@ async def _check(api: Api, event_key: str | None, period: str | None, program: s
         except Unavailable:
             raise
         except BrokerError as error:
-            raise ApiError(422, field, str(error)) from None
+            raise ApiError(422, field, error.text) from None

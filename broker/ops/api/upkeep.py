@@ -4,12 +4,12 @@ from datetime import datetime
 
 from fastapi import APIRouter
 
-from broker.files.text import quoted
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
-from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage
+from broker.ops.language import LocalizedText, text_of
 from broker.ops.problems import ApiError
 from broker.store.queue.work import Kind, Task
-from broker.store.records.audit import Entry
 
 router = APIRouter(tags=["upkeep"])
 
@@ -23,6 +23,17 @@ class Job(ApiModel):
     retry_at: datetime
 
 
+class AuditEntry(RecordView):
+    at: datetime
+    via: str
+    """`console`, `api`, `command`, or `broker` for what it does by itself."""
+    address: str
+    action: str
+    subject: str
+    detail: str
+    detail_text: LocalizedText = text_of("detail")
+
+
 @router.get("/jobs")
 async def list_set_aside_jobs(api: Api, paging: Paged) -> ResultPage[Job]:
     """Jobs that keep failing. They block no other, and are tried again every few minutes."""
@@ -34,15 +45,16 @@ async def list_set_aside_jobs(api: Api, paging: Paged) -> ResultPage[Job]:
 async def retry_job(api: Api, name: str) -> None:
     async with api.change("job.retry", name) as tx:
         if not await api.store.work.failures.get(name, tx):
-            raise ApiError(404, "name", f"the job {quoted(name)} is not failing")
+            raise ApiError(404, "name", Text("api.job_not_failing", job=name))
         api.store.work.failures.delete(tx, [name])
         api.store.work.start(tx, Task.named(name), api.now)
 
 
 @router.get("/audit")
-async def list_audit_trail(api: Api, paging: Paged) -> ResultPage[Entry]:
+async def list_audit_trail(api: Api, paging: Paged) -> ResultPage[AuditEntry]:
     """Newest first."""
-    return paging.page(await api.store.audit.latest(paging.offset, paging.limit), await api.store.audit.count())
+    entries = await api.store.audit.latest(paging.offset, paging.limit)
+    return paging.page([AuditEntry.model_validate(entry) for entry in entries], await api.store.audit.count())
 
 
 async def set_aside(api: ApiContext) -> list[Job]:

@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from fastapi import APIRouter
 
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.messages import Message, messages_of
 from broker.ops.api.models import ApiModel, Paged, ResultPage
@@ -82,4 +83,4 @@ async def rejoin_utility(api: Api) -> None:
 
 def _require_utility(api: ApiContext) -> None:
     if not api.settings.upstream:
-        raise ApiError(409, None, "the settings name no utility; add an upstream section")
+        raise ApiError(409, None, Text("utility.not_configured"))

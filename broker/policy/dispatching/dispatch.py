@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
+from broker.i18n import Text
 from broker.policy.site import SiteId
 from broker.policy.timeline import OPEN_END, Span, Step, Window, clip, spans_of, window_of
 
@@ -38,36 +39,36 @@ class Reason(StrEnum):
     NOT_NEEDED = "not_needed"
 
     @property
-    def text(self) -> str:
+    def text(self) -> Text:
         return _TEXTS[self]
 
 
 _TEXTS = {
-    Reason.DISPATCHED: "dispatched with the event",
-    Reason.RECRUITED: "recruited after the first dispatch",
-    Reason.EVENT_MODIFIED: "the event was modified",
-    Reason.SHARE_RAISED: "share raised to make up for what others do not deliver",
-    Reason.SHARE_LOWERED: "share lowered: it was more than is needed, or than the school can give",
-    Reason.EVENT_CANCELLED: "the event was cancelled",
-    Reason.EVENT_DECLINED: "the broker opted out of the event",
-    Reason.SHORTFALL: "the broker opted out: the target is out of reach",
-    Reason.EVENT_OVER: "the event is over",
-    Reason.RETIRED: "retired from the roster",
-    Reason.OTHER_PROGRAM: "in another programme",
-    Reason.UNREGISTERED: "not registered",
-    Reason.REPORT_ONLY: "registered for reports only",
-    Reason.OFFLINE: "offline",
-    Reason.EXCLUDED_DATE: "the date is one of the school's excluded dates",
-    Reason.OPTED_OUT: "opted out of this time",
-    Reason.DECLINED: "opted out of this event",
-    Reason.SILENT: "did not answer in time",
-    Reason.OVERLAP: "already in another event at this time",
-    Reason.SUPERSEDED: "needed for an event of higher priority",
-    Reason.DAY_LIMIT: "has reached its limit of events for the day",
-    Reason.CYCLE_LIMIT: "would pass its limit of cycles for the day",
-    Reason.PERIOD_LIMIT: "would pass its limit of hours for the period",
-    Reason.LENGTH_LIMIT: "has served as long as one event may last",
-    Reason.NOT_NEEDED: "has no useful share: too small, capped, or the others cover the target",
+    Reason.DISPATCHED: Text("reason.dispatched"),
+    Reason.RECRUITED: Text("reason.recruited"),
+    Reason.EVENT_MODIFIED: Text("reason.event_modified"),
+    Reason.SHARE_RAISED: Text("reason.share_raised"),
+    Reason.SHARE_LOWERED: Text("reason.share_lowered"),
+    Reason.EVENT_CANCELLED: Text("reason.event_cancelled"),
+    Reason.EVENT_DECLINED: Text("reason.event_declined"),
+    Reason.SHORTFALL: Text("reason.shortfall"),
+    Reason.EVENT_OVER: Text("reason.event_over"),
+    Reason.RETIRED: Text("reason.retired"),
+    Reason.OTHER_PROGRAM: Text("reason.other_program"),
+    Reason.UNREGISTERED: Text("reason.unregistered"),
+    Reason.REPORT_ONLY: Text("reason.report_only"),
+    Reason.OFFLINE: Text("reason.offline"),
+    Reason.EXCLUDED_DATE: Text("reason.excluded_date"),
+    Reason.OPTED_OUT: Text("reason.opted_out"),
+    Reason.DECLINED: Text("reason.declined"),
+    Reason.SILENT: Text("reason.silent"),
+    Reason.OVERLAP: Text("reason.overlap"),
+    Reason.SUPERSEDED: Text("reason.superseded"),
+    Reason.DAY_LIMIT: Text("reason.day_limit"),
+    Reason.CYCLE_LIMIT: Text("reason.cycle_limit"),
+    Reason.PERIOD_LIMIT: Text("reason.period_limit"),
+    Reason.LENGTH_LIMIT: Text("reason.length_limit"),
+    Reason.NOT_NEEDED: Text("reason.not_needed"),
 }
 
 

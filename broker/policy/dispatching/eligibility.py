@@ -3,6 +3,7 @@
 import math
 from datetime import datetime, timedelta
 
+from broker.i18n import Text
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.cycling import count_cycles
 from broker.policy.dispatching.dispatch import Dispatch, Reason
@@ -27,21 +28,25 @@ def breaches(event: Event, program: Program) -> list[Finding]:
     if program.hours:
         closing = program.hours.closing_after(event.start, zone)
         if closing is None or closing < window.end < OPEN_END:
-            edge, moment = ("ends", window.end) if closing else ("starts", event.start)
+            moment = window.end if closing else event.start
             time = f"{moment.astimezone(zone):%H:%M:%S}".removesuffix(":00")
-            reason = f"the event {edge} at {time}, which is not within the hours, {program.hours}"
+            if closing:
+                reason = Text("decision.ends_outside_hours", time=time, hours=program.hours.text)
+            else:
+                reason = Text("decision.starts_outside_hours", time=time, hours=program.hours.text)
             found.append(Finding(Cause.OUTSIDE_HOURS, reason))
     if (
         program.longest_event
         and not window.open_ended
         and (length := window.end - window.start) > program.longest_event
     ):
-        found.append(Finding(Cause.TOO_LONG, f"the event lasts {length}; the longest is {program.longest_event}"))
+        reason = Text("decision.too_long", length_s=length / SECOND, longest_s=program.longest_event / SECOND)
+        found.append(Finding(Cause.TOO_LONG, reason))
     if program.cycles_per_day and (cycles := count_cycles(program, event.spans)) > program.cycles_per_day:
-        reason = f"the event has {cycles} cycles; a day may have {program.cycles_per_day}"
+        reason = Text("decision.too_many_cycles", cycles=cycles, most=program.cycles_per_day)
         found.append(Finding(Cause.TOO_MANY_CYCLES, reason))
     if program.notice and (notice := max(event.start - event.created, timedelta(0))) < program.notice:
-        reason = f"the event came with {notice // SECOND * SECOND} of notice; {program.notice} was promised"
+        reason = Text("decision.short_notice", notice_s=notice // SECOND, promised_s=program.notice / SECOND)
         found.append(Finding(Cause.SHORT_NOTICE, reason))
     return found
 

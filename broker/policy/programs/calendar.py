@@ -4,17 +4,27 @@ import re
 import unicodedata
 from datetime import date, datetime, timedelta, tzinfo
 from functools import cache
-from typing import Annotated, Literal, Self, get_args
+from typing import Annotated, Literal, NamedTuple, Self, get_args
 
 import holidays
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from broker.i18n import Text
 from broker.policy.programs.dates import parse_date
 from broker.policy.timeline import DAY, at_wall_clock
 
 Month = Annotated[int, Field(ge=1, le=12)]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+_WEEKDAY_NAMES = (
+    Text("calendar.monday"),
+    Text("calendar.tuesday"),
+    Text("calendar.wednesday"),
+    Text("calendar.thursday"),
+    Text("calendar.friday"),
+    Text("calendar.saturday"),
+    Text("calendar.sunday"),
+)
 _LEAP_YEAR = 2000
 
 
@@ -69,11 +79,19 @@ class DateRange(PolicySection):
         return f"{self.first:{form}}" + (f"..{self.last:{form}}" if self.last != self.first else "")
 
 
+class _OfficialDays(NamedTuple):
+    holidays: dict[date, Text]
+    make_up_days: frozenset[date]
+    """Weekend days that are worked to make up for a holiday."""
+
+
 @cache
-def _official_days(country: str, year: int) -> tuple[dict[date, str], frozenset[date]]:
-    """A year's public holidays by name, and the weekend days worked to make up for them."""
+def _official_days(country: str, year: int) -> _OfficialDays:
     official = holidays.country_holidays(country, years=year, language="en_US")
-    return dict(official), frozenset(official.weekend_workdays)
+    has_chinese = "zh_TW" in official.supported_languages
+    chinese = holidays.country_holidays(country, years=year, language="zh_TW") if has_chinese else official
+    names = {day: Text.translated(name, {"zh-TW": chinese[day]}) for day, name in official.items()}
+    return _OfficialDays(names, frozenset(official.weekend_workdays))
 
 
 class SchoolDays(PolicySection):
@@ -103,19 +121,19 @@ class SchoolDays(PolicySection):
                     raise ValueError(f"{added} is both added and removed; keep one")
         return self
 
-    def why_closed(self, day: date) -> str | None:
+    def why_closed(self, day: date) -> Text | None:
         if any(dates.covers(day) for dates in self.remove):
-            return "removed from the school days"
+            return Text("calendar.removed")
         if any(dates.covers(day) for dates in self.add):
             return None
         if any(dates.covers(day) for dates in self.breaks):
-            return "in a school break"
+            return Text("calendar.in_break")
         names, make_up_days = _official_days(self.holidays, day.year) if self.holidays else ({}, frozenset())
         if day in names:
-            return f"a public holiday ({names[day]})"
+            return Text("calendar.holiday", name=names[day])
         if _WEEKDAYS[day.weekday()] in self.weekdays or day in make_up_days:
             return None
-        return f"a {day:%A}"
+        return Text("calendar.day_off", weekday=_WEEKDAY_NAMES[day.weekday()])
 
 
 def _since_midnight(written: object) -> timedelta:
@@ -155,9 +173,14 @@ class Hours(PolicySection):
                 return closing
         return None
 
-    def __str__(self) -> str:
+    @property
+    def text(self) -> Text:
         minutes = (time // timedelta(minutes=1) for time in (self.opens, self.closes))
-        return " to ".join(f"{count // 60:02}:{count % 60:02}" for count in minutes)
+        opens, closes = (f"{count // 60:02}:{count % 60:02}" for count in minutes)
+        return Text("calendar.hours", opens=opens, closes=closes)
+
+    def __str__(self) -> str:
+        return str(self.text)
 
 
 class PeriodRule(PolicySection):

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from datetime import date
 
+from broker.i18n import Text
+
 _DATE = re.compile(r"(民國)?(\d{2,4})[-/.年](\d{1,2})[-/.月](\d{1,2})日?(?:T?00:00(?::00)?)?")
 _PACKED = re.compile(r"()(\d{3,4})(\d\d)(\d\d)")
 _REPUBLIC_EPOCH = 1911
@@ -22,5 +24,5 @@ def parse_date(text: str) -> date:
             try:
                 return date(number, int(month), int(day))
             except ValueError:
-                raise ValueError(f'"{text}" is not a day of the calendar') from None
-    raise ValueError(f'"{text}" is not a date; write it as 2026-05-29, 2026/5/29 or 115/5/29')
+                raise ValueError(Text("calendar.no_such_day", written=text)) from None
+    raise ValueError(Text("calendar.not_a_date", written=text))

@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from broker.i18n import Text
 from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.signal import SignalRule
@@ -204,15 +205,15 @@ class Program(PolicySection):
     def in_season(self, day: date) -> bool:
         return not self.months or day.month in self.months
 
-    def why_no_school(self, day: date) -> str | None:
+    def why_no_school(self, day: date) -> Text | None:
         return self.school_days.why_closed(day) if self.school_days else None
 
-    def why_closed(self, day: date) -> str | None:
+    def why_closed(self, day: date) -> Text | None:
         """Why the programme has no events on a date."""
         if not self.in_season(day):
-            return f"{day} is outside the programme's months"
+            return Text("calendar.out_of_season", day=str(day))
         cause = self.why_no_school(day)
-        return cause and f"{day} is {cause}"
+        return Text("calendar.closed", day=str(day), cause=cause) if cause else None
 
     def period_at(self, instant: datetime) -> Period:
         return self.period_of(self.day_of(instant))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
+from broker.i18n import Text
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event
@@ -30,17 +31,17 @@ def period_progress(program: Program, events: Iterable[tuple[Event, Window | Non
     return ActivationCount(period.name, activations, program.required_activations)
 
 
-def why_plan_locked(program: Program, today: date) -> str | None:
+def why_plan_locked(program: Program, today: date) -> Text | None:
     """Why a school cannot leave `program` today."""
     if program.plan_lock and program.plan_lock.covers(today):
-        return f'a school cannot leave programme "{program.id}" during its season ({program.plan_lock})'
+        return Text("roster.plan_locked", program=program.id, season=str(program.plan_lock))
     return None
 
 
-def locked_moves(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
+def locked_moves(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[Text]:
     """A sentence for each change of a site, given as before and after, that a plan lock forbids."""
     return [
-        f"{site.id} cannot move to {site.program}: {reason}"
+        Text("roster.cannot_move", site=site.id, program=site.program, reason=reason)
         for before, site in pairs
         if before and before.program != site.program and (program := programs.get(before.program))
         if (reason := why_plan_locked(program, program.day_of(now)))

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from broker.i18n import Text
 from broker.policy.programs.calendar import PolicySection
 
 SignalName = Literal["SIMPLE", "LOAD_DISPATCH", "LOAD_CONTROL", "ELECTRICITY_PRICE"]
@@ -63,10 +64,12 @@ class SignalRule(PolicySection):
     def shown(self, value: float) -> str:
         return f"{value:.12g} {self.unit}".rstrip()
 
-    def range_text(self) -> str:
+    def range_text(self) -> Text:
         """The values allowed, such as "20 to 32 °C"."""
         if self.values:
-            return " or ".join(map(self.shown, self.values))
+            return Text("range.one_of", values=[self.shown(value) for value in self.values])
         if self.max is None:
-            return "any value" if self.min is None else f"at least {self.shown(self.min)}"
-        return f"at most {self.shown(self.max)}" if self.min is None else f"{self.min:.12g} to {self.shown(self.max)}"
+            return Text("range.any") if self.min is None else Text("range.at_least", least=self.shown(self.min))
+        if self.min is None:
+            return Text("range.at_most", most=self.shown(self.max))
+        return Text("range.between", least=self.min, most=self.shown(self.max))

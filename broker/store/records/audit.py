@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
+from broker.i18n import NO_TEXT, Text
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import decoder, encode
 
@@ -19,7 +20,7 @@ class Entry:
     address: str
     action: str
     subject: str
-    detail: str
+    detail: Text = NO_TEXT
 
 
 class Audit:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Literal
 
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
@@ -25,7 +26,7 @@ _SETTLE_AFTER = timedelta(seconds=2)
 @dataclass(frozen=True, slots=True)
 class StoredError:
     code: int
-    reason: str
+    reason: Text
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +85,7 @@ class Plan:
     revision: int
     opt_in: bool
     cause: Cause
-    reason: str
+    reason: Text
     warnings: tuple[Finding, ...] = ()
     target_kw: float | None = None
     committed_kw: float | None = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from datetime import datetime
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.policy.programs.program import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
@@ -107,7 +108,7 @@ async def import_file(
                 await apply(store, tx, changes, now)
                 await store.sites.note_file(tx, digest, sites)
                 if changes.pairs:
-                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", str(changes)))
+                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", Text.of(str(changes))))
             return changes
     return None
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import StrEnum
 
+from broker.i18n import NO_TEXT, Text
 from broker.oadr2 import wire
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import Table
@@ -59,7 +60,7 @@ class PendingResponse:
     revision: int = 0
     opt_in: bool = False
     code: int = wire.Code.OK.value
-    reason: str = ""
+    reason: Text = NO_TEXT
     sent: bool = False
     """Whether `opt_in` has been said."""
 

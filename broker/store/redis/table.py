@@ -17,7 +17,7 @@ P = TypeVar("P")
 def _encode_text(value: object) -> object:
     if not isinstance(value, Text):
         raise NotImplementedError(f"{type(value)} cannot be stored")
-    return value.to_json()
+    return value.to_json() if value.code or value.params else str(value)
 
 
 def _decode_text(kind: type, stored: Any) -> Text:
@@ -38,7 +38,7 @@ class Table(Generic[K, V]):
     def __init__(self, db: Database, key: str, kind: type[V]) -> None:
         self._db = db
         self.key = key
-        self._decode = decoder(kind).decode
+        self._decode = msgspec.json.Decoder(kind, dec_hook=_decode_text).decode
 
     def as_part(self, kind: type[P]) -> "Table[K, P]":
         """The same records, read for only the fields that `kind` has."""
