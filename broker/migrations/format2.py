@@ -4,12 +4,14 @@ An interrupted migration starts again from its first step. So a step skips what 
 in transactions of bounded size, each of which leaves whole records.
 """
 
+from broker.migrations import neutral_outbox
 from broker.store.admin.format import Migration
 from broker.store.queue import queues
 from broker.store.redis.database import Database
 
 STEPS: tuple[Migration, ...] = (
     queues.drop_jobs,  # They name a module that has moved. The record of due work queues them again.
+    neutral_outbox.convert,
 )
 
 

@@ -9,12 +9,12 @@ from benchmarks.faults.processes import until
 from benchmarks.faults.servers import MASTER, Server, data_server
 from broker.context import run_periodically
 from broker.oadr2 import wire
-from broker.oadr2.downstream import outbox
 from broker.oadr2.upstream.vtn_client import VtnClient
+from broker.services import outbox
 from broker.settings import Redis
 from broker.simulator.events import shed_event
 from broker.store import Unavailable, connect
-from broker.store.records.outbox import OutboxMessage
+from broker.store.records.outbox_messages import OutboxMessage, RegisterAgain
 from broker.store.records.sites import by_ven_id
 from broker.store.redis import connection
 from broker.transport.exchange import TransportError
@@ -175,7 +175,7 @@ async def test_a_request_read_from_the_former_primary_is_not_pushed(failover, ma
     await rig.school()
     await failover.promote()
     async with rig.store.transaction() as tx:
-        rig.store.outbox.post(tx, ["S001"], OutboxMessage("lost", "<oadrPayload/>"))
+        rig.store.outbox.post(tx, ["S001"], OutboxMessage(RegisterAgain()))
     snapshot = await rig.store.sites.snapshot(by_ven_id(rig.sites[0]["ven_id"]))
     await failover.finish(rig.store.db)
     with pytest.raises(Unavailable, match="connection changed"):

@@ -1,4 +1,4 @@
-"""The shape of a service's answer to one type of message, and the plainest such answer."""
+"""The type of a message's handler, and the plainest reply."""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -7,8 +7,8 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.store.records.sites import SiteSnapshot
 
-Handler = Callable[[Context, SiteSnapshot, Any], Awaitable[wire.Message | bytes]]
-"""Answers with a message, or with one that is already XML. Raises Rejection. It is run again after a Conflict."""
+Handler = Callable[[Context, SiteSnapshot, Any], Awaitable[wire.Message]]
+"""Returns the reply, or raises OadrError. It is run again after a Conflict."""
 
 
 def acknowledgement(snapshot: SiteSnapshot, request_id: wire.RequestId) -> wire.Response:

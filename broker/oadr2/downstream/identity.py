@@ -24,7 +24,7 @@ def proven(peer: Peer) -> Credential | None:
 
 
 def claimed(message: wire.Message) -> Credential | None:
-    """Over plain HTTP, a VEN is who it says it is."""
+    """Returns the name that a message gives its sender. Over plain HTTP, a VEN is who it says it is."""
     name = getattr(message, "ven_id", None) or getattr(message, "ven_name", None)
     return by_ven_id(name) if name else None
 

@@ -7,13 +7,12 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event
 from broker.oadr2.downstream.handler import Handler
-from broker.oadr2.mapping.dispatch import event_id_of
-from broker.policy.dispatching import opts
+from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.timeline import OPEN_END, ZERO, Window
+from broker.services import dispatches, opts
 from broker.store.records.sites import SiteSnapshot
 
 _MOST_RESOURCES = 1000
-_MOST_CHARACTERS = 100_000
 
 
 async def create_opt(context: Context, snapshot: SiteSnapshot, message: wire.CreateOpt) -> wire.Message:
@@ -27,63 +26,45 @@ async def create_opt(context: Context, snapshot: SiteSnapshot, message: wire.Cre
 
 
 async def cancel_opt(context: Context, snapshot: SiteSnapshot, message: wire.CancelOpt) -> wire.Message:
-    store, now = context.store, context.clock.now()
-    async with store.transaction() as tx:
-        before = await store.opts.of_sites.get(snapshot.site.id, tx) or ()
-        known = await store.opts.ids.get(snapshot.site.id) or ()
+    site = snapshot.site
+    async with context.store.transaction() as tx:
+        cancelled = await opts.cancel(context, tx, opts.OptScope.own(context.store, site), message.opt_id)
         # Rule 211: cancelling a schedule that has been superseded is no error.
-        if (after := opts.cancel(before, message.opt_id, now)) is not None:
-            store.opts.of_sites.put(tx, snapshot.site.id, after)
-            store.opts.changed(tx, snapshot.site.program, now)
-        elif message.opt_id not in known:
+        if not cancelled and not await opts.was_used(context, site, message.opt_id):
             raise OadrError(wire.Code.INVALID_ID, f"optID {message.opt_id} is not one of this VEN's schedules")
     return wire.CanceledOpt(wire.ok(message.request_id), message.opt_id)
 
 
 async def _replace_schedule(context: Context, snapshot: SiteSnapshot, message: wire.CreateOpt) -> None:
-    store, limits, now = context.store, context.settings.limits, context.clock.now()
     if not message.windows:
         raise OadrError(wire.Code.COMPLIANCE_ERROR, "an opt needs either a vavailability or a qualifiedEventID")
-    schedule = opts.OptSchedule(
+    schedule = OptSchedule(
         message.opt_id,
         message.opt_type is wire.OptType.OPT_IN,
         tuple(map(_window, message.windows)),
-        now,
+        context.clock.now(),
         message.market_context or "",
         _resources(message),
     )
-    async with store.transaction() as tx:
-        after = opts.replace(await store.opts.of_sites.get(snapshot.site.id, tx) or (), schedule)
-        in_force = [each for each in after if not each.lapsed]
-        if len({(each.opt_id, each.resources, each.market_context) for each in in_force}) > limits.opt_schedules:
-            raise OadrError(wire.Code.DEPLOYMENT_ERROR, f"a VEN may have {limits.opt_schedules} opt schedules")
-        if sum(len(each.windows) for each in in_force) > limits.opt_windows:
-            raise OadrError(wire.Code.DEPLOYMENT_ERROR, f"a VEN's opt schedules may have {limits.opt_windows} windows")
-        if sum(len(name) for each in in_force for name in (each.market_context, *each.resources)) > _MOST_CHARACTERS:
-            reason = f"the targets and market contexts of a VEN's opt schedules may have {_MOST_CHARACTERS} characters"
-            raise OadrError(wire.Code.DEPLOYMENT_ERROR, reason)
-        known = [opt_id for opt_id in await store.opts.ids.get(snapshot.site.id) or () if opt_id != message.opt_id]
-        store.opts.ids.put(tx, snapshot.site.id, (*known, message.opt_id)[-limits.opt_schedules :])
-        store.opts.of_sites.put(tx, snapshot.site.id, after)
-        store.opts.changed(tx, snapshot.site.program, now)
+    try:
+        async with context.store.transaction() as tx:
+            await opts.replace_schedule(context, tx, snapshot.site, schedule)  # Rule 203.
+    except opts.OptLimitReached as error:
+        raise OadrError(wire.Code.DEPLOYMENT_ERROR, str(error)) from None
 
 
 async def _answer_event(
     context: Context, snapshot: SiteSnapshot, message: wire.CreateOpt, named: wire.QualifiedEventId
 ) -> None:
-    """Rule 206."""
+    """Rule 206: an opt for one event outranks what the school says in oadrCreatedEvent."""
     if message.windows:
         raise OadrError(wire.Code.COMPLIANCE_ERROR, "an opt has a vavailability or a qualifiedEventID, not both")
-    listing = await event.list_events(context, snapshot)
-    held = {event_id_of(each.event_key, each.dispatch): each for each in listing.held}
-    current = event.find(held, named.event_id, named.modification_number)
-    assets = {
-        asset for each in listing.events if each.event_id == named.event_id for asset in each.target.end_device_assets
-    }
+    listing = await dispatches.list_dispatches(context, snapshot)
+    current = event.find(listing, named.event_id, named.modification_number)
+    assets = event.event_of(listing, current).target.end_device_assets if current in listing.listed else ()
     if set(_named_in(message.target)) - {f"end_device_assets {asset}" for asset in assets}:
         raise OadrError(wire.Code.TARGET_MISMATCH, f"eiTarget names more than {named.event_id} does; name only the VEN")
-    async with context.store.transaction() as tx:
-        event.record_answer(context, tx, current, message.opt_type is wire.OptType.OPT_IN, pin=True)
+    await dispatches.pin_answer(context, dispatches.SiteAnswer(current, message.opt_type is wire.OptType.OPT_IN))
 
 
 def _window(window: wire.TimeSpan) -> Window:

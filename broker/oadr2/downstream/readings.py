@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Sequence
-from datetime import datetime
 from functools import cache, partial
 from typing import TypeVar
 
@@ -10,25 +9,19 @@ from broker import metrics
 from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.mapping.report_offers import history_requests
 from broker.oadr2.mapping.report_readings import ReportReader, Timed, timed
 from broker.policy.metering import folding
 from broker.policy.metering.meters import Offer
 from broker.policy.site import Site
+from broker.services import report_requests
 from broker.store import Conflict, Transaction
 from broker.store.metering.readings import IngestState, Watermark
 from broker.store.metering.telemetry import Status
-from broker.store.records.outbox import OutboxMessage
 from broker.store.records.reports import LastRequest
 from broker.store.records.sites import SiteSnapshot
 
 T = TypeVar("T")
 
-ASKING = "report request "
-"""Begins the slot of each oadrCreateReport in an outbox; the first reportRequestID follows."""
-
-_TRIES = 3
 _MOST_PAGES = 1000
 _FEW = 50
 _readings = cache(metrics.READINGS.labels)
@@ -73,20 +66,6 @@ def _acknowledge(
     return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(snapshot.site.ven_id))
 
 
-def ask(
-    context: Context, tx: Transaction, site: Site, requests: Sequence[wire.ReportRequest], at: datetime | None = None
-) -> None:
-    message = wire.CreateReport(new_request_id(), tuple(requests), wire.VenId(site.ven_id))
-    slot, payload = ASKING + requests[0].report_request_id, wire.encode(message).decode()
-    context.store.outbox.post(
-        tx, [site.id], OutboxMessage(slot, payload, message.request_id, rank=6, tries=_TRIES, not_before=at)
-    )
-
-
-def asking(snapshot: SiteSnapshot) -> list[OutboxMessage]:
-    return [letter for letter in snapshot.letters if letter.slot.startswith(ASKING)]
-
-
 async def sized(items: int, work: Callable[[], T]) -> T:
     """Work on many items goes to a thread, so that polls stay quick. For a few, the thread would cost more."""
     return await asyncio.to_thread(work) if items > _FEW else work()
@@ -125,10 +104,8 @@ async def _record(
     if reports and not any(intervals):
         # The school has its request and nothing to tell. Some VENs drop a request that is repeated.
         context.store.reports.last_requests.put(tx, site.id, LastRequest(now.timestamp()))
-    may_ask = offer.history and len(asking(snapshot)) < settings.limits.reports
-    if may_ask and head.until and (gap := _gap(head.until, intake.live)):
-        for request in history_requests(offer, max(gap[0], oldest), gap[1], now.timestamp()):
-            ask(context, tx, site, [request])
+    if offer.history and head.until and (gap := _gap(head.until, intake.live)):
+        report_requests.ask_for_history(context, tx, snapshot, offer, max(gap[0], oldest), gap[1])
     return intake, ledger
 
 
@@ -181,9 +158,8 @@ def _stop_asking(
     context: Context, tx: Transaction, snapshot: SiteSnapshot, offer: Offer, reports: Sequence[wire.Report]
 ) -> None:
     """A report shows that its request has arrived, even if the school never said so."""
-    for letter in asking(snapshot):
-        request_id = letter.slot.removeprefix(ASKING)
+    for request_id in report_requests.unconfirmed(snapshot):
         for report in reports:
             offered = offer.reports.get(report.report_specifier_id)
             if offered and request_id in (report.report_request_id, *offered.request_ids):
-                context.store.outbox.withdraw(tx, snapshot.site.id, letter.slot)
+                report_requests.confirm(context, tx, snapshot, [request_id])

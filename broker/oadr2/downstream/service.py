@@ -1,4 +1,4 @@
-"""Puts the VTN on its transports: the HTTP listener, the push courier and XMPP."""
+"""Puts the VTN on its transports: the HTTP listener, the push sender and XMPP."""
 
 import asyncio
 import socket
@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.errors import BrokerError
 from broker.oadr2 import wire
-from broker.oadr2.downstream import silence, xmpp_roster
-from broker.oadr2.downstream.last_seen import HEARTBEAT_S
+from broker.oadr2.downstream import xmpp_roster
 from broker.oadr2.downstream.push_sender import PushSender
 from broker.oadr2.downstream.vtn import Vtn
 from broker.oadr2.http_app import openadr_app
 from broker.policy.site import Site
+from broker.services import silence
+from broker.services.last_seen import HEARTBEAT_S
 from broker.settings import Xmpp
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.refusals import FLUSH_EVERY_S
@@ -64,7 +65,7 @@ async def run(context: Context, listener: socket.socket) -> None:
 
 async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -> None:
     """The HTTP client is large, so it is loaded only once some school is pushed to."""
-    while not await retry_while_unavailable(partial(context.store.outbox.has_round, DeliveryMode.PUSH)):
+    while not await retry_while_unavailable(partial(context.store.outbox.has_sites, DeliveryMode.PUSH)):
         await asyncio.sleep(_PUSH_WANTED_EVERY_S)
     from broker.transport.http.client import HttpClient
 

@@ -10,11 +10,11 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event, identity, opt, poll, registration, report
 from broker.oadr2.downstream.handler import Handler
-from broker.oadr2.downstream.last_seen import LastSeenBuffer
 from broker.oadr2.downstream.rate_limit import RateLimit
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.message_codec import MessageCodec
 from broker.policy.site import Site
+from broker.services.last_seen import LastSeenBuffer
 from broker.store import Conflict, Unavailable
 from broker.store.records.journal import Exchange
 from broker.store.records.sites import Credential, SiteSnapshot, by_ven_id
@@ -56,13 +56,13 @@ class Vtn:
             log.warning("a school was asked to retry", extra={"error": str(error) or "its requests collide"})
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
 
-    async def hear(self, site: Site, reply: bytes) -> None:
+    async def handle_reply(self, site: Site, reply: bytes) -> None:
         """Takes a site's reply to a push as if the site had sent it."""
         await self._handle(Request(reply, NOBODY), by_ven_id(site.ven_id))
 
-    def sealed(self, message: wire.Message | bytes, profile: str, *, over_xmpp: bool) -> bytes:
-        """2.0a has no signatures, and one sent over XMPP would arrive broken."""
-        payload = message if isinstance(message, bytes) else wire.encode(message, profile=profile)
+    def encode(self, message: wire.Message, profile: str, *, over_xmpp: bool) -> bytes:
+        """Returns the message's bytes, signed if they can be: 2.0a has no signatures, and XMPP would break one."""
+        payload = wire.encode(message, profile=profile)
         return self.codec.seal(payload) if profile == "2.0b" and not over_xmpp else payload
 
     async def _handle(self, request: Request, proven: Credential | None) -> bytes:
@@ -76,25 +76,24 @@ class Vtn:
         credential = proven or identity.claimed(decoded.message)
         if credential and not proven:
             self._rate.spend(credential)
-        found = await self._store.sites.stored_snapshot(credential) if credential else None
+        found = await self._store.sites.snapshot_and_last_seen(credential) if credential else None
         if not found:
             return self._answer_stranger(request, decoded, credential)
-        stored, last_seen_s = found
+        snapshot, last_seen_s = found
         context = self._context
         message = decoded.message
-        snapshot = self._store.sites.read_snapshot(stored)
         try:
             handler = _handler(message, request.service)
             await identity.authenticate(context, self.codec, request.body, decoded, snapshot.site)
             # No sooner: an impostor must not keep a school online.
             self._store.certificates.note(request.peer)
-            await self.last_seen.note(snapshot.site.id, float(last_seen_s))
+            await self.last_seen.note(snapshot.site.id, last_seen_s)
             if decoded.profile == "2.0a":
                 sender = replace(snapshot, xmpp_address=request.peer.xmpp_address)
                 snapshot = await registration.admit_2a(context, sender, message)
             reply = await self._run(handler, snapshot, message, request.peer.xmpp_address)
-        except OadrError as rejection:
-            return self._refuse(request, decoded, credential, snapshot, rejection)
+        except OadrError as refusal:
+            return self._refuse(request, decoded, credential, snapshot, refusal)
         is_idle_poll = isinstance(message, wire.Poll) and isinstance(reply, wire.Response)
         if is_idle_poll:  # It would push all else out of the site's journal.
             return self._reply(request, decoded, None, reply)
@@ -102,7 +101,7 @@ class Vtn:
 
     async def _run(
         self, handler: Handler, snapshot: SiteSnapshot, message: wire.Message, xmpp_address: str | None
-    ) -> wire.Message | bytes:
+    ) -> wire.Message:
         for _ in range(_ATTEMPTS):
             try:
                 snapshot = replace(snapshot, xmpp_address=xmpp_address) if xmpp_address else snapshot
@@ -131,8 +130,8 @@ class Vtn:
             _handler(message, request.service)
             if credential or not isinstance(message, wire.QueryRegistration):
                 raise identity.stranger(message, credential, is_proven=request.peer != NOBODY)
-        except OadrError as rejection:
-            return self._refuse(request, decoded, credential, None, rejection)
+        except OadrError as refusal:
+            return self._refuse(request, decoded, credential, None, refusal)
         return self._reply(request, decoded, None, registration.offer(self._context, message.request_id))
 
     def _refuse(
@@ -141,15 +140,15 @@ class Vtn:
         decoded: wire.Decoded,
         sender: str | None,
         snapshot: SiteSnapshot | None,
-        rejection: OadrError,
+        refusal: OadrError,
     ) -> bytes:
         message = decoded.message
-        error = f"{rejection.code} {rejection}"
-        metrics.ERRORS.labels("downstream", str(rejection.code)).inc()
+        error = f"{refusal.code} {refusal}"
+        metrics.ERRORS.labels("downstream", str(refusal.code)).inc()
         log.warning("refused", extra={"peer": sender, "type": wire.name_of(message), "error": error})
-        if isinstance(rejection, identity.WrongIdentity):
-            self._store.refusals.note("downstream", rejection.cause, request.peer, str(rejection))
-        reply = error_reply(message, rejection, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
+        if isinstance(refusal, identity.WrongIdentity):
+            self._store.refusals.note("downstream", refusal.cause, request.peer, str(refusal))
+        reply = error_reply(message, refusal, getattr(message, "ven_id", None), wire.VtnId(self._config.vtn_id))
         return self._reply(request, decoded, snapshot, reply, error)
 
     def _reply(
@@ -157,14 +156,14 @@ class Vtn:
         request: Request,
         decoded: wire.Decoded,
         snapshot: SiteSnapshot | None,
-        reply: wire.Message | bytes,
+        reply: wire.Message,
         error: str = "",
     ) -> bytes:
         """The reply's bytes. Given a snapshot, the exchange is entered in that site's journal."""
-        if decoded.unreadable_parts and not isinstance(reply, bytes):
+        if decoded.unreadable_parts:
             reply = with_fault(reply, decoded.fault)
             error = f"{error}; {decoded.fault}".removeprefix("; ")
-        body = self.sealed(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
+        body = self.encode(reply, decoded.profile, over_xmpp=bool(request.peer.xmpp_address))
         if snapshot:
             message = decoded.message
             now = self._context.clock.now()

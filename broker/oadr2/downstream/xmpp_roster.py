@@ -1,11 +1,11 @@
 """Registers 2.0a schools on XMPP from the roster: 2.0a has no registration, and such a VEN may never speak first."""
 
 from broker.context import Context
-from broker.oadr2.downstream import registration
-from broker.oadr2.downstream.push_sender import note_reachable
+from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
+from broker.services.registrations import record_reachable, register
 from broker.store.records.outbox import DeliveryMode
-from broker.store.records.registrations import Registration
+from broker.store.records.registrations import FROM_ROSTER, Registration
 from broker.store.records.sites import by_xmpp_address
 
 CHECK_EVERY_S = 0.5
@@ -26,34 +26,34 @@ class XmppRoster:
         if available and _only_listens(snapshot.site):
             await self._register(snapshot.site, snapshot.registration, address)
         if snapshot.registration and snapshot.registration.mode is DeliveryMode.XMPP:
-            await note_reachable(self._context, snapshot.site, available)
+            await record_reachable(self._context, snapshot.site, available)
 
     async def follow_roster(self) -> None:
         store = self._context.store
         if (version := await store.sites.version()) == self._roster_version:
             return
         sites = list(filter(_only_listens, await store.sites.all()))
-        held = await store.registrations.table.many([site.id for site in sites])
+        registered = await store.registrations.table.many([site.id for site in sites])
         for site in sites:
-            current = held.get(site.id)
+            current = registered.get(site.id)
             if not current or (current.mode is DeliveryMode.XMPP and current.address not in site.xmpp_addresses):
                 address = next((each for each in site.xmpp_addresses if each in self._present), site.xmpp_addresses[0])
                 await self._register(site, current, address)
         self._roster_version = version
 
     async def _register(self, site: Site, current: Registration | None, address: str) -> None:
-        """A registration that the school made itself stands."""
-        wanted = Registration(registration.FROM_ROSTER, DeliveryMode.XMPP, address, "2.0a")
-        if current and (current == wanted or current.id != registration.FROM_ROSTER):
+        """Registers the school at this address, unless it has made a registration itself."""
+        wanted = Registration(FROM_ROSTER, DeliveryMode.XMPP, address, site.profile)
+        if current and (current == wanted or current.id != FROM_ROSTER):
             return
         registrations = self._context.store.registrations
         async with self._context.store.transaction() as tx:
             if await registrations.table.get(site.id, tx) == current:
-                registration.save(self._context, tx, site, wanted)
+                register(self._context, tx, site, wanted)
                 registrations.set_reachable(tx, site.id, address in self._present)
         if address in self._present:  # It may have logged in meanwhile.
-            await note_reachable(self._context, site, True)
+            await record_reachable(self._context, site, True)
 
 
 def _only_listens(site: Site) -> bool:
-    return site.profile == "2.0a" and bool(site.xmpp_addresses) and not site.push_url and not site.retired
+    return not capabilities_of(site).registers and bool(site.xmpp_addresses) and not site.push_url and not site.retired

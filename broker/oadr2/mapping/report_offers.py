@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_id
 from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, can_stand_in, choose
+from broker.policy.metering.requests import ReadingsRequest, standing_request
+from broker.services.ids import new_id
 from broker.settings import Limits
 
 USAGE, STATUS, HISTORY = "TELEMETRY_USAGE", "TELEMETRY_STATUS", "HISTORY_USAGE"
@@ -24,7 +25,7 @@ _NO_END = timedelta(0)
 
 def read_offer(
     reports: Sequence[wire.Report], step_s: int, limits: Limits, now: datetime
-) -> tuple[Offer, tuple[wire.ReportRequest, ...]]:
+) -> tuple[Offer, tuple[ReadingsRequest, ...]]:
     """A report that the broker cannot use is accepted, and left unrequested."""
     by_id = _descriptions(reports, limits)
     names = {report.report_specifier_id: (report.name or USAGE).removeprefix("METADATA_") for report in reports}
@@ -39,15 +40,14 @@ def read_offer(
         wanted.setdefault((meter.specifier_id, meter.period_s), []).append(meter.r_id)
     for specifier_id, point in points(STATUS):
         wanted.setdefault((specifier_id, _period_s(point, step_s)), []).append(point.r_id)
-    start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC)
     requests = tuple(
-        _request(new_id("rpt"), spec, r_ids, wire.TimeSpan(start, _NO_END), period_s, max(step_s // period_s, 1))
+        standing_request(new_id("rpt"), spec, r_ids, period_s, step_s, now)
         for (spec, period_s), r_ids in wanted.items()
     )
 
     def offered(report: wire.Report) -> OfferedReport:
         spec = report.report_specifier_id
-        asked = tuple(request.report_request_id for request in requests if request.report_specifier_id == spec)
+        asked = tuple(request.id for request in requests if request.specifier_id == spec)
         stem = (new_id("hist"),) if any(meter.specifier_id == spec for meter in history) else ()
         return OfferedReport(
             names[spec], tuple(by_id[spec]), (report.duration or _NO_END).total_seconds(), asked or stem
@@ -56,34 +56,20 @@ def read_offer(
     return Offer({report.report_specifier_id: offered(report) for report in reports}, meters, history), requests
 
 
-def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[wire.ReportRequest]:
-    """The requests that `read_offer` made, from now on. They keep their IDs, so that no school reports twice."""
-    window = wire.TimeSpan(datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC), _NO_END)
-    requests = []
-    for spec, report in offer.reports.items():
-        by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
-        for meter in offer.meters:
-            if meter.specifier_id == spec:
-                by_period.setdefault(meter.period_s, []).append(meter.r_id)
-        for request_id, (period_s, r_ids) in zip(report.request_ids, by_period.items(), strict=False):
-            requests.append(_request(request_id, spec, r_ids, window, period_s, max(step_s // period_s, 1)))
-    return requests
+def report_request(request: ReadingsRequest) -> wire.ReportRequest:
+    return wire.ReportRequest(
+        report_request_id=wire.ReportRequestId(request.id),
+        report_specifier_id=wire.ReportSpecifierId(request.specifier_id),
+        granularity=timedelta(seconds=request.period_s),
+        report_back_duration=timedelta(seconds=request.report_every_s),
+        window=wire.TimeSpan(request.start, request.duration),
+        payloads=tuple(wire.SpecifierPayload(wire.RId(r_id)) for r_id in request.r_ids),
+    )
 
 
-def metadata_request(now: datetime) -> wire.ReportRequest:
-    """Asks a school to send its offer once (rule 327)."""
-    return _request(new_id("meta"), "METADATA", ["0"], wire.TimeSpan(now.replace(microsecond=0), _NO_END), 0, 0)
-
-
-def history_requests(offer: Offer, since: float, until: float, now: float) -> Iterator[wire.ReportRequest]:
-    """For a gap between two POSIX times. Rule 340: no further back than the school keeps."""
-    for specifier_id in dict.fromkeys(meter.specifier_id for meter in offer.history):
-        report = offer.reports[specifier_id]
-        start = math.ceil(max(since, now - report.buffer_s) if report.buffer_s else since)
-        if start < until:
-            r_ids = [meter.r_id for meter in offer.history if meter.specifier_id == specifier_id]
-            window = wire.TimeSpan(datetime.fromtimestamp(start, UTC), timedelta(seconds=math.ceil(until - start)))
-            yield _request(f"{report.request_ids[0]}-{start}", specifier_id, r_ids, window, 0, 0)
+def metadata_request(request_id: str, start: datetime) -> wire.ReportRequest:
+    """Returns the request that asks a school to send its offer once (rule 327)."""
+    return report_request(ReadingsRequest(request_id, "METADATA", ("0",), start))
 
 
 def was_requested(report: OfferedReport, request_id: str) -> bool:
@@ -134,16 +120,3 @@ def _period_s(point: wire.ReportDescription, step_s: int) -> int:
         return step_s
     most_s = int(rate.max_period.total_seconds())
     return max(min(step_s, most_s) if most_s > 0 else step_s, math.ceil(rate.min_period.total_seconds()))
-
-
-def _request(
-    request_id: str, specifier_id: str, r_ids: Iterable[str], window: wire.TimeSpan, period_s: int, per_report: int
-) -> wire.ReportRequest:
-    return wire.ReportRequest(
-        report_request_id=wire.ReportRequestId(request_id),
-        report_specifier_id=wire.ReportSpecifierId(specifier_id),
-        granularity=timedelta(seconds=period_s),
-        report_back_duration=timedelta(seconds=period_s * per_report),
-        window=window,
-        payloads=tuple(wire.SpecifierPayload(wire.RId(r_id)) for r_id in r_ids),
-    )

@@ -52,7 +52,7 @@ async def _programs(session: UtilitySession, told: Mapping[str, SentOpt]) -> lis
         windows = _still_to_come(wanted.get(program.id, ()) if program else (), now)
         if windows == _still_to_come(before.windows if before else (), now):
             continue
-        opt_id = before.opt_id if before else wire.OptId(new_id("opt"))
+        opt_id = wire.OptId(before.opt_id if before else new_id("opt"))
         if program and windows:  # Rule 203: the new schedule replaces the last.
             changes.append((subject, _schedule(session, program, opt_id, windows), SentOpt(opt_id, windows)))
         else:

@@ -1,28 +1,24 @@
 """Opt-outs that the operator records, for one school or for a whole programme."""
 
-from dataclasses import dataclass
 from datetime import datetime, time, timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Depends
 from pydantic import AfterValidator
 
 from broker.files.text import quoted
-from broker.oadr2.mapping.replies import new_id
-from broker.ops.api.context import Api
+from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Day, Paged, ResultPage
 from broker.ops.problems import ApiError
 from broker.policy.dispatching import opts
-from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, Window, at_wall_clock
-from broker.store.redis.table import Table
+from broker.services import opts as service
+from broker.services.opts import OptScope
 
 router = APIRouter(tags=["opt-outs"])
 
 Source = Literal["school", "operator", "program"]
-
-_MOST_PAST = 200
 
 
 def _zoneless(written: time) -> time:
@@ -56,35 +52,25 @@ class Opt(ApiModel):
     received_at: datetime
 
 
-@dataclass(frozen=True, slots=True)
-class _Book:
-    """The operator's schedules for one school or one programme."""
-
-    table: Table[Any, opts.Opts]
-    subject: str
-    program: ProgramId
-    source: Source
-
-
-async def _book(api: Api, site_id: str | None = None, program: str | None = None) -> _Book:
+async def _scope(api: Api, site_id: str | None = None, program: str | None = None) -> OptScope:
     if site_id is not None and program is None:
         site = await api.site(site_id)
-        return _Book(api.store.opts.for_sites, site.id, site.program, "operator")
+        return OptScope.for_site(api.store, site)
     if program is not None and site_id is None:
-        return _Book(api.store.opts.for_programs, program, api.program(program).id, "program")
+        return OptScope.for_program(api.store, api.program(program).id)
     raise ApiError(422, "site_id", "give either site_id or program")
 
 
-Book = Annotated[_Book, Depends(_book)]
+Scope = Annotated[OptScope, Depends(_scope)]
 
 
 @router.get("/opt-outs")
-async def list_opt_outs(api: Api, book: Book, paging: Paged, past: bool = False) -> ResultPage[Opt]:
+async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = False) -> ResultPage[Opt]:
     """All that binds a school or a programme, earliest first. With `past`, also what has ended."""
-    sources: dict[Source, opts.Opts | None] = {book.source: await book.table.get(book.subject)}
-    if book.source == "operator":
-        sources["school"] = await api.store.opts.of_sites.get((await api.site(book.subject)).id)
-        sources["program"] = await api.store.opts.for_programs.get(book.program)
+    sources: dict[Source, opts.Opts | None] = {_source(api, scope): await scope.read()}
+    if _source(api, scope) == "operator":
+        sources["school"] = await api.store.opts.of_sites.get((await api.site(scope.subject)).id)
+        sources["program"] = await api.store.opts.for_programs.get(scope.program)
     found = [
         _view(schedule, window, source)
         for source, schedules in sources.items()
@@ -96,34 +82,34 @@ async def list_opt_outs(api: Api, book: Book, paging: Paged, past: bool = False)
 
 
 @router.post("/opt-outs", status_code=201)
-async def record_opt_out(api: Api, book: Book, body: NewOptOut) -> Opt:
+async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
     """Adds to those already recorded. The utility is told of a programme's."""
-    zone = api.calendar_of(book.program).zone
+    zone = api.calendar_of(scope.program).zone
     window = _window(body, zone, api.now)
-    new = opts.OptSchedule(new_id("opt"), False, (window,), api.now)
     detail = f"{window.start.astimezone(zone):%F %R} – {window.end.astimezone(zone):%F %R}"
-    async with api.change("opt_out.record", book.subject, detail) as tx:
-        held = await book.table.get(book.subject, tx) or ()
-        live = [each for each in held if not each.lapsed and each.windows[-1].end > api.now]
-        if any(each.windows == new.windows for each in live):
-            raise ApiError(409, "first_day", "this opt-out is already recorded")
-        if len(live) >= (most := api.settings.limits.opt_schedules):
-            raise ApiError(409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)")
-        past = [each for each in held if each not in live and each.windows[-1].end > api.now - opts.KEEP_PAST]
-        book.table.put(tx, book.subject, (*past[-_MOST_PAST:], *live, new))
-        api.store.opts.changed(tx, book.program, api.now)
-    return _view(new, window, book.source)
+    async with api.change("opt_out.record", scope.subject, detail) as tx:
+        try:
+            new = await service.add_opt_out(api.context, tx, scope, window)
+        except service.DuplicateOptOut:
+            raise ApiError(409, "first_day", "this opt-out is already recorded") from None
+        except service.OptLimitReached:
+            most = api.settings.limits.opt_schedules
+            raise ApiError(
+                409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)"
+            ) from None
+    return _view(new, window, _source(api, scope))
 
 
 @router.delete("/opt-outs/{opt_id}", status_code=204)
-async def withdraw_opt_out(api: Api, book: Book, opt_id: str) -> None:
+async def withdraw_opt_out(api: Api, scope: Scope, opt_id: str) -> None:
     """From now on. A school's own opt-outs are its own to cancel."""
-    async with api.change("opt_out.withdraw", book.subject, opt_id) as tx:
-        left = opts.cancel(await book.table.get(book.subject, tx) or (), opt_id, api.now)
-        if left is None:
-            raise ApiError(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(book.subject)}")
-        book.table.put(tx, book.subject, left)
-        api.store.opts.changed(tx, book.program, api.now)
+    async with api.change("opt_out.withdraw", scope.subject, opt_id) as tx:
+        if not await service.cancel(api.context, tx, scope, opt_id):
+            raise ApiError(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(scope.subject)}")
+
+
+def _source(api: ApiContext, scope: OptScope) -> Source:
+    return "program" if scope.table is api.store.opts.for_programs else "operator"
 
 
 def _window(body: NewOptOut, zone: ZoneInfo, now: datetime) -> Window:

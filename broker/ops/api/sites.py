@@ -11,8 +11,6 @@ from fastapi import APIRouter, Body, Query
 from broker.files.sites.columns import COLUMNS
 from broker.files.sites.roster import site_from_fields
 from broker.files.text import quoted
-from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_request_id
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
@@ -20,9 +18,9 @@ from broker.ops.fleet_status import census
 from broker.ops.problems import ApiError
 from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
+from broker.services import registrations
 from broker.store.records import roster
-from broker.store.records.outbox import REREGISTER, UNREGISTER, OutboxMessage
-from broker.store.records.registrations import Connectivity, Presence, Registration
+from broker.store.records.registrations import Connectivity, Presence, Registration, capabilities
 
 router = APIRouter(tags=["sites"])
 
@@ -107,22 +105,16 @@ async def add_site(api: Api, fields: Fields) -> SiteDetail:
 @router.post("/sites/{site_id:path}/re-register", status_code=204)
 async def ask_to_re_register(api: Api, site_id: str) -> None:
     site, _ = await _registered(api, site_id)
-    payload = wire.encode(wire.RequestReregistration(wire.VenId(site.ven_id))).decode()
     async with api.change("site.re_register", site.id) as tx:
-        api.store.outbox.post(tx, [site.id], OutboxMessage(REREGISTER, payload, tries=3))
+        registrations.ask_to_register_again(api.context, tx, site)
 
 
 @router.post("/sites/{site_id:path}/unregister", status_code=204)
 async def cancel_registration(api: Api, site_id: str) -> None:
     """The registration ends when the school confirms, and it may register again. To shut it out, retire it."""
     site, registration = await _registered(api, site_id)
-    message = wire.CancelPartyRegistration(
-        new_request_id(), wire.RegistrationId(registration.id), wire.VenId(site.ven_id)
-    )
     async with api.change("site.unregister", site.id) as tx:
-        api.store.outbox.post(
-            tx, [site.id], OutboxMessage(UNREGISTER, wire.encode(message).decode(), message.request_id)
-        )
+        registrations.ask_to_unregister(api.context, tx, site, registration)
 
 
 @router.get("/sites/{site_id:path}")
@@ -185,7 +177,7 @@ async def _save(
 async def _registered(api: ApiContext, site_id: str) -> tuple[Site, Registration]:
     site = await api.site(site_id)
     registration = await api.store.registrations.table.get(site.id)
-    if not registration or registration.profile == "2.0a":
+    if not registration or not capabilities(site, registration).registers:
         cause = "speaks 2.0a, which has no registration" if registration else "is not registered"
         raise ApiError(409, "site_id", f"{quoted(site.id)} {cause}")
     return site, registration

@@ -4,6 +4,7 @@ import math
 from datetime import datetime, timedelta
 
 from broker.i18n import Text
+from broker.policy.capabilities import capabilities_of
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.cycling import count_cycles
 from broker.policy.dispatching.dispatch import Dispatch, Reason
@@ -118,7 +119,7 @@ class Eligibility:
             return Reason.RETIRED
         if state.site.program != self.program.id:
             return Reason.OTHER_PROGRAM
-        if not state.registered and state.site.profile != "2.0a":
+        if not state.registered and capabilities_of(state.site).registers:
             return Reason.UNREGISTERED
         if state.report_only:
             return Reason.REPORT_ONLY

@@ -23,7 +23,7 @@ from broker.errors import BrokerError
 from broker.store import opened
 from broker.store.admin import embedded, format, snapshot
 from broker.store.redis.client import client
-from broker.store.redis.database import BATCH, COMMITS, PREFIX, Database, batches, key
+from broker.store.redis.database import COMMITS, PREFIX, Database, batches, key
 from broker.store.redis.staging import STAGED
 
 log = logging.getLogger(__name__)
@@ -95,7 +95,7 @@ async def restore(config: settings.Redis, file: Path, progress: Progress, *, rep
     header, count = await asyncio.to_thread(_verified, file)
     async with opened(config) as db:
         await format.check_server(db)
-        existing = await _keys(db)
+        existing = await db.keys(f"{PREFIX}*")
         if any(name.startswith(key("lease", "").encode()) for name in existing):
             raise BrokerError("a broker is using this store; stop it before restoring")
         if not replace and await db.call("EXISTS", key("sites"), key("events")):
@@ -156,7 +156,7 @@ async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
         commits = await db.call("GET", COMMITS)
         with gzip.open(file, "wb", compresslevel=1) as out:
             out.write(msgspec.json.encode(_Header(await format.stored(db), datetime.now(UTC))) + b"\n")
-            for name in await _keys(db):
+            for name in await db.keys(f"{PREFIX}*"):
                 async for record in _records(db, name):
                     out.write(msgspec.json.encode(record) + b"\n")
                     count += 1
@@ -165,15 +165,6 @@ async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
         if commits != await db.call("GET", COMMITS):
             raise BrokerError("the store changed while it was read; stop the broker, or allow the SYNC command")
     return count
-
-
-async def _keys(db: Database) -> list[bytes]:
-    found, cursor = set(), b"0"
-    while True:
-        cursor, names = await db.call("SCAN", cursor, "MATCH", f"{PREFIX}*", "COUNT", 2 * BATCH)
-        found.update(names)
-        if cursor == b"0":
-            return sorted(found)
 
 
 async def _records(db: Database, name: bytes) -> AsyncIterator[_Record]:

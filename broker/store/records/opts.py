@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from broker.oadr2 import wire
 from broker.policy.dispatching.opts import Opts
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.policy.timeline import Window
@@ -16,7 +15,7 @@ from broker.store.redis.table import Table
 class SentOpt:
     """The opt that the utility last received on one subject: a programme, or an event."""
 
-    opt_id: wire.OptId
+    opt_id: str
     windows: tuple[Window, ...] = ()
 
 
@@ -37,11 +36,13 @@ class OptSchedules:
         self.told: Table[str, SentOpt] = Table(db, key("opts", "told"), SentOpt)
 
     async def in_force(self, sites: list[Site]) -> list[Opts]:
-        """For each site, all that binds it. The operator's come last, and so prevail."""
-        own, recorded, programs = await self.of_sites.all(), await self.for_sites.all(), await self.for_programs.all()
+        """Returns, for each site, all the schedules that bind it. The operator's come last, and so prevail."""
+        own = await self.of_sites.all()
+        recorded = await self.for_sites.all()
+        programs = await self.for_programs.all()
         return [own.get(site.id, ()) + recorded.get(site.id, ()) + programs.get(site.program, ()) for site in sites]
 
     def changed(self, tx: Transaction, program: ProgramId, now: datetime) -> None:
-        """To be called with any change to who is available in a programme."""
+        """Queues the work that follows any change to who is available in a programme."""
         self._work.schedule(tx, Task(Kind.REVIEW, program), now)
         self._work.schedule(tx, Task(Kind.AVAILABILITY, program), now)

@@ -7,16 +7,22 @@ from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Literal
 
+import msgspec
+
+from broker.policy.capabilities import Capabilities, capabilities_of
 from broker.policy.site import Site, SiteId
 from broker.store.records.outbox import DeliveryMode, Outbox
 from broker.store.redis.connection import Script
 from broker.store.redis.database import Database, Transaction, batches, key
 from broker.store.redis.table import Table
 
+FROM_ROSTER = "roster"
+"""The ID of a registration that the roster stands in for."""
+
 _OUTAGE_AFTER_S = 10
 _CLOCK_SKEW_S = 60
 
-_HEARD = Script("""
+_SAVE_SEEN = Script("""
 for at = 2, #ARGV, 2 do
   local stored = tonumber(redis.call('HGET', 'oadr:seen', ARGV[at]) or 0)
   if stored < tonumber(ARGV[at + 1]) or stored > tonumber(ARGV[1]) then
@@ -36,6 +42,11 @@ class Registration:
     report_only: bool = False
 
 
+def capabilities(site: Site, registration: Registration | None) -> Capabilities:
+    """Returns what the site can do as it is registered, or as the roster describes it if it is not."""
+    return capabilities_of(site, registration.profile if registration else None)
+
+
 class Connectivity(StrEnum):
     ONLINE = "online"
     OFFLINE = "offline"
@@ -50,14 +61,13 @@ class Presence:
     seen_at: datetime | None
 
 
-@dataclass(frozen=True, slots=True)
-class _Listening:
-    """When a downstream face last ran, and the latest span in which none did. All are POSIX times."""
+class _Listening(msgspec.Struct, frozen=True):
+    """When a listener for schools last ran, and the latest span in which none did. All are POSIX times."""
 
     real: float
     at: float
-    deaf_from: float = 0
-    deaf_until: float = 0
+    outage_from: float = msgspec.field(default=0, name="deaf_from")
+    outage_until: float = msgspec.field(default=0, name="deaf_until")
 
 
 class Registrations:
@@ -87,22 +97,26 @@ class Registrations:
     async def is_reachable(self, site_id: SiteId) -> bool:
         return not await self._unreachable.get(site_id)
 
-    async def note_heard(self, heard_s: Mapping[SiteId, float], now: datetime) -> None:
-        """A later time that another replica has stored stands, unless a wrong clock has put it in the future."""
-        for batch in batches(list(heard_s.items())):
-            await self._db.call(*_HEARD(now.timestamp() + _CLOCK_SKEW_S, *(part for each in batch for part in each)))
+    async def save_seen(self, seen_s: Mapping[SiteId, float], now: datetime) -> None:
+        """Stores when sites were last seen. Another replica's later time stands, unless it lies in the future."""
+        for batch in batches(list(seen_s.items())):
+            await self._db.call(
+                *_SAVE_SEEN(now.timestamp() + _CLOCK_SKEW_S, *(part for each in batch for part in each))
+            )
 
     async def note_listening(self, tx: Transaction, now: datetime) -> None:
-        """Called every few seconds by each downstream face: the broker's own outage makes no school offline."""
+        """Records that the broker is listening, every few seconds, so that its own outage makes no school offline."""
         self._listening.put(tx, "downstream", await self._listening_at(now))
 
     async def presence(self, sites: Sequence[Site], now: datetime, offline_after: timedelta) -> list[Presence]:
         ids = [site.id for site in sites]
-        registrations, seen = await self.table.many(ids), await self.seen.many(ids)
-        unreachable, listening = await self._unreachable.all(), await self._listening_at(now)
-        heard_since = (now - offline_after).timestamp()
-        if heard_since < listening.deaf_until:
-            heard_since -= listening.deaf_until - listening.deaf_from
+        registrations = await self.table.many(ids)
+        seen = await self.seen.many(ids)
+        unreachable = await self._unreachable.all()
+        listening = await self._listening_at(now)
+        seen_since = (now - offline_after).timestamp()
+        if seen_since < listening.outage_until:
+            seen_since -= listening.outage_until - listening.outage_from
 
         def connectivity(site: Site) -> Connectivity:
             if site.retired:
@@ -110,15 +124,16 @@ class Registrations:
             if not (registration := registrations.get(site.id)):
                 return Connectivity.UNREGISTERED
             pulls = registration.mode is DeliveryMode.PULL
-            online = seen.get(site.id, 0) >= heard_since if pulls else site.id not in unreachable
+            online = seen.get(site.id, 0) >= seen_since if pulls else site.id not in unreachable
             return Connectivity.ONLINE if online else Connectivity.OFFLINE
 
         times = {site_id: datetime.fromtimestamp(at, UTC) for site_id, at in seen.items()}
         return [Presence(connectivity(site), registrations.get(site.id), times.get(site.id)) for site in sites]
 
     async def _listening_at(self, now: datetime) -> _Listening:
-        real, at = time.time(), now.timestamp()
+        real = time.time()
+        at = now.timestamp()
         last = await self._listening.get("downstream") or _Listening(real, at)
         if real - last.real > _OUTAGE_AFTER_S:
-            return _Listening(real, at, deaf_from=max(last.at, at - (real - last.real)), deaf_until=at)
-        return _Listening(real, at, last.deaf_from, last.deaf_until)
+            return _Listening(real, at, outage_from=max(last.at, at - (real - last.real)), outage_until=at)
+        return _Listening(real, at, last.outage_from, last.outage_until)

@@ -7,14 +7,16 @@ from datetime import datetime
 
 from broker.errors import BrokerError
 from broker.i18n import Text
+from broker.policy.capabilities import capabilities_of
 from broker.policy.programs.program import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
 from broker.store.records.audit import Entry
 from broker.store.records.lockout import lockouts
-from broker.store.records.outbox import EVENTS, DeliveryMode, OutboxMessage
-from broker.store.records.registrations import Registration
+from broker.store.records.outbox import DeliveryMode
+from broker.store.records.outbox_messages import EventList, OutboxMessage
+from broker.store.records.registrations import FROM_ROSTER, Registration
 from broker.store.records.sites import Credential, credentials_of
 
 
@@ -86,10 +88,11 @@ async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) 
     anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
     store.registrations.erase(tx, *anew)
     for before, site in changes.pairs:
-        if _is_pushed_2a(site) and (not before or _must_register_anew(before, site)):
-            # 2.0a has no registration, so the roster stands in for it.
-            store.registrations.save(tx, site.id, Registration("roster", DeliveryMode.PUSH, site.push_url, "2.0a"))
-            store.outbox.post(tx, [site.id], OutboxMessage(EVENTS))
+        if _is_registered_by_roster(site) and (not before or _must_register_anew(before, site)):
+            store.registrations.save(
+                tx, site.id, Registration(FROM_ROSTER, DeliveryMode.PUSH, site.push_url, site.profile)
+            )
+            store.outbox.post(tx, [site.id], OutboxMessage(EventList()))
     for program in {site.program for pair in changes.pairs for site in pair if site}:
         store.opts.changed(tx, program, now)
 
@@ -136,13 +139,14 @@ def _with(site: Site, source: Site | None, attributes: Collection[str]) -> Site:
     return replace(site, **{name: getattr(source, name) for name in attributes}) if source and attributes else site
 
 
-def _is_pushed_2a(site: Site) -> bool:
-    return site.profile == "2.0a" and bool(site.push_url) and not site.retired
+def _is_registered_by_roster(site: Site) -> bool:
+    """Returns whether the roster stands in for the registration of a site that is pushed to, and cannot register."""
+    return not capabilities_of(site).registers and bool(site.push_url) and not site.retired
 
 
 def _must_register_anew(before: Site, after: Site) -> bool:
-    moved_2a = (_is_pushed_2a(before) or _is_pushed_2a(after)) and before.push_url != after.push_url
-    return moved_2a or (before.retired, before.ven_id, before.profile) != (after.retired, after.ven_id, after.profile)
+    moved = (_is_registered_by_roster(before) or _is_registered_by_roster(after)) and before.push_url != after.push_url
+    return moved or (before.retired, before.ven_id, before.profile) != (after.retired, after.ven_id, after.profile)
 
 
 def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:

@@ -1,25 +1,24 @@
 """The roster, and the credentials by which a site is known."""
 
 import secrets
-from collections.abc import Awaitable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from itertools import groupby
 from operator import attrgetter
-from typing import Any, NamedTuple, NewType, SupportsFloat
+from typing import NamedTuple, NewType
 
+from broker.policy.capabilities import Capabilities
 from broker.policy.site import ProgramId, Site, SiteId
-from broker.store.records.dispatches import HELD_BY, StoredHeld
-from broker.store.records.outbox import Outbox, OutboxMessage
-from broker.store.records.registrations import Registration, Registrations
+from broker.store.records.dispatches import DISPATCHES_OF, StoredDispatches
+from broker.store.records.outbox import Outbox
+from broker.store.records.outbox_messages import OutboxMessage
+from broker.store.records.registrations import Registration, Registrations, capabilities
 from broker.store.redis.connection import Script
 from broker.store.redis.database import BATCH, Database, Transaction, batches, key
 from broker.store.redis.staging import replace_hash
 from broker.store.redis.table import Table, decoder, encode
 
 Credential = NewType("Credential", str)
-StoredSnapshot = NewType("StoredSnapshot", list[Any])
-"""Two are equal while nothing about the site has changed."""
 
 _CREDENTIALS = key("credentials")
 _VERSION = key("roster", "version")
@@ -27,8 +26,8 @@ _FILE_DIGEST = key("roster", "file-digest")
 _site = decoder(Site).decode
 
 # All that a request needs to know, in the one operation that an idle poll costs.
-_VISIT = Script(
-    HELD_BY
+_SNAPSHOT = Script(
+    DISPATCHES_OF
     + """
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 local site = id and redis.call('HGET', 'oadr:sites', id)
@@ -36,9 +35,10 @@ if not site then return false end
 -- This changes and logs nothing, but is refused as any write would be.
 if ARGV[2] then redis.call('HSETNX', 'oadr:credentials', ARGV[1], id) end
 local outbox = 'oadr:outbox:' .. id
-local letters = redis.call('HVALS', outbox)
-local held = #letters > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and held_by(id)
-return {{site, redis.call('HGET', 'oadr:registrations', id), letters, held}, redis.call('HGET', 'oadr:seen', id) or 0}
+local messages = redis.call('HVALS', outbox)
+local dispatches = #messages > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and dispatches_of(id)
+local registration = redis.call('HGET', 'oadr:registrations', id)
+return {{site, registration, messages, dispatches}, redis.call('HGET', 'oadr:seen', id) or 0}
 """
 )
 
@@ -68,10 +68,10 @@ class SiteSnapshot:
 
     site: Site
     registration: Registration | None
-    letters: tuple[OutboxMessage, ...]
-    stored_letters: Sequence[bytes]
-    held: StoredHeld | None = None
-    """Its dispatches, if it has an events letter. Having them here saves that poll a round trip."""
+    outbox: tuple[OutboxMessage, ...]
+    stored_outbox: Sequence[bytes]
+    stored_dispatches: StoredDispatches | None = None
+    """Its dispatches, if an event list waits in its outbox. Having them here saves that poll a round trip."""
     xmpp_address: str | None = None
     """The sender, if the request came over XMPP."""
 
@@ -79,8 +79,16 @@ class SiteSnapshot:
     def profile(self) -> str:
         return self.registration.profile if self.registration else self.site.profile
 
-    def as_stored(self, letter: OutboxMessage) -> bytes:
-        return self.stored_letters[self.letters.index(letter)]
+    @property
+    def capabilities(self) -> Capabilities:
+        return capabilities(self.site, self.registration)
+
+    def message(self, key: str) -> OutboxMessage | None:
+        """Returns the message with this key, if one waits in the outbox."""
+        return next((message for message in self.outbox if message.key == key), None)
+
+    def as_stored(self, message: OutboxMessage) -> bytes:
+        return self.stored_outbox[self.outbox.index(message)]
 
 
 class SiteBatch(NamedTuple):
@@ -98,48 +106,37 @@ class Sites:
         self.table: Table[SiteId, Site] = Table(db, key("sites"), Site)
         self.from_file: Table[SiteId, Site] = Table(db, key("roster", "from-file"), Site)
         """The settings' roster file as it was last imported."""
-        self._kept: tuple[int, list[Site]] = 0, []
+        self._cached: tuple[int, list[Site]] = 0, []
         self._batched: tuple[int, list[SiteBatch]] = 0, []
 
     async def snapshot(self, credential: Credential) -> SiteSnapshot | None:
-        found = await self._db.call(*_VISIT(credential))
-        return self.read_snapshot(found[0]) if found else None
+        found = await self._db.call(*_SNAPSHOT(credential))
+        return self._read_snapshot(*found[0]) if found else None
 
-    def stored_snapshot(self, credential: Credential) -> Awaitable[tuple[StoredSnapshot, SupportsFloat] | None]:
-        """With the POSIX time at which the site was last heard, or zero. Unavailable unless Redis could write."""
-        return self._db.call(*_VISIT(credential, "1"))
+    async def snapshot_and_last_seen(self, credential: Credential) -> tuple[SiteSnapshot, float] | None:
+        """Returns the snapshot for a site's request, and the POSIX time at which it was last seen, or zero.
 
-    def read_snapshot(self, stored: StoredSnapshot) -> SiteSnapshot:
-        site, registration, letters, held = stored
-        return SiteSnapshot(
-            _site(site), self._registrations.table.read(registration), Outbox.read(letters), letters, held
-        )
+        Raises Unavailable unless Redis could write.
+        """
+        found = await self._db.call(*_SNAPSHOT(credential, "1"))
+        return (self._read_snapshot(*found[0]), float(found[1])) if found else None
 
-    def presumed_snapshot(
-        self, tx: Transaction, credential: Credential, stored: StoredSnapshot, heard_at: datetime
+    def _read_snapshot(
+        self, site: bytes, registration: bytes | None, messages: Sequence[bytes], dispatches: StoredDispatches | None
     ) -> SiteSnapshot:
-        """An earlier visit, without its dispatches. The transaction commits only if a new one would find the same."""
-        site, registration, letters, _ = stored
-        snapshot, registrations = (
-            self.read_snapshot(StoredSnapshot([site, registration, letters, None])),
-            self._registrations,
+        return SiteSnapshot(
+            _site(site), self._registrations.table.read(registration), Outbox.read(messages), messages, dispatches
         )
-        tx.expect(snapshot.site.id, "HGET", _CREDENTIALS, credential)
-        tx.expect(site, "HGET", self.table.key, snapshot.site.id)
-        tx.expect(registration, "HGET", registrations.table.key, snapshot.site.id)
-        tx.expect(b"".join(letters), "HVALS", Outbox.key_of(snapshot.site.id))
-        registrations.seen.put(tx, snapshot.site.id, round(heard_at.timestamp(), 3))
-        return snapshot
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
-        """By ID, retired sites included. The roster is read again only when it has changed."""
-        kept = self._kept
-        if (version := await self.version()) != kept[0]:
-            kept = self._kept = version, sorted((await self.table.all()).values(), key=attrgetter("id"))
-        return [site for site in kept[1] if site.program == program] if program else kept[1].copy()
+        """Returns the sites by ID, retired ones included. The roster is read again only when it has changed."""
+        cached = self._cached
+        if (version := await self.version()) != cached[0]:
+            cached = self._cached = version, sorted((await self.table.all()).values(), key=attrgetter("id"))
+        return [site for site in cached[1] if site.program == program] if program else cached[1].copy()
 
     async def batched(self) -> list[SiteBatch]:
-        """Kept like the roster, since walking a large one takes as long as reading its load."""
+        """Returns the sites in batches, cached since walking a large roster takes as long as reading its load."""
         if (version := await self.version()) != self._batched[0]:
             programs = groupby(sorted(await self.all(), key=attrgetter("program")), attrgetter("program"))
             self._batched = (
@@ -153,7 +150,7 @@ class Sites:
         return self._batched[1]
 
     async def version(self) -> int:
-        """Rises with each change, so that a reader may keep the roster until it does."""
+        """Returns a number that rises with each change, so that a reader may cache the roster until it does."""
         return int(await self._db.call("GET", _VERSION) or 0)
 
     async def file_digest(self) -> str:
@@ -164,9 +161,9 @@ class Sites:
         await replace_hash(self._db, tx, self.from_file.key, {site.id: encode(site) for site in sites})
 
     async def save(self, tx: Transaction, changes: Sequence[tuple[Site | None, Site]], version: int) -> None:
-        """Each change is a site before and after. Conflicts unless the roster is still at `version`."""
+        """Stores changes, each a site before and after. Conflicts unless the roster is still at `version`."""
         tx.expect(version or None, "GET", _VERSION)
-        # By a random amount, so that a store which was emptied or restored does not come to a kept number again.
+        # By a random amount, so that a store which was emptied or restored does not come to a cached number again.
         tx.add("INCRBY", _VERSION, 1 + secrets.randbelow(2**20))
         changed = {site.id: site for _, site in changes}
         if len(changed) > BATCH:

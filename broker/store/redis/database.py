@@ -138,6 +138,16 @@ class Database:
             async with self.transaction():
                 pass
 
+    async def keys(self, pattern: str) -> list[bytes]:
+        """Returns the keys that match a glob, sorted. They are scanned in batches, so that Redis is not blocked."""
+        found: set[bytes] = set()
+        cursor = b"0"
+        while True:
+            cursor, names = await self.call("SCAN", cursor, "MATCH", pattern, "COUNT", 2 * BATCH)
+            found.update(names)
+            if cursor == b"0":
+                return sorted(found)
+
     def fenced(self, fence: Guard) -> "Database":
         """The same database, on which every transaction also checks `fence`."""
         return Database(self._connection, (*self._fences, fence))

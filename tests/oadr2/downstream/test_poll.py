@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from broker.oadr2 import wire
-from broker.oadr2.downstream.event import list_events
+from broker.oadr2.downstream.event import distribution
 from broker.oadr2.downstream.vtn import Vtn
+from broker.services.dispatches import list_dispatches
 from broker.simulator.events import temperature_event
 from broker.store.records.sites import by_ven_id
 from broker.transport.exchange import HttpError, Peer, Request
@@ -111,8 +112,9 @@ async def test_dispatches_that_come_with_a_visit_give_the_same_events_as_those_r
             await getattr(school, action)()
         for each in schools:
             snapshot = await rig.store.sites.snapshot(by_ven_id(each.ven_id))
-            quick, plain = [await list_events(rig.context, way) for way in (snapshot, replace(snapshot, held=None))]
-            assert (quick.held, quick.listed, quick.unanswered) == (plain.held, plain.listed, plain.unanswered)
-            assert [event.target.ven_ids for event in quick.events] == [(each.ven_id,)] * 2
-            carried.add(snapshot.held is not None and quick.unanswered)
+            without = replace(snapshot, stored_dispatches=None)
+            quick, plain = [await list_dispatches(rig.context, way) for way in (snapshot, without)]
+            assert quick.dispatches == plain.dispatches
+            assert [event.target.ven_ids for event in distribution(rig.context, quick).events] == [(each.ven_id,)] * 2
+            carried.add(snapshot.stored_dispatches is not None and bool(quick.unanswered))
     assert carried == {True, False}

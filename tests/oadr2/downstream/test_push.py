@@ -10,7 +10,7 @@ from aiohttp.test_utils import RawTestServer
 
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event, temperature_event
-from broker.store.records.outbox import EVENTS, OutboxMessage
+from broker.store.records.outbox_messages import EventList, OutboxMessage
 from broker.transport.exchange import HttpError
 from tests.support.rig import eventually, free_address, site
 from tests.support.vtn import ALONE, MINUTE, asked_for, becomes, cancelled, code, link_of, modified, relayed, rule
@@ -87,7 +87,7 @@ async def test_new_letter_waits_out_the_back_off_until_the_school_registers_agai
     school = await behind(rig, fail_once)
     await eventually(put_off)
     async with rig.store.transaction() as tx:
-        rig.store.outbox.post(tx, ["S001"], OutboxMessage(EVENTS))
+        rig.store.outbox.post(tx, ["S001"], OutboxMessage(EventList()))
     await eventually(put_off)
     assert len(tries) == 1
     await school.register()

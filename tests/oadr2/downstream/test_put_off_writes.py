@@ -6,7 +6,7 @@ from functools import partial
 
 from broker.clock import SteppedClock
 from broker.oadr2 import wire
-from broker.oadr2.downstream.last_seen import HEARTBEAT_S
+from broker.services.last_seen import HEARTBEAT_S
 from broker.simulator.events import temperature_event
 from broker.transport.exchange import Peer, Request
 from tests.support.rig import MORNING, eventually

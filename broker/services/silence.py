@@ -1,6 +1,6 @@
 """Finds schools that are online but have stopped reporting, and asks them again.
 
-A VEN that restarts may find itself registered and only poll, having forgotten every request and event.
+A site that restarts may find itself registered and only poll, having forgotten every request and event.
 """
 
 import logging
@@ -9,13 +9,13 @@ from dataclasses import replace
 from datetime import datetime
 
 from broker.context import Context
-from broker.oadr2.downstream import readings, report
-from broker.oadr2.mapping.report_offers import standing_requests
 from broker.policy.metering.meters import Offer
+from broker.policy.metering.requests import standing_requests
 from broker.policy.site import Site, SiteId
+from broker.services import report_requests
 from broker.store import Transaction
-from broker.store.records.outbox import EVENTS, OutboxMessage
-from broker.store.records.registrations import Connectivity
+from broker.store.records.outbox_messages import EventList, OutboxMessage
+from broker.store.records.registrations import Connectivity, capabilities
 from broker.store.records.reports import LastRequest
 from broker.store.redis.database import batches
 
@@ -25,7 +25,7 @@ CHECK_EVERY_S = 0.25
 
 
 class SilenceWatch:
-    """Every downstream process runs one. Two that ask at once post to the same slot, so they need no lease."""
+    """Runs in every process that serves schools. Two that ask at once post under the same key, so need no lease."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -42,7 +42,8 @@ class SilenceWatch:
             self._scanned_s = now.timestamp()
 
     async def _scan(self, sites: Sequence[Site], now: datetime) -> None:
-        store, ids = self._context.store, [site.id for site in sites]
+        store = self._context.store
+        ids = [site.id for site in sites]
         read_until = {site_id: head.until for site_id, head in (await store.readings.heads.many(ids)).items()}
         requests = await store.reports.last_requests.many(ids)
 
@@ -56,7 +57,8 @@ class SilenceWatch:
         offers = await store.reports.offers.many([site.id for site in silent])
         async with store.transaction() as tx:
             for site in silent:
-                offer, until = offers.get(site.id), read_until.get(site.id)
+                offer = offers.get(site.id)
+                until = read_until.get(site.id)
                 if offer and not (offer.meters and is_silent(site.id, max(each.period_s for each in offer.meters))):
                     continue
                 last = requests.get(site.id, LastRequest())
@@ -73,15 +75,15 @@ class SilenceWatch:
         return [
             site
             for site, each in zip(sites, presences, strict=True)
-            if each.connectivity is Connectivity.ONLINE and each.registration and each.registration.profile == "2.0b"
+            if each.connectivity is Connectivity.ONLINE and capabilities(site, each.registration).reports
         ]
 
     def _remind(self, tx: Transaction, site: Site, offer: Offer | None, reminders: int, now: datetime) -> None:
-        """Takes turns: not every VEN can be asked for metadata, and one that has renamed its reports needs to be."""
+        """Asks for readings and for the offer by turns: not every site gives the latter, and some have a new one."""
         if offer and reminders % 2 == 0:
-            readings.ask(self._context, tx, site, standing_requests(offer, self._step_s, now))
+            report_requests.ask(self._context, tx, site, standing_requests(offer, self._step_s, now))
         else:
-            report.ask_for_metadata(self._context, tx, site)
-        self._context.store.outbox.post(tx, [site.id], OutboxMessage(EVENTS))
+            report_requests.ask_for_offer(self._context, tx, site)
+        self._context.store.outbox.post(tx, [site.id], OutboxMessage(EventList()))
         if not reminders:
             log.warning("a school is online but sends no readings; asking again", extra={"site": site.id})

@@ -1,4 +1,4 @@
-"""Records when each school was last heard, and that the broker was listening."""
+"""Records when each school was last seen, and that the broker was listening."""
 
 from broker.context import Context
 from broker.policy.site import SiteId
@@ -7,18 +7,18 @@ HEARTBEAT_S = 2
 
 
 class LastSeenBuffer:
-    """Most hearings wait for the next heartbeat, so that a poll writes nothing: a write may have to wait for a disk."""
+    """Buffers the times until the next heartbeat, so that a poll writes nothing: a write may wait for a disk."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._unstored: dict[SiteId, float] = {}
         # What is stored must outlast a few missed heartbeats, and replicas' clocks may differ.
-        self._patience_s = 0.75 * context.settings.downstream.offline_after.total_seconds() - 5 * HEARTBEAT_S
+        self._stale_after_s = 0.75 * context.settings.downstream.offline_after.total_seconds() - 5 * HEARTBEAT_S
 
     async def note(self, site_id: SiteId, last_stored_s: float) -> None:
-        """It is stored at once if the school is offline, or soon would be."""
+        """Records that the school is seen now. That is stored at once if the school is offline, or soon would be."""
         self._unstored[site_id] = now_s = round(self._context.clock.now().timestamp(), 3)
-        if now_s - last_stored_s >= self._patience_s:
+        if now_s - last_stored_s >= self._stale_after_s:
             await self._store()
 
     async def heartbeat(self) -> None:
@@ -27,5 +27,5 @@ class LastSeenBuffer:
         await self._store()
 
     async def _store(self) -> None:
-        heard, self._unstored = self._unstored, {}
-        await self._context.store.registrations.note_heard(heard, self._context.clock.now())
+        seen, self._unstored = self._unstored, {}
+        await self._context.store.registrations.save_seen(seen, self._context.clock.now())

@@ -1,0 +1,65 @@
+"""What the broker asks a site to report."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+from broker.policy.metering.meters import Offer
+from broker.policy.timeline import ZERO
+
+STATUS = "TELEMETRY_STATUS"
+"""The name of an offered report that gives the state of resources, and no load."""
+
+
+@dataclass(frozen=True, slots=True)
+class ReadingsRequest:
+    """A request for some data points of one report that the site offers."""
+
+    id: str
+    specifier_id: str
+    r_ids: tuple[str, ...]
+    start: datetime
+    duration: timedelta = ZERO
+    """Zero means that it has no end."""
+    period_s: int = 0
+    """The time between readings. Zero means as they were recorded."""
+    report_every_s: int = 0
+    """Zero means once."""
+
+
+def standing_request(
+    request_id: str, specifier_id: str, r_ids: Iterable[str], period_s: int, step_s: int, now: datetime
+) -> ReadingsRequest:
+    """Returns a request without an end, from the start of the present step, for about one report a step."""
+    start = datetime.fromtimestamp(now.timestamp() // step_s * step_s, UTC)
+    report_every_s = period_s * max(step_s // period_s, 1)
+    return ReadingsRequest(request_id, specifier_id, tuple(r_ids), start, ZERO, period_s, report_every_s)
+
+
+def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[ReadingsRequest]:
+    """Returns the requests first made of the offer, from now on. They keep their IDs, so no site reports twice."""
+    requests = []
+    for specifier_id, report in offer.reports.items():
+        by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
+        for meter in offer.meters:
+            if meter.specifier_id == specifier_id:
+                by_period.setdefault(meter.period_s, []).append(meter.r_id)
+        for request_id, (period_s, r_ids) in zip(report.request_ids, by_period.items(), strict=False):
+            requests.append(standing_request(request_id, specifier_id, r_ids, period_s, step_s, now))
+    return requests
+
+
+def history_requests(offer: Offer, since_s: float, until_s: float, now_s: float) -> Iterator[ReadingsRequest]:
+    """Yields the requests that fill a gap between two POSIX times, no further back than the site keeps (rule 340)."""
+    for specifier_id in dict.fromkeys(meter.specifier_id for meter in offer.history):
+        report = offer.reports[specifier_id]
+        start_s = math.ceil(max(since_s, now_s - report.buffer_s) if report.buffer_s else since_s)
+        if start_s < until_s:
+            yield ReadingsRequest(
+                f"{report.request_ids[0]}-{start_s}",
+                specifier_id,
+                tuple(meter.r_id for meter in offer.history if meter.specifier_id == specifier_id),
+                datetime.fromtimestamp(start_s, UTC),
+                timedelta(seconds=math.ceil(until_s - start_s)),
+            )
