@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from broker.clock import Clock
+from broker.policy.events.full_event import FullEvent
 from broker.policy.programs.program import Programs
 from broker.settings import Settings
 from broker.store import Conflict, LeaseLost, Store, Unavailable
@@ -24,29 +25,31 @@ class Context:
     programs: Programs
     store: Store
     clock: Clock
-    _terms: dict[str, Lease] = field(default_factory=dict)
+    event_checks: tuple[Callable[[FullEvent], None], ...] = ()
+    """One for each protocol that sites speak. It raises Rejected for a local event that it could not write."""
+    _leases: dict[str, Lease] = field(default_factory=dict)
 
     def fenced(self, lease: Lease) -> "Context":
         return replace(self, store=self.store.fenced(lease))
 
     async def is_leader(self, name: str) -> bool:
         """Asks the store, since a replica that was paused may not yet know that it has been replaced."""
-        return name in self._terms and await self._terms[name].held()
+        return name in self._leases and await self._leases[name].held()
 
-    async def run_as_leader(self, name: str, duty: Callable[["Context"], Awaitable[None]]) -> None:
-        """Runs `duty` whenever this replica holds the named lease, and stands by when it does not."""
+    async def run_as_leader(self, name: str, work: Callable[["Context"], Awaitable[None]]) -> None:
+        """Runs `work` whenever this replica holds the named lease, and stands by when it does not."""
 
         async def term() -> None:
             lease = self.store.lease(name)
             if not await lease.take():
                 return
-            self._terms[name] = lease
+            self._leases[name] = lease
             unit_of_work.end_scope()  # A term outlasts connections; each of its steps and requests is a unit.
             log.info("leading", extra={"lease": name})
             try:
                 async with lease.kept(), asyncio.TaskGroup() as tasks:
                     tasks.create_task(lease.watch())
-                    await duty(self.fenced(lease))
+                    await work(self.fenced(lease))
             except* LeaseLost:
                 log.warning("the lease was lost; standing by", extra={"lease": name})
             except* Unavailable:

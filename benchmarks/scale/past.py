@@ -13,10 +13,11 @@ from broker.context import Context
 from broker.files.configuration import load_configuration
 from broker.jobs.split import split
 from broker.oadr2 import wire
-from broker.oadr2.mapping.event import for_policy
+from broker.oadr2.mapping.event import from_wire
 from broker.oadr2.mapping.replies import new_id
 from broker.oadr2.mapping.report_offers import read_offer
 from broker.policy.dispatching.dispatch import Answer
+from broker.policy.events.main_signal import for_policy
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.metering.folding import SLOTS, Detail, SeriesId, SitePages
 from broker.policy.metering.meters import Offer, layout_of
@@ -94,7 +95,7 @@ async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: P
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:
     """It is split by the broker's own job, and accepted by every school. Settling it is left to be done."""
     store, now, key = context.store, context.clock.now(), new_key()
-    template = shed_event(start, portfolio.target_kw)
+    template = from_wire(shed_event(start, portfolio.target_kw))
     event = for_policy(template, context.programs["shed"], key, 0, now)
     async with store.transaction() as tx:
         store.events.save(tx, EventRecord(event, template.event_id, 0, "shed", "local", now), template, now)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from broker.context import Context
 from broker.i18n import Text
-from broker.oadr2 import wire
+from broker.policy.rejection import RejectionCause
 from broker.store import Conflict
 from broker.store.records.audit import Entry
 from broker.store.records.events import EventRecord, StoredError
@@ -30,8 +30,8 @@ async def _call_off(context: Context, record: EventRecord) -> None:
     store, now = context.store, context.clock.now()
     stopped = record.cancelled(now)
     if record.source == "utility":  # As a refusal, it is answered optOut, and judged again with each distribution.
-        reason = f'programme "{record.program}" is no longer in the policy'
-        stopped = replace(stopped, refusal=StoredError(wire.Code.TARGET_MISMATCH.value, Text.of(reason)))
+        reason = Text("rejection.program_removed", program=record.program or "")
+        stopped = replace(stopped, refusal=StoredError(RejectionCause.TARGET_MISMATCH, reason))
     async with store.transaction() as tx:
         await store.events.expect_unchanged(tx, record)
         store.events.save(tx, stopped, None, now)

@@ -68,7 +68,7 @@ async def _utility(context: Context) -> list[Metric]:
         return []
     utility, now = context.store.utility, context.clock.now()
     registered = await utility.registration() is not None
-    troubles, heard_at, left_at = await utility.troubles.all(), await utility.heard_at(), await utility.left_at()
+    troubles, heard_at, left_at = await utility.failures.all(), await utility.last_seen(), await utility.left_at()
     failing = {duty: duty in troubles for duty in Operation}
     return [
         _one(

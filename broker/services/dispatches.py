@@ -6,10 +6,10 @@ from datetime import datetime
 from typing import NamedTuple
 
 from broker.context import Context
-from broker.oadr2 import wire
-from broker.oadr2.mapping.dispatch import turning_points
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.dispatching.dispatch_state import LIFE, DispatchState, Stage, state_of
+from broker.policy.events.full_event import FullEvent
+from broker.policy.events.site_event import precedence, site_event, turning_points
 from broker.policy.programs.program import Program, stand_in
 from broker.policy.timeline import ZERO
 from broker.store import Transaction
@@ -24,7 +24,7 @@ class CurrentDispatch(SiteDispatch):
     """A site's dispatch with its present state, and all that is needed to show it."""
 
     state: DispatchState
-    template: wire.EiEvent
+    template: FullEvent
     program: Program
 
     @property
@@ -52,6 +52,18 @@ class Listing:
     def unanswered(self) -> list[CurrentDispatch]:
         """Those for which an answer is awaited."""
         return [each for each in self.listed if each.stage.awaits_answer and self.snapshot.capabilities.acknowledges]
+
+    def site_events(self) -> list[FullEvent]:
+        """Returns the listed dispatches as the site's own events, the most pressing first, for a protocol to render."""
+        site = self.snapshot.site
+        levels_only = not self.snapshot.capabilities.takes_kw
+        events = (
+            site_event(
+                each.template, each.program, site, each.event_key, each.dispatch, self.now, levels_only=levels_only
+            )
+            for each in self.listed
+        )
+        return sorted(events, key=lambda event: precedence(event, self.now))
 
     def next_update(self) -> OutboxMessage | None:
         """Returns the message that sends the dispatches again when their status next changes, if it will."""

@@ -132,7 +132,8 @@ def test_every_key_that_the_code_names_has_its_retention_in_the_manual():
     for file in Path(broker.__file__).parent.rglob("*.py"):
         for call in (node for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.Call)):
             parts = [part.value if isinstance(part, ast.Constant) else "?" for part in call.args]
-            if parts and parts[0] != "?" and (name := ast.unparse(call.func)) in ("key", "page.key"):
+            is_name = parts and str(parts[0])[:1].isalpha()  # Not a variable, or a pattern to search by.
+            if is_name and (name := ast.unparse(call.func)) in ("key", "page.key"):
                 named.append(":".join(["oadr", *parts, *["?"] * (name == "page.key")]))
     assert len(named) > 50
     assert undocumented(named) == []

@@ -38,7 +38,7 @@ async def troubled(rig, name, *words):
     """Waits until the operator is shown all of the words."""
 
     async def shown():
-        trouble = await rig.store.utility.troubles.get(name)
+        trouble = await rig.store.utility.failures.get(name)
         assert trouble and all(word in trouble.text for word in words), trouble
         return trouble
 
@@ -47,7 +47,7 @@ async def troubled(rig, name, *words):
 
 async def untroubled(rig):
     async def clear():
-        troubles = await rig.store.utility.troubles.all()
+        troubles = await rig.store.utility.failures.all()
         assert not troubles, troubles
         return True
 

@@ -9,11 +9,11 @@ import typer
 
 from broker.cli.commands.decode import read_bytes, read_xml
 from broker.cli.options import ConfigFile, FromStore
-from broker.errors import BrokerError, OadrError
+from broker.errors import BrokerError
 
 if TYPE_CHECKING:
     from broker.files.configuration import Configuration
-    from broker.oadr2 import wire
+    from broker.policy.events.full_event import FullEvent
     from broker.policy.site import SiteId
     from broker.policy.state import SiteState
 
@@ -28,6 +28,7 @@ def plan(
     from broker.cli.roster_source import sites_to_use
     from broker.files.configuration import load_configuration
     from broker.oadr2 import wire
+    from broker.oadr2.mapping.event import from_wire
     from broker.policy.state import SiteState
 
     configuration = load_configuration(config)
@@ -37,7 +38,7 @@ def plan(
     if not isinstance(decoded.message, wire.DistributeEvent):
         raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
     states = {site.id: SiteState(site) for site in sites}
-    events = [_planned(configuration, event, states) for event in decoded.message.events]
+    events = [_planned(configuration, from_wire(event), states) for event in decoded.message.events]
     events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]
     if as_json:
         print(json.dumps({"events": events}, indent=2, ensure_ascii=False))
@@ -45,24 +46,25 @@ def plan(
         _print_tables(events, {site.id: site.name for site in sites})
 
 
-def _planned(
-    configuration: "Configuration", event: "wire.EiEvent", states: dict["SiteId", "SiteState"]
-) -> dict[str, Any]:
+def _planned(configuration: "Configuration", event: "FullEvent", states: dict["SiteId", "SiteState"]) -> dict[str, Any]:
     """Updates the histories in `states`, so that the limits hold across the events of one file."""
-    from broker.oadr2 import wire
-    from broker.oadr2.mapping import event as translate
-    from broker.oadr2.mapping.dispatch import school_event
     from broker.policy.decide import decide
     from broker.policy.dispatching.history import record_dispatch
+    from broker.policy.events.full_event import EventStatus
+    from broker.policy.events.main_signal import for_policy, main_signal
+    from broker.policy.events.matching import program_for
+    from broker.policy.events.normalise import normalise
+    from broker.policy.events.site_event import site_event
+    from broker.policy.rejection import Rejected
 
     upstream, program, now = configuration.settings.upstream, None, event.created_at
     try:
-        program = translate.program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
-        template, _ = translate.tidied(event, program, configuration.settings.strict)
-        asked = translate.for_policy(template, program, event.event_id, 0, now)
-    except OadrError as error:
-        return _entry(event.event_id, program.id if program else None, False, f"{error.code} {error}")
-    asked = replace(asked, cancelled=event.status is wire.EventStatus.CANCELLED)
+        program = program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
+        template, _ = normalise(event, program, configuration.settings.strict)
+        asked = for_policy(template, program, event.event_id, 0, now)
+    except Rejected as error:
+        return _entry(event.event_id, program.id if program else None, False, f"{error.cause.number} {error}")
+    asked = replace(asked, cancelled=event.status is EventStatus.CANCELLED)
     decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)
     entry = _entry(event.event_id, program.id, decision.opt_in, decision.reason)
     entry["warnings"] = [finding.reason for finding in decision.warnings]
@@ -74,8 +76,10 @@ def _planned(
     for dispatch in decision.dispatches:
         state = states[dispatch.site_id]
         states[dispatch.site_id] = replace(state, history=record_dispatch(state.history, asked, program, dispatch))
-        sent = school_event(template, program, state.site, asked.key, dispatch, "2.0b", now)
-        values = [interval.value for interval in translate.main_signal(sent, program).intervals]
+        sent = site_event(
+            template, program, state.site, asked.key, dispatch, now, levels_only=state.site.signals == "simple"
+        )
+        values = [interval.value for interval in main_signal(sent, program).intervals]
         entry["dispatches"].append({"site_id": state.site.id, "name": state.site.name, "values": values})
     return entry
 

@@ -14,6 +14,7 @@ from broker.cli.serving.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
+from broker.oadr2.mapping.event import check_writable
 from broker.ops import exposition
 from broker.ops.app import ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
@@ -60,6 +61,7 @@ async def running(
                 configuration.programs,
                 await stack.enter_async_context(migrations.connect(settings.redis)),
                 clock or Clock(),
+                event_checks=(check_writable,),
             ),
             _address(listener) if listener else None,
             _address(ops_socket),

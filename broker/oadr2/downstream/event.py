@@ -7,8 +7,9 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream.handler import Handler, acknowledgement
-from broker.oadr2.mapping.dispatch import event_id_of, precedence, school_event
+from broker.oadr2.mapping.dispatch import school_event
 from broker.oadr2.mapping.replies import new_request_id
+from broker.policy.events.site_event import event_id_of
 from broker.services import dispatches
 from broker.services.dispatches import CurrentDispatch, Listing, SiteAnswer
 from broker.store.records.outbox_messages import EVENTS
@@ -56,24 +57,9 @@ async def record_refusal(context: Context, snapshot: SiteSnapshot, response: wir
 
 def distribution(context: Context, listing: Listing, response: wire.EiResponse | None = None) -> wire.DistributeEvent:
     """Returns the listed dispatches as events, in the order of rule 15."""
-    events = sorted(
-        (event_of(listing, each) for each in listing.listed), key=lambda each: precedence(each, listing.now)
-    )
+    events = [school_event(each, listing.snapshot.profile) for each in listing.site_events()]
     request_id = wire.RequestId(_request_id_prefix(listing) + new_request_id())
     return wire.DistributeEvent(request_id, wire.VtnId(context.settings.downstream.vtn_id), tuple(events), response)
-
-
-def event_of(listing: Listing, current: CurrentDispatch) -> wire.EiEvent:
-    snapshot = listing.snapshot
-    return school_event(
-        current.template,
-        current.program,
-        snapshot.site,
-        current.event_key,
-        current.dispatch,
-        snapshot.profile,
-        listing.now,
-    )
 
 
 def find(listing: Listing, event_id: wire.EventId, modification_number: int) -> CurrentDispatch:

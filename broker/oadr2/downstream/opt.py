@@ -8,6 +8,7 @@ from broker.oadr2 import wire
 from broker.oadr2.downstream import event
 from broker.oadr2.downstream.handler import Handler
 from broker.policy.dispatching.opts import OptSchedule
+from broker.policy.events.full_event import TargetKind, names_of
 from broker.policy.timeline import OPEN_END, ZERO, Window
 from broker.services import dispatches, opts
 from broker.store.records.sites import SiteSnapshot
@@ -61,7 +62,7 @@ async def _answer_event(
         raise OadrError(wire.Code.COMPLIANCE_ERROR, "an opt has a vavailability or a qualifiedEventID, not both")
     listing = await dispatches.list_dispatches(context, snapshot)
     current = event.find(listing, named.event_id, named.modification_number)
-    assets = event.event_of(listing, current).target.end_device_assets if current in listing.listed else ()
+    assets = names_of(current.template.targets, TargetKind.DEVICE) if current in listing.listed else ()
     if set(_named_in(message.target)) - {f"end_device_assets {asset}" for asset in assets}:
         raise OadrError(wire.Code.TARGET_MISMATCH, f"eiTarget names more than {named.event_id} does; name only the VEN")
     await dispatches.pin_answer(context, dispatches.SiteAnswer(current, message.opt_type is wire.OptType.OPT_IN))

@@ -8,30 +8,8 @@ from broker.oadr2.messages.ids import NO_REQUEST, EventId, RequestId, VenId, Vtn
 from broker.oadr2.messages.response import Code, EiResponse
 from broker.oadr2.messages.target import EVERYONE, Target
 from broker.oadr2.messages.units import Unit
-
-
-class EventStatus(StrEnum):
-    NONE = "none"
-    FAR = "far"
-    NEAR = "near"
-    ACTIVE = "active"
-    COMPLETED = "completed"
-    CANCELLED = "cancelled"
-
-
-class SignalType(StrEnum):
-    DELTA = "delta"
-    LEVEL = "level"
-    MULTIPLIER = "multiplier"
-    PRICE = "price"
-    PRICE_MULTIPLIER = "priceMultiplier"
-    PRICE_RELATIVE = "priceRelative"
-    PRODUCT = "product"  # 2.0a only
-    SETPOINT = "setpoint"
-    LOAD_CONTROL_CAPACITY = "x-loadControlCapacity"
-    LOAD_CONTROL_LEVEL_OFFSET = "x-loadControlLevelOffset"
-    LOAD_CONTROL_PERCENT_OFFSET = "x-loadControlPercentOffset"
-    LOAD_CONTROL_SETPOINT = "x-loadControlSetpoint"
+from broker.policy.events.full_event import EventStatus as EventStatus
+from broker.policy.events.full_event import SignalType as SignalType
 
 
 class ResponseRequired(StrEnum):

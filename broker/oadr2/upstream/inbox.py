@@ -23,45 +23,41 @@ async def receive(session: UtilitySession, decoded: wire.Decoded) -> wire.Messag
     try:
         _check_ids(session, decoded.message)
         reply = await _route_until_stored(session, decoded)
-    except OadrError as rejection:
-        return await refuse(session, decoded.message, rejection)
+    except OadrError as error:
+        return await refuse(session, decoded.message, error)
     name = wire.name_of(decoded.message)
     if decoded.fault:
-        await session.troubles.refused(Operation.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
+        await session.health.refused(Operation.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
         return reply and with_fault(reply, decoded.fault)
-    await session.troubles.succeeded(Operation.MESSAGES, about=name)
+    await session.health.succeeded(Operation.MESSAGES, about=name)
     return reply
 
 
-async def refuse(session: UtilitySession, message: wire.Message, rejection: OadrError) -> wire.Message:
-    metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
+async def refuse(session: UtilitySession, message: wire.Message, error: OadrError) -> wire.Message:
+    metrics.ERRORS.labels("upstream", str(error.code)).inc()
     name = wire.name_of(message)
-    await session.troubles.refused(
-        Operation.MESSAGES, f"{name} was refused with {rejection.code}: {rejection}", about=name
-    )
-    return error_for(session, message, rejection)
+    await session.health.refused(Operation.MESSAGES, f"{name} was refused with {error.code}: {error}", about=name)
+    return error_for(session, message, error)
 
 
-def turn_away(session: UtilitySession, message: wire.Message, sender: str | None) -> wire.Message:
-    """A stranger is no trouble with the utility, and is not told the broker's venID."""
-    rejection = OadrError(
-        wire.Code.NOT_AUTHORIZED, f"{wire.name_of(message)} came from {sender}, which is not the utility"
-    )
-    metrics.ERRORS.labels("upstream", str(rejection.code)).inc()
-    log.warning("refused", extra={"type": wire.name_of(message), "error": f"{rejection.code} {rejection}"})
-    return _error(message, rejection, None, session.registration.vtn_id)
+def refuse_stranger(session: UtilitySession, message: wire.Message, sender: str | None) -> wire.Message:
+    """The error for a peer that is not the utility. It omits the broker's venID, and is no failure of the link."""
+    error = OadrError(wire.Code.NOT_AUTHORIZED, f"{wire.name_of(message)} came from {sender}, which is not the utility")
+    metrics.ERRORS.labels("upstream", str(error.code)).inc()
+    log.warning("refused", extra={"type": wire.name_of(message), "error": f"{error.code} {error}"})
+    return _error(message, error, None, session.vtn_id)
 
 
-def error_for(session: UtilitySession, message: wire.Message, rejection: OadrError) -> wire.Message:
-    return _error(message, rejection, session.ven_id, session.registration.vtn_id)
+def error_for(session: UtilitySession, message: wire.Message, error: OadrError) -> wire.Message:
+    return _error(message, error, session.ven_id, session.vtn_id)
 
 
-def _error(message: wire.Message, rejection: OadrError, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
+def _error(message: wire.Message, error: OadrError, ven_id: wire.VenId | None, vtn_id: wire.VtnId) -> wire.Message:
     """A request that only a VEN may make is not answered as a VTN would answer it (rules 23 and 401)."""
     if type(message) in (*HANDLERS, wire.CreateReport, wire.RegisteredReport):
-        return error_reply(message, rejection, ven_id, vtn_id)
+        return error_reply(message, error, ven_id, vtn_id)
     request_id = getattr(message, "request_id", wire.NO_REQUEST)
-    return wire.Response(wire.EiResponse(rejection.code, str(rejection), request_id), ven_id)
+    return wire.Response(wire.EiResponse(error.code, str(error), request_id), ven_id)
 
 
 async def _route_until_stored(session: UtilitySession, decoded: wire.Decoded) -> wire.Message | None:
@@ -92,6 +88,6 @@ def _check_ids(session: UtilitySession, message: wire.Message) -> None:
     ven_id = getattr(message, "ven_id", None)
     if ven_id and ven_id != session.ven_id:
         raise OadrError(wire.Code.INVALID_ID, f"venID is {ven_id}, but this VEN is {session.ven_id}")
-    vtn_id = session.registration.vtn_id
+    vtn_id = session.vtn_id
     if isinstance(message, wire.DistributeEvent) and vtn_id and message.vtn_id != vtn_id:
         raise OadrError(wire.Code.INVALID_ID, f"vtnID is {message.vtn_id}, but {vtn_id} was expected")

@@ -103,7 +103,7 @@ async def _ask(session: UtilitySession, request: wire.Poll | wire.RequestEvent) 
     except Untrusted as error:
         if not isinstance(error.message, wire.Response):
             with contextlib.suppress(UtilityError):
-                await _reply(session, error.message, inbox.error_for(session, error.message, error.rejection))
+                await _reply(session, error.message, inbox.error_for(session, error.message, error.error))
         raise
     except Invalid as error:
         invalid = error.cause
@@ -124,7 +124,7 @@ async def _take(session: UtilitySession, decoded: wire.Decoded | None) -> type |
     if not decoded or isinstance(decoded.message, wire.Response):
         return None
     if reply := await inbox.receive(session, decoded):
-        # Nothing more is owed to a utility that declines a reply, as it may once the registration is cancelled.
+        # A reply is not sent again if the utility refuses it, as it may once the registration is cancelled.
         with contextlib.suppress(RemoteError):
             await _reply(session, decoded.message, reply)
     return type(decoded.message)

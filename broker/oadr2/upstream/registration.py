@@ -9,10 +9,9 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.upstream import report
-from broker.oadr2.upstream.intake import cancel_all_but
 from broker.oadr2.upstream.vtn_client import Handler, RemoteError, UtilityError, UtilitySession, VtnClient
+from broker.services.utility import resets
 from broker.settings import Upstream
-from broker.store import Transaction
 from broker.store.records.utility import UtilityRegistration
 
 log = logging.getLogger(__name__)
@@ -20,44 +19,45 @@ log = logging.getLogger(__name__)
 
 async def in_force(context: Context, config: Upstream) -> UtilityRegistration | None:
     """The registration, unless there is something for `establish` to do."""
-    held = await context.store.utility.registration()
-    settled = held and not held.renew and held.utility == _terms(config) and not await context.store.utility.left_at()
-    return held if settled else None
+    stored = await context.store.utility.registration()
+    settled = (
+        stored and not stored.renew and stored.utility == _terms(config) and not await context.store.utility.left_at()
+    )
+    return stored if settled else None
 
 
 async def establish(context: Context, config: Upstream, client: VtnClient) -> bool:
     """Registers, re-registers or leaves, as the stored state says. Returns False once the broker has left."""
-    held = await context.store.utility.registration()
+    stored = await context.store.utility.registration()
     if await context.store.utility.left_at():
-        await _leave(context, client, held)
+        await _leave(context, client, stored)
         return False
-    if held and held.utility.splitlines()[0] != _terms(config).splitlines()[0]:
+    if stored and stored.utility.splitlines()[0] != _terms(config).splitlines()[0]:
         await erase(context)
-        held = None
-    known = held is not None and await _still_known(context, client, held)
-    granted = _out_of_band(config) if config.preregistered else await _register(context, config, client, held)
+        stored = None
+    known = stored is not None and await _still_known(context, client, stored)
+    granted = _out_of_band(config) if config.preregistered else await _register(context, config, client, stored)
     async with context.store.transaction() as tx:
-        if held:  # Rule 405: re-registration needs no new offer, which would end the running reports (rule 306).
-            known = known and (held.id, held.ven_id) == (granted.id, granted.ven_id)
-            granted = replace(granted, offered=held.offered, offer_again=held.offer_again or not known)
+        if stored:  # Rule 405: re-registration needs no new offer, which would end the running reports (rule 306).
+            known = known and (stored.id, stored.ven_id) == (granted.id, granted.ven_id)
+            granted = replace(granted, offered=stored.offered, offer_again=stored.offer_again or not known)
             if not known:
-                await _start_afresh(context, tx)
+                await resets.start_afresh(context, tx)
         context.store.utility.save(tx, granted)
     log.info("registered", extra={"ven_id": granted.ven_id, "vtn_id": granted.vtn_id})
     return True
 
 
-async def _leave(context: Context, client: VtnClient, held: UtilityRegistration | None) -> None:
-    """No cancellation could reach the broker after this, so the schools are released from the utility's events."""
-    records = await context.store.events.open()
-    if any(record.source == "utility" and record.is_live(context.clock.now()) for record in records):
-        async with context.store.transaction() as tx:
-            await cancel_all_but(context, tx, ())
-            context.store.utility.owed.drop(tx)
-    if held:
-        if held.id:
+async def _leave(context: Context, client: VtnClient, stored: UtilityRegistration | None) -> None:
+    await resets.release_events(context)
+    if stored:
+        if stored.id:
             with contextlib.suppress(RemoteError):
-                await client.ask(wire.CancelPartyRegistration(new_request_id(), held.id, held.ven_id))
+                await client.ask(
+                    wire.CancelPartyRegistration(
+                        new_request_id(), wire.RegistrationId(stored.id), wire.VenId(stored.ven_id)
+                    )
+                )
         await erase(context)
         log.info("left the utility")
 
@@ -67,22 +67,14 @@ async def erase(context: Context) -> None:
     async with context.store.transaction() as tx:
         context.store.utility.erase(tx)
         report.forget(context, tx)
-        await _start_afresh(context, tx)
-
-
-async def _start_afresh(context: Context, tx: Transaction) -> None:
-    """The utility may have lost its state: it is told the opts again, and may number its events afresh."""
-    store = context.store
-    store.opts.told.drop(tx)
-    store.utility.inherited.drop(tx)
-    store.utility.inherited.put_many(tx, {each.key: True for each in await store.events.open()})
+        await resets.start_afresh(context, tx)
 
 
 async def renew(context: Context) -> None:
     """Has `establish` register again, under the same IDs."""
     async with context.store.transaction() as tx:
-        if held := await context.store.utility.registration(tx):
-            context.store.utility.save(tx, replace(held, renew=True))
+        if stored := await context.store.utility.registration(tx):
+            context.store.utility.save(tx, replace(stored, renew=True))
 
 
 async def request_reregistration(session: UtilitySession, message: wire.RequestReregistration) -> wire.Message:
@@ -99,7 +91,7 @@ async def cancel_party_registration(session: UtilitySession, message: wire.Cance
     return wire.CanceledPartyRegistration(wire.ok(message.request_id), message.registration_id, session.ven_id)
 
 
-async def _still_known(context: Context, client: VtnClient, held: UtilityRegistration) -> bool:
+async def _still_known(context: Context, client: VtnClient, stored: UtilityRegistration) -> bool:
     """Whether the utility still serves the broker. Some ask for re-registration because they have forgotten it.
 
     It is asked only while reports are running: otherwise a new offer costs nothing.
@@ -107,7 +99,7 @@ async def _still_known(context: Context, client: VtnClient, held: UtilityRegistr
     if not await context.store.reports.requests.count():
         return False
     try:
-        answer = await client.ask(wire.RequestEvent(new_request_id(), held.ven_id))
+        answer = await client.ask(wire.RequestEvent(new_request_id(), wire.VenId(stored.ven_id)))
     except UtilityError as error:
         if error.retry_after_s:
             raise
@@ -118,16 +110,15 @@ async def _still_known(context: Context, client: VtnClient, held: UtilityRegistr
 def _out_of_band(config: Upstream) -> UtilityRegistration:
     """Rule 405. There is no registrationID, and a vtnID only if the settings give one."""
     assert config.ven_id, "the settings require it"
-    ven_id, vtn_id = wire.VenId(config.ven_id), wire.VtnId(config.vtn_id or "")
-    return UtilityRegistration(_terms(config), wire.RegistrationId(""), ven_id, vtn_id, None)
+    return UtilityRegistration(_terms(config), "", config.ven_id, config.vtn_id or "", None)
 
 
 async def _register(
-    context: Context, config: Upstream, client: VtnClient, held: UtilityRegistration | None
+    context: Context, config: Upstream, client: VtnClient, stored: UtilityRegistration | None
 ) -> UtilityRegistration:
-    if held:
+    if stored:
         try:
-            return await _create(config, client, held.id or None, held.ven_id)
+            return await _create(config, client, wire.RegistrationId(stored.id) or None, wire.VenId(stored.ven_id))
         except RemoteError:
             await erase(context)  # The utility no longer knows this registration: the next try is a new one.
             raise

@@ -62,7 +62,7 @@ def offer_digest(context: Context) -> str:
 def forget(context: Context, tx: Transaction) -> None:
     context.store.reports.requests.drop(tx)
     context.store.reports.replies.drop(tx)
-    context.store.utility.troubles.delete(tx, [Operation.REPORTS])
+    context.store.utility.failures.delete(tx, [Operation.REPORTS])
 
 
 async def register_report(session: UtilitySession, message: wire.RegisterReport) -> wire.Message:
@@ -98,9 +98,9 @@ async def send_due(session: UtilitySession) -> bool:
         at, real_at = (None if due == math.inf else due for due in (round_.at, round_.real_at))
         reports.plan(tx, NextWakeup(changes, at, real_at))
         if round_.trouble:
-            context.store.utility.troubles.put(tx, Operation.REPORTS, LinkFailure(context.clock.now(), round_.trouble))
+            context.store.utility.failures.put(tx, Operation.REPORTS, LinkFailure(context.clock.now(), round_.trouble))
         elif round_.heard and not round_.backing_off:
-            context.store.utility.troubles.delete(tx, [Operation.REPORTS])
+            context.store.utility.failures.delete(tx, [Operation.REPORTS])
     return round_.heard
 
 

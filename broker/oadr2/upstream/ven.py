@@ -1,4 +1,4 @@
-"""The VEN's duties. Each runs by itself and backs off by itself, so that one that fails holds up no other."""
+"""The VEN's operations. Each runs by itself and backs off by itself, so that one that fails holds up no other."""
 
 import asyncio
 import contextlib
@@ -10,9 +10,9 @@ from broker.context import Context, run_periodically
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.upstream import event, inbox, opt, registration, report
-from broker.oadr2.upstream.link_health import LinkHealth
 from broker.oadr2.upstream.poll import Poller
 from broker.oadr2.upstream.vtn_client import RemoteError, UtilityError, UtilitySession, VtnClient
+from broker.services.utility.link_health import LinkHealth
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.records.utility import Operation, UtilityRegistration
@@ -36,16 +36,16 @@ class Ven:
         self._context = context
         self._config = config
         self._client = VtnClient(context, config, link)
-        self._troubles = LinkHealth(context)
+        self._health = LinkHealth(context)
         self._poller = Poller()
         self._introduced = False
 
     async def run(self) -> None:
-        await self._troubles.take_over()
+        await self._health.take_over()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(run_periodically(self._keep_link, _TICK_S))
-            for duty, step in _STEPS.items():
-                tasks.create_task(run_periodically(partial(self._tend, duty, step), _TICK_S))
+            tasks.create_task(run_periodically(self._maintain_link, _TICK_S))
+            for operation, step in _STEPS.items():
+                tasks.create_task(run_periodically(partial(self._run_step, operation, step), _TICK_S))
 
     async def handle(self, request: Request) -> bytes | None:
         """Answers a push."""
@@ -55,20 +55,22 @@ class Ven:
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "the store is unavailable; try again", 5) from None
 
     async def _handle(self, request: Request) -> bytes | None:
-        if not (held := await self._context.store.utility.registration()):
+        if not (stored := await self._context.store.utility.registration()):
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
-        session, decoded = self._session(held), await self._client.codec.open(request.body)
+        session, decoded = self._session(stored), await self._client.codec.open(request.body)
         reply: wire.Message | None
         if not self._is_the_utility(request.peer):
             detail = f"{wire.name_of(decoded.message)} came from a peer that is not the utility"
             self._context.store.refusals.note("upstream", RefusalCause.UNLISTED, request.peer, detail)
-            reply = inbox.turn_away(session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address)
+            reply = inbox.refuse_stranger(
+                session, decoded.message, request.peer.fingerprint or request.peer.xmpp_address
+            )
         else:
             try:
                 await self._client.verify(request.body, decoded)
                 reply = await self._poller.take_push(session, decoded)
-            except OadrError as rejection:
-                reply = await inbox.refuse(session, decoded.message, rejection)
+            except OadrError as error:
+                reply = await inbox.refuse(session, decoded.message, error)
         body = self._client.codec.seal(wire.encode(reply)) if reply else None
         self._client.note(decoded.message, request.body, body or b"", decoded)
         return body
@@ -80,25 +82,25 @@ class Ven:
         fingerprints = config.push.fingerprints if config.push else ()
         return config.insecure or _digits(peer.fingerprint or "") in map(_digits, fingerprints)
 
-    async def _keep_link(self) -> None:
+    async def _maintain_link(self) -> None:
         """One step at a time, from the stored state: the utility may change it between any two.
 
         Rules 309 and 405 give the order. An offer or a request that fails is tried again, while polling goes on.
         """
-        troubles = self._troubles
-        await troubles.expire()
-        if not troubles.allow(Operation.LINK):
+        health = self._health
+        await health.expire_refusals()
+        if not health.may_try(Operation.LINK):
             return
-        if not (held := await registration.in_force(self._context, self._config)):
+        if not (stored := await registration.in_force(self._context, self._config)):
             await self._register()
             return
-        session = self._session(held)
-        troubles.keep_up_with(session.poll_every)
-        if report.offer_is_due(self._context, held) and troubles.allow(Operation.OFFER):
+        session = self._session(stored)
+        health.cap_backoff(session.poll_every)
+        if report.offer_is_due(self._context, stored) and health.may_try(Operation.OFFER):
             await self._attempt(Operation.OFFER, report.offer, session)
         elif self._poller.behind and session.pushed:
             await self._attempt(Operation.LINK, self._poller.probe, session)
-        elif self._poller.behind and troubles.allow(Operation.EVENTS):
+        elif self._poller.behind and health.may_try(Operation.EVENTS):
             await self._attempt(Operation.EVENTS, self._poller.catch_up, session)
         else:
             self._introduced = True
@@ -108,37 +110,37 @@ class Ven:
                 )
 
     async def _register(self) -> None:
-        """Only an answered poll ends trouble with the link: a utility may register a VEN, and then not know it."""
+        """Only an answered poll ends a failure of the link: a utility may register a VEN, and then not know it."""
         was_introduced, self._introduced = self._introduced, False
         if was_introduced and not await self._context.store.utility.registration():
             await asyncio.sleep(_SETTLING_S)
-        async with self._watching(Operation.LINK):
+        async with self._recording_failure(Operation.LINK):
             if await registration.establish(self._context, self._config, self._client):
                 self._poller.behind = True
             else:
-                await self._troubles.end_all()
+                await self._health.clear_all()
 
-    async def _tend(self, duty: Operation, step: _Step) -> None:
-        held = await self._context.store.utility.registration()
-        if held and not held.renew and self._introduced and self._troubles.allow(duty):
-            await self._attempt(duty, step, self._session(held))
+    async def _run_step(self, operation: Operation, step: _Step) -> None:
+        stored = await self._context.store.utility.registration()
+        if stored and not stored.renew and self._introduced and self._health.may_try(operation):
+            await self._attempt(operation, step, self._session(stored))
 
-    async def _attempt(self, duty: Operation, step: _Step, session: UtilitySession) -> None:
-        async with self._watching(duty):
-            await (self._troubles.succeeded(duty) if await step(session) else self._troubles.idle(duty))
+    async def _attempt(self, operation: Operation, step: _Step, session: UtilitySession) -> None:
+        async with self._recording_failure(operation):
+            await (self._health.succeeded(operation) if await step(session) else self._health.idle(operation))
 
     @contextlib.asynccontextmanager
-    async def _watching(self, duty: Operation) -> AsyncIterator[None]:
+    async def _recording_failure(self, operation: Operation) -> AsyncIterator[None]:
         try:
             yield
         except UtilityError as error:
-            if isinstance(error, RemoteError) and duty is not Operation.LINK:
-                await self._troubles.refused(duty, str(error))
+            if isinstance(error, RemoteError) and operation is not Operation.LINK:
+                await self._health.refused(operation, str(error))
             else:
-                await self._troubles.failed(duty, str(error), error.retry_after_s)
+                await self._health.failed(operation, str(error), error.retry_after_s)
 
-    def _session(self, held: UtilityRegistration) -> UtilitySession:
-        return UtilitySession(self._context, self._config, self._client, self._troubles, held)
+    def _session(self, stored: UtilityRegistration) -> UtilitySession:
+        return UtilitySession(self._context, self._config, self._client, self._health, stored)
 
 
 def _digits(fingerprint: str) -> str:

@@ -12,8 +12,8 @@ from broker.context import Context
 from broker.errors import BrokerError, OadrError
 from broker.oadr2 import wire
 from broker.oadr2.message_codec import MessageCodec, Unreadable
-from broker.oadr2.upstream.link_health import LinkHealth
 from broker.policy.timeline import SECOND
+from broker.services.utility.link_health import LinkHealth
 from broker.settings import Upstream
 from broker.store.records.journal import UTILITY, Exchange
 from broker.store.records.utility import UtilityRegistration
@@ -67,10 +67,10 @@ class Invalid(UtilityError):
 class Untrusted(UtilityError):
     """The answer's signature is missing or does not hold."""
 
-    def __init__(self, reason: str, message: wire.Message, rejection: OadrError) -> None:
+    def __init__(self, reason: str, message: wire.Message, error: OadrError) -> None:
         super().__init__(reason)
         self.message = message
-        self.rejection = rejection
+        self.error = error
 
 
 @contextlib.asynccontextmanager
@@ -157,12 +157,16 @@ class UtilitySession:
     context: Context
     config: Upstream
     client: VtnClient
-    troubles: LinkHealth
+    health: LinkHealth
     registration: UtilityRegistration
 
     @property
     def ven_id(self) -> wire.VenId:
-        return self.registration.ven_id
+        return wire.VenId(self.registration.ven_id)
+
+    @property
+    def vtn_id(self) -> wire.VtnId:
+        return wire.VtnId(self.registration.vtn_id)
 
     @property
     def pushed(self) -> bool:
@@ -174,7 +178,7 @@ class UtilitySession:
 
 
 Handler = Callable[[UtilitySession, Any], Awaitable[wire.Message | None]]
-"""Returns the answer that the utility is owed at once, if any. Raises OadrError."""
+"""Returns the answer to send to the utility at once, if any. Raises OadrError."""
 
 
 def _fault(decoded: wire.Decoded | None) -> str:

@@ -14,7 +14,7 @@ from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
 from broker.ops.problems import ApiError
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.settlement.delivery import Totals
-from broker.store.records.events import EventRecord, Plan, StoredError
+from broker.store.records.events import EventRecord, Plan
 from broker.store.records.settlements import Settlement
 
 router = APIRouter(tags=["events"])
@@ -36,6 +36,11 @@ class EventInterval(ApiModel):
     """In kW for a power."""
 
 
+class EventRefusal(ApiModel):
+    code: int
+    reason: str
+
+
 class EventSummary(ApiModel):
     event_key: str
     event_id: str
@@ -49,7 +54,7 @@ class EventSummary(ApiModel):
     end: datetime | None
     meaning: Meaning
     intervals: Sequence[EventInterval]
-    refusal: StoredError | None
+    refusal: EventRefusal | None
     plan: Plan | None
     """The latest decision; null until the first is made."""
     totals: Totals | None
@@ -158,7 +163,7 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
         end=None if event.window.open_ended else event.window.end,
         meaning=meaning_of(program, event.signal_type) if program else Meaning.INSTRUCTION,
         intervals=[] if record.refusal else [EventInterval(duration=s.duration, value=s.value) for s in event.steps],
-        refusal=record.refusal,
+        refusal=record.refusal and EventRefusal(code=record.refusal.cause.number, reason=record.refusal.reason),
         plan=plan,
         totals=settlement.totals if settlement else None,
     )

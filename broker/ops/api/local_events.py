@@ -6,17 +6,14 @@ from collections.abc import Mapping, Sequence
 
 from fastapi import APIRouter
 
-from broker.oadr2 import wire
 from broker.ops.api import drafting
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
 from broker.ops.api.models import ApiModel, Paged, Paging, ResultPage
-from broker.ops.problems import ApiError
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.drills import gives_way
 from broker.store.metering import event_load
 from broker.store.records import states
 from broker.store.records.events import EventRecord
@@ -42,14 +39,14 @@ class SplitPreview(ApiModel):
 @router.post("/events/preview")
 async def preview_event(api: Api, body: drafting.NewEvent, paging: Paged) -> SplitPreview:
     """What each school would be asked if the event were started now. Nothing is saved."""
-    record, _ = await _created(api, body)
+    record, _ = await drafting.create(api, body)
     return await _preview(api, record, paging)
 
 
 @router.post("/events", status_code=201)
 async def start_event(api: Api, body: drafting.NewEvent) -> EventDetail:
     """The utility is not told of it."""
-    record, template = await _created(api, body)
+    record, template = await drafting.create(api, body)
     async with api.change("event.start", record.event_id, _detail(api, record)) as tx:
         api.store.events.save(tx, record, template, api.now)
     return await get_event(api, record.key)
@@ -57,35 +54,18 @@ async def start_event(api: Api, body: drafting.NewEvent) -> EventDetail:
 
 @router.post("/events/{event_key}/preview")
 async def preview_modification(api: Api, event_key: str, body: drafting.Timing, paging: Paged) -> SplitPreview:
-    record, _ = await _modified(api, await changeable(api, event_key, "local"), body)
+    record, _ = await drafting.modify(api, await changeable(api, event_key, "local"), body)
     return await _preview(api, record, paging)
 
 
 @router.put("/events/{event_key}")
 async def modify_event(api: Api, event_key: str, body: drafting.Timing) -> EventDetail:
     before = await changeable(api, event_key, "local")
-    record, template = await _modified(api, before, body)
+    record, template = await drafting.modify(api, before, body)
     async with api.change("event.modify", record.event_id, _detail(api, record)) as tx:
         await api.store.events.expect_unchanged(tx, before)
         api.store.events.save(tx, record, template, api.now)
     return await get_event(api, event_key)
-
-
-async def _created(api: ApiContext, body: drafting.NewEvent) -> tuple[EventRecord, wire.EiEvent]:
-    return await _clear(api, *await drafting.create(api.context, body, api.program(body.program, 422), api.now))
-
-
-async def _modified(api: ApiContext, record: EventRecord, body: drafting.Timing) -> tuple[EventRecord, wire.EiEvent]:
-    program = api.program(record.program or "", 409)
-    return await _clear(api, *await drafting.modify(api.context, body, record, program, api.now))
-
-
-async def _clear(api: ApiContext, record: EventRecord, template: wire.EiEvent) -> tuple[EventRecord, wire.EiEvent]:
-    program = api.program(record.program or "")
-    for other in await api.store.events.open() if record.is_drill else ():
-        if other.program == program.id and gives_way(record.event, other.event, program, api.now):
-            raise ApiError(409, "start", f"a drill cannot overlap the event {other.event_id}; choose another time")
-    return record, template
 
 
 async def _preview(api: ApiContext, record: EventRecord, paging: Paging) -> SplitPreview:

@@ -13,6 +13,7 @@ from broker.ops.language import LocalizedText
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.programs.program import Language, Program
 from broker.policy.programs.season import ActivationCount, why_plan_locked
+from broker.services import local_events
 
 router = APIRouter(tags=["programs"])
 
@@ -57,7 +58,7 @@ async def list_programs(api: Api, paging: Paged) -> ResultPage[ProgramView]:
 
 
 async def _view(api: ApiContext, program: Program) -> ProgramView:
-    signal, _ = await drafting.usual(api.context, program)
+    signal = (await local_events.defaults(api.context, program)).signal
     rule = program.signal
     today = program.day_of(api.now)
     closed = program.why_closed(today)
@@ -68,7 +69,7 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
         name=program.name,
         strategy=program.strategy,
         timezone=program.timezone,
-        signal=signal,
+        signal=drafting.SignalChoice.model_validate(signal, from_attributes=True),
         range=SignalRange(unit=rule.unit, min=rule.min, max=rule.max, values=rule.values) if rule else None,
         meaning=meaning_of(program, signal.type),
         hours=str(program.hours) if program.hours else None,

@@ -42,7 +42,7 @@ class UtilityLink(ApiModel):
 @router.get("/utility")
 async def get_utility(api: Api) -> UtilityLink:
     utility = api.store.utility
-    held, left_at, troubles = await utility.registration(), await utility.left_at(), await utility.troubles.all()
+    held, left_at, troubles = await utility.registration(), await utility.left_at(), await utility.failures.all()
     conditions = {
         UtilityState.NONE: not api.settings.upstream,
         UtilityState.LEFT: left_at and not held,
@@ -55,7 +55,7 @@ async def get_utility(api: Api) -> UtilityLink:
         vtn_id=held.vtn_id or None if held else None,
         ven_id=held.ven_id if held else None,
         registration_id=held.id or None if held else None,
-        heard_at=await utility.heard_at(),
+        heard_at=await utility.last_seen(),
         left_at=left_at,
         troubles=troubles,
     )

@@ -1,15 +1,20 @@
 """The utility's events and the operator's own, and what was decided about each."""
 
+import json
 import secrets
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Literal
+from typing import Literal, NamedTuple
+
+import msgspec
+from cachetools import LRUCache
 
 from broker.i18n import Text
-from broker.oadr2 import wire
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Event
+from broker.policy.events.full_event import FullEvent
+from broker.policy.rejection import RejectionCause
 from broker.policy.site import ProgramId, SiteId
 from broker.policy.timeline import Window
 from broker.store.queue.work import Kind, Task, Work
@@ -25,14 +30,16 @@ _SETTLE_AFTER = timedelta(seconds=2)
 
 @dataclass(frozen=True, slots=True)
 class StoredError:
-    code: int
+    """Why an event was refused."""
+
+    cause: RejectionCause
     reason: Text
 
 
 @dataclass(frozen=True, slots=True)
 class EventRecord:
     event: Event
-    event_id: wire.EventId
+    event_id: str
     modification_number: int
     program: ProgramId | None
     source: Literal["utility", "local"]
@@ -96,6 +103,20 @@ class Plan:
     """From the first to the last moment that any school is asked to act."""
 
 
+class StoredTemplate(NamedTuple):
+    program: ProgramId
+    template: FullEvent
+
+
+def encode_template(template: FullEvent) -> bytes:
+    """The template as JSON. Unlike msgspec, `json` keeps NaN and infinity, which a utility's baseline may hold."""
+    return json.dumps(msgspec.to_builtins(template), separators=(",", ":")).encode()
+
+
+def decode_template(stored: bytes) -> FullEvent:
+    return msgspec.convert(json.loads(stored), FullEvent)
+
+
 def new_key() -> str:
     return secrets.token_hex(6)
 
@@ -104,21 +125,21 @@ class Events:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._work = Work(db)
-        self._templates: dict[tuple[str, int, int], tuple[ProgramId, wire.EiEvent]] = {}
+        self._templates: LRUCache[tuple[str, int, int], StoredTemplate] = LRUCache(_TEMPLATES_KEPT)
         self.table: Table[str, EventRecord] = Table(db, key("events"), EventRecord)
         self.plans: Table[str, Plan] = Table(db, key("events", "plans"), Plan)
-        self.keys_by_id: Table[wire.EventId, str] = Table(db, key("events", "by-id"), str)
+        self.keys_by_id: Table[str, str] = Table(db, key("events", "by-id"), str)
         """For the utility's events."""
         self._open: Table[str, bool] = Table(db, key("events", "open"), bool)
 
-    def save(self, tx: Transaction, record: EventRecord, template: wire.EiEvent | None, now: datetime) -> None:
+    def save(self, tx: Transaction, record: EventRecord, template: FullEvent | None, now: datetime) -> None:
         """Saves a revision, and queues its split. Without a template, the last one holds."""
         self.table.put(tx, record.key, record)
         self._open.put(tx, record.key, True)
         if record.source == "utility":
             self.keys_by_id.put(tx, record.event_id, record.key)
         if template:
-            tx.add("HSET", key("templates", record.key), record.event.revision, wire.encode_event(template))
+            tx.add("HSET", key("templates", record.key), record.event.revision, encode_template(template))
         tx.add("ZADD", _BY_START, record.event.start.timestamp(), record.key)
         tx.add("ZADD", _BY_END, record.ends_at.timestamp(), record.key)
         self._work.start(tx, Task(Kind.SPLIT, record.key), now)
@@ -128,16 +149,14 @@ class Events:
         if await self.table.get(record.key, tx) != record:
             raise Conflict
 
-    async def template(self, event_key: str, revision: int) -> tuple[ProgramId, wire.EiEvent]:
+    async def template(self, event_key: str, revision: int) -> StoredTemplate:
         """The event's programme, and the event as its source wrote it, from which the schools' events are made."""
         cached_as = event_key, revision, self._db.generation  # After a failover, a revision may be made anew.
         if not (found := self._templates.get(cached_as)):
             name, record = key("templates", event_key), await self.table.get(event_key)
             assert record and record.program, "only an event with a programme is dispatched"
             latest = max(saved for saved in map(int, await self._db.call("HKEYS", name)) if saved <= revision)
-            found = record.program, wire.decode_event(await self._db.call("HGET", name, latest))
-            if len(self._templates) >= _TEMPLATES_KEPT:
-                self._templates.clear()
+            found = StoredTemplate(record.program, decode_template(await self._db.call("HGET", name, latest)))
             self._templates[cached_as] = found
         return found
 

@@ -33,7 +33,7 @@ class OptSchedules:
             db, key("opts", "unavailable"), tuple[Window, ...]
         )
         """What the utility should be told."""
-        self.told: Table[str, SentOpt] = Table(db, key("opts", "told"), SentOpt)
+        self.sent: Table[str, SentOpt] = Table(db, key("opts", "told"), SentOpt)
 
     async def in_force(self, sites: list[Site]) -> list[Opts]:
         """Returns, for each site, all the schedules that bind it. The operator's come last, and so prevail."""

@@ -1,11 +1,11 @@
-"""The broker's standing with the utility, and what it still owes it."""
+"""The broker's registration with the utility, the health of the link, and the responses still to be sent."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import StrEnum
 
 from broker.i18n import NO_TEXT, Text
-from broker.oadr2 import wire
+from broker.policy.rejection import RejectionCause
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import Table
 
@@ -17,9 +17,9 @@ LEADER = "upstream"
 class UtilityRegistration:
     utility: str
     """With whom it was made, and on what terms. It is made anew when the settings change either."""
-    id: wire.RegistrationId
-    ven_id: wire.VenId
-    vtn_id: wire.VtnId
+    id: str
+    ven_id: str
+    vtn_id: str
     """Like `id`, it may be empty for a broker that was registered out of band."""
     poll_every: timedelta | None
     renew: bool = False
@@ -50,19 +50,19 @@ class LinkFailure:
 
 @dataclass(frozen=True, slots=True)
 class PendingResponse:
-    """An event of the latest distribution that wants an answer."""
+    """The response that an event in the utility's latest list requires."""
 
     modification_number: int
-    request_id: wire.RequestId
+    request_id: str
     received_at: datetime
     event_key: str | None = None
-    """The event whose plan gives the answer. Without it, the answer is `opt_in`, `code` and `reason`."""
+    """The event whose plan gives the answer. Without it, the answer is `opt_in`, `cause` and `reason`."""
     revision: int = 0
     opt_in: bool = False
-    code: int = wire.Code.OK.value
+    cause: RejectionCause | None = None
     reason: Text = NO_TEXT
     sent: bool = False
-    """Whether `opt_in` has been said."""
+    """Whether `opt_in` has been sent."""
 
 
 class UtilityRecords:
@@ -72,9 +72,9 @@ class UtilityRecords:
             db, key("utility", "registration"), UtilityRegistration
         )
         self._times: Table[str, datetime] = Table(db, key("utility", "times"), datetime)
-        self.troubles: Table[Operation, LinkFailure] = Table(db, key("utility", "troubles"), LinkFailure)
-        """What is going wrong now."""
-        self.owed: Table[wire.EventId, PendingResponse] = Table(db, key("utility", "owed"), PendingResponse)
+        self.failures: Table[Operation, LinkFailure] = Table(db, key("utility", "troubles"), LinkFailure)
+        """The exchanges that are failing now."""
+        self.responses: Table[str, PendingResponse] = Table(db, key("utility", "owed"), PendingResponse)
         self.inherited: Table[str, bool] = Table(db, key("utility", "inherited"), bool)
         """Keys of events from before the utility may have lost its state. It may now number them afresh."""
 
@@ -86,12 +86,12 @@ class UtilityRecords:
 
     def erase(self, tx: Transaction) -> None:
         self._registration.drop(tx)
-        self.owed.drop(tx)
+        self.responses.drop(tx)
 
-    async def heard_at(self) -> datetime | None:
+    async def last_seen(self) -> datetime | None:
         return await self._times.get("heard")
 
-    def hear(self, tx: Transaction, now: datetime) -> None:
+    def set_last_seen(self, tx: Transaction, now: datetime) -> None:
         self._times.put(tx, "heard", now)
 
     async def left_at(self) -> datetime | None:

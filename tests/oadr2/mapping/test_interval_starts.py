@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.event import tidied
+from broker.oadr2.mapping.event import from_wire
+from broker.policy.events.normalise import normalise
 from broker.policy.programs.program import stand_in
+from broker.policy.rejection import Rejected, RejectionCause
 from tests.oadr2.codec.samples import HOUR, NOW, event
 
 
@@ -18,7 +19,7 @@ def steps(*intervals, hours=2):
         for at, length, value in intervals
     )
     sent = replace(event(), start=NOW, duration=hours * HOUR, signals=(replace(event().signals[0], intervals=made),))
-    template, _ = tidied(sent, stand_in("shed", "split"), strict=False)
+    template, _ = normalise(from_wire(sent), stand_in("shed", "split"), strict=False)
     return [(each.duration / HOUR, each.value) for each in template.signals[0].intervals]
 
 
@@ -49,6 +50,6 @@ def test_intervals_are_put_in_the_order_of_their_starts(intervals):
     ],
 )
 def test_a_pause_an_overlap_or_another_start_is_refused(intervals):
-    with pytest.raises(OadrError, match="starts at") as refused:
+    with pytest.raises(Rejected, match="starts at") as refused:
         steps(*intervals)
-    assert refused.value.code == wire.Code.INVALID_DATA
+    assert refused.value.cause is RejectionCause.INVALID_DATA

@@ -32,7 +32,7 @@ async def nth_answer(rig, event, count):
 
     async def said():
         heard = len(answers_to(rig, event)) >= count
-        return heard and all(each.sent for each in (await rig.store.utility.owed.all()).values())
+        return heard and all(each.sent for each in (await rig.store.utility.responses.all()).values())
 
     await eventually(said)
     answer = answers_to(rig, event)[count - 1]

@@ -56,7 +56,7 @@ async def test_each_bad_event_gets_its_own_code_and_spoils_no_other(rig):
     codes = await codes_for(rig, events, lambda body: body.replace(b">priceMultiplier<", b">sideways<"))
     assert codes == {name: code for name, (_, code) in expected.items()}
     assert [values_of(each) for each in await school.request_events()] == [[100]]
-    refusals = {each.event_id: each.refusal.code for each in await rig.store.events.starting() if each.refusal}
+    refusals = {each.event_id: each.refusal.cause.number for each in await rig.store.events.starting() if each.refusal}
     assert refusals == {name: code for name, code in codes.items() if code != 200}
 
 

@@ -89,5 +89,5 @@ async def test_the_utilitys_own_error_is_shown_though_its_message_is_invalid(mak
     refusal = wire.CreatedPartyRegistration(wire.EiResponse(463, "unknown certificate"), "UTILITY")
     rig.utility.overrides[wire.CreatePartyRegistration] = lambda _: without(refusal, "vtnID")
     await rig.start()
-    troubles = await eventually(rig.store.utility.troubles.all)
+    troubles = await eventually(rig.store.utility.failures.all)
     assert "463 unknown certificate" in str(troubles)

@@ -89,7 +89,7 @@ async def test_a_utility_without_eiopt_is_told_once_and_the_operator_sees_it(rig
     await operator_says(rig, "shed", Window(rig.at("12:00"), rig.at("13:00")))
     await troubled(rig, "opts", "404")
     await polled(rig, 5)
-    assert await rig.store.utility.troubles.get("opts")
+    assert await rig.store.utility.failures.get("opts")
     assert len(rig.utility.heard(wire.CreateOpt)) == 1
 
 
@@ -116,4 +116,4 @@ async def test_a_declined_event_is_qualified_once_and_stays_declined(rig):
     await polled(rig)
     assert (utility.heard(wire.CreateOpt), utility.heard(wire.CancelOpt)) == ([opt], [])
     assert not utility.answer_to(silent)
-    assert not await rig.store.opts.told.all()
+    assert not await rig.store.opts.sent.all()

@@ -88,7 +88,7 @@ async def test_a_failing_offer_or_request_keeps_no_event_away_and_is_tried_again
     await rig.start()
     await answered(rig, utility.issue(shed_event(rig.at("10:00"))))
     await polled(rig)
-    assert set(await rig.store.utility.troubles.all()) == {"offer", "events"}
+    assert set(await rig.store.utility.failures.all()) == {"offer", "events"}
     utility.overrides.clear()
     await untroubled(rig)
     assert utility.offers
@@ -113,7 +113,7 @@ async def test_a_distribution_from_another_vtn_is_refused_whole_and_shown_until_
     [refusal] = await eventually(lambda: utility.heard(wire.CreatedEvent))
     assert (refusal.response.code, refusal.response.request_id, refusal.event_responses) == (452, "request-1", ())
     await polled(rig)
-    assert "vtnID is utility, but UTILITY was expected" in (await rig.store.utility.troubles.get("messages")).text
+    assert "vtnID is utility, but UTILITY was expected" in (await rig.store.utility.failures.get("messages")).text
     assert not await rig.store.events.open()
 
     await answered(rig, utility.issue(event))

@@ -35,7 +35,7 @@ async def turns_away(rig, link, caplog):
     assert sum("which is not the utility" in getattr(record, "error", "") for record in caplog.records) == 2
     assert await rig.store.utility.registration() == held
     assert not await rig.store.events.starting(rig.at("14:00"))
-    assert not await rig.store.utility.troubles.all()
+    assert not await rig.store.utility.failures.all()
 
 
 @pytest.mark.rule(37, 51, 68, 402, 511, face="upstream")

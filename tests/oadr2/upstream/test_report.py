@@ -236,14 +236,14 @@ async def test_gaps_are_filled_after_an_outage_of_the_utility_and_a_restart(rig)
 
     rig.utility.overrides[wire.UpdateReport] = down
     await report_all(rig, schools, "09:00", 1, 2)
-    await eventually(rig.store.utility.troubles.all)
+    await eventually(rig.store.utility.failures.all)
     await rig.restart()
     await report_all(rig, schools, "09:30", 3)
     rig.utility.overrides.clear()
     await eventually(lambda: list(rig.utility.values().values()) == [3, 6, 9])
     await quiet(rig)
     assert rig.utility.offers is offers
-    assert not await rig.store.utility.troubles.all()
+    assert not await rig.store.utility.failures.all()
 
 
 async def test_a_request_that_fails_holds_up_no_other(rig):

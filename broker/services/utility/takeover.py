@@ -12,22 +12,22 @@ from broker.store.records.events import EventRecord, Events
 _LONGEST_LOCAL = 7 * DAY
 
 
-async def local_twin(
+async def overlapping_local_event(
     events: Events, tx: Transaction, sent: Event, program: Program, known: EventRecord | None, taken: Collection[str]
 ) -> EventRecord | None:
     """The programme's local event that overlaps `sent` the most. It may be over, or stopped early; never a drill."""
     until = sent.start + DAY if sent.window.open_ended else sent.window.end
     nearby = await events.starting(sent.start - _LONGEST_LOCAL, until)
-    twins = [
+    candidates = [
         each
         for each in nearby
         if each.source == "local" and not each.is_drill and each.program == program.id and each.key not in taken
         if _overlap(each, sent) > ZERO and not (known and _ran_beside(known, each))
     ]
-    twin = max(twins, key=lambda each: (not each.event.cancelled, _overlap(each, sent)), default=None)
-    if twin:
-        await events.expect_unchanged(tx, twin)
-    return twin
+    best = max(candidates, key=lambda each: (not each.event.cancelled, _overlap(each, sent)), default=None)
+    if best:
+        await events.expect_unchanged(tx, best)
+    return best
 
 
 def may_take_over(known: EventRecord | None, now: datetime) -> bool:

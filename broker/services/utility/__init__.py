@@ -1,0 +1,1 @@
+"""What a VEN does toward the utility, whichever protocol it speaks."""
