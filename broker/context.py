@@ -33,7 +33,7 @@ class Context:
         return replace(self, store=self.store.fenced(lease))
 
     async def is_leader(self, name: str) -> bool:
-        """Asks the store, since a replica that was paused may not yet know that it has been replaced."""
+        """Whether this replica holds the lease. It asks the store, since a paused replica may have been replaced."""
         return name in self._leases and await self._leases[name].held()
 
     async def run_as_leader(self, name: str, work: Callable[["Context"], Awaitable[None]]) -> None:

@@ -4,7 +4,7 @@ from functools import partial
 
 from broker.context import Context, retry_while_unavailable
 from broker.jobs import availability, prune, rollup, settle, split
-from broker.jobs.orphans import call_off_orphans
+from broker.jobs.orphans import cancel_orphans
 from broker.jobs.worker import Job, Worker
 from broker.store.queue.work import Kind, Task
 
@@ -20,7 +20,7 @@ JOBS: dict[Kind, Job] = {
 
 async def run(context: Context) -> None:
     await retry_while_unavailable(partial(prune.prune, context))  # First, and not as a job: a full Redis queues none.
-    await retry_while_unavailable(partial(call_off_orphans, context))
+    await retry_while_unavailable(partial(cancel_orphans, context))
     await retry_while_unavailable(partial(_schedule_upkeep, context))
     await Worker(context, JOBS).run()
 

@@ -1,4 +1,4 @@
-"""Works out when a whole programme is unavailable, which the utility is then told."""
+"""Works out when a whole programme is unavailable, for the opts that are sent to the utility."""
 
 import asyncio
 from datetime import datetime
@@ -20,7 +20,7 @@ async def availability(context: Context, program_id: str) -> datetime | None:
     today = program.day_of(now)
     sites = await states.load(store, program.id, now, context.settings.downstream.offline_after)
     dates = await asyncio.to_thread(unavailable_dates, program, sites, today, _DAYS_AHEAD)
-    said = [
+    recorded = [
         window
         for schedule in await store.opts.for_programs.get(program.id) or ()
         if not schedule.opt_in and not schedule.lapsed
@@ -28,7 +28,7 @@ async def availability(context: Context, program_id: str) -> datetime | None:
     ]
     days = [Window.of_day(date, program.zone) for date in dates]
     async with store.transaction() as tx:
-        windows = _without_overlaps([*said, *days])
+        windows = _without_overlaps([*recorded, *days])
         store.opts.unavailable.put(tx, ProgramId(program_id), tuple(each for each in windows if each.end > now))
     return Window.of_day(today, program.zone).end
 

@@ -12,10 +12,10 @@ from broker.store.records.events import EventRecord
 log = logging.getLogger(__name__)
 
 
-async def call_off_drills(context: Context, real: EventRecord, program: Program) -> list[EventRecord]:
-    """Returns them as cancelled. Their schools are free once each has been decided again."""
+async def cancel_drills(context: Context, real: EventRecord, program: Program) -> list[EventRecord]:
+    """Cancels and returns the drills that overlap `real`. Their schools are free once each has been decided again."""
     store, now = context.store, context.clock.now()
-    called_off = []
+    cancelled = []
     for drill in await store.events.open():
         if drill.is_drill and drill.program == program.id and gives_way(drill.event, real.event, program, now):
             async with store.transaction() as tx:
@@ -24,6 +24,6 @@ async def call_off_drills(context: Context, real: EventRecord, program: Program)
                 store.audit.record(
                     tx, Entry(now, "broker", "", "event.give_way", drill.event_id, Text.of(real.event_id))
                 )
-            called_off.append(drill.cancelled(now))
+            cancelled.append(drill.cancelled(now))
             log.warning("a drill gave way to an event", extra={"drill": drill.event_id, "event_id": real.event_id})
-    return called_off
+    return cancelled

@@ -1,4 +1,4 @@
-"""Calls off the events whose programme the policy no longer has."""
+"""Cancels the events whose programme the policy no longer has."""
 
 import contextlib
 import logging
@@ -14,19 +14,19 @@ from broker.store.records.events import EventRecord, StoredError
 log = logging.getLogger(__name__)
 
 
-async def call_off_orphans(context: Context) -> None:
-    """Only at start: a worker that has been running may merely not know of a programme that was added since."""
+async def cancel_orphans(context: Context) -> None:
+    """Cancels them all. Run it only at start: an older worker may not know of a programme that was added since."""
     while orphans := [record for record in await context.store.events.open() if _is_orphan(context, record)]:
         with contextlib.suppress(Conflict):
             for record in orphans:
-                await _call_off(context, record)
+                await _cancel(context, record)
 
 
 def _is_orphan(context: Context, record: EventRecord) -> bool:
     return record.program not in context.programs and record.binds_schools(context.clock.now())
 
 
-async def _call_off(context: Context, record: EventRecord) -> None:
+async def _cancel(context: Context, record: EventRecord) -> None:
     store, now = context.store, context.clock.now()
     stopped = record.cancelled(now)
     if record.source == "utility":  # As a refusal, it is answered optOut, and judged again with each distribution.

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 async def prune(context: Context, _: str = "") -> datetime:
-    """Works on a full Redis too, since a shorter retention is the way out of that."""
+    """Prunes, on a full Redis too, since a shorter retention is the way out of that."""
     store, now = context.store, context.clock.now()
     still_open = {record.key for record in await store.events.open()}
     for record in await store.events.ended_before(now - context.settings.retention.events):

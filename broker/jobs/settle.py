@@ -6,8 +6,9 @@ from datetime import datetime
 
 from broker.context import Context
 from broker.jobs import settle_v1
-from broker.jobs.split import turn_of
+from broker.jobs.split import program_lock
 from broker.policy.baseline.day_matching import adjusted_evidence, grid_for
+from broker.policy.event import EventKey
 from broker.policy.metering.curve import curve_of
 from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
@@ -21,7 +22,7 @@ from broker.store.records.events import EventRecord
 from broker.store.records.settlements import DOUBLES, KeptBaseline, Settlement
 
 
-async def settle(context: Context, event_key: str) -> datetime | None:
+async def settle(context: Context, event_key: EventKey) -> datetime | None:
     store, now = context.store, context.clock.now()
     record = await store.events.table.get(event_key)
     program = context.programs.get(record.program or "") if record else None
@@ -106,7 +107,7 @@ async def _load_evidence(
 
 
 async def _keep_baselines(
-    context: Context, event_key: str, sites: Sequence[SiteState], grid: Grid, fresh: event_load.Baselines
+    context: Context, event_key: EventKey, sites: Sequence[SiteState], grid: Grid, fresh: event_load.Baselines
 ) -> Floats:
     """Stores each school's fresh baseline. Once the days behind the stored one begin to expire, that one is used."""
     settlements, kept_since = context.store.settlements, await _readings_kept_since(context)
@@ -127,7 +128,7 @@ async def _keep_baselines(
 async def _learn(context: Context, program: Program, rows: Sequence[delivery.Row]) -> None:
     """A batch each turn, so that a split never waits long."""
     for batch in batches(rows):
-        async with turn_of(context, program) as fenced, fenced.store.transaction() as tx:
+        async with program_lock(context, program) as fenced, fenced.store.transaction() as tx:
             table = fenced.store.dispatches.histories
             before = await table.many([row.site_id for row in batch])
             after = {row.site_id: delivery.record_settlement(before.get(row.site_id, ()), row) for row in batch}

@@ -11,11 +11,12 @@ from datetime import datetime, timedelta
 from broker import metrics
 from broker.context import Context
 from broker.i18n import Text
-from broker.jobs.drills import call_off_drills
+from broker.jobs.drills import cancel_drills
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision, lasting_reason
 from broker.policy.dispatching.dispatch import Dispatch
 from broker.policy.dispatching.history import record_dispatch
+from broker.policy.event import EventKey
 from broker.policy.programs.program import Program, stand_in
 from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.state import SiteState
@@ -31,14 +32,14 @@ log = logging.getLogger(__name__)
 _LONGEST_UNREVIEWED = timedelta(seconds=30)
 
 
-async def split(context: Context, event_key: str) -> datetime | None:
+async def split(context: Context, event_key: EventKey) -> datetime | None:
     if not (record := await context.store.events.table.get(event_key)):
         return None
     review_at = None
     if program := _program_of(context, record):
-        async with turn_of(context, program) as fenced:
+        async with program_lock(context, program) as fenced:
             record = await context.store.events.table.get(event_key) or record  # It may have changed in the wait.
-            for drill in await call_off_drills(fenced, record, program):
+            for drill in await cancel_drills(fenced, record, program):
                 await _decide(fenced, drill, program)
             review_at = await _decide(fenced, record, program)
     now = context.clock.now()
@@ -58,7 +59,7 @@ async def split(context: Context, event_key: str) -> datetime | None:
 
 
 async def review(context: Context, program_id: str) -> None:
-    """Something has changed about a programme's schools, so each of its events is decided again."""
+    """Schedules a new split of each of a programme's events, after a change to its schools."""
     store, now = context.store, context.clock.now()
     async with store.transaction() as tx:
         for record in await store.events.open():
@@ -67,8 +68,8 @@ async def review(context: Context, program_id: str) -> None:
 
 
 @contextlib.asynccontextmanager
-async def turn_of(context: Context, program: Program) -> AsyncIterator[Context]:
-    """One writer of a programme's histories at a time, so that limits hold across concurrent events."""
+async def program_lock(context: Context, program: Program) -> AsyncIterator[Context]:
+    """Locks a programme's histories against other writers, so that limits hold across concurrent events."""
     lease = context.store.lease(f"program:{program.id}")
     await lease.wait(every_s=0.05)
     async with lease.kept():

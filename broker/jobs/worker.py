@@ -8,23 +8,24 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import replace
 from datetime import datetime, timedelta
+from typing import Any
 
 from broker import metrics
 from broker.context import Context, run_periodically
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.queue import queues
-from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind, Task
+from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind, Task
 
 log = logging.getLogger(__name__)
 
-Job = Callable[[Context, str], Awaitable[datetime | None]]
-"""Brings its subject up to date, and says when it is due again. It may be run twice, or be killed half way.
+Job = Callable[[Context, Any], Awaitable[datetime | None]]
+"""Brings its subject, such as an event, up to date, and returns when it is next due. It may run twice, or be killed.
 
 It runs on the worker's event loop, which also renews its lease: long computation belongs in a thread.
 """
 
 _RECONCILE_EVERY_S = 0.1
-_SET_ASIDE_FOR = timedelta(minutes=5)
+_DEAD_LETTER_RETRY = timedelta(minutes=5)
 _RETRY_EVERY_S = 0.5
 _DRAIN_S = 10
 
@@ -58,24 +59,24 @@ class Worker:
     async def _lease_and_run(self, task: Task) -> None:
         if lease := await self._work.claim(task):
             async with lease.kept():
-                if (mark := await self._work.begin(task, self._context.clock.now())) is not None:
-                    await self._attempt(self._context.fenced(lease), task, mark)
+                if (version := await self._work.begin(task, self._context.clock.now())) is not None:
+                    await self._attempt(self._context.fenced(lease), task, version)
 
-    async def _attempt(self, context: Context, task: Task, mark: bytes) -> None:
+    async def _attempt(self, context: Context, task: Task, version: bytes) -> None:
         now = context.clock.now()
         before = await self._work.failures.get(task.name)
-        if before and before.set_aside and now < before.retry_at:
+        if before and before.dead_lettered and now < before.retry_at:
             return await self._record(context, task, before)
         attempts = before.attempts + 1 if before else 1
-        wait = _SET_ASIDE_FOR if attempts >= SET_ASIDE_AFTER else timedelta(seconds=2 ** (attempts - 1))
+        wait = _DEAD_LETTER_RETRY if attempts >= DEAD_LETTER_AFTER else timedelta(seconds=2 ** (attempts - 1))
         counted = Failure(attempts, now + wait, "its worker stopped")
         try:
-            await self._run(context, task, mark, now, counted)
+            await self._run(context, task, version, now, counted)
         except (Unavailable, LeaseLost):
-            await self._excuse(task, counted, before)
+            await self._undo_attempt(task, counted, before)
 
-    async def _excuse(self, task: Task, counted: Failure, before: Failure | None) -> None:
-        """Takes back an attempt that the store cut short, or a few seconds' outage would set a sound job aside."""
+    async def _undo_attempt(self, task: Task, counted: Failure, before: Failure | None) -> None:
+        """Takes back an attempt that the store cut short, or a few seconds' outage would dead-letter a sound job."""
         while not self._stopping:
             with contextlib.suppress(Unavailable, Conflict):
                 async with self._context.store.transaction() as tx:
@@ -88,11 +89,11 @@ class Worker:
                 return
             await asyncio.sleep(_RETRY_EVERY_S)
 
-    async def _run(self, context: Context, task: Task, mark: bytes, now: datetime, counted: Failure) -> None:
+    async def _run(self, context: Context, task: Task, version: bytes, now: datetime, counted: Failure) -> None:
         async with context.store.transaction() as tx:
             self._work.failures.put(tx, task.name, counted)
         try:
-            with metrics.JOB_SECONDS.labels(task.kind).time(), _uncollected(task):
+            with metrics.JOB_SECONDS.labels(task.kind).time(), _gc_paused(task):
                 async with asyncio.timeout(queues.JOB_TIMEOUT_S - 10):
                     again_at = await self._jobs[task.kind](context, task.subject)
         except Conflict:
@@ -108,7 +109,7 @@ class Worker:
             self._work.failures.delete(tx, [task.name])
         try:
             async with context.store.transaction() as tx:
-                self._work.finish(tx, task, mark, again_at)
+                self._work.finish(tx, task, version, again_at)
         except Conflict:
             # Still due, but only since this run began: a task that is always in demand is not falling behind.
             async with context.store.transaction() as tx:
@@ -121,8 +122,8 @@ class Worker:
 
 
 @contextlib.contextmanager
-def _uncollected(task: Task) -> Iterator[None]:
-    """These jobs hold dozens of objects for each school, in no cycle. Walking them costs ever more as they add up."""
+def _gc_paused(task: Task) -> Iterator[None]:
+    """Pauses garbage collection for the jobs that hold dozens of objects for each school, in no cycle."""
     pause = task.kind in (Kind.SPLIT, Kind.SETTLE) and gc.isenabled()
     if pause:
         gc.disable()

@@ -13,9 +13,6 @@ from prometheus_client.multiprocess import MultiProcessCollector
 
 from broker import metrics
 from broker.context import Context
-from broker.oadr2 import wire
-from broker.oadr2.codec.repairs import REPAIRS
-from broker.oadr2.messages.message import SERVICES
 from broker.ops import fleet_status, gauges
 from broker.ops.host import Host
 from broker.settings import Settings
@@ -30,7 +27,6 @@ _CERTIFICATE_EXPIRY = Gauge(
 )
 _CERTIFICATE_SETTINGS = ("cert", "second_cert", "ca", "peer_cert")
 _FACES = ("downstream", "upstream")
-_OTHER_REPAIRS = ("xml-declaration", "none-address", "error-only", "dispatch_without_unit", "r_id", "report_request_id")
 _HTTP_ERRORS = ("403", "404", "406", "413", "500", "501", "502", "503", "504")
 
 
@@ -61,11 +57,8 @@ async def scrape(context: Context, host: Host, children_metrics: Path | None) ->
 
 def _start_at_zero(programs: Sequence[str]) -> None:
     """Prometheus's increase() does not see the step from no series to 1."""
-    codes = [*(f"{code:d}" for code in wire.Code if code is not wire.Code.OK), *_HTTP_ERRORS]
     known: dict[Counter | Histogram, Iterable[tuple[str, ...]]] = {
-        metrics.RECEIVED: product(_FACES, [f"oadr{message.__name__}" for message in SERVICES]),
-        metrics.ERRORS: [*product(_FACES, codes), ("upstream", "unreachable")],
-        metrics.REPAIRS: product(_FACES, [*(name for name, _, _ in REPAIRS), *_OTHER_REPAIRS]),
+        metrics.ERRORS: [*product(_FACES, _HTTP_ERRORS), ("upstream", "unreachable")],
         metrics.SIGNATURES_REFUSED: product(_FACES),
         metrics.PUSHES: product(("delivered", "failed")),
         metrics.READINGS: product(("stored", "status", "unused", "expired", "bad_quality", "refused")),

@@ -179,7 +179,7 @@ async def _work(context: Context) -> list[Metric]:
     waiting = {queue.removeprefix("oadr-"): ages for queue, ages in ages_s.items()}
     depth = {queue: len(ages) for queue, ages in waiting.items()}
     oldest_s = {queue: max(ages, default=0) for queue, ages in waiting.items()}
-    aside = [Task.named(name).kind for name, failure in (await work.failures.all()).items() if failure.set_aside]
+    aside = [Task.named(name).kind for name, failure in (await work.failures.all()).items() if failure.dead_lettered]
     return [
         _by("queue", "queue_depth", "Jobs that are due or running.", depth),
         _by("queue", "queue_age_seconds", "How long the oldest of them has been due.", oldest_s),

@@ -14,6 +14,7 @@ from broker.context import Context
 from broker.errors import BrokerError
 from broker.files.spreadsheets.table import write_table
 from broker.i18n import Text
+from broker.policy.event import EventKey
 from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, Totals, hours_of_events, total
 from broker.policy.site import Site, SiteId
@@ -48,7 +49,7 @@ class _Group:
 async def export(
     context: Context,
     *,
-    event_key: str | None = None,
+    event_key: EventKey | None = None,
     period: str | None = None,
     program: str | None = None,
     site_id: str | None = None,
@@ -78,7 +79,7 @@ async def export(
 
 
 async def select(
-    context: Context, *, event_key: str | None = None, period: str | None = None, program: str | None = None
+    context: Context, *, event_key: EventKey | None = None, period: str | None = None, program: str | None = None
 ) -> list[EventRecord]:
     """The events that an export covers, earliest first: those that have begun, or the one that is named."""
     events = context.store.events

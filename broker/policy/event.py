@@ -4,10 +4,14 @@ import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import Enum
+from typing import NewType
 
 from broker.i18n import Text
 from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, Span, Step, Window, spans_of, window_of
+
+EventKey = NewType("EventKey", str)
+"""The broker's own name for an event. The utility's ID may be reused, and a site has an ID of its own."""
 
 ABSURD_KW = 1e9
 """A terawatt: no portfolio is asked for that."""
@@ -16,7 +20,7 @@ _LONGEST = DAY * 3660
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    key: str
+    key: EventKey
     revision: int
     """Rises with every change, a cancellation included."""
     created: datetime

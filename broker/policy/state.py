@@ -5,6 +5,7 @@ from datetime import datetime
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.opts import OptSchedule
+from broker.policy.event import EventKey
 from broker.policy.site import Site
 from broker.policy.timeline import Span, Window
 
@@ -13,7 +14,7 @@ from broker.policy.timeline import Span, Window
 class Participation:
     """One line of a school's history. Budgets, rotation and reliability are all derived from these."""
 
-    event_key: str
+    event_key: EventKey
     window: Window
     hours: float
     """What it takes from the budget: none for a test, or once it is settled that the school stayed out."""

@@ -11,7 +11,7 @@ from broker.policy.decide import decide
 from broker.policy.decision import Decision
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import record_dispatch
-from broker.policy.event import Event, Meaning, meaning_of
+from broker.policy.event import Event, EventKey, Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, record_settlement, settle
@@ -112,7 +112,7 @@ class Season:
             values = [self._off_value(), self._off_value() + 1] * min(program.cycles_per_day or 2, 2)
         steps = tuple(Step(length / len(values), value) for value in values)
         created = start - (program.notice or MINUTE * 10)
-        return Event(f"{day}", 0, created, start, steps, is_power=program.strategy == "split")
+        return Event(EventKey(f"{day}"), 0, created, start, steps, is_power=program.strategy == "split")
 
     def _play(self, event: Event, *, common: bool) -> Replay:
         program, random, window = self.program, self._random, event.window

@@ -11,7 +11,7 @@ from broker.settings import Redis, Settings
 from broker.store import LeaseLost, Unavailable, connect
 from broker.store.admin import embedded
 from broker.store.queue import queues
-from broker.store.queue.work import SET_ASIDE_AFTER, Kind, Task
+from broker.store.queue.work import DEAD_LETTER_AFTER, Kind, Task
 from tests.support.rig import MORNING
 from tests.support.waiting import eventually
 
@@ -79,15 +79,15 @@ async def test_a_job_that_always_fails_is_set_aside_blocks_no_other_and_recovers
         if await idle(context):
             context.clock.advance(timedelta(seconds=10))
         failure = await failures.get("split:bad")
-        return failure and failure.set_aside and "poisoned" in failure.error and failure
+        return failure and failure.dead_lettered and "poisoned" in failure.error and failure
 
     await start(context, "bad")
     async with working(context, job):
-        assert (await eventually(set_aside)).attempts == SET_ASIDE_AFTER
+        assert (await eventually(set_aside)).attempts == DEAD_LETTER_AFTER
         await start(context, "bad")
         await start(context, "good")
         await eventually(lambda: idle(context))
-        assert (ran, (await failures.get("split:bad")).attempts) == (["good"], SET_ASIDE_AFTER)
+        assert (ran, (await failures.get("split:bad")).attempts) == (["good"], DEAD_LETTER_AFTER)
 
         broken.clear()
         context.clock.advance(timedelta(minutes=5))
@@ -100,13 +100,13 @@ async def test_attempts_that_the_store_cut_short_do_not_set_a_job_aside(context)
 
     async def job(_, subject):
         tries.append(subject)
-        if len(tries) <= 2 * SET_ASIDE_AFTER:
+        if len(tries) <= 2 * DEAD_LETTER_AFTER:
             raise LeaseLost if len(tries) % 2 else Unavailable("Redis is away")
 
     await start(context, "sound")
     async with working(context, job):
         await eventually(lambda: idle(context))
-    assert (len(tries), await context.store.work.failures.all()) == (2 * SET_ASIDE_AFTER + 1, {})
+    assert (len(tries), await context.store.work.failures.all()) == (2 * DEAD_LETTER_AFTER + 1, {})
 
 
 async def test_a_job_that_finds_its_task_running_is_queued_again_as_soon_as_that_run_ends(context):

@@ -16,7 +16,7 @@ from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Meaning
 from broker.policy.settlement.delivery import Outcome
 from broker.simulator.events import shed_event
-from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind
+from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind
 from broker.store.records.registrations import Connectivity
 from tests.support.admin import BOTH_TOKENS, PAID, READ_ONLY_TOKEN, Admin, played_shed
 from tests.support.rig import TOKEN, eventually, site, values_of
@@ -187,7 +187,7 @@ async def test_running_events_and_the_link(rig, open_console):
     await eventually(lambda: any(opt.windows for opt in rig.utility.opts.values()))
 
     async with rig.store.transaction() as tx:
-        rig.store.work.failures.put(tx, "settle:x", Failure(SET_ASIDE_AFTER, rig.at("23:00"), "KeyError()"))
+        rig.store.work.failures.put(tx, "settle:x", Failure(DEAD_LETTER_AFTER, rig.at("23:00"), "KeyError()"))
     await page.get_by_role("link", name="System").click()
     await confirm(page, "Retry", "Retry")
     await confirm(page, "Leave the utility", "Leave the utility")

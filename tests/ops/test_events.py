@@ -6,7 +6,7 @@ from broker.oadr2 import wire
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.timeline import HOUR, Step
 from broker.simulator.events import MARKET_CONTEXT, shed_event, temperature_event
-from broker.store.queue.work import SET_ASIDE_AFTER, Failure
+from broker.store.queue.work import DEAD_LETTER_AFTER, Failure
 from broker.store.records import audit
 from broker.store.records.dispatches import AckState, SiteDispatch
 from tests.support.admin import PAID, Admin, played_shed
@@ -194,7 +194,7 @@ async def test_the_broker_leaves_the_utility_and_rejoins(rig, api):
 
 
 async def test_a_job_that_was_set_aside_is_shown_and_can_be_retried(rig, api):
-    failure = Failure(SET_ASIDE_AFTER, rig.clock.now() + timedelta(hours=1), "ZeroDivisionError()")
+    failure = Failure(DEAD_LETTER_AFTER, rig.clock.now() + timedelta(hours=1), "ZeroDivisionError()")
     async with rig.store.transaction() as tx:
         rig.store.work.failures.put(tx, "settle:gone", failure)
     assert await api.items("jobs", "error") == ["ZeroDivisionError()"]

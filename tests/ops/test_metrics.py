@@ -13,7 +13,7 @@ from broker.files.configuration import load_configuration
 from broker.jobs.worker import Worker
 from broker.ops import fleet_status
 from broker.store.admin import embedded
-from broker.store.queue.work import SET_ASIDE_AFTER, Failure, Kind, Task
+from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind, Task
 from broker.store.records.registrations import Connectivity, Registration
 from tests.support.rig import QUARTER, eventually, site
 from tests.support.settled import BASELINE_KW, PAID, accepted, flat_week, write_load
@@ -105,7 +105,7 @@ async def test_waiting_and_set_aside_jobs_show(make_rig):
     rig = await make_rig(roles=[Role.UPSTREAM])
     async with rig.store.transaction() as tx:
         rig.store.work.schedule(tx, Task(Kind.SPLIT, "late"), rig.clock.now() - timedelta(minutes=5))
-        rig.store.work.failures.put(tx, Task(Kind.SETTLE, "bad").name, Failure(SET_ASIDE_AFTER, rig.clock.now(), ""))
+        rig.store.work.failures.put(tx, Task(Kind.SETTLE, "bad").name, Failure(DEAD_LETTER_AFTER, rig.clock.now(), ""))
     await becomes(rig, [1], "set_aside_jobs", kind="settle")
     samples = await scrape(rig)
     assert values(samples, "queue_depth", queue="split")[0] >= 1

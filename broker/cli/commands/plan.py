@@ -50,6 +50,7 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     """Updates the histories in `states`, so that the limits hold across the events of one file."""
     from broker.policy.decide import decide
     from broker.policy.dispatching.history import record_dispatch
+    from broker.policy.event import EventKey
     from broker.policy.events.full_event import EventStatus
     from broker.policy.events.main_signal import for_policy, main_signal
     from broker.policy.events.matching import program_for
@@ -61,7 +62,7 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     try:
         program = program_for(event, configuration.programs, upstream, upstream.ven_id if upstream else None)
         template, _ = normalise(event, program, configuration.settings.strict)
-        asked = for_policy(template, program, event.event_id, 0, now)
+        asked = for_policy(template, program, EventKey(event.event_id), 0, now)
     except Rejected as error:
         return _entry(event.event_id, program.id if program else None, False, f"{error.cause.number} {error}")
     asked = replace(asked, cancelled=event.status is EventStatus.CANCELLED)

@@ -20,6 +20,7 @@ from broker.errors import BrokerError
 
 if TYPE_CHECKING:
     from broker.context import Context
+    from broker.policy.event import EventKey
     from broker.store.records.events import EventRecord
 
 _SOON = timedelta(seconds=10)
@@ -75,7 +76,7 @@ def settle(
     write_output(output, asyncio.run(run()))
 
 
-async def _key_of(context: Context, event_id: str) -> str:
+async def _key_of(context: Context, event_id: str) -> EventKey:
     """The latest event of that ID: a utility may use one again."""
     for record in reversed(await context.store.events.starting()):
         if event_id in (record.event_id, record.key):
@@ -87,6 +88,7 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
     """Does what a worker would, under the same lease, so the figures are current whether or not one is running."""
     from broker.jobs.settle import outdated
     from broker.jobs.settle import settle as settle_event
+    from broker.policy.event import EventKey
     from broker.store import Conflict
     from broker.store.metering.pages import Page
     from broker.store.queue.work import Kind, Task
@@ -112,7 +114,7 @@ async def _catch_up(context: Context, records: Sequence[EventRecord], show: Call
         async with lease.kept():
             fenced = context.fenced(lease)
             mark = await work.begin(task, context.clock.now() + _SOON)
-            again_at = await settle_event(fenced, task.subject)
+            again_at = await settle_event(fenced, EventKey(task.subject))
             if mark is not None:
                 with contextlib.suppress(Conflict):  # More readings came meanwhile, so it stays due.
                     async with fenced.store.transaction() as tx:

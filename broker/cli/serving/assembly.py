@@ -14,6 +14,7 @@ from broker.cli.serving.roles import ALL_ROLES, Role, playing
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
+from broker.oadr2 import metric_labels
 from broker.oadr2.mapping.event import check_writable
 from broker.ops import exposition
 from broker.ops.app import ops_app
@@ -75,6 +76,7 @@ async def running(
         others = Children(context, _apart(settings, roles) if children else [], listener)
         host = Host(others.pids, data_dir)
         app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        metric_labels.start_at_zero()
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
         await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))

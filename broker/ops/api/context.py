@@ -11,6 +11,7 @@ from broker.files.text import suggestion
 from broker.i18n import Text
 from broker.ops.directory import Directory
 from broker.ops.problems import ApiError
+from broker.policy.event import EventKey
 from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
 from broker.store import Transaction
@@ -43,7 +44,7 @@ class ApiContext:
             raise ApiError(404, "site_id", Text("site.unknown", site=site_id))
         return site
 
-    async def event(self, event_key: str) -> EventRecord:
+    async def event(self, event_key: EventKey) -> EventRecord:
         if not (record := await self.store.events.table.get(event_key)):
             raise ApiError(404, "event_key", Text("event.unknown", event=event_key))
         return record

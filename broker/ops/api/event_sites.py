@@ -11,6 +11,7 @@ from fastapi import APIRouter
 from broker.ops.api.context import Api
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.policy.dispatching.dispatch import Answer, Change, Dispatch, Reason
+from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
 from broker.store.records import event_sites
@@ -64,7 +65,7 @@ class Participants(ResultPage[Participant]):
 
 @router.get("/events/{event_key}/sites")
 async def list_event_sites(
-    api: Api, event_key: str, paging: Paged, q: Search = "", standing: Standing | None = None
+    api: Api, event_key: EventKey, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:
     """The failing schools first."""
     await api.event(event_key)

@@ -12,7 +12,8 @@ from pydantic import Field
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
 from broker.ops.problems import ApiError
-from broker.policy.event import Meaning, meaning_of
+from broker.policy.event import EventKey, Meaning, meaning_of
+from broker.policy.events.event_state import EventState
 from broker.policy.settlement.delivery import Totals
 from broker.store.records.events import EventRecord, Plan
 from broker.store.records.settlements import Settlement
@@ -42,7 +43,7 @@ class EventRefusal(ApiModel):
 
 
 class EventSummary(ApiModel):
-    event_key: str
+    event_key: EventKey
     event_id: str
     modification_number: int
     source: Literal["utility", "local"]
@@ -89,7 +90,7 @@ async def list_events(
 
 
 @router.get("/events/{event_key}")
-async def get_event(api: Api, event_key: str) -> EventDetail:
+async def get_event(api: Api, event_key: EventKey) -> EventDetail:
     record = await api.event(event_key)
     plan, settlement = await api.store.events.plans.get(event_key), await api.store.settlements.table.get(event_key)
     return EventDetail(
@@ -102,28 +103,29 @@ async def get_event(api: Api, event_key: str) -> EventDetail:
 
 
 @router.post("/events/{event_key}/cancel")
-async def cancel_local_event(api: Api, event_key: str) -> EventDetail:
+async def cancel_local_event(api: Api, event_key: EventKey) -> EventDetail:
     record = await changeable(api, event_key, "local")
     await _stop(api, "event.cancel", record, record.cancelled(api.now))
     return await get_event(api, event_key)
 
 
 @router.post("/events/{event_key}/decline")
-async def decline_utility_event(api: Api, event_key: str) -> EventDetail:
+async def decline_utility_event(api: Api, event_key: EventKey) -> EventDetail:
     """Tells the utility optOut and releases the schools. It cannot be undone."""
     record = await changeable(api, event_key, "utility")
     await _stop(api, "event.decline", record, replace(record.cancelled(api.now), withdrawn=True))
     return await get_event(api, event_key)
 
 
-async def changeable(api: ApiContext, event_key: str, source: Literal["utility", "local"]) -> EventRecord:
+async def changeable(api: ApiContext, event_key: EventKey, source: Literal["utility", "local"]) -> EventRecord:
     record = await api.event(event_key)
     if record.source != source:
         cause = (
             "the utility's event can only be declined" if source == "local" else "a local event is cancelled instead"
         )
         raise ApiError(409, "event_key", cause)
-    if (state := state_of(record, api.now)) not in (State.COMING, State.RUNNING):
+    if not record.is_live(api.now):
+        state = state_of(record, api.now)
         raise ApiError(409, "event_key", f"the event is already {state}")
     return record
 
@@ -135,11 +137,8 @@ async def summaries(api: ApiContext, records: Sequence[EventRecord]) -> list[Eve
 
 
 def state_of(record: EventRecord, now: datetime) -> State:
-    if record.refusal:
-        return State.REFUSED
-    if record.event.cancelled:
-        return State.DECLINED if record.withdrawn else State.CANCELLED
-    return State.COMING if now < record.event.start else State.RUNNING if now < record.ends_at else State.OVER
+    state = record.state(now)
+    return State.CANCELLED if state is EventState.VANISHED else State(state)
 
 
 async def _stop(api: ApiContext, action: str, record: EventRecord, stopped: EventRecord) -> None:

@@ -14,6 +14,7 @@ from broker.ops.api.models import ApiModel, Paged, Paging, ResultPage
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
+from broker.policy.event import EventKey
 from broker.store.metering import event_load
 from broker.store.records import states
 from broker.store.records.events import EventRecord
@@ -53,13 +54,13 @@ async def start_event(api: Api, body: drafting.NewEvent) -> EventDetail:
 
 
 @router.post("/events/{event_key}/preview")
-async def preview_modification(api: Api, event_key: str, body: drafting.Timing, paging: Paged) -> SplitPreview:
+async def preview_modification(api: Api, event_key: EventKey, body: drafting.Timing, paging: Paged) -> SplitPreview:
     record, _ = await drafting.modify(api, await changeable(api, event_key, "local"), body)
     return await _preview(api, record, paging)
 
 
 @router.put("/events/{event_key}")
-async def modify_event(api: Api, event_key: str, body: drafting.Timing) -> EventDetail:
+async def modify_event(api: Api, event_key: EventKey, body: drafting.Timing) -> EventDetail:
     before = await changeable(api, event_key, "local")
     record, template = await drafting.modify(api, before, body)
     async with api.change("event.modify", record.event_id, _detail(api, record)) as tx:

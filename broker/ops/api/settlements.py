@@ -12,6 +12,7 @@ from broker.ops import settlement
 from broker.ops.api.context import Api
 from broker.ops.api.models import Paged, ResultPage, Search, download
 from broker.ops.problems import ApiError
+from broker.policy.event import EventKey
 from broker.store import Unavailable
 
 router = APIRouter(tags=["settlements"])
@@ -59,7 +60,7 @@ async def get_statement(api: Api, paging: Paged, program: str, period: Period = 
 @router.get("/settlements/download", response_class=Response)
 async def download_settlement(
     api: Api,
-    event_key: str | None = None,
+    event_key: EventKey | None = None,
     period: Period = None,
     program: str | None = None,
     site_id: str | None = None,
@@ -74,7 +75,9 @@ async def download_settlement(
     return download(content, "-".join(filter(None, ("settlement", program, period, event_key, site_id))), format)
 
 
-async def _check(api: Api, event_key: str | None, period: str | None, program: str | None, site_id: str | None) -> None:
+async def _check(
+    api: Api, event_key: EventKey | None, period: str | None, program: str | None, site_id: str | None
+) -> None:
     """One at a time, so that the error names its field."""
     if event_key is not None:
         await api.event(event_key)

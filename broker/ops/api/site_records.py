@@ -7,6 +7,7 @@ from fastapi import APIRouter
 from broker.ops.api.context import Api
 from broker.ops.api.messages import Message, messages_of
 from broker.ops.api.models import ApiModel, Day, Load, Paged, ResultPage, grid_of
+from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Outcome
 from broker.policy.timeline import YEAR, Window
 
@@ -19,7 +20,7 @@ class SiteReadings(ApiModel):
 
 
 class SiteEvent(ApiModel):
-    event_key: str
+    event_key: EventKey
     event_id: str
     program: str | None
     start: datetime

@@ -62,5 +62,5 @@ async def set_aside(api: ApiContext) -> list[Job]:
     return [
         Job(name=name, **Task.named(name)._asdict(), attempts=each.attempts, error=each.error, retry_at=each.retry_at)
         for name, each in failures
-        if each.set_aside
+        if each.dead_lettered
     ]

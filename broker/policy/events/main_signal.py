@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from broker.i18n import Text
-from broker.policy.event import Event, why_invalid, why_unsupported
+from broker.policy.event import Event, EventKey, why_invalid, why_unsupported
 from broker.policy.events.full_event import EventSignal, FullEvent
 from broker.policy.programs.program import Program
 from broker.policy.rejection import Rejected, RejectionCause
@@ -23,7 +23,7 @@ def main_signal(event: FullEvent, program: Program) -> EventSignal:
     raise Rejected(RejectionCause.UNSUPPORTED_SIGNAL, reasons[0] if reasons else Text("rejection.no_signal"))
 
 
-def for_policy(template: FullEvent, program: Program, key: str, revision: int, created: datetime) -> Event:
+def for_policy(template: FullEvent, program: Program, key: EventKey, revision: int, created: datetime) -> Event:
     """The part of a normalised event that decisions rest on. Raises Rejected."""
     signal = main_signal(template, program)
     event = Event(

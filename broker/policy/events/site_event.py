@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from broker.policy.dispatching.dispatch import Dispatch
+from broker.policy.event import EventKey
 from broker.policy.events.full_event import (
     EventBaseline,
     EventStatus,
@@ -30,7 +31,7 @@ class Precedence(NamedTuple):
     event_id: str
 
 
-def event_id_of(event_key: str, dispatch: Dispatch) -> str:
+def event_id_of(event_key: EventKey, dispatch: Dispatch) -> str:
     """The ID by which a site knows its dispatch."""
     return f"evt-{event_key}-{dispatch.serial}-{dispatch.site_id}"
 
@@ -39,7 +40,7 @@ def site_event(
     template: FullEvent,
     program: Program,
     site: Site,
-    event_key: str,
+    event_key: EventKey,
     dispatch: Dispatch,
     now: datetime,
     *,

@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta
 from broker.i18n import Text
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.opts import opted_out_throughout
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
 from broker.policy.programs.program import Program, Programs
 from broker.policy.site import Site
 from broker.policy.state import SiteState
@@ -69,7 +69,7 @@ def unavailable_dates(program: Program, sites: Sequence[SiteState], first: date,
 def available_kw(program: Program, sites: Sequence[SiteState], now: datetime) -> float:
     """The agreed capacity of the schools that could be dispatched now, whatever the programme's calendar says."""
     probe = Event(
-        "", 0, now, now, (Step(timedelta(seconds=1), 0.0),), market_context=program.match.market_context or ""
+        EventKey(""), 0, now, now, (Step(timedelta(seconds=1), 0.0),), market_context=program.match.market_context or ""
     )
     gate = Eligibility(probe, program, now, first=True)
     fresh = (SiteState(s.site, s.registered, s.online, s.report_only, s.opts, s.history) for s in sites)

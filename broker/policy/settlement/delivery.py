@@ -13,7 +13,7 @@ from broker.policy.dispatching.dispatch import Reason
 from broker.policy.dispatching.feedback import PATIENCE, expected_load
 from broker.policy.dispatching.history import History, asked_kwh, hours_of, record_outcome
 from broker.policy.dispatching.opts import opted_out, opted_out_late
-from broker.policy.event import Event, meaning_of
+from broker.policy.event import Event, EventKey, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
@@ -37,7 +37,7 @@ class Outcome(StrEnum):
 class Row:
     """One school in one event."""
 
-    event_key: str
+    event_key: EventKey
     site_id: SiteId
     period: str
     outcome: Outcome

@@ -10,7 +10,8 @@ from broker import metrics
 from broker.context import Context
 from broker.i18n import Text
 from broker.policy.dispatching.takeover import continuation, with_early_start
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
+from broker.policy.events.event_state import LIFE, EventState
 from broker.policy.events.full_event import EventStatus, FullEvent
 from broker.policy.events.main_signal import for_policy
 from broker.policy.events.matching import program_for
@@ -99,7 +100,7 @@ class EventIntake:
         self._events = context.store.events
         self._tx = tx
         self._now = now
-        self._taken_over: set[str] = set()
+        self._taken_over: set[EventKey] = set()
 
     async def take(self, event: ListedEvent, response: PendingResponse) -> PendingResponse:
         """Stores whatever is new in the event, and returns `response` completed."""
@@ -130,7 +131,7 @@ class EventIntake:
     def _needs_another_look(self, known: EventRecord) -> bool:
         """Whether the same modification is judged again. The policy or the settings may have changed since."""
         orphaned = known.program not in self._context.programs and known.is_live(self._now)
-        return known.vanished or known.refusal is not None or orphaned
+        return LIFE[known.state(self._now)].judged_again or orphaned
 
     async def _is_renumbered(self, event: ListedEvent, known: EventRecord) -> bool:
         """Whether a utility that may have lost its state now sends something else under the ID, by any number."""
@@ -235,8 +236,7 @@ class EventIntake:
         record = replace(base, modification_number=event.modification_number, refusal=refusal, vanished=False)
         if record != known:
             _log_refusal(event, refusal)
-            # An event that has run its course keeps its record, from which it is settled.
-            if not known or known.event.cancelled or known.is_live(self._now):
+            if not known or LIFE[known.state(self._now)].once_refused is EventState.REFUSED:
                 self._save(record)
         return record
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from datetime import datetime, timedelta
 
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
 from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, ZERO
 from broker.store import Transaction
@@ -13,7 +13,12 @@ _LONGEST_LOCAL = 7 * DAY
 
 
 async def overlapping_local_event(
-    events: Events, tx: Transaction, sent: Event, program: Program, known: EventRecord | None, taken: Collection[str]
+    events: Events,
+    tx: Transaction,
+    sent: Event,
+    program: Program,
+    known: EventRecord | None,
+    taken: Collection[EventKey],
 ) -> EventRecord | None:
     """The programme's local event that overlaps `sent` the most. It may be over, or stopped early; never a drill."""
     until = sent.start + DAY if sent.window.open_ended else sent.window.end

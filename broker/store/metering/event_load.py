@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 import numpy as np
 
 from broker.policy.baseline import day_matching
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
 from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
@@ -78,7 +78,7 @@ async def first_reading(store: Store, since: datetime, until: datetime) -> datet
     return None
 
 
-async def _events_by_date(store: Store, event: Event, program: Program) -> defaultdict[date, list[str]]:
+async def _events_by_date(store: Store, event: Event, program: Program) -> defaultdict[date, list[EventKey]]:
     """The keys of the earlier events on each date. Every programme counts, since a school may have changed its own."""
     earlier = await store.events.starting(event.start - day_matching.LOOK_BACK, event.start)
     events = defaultdict(list)
@@ -88,7 +88,7 @@ async def _events_by_date(store: Store, event: Event, program: Program) -> defau
     return events
 
 
-async def _served_on(store: Store, event_keys: set[str], dates: frozenset[date], program: Program) -> set[SiteId]:
+async def _served_on(store: Store, event_keys: set[EventKey], dates: frozenset[date], program: Program) -> set[SiteId]:
     """The schools that any of these events asked to act on any of these dates, unless they had opted out by then."""
     first, last = Window.of_day(min(dates), program.zone), Window.of_day(max(dates), program.zone)
     busy = set()

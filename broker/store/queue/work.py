@@ -11,10 +11,11 @@ from broker.store.redis.lease import Lease
 from broker.store.redis.table import Table
 
 _DUE = key("work", "due")
-_MARKS = key("work", "marks")
+_VERSIONS = key("work", "marks")
+"""How often each task has been scheduled, so that a run can tell whether it missed a change."""
 _QUEUED_MS = 5000
 
-SET_ASIDE_AFTER = 5
+DEAD_LETTER_AFTER = 5
 
 
 class Kind(StrEnum):
@@ -54,8 +55,9 @@ class Failure:
     error: str
 
     @property
-    def set_aside(self) -> bool:
-        return self.attempts >= SET_ASIDE_AFTER
+    def dead_lettered(self) -> bool:
+        """Whether it has failed so often that it is retried only rarely, and shown to the operator."""
+        return self.attempts >= DEAD_LETTER_AFTER
 
 
 class Work:
@@ -64,8 +66,8 @@ class Work:
         self.failures: Table[str, Failure] = Table(db, key("work", "failures"), Failure)
 
     def schedule(self, tx: Transaction, task: Task, at: datetime) -> None:
-        """The task will run by `at`, and see this transaction, even if it is running now."""
-        tx.add("HINCRBY", _MARKS, task.name, 1)
+        """Makes the task run by `at` and see this transaction, even if it is running now."""
+        tx.add("HINCRBY", _VERSIONS, task.name, 1)
         tx.add("ZADD", _DUE, "LT", at.timestamp(), task.name)
 
     def start(self, tx: Transaction, task: Task, now: datetime) -> None:
@@ -88,24 +90,24 @@ class Work:
                     self._enqueue(tx, task)
 
     async def claim(self, task: Task) -> Lease | None:
-        """None if another worker is running the task. It is then queued again as soon as that one is done."""
+        """Takes the task's lease. Returns None if another worker has it; the task is then queued again after that."""
         self._db.call("DEL", _queued(task))
         lease = self.lease(task)
         return lease if await lease.take() else None
 
     async def begin(self, task: Task, now: datetime) -> bytes | None:
-        """The task's mark, to be given to `finish`, or None if it is not due after all."""
-        mark, due = self._db.call("HGET", _MARKS, task.name), await self._db.call("ZSCORE", _DUE, task.name)
-        return None if due is None or float(due) > now.timestamp() else await mark or b""
+        """The task's version, to be given to `finish`, or None if it is not due after all."""
+        version, due = self._db.call("HGET", _VERSIONS, task.name), await self._db.call("ZSCORE", _DUE, task.name)
+        return None if due is None or float(due) > now.timestamp() else await version or b""
 
-    def finish(self, tx: Transaction, task: Task, mark: bytes, again_at: datetime | None) -> None:
-        """Conflicts if the task was scheduled anew while it ran, which leaves it due."""
-        tx.expect(mark, "HGET", _MARKS, task.name)
+    def finish(self, tx: Transaction, task: Task, version: bytes, again_at: datetime | None) -> None:
+        """Ends the task, or postpones it. Conflicts if it was scheduled anew while it ran, which leaves it due."""
+        tx.expect(version, "HGET", _VERSIONS, task.name)
         if again_at:
             self.postpone(tx, task, again_at)
         else:
             tx.add("ZREM", _DUE, task.name)
-            tx.add("HDEL", _MARKS, task.name)
+            tx.add("HDEL", _VERSIONS, task.name)
 
     async def overdue(self, now: datetime) -> dict[Task, datetime]:
         """Each task that is waiting or running, and since when it has been due."""

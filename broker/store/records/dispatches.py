@@ -6,6 +6,7 @@ from enum import StrEnum
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import History
+from broker.policy.event import EventKey
 from broker.policy.site import SiteId
 from broker.store.records.outbox import Outbox
 from broker.store.records.outbox_messages import EventList, OutboxMessage
@@ -48,7 +49,7 @@ class AckState(StrEnum):
 class SiteDispatch:
     """A dispatch of an open event, with what its school has said of it."""
 
-    event_key: str
+    event_key: EventKey
     ack: AckState
     dispatch: Dispatch
     answer: Answer | None
@@ -60,7 +61,7 @@ class Dispatches:
         self._outbox = Outbox(db)
         self.histories: Table[SiteId, History] = Table(db, key("histories"), History)
 
-    async def latest(self, event_key: str) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
+    async def latest(self, event_key: EventKey) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
         """Returns each school's latest dispatch in an event, with its answer."""
         dispatches = await self.of_event(event_key).all()
         answers = await self.answers(event_key).all()
@@ -76,7 +77,7 @@ class Dispatches:
         read_answer = decoder(Answer).decode
         return [
             SiteDispatch(
-                event_key.decode(),
+                EventKey(event_key.decode()),
                 AckState(ack.decode()),
                 read_dispatch(dispatch),
                 read_answer(answer) if answer else None,
@@ -84,7 +85,7 @@ class Dispatches:
             for event_key, ack, dispatch, answer in stored
         ]
 
-    def save(self, tx: Transaction, event_key: str, dispatches: Sequence[Dispatch]) -> None:
+    def save(self, tx: Transaction, event_key: EventKey, dispatches: Sequence[Dispatch]) -> None:
         """Saves at most a batch of dispatches, and queues an event list for their schools."""
         self.of_event(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
         for dispatch in dispatches:
@@ -100,25 +101,25 @@ class Dispatches:
     def set_ack(self, tx: Transaction, stored: SiteDispatch, ack: AckState) -> None:
         tx.add("HSET", *_ack_at(stored.event_key, stored.dispatch), ack.value)
 
-    def release(self, tx: Transaction, event_key: str, latest: Sequence[Dispatch]) -> None:
+    def release(self, tx: Transaction, event_key: EventKey, latest: Sequence[Dispatch]) -> None:
         """Takes a closed event out of its schools' lists."""
         for dispatch in latest:
             serials = range(1, dispatch.serial + 1)
             tx.add("HDEL", key("held", dispatch.site_id), *(f"{event_key}:{serial}" for serial in serials))
 
-    def forget(self, tx: Transaction, event_key: str) -> None:
+    def forget(self, tx: Transaction, event_key: EventKey) -> None:
         self.of_event(event_key).drop(tx)
         self.answers(event_key).drop(tx)
 
-    def of_event(self, event_key: str) -> Table[str, Dispatch]:
+    def of_event(self, event_key: EventKey) -> Table[str, Dispatch]:
         """Returns an event's dispatches, by serial and site as `answers` is."""
         return Table(self._db, key("dispatches", event_key), Dispatch)
 
-    def answers(self, event_key: str) -> Table[str, Answer]:
+    def answers(self, event_key: EventKey) -> Table[str, Answer]:
         return Table(self._db, key("answers", event_key), Answer)
 
 
-def _ack_at(event_key: str, dispatch: Dispatch) -> tuple[str, str]:
+def _ack_at(event_key: EventKey, dispatch: Dispatch) -> tuple[str, str]:
     """Returns the Redis key and field of a dispatch's `AckState`."""
     return key("held", dispatch.site_id), f"{event_key}:{dispatch.serial}"
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
+from broker.policy.event import EventKey
 from broker.policy.site import SiteId
 from broker.store import Store
 
@@ -39,7 +40,7 @@ class DeliverySummary(Struct, frozen=True, gc=False):
 
 @dataclass(frozen=True, slots=True)
 class EventSites:
-    event_key: str
+    event_key: EventKey
     calls: Mapping[SiteId, DispatchSummary]
     """Each school's latest."""
     words: Mapping[SiteId, AnswerSummary]
@@ -50,7 +51,7 @@ class EventSites:
     """Under which a call and its answer are stored."""
 
 
-async def load(store: Store, event_key: str) -> EventSites:
+async def load(store: Store, event_key: EventKey) -> EventSites:
     stored = await store.dispatches.of_event(event_key).as_part(DispatchSummary).all()
     fields: dict[SiteId, str] = {}
     for field, call in stored.items():

@@ -12,7 +12,8 @@ from cachetools import LRUCache
 from broker.i18n import Text
 from broker.policy.decision import Cause, Finding
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
+from broker.policy.events.event_state import LIFE, EventState
 from broker.policy.events.full_event import FullEvent
 from broker.policy.rejection import RejectionCause
 from broker.policy.site import ProgramId, SiteId
@@ -57,7 +58,7 @@ class EventRecord:
     """It took over a local event that had begun before the utility's start, and keeps that part."""
 
     @property
-    def key(self) -> str:
+    def key(self) -> EventKey:
         return self.event.key
 
     @property
@@ -69,12 +70,23 @@ class EventRecord:
     def is_drill(self) -> bool:
         return self.source == "local" and self.event.test
 
+    def state(self, now: datetime) -> EventState:
+        if self.refusal:
+            return EventState.REFUSED
+        if self.withdrawn:
+            return EventState.DECLINED
+        if self.event.cancelled:
+            return EventState.VANISHED if self.vanished else EventState.CANCELLED
+        if now < self.event.start:
+            return EventState.COMING
+        return EventState.RUNNING if now < self.ends_at else EventState.OVER
+
     def is_live(self, now: datetime) -> bool:
-        """Coming or running."""
-        return not self.event.cancelled and now < self.event.window.end
+        """Whether it is coming or running."""
+        return LIFE[self.state(now)].live
 
     def binds_schools(self, now: datetime) -> bool:
-        """Rule 65: with a randomised start, schools may still be running after the event's end."""
+        """Whether any school may still act on it. With a randomised start, that outlasts its end (rule 65)."""
         return self.is_live(now - self.event.start_after)
 
     def cancelled(self, now: datetime) -> "EventRecord":
@@ -117,20 +129,20 @@ def decode_template(stored: bytes) -> FullEvent:
     return msgspec.convert(json.loads(stored), FullEvent)
 
 
-def new_key() -> str:
-    return secrets.token_hex(6)
+def new_key() -> EventKey:
+    return EventKey(secrets.token_hex(6))
 
 
 class Events:
     def __init__(self, db: Database) -> None:
         self._db = db
         self._work = Work(db)
-        self._templates: LRUCache[tuple[str, int, int], StoredTemplate] = LRUCache(_TEMPLATES_KEPT)
-        self.table: Table[str, EventRecord] = Table(db, key("events"), EventRecord)
-        self.plans: Table[str, Plan] = Table(db, key("events", "plans"), Plan)
-        self.keys_by_id: Table[str, str] = Table(db, key("events", "by-id"), str)
-        """For the utility's events."""
-        self._open: Table[str, bool] = Table(db, key("events", "open"), bool)
+        self._templates: LRUCache[tuple[EventKey, int, int], StoredTemplate] = LRUCache(_TEMPLATES_KEPT)
+        self.table: Table[EventKey, EventRecord] = Table(db, key("events"), EventRecord)
+        self.plans: Table[EventKey, Plan] = Table(db, key("events", "plans"), Plan)
+        self.keys_by_id: Table[str, EventKey] = Table(db, key("events", "by-id"), EventKey)
+        """The key of each of the utility's events, by the utility's ID for it."""
+        self._open: Table[EventKey, bool] = Table(db, key("events", "open"), bool)
 
     def save(self, tx: Transaction, record: EventRecord, template: FullEvent | None, now: datetime) -> None:
         """Saves a revision, and queues its split. Without a template, the last one holds."""
@@ -149,7 +161,7 @@ class Events:
         if await self.table.get(record.key, tx) != record:
             raise Conflict
 
-    async def template(self, event_key: str, revision: int) -> StoredTemplate:
+    async def template(self, event_key: EventKey, revision: int) -> StoredTemplate:
         """The event's programme, and the event as its source wrote it, from which the schools' events are made."""
         cached_as = event_key, revision, self._db.generation  # After a failover, a revision may be made anew.
         if not (found := self._templates.get(cached_as)):
@@ -160,7 +172,7 @@ class Events:
             self._templates[cached_as] = found
         return found
 
-    def exclusions(self, event_key: str) -> Table[SiteId, Reason]:
+    def exclusions(self, event_key: EventKey) -> Table[SiteId, Reason]:
         return Table(self._db, key("exclusions", event_key), Reason)
 
     async def open(self) -> list[EventRecord]:
@@ -168,11 +180,11 @@ class Events:
         records = await self.table.many(list(await self._open.all()))
         return sorted(records.values(), key=lambda record: (record.event.start, record.key))
 
-    def close(self, tx: Transaction, event_key: str) -> None:
+    def close(self, tx: Transaction, event_key: EventKey) -> None:
         self._open.delete(tx, [event_key])
 
     async def starting(self, since: datetime | None = None, until: datetime | None = None) -> list[EventRecord]:
-        """Earliest first."""
+        """The events that start in the span, earliest first."""
         span = since.timestamp() if since else "-inf", f"({until.timestamp()}" if until else "+inf"
         return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_START, *span))
 
@@ -180,7 +192,7 @@ class Events:
         return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_END, "-inf", until.timestamp()))
 
     async def resettle(self, tx: Transaction, since: datetime, now: datetime) -> None:
-        """Readings from `since` on have changed. They bear on every event that ends later, if only by its baseline."""
+        """Schedules a new settlement of every event that ends after `since`, from when readings have changed."""
         for event_key in await self._db.call("ZRANGEBYSCORE", _BY_END, f"({since.timestamp()}", "+inf"):
             self._work.schedule(tx, Task(Kind.SETTLE, event_key.decode()), now + _SETTLE_AFTER)
 
@@ -194,4 +206,4 @@ class Events:
         tx.add("ZREM", _BY_END, record.key)
 
     async def _records(self, keys: list[bytes]) -> list[EventRecord]:
-        return list((await self.table.many([name.decode() for name in keys])).values())
+        return list((await self.table.many([EventKey(name.decode()) for name in keys])).values())

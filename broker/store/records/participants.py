@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
+from broker.policy.event import EventKey
 from broker.policy.programs.site_calendar import SiteCalendar
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
 from broker.store import Store
 
 
-async def load(store: Store, event_key: str, calendars: Mapping[SiteId, SiteCalendar]) -> list[SiteState]:
+async def load(store: Store, event_key: EventKey, calendars: Mapping[SiteId, SiteCalendar]) -> list[SiteState]:
     """By ID, every school that the event was decided for, whether it was dispatched or left out."""
     asked = await _asked(store, event_key)
     ids = asked.keys() | calendars.keys() | (await store.events.exclusions(event_key).all()).keys()
@@ -27,7 +28,7 @@ async def load(store: Store, event_key: str, calendars: Mapping[SiteId, SiteCale
     return states
 
 
-async def _asked(store: Store, event_key: str) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
+async def _asked(store: Store, event_key: EventKey) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
     """Each school's latest dispatch and its latest answer, which may be to an earlier dispatch."""
     dispatches = await store.dispatches.of_event(event_key).all()
     answers = await store.dispatches.answers(event_key).all()

@@ -6,6 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
+from broker.policy.event import EventKey
 from broker.policy.metering.curve import Curve
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.programs.site_calendar import SiteCalendar
@@ -52,38 +53,38 @@ class KeptBaseline:
 class Settlements:
     def __init__(self, db: Database) -> None:
         self._db = db
-        self.table: Table[str, Settlement] = Table(db, key("settlements"), Settlement)
+        self.table: Table[EventKey, Settlement] = Table(db, key("settlements"), Settlement)
 
-    def rows(self, event_key: str) -> Table[SiteId, Row]:
+    def rows(self, event_key: EventKey) -> Table[SiteId, Row]:
         return Table(self._db, key("settlement", event_key), Row)
 
-    def kept_baselines(self, event_key: str) -> Table[SiteId, KeptBaseline]:
+    def kept_baselines(self, event_key: EventKey) -> Table[SiteId, KeptBaseline]:
         return Table(self._db, key("baselines", event_key, "timed"), KeptBaseline)
 
-    def baselines(self, event_key: str) -> Table[SiteId, bytes]:
+    def baselines(self, event_key: EventKey) -> Table[SiteId, bytes]:
         """As version 1 kept them: adjusted, as little-endian doubles, and without their times. No longer written."""
         return Table(self._db, key("baselines", event_key), bytes)
 
-    async def calendars(self, event_key: str) -> dict[SiteId, SiteCalendar] | None:
+    async def calendars(self, event_key: EventKey) -> dict[SiteId, SiteCalendar] | None:
         """Those that were not empty when the event was last decided; None if they were never saved."""
         stored = await self._calendars(event_key).all()
         return stored if stored.pop(_COMPLETE, None) else None
 
-    async def save_calendars(self, event_key: str, calendars: Mapping[SiteId, SiteCalendar]) -> None:
+    async def save_calendars(self, event_key: EventKey, calendars: Mapping[SiteId, SiteCalendar]) -> None:
         await self._replace(self._calendars(event_key), {**calendars, _COMPLETE: SiteCalendar()})
 
-    async def save_rows(self, event_key: str, rows: Sequence[Row]) -> None:
+    async def save_rows(self, event_key: EventKey, rows: Sequence[Row]) -> None:
         await self._replace(self.rows(event_key), {row.site_id: row for row in rows})
 
-    async def keep_baselines(self, event_key: str, baselines: Mapping[SiteId, KeptBaseline]) -> None:
+    async def keep_baselines(self, event_key: EventKey, baselines: Mapping[SiteId, KeptBaseline]) -> None:
         await self._replace(self.kept_baselines(event_key), baselines)
 
-    def forget(self, tx: Transaction, event_key: str) -> None:
+    def forget(self, tx: Transaction, event_key: EventKey) -> None:
         self.table.delete(tx, [event_key])
         for table in (self.rows, self.kept_baselines, self.baselines, self._calendars):
             table(event_key).drop(tx)
 
-    def _calendars(self, event_key: str) -> Table[SiteId, SiteCalendar]:
+    def _calendars(self, event_key: EventKey) -> Table[SiteId, SiteCalendar]:
         return Table(self._db, key("settlement", event_key, "calendars"), SiteCalendar)
 
     async def _replace(self, table: Table[SiteId, V], values: Mapping[SiteId, V]) -> None:

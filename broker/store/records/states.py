@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
+from broker.policy.event import EventKey
 from broker.policy.site import ProgramId, SiteId
 from broker.policy.state import SiteState
 from broker.store import Store
@@ -11,7 +12,7 @@ from broker.store.records.registrations import Connectivity
 
 
 async def load(
-    store: Store, program: ProgramId, now: datetime, offline_after: timedelta, event_key: str | None = None
+    store: Store, program: ProgramId, now: datetime, offline_after: timedelta, event_key: EventKey | None = None
 ) -> list[SiteState]:
     """The programme's schools by ID, and with an event also those that have left since it was dispatched to them."""
     asked: Mapping[SiteId, tuple[Dispatch, Answer | None]] = (

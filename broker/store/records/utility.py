@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 
 from broker.i18n import NO_TEXT, Text
+from broker.policy.event import EventKey
 from broker.policy.rejection import RejectionCause
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import Table
@@ -55,7 +56,7 @@ class PendingResponse:
     modification_number: int
     request_id: str
     received_at: datetime
-    event_key: str | None = None
+    event_key: EventKey | None = None
     """The event whose plan gives the answer. Without it, the answer is `opt_in`, `cause` and `reason`."""
     revision: int = 0
     opt_in: bool = False
@@ -75,7 +76,7 @@ class UtilityRecords:
         self.failures: Table[Operation, LinkFailure] = Table(db, key("utility", "troubles"), LinkFailure)
         """The exchanges that are failing now."""
         self.responses: Table[str, PendingResponse] = Table(db, key("utility", "owed"), PendingResponse)
-        self.inherited: Table[str, bool] = Table(db, key("utility", "inherited"), bool)
+        self.inherited: Table[EventKey, bool] = Table(db, key("utility", "inherited"), bool)
         """Keys of events from before the utility may have lost its state. It may now number them afresh."""
 
     async def registration(self, tx: Transaction | None = None) -> UtilityRegistration | None:

@@ -30,15 +30,18 @@ class Lease:
 
     @property
     def fence(self) -> Guard:
+        """The condition under which a transaction commits only while this lease is held."""
         return self._token, ("GET", self.key)
 
     async def take(self) -> bool:
+        """Acquires or renews the lease, and returns whether it could."""
         return bool(await self._db.call(*_TAKE(self.key, self._token, LEASE_S * 1000)))
 
     async def held(self) -> bool:
         return bool(await self._db.call("GET", self.key) == self._token.encode())
 
     async def wait(self, every_s: float) -> None:
+        """Acquires the lease, however long another holds it."""
         while not await self.take():
             await asyncio.sleep(every_s)
 
