@@ -24,7 +24,8 @@ def test_the_wheel_carries_all_that_the_commands_need(tmp_path):
         return subprocess.check_output([sys.executable, *arguments], cwd=tmp_path, env=environment, text=True)
 
     reads_a_message = (
-        "from broker import shipped, wire; wire.decode(wire.encode(wire.Poll('V'))); print(shipped.SCHEMAS)"
+        "from broker import shipped; from broker.oadr2 import wire;"
+        "wire.decode(wire.encode(wire.Poll('V'))); print(shipped.SCHEMAS)"
     )
     assert run("-c", reads_a_message).startswith(str(tmp_path))
     run("-m", "broker", "init", "trial")

@@ -102,7 +102,7 @@ class Contest:
         return _Readings(messages, grid, sum(energies_kwh))
 
     async def _check_roll_up(self, readings: _Readings) -> None:
-        stored = await self._broker.store.metering.telemetry.portfolio(None, readings.grid)
+        stored = await self._broker.store.telemetry.portfolio(None, readings.grid)
         checks.near(stored.kwh[0], readings.total_kwh, "the roll-up")
 
     async def _modify_event(self) -> None:

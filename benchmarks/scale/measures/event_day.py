@@ -102,7 +102,7 @@ async def _storm(broker: served.Broker, schools: list[School], refusing_s: float
     with steady():
         await asyncio.gather(*map(join, schools), *([make_room()] if refusing_s else []))
     took_s = time.perf_counter() - started_s
-    registrations = await broker.store.records.registrations.table.all()
+    registrations = await broker.store.registrations.table.all()
     stored = [registrations[site.id].id for site in broker.portfolio.sites]
     checks.require(stored == [school.registration_id for school in schools], "a registration was not stored")
     name = f"All {len(schools):,} schools connect and register at once"
@@ -143,4 +143,4 @@ async def _event(
     await day
     await broker.quiet()
     await broker.check_shares([checks.share_kw(school.event) for school in schools], portfolio.target_kw)
-    checks.near((await broker.store.metering.telemetry.portfolio(None, grid)).kwh[0], sum(energies_kwh), "the roll-up")
+    checks.near((await broker.store.telemetry.portfolio(None, grid)).kwh[0], sum(energies_kwh), "the roll-up")

@@ -104,10 +104,8 @@ class _Trial:
         await broker.quiet()
         # Well before the job, since a scrape starts a recount of the schools that would share its cores.
         worked_s = await broker.metric("job_duration_seconds_sum", kind="roll-up")
-        await asyncio.sleep(
-            await broker.store.metering.telemetry.rest_left_s(self._page)
-        )  # That of the last round's roll-up.
-        loads_kw = await broker.store.metering.telemetry.load_kw([each.id for each in self._sites], grid)
+        await asyncio.sleep(await broker.store.telemetry.rest_left_s(self._page))  # That of the last round's roll-up.
+        loads_kw = await broker.store.telemetry.load_kw([each.id for each in self._sites], grid)
         energies_kwh = loads_kw[:, 0] * (STEP / HOUR)
         expected_kwh = energies_kwh.sum() - energies_kwh[self._sites.index(site)] + 1
         correction = reading(site.ven_id, self._before.requests[0], grid.start, 1)
@@ -116,7 +114,7 @@ class _Trial:
         started_s = time.perf_counter()
 
         async def summed() -> bool:
-            return abs((await broker.store.metering.telemetry.portfolio(None, grid)).kwh[0] - expected_kwh) < 1e-3
+            return abs((await broker.store.telemetry.portfolio(None, grid)).kwh[0] - expected_kwh) < 1e-3
 
         await until(summed, "the right sum", 0.005)
         waited_s = time.perf_counter() - started_s
@@ -141,7 +139,7 @@ class _Trial:
         event = shed_event(start, broker.portfolio.target_kw)
         await broker.quiet()
         took_s = await broker.dispatch(event)
-        latest = await broker.store.records.dispatches.latest((await broker.record(event)).key)
+        latest = await broker.store.dispatches.latest((await broker.record(event)).key)
         checks.require(len(latest) == len(self._sites), f"only {len(latest)} schools were dispatched")
         checks.require(all(dispatch.baseline_kw for dispatch, _ in latest.values()), "a school has no baseline")
         shares_kw = [latest[site.id][0].steps[0].value for site in self._sites]
