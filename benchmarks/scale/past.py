@@ -19,9 +19,9 @@ from broker.oadr2.mapping.report_offers import read_offer
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.events.main_signal import for_policy
 from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.folding import SLOTS, Detail, SeriesId, SitePages
+from broker.policy.metering.folding import SLOTS, RawPage, SeriesId, SitePages
 from broker.policy.metering.meters import Offer, layout_of
-from broker.policy.metering.series import SeriesKind
+from broker.policy.metering.series import RawReading, SeriesKind
 from broker.policy.timeline import DAY, HOUR
 from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
@@ -77,19 +77,19 @@ async def _register(context: Context, portfolio: Portfolio, offer: Offer, until:
                 store.registrations.save(tx, site.id, Registration(new_id("reg")))
                 store.registrations.seen.put(tx, site.id, context.clock.now().timestamp())
                 store.reports.offers.put(tx, site.id, offer)
-                store.readings.heads.put(tx, site.id, Watermark(until.timestamp()))
+                store.readings.watermarks.put(tx, site.id, Watermark(until.timestamp()))
 
 
 async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: Page, load_kw: Floats) -> None:
-    track = SeriesId(layout_of(offer.meters), 1, offer.meters[0].source, SeriesKind.INTERVAL)
+    series = SeriesId(layout_of(offer.meters), 1, offer.meters[0].source, SeriesKind.INTERVAL)
     readings, kept, now = context.store.readings, context.settings.retention, context.clock.now()
     for batch in batches(list(zip(ids, (load_kw * (STEP / HOUR)).tolist(), strict=True))):
         async with context.store.transaction() as tx:
-            ledgers = await asyncio.gather(*(readings.ledger(tx, site_id, _STEP_S, set()) for site_id, _ in batch))
-            for ledger, (_, energies_kwh) in zip(ledgers, batch, strict=True):
-                entries = [(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
-                sheets = SitePages({page.number: Detail([(track, entries)])}, {})
-                readings.save(tx, ledger, Watermark(ledger.head.until), sheets, kept, now)
+            states = await asyncio.gather(*(readings.state(tx, site_id, _STEP_S, set()) for site_id, _ in batch))
+            for state, (_, energies_kwh) in zip(states, batch, strict=True):
+                raw = [RawReading(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
+                pages = SitePages({page.number: RawPage([(series, raw)])}, {})
+                readings.save(tx, state, Watermark(state.watermark.until), pages, kept, now)
 
 
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from broker.policy.metering.folding import SLOTS, SeriesId, SitePages, fold, pages_around
 from broker.policy.metering.rollup import Energy
-from broker.policy.metering.series import SeriesKind
+from broker.policy.metering.series import RawReading, SeriesKind
 
 STEP = 900
 PAGE = STEP * SLOTS
@@ -19,13 +19,14 @@ class Site:
 
     def add(self, *entries, shape=SeriesKind.INTERVAL, source="a", meters=1, layout="x"):
         samples = [
-            (SeriesId(layout, meters, source, shape), (DAY + at, length, value)) for at, length, value in entries
+            (SeriesId(layout, meters, source, shape), RawReading(DAY + at, length, value))
+            for at, length, value in entries
         ]
         pages = set(pages_around([(at, at + length) for _, (at, length, _) in samples], STEP, PAGE))
         given = ({page: kept[page] for page in pages & set(kept)} for kept in (self.details, self.loads))
         changed = fold(SitePages(*given), samples, STEP, PAGE, most_kw=5000)
-        assert set(changed.details) | set(changed.loads) <= pages
-        self.details |= changed.details
+        assert set(changed.raw_pages) | set(changed.loads) <= pages
+        self.details |= changed.raw_pages
         self.loads |= changed.loads
         return changed
 

@@ -15,6 +15,7 @@ from broker.oadr2.mapping.report_offers import read_offer, report_request
 from broker.policy.metering.subscription import Specifier
 from broker.policy.site import Site
 from broker.services import report_requests
+from broker.services.threads import in_thread_if_large
 from broker.store import Transaction
 from broker.store.records.outbox_messages import OutboxMessage, OwnOffer, SubscriptionReceipt
 from broker.store.records.reports import Recurrence
@@ -36,7 +37,7 @@ async def register_report(context: Context, snapshot: SiteSnapshot, message: wir
     now = context.clock.now()
     step_s = int(settings.telemetry.interval.total_seconds())
     size = sum(len(report.descriptions) for report in message.reports)
-    offer, requests = await readings.sized(size, partial(read_offer, message.reports, step_s, settings.limits, now))
+    offer, requests = await in_thread_if_large(size, partial(read_offer, message.reports, step_s, settings.limits, now))
     if size and not offer.meters:
         log.warning("a school offers no TELEMETRY_USAGE in energyReal or powerReal", extra={"site": site.id})
     # Rule 306: an offer replaces the last. Rule 344: the reply may hold requests.

@@ -2,25 +2,18 @@
 
 import hashlib
 import math
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
-
-import numpy as np
+from datetime import datetime, timedelta
 
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.report_offers import HISTORY, STATUS, USAGE
-from broker.policy.metering.event_load import Floats
-from broker.policy.metering.rollup import COMPLETE, Energy
+from broker.policy.metering.report_content import MOST_READINGS, ReportContent, ReportQuality, ReportValue
 from broker.policy.metering.subscription import Specifier, Subscription
 from broker.policy.programs.program import PORTFOLIO
 from broker.policy.site import ProgramId
 from broker.settings import Settings
-
-MOST_READINGS = 2000
-"""In one message of history."""
 
 _KINDS = {
     Specifier.ENERGY: (USAGE, "usage", wire.KWH, "Direct Read"),
@@ -28,8 +21,12 @@ _KINDS = {
     Specifier.STATUS: (STATUS, "x-resourceStatus", None, "x-notApplicable"),
     Specifier.HISTORY: (HISTORY, "usage", wire.KWH, "Direct Read"),
 }
-_GOOD, _PARTIAL = "Quality Good - Non Specific", "Quality Uncertain - Non Specific"
-_MISSING, _UNCHANGED = "Quality Bad - Non Specific", "No New Value - Previous Value Used"
+_QUALITIES = {
+    ReportQuality.GOOD: "Quality Good - Non Specific",
+    ReportQuality.UNCERTAIN: "Quality Uncertain - Non Specific",
+    ReportQuality.MISSING: "Quality Bad - Non Specific",
+}
+_UNCHANGED = "No New Value - Previous Value Used"
 
 
 def metadata(program_ids: Sequence[ProgramId], settings: Settings, now: datetime) -> tuple[wire.Report, ...]:
@@ -127,63 +124,35 @@ def _periodic(latest: Subscription, request: wire.ReportRequest, settings: Setti
     return replace(latest, start=start, end=end, granularity_s=granularity_s, report_s=report_s, on_change=on_change)
 
 
-def as_sent(energy: Energy) -> Energy:
-    """Rounded as it is written, so that only a change that the utility would see is sent again."""
-    percent = np.where(energy.coverage >= COMPLETE, 100, np.clip(np.rint(energy.coverage * 100), 1, 99))
-    return Energy(np.round(energy.kwh, 6) + 0.0, np.where(energy.coverage > 0, percent, 0) / 100)
-
-
-def digest_of(energy: Energy) -> int:
-    return zlib.crc32(energy.kwh.tobytes() + energy.coverage.tobytes())
-
-
-def data_report(
-    subscription: Subscription, edges: Floats, energy: Energy, before: Energy | None, now: datetime
-) -> wire.Report:
-    """`energy` is by [data point, interval]; for status, 1 stands for online. `before` is the interval before."""
-    status = subscription.specifier is Specifier.STATUS
-    times = [datetime.fromtimestamp(edge, UTC) for edge in edges.tolist()]
-    rows = [
-        (index, reading)
-        for row, r_id in enumerate(subscription.points)
-        for index, reading in _readings(subscription, wire.RId(r_id), edges, energy, before, row)
-    ]
-    rows.sort(key=lambda row: row[0])
+def data_report(content: ReportContent, now: datetime) -> wire.Report:
+    subscription = content.subscription
+    is_status = subscription.specifier is Specifier.STATUS
+    values = content.values()
     # One reading to an interval, which is all that some VTNs can read. Rule 342: point data has no duration.
     intervals = tuple(
-        wire.ReportInterval(start=times[n], duration=None if status else times[n + 1] - times[n], readings=(reading,))
-        for n, reading in rows
+        wire.ReportInterval(
+            start=value.start,
+            duration=None if is_status else value.end - value.start,
+            readings=(_reading(value, is_status),),
+        )
+        for value in values
     )
-    first, last = rows[0][0], rows[-1][0]
     return wire.Report(
         report_specifier_id=wire.ReportSpecifierId(subscription.specifier.value),
         report_request_id=wire.ReportRequestId(subscription.id),
         created_at=now,
         name=_KINDS[subscription.specifier][0],
-        start=times[first],
-        duration=None if status else times[last + 1] - times[first],
+        start=values[0].start,
+        duration=None if is_status else values[-1].end - values[0].start,
         intervals=intervals,
     )
 
 
-def _readings(
-    subscription: Subscription, r_id: wire.RId, edges: Floats, energy: Energy, before: Energy | None, row: int
-) -> Iterator[tuple[int, wire.Reading]]:
-    def reading(index: int, quality: str | None = None) -> wire.Reading:
-        value, coverage = values[index]
-        quality = _MISSING if not coverage else quality or (_GOOD if coverage == 1 else _PARTIAL)  # Rule 318.
-        if subscription.specifier is Specifier.STATUS:
-            return wire.Reading(r_id, status=wire.ResourceStatus(online=bool(value)), quality=quality)
-        if subscription.specifier is Specifier.POWER:
-            value = round(value * 3600 / float(edges[index + 1] - edges[index]), 6)
-        return wire.Reading(r_id, value, confidence=round(coverage * 100), quality=quality)
-
-    values = list(zip(energy.kwh[row].tolist(), energy.coverage[row].tolist(), strict=True))
-    previous = [(before.kwh[row, -1], before.coverage[row, -1]) if before else None, *values]
-    shown = [n for n, value in enumerate(values) if not subscription.on_change or value != previous[n]]
-    yield from ((index, reading(index)) for index in shown)
-    if not shown:  # Rule 317.
-        yield len(values) - 1, reading(len(values) - 1, _UNCHANGED)
+def _reading(value: ReportValue, is_status: bool) -> wire.Reading:
+    quality = _UNCHANGED if value.unchanged and value.coverage else _QUALITIES[value.quality]  # Rules 317 and 318.
+    if is_status:
+        return wire.Reading(wire.RId(value.point), status=wire.ResourceStatus(bool(value.value)), quality=quality)
+    return wire.Reading(wire.RId(value.point), value.value, confidence=round(value.coverage * 100), quality=quality)
 
 
 def _points(program_ids: Sequence[ProgramId]) -> dict[str, ProgramId | None]:

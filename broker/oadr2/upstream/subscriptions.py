@@ -13,14 +13,12 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id, new_request_id
 from broker.oadr2.mapping.report_utility import metadata, subscription_of
 from broker.oadr2.upstream.vtn_client import UtilitySession
-from broker.policy.metering.subscription import Specifier, Subscription
+from broker.policy.metering.subscription import Specifier
+from broker.services.reporting import subscriptions
 from broker.store import Conflict, Transaction
 from broker.store.records.reports import Progress, Reply
 
 log = logging.getLogger(__name__)
-
-CORRECTED_REPORTS = 1000
-"""How many of a request's latest reports can still be corrected."""
 
 _REPLY_TRAVELS_S = 0.5
 """How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
@@ -42,20 +40,9 @@ async def offer(session: UtilitySession, answering: str | None = None, *, repeat
     # Rule 306: an offer cancels all requests but those for metadata.
     lapsed = [name for name, held in earlier.items() if held.subscription.specifier is not Specifier.METADATA]
     if repeated:
-        await _mark_lapsed(context, lapsed)
+        await subscriptions.mark_lapsed(context, lapsed)
         lapsed = []
     await create(session, message.request_id, requests, lapsed=lapsed, fault=answer.fault if answer else "")
-
-
-async def _mark_lapsed(context: Context, names: Collection[str]) -> None:
-    table = context.store.reports.requests
-    while True:
-        with contextlib.suppress(Conflict):  # A report went out meanwhile.
-            async with context.store.transaction() as tx:
-                for name in names:
-                    if progress := await table.get(name, tx):
-                        table.put(tx, name, replace(progress, lapsed=True))
-            return
 
 
 async def create(
@@ -76,7 +63,7 @@ async def create(
     lapsed = {*lapsed, *(name for name, progress in earlier.items() if _is_replaced(progress, requests))}
     held = {name: progress for name, progress in earlier.items() if name not in lapsed}
     response = _refusal(wire.Code.COMPLIANCE_ERROR, fault, request_id) if fault else wire.ok(request_id)
-    accepted = []
+    accepted, changed = [], []
     async with context.store.transaction() as tx:
         table.delete(tx, lapsed)
         for request in requests:
@@ -88,14 +75,9 @@ async def create(
                 continue
             if progress is not held.get(name):
                 held[name] = replace(progress, not_before=time.time() + _REPLY_TRAVELS_S * pushed, lapsed=False)
-                table.put(tx, name, held[name])
+                changed.append(name)
             accepted.append(name)
-        # Requests that have run out are kept only for corrections, and make way for new ones.
-        over = sorted(
-            (name for name in held if not _is_pending(held[name])), key=lambda n: -held[n].subscription.made_at
-        )
-        table.delete(tx, over[context.settings.limits.reports :])
-        context.store.reports.wake(tx)
+        subscriptions.save(context, tx, held, changed)
         if not requests and not fault:
             return None
         reply = wire.CreatedReport(response, tuple(dict.fromkeys((*_pending(held), *accepted))), session.ven_id)
@@ -117,7 +99,7 @@ async def cancel(
                         held[name] = replace(progress, final=True, not_before=time.time() + _REPLY_TRAVELS_S * pushed)
                         await context.store.reports.advance(tx, progress, held[name])
                     else:
-                        table.delete(tx, [name])
+                        subscriptions.end(context, tx, [name])
                 context.store.reports.wake(tx)
                 reply = wire.CanceledReport(response, _pending(held), session.ven_id)
                 return _deliver(context, tx, reply, message.report_request_ids, pushed) if confirm else None
@@ -140,25 +122,12 @@ def _admit(
     subscription, repaired = subscription_of(request, context.programs.ids, settings, now)
     if repaired:
         metrics.REPAIRS.labels("upstream", "r_id").inc()
-    if earlier and _is_pending(earlier) and not earlier.final:
-        if earlier.subscription.fingerprint == subscription.fingerprint:
-            return earlier
-        if subscription.id in held:  # Rule 322.
-            raise OadrError(wire.Code.INVALID_ID, "the ID belongs to another request; cancel that one first")
-    if len(_pending(held)) >= settings.limits.reports:
-        raise OadrError(wire.Code.INVALID_DATA, f"at most {settings.limits.reports} requests may be open")
-    return Progress(subscription, _first_report(context, subscription))
-
-
-def _first_report(context: Context, subscription: Subscription) -> int:
-    """A window that began long ago is served only from where corrections still reach."""
-    now = subscription.made_at
-    if subscription.specifier is Specifier.HISTORY:
-        return 0
-    if subscription.specifier in (Specifier.STATUS, Specifier.METADATA):
-        return subscription.report_at(now)
-    since = now - context.settings.retention.corrections.total_seconds()
-    return max(subscription.report_at(since), subscription.report_at(now) - CORRECTED_REPORTS)
+    try:
+        return subscriptions.admit(context, subscription, held, earlier)
+    except subscriptions.SubscriptionIdInUse as error:  # Rule 322.
+        raise OadrError(wire.Code.INVALID_ID, str(error)) from None
+    except subscriptions.TooManySubscriptions as error:
+        raise OadrError(wire.Code.INVALID_DATA, str(error)) from None
 
 
 def _deliver(
@@ -179,10 +148,6 @@ def _refusal(code: int, reason: str, request_id: wire.RequestId) -> wire.EiRespo
     return wire.EiResponse(code, reason, request_id)
 
 
-def _is_pending(progress: Progress) -> bool:
-    return progress.final or progress.subscription.has_report(progress.next_report)
-
-
 def _pending(held: Mapping[str, Progress]) -> tuple[wire.ReportRequestId, ...]:
     """Rule 329."""
-    return tuple(wire.ReportRequestId(name) for name in sorted(held) if _is_pending(held[name]))
+    return tuple(map(wire.ReportRequestId, subscriptions.pending(held)))

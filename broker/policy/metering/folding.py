@@ -4,11 +4,12 @@ import math
 import struct
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from broker.policy.metering import series as tracks
-from broker.policy.metering.series import TIME, RawReading, SeriesKind
+import msgspec
+
+from broker.policy.metering.series import TIME, EnergySegment, RawReading, SeriesKind, insert, segments
 
 SLOTS = 96
 """In a page: a day of quarter hours."""
@@ -26,17 +27,18 @@ class SeriesId(NamedTuple):
     """The meters that together make up the site. Those of different layouts are never added."""
     meter_count: int
     source: str
-    shape: SeriesKind
+    kind: SeriesKind
 
 
-Sample = tuple[SeriesId, RawReading]
+class Sample(NamedTuple):
+    series: SeriesId
+    reading: RawReading
 
 
-@dataclass(slots=True)
-class Detail:
+class RawPage(msgspec.Struct):
     """The meters' own readings that begin in one page."""
 
-    tracks: list[tuple[SeriesId, list[RawReading]]] = field(default_factory=list)
+    series: list[tuple[SeriesId, list[RawReading]]] = msgspec.field(default_factory=list, name="tracks")
     """The latest written comes last."""
     partial: bool = False
     """The page holds load whose readings are no longer here."""
@@ -46,19 +48,8 @@ class Detail:
 class SitePages:
     """One site's pages, by their number since 1970."""
 
-    details: Mapping[int, Detail]
+    raw_pages: Mapping[int, RawPage]
     loads: Mapping[int, bytes]
-    only_whole: int | None = None
-    """If set, the pages before this one are `abridged`, and the loads of all others are left blank."""
-
-
-class Abridged(Exception):
-    """The readings bear on a page that was not given whole."""
-
-
-def abridged(detail: Detail) -> Detail:
-    """All of a page that can bear on a later one."""
-    return Detail([(track, entries[-tracks.LOOK_BACK :]) for track, entries in detail.tracks], detail.partial)
 
 
 def most_kw(capacity_kw: float) -> float:
@@ -78,39 +69,37 @@ def fold(stored: SitePages, samples: Iterable[Sample], step_s: int, reach_s: flo
     """The pages that `samples` change. Readings further apart than `reach_s` say nothing of the time between."""
     page_s = step_s * SLOTS
     series: dict[SeriesId, list[RawReading]] = {}
-    for _, detail in sorted(stored.details.items()):
-        for track, entries in detail.tracks:
-            series[track] = series.pop(track, []) + entries
+    for _, raw in sorted(stored.raw_pages.items()):
+        for name, readings in raw.series:
+            series[name] = series.pop(name, []) + readings
     slots: set[int] = set()
-    for track, entry in samples:
-        entries = series[track] = series.pop(track, [])
-        for part in _no_longer_than(page_s, entry) if track.shape is SeriesKind.INTERVAL else (entry,):
-            since, until = tracks.insert(entries, track.shape, part, reach_s)
+    for name, reading in samples:
+        readings = series[name] = series.pop(name, [])
+        for part in _no_longer_than(page_s, reading) if name.kind is SeriesKind.INTERVAL else (reading,):
+            since, until = insert(readings, name.kind, part, reach_s)
             slots.update(range(int(since // step_s), math.ceil(until / step_s)))
 
     pages = {slot // SLOTS for slot in slots}
-    if stored.only_whole is not None and pages - {stored.only_whole}:
-        raise Abridged
-    details = {page: _detail(stored, series, page, page_s) for page in pages}
-    loads = {page: bytearray(stored.loads.get(page, BLANK)) for page in details}
+    raw_pages = {page: _raw_page(stored, series, page, page_s) for page in pages}
+    loads = {page: bytearray(stored.loads.get(page, BLANK)) for page in raw_pages}
     for run in _runs(slots):
         for slot, (kwh, coverage) in zip(run, _site_load(series, run, step_s, reach_s, most_kw), strict=True):
             page, index = divmod(slot, SLOTS)
             load, covered = loads[page], round(coverage * FULL)
-            if covered >= _least_coverage(stored, details[page], page, load[_COVERAGE_AT + index]):
+            if covered >= _least_coverage(stored, raw_pages[page], page, load[_COVERAGE_AT + index]):
                 _KWH.pack_into(load, 8 * index, kwh)
                 load[_COVERAGE_AT + index] = covered
     return SitePages(
-        {page: detail for page, detail in details.items() if detail != stored.details.get(page)},
+        {page: raw for page, raw in raw_pages.items() if raw != stored.raw_pages.get(page)},
         {page: bytes(load) for page, load in loads.items() if load != stored.loads.get(page, BLANK)},
     )
 
 
-def _least_coverage(stored: SitePages, detail: Detail, page: int, covered: int) -> int:
+def _least_coverage(stored: SitePages, raw: RawPage, page: int, covered: int) -> int:
     """What it takes to replace a slot's load, when readings that went into it may have expired."""
-    if detail.partial:
+    if raw.partial:
         return min(covered + 1, FULL)
-    return covered if page - 1 in stored.loads and page - 1 not in stored.details else 0
+    return covered if page - 1 in stored.loads and page - 1 not in stored.raw_pages else 0
 
 
 def _no_longer_than(most_s: int, interval: RawReading) -> list[RawReading]:
@@ -118,17 +107,17 @@ def _no_longer_than(most_s: int, interval: RawReading) -> list[RawReading]:
     if seconds <= most_s:
         return [interval]
     count = math.ceil(seconds / most_s)
-    return [(at + seconds * part / count, seconds / count, kwh / count) for part in range(count)]
+    return [RawReading(at + seconds * part / count, seconds / count, kwh / count) for part in range(count)]
 
 
-def _detail(stored: SitePages, series: Mapping[SeriesId, list[RawReading]], page: int, page_s: int) -> Detail:
-    before = stored.details.get(page)
-    detail = Detail(partial=before.partial if before else page in stored.loads)
-    for track, entries in series.items():
-        first, last = (bisect_left(entries, edge * page_s, key=TIME) for edge in (page, page + 1))
+def _raw_page(stored: SitePages, series: Mapping[SeriesId, list[RawReading]], page: int, page_s: int) -> RawPage:
+    before = stored.raw_pages.get(page)
+    raw = RawPage(partial=before.partial if before else page in stored.loads)
+    for name, readings in series.items():
+        first, last = (bisect_left(readings, edge * page_s, key=TIME) for edge in (page, page + 1))
         if first < last:
-            detail.tracks.append((track, entries[first:last]))
-    return detail
+            raw.series.append((name, readings[first:last]))
+    return raw
 
 
 def _runs(slots: set[int]) -> Iterator[range]:
@@ -145,10 +134,10 @@ def _site_load(
 ) -> list[tuple[float, float]]:
     """Each slot's kWh and coverage. Separate meters add up; of two accounts of the same load, the fuller counts."""
     layouts: dict[tuple[str, int], dict[str, list[tuple[float, float]]]] = {}
-    for track, entries in series.items():
-        found = tracks.pieces(entries, track.shape, run.start * step_s, run.stop * step_s, reach_s, most_kw)
-        sources = layouts.setdefault((track.layout, track.meter_count), {})
-        sources[track.source] = _fuller(sources.get(track.source), _spread(found, run, step_s))
+    for name, readings in series.items():
+        found = segments(readings, name.kind, run.start * step_s, run.stop * step_s, reach_s, most_kw)
+        sources = layouts.setdefault((name.layout, name.meter_count), {})
+        sources[name.source] = _fuller(sources.get(name.source), _spread(found, run, step_s))
     best = None
     for (_, meter_count), sources in layouts.items():
         by_slot = (zip(*meters, strict=True) for meters in zip(*sources.values(), strict=True))
@@ -162,9 +151,9 @@ def _fuller(older: list[tuple[float, float]] | None, newer: list[tuple[float, fl
     return [old if old[1] > new[1] + 1e-9 else new for old, new in zip(older, newer, strict=True)]
 
 
-def _spread(pieces: Iterable[tracks.EnergySegment], run: range, step_s: int) -> list[tuple[float, float]]:
+def _spread(found: Iterable[EnergySegment], run: range, step_s: int) -> list[tuple[float, float]]:
     kwh, covered_s = [0.0] * len(run), [0.0] * len(run)
-    for start, end, energy_kwh, known_until, trust in pieces:
+    for start, end, energy_kwh, known_until, trust in found:
         last = math.ceil(max(end, known_until) / step_s)
         for slot in range(max(int(start // step_s), run.start), min(last, run.stop)):
             since, until = max(start, slot * step_s), (slot + 1) * step_s

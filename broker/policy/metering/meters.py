@@ -59,6 +59,9 @@ class Offer:
     """The meters from which a gap can be filled."""
 
 
+NO_OFFER = Offer({}, (), ())
+
+
 def choose(candidates: Iterable[Meter], step_s: int) -> tuple[Meter, ...]:
     """The widest meters that do not overlap; among equals, those that keep pace, and energy before power."""
 

@@ -1,16 +1,15 @@
 """Schools' load in packed pages, and its sums."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from datetime import datetime
 
 import msgspec
 import numpy as np
 
-from broker.oadr2 import wire
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.metering.folding import SLOTS
 from broker.policy.metering.rollup import NOTHING, Energy, Total, add_shares, edges_of
+from broker.policy.metering.status import Status
 from broker.policy.site import ProgramId, SiteId
 from broker.settings import Retention
 from broker.store.metering.pages import Page, stored_pages
@@ -20,12 +19,6 @@ from broker.store.redis.table import Table
 
 _pack = msgspec.msgpack.Encoder().encode
 _totals = msgspec.msgpack.Decoder(dict[ProgramId, Total]).decode
-
-
-@dataclass(frozen=True, slots=True)
-class Status:
-    at: datetime
-    resource: wire.ResourceStatus
 
 
 class Telemetry:

@@ -8,12 +8,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from broker.context import Context
-from broker.oadr2 import wire
-from broker.oadr2.mapping.report_utility import MOST_READINGS, as_sent, data_report, digest_of
-from broker.oadr2.upstream.subscriptions import CORRECTED_REPORTS
 from broker.policy.metering.event_load import Floats
+from broker.policy.metering.report_content import MOST_READINGS, ReportContent, as_sent, digest_of
 from broker.policy.metering.rollup import Energy
 from broker.policy.metering.subscription import Specifier, Subscription
+from broker.services.reporting.subscriptions import CORRECTED_REPORTS
 from broker.store.metering.pages import Page
 from broker.store.records.registrations import Connectivity
 from broker.store.records.reports import Progress
@@ -32,9 +31,9 @@ _STALE = -1
 class ReportDraft:
     after: Progress | None
     """The request once this is done; None when it is over."""
-    report: wire.Report | None = None
+    content: ReportContent | None = None
     kind: str = ""
-    """What is to be sent, if anything. Metadata has no `report`."""
+    """What is to be sent, if anything. Metadata has no `content`."""
 
 
 async def next_draft(context: Context, progress: Progress) -> ReportDraft | float:
@@ -79,22 +78,22 @@ async def _history(context: Context, progress: Progress) -> ReportDraft:
     subscription, report = progress.subscription, progress.next_report
     edges = subscription.edges(subscription.intervals(report, report + 1))
     more = subscription.has_report(report + 1) and not progress.final
-    written = data_report(subscription, edges, await _energy(context, subscription, edges), None, context.clock.now())
-    return ReportDraft(replace(progress, next_report=report + 1) if more else None, written, "history")
+    content = ReportContent(subscription, edges, await _energy(context, subscription, edges))
+    return ReportDraft(replace(progress, next_report=report + 1) if more else None, content, "history")
 
 
-async def _last_report(context: Context, progress: Progress, now: float) -> wire.Report:
-    """The intervals that have ended and not been sent, or else the most recent sample (rule 337)."""
+async def _last_report(context: Context, progress: Progress, now: float) -> ReportContent:
+    """The intervals that have ended and not been sent, or else the most recent sample."""
     subscription = replace(progress.subscription, on_change=False)
     if subscription.specifier is Specifier.STATUS:
         online = np.array([await _online(context, subscription)], dtype=np.float64).T
         edges, energy = np.full(2, float(int(now))), Energy(online, np.ones_like(online))
-        return data_report(subscription, edges, energy, None, context.clock.now())
+        return ReportContent(subscription, edges, energy)
     unsent = subscription.intervals(progress.next_report, subscription.report_at(now) + 1)
     unsent = range(unsent.start, min(unsent.stop, subscription.interval_at(now)))[-MOST_READINGS:]
     if unsent and not subscription.once:
         edges = subscription.edges(unsent)
-        return data_report(subscription, edges, await _energy(context, subscription, edges), None, context.clock.now())
+        return ReportContent(subscription, edges, await _energy(context, subscription, edges))
     ended = subscription.interval_at(now)
     edges = replace(subscription, end=None).edges(range(ended - _BUFFERED_INTERVALS, ended))
     energy = await _energy(context, subscription, edges)
@@ -104,7 +103,7 @@ async def _last_report(context: Context, progress: Progress, now: float) -> wire
     # The newest intervals may still be waiting for schools, so they vie with the last that has stopped waiting.
     since = max((n for n in known if edges[n + 1] + grace_s <= now), default=0)
     best = max((n for n in known if n >= since), key=lambda n: (coverage[n], n))
-    return data_report(subscription, edges[best : best + 2], _part(energy, best, best + 1), None, context.clock.now())
+    return ReportContent(subscription, edges[best : best + 2], _part(energy, best, best + 1))
 
 
 def _status(context: Context, progress: Progress, now: float) -> ReportDraft | float:
@@ -123,11 +122,9 @@ def _status(context: Context, progress: Progress, now: float) -> ReportDraft | f
     online = np.array([sample or (False,) * len(subscription.points) for sample in found], dtype=np.float64).T
     status = Energy(online, np.ones_like(online) * [sample is not None for sample in found])
     before = _part(status, 0, 1) if found[0] else None
-    written = data_report(
-        subscription, subscription.edges(intervals), _part(status, 1, len(found)), before, context.clock.now()
-    )
+    content = ReportContent(subscription, subscription.edges(intervals), _part(status, 1, len(found)), before)
     samples = {n: sample for n, sample in progress.samples.items() if n >= intervals.stop - 1}
-    return ReportDraft(replace(progress, next_report=report + 1, samples=samples), written, "periodic")
+    return ReportDraft(replace(progress, next_report=report + 1, samples=samples), content, "periodic")
 
 
 async def _usage(context: Context, progress: Progress, now: float) -> ReportDraft | float:
@@ -144,7 +141,7 @@ async def _usage(context: Context, progress: Progress, now: float) -> ReportDraf
         # Asked first: a roll-up that lands between the reads must not make an older sum look whole, or up to date.
         unsummed = now >= wake_at and await _awaits_roll_up(context, subscription, report, step_s, since)
         complete = await _everyone_reported(context, subscription, report)
-        energy, written = await _periodic_report(context, progress, report)
+        energy, content = await _periodic_report(context, progress, report)
         complete = complete or bool((energy.coverage == 1).all())
         if not complete and unsummed and now < since + _LONGEST_ROLL_UP_S:
             return ReportDraft(replace(progress, waiting_since=since, not_before=time.time() + _LOOK_AGAIN_S))
@@ -154,12 +151,12 @@ async def _usage(context: Context, progress: Progress, now: float) -> ReportDraf
             after = replace(progress, next_report=report + 1, digests=digests, waiting_since=since if behind else None)
             # Of the time before the request was made, only what is known is told.
             unwanted = subscription.ends(report) <= subscription.made_at and not energy.coverage.any()
-            return ReportDraft(after) if unwanted else ReportDraft(after, written, "periodic")
+            return ReportDraft(after) if unwanted else ReportDraft(after, content, "periodic")
     return await _correction(context, progress) or wake_at
 
 
 async def _correction(context: Context, progress: Progress) -> ReportDraft | None:
-    """Rule 346: the whole of a report is sent again when any of it has changed."""
+    """Returns the first report that has changed since it was sent. The whole of it goes again."""
     subscription, digests = progress.subscription, progress.digests
     if not digests:
         return None
@@ -175,24 +172,24 @@ async def _correction(context: Context, progress: Progress) -> ReportDraft | Non
     if not changed:
         return None
     index = changed[0]
-    part, written = await _periodic_report(context, progress, first + index)
+    part, content = await _periodic_report(context, progress, first + index)
     # Stragglers come one by one, so they are given a moment to gather.
     rest_s = 0 if changed[1:] or (part.coverage == 1).all() else min(_BETWEEN_CORRECTIONS_S, subscription.report_s / 4)
     later = digests[index + 1 :]
     if later and subscription.on_change and digests[index] != _STALE:
         later = (_STALE, *later[1:])  # It may have left out a value as unchanged that now is not.
     digests = (*digests[:index], digest_of(part), *later)
-    return ReportDraft(replace(progress, digests=digests, not_before=time.time() + rest_s), written, "correction")
+    return ReportDraft(replace(progress, digests=digests, not_before=time.time() + rest_s), content, "correction")
 
 
-async def _periodic_report(context: Context, progress: Progress, report: int) -> tuple[Energy, wire.Report]:
+async def _periodic_report(context: Context, progress: Progress, report: int) -> tuple[Energy, ReportContent]:
     subscription = progress.subscription
     intervals = subscription.intervals(report, report + 1)
     edges = subscription.edges(range(intervals.start - 1, intervals.stop))
     found = await _energy(context, subscription, edges)
     first = report == progress.next_report - len(progress.digests)
     energy, before = _part(found, 1, len(edges) - 1), None if first else _part(found, 0, 1)
-    return energy, data_report(subscription, edges[1:], energy, before, context.clock.now())
+    return energy, ReportContent(subscription, edges[1:], energy, before)
 
 
 def _remembered(context: Context, subscription: Subscription) -> int:
