@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.faults.deployment import Deployment
-from benchmarks.faults.havoc import Havoc
+from benchmarks.faults.injector import FaultInjector
 from benchmarks.faults.ledger import CHECKS, Ledger
 from benchmarks.faults.servers import Replicated
 from benchmarks.faults.traffic import INTERVAL, Traffic
@@ -55,12 +55,12 @@ async def fault_run(
         telemetry = {"interval": f"PT{INTERVAL.seconds}S", "grace": "PT5S"}
         broker.configure(schools, {"redis": redis.settings, "telemetry": telemetry, "ops": None})
         await broker.serve(*ROLES)
-        traffic, havoc = Traffic(broker), Havoc(broker, redis, seed)
+        traffic, injector = Traffic(broker), FaultInjector(broker, redis, seed)
         await traffic.start()
         started_s = time.monotonic()
-        await havoc.wreak(faults, lambda name: say(f"{broker.clock.now():%T} {name}"))
+        await injector.inject(faults, lambda name: say(f"{broker.clock.now():%T} {name}"))
         took_s = time.monotonic() - started_s
         ledger = await traffic.finish()
         for replica in broker.replicas:
             await replica.ready()  # Raises if one has died by itself.
-        return Outcome(ledger, havoc.done, took_s, [name.decode() for name in await redis.primary.call("KEYS", "*")])
+        return Outcome(ledger, injector.done, took_s, [name.decode() for name in await redis.primary.call("KEYS", "*")])

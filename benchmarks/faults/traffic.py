@@ -12,9 +12,9 @@ from benchmarks.faults.ledger import Delivery, Ledger, gaps, ignored_opt_outs
 from benchmarks.faults.processes import until
 from broker.errors import BrokerError
 from broker.oadr2 import wire
+from broker.simulator.codec import UnexpectedReply
 from broker.simulator.events import shed_event
 from broker.simulator.school import School
-from broker.simulator.speech import UnexpectedReply
 from broker.transport.exchange import TransportError
 
 INTERVAL = timedelta(seconds=10)

@@ -40,7 +40,7 @@ _SHED_PART = 0.55
 """Of the capacity in the shed plan: enough is left over to make up for the schools that fail."""
 _MOMENT = timedelta(minutes=5)
 _AT_ONCE = 32
-_PATIENCE_S = 300
+_TIMEOUT_S = 300
 _PATH = "/OpenADR2/Simple/2.0b"
 _ANY_PORT = Address("127.0.0.1", 0)
 
@@ -63,7 +63,7 @@ class Day:
         await _each(self.district.schools, School.step, done)
         await _until(lambda: self.utility.offers, "the broker to register with the utility")
 
-    async def recall(self, day: date, done: Callable[[], None]) -> None:
+    async def report_past_day(self, day: date, done: Callable[[], None]) -> None:
         """An earlier school day, reported at its end."""
         opens = at(OPENS_HOUR, day)
         used_kwh = [self.district.live(opens + quarter * QUARTER) for quarter in range(QUARTERS)]
@@ -133,7 +133,7 @@ class Day:
             await _each(schools, School.sync)
 
     async def _idle(self, *kinds: Kind) -> None:
-        work, deadline = self.broker.context.store.work, time.monotonic() + _PATIENCE_S
+        work, deadline = self.broker.context.store.work, time.monotonic() + _TIMEOUT_S
         while due := [task for task in await work.overdue(self.clock.now()) if task.kind in kinds]:
             if time.monotonic() > deadline:
                 raise BrokerError(f"the demo gave up waiting for the job {due[0].name}")
@@ -144,7 +144,7 @@ class Day:
 
 
 @asynccontextmanager
-async def staged(sites: int, folder: Path) -> AsyncIterator[Day]:
+async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
     clock = SteppedClock(at(OPENS_HOUR, BASELINE_DAYS[0]))
     utility, district = Utility(clock), District(sites, _SEED, clock)
     token, limits = secrets.token_urlsafe(16), Limits()
@@ -157,7 +157,7 @@ async def staged(sites: int, folder: Path) -> AsyncIterator[Day]:
             settings, _adjusted(load_policies(settings.policies, folder)), district.sites, "demo"
         )
         broker = await stack.enter_async_context(running(configuration, clock=clock))
-        client = await stack.enter_async_context(HttpClient(None, timeout_s=_PATIENCE_S, limits=limits))
+        client = await stack.enter_async_context(HttpClient(None, timeout_s=_TIMEOUT_S, limits=limits))
         district.connect(client.link(f"http://{broker.downstream_address}{_PATH}"))
         capacity_kw = sum(district.sites[number].capacity_kw for number in district.members("shed"))
         events = {
@@ -207,7 +207,7 @@ async def _each(
 
 
 async def _until(condition: Callable[[], object], what: str) -> None:
-    deadline = time.monotonic() + _PATIENCE_S
+    deadline = time.monotonic() + _TIMEOUT_S
     while not condition():
         if time.monotonic() > deadline:
             raise BrokerError(f"the demo gave up waiting for {what}")

@@ -15,7 +15,7 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from broker import logs
-from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, staged
+from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, simulated_day
 from broker.oadr2 import wire
 from broker.policy.settlement.delivery import Outcome, Row, total
 from broker.simulator.district import TAIPEI
@@ -27,18 +27,20 @@ _WATCHED_QUARTER_S = 5
 async def show(sites: int, *, watched: bool) -> None:
     logs.configure("error", "text")
     console = Console(highlight=False)
-    playing = asyncio.create_task(_run(console, sites, watched))
+    running_roles = asyncio.create_task(_run(console, sites, watched))
     for number in (signal.SIGINT, signal.SIGTERM):
         # Only once, so that a second Ctrl-C cannot cut the clean-up short.
-        asyncio.get_running_loop().add_signal_handler(number, lambda: playing.cancelling() or playing.cancel())
+        asyncio.get_running_loop().add_signal_handler(
+            number, lambda: running_roles.cancelling() or running_roles.cancel()
+        )
     with contextlib.suppress(asyncio.CancelledError):
-        await playing
+        await running_roles
 
 
 async def _run(console: Console, sites: int, watched: bool) -> None:
     console.print(f"[bold]{DAY:%-d %B %Y}[/]: the broker, between a simulated utility and schools ({sites:,})")
     with tempfile.TemporaryDirectory(prefix="oadr-demo-") as folder:
-        async with staged(sites, Path(folder)) as day:
+        async with simulated_day(sites, Path(folder)) as day:
             if watched:
                 await _invite(console, f"http://{day.broker.ops_address}/?token={day.token}")
             await _play(console, day, _WATCHED_QUARTER_S if watched else 0)
@@ -62,19 +64,19 @@ async def _play(console: Console, day: Day, quarter_s: float) -> None:
         await day.enrol(lambda: progress.advance(bar))
         progress.reset(bar, total=schools * len(BASELINE_DAYS), description="Earlier days, for baselines")
         for earlier in BASELINE_DAYS:
-            await day.recall(earlier, lambda: progress.advance(bar))
+            await day.report_past_day(earlier, lambda: progress.advance(bar))
         await day.begin()
         console.print(f"08:00  The schools are registered, and have reported {len(BASELINE_DAYS)} earlier school days.")
         progress.reset(bar, total=QUARTERS, description="The school day", note="")
         for start in (at(OPENS_HOUR) + quarter * QUARTER for quarter in range(QUARTERS)):
             issued, _ = await asyncio.gather(day.play(start), asyncio.sleep(quarter_s))
             for plan in issued:
-                console.print(_news(day, plan))
+                console.print(_progress_line(day, plan))
             reported = [f"{4 * kwh:,.0f} kW reported to the utility" for kwh in day.utility.values().values() if kwh]
             progress.update(bar, advance=1, note="  ".join([f"{start + QUARTER:%H:%M}", *reported[-1:]]))
 
 
-def _news(day: Day, plan: str) -> str:
+def _progress_line(day: Day, plan: str) -> str:
     event = day.utility.events[day.events[plan].event_id]
     answer = day.utility.answers[event.event_id]
     reached = sum(day.district.schools[number].event is not None for number in day.district.members(plan))

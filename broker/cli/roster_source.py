@@ -14,7 +14,7 @@ from broker.files.configuration import Configuration
 from broker.policy.site import Site
 from broker.store.records import roster
 
-_PATIENCE_S = 3
+_TIMEOUT_S = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,10 +66,10 @@ async def _served_sites(configuration: Configuration) -> list[Site]:
     async with reachable(settings) as redis, stores.opened(redis) as db:
         store = stores.Store(db)
         try:
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_TIMEOUT_S):
                 imported = await store.sites.file_digest()
         except TimeoutError:
-            raise stores.Unavailable(f"Redis did not answer in {_PATIENCE_S} s") from None
+            raise stores.Unavailable(f"Redis did not answer in {_TIMEOUT_S} s") from None
         sites = {site.id: site for site in await store.sites.all()}
         if configuration.sites is not None and imported != configuration.roster_digest:
             changes = await roster.preview_file(store, configuration.programs, configuration.sites, Clock().now())

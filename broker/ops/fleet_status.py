@@ -24,10 +24,10 @@ _ALWAYS_FRESH_SITES = 500
 _FRESH_S = 5
 _RECOUNT_EVERY_S = 30
 _OLDEST_S = 90
-_REST_PER_COUNT = 10
+_PAUSE_PER_COUNT = 10
 """After a count, rest this many times as long as it took."""
-_LINKS_A_TURN = 2000
-_JUDGED_A_TURN = 100
+_PRESENCE_BATCH = 2000
+_AVAILABILITY_BATCH = 100
 _PAUSE_S = 0.005
 
 
@@ -50,14 +50,14 @@ class FleetStatus:
     """Those of the policies, in their order, then any that only the roster still names."""
 
 
-async def census(context: Context) -> FleetStatus:
+async def fleet_status(context: Context) -> FleetStatus:
     """Fresh for up to 500 schools. With more, the last count is given at once, and the next is made behind it."""
-    return await _counts.setdefault(context.store, _Count()).latest(context)
+    return await _caches.setdefault(context.store, _StatusCache()).latest(context)
 
 
 async def keep_fresh(context: Context) -> None:
     """Counts every half minute, so that nobody has to wait, if this process has a console or the gauges to serve."""
-    count = _counts.setdefault(context.store, _Count())
+    count = _caches.setdefault(context.store, _StatusCache())
 
     async def recount() -> None:
         ops = context.settings.ops
@@ -81,7 +81,7 @@ async def activations(context: Context, program: Program, day: date | None = Non
     return period_progress(program, [(records[key].event, plan.served) for key, plan in plans.items()], day)
 
 
-class _Count:
+class _StatusCache:
     def __init__(self) -> None:
         self._sites = 0
         self._last: FleetStatus | None = None
@@ -97,7 +97,7 @@ class _Count:
             return await self._count(context)
         if not self._last or self.age_s > _OLDEST_S or self._sites <= _ALWAYS_FRESH_SITES:
             return await asyncio.shield(self.start(context))
-        if self.age_s > max(_FRESH_S, _REST_PER_COUNT * self._took_s):
+        if self.age_s > max(_FRESH_S, _PAUSE_PER_COUNT * self._took_s):
             self.start(context)
         return self._last
 
@@ -121,21 +121,21 @@ class _Count:
         members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
         for site in roster:
             members.setdefault(site.program, []).append(site)
-        counted = {program: await _headcount(context, program, members[program], now) for program in members}
+        counted = {program: await _program_status(context, program, members[program], now) for program in members}
         self._sites, self._last, self._ended_s = len(roster), FleetStatus(now, counted), time.monotonic()
         self._took_s = self._ended_s - started_s
         return self._last
 
 
-_counts: WeakKeyDictionary[Store, _Count] = WeakKeyDictionary()
+_caches: WeakKeyDictionary[Store, _StatusCache] = WeakKeyDictionary()
 
 
-async def _headcount(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> ProgramStatus:
+async def _program_status(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> ProgramStatus:
     store, program = context.store, context.programs.get(program_id)
     links: dict[str, Connectivity] = {}
-    at_hand_kw = 0.0
+    dispatchable_kw = 0.0
     all_opts = await store.opts.in_force(members) if members else []
-    for sites, opts in zip(batches(members, _LINKS_A_TURN), batches(all_opts, _LINKS_A_TURN), strict=True):
+    for sites, opts in zip(batches(members, _PRESENCE_BATCH), batches(all_opts, _PRESENCE_BATCH), strict=True):
         presence = await store.registrations.presence(sites, now, context.settings.downstream.offline_after)
         links.update((site.id, present.connectivity) for site, present in zip(sites, presence, strict=True))
         dispatchable = [
@@ -145,16 +145,16 @@ async def _headcount(context: Context, program_id: ProgramId, members: list[Site
             and present.registration
             and not present.registration.report_only
         ]
-        at_hand_kw += await _available_kw(store, program, dispatchable, now) if program else 0
+        dispatchable_kw += await _available_kw(store, program, dispatchable, now) if program else 0
     schools = Counter(links.values())
     capacity_kw = sum(site.capacity_kw for site in members if not site.retired)
-    return ProgramStatus({link: schools[link] for link in Connectivity}, capacity_kw, at_hand_kw, links)
+    return ProgramStatus({link: schools[link] for link in Connectivity}, capacity_kw, dispatchable_kw, links)
 
 
 async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:
     """The costly part. It pauses between turns, so that a request's round trips do not each wait for one."""
     total_kw = 0.0
-    for number, batch in enumerate(batches(sites, _JUDGED_A_TURN)):
+    for number, batch in enumerate(batches(sites, _AVAILABILITY_BATCH)):
         await asyncio.sleep(_PAUSE_S if number else 0)
         histories = await store.dispatches.histories.many([site.id for site, _ in batch])
         states = [SiteState(site, opts=opts, history=histories.get(site.id, ())) for site, opts in batch]

@@ -13,7 +13,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from broker.context import Context
 from broker.metrics import PREFIX
-from broker.ops.fleet_status import activations, census
+from broker.ops.fleet_status import activations, fleet_status
 from broker.policy.metering.curve import Curve, Series
 from broker.store import DiskFailing, Unavailable
 from broker.store.queue import queues
@@ -85,8 +85,8 @@ async def _utility(context: Context) -> list[Metric]:
 
 
 async def _schools(context: Context) -> list[Metric]:
-    counted = await census(context)
-    programs = counted.programs.items()
+    status = await fleet_status(context)
+    programs = status.programs.items()
     schools = {(program, link): count for program, each in programs for link, count in each.schools.items()}
     capacity = {program: each.capacity_kw * _WATTS_PER_KW for program, each in programs}
     available = {program: each.available_kw * _WATTS_PER_KW for program, each in programs}
@@ -94,7 +94,7 @@ async def _schools(context: Context) -> list[Metric]:
         _gauge("schools", "Schools on the roster, by the state of their link.", ("program", "state"), schools.items()),
         _by("program", "capacity_watts", "What the schools agreed to shed.", capacity),
         _by("program", "available_watts", "The capacity of the schools that could be dispatched now.", available),
-        _one("census_age_seconds", "Since the schools were counted.", _age_s(counted.taken_at, context.clock.now())),
+        _one("census_age_seconds", "Since the schools were counted.", _age_s(status.taken_at, context.clock.now())),
     ]
 
 
@@ -179,11 +179,18 @@ async def _work(context: Context) -> list[Metric]:
     waiting = {queue.removeprefix("oadr-"): ages for queue, ages in ages_s.items()}
     depth = {queue: len(ages) for queue, ages in waiting.items()}
     oldest_s = {queue: max(ages, default=0) for queue, ages in waiting.items()}
-    aside = [Task.named(name).kind for name, failure in (await work.failures.all()).items() if failure.dead_lettered]
+    dead_lettered = [
+        Task.named(name).kind for name, failure in (await work.failures.all()).items() if failure.dead_lettered
+    ]
     return [
         _by("queue", "queue_depth", "Jobs that are due or running.", depth),
         _by("queue", "queue_age_seconds", "How long the oldest of them has been due.", oldest_s),
-        _by("kind", "set_aside_jobs", "Jobs that keep failing.", {kind.value: aside.count(kind) for kind in Kind}),
+        _by(
+            "kind",
+            "set_aside_jobs",
+            "Jobs that keep failing.",
+            {kind.value: dead_lettered.count(kind) for kind in Kind},
+        ),
     ]
 
 

@@ -8,7 +8,7 @@ from broker.context import Context
 from broker.i18n import Text, negotiate
 from broker.ops.access import Access
 from broker.ops.language import caller_language
-from broker.ops.problems import ApiError, answer_to
+from broker.ops.problems import ApiError, error_response
 
 API = "/api/v1"
 
@@ -43,12 +43,12 @@ class Guard:
         request = Request(scope)
         caller_language.set(negotiate(request.headers.get("Accept-Language", "")))
         try:
-            await self._admit(request)
+            await self._authorize(request)
             await self._app(scope, self._bounded(request, receive), send_with_headers)
         except Exception as error:
-            await answer_to(error)(scope, receive, send_with_headers)
+            await error_response(error)(scope, receive, send_with_headers)
 
-    async def _admit(self, request: Request) -> None:
+    async def _authorize(self, request: Request) -> None:
         path, method = request.scope["path"], request.method
         if not path.startswith(API) or (method, path) == ("POST", f"{API}/session"):
             return
@@ -63,9 +63,9 @@ class Guard:
             cause = Text("api.upload_too_large", most_bytes=most_bytes)
         else:
             cause = Text("api.body_too_large", most_bytes=most_bytes)
-        refusal = ApiError(413, "body", cause)
+        too_large = ApiError(413, "body", cause)
         if int(request.headers.get("Content-Length", 0)) > most_bytes:
-            raise refusal
+            raise too_large
         read_bytes = 0
 
         async def counting() -> Message:
@@ -73,7 +73,7 @@ class Guard:
             message = await receive()
             read_bytes += len(message.get("body", b""))
             if read_bytes > most_bytes:
-                raise refusal
+                raise too_large
             return message
 
         return counting

@@ -40,7 +40,7 @@ class ApiError(HTTPException):
         self.field, self.causes = field, causes
 
 
-def answer_to(error: Exception) -> Response:
+def error_response(error: Exception) -> Response:
     status, problems = _explain(error)
     headers = getattr(error, "headers", None) or _HEADERS.get(status)
     return Response(Problems(errors=problems).model_dump_json(), status, headers, "application/json")

@@ -19,7 +19,7 @@ from broker.ops.access import Access
 from broker.ops.api import ROUTERS
 from broker.ops.directory import Directory
 from broker.ops.guard import API, Guard
-from broker.ops.problems import ApiError, Problems, answer_to
+from broker.ops.problems import ApiError, Problems, error_response
 
 _CONSOLE = Path(__file__).with_name("console")
 
@@ -28,8 +28,8 @@ def web_app(context: Context) -> FastAPI:
     app, access = _api(), Access(context)
     app.state.context, app.state.access, app.state.directory = context, access, Directory(context.store)
     app.add_middleware(Guard, context=context, access=access)
-    app.add_exception_handler(HTTPException, _refusal)
-    app.add_exception_handler(RequestValidationError, _refusal)
+    app.add_exception_handler(HTTPException, _error_response)
+    app.add_exception_handler(RequestValidationError, _error_response)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
 
     @app.get("/", include_in_schema=False)
@@ -73,8 +73,8 @@ async def _refuse_unknown_query(request: Request) -> None:
         raise ApiError(422, min(unknown), Text("api.unknown_query", parameters=expected))
 
 
-async def _refusal(_: Request, error: Exception) -> Response:
-    return answer_to(error)
+async def _error_response(_: Request, error: Exception) -> Response:
+    return error_response(error)
 
 
 if __name__ == "__main__":

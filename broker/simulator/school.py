@@ -11,8 +11,8 @@ from broker.clock import Clock
 from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_id, new_request_id
+from broker.simulator.codec import UNSIGNED, PeerCodec, UnexpectedReply
 from broker.simulator.metering import METADATA, Meter, Metering
-from broker.simulator.speech import PLAIN, Speech, UnexpectedReply
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Link, Request
 
@@ -40,11 +40,11 @@ class School:
     """
 
     def __init__(
-        self, ven_id: str, link: Link, clock: Clock, *, speech: Speech = PLAIN, address: str | None = None
+        self, ven_id: str, link: Link, clock: Clock, *, codec: PeerCodec = UNSIGNED, address: str | None = None
     ) -> None:
         self.ven_id = wire.VenId(ven_id)
         self.link = link
-        self.speech = speech
+        self.codec = codec
         self.address = address
         self.decide: Callable[[wire.EiEvent], wire.OptType | None] = lambda _: wire.OptType.OPT_IN
         """How `sync` answers an event. None leaves it unanswered."""
@@ -72,19 +72,19 @@ class School:
     async def send(self, message: wire.Message | bytes, service: str | None = None) -> wire.Message | None:
         if service is None:
             service = wire.service_of(wire.decode(message).message if isinstance(message, bytes) else message)
-        if not (body := await self.link.send(service, self.speech.write(message))):
+        if not (body := await self.link.send(service, self.codec.write(message))):
             return None
-        reply = self.speech.read(body)
+        reply = self.codec.read(body)
         if not (isinstance(message, wire.Poll) and isinstance(reply, wire.Response) and reply.response.ok):
             self._note(reply)
         return reply
 
     async def handle(self, request: Request) -> bytes | None:
         """Takes a push. Events are answered by the next `sync`."""
-        message = self.speech.read(request.body)
+        message = self.codec.read(request.body)
         self._note(message)
-        reply = self._obey(message)
-        return self.speech.write(reply) if reply else None
+        reply = self._handle_message(message)
+        return self.codec.write(reply) if reply else None
 
     async def register(self, **fields: Any) -> wire.CreatedPartyRegistration:
         """Re-registers if it is registered. `fields` replace those of the request."""
@@ -93,17 +93,17 @@ class School:
             new_request_id(),
             self.registration_id,
             self.ven_id,
-            profile_name=wire.ProfileName(self.speech.profile),
+            profile_name=wire.ProfileName(self.codec.profile),
             transport_name=wire.TransportName.XMPP if xmpp else wire.TransportName.SIMPLE_HTTP,
             transport_address=self.address,
-            xml_signature=self.speech.signer is not None,
+            xml_signature=self.codec.signer is not None,
             ven_name=self.ven_id,
             http_pull_model=None if xmpp else self.address is None,
         )
         request = replace(request, **fields)
         # 2.0a has no registration, so a 2.0a VEN that wants pushes asks for them in 2.0b.
-        body = await self.link.send(wire.Service.REGISTER_PARTY, replace(self.speech, profile="2.0b").write(request))
-        reply = self.speech.read(body) if body else None
+        body = await self.link.send(wire.Service.REGISTER_PARTY, replace(self.codec, profile="2.0b").write(request))
+        reply = self.codec.read(body) if body else None
         if reply:
             self._note(reply)
         granted = _expected(request, reply, wire.CreatedPartyRegistration)
@@ -120,9 +120,9 @@ class School:
 
     async def join(self) -> None:
         """All that a VEN does when it starts."""
-        if self.speech.profile == "2.0b" or self.address:
+        if self.codec.profile == "2.0b" or self.address:
             await self.register()
-        if self.speech.profile == "2.0b":
+        if self.codec.profile == "2.0b":
             await self.offer_reports()
         await self.request_events()
         self._joined = True
@@ -138,7 +138,7 @@ class School:
     async def sync(self) -> None:
         """Fetches whatever is waiting, and answers it."""
         if not self.address:
-            await (self._drain() if self.speech.profile == "2.0b" else self.request_events())
+            await (self._drain() if self.codec.profile == "2.0b" else self.request_events())
         await self._answer_events()
         for request in list(self.metering.requests.values()):
             if request.report_specifier_id == METADATA:
@@ -220,7 +220,7 @@ class School:
         for start, _, kwh in readings:
             self.ledger.readings_kwh[start] = kwh
             self.metering.unsent.pop(start, None)
-        if reply.cancel_report and (confirmation := self._obey(reply.cancel_report)):
+        if reply.cancel_report and (confirmation := self._handle_message(reply.cancel_report)):
             await self.send(confirmation)
         return reply
 
@@ -230,7 +230,7 @@ class School:
             if message is None or isinstance(message, wire.Response):
                 _expected(wire.Poll(self.ven_id), message, wire.Response)
                 return
-            if reply := self._obey(message):
+            if reply := self._handle_message(message):
                 await self.send(reply, wire.service_of(message))
             await self._answer_events()
             if isinstance(message, wire.CancelPartyRegistration | wire.RequestReregistration):
@@ -261,7 +261,7 @@ class School:
     def _pending(self) -> tuple[wire.ReportRequestId, ...]:
         return tuple(self.metering.requests)
 
-    def _obey(self, message: wire.Message) -> wire.Message | None:
+    def _handle_message(self, message: wire.Message) -> wire.Message | None:
         """Does as the VTN asks, and returns the answer that is owed at once."""
         match message:
             case wire.RegisterReport():

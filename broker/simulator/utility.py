@@ -14,11 +14,11 @@ from broker.clock import Clock
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import error_reply, new_id, new_request_id
+from broker.simulator.codec import UNSIGNED, PeerCodec
 from broker.simulator.metering import QUARTER
-from broker.simulator.speech import PLAIN, Speech
 from broker.transport.exchange import Link, Request, TransportError
 
-Heard = TypeVar("Heard", bound=wire.Message)
+Received = TypeVar("Heard", bound=wire.Message)
 Answer = wire.Message | bytes | None
 Override = Callable[[Any], Answer | Awaitable[Answer]]
 """Answers in the utility's place. It may stall, raise a Refusal, or call `Utility.answer`."""
@@ -30,10 +30,12 @@ _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration, wi
 class Utility:
     """Serve `handle`. For a VEN that does not poll, also run `push_through`."""
 
-    def __init__(self, clock: Clock, *, speech: Speech = PLAIN, vtn_id: str = "UTILITY", ven_id: str = "AGG_1") -> None:
+    def __init__(
+        self, clock: Clock, *, codec: PeerCodec = UNSIGNED, vtn_id: str = "UTILITY", ven_id: str = "AGG_1"
+    ) -> None:
         self.vtn_id = wire.VtnId(vtn_id)
         self.ven_id = wire.VenId(ven_id)
-        self.speech = speech
+        self.codec = codec
         self.poll_every = timedelta(seconds=1)
         self.repeat_after_s: float | None = 1
         """How soon unanswered events and report requests are sent again; None for never."""
@@ -60,7 +62,7 @@ class Utility:
         self._events_changed = False
         self._sent_at_s = 0.0
 
-    def heard(self, kind: type[Heard]) -> list[Heard]:
+    def heard(self, kind: type[Received]) -> list[Received]:
         return [message for message in self.received if isinstance(message, kind)]
 
     @property
@@ -145,11 +147,11 @@ class Utility:
         return wire.DistributeEvent(new_request_id(), self.vtn_id, tuple(events), response)
 
     async def handle(self, request: Request) -> bytes | None:
-        message = self._hear(request.body)
+        message = self._receive(request.body)
         reply = self.overrides.get(type(message), self.answer)(message)
         if inspect.isawaitable(reply):
             reply = await reply
-        return self.speech.write(reply) if reply else None
+        return self.codec.write(reply) if reply else None
 
     def answer(self, message: wire.Message) -> Answer:
         """Acts on a message as a conforming VTN does."""
@@ -163,9 +165,9 @@ class Utility:
     async def push(self, link: Link, message: wire.Message | bytes) -> wire.Message | None:
         """Sends one message now, and acts on the VEN's reply."""
         service = wire.service_of(wire.decode(message).message if isinstance(message, bytes) else message)
-        if not (body := await link.send(service, self.speech.write(message))):
+        if not (body := await link.send(service, self.codec.write(message))):
             return None
-        self.answer(reply := self._hear(body))
+        self.answer(reply := self._receive(body))
         return reply
 
     async def push_through(self, link: Link) -> None:
@@ -178,9 +180,9 @@ class Utility:
                 self._queue.appendleft(message)
             await asyncio.sleep(_PUSH_EVERY_S)
 
-    def _hear(self, body: bytes) -> wire.Message:
+    def _receive(self, body: bytes) -> wire.Message:
         self.bodies.append(body)
-        self.received.append(message := self.speech.read(body))
+        self.received.append(message := self.codec.read(body))
         return message
 
     def _act(self, message: wire.Message, ok: wire.EiResponse) -> Answer:

@@ -4,7 +4,7 @@ import sys
 import psutil
 import pytest
 
-from benchmarks.faults.havoc import Havoc
+from benchmarks.faults.injector import FaultInjector
 from benchmarks.faults.ledger import findings
 from benchmarks.faults.run import fault_run
 from tests.support.retention import undocumented
@@ -13,7 +13,7 @@ from tests.support.waiting import eventually
 
 @pytest.mark.timeout(900)
 async def test_nothing_is_lost_or_counted_twice_through_one_fault_of_every_kind(broker, tmp_path):
-    kinds = Havoc(broker, None, seed=1).kinds
+    kinds = FaultInjector(broker, None, seed=1).kinds
     outcome = await fault_run(tmp_path / "run", len(kinds), seed=1)
     ledger = outcome.ledger
 
@@ -26,7 +26,7 @@ async def test_nothing_is_lost_or_counted_twice_through_one_fault_of_every_kind(
 
 
 async def test_a_seed_fixes_the_faults(broker):
-    first, again, other = (Havoc(broker, None, seed).plan(50) for seed in (1, 1, 2))
+    first, again, other = (FaultInjector(broker, None, seed).plan(50) for seed in (1, 1, 2))
     assert first == again != other
 
 

@@ -56,14 +56,14 @@ async def test_a_large_roster_is_counted_behind_the_answer(make_rig, monkeypatch
     monkeypatch.setattr(fleet_status, "_FRESH_S", 0)
     sites = [site(number, 10, fingerprint="") for number in range(1, 2501)]
     rig = await make_rig(sites=sites, roles=[Role.DOWNSTREAM])
-    assert (await fleet_status.census(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
+    assert (await fleet_status.fleet_status(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
     async with rig.store.transaction() as tx:
         for row in sites[:1200]:
             rig.store.registrations.save(tx, row["site_id"], Registration("r"))
             rig.store.registrations.seen.put(tx, row["site_id"], rig.clock.now().timestamp())
 
     async def recounted():
-        return (await fleet_status.census(rig.context)).programs["shed"].available_kw == 12_000
+        return (await fleet_status.fleet_status(rig.context)).programs["shed"].available_kw == 12_000
 
     await eventually(recounted)
 

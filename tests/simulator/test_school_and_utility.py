@@ -7,9 +7,9 @@ import pytest
 
 from broker.clock import SteppedClock
 from broker.oadr2 import wire
+from broker.simulator.codec import PeerCodec, UnexpectedReply
 from broker.simulator.events import cycle_event, plain_event, shed_event, temperature_event
 from broker.simulator.school import School
-from broker.simulator.speech import Speech, UnexpectedReply
 from broker.simulator.utility import Utility
 from broker.transport.exchange import Peer, Request, TransportError
 from tests.support.installation import Installation
@@ -136,7 +136,7 @@ async def test_a_push_school_is_served_without_polling(clock, utility):
 
 async def test_signatures_are_made_and_checked(clock, tmp_path):
     files = Installation(tmp_path, "ecc")
-    utility = Utility(clock, speech=Speech(peer_certificate_pem=files.key_pair("school")["cert"].read_bytes()))
-    await School("VEN_1", Direct(utility), clock, speech=Speech(signer=files.signer("school"))).join()
+    utility = Utility(clock, codec=PeerCodec(peer_certificate_pem=files.key_pair("school")["cert"].read_bytes()))
+    await School("VEN_1", Direct(utility), clock, codec=PeerCodec(signer=files.signer("school"))).join()
     with pytest.raises(wire.SignatureError):
-        await School("VEN_1", Direct(utility), clock, speech=Speech(signer=files.signer("other"))).join()
+        await School("VEN_1", Direct(utility), clock, codec=PeerCodec(signer=files.signer("other"))).join()

@@ -33,8 +33,8 @@ from broker.files.configuration import load_configuration
 from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
+from broker.simulator.codec import PeerCodec
 from broker.simulator.school import School
-from broker.simulator.speech import Speech
 from broker.simulator.utility import Utility
 from broker.transport.exchange import TransportError
 from broker.transport.http.client import HttpClient
@@ -101,7 +101,7 @@ class Rig:
         self._counted_before = {} if process else _samples(prometheus_client.generate_latest().decode())
         self.downstream_address = free_address()
         self.ops_address = free_address()
-        self.utility = Utility(self.clock, speech=self._speech("utility", "ven", signed))
+        self.utility = Utility(self.clock, codec=self._speech("utility", "ven", signed))
 
     async def open(self, start=True):
         self.http = await self._stack.enter_async_context(aiohttp.ClientSession(auto_decompress=False))
@@ -161,10 +161,10 @@ class Rig:
     async def school(self, site_id="S001", *, via="pull", profile="2.0b", signed=False, join=True):
         """`via` is "pull", "push" or "xmpp". With `join` it registers, offers reports and takes what is waiting."""
         row = next((row for row in self.sites if row["site_id"] == site_id), {"ven_id": f"VEN_{site_id}"})
-        speech = self._speech(site_id, "vtn", signed, profile)
+        codec = self._speech(site_id, "vtn", signed, profile)
         if via == "xmpp":  # The server renames namespace prefixes, which no XML signature survives.
-            speech = Speech()
-        school = School(row["ven_id"], None, self.clock, speech=speech)
+            codec = PeerCodec()
+        school = School(row["ven_id"], None, self.clock, codec=codec)
         if via == "xmpp":
             account = self.prosody.ven(site_id.lower())
             client = await self._xmpp(account, school.handle)
@@ -325,7 +325,7 @@ class Rig:
     def _speech(self, name, peer, signed, profile="2.0b"):
         verified = self.signed and profile == "2.0b"
         peer_pem = self.files.key_pair(peer)["cert"].read_bytes() if verified else None
-        return Speech(profile, self.files.signer(name) if signed else None, peer_pem)
+        return PeerCodec(profile, self.files.signer(name) if signed else None, peer_pem)
 
     def _tls(self, context_for, name):
         return context_for(self.files.identity(name).tls) if self.tls else None
@@ -358,7 +358,7 @@ class _CheckedLink(NamedTuple):
 async def _answers(school):
     """The broker logs in to XMPP in its own time."""
     with suppress(TransportError):
-        return await school.link.send("EiRegisterParty", school.speech.write(wire.QueryRegistration("probe")))
+        return await school.link.send("EiRegisterParty", school.codec.write(wire.QueryRegistration("probe")))
 
 
 def _samples(text):

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.serving.garbage import collect_seldom
+from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.cli.serving.roles import ALL_ROLES, Role, stop_signal
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ def serve(
 async def _serve(config: Path, role: Role | None) -> None:
     from broker import logs
     from broker.cli.keys.key_checks import check_keys
-    from broker.cli.serving.startup import PATIENCE_S, started
+    from broker.cli.serving.startup import REDIS_WAIT_S, started
     from broker.files.configuration import load_configuration
 
     stop = stop_signal()
@@ -42,10 +42,10 @@ async def _serve(config: Path, role: Role | None) -> None:
         if face in roles and section and section.insecure:
             log.warning(f"INSECURE: the {face} face speaks plain HTTP, in which anyone can speak as anyone")
     # One role is part of a supervised deployment, whose restarts would come ever more slowly.
-    async with started(configuration, roles, stop, math.inf if role else PATIENCE_S) as broker:
+    async with started(configuration, roles, stop, math.inf if role else REDIS_WAIT_S) as broker:
         if not broker:
             return
-        collect_seldom()
+        reduce_garbage_collection()
         schools = broker.downstream_address and str(broker.downstream_address)
         log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
         await stop.wait()

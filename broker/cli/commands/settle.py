@@ -15,7 +15,7 @@ import typer
 from broker.cli.options import ConfigFile
 from broker.cli.output import check_output, write_output
 from broker.cli.progress import progress
-from broker.cli.serving.garbage import collect_seldom
+from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.errors import BrokerError
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def settle(
             await _report_activations(context, records, program, and_present=not (event or period))
             return data
 
-    collect_seldom()
+    reduce_garbage_collection()
     write_output(output, asyncio.run(run()))
 
 

@@ -27,12 +27,12 @@ def check_keys(settings: Settings, faces: Collection[str]) -> None:
 def key_warnings(name: str, section: Section) -> list[str]:
     """Raises BrokerError for what `serve` could not use."""
     try:
-        return [f"{name}: {warning}" for warning in _doubts(section)]
+        return [f"{name}: {warning}" for warning in _warnings(section)]
     except BrokerError as error:
         raise BrokerError(f"{name}: {error}") from None
 
 
-def _doubts(section: Section) -> Iterator[str]:
+def _warnings(section: Section) -> Iterator[str]:
     certificates: list[Path | None] = []
     keys: list[Path | None] = []
     match section:

@@ -10,7 +10,7 @@ from functools import partial
 
 from broker import migrations
 from broker.cli.serving.children import Children
-from broker.cli.serving.roles import ALL_ROLES, Role, playing
+from broker.cli.serving.roles import ALL_ROLES, Role, running_roles
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
@@ -69,17 +69,19 @@ async def running(
         )
         context = started.context
         await import_roster(context, configuration)
-        refilling = asyncio.create_task(run_periodically(partial(_refill, context, configuration), _REFILL_EVERY_S))
+        refilling = asyncio.create_task(
+            run_periodically(partial(_reimport_roster, context, configuration), _REFILL_EVERY_S)
+        )
         stack.callback(refilling.cancel)
         if listener:
             stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
-        others = Children(context, _apart(settings, roles) if children else [], listener)
+        others = Children(context, _child_roles(settings, roles) if children else [], listener)
         host = Host(others.pids, data_dir)
         app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         metric_labels.start_at_zero()
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
-        await stack.enter_async_context(playing(context, set(roles) - set(others.roles), listener))
+        await stack.enter_async_context(running_roles(context, set(roles) - set(others.roles), listener))
         await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
         yield started
 
@@ -116,7 +118,7 @@ async def import_roster(context: Context, configuration: Configuration) -> None:
         log.info("roster imported", extra={"changes": str(changes)})
 
 
-async def _refill(context: Context, configuration: Configuration) -> None:
+async def _reimport_roster(context: Context, configuration: Configuration) -> None:
     """A Redis that has come back empty gets the roster again, so that schools can register without a restart."""
     if await format.is_blank(context.store.db):
         log.error("the store has been emptied; starting afresh from the roster file. A backup can be restored")
@@ -124,7 +126,7 @@ async def _refill(context: Context, configuration: Configuration) -> None:
         await format.require_present(context.store.db)
 
 
-def _apart(settings: Settings, roles: Collection[Role]) -> list[Role]:
+def _child_roles(settings: Settings, roles: Collection[Role]) -> list[Role]:
     """A split or an import then never keeps a poll waiting."""
     downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
     return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])

@@ -16,8 +16,8 @@ from pathlib import Path
 import uvloop
 
 from broker import logs, migrations
-from broker.cli.serving.garbage import collect_seldom
-from broker.cli.serving.roles import Role, playing, stop_signal
+from broker.cli.serving.garbage import reduce_garbage_collection
+from broker.cli.serving.roles import Role, running_roles, stop_signal
 from broker.clock import Clock
 from broker.context import Context
 from broker.errors import BrokerError
@@ -93,7 +93,7 @@ async def _stop(child: asyncio.subprocess.Process) -> None:
         child.kill()
 
 
-async def _be_child(role: Role) -> None:
+async def _run_child(role: Role) -> None:
     settings, programs, descriptor = pickle.load(sys.stdin.buffer)
     logs.configure(settings.log.level, settings.log.format)
     stop = stop_signal()
@@ -108,9 +108,9 @@ async def _be_child(role: Role) -> None:
     listener = None if descriptor is None else socket.socket(fileno=descriptor)
     async with (
         migrations.connect(settings.redis) as stored,
-        playing(Context(settings, programs, stored, Clock()), [role], listener),
+        running_roles(Context(settings, programs, stored, Clock()), [role], listener),
     ):
-        collect_seldom()
+        reduce_garbage_collection()
         with contextlib.suppress(BrokenPipeError):
             print("ready", flush=True)
         await stop.wait()
@@ -119,7 +119,7 @@ async def _be_child(role: Role) -> None:
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Until there is a loop to handle it.
     try:
-        uvloop.run(_be_child(Role(sys.argv[1])))
+        uvloop.run(_run_child(Role(sys.argv[1])))
     except BrokerError as error:
         log.error(str(error))
         sys.exit(1)

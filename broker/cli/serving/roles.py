@@ -22,11 +22,13 @@ ALL_ROLES = frozenset(Role)
 
 
 @contextlib.asynccontextmanager
-async def playing(context: "Context", roles: Collection[Role], listener: socket.socket | None) -> AsyncIterator[None]:
+async def running_roles(
+    context: "Context", roles: Collection[Role], listener: socket.socket | None
+) -> AsyncIterator[None]:
     """A role that fails ends the block with its error."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(_play(context, Role(role), listener)) for role in roles]
+            tasks = [group.create_task(_run_role(context, Role(role), listener)) for role in roles]
             await asyncio.sleep(0)  # A role that cannot start says so before the block is entered.
             yield
             for task in tasks:
@@ -43,7 +45,7 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
-async def _play(context: "Context", role: Role, listener: socket.socket | None) -> None:
+async def _run_role(context: "Context", role: Role, listener: socket.socket | None) -> None:
     # Each process imports only what its roles need, to start quickly and stay small.
     if role is Role.DOWNSTREAM:
         from broker.oadr2.downstream import service as downstream

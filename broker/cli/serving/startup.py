@@ -20,16 +20,16 @@ from broker.transport.tls import server_context
 
 log = logging.getLogger(__name__)
 
-PATIENCE_S = 5
+REDIS_WAIT_S = 5
 """How long a person waits to be told that the address is wrong."""
 
 
 @contextlib.asynccontextmanager
 async def started(
-    configuration: Configuration, roles: Collection[Role], stop: asyncio.Event, patience_s: float
+    configuration: Configuration, roles: Collection[Role], stop: asyncio.Event, wait_s: float
 ) -> AsyncIterator[Running | None]:
     """None if it was told to stop while waiting for Redis."""
-    deadline_s, broker = time.monotonic() + patience_s, None
+    deadline_s, broker = time.monotonic() + wait_s, None
     async with contextlib.AsyncExitStack() as stack:
         while not (broker or stop.is_set()):
             try:
@@ -39,12 +39,12 @@ async def started(
             except store.Unavailable:
                 if configuration.settings.redis.embedded:
                     raise
-                async with _turning_away(configuration.settings, roles):
-                    await _outwait(configuration.settings, stop, deadline_s)
+                async with _serving_503(configuration.settings, roles):
+                    await _wait_for_redis(configuration.settings, stop, deadline_s)
         yield broker
 
 
-async def _outwait(settings: Settings, stop: asyncio.Event, deadline_s: float) -> None:
+async def _wait_for_redis(settings: Settings, stop: asyncio.Event, deadline_s: float) -> None:
     async with store.opened(settings.redis) as db:
         while not stop.is_set():
             try:
@@ -60,7 +60,7 @@ async def _outwait(settings: Settings, stop: asyncio.Event, deadline_s: float) -
 
 
 @contextlib.asynccontextmanager
-async def _turning_away(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
+async def _serving_503(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
     """Meanwhile schools are asked to retry, and the process is alive but not ready."""
     ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: None}
     if Role.DOWNSTREAM in roles:
@@ -68,11 +68,11 @@ async def _turning_away(settings: Settings, roles: Collection[Role]) -> AsyncIte
     async with contextlib.AsyncExitStack() as stack:
         for address, security in ports.items():
             sock = listening_socket(address)
-            await stack.enter_async_context(serving(_not_yet, sock, tls=security, limits=settings.limits))
+            await stack.enter_async_context(serving(_not_ready, sock, tls=security, limits=settings.limits))
         yield
 
 
-async def _not_yet(scope: Scope, receive: Receive, send: Send) -> None:
+async def _not_ready(scope: Scope, receive: Receive, send: Send) -> None:
     alive = PlainTextResponse("alive\n")
     waiting = PlainTextResponse("waiting for Redis\n", 503, {"retry-after": "5"})
     await (alive if scope["path"] == "/healthz" else waiting)(scope, receive, send)

@@ -1,9 +1,11 @@
 """The routes under /api/v1, one module for each kind of thing."""
 
 from broker.ops.api import (
+    audit,
     connections,
     event_sites,
     events,
+    jobs,
     local_events,
     opt_outs,
     overview,
@@ -13,7 +15,6 @@ from broker.ops.api import (
     settlements,
     site_records,
     sites,
-    upkeep,
     utility,
 )
 
@@ -30,6 +31,7 @@ ROUTERS = (
     local_events.router,
     settlements.router,
     utility.router,
-    upkeep.router,
+    jobs.router,
+    audit.router,
     connections.router,
 )

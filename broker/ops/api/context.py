@@ -60,8 +60,8 @@ class ApiContext:
             yield tx
 
 
-async def _desk(request: Request) -> ApiContext:
+async def _api_context(request: Request) -> ApiContext:
     return ApiContext(request)
 
 
-Api = Annotated[ApiContext, Depends(_desk)]
+Api = Annotated[ApiContext, Depends(_api_context)]

@@ -69,15 +69,15 @@ async def list_event_sites(
 ) -> Participants:
     """The failing schools first."""
     await api.event(event_key)
-    everyone = await event_sites.load(api.store, event_key)
-    standings = await asyncio.to_thread(_standings, everyone, await api.directory.search(q))
+    summaries = await event_sites.load(api.store, event_key)
+    standings = await asyncio.to_thread(_standings, summaries, await api.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]
     asked, rows = (
-        await event_sites.in_full(api.store, everyone, ids),
+        await event_sites.in_full(api.store, summaries, ids),
         await api.store.settlements.rows(event_key).many(ids),
     )
-    shown = [_participant(everyone, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
+    shown = [_participant(summaries, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
     page = paging.page(shown, len(sites))
     return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
 
@@ -88,12 +88,12 @@ def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
 
 
 def _participant(
-    everyone: event_sites.EventSites, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
+    summaries: event_sites.EventSites, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
     dispatch, answer = asked or (None, None)
     return Participant(
-        **dict(share_of(site, dispatch, _reason(everyone, site.id))),
-        standing=_standing(everyone, site.id),
+        **dict(share_of(site, dispatch, _reason(summaries, site.id))),
+        standing=_standing(summaries, site.id),
         answer=("optIn" if answer.opt_in else "optOut") if answer else None,
         answered_at=answer.at if answer else None,
         error=answer.error or None if answer else None,
@@ -105,29 +105,29 @@ def _participant(
     )
 
 
-def _standings(everyone: event_sites.EventSites, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
+def _standings(summaries: event_sites.EventSites, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
     found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
     for site in sites:
-        if site.id in everyone.calls or site.id in everyone.excluded:
-            found[_standing(everyone, site.id)].append(site)
+        if site.id in summaries.dispatches or site.id in summaries.excluded:
+            found[_standing(summaries, site.id)].append(site)
     return found
 
 
-def _standing(everyone: event_sites.EventSites, site_id: SiteId) -> Standing:
-    if not (call := everyone.calls.get(site_id)):
+def _standing(summaries: event_sites.EventSites, site_id: SiteId) -> Standing:
+    if not (dispatch := summaries.dispatches.get(site_id)):
         return Standing.LEFT_OUT
-    if site_id in everyone.excluded or call.cancelled:
-        return Standing.DROPPED if _reason(everyone, site_id) in _FAILURES else Standing.RELEASED
-    if not (word := everyone.words.get(site_id)):
+    if site_id in summaries.excluded or dispatch.cancelled:
+        return Standing.DROPPED if _reason(summaries, site_id) in _FAILURES else Standing.RELEASED
+    if not (answer := summaries.answers.get(site_id)):
         return Standing.WAITING
-    if not word.opt_in:
+    if not answer.opt_in:
         return Standing.DROPPED
-    row = everyone.deliveries.get(site_id)
+    row = summaries.deliveries.get(site_id)
     if row and row.delivered_kwh is None and row.coverage is not None:  # It has no coverage until a reading is due.
         return Standing.UNMEASURED
     short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
     return Standing.SHORT if short else Standing.TAKING_PART
 
 
-def _reason(everyone: event_sites.EventSites, site_id: SiteId) -> Reason:
-    return everyone.excluded.get(site_id) or everyone.calls[site_id].reason
+def _reason(summaries: event_sites.EventSites, site_id: SiteId) -> Reason:
+    return summaries.excluded.get(site_id) or summaries.dispatches[site_id].reason

@@ -8,10 +8,10 @@ from fastapi import APIRouter
 
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.events import EventSummary, summaries
+from broker.ops.api.jobs import dead_lettered_jobs
 from broker.ops.api.models import ApiModel, Load, grid_of
-from broker.ops.api.upkeep import set_aside
 from broker.ops.api.utility import UtilityLink, get_utility
-from broker.ops.fleet_status import activations, census
+from broker.ops.fleet_status import activations, fleet_status
 from broker.policy.programs.season import ActivationCount
 from broker.policy.timeline import HOUR, Window
 from broker.store.records.registrations import Connectivity
@@ -46,7 +46,7 @@ class Overview(ApiModel):
 
 @router.get("/overview")
 async def get_overview(api: Api) -> Overview:
-    counted, calendar = await census(api.context), api.calendar_of()
+    status, calendar = await fleet_status(api.context), api.calendar_of()
     programs = [
         ProgramStanding(
             program=name,
@@ -55,7 +55,7 @@ async def get_overview(api: Api) -> Overview:
             available_kw=count.available_kw,
             progress=await activations(api.context, api.programs[name]) if name in api.programs else None,
         )
-        for name, count in counted.programs.items()
+        for name, count in status.programs.items()
     ]
     day = Window.of_day(calendar.day_of(api.now), calendar.zone)
     records = {each.key: each for each in await api.store.events.starting(day.start, day.end)}
@@ -63,12 +63,12 @@ async def get_overview(api: Api) -> Overview:
     in_order = sorted(records.values(), key=lambda each: (each.ends_at <= api.now, each.event.start))
     return Overview(
         now=api.now,
-        counted_at=counted.taken_at,
+        counted_at=status.taken_at,
         utility=await get_utility(api),
         programs=programs,
         load=await _load(api, day),
         events=await summaries(api, in_order[:_MOST_EVENTS]),
-        jobs_set_aside=len(await set_aside(api)),
+        jobs_set_aside=len(await dead_lettered_jobs(api)),
     )
 
 

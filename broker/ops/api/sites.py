@@ -14,7 +14,7 @@ from broker.files.text import quoted
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
-from broker.ops.fleet_status import census
+from broker.ops.fleet_status import fleet_status
 from broker.ops.problems import ApiError
 from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
@@ -89,7 +89,7 @@ async def list_sites(
     if program is not None or group is not None:
         sites = [site for site in sites if program in (None, site.program) and group in (None, site.group)]
     if link and not retired:
-        counts = (await census(api.context)).programs
+        counts = (await fleet_status(api.context)).programs
         sites = [site for site in sites if site.program in counts and counts[site.program].links.get(site.id) is link]
     sites.sort(key=attrgetter("id" if sort == "site_id" else sort), reverse=descending)
     shown = paging.cut(sites)

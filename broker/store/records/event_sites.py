@@ -41,27 +41,27 @@ class DeliverySummary(Struct, frozen=True, gc=False):
 @dataclass(frozen=True, slots=True)
 class EventSites:
     event_key: EventKey
-    calls: Mapping[SiteId, DispatchSummary]
+    dispatches: Mapping[SiteId, DispatchSummary]
     """Each school's latest."""
-    words: Mapping[SiteId, AnswerSummary]
+    answers: Mapping[SiteId, AnswerSummary]
     """The answers to those."""
     excluded: Mapping[SiteId, Reason]
     deliveries: Mapping[SiteId, DeliverySummary]
     fields: Mapping[SiteId, str]
-    """Under which a call and its answer are stored."""
+    """Under which a dispatch and its answer are stored."""
 
 
 async def load(store: Store, event_key: EventKey) -> EventSites:
     stored = await store.dispatches.of_event(event_key).as_part(DispatchSummary).all()
     fields: dict[SiteId, str] = {}
-    for field, call in stored.items():
-        if call.site_id not in fields or stored[fields[call.site_id]].serial < call.serial:
-            fields[call.site_id] = field
-    words = await store.dispatches.answers(event_key).as_part(AnswerSummary).all()
+    for field, dispatch in stored.items():
+        if dispatch.site_id not in fields or stored[fields[dispatch.site_id]].serial < dispatch.serial:
+            fields[dispatch.site_id] = field
+    answers = await store.dispatches.answers(event_key).as_part(AnswerSummary).all()
     return EventSites(
         event_key,
         {site_id: stored[field] for site_id, field in fields.items()},
-        {site_id: words[field] for site_id, field in fields.items() if field in words},
+        {site_id: answers[field] for site_id, field in fields.items() if field in answers},
         await store.events.exclusions(event_key).all(),
         await store.settlements.rows(event_key).as_part(DeliverySummary).all(),
         fields,

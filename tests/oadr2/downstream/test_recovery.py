@@ -5,9 +5,9 @@ from dataclasses import replace
 import pytest
 
 from broker.oadr2 import wire
+from broker.simulator.codec import UnexpectedReply
 from broker.simulator.events import temperature_event
 from broker.simulator.school import School
-from broker.simulator.speech import UnexpectedReply
 from tests.support.rig import QUARTER, TOKEN, eventually, site
 from tests.support.vtn import ALONE, HOUR, MINUTE, becomes, code, is_idle, link_of, operate, relayed, rule
 

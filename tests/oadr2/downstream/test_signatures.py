@@ -76,7 +76,7 @@ async def test_replay_is_refused_by_every_replica(make_rig):
         settings=REQUIRED | shared, sites=[site(1, fingerprint=rig.files.identity("S001").fingerprint)]
     )
     school = await rig.school(signed=True)
-    body = school.speech.write(opt(school, (rig.at("10:00"), HOUR)))
+    body = school.codec.write(opt(school, (rig.at("10:00"), HOUR)))
     assert (await replica.post("EiOpt", body)).message.response.ok
     await school.cancel_opt("opt")
     for each in (rig, replica):

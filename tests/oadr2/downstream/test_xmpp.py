@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 
 from broker.oadr2 import wire
 from broker.settings import Limits
+from broker.simulator.codec import PeerCodec
 from broker.simulator.events import shed_event, temperature_event
 from broker.simulator.school import School
-from broker.simulator.speech import Speech
 from broker.transport.exchange import TransportError
 from broker.transport.tls import client_context
 from broker.transport.xmpp.client import XmppClient
@@ -102,7 +102,7 @@ async def test_sender_is_bound_to_its_site_and_to_its_own_address(make_rig, pros
 async def test_2a_school_that_only_listens_is_registered_from_the_roster(make_rig, prosody):
     rig = await make_rig(sites=relayed(1, profile="2.0a"), prosody=prosody)
     await becomes(rig, "offline")
-    school, account = School("VEN_S001", None, rig.clock, speech=Speech("2.0a")), prosody.ven("s001")
+    school, account = School("VEN_S001", None, rig.clock, codec=PeerCodec("2.0a")), prosody.ven("s001")
     async with XmppClient(account, client_context(account.tls), school.handle, timeout_s=10, limits=Limits()) as client:
         school.address, school.link = account.jid, client.link(account.vtn_jid)
         await becomes(rig, "online")

@@ -7,8 +7,8 @@ import pytest
 
 from broker.oadr2 import wire
 from broker.settings import Upstream
+from broker.simulator.codec import PeerCodec
 from broker.simulator.events import shed_event
-from broker.simulator.speech import Speech
 from tests.support.pki import Pki
 from tests.support.rig import eventually
 from tests.support.upstream import HOUR, IN, answered, distribution, polled, troubled, untroubled
@@ -89,7 +89,7 @@ async def test_where_signatures_are_optional_none_is_accepted_but_a_wrong_one_is
     rig.utility.queue(bad_messages(rig, b"")["wrong signer"])
     await troubled(rig, "link", "463")
     await nothing_changed(rig, caplog, 1)
-    rig.utility.speech = Speech(signer=rig.files.signer("utility"))
+    rig.utility.codec = PeerCodec(signer=rig.files.signer("utility"))
     assert await answered(rig, rig.utility.modify(event)) == (200, IN)
 
 

@@ -18,7 +18,7 @@ _CALM_S = 3
 """After a fault of Redis, so that there is something acknowledged for the next one to lose."""
 
 
-class Havoc:
+class FaultInjector:
     def __init__(self, deployment: Deployment, redis: Replicated, seed: int) -> None:
         self._deployment, self._redis, self._utility = deployment, redis, deployment.utility
         self._chance = random.Random(f"faults {seed}")
@@ -45,7 +45,7 @@ class Havoc:
         names = itertools.chain.from_iterable(self._chance.sample(deck, len(deck)) for deck in rounds)
         return [(name, self._chance.uniform(*_GAP_S), self._chance.random()) for name in itertools.islice(names, count)]
 
-    async def wreak(self, count: int, say: Callable[[str], object]) -> None:
+    async def inject(self, count: int, say: Callable[[str], object]) -> None:
         parts: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
         async def strike(name: str, lot: float) -> None:

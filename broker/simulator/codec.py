@@ -21,7 +21,7 @@ class UnexpectedReply(BrokerError):
 
 
 @dataclass(frozen=True, slots=True)
-class Speech:
+class PeerCodec:
     profile: str = "2.0b"
     signer: wire.Signer | None = None
     peer_certificate_pem: bytes | None = None
@@ -40,4 +40,4 @@ class Speech:
         return wire.decode(body, strict=True).message
 
 
-PLAIN = Speech()
+UNSIGNED = PeerCodec()

@@ -1,4 +1,4 @@
-"""The jobs that were set aside, and the audit trail."""
+"""The dead-lettered jobs: those that keep failing."""
 
 from datetime import datetime
 
@@ -6,8 +6,7 @@ from fastapi import APIRouter
 
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
-from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage
-from broker.ops.language import LocalizedText, text_of
+from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.problems import ApiError
 from broker.store.queue.work import Kind, Task
 
@@ -23,21 +22,10 @@ class Job(ApiModel):
     retry_at: datetime
 
 
-class AuditEntry(RecordView):
-    at: datetime
-    via: str
-    """`console`, `api`, `command`, or `broker` for what it does by itself."""
-    address: str
-    action: str
-    subject: str
-    detail: str
-    detail_text: LocalizedText = text_of("detail")
-
-
 @router.get("/jobs")
 async def list_set_aside_jobs(api: Api, paging: Paged) -> ResultPage[Job]:
     """Jobs that keep failing. They block no other, and are tried again every few minutes."""
-    jobs = await set_aside(api)
+    jobs = await dead_lettered_jobs(api)
     return paging.page(paging.cut(jobs), len(jobs))
 
 
@@ -50,14 +38,7 @@ async def retry_job(api: Api, name: str) -> None:
         api.store.work.start(tx, Task.named(name), api.now)
 
 
-@router.get("/audit")
-async def list_audit_trail(api: Api, paging: Paged) -> ResultPage[AuditEntry]:
-    """Newest first."""
-    entries = await api.store.audit.latest(paging.offset, paging.limit)
-    return paging.page([AuditEntry.model_validate(entry) for entry in entries], await api.store.audit.count())
-
-
-async def set_aside(api: ApiContext) -> list[Job]:
+async def dead_lettered_jobs(api: ApiContext) -> list[Job]:
     failures = sorted((await api.store.work.failures.all()).items())
     return [
         Job(name=name, **Task.named(name)._asdict(), attempts=each.attempts, error=each.error, retry_at=each.retry_at)
