@@ -37,7 +37,7 @@ OPENS_HOUR, QUARTERS = 8, 32
 
 _SEED = 0
 _SHED_PART = 0.55
-"""Of the capacity in the shed plan: enough is left over to make up for the schools that fail."""
+"""The part of the shed plan's capacity that is asked for. The rest can make up for the schools that fail."""
 _MOMENT = timedelta(minutes=5)
 _AT_ONCE = 32
 _TIMEOUT_S = 300
@@ -57,14 +57,14 @@ class Day:
     broker: Running
     token: str
     events: dict[str, wire.EiEvent]
-    """By plan."""
+    """The day's events, by plan."""
 
     async def enrol(self, done: Callable[[], None]) -> None:
         await _each(self.district.schools, School.step, done)
         await _until(lambda: self.utility.offers, "the broker to register with the utility")
 
     async def report_past_day(self, day: date, done: Callable[[], None]) -> None:
-        """An earlier school day, reported at its end."""
+        """Reports an earlier school day, at its end."""
         opens = at(OPENS_HOUR, day)
         used_kwh = [self.district.live(opens + quarter * QUARTER) for quarter in range(QUARTERS)]
         self._move_to(opens + QUARTERS * QUARTER)
@@ -78,7 +78,7 @@ class Day:
         await _until(lambda: self.utility.confirmed(request), "the broker to accept the request for reports")
 
     async def play(self, start: datetime) -> list[str]:
-        """One quarter of an hour. Returns the plans whose events were issued in it."""
+        """Plays one quarter of an hour. Returns the plans whose events were issued in it."""
         issued = [plan for plan, event in self.events.items() if start <= _issue_time(event) < start + QUARTER]
         for plan in issued:
             self._move_to(_issue_time(self.events[plan]))
@@ -183,13 +183,13 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
 
 
 def _adjusted(programs: Programs) -> Programs:
-    """With the same-day adjustment, without which a hot day hides much of what the schools shed."""
+    """The programmes with the same-day adjustment, without which a hot day hides much of what the schools shed."""
     baseline = BaselineRule(adjustment=Adjustment())
     return Programs(program.model_copy(update={"baseline": baseline}) for program in programs)
 
 
 def _issue_time(event: wire.EiEvent) -> datetime:
-    """The promised notice, and a moment more."""
+    """When to issue an event: the promised notice before it, and a moment more."""
     return event.start - (event.notification or timedelta(0)) - _MOMENT
 
 

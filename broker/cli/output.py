@@ -7,7 +7,7 @@ from broker.errors import BrokerError
 
 
 def check_output(file: Path | None, *suffixes: str) -> None:
-    """For use before the work, so that none is wasted."""
+    """Checks that a file can be written. Call it before the work, so that none is wasted."""
     if file is None:
         return
     if suffixes and file.suffix.lower() not in suffixes:
@@ -17,7 +17,7 @@ def check_output(file: Path | None, *suffixes: str) -> None:
 
 
 def write_output(file: Path | None, data: bytes) -> None:
-    """Without a file, to standard output."""
+    """Writes to the file, or without one to standard output."""
     if file:
         file.write_bytes(data)
     else:

@@ -27,7 +27,7 @@ class ChosenSites:
 
 
 def choose_sites(configuration: Configuration, from_store: bool) -> ChosenSites:
-    """Without `from_store` the file's, with a warning if the broker would serve others."""
+    """The store's schools, or without `from_store` the file's, with a warning if the broker would serve others."""
     listed = configuration.sites
     try:
         served = asyncio.run(_served_sites(configuration))

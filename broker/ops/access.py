@@ -90,5 +90,5 @@ def _keyed(key: str, text: str) -> str:
 
 
 def _same(given: str, secret: str) -> bool:
-    """In constant time. Hashing first hides the secret's length too."""
+    """Compares in constant time. Hashing first hides the secret's length too."""
     return hmac.compare_digest(_keyed("", given), _keyed("", secret))

@@ -17,7 +17,7 @@ class Directory:
         self._texts: list[str] = []
 
     async def sites(self) -> dict[SiteId, Site]:
-        """In order of ID, retired sites included."""
+        """Every site in order of ID, retired sites included."""
         async with self._reading:
             if (version := await self._store.sites.version()) != self._version:
                 sites = await self._store.sites.all()
@@ -40,5 +40,5 @@ def _searchable(site: Site) -> str:
 
 
 def _folded(text: str) -> str:
-    """Without case or width. Taiwan writes its own name both ways."""
+    """The text without case or width, for searching. Taiwan writes its own name both ways."""
     return unicodedata.normalize("NFKC", text).casefold().replace("臺", "台")

@@ -34,24 +34,24 @@ _PAUSE_S = 0.005
 @dataclass(frozen=True, slots=True)
 class ProgramStatus:
     schools: Mapping[Connectivity, int]
-    """Every state is present."""
+    """How many schools are in each state. Every state is present."""
     capacity_kw: float
-    """Agreed by the schools that are not retired."""
+    """The capacity agreed by the schools that are not retired."""
     available_kw: float
-    """Of those that could be dispatched now, whatever the programme's calendar says."""
+    """The capacity of the schools that could be dispatched now, whatever the programme's calendar says."""
     links: Mapping[str, Connectivity]
-    """By site ID."""
+    """Each school's connectivity, by site ID."""
 
 
 @dataclass(frozen=True, slots=True)
 class FleetStatus:
     taken_at: datetime
     programs: Mapping[ProgramId, ProgramStatus]
-    """Those of the policies, in their order, then any that only the roster still names."""
+    """The programmes of the policies, in their order, then any that only the roster still names."""
 
 
 async def fleet_status(context: Context) -> FleetStatus:
-    """Fresh for up to 500 schools. With more, the last count is given at once, and the next is made behind it."""
+    """Counts the schools and their capacity. Above 500 schools it returns the last count, and recounts meanwhile."""
     return await _caches.setdefault(context.store, _StatusCache()).latest(context)
 
 
@@ -152,7 +152,7 @@ async def _program_status(context: Context, program_id: ProgramId, members: list
 
 
 async def _available_kw(store: Store, program: Program, sites: list[tuple[Site, Opts]], now: datetime) -> float:
-    """The costly part. It pauses between turns, so that a request's round trips do not each wait for one."""
+    """The capacity that could be dispatched now. It is costly, so it pauses between batches to let requests by."""
     total_kw = 0.0
     for number, batch in enumerate(batches(sites, _AVAILABILITY_BATCH)):
         await asyncio.sleep(_PAUSE_S if number else 0)

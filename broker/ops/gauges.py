@@ -24,14 +24,14 @@ log = logging.getLogger(__name__)
 
 _CHECK_S = 2
 _READ_S = 5
-"""With `_CHECK_S`, less than the ten seconds that Prometheus waits."""
+"""The timeout of a read. With `_CHECK_S`, it is less than the ten seconds that Prometheus waits."""
 _WATTS_PER_KW = 1000
 CERTIFICATE_EXPIRY_MEANING = "When the first certificate of a file, or of the schools, expires."
 _PHASES = ("coming", "running")
 
 
 async def collect(context: Context) -> list[Metric]:
-    """Without Redis there is no leader, and each process says only that."""
+    """The gauges of the whole broker. Without Redis there is no leader, and each process says only that."""
     writable = is_leader = disk_failing = False
     state: list[Metric] = []
     try:
@@ -138,7 +138,7 @@ async def _events(context: Context) -> list[Metric]:
 
 
 def _well_covered(curve: Curve, least: float) -> Curve:
-    """Without the slots for which too few schools have reported to raise an alert on."""
+    """The curve without the slots for which too few schools have reported to raise an alert on."""
     if not curve.coverage:
         return curve
     measured = zip(curve.measured_kw, curve.coverage, strict=True)
@@ -153,7 +153,7 @@ def _latest_difference_w(curve: Curve, above_kw: Series, below_kw: Series, since
 
 
 async def _telemetry(context: Context) -> list[Metric]:
-    """For the latest interval whose grace has run out."""
+    """The gauges of readings, for the latest interval whose grace has run out."""
     config, programs = context.settings.telemetry, context.programs.ids
     step_s = config.interval.total_seconds()
     end_s = (context.clock.now() - config.grace).timestamp() // step_s * step_s
@@ -195,7 +195,7 @@ async def _work(context: Context) -> list[Metric]:
 
 
 async def _periods(context: Context) -> list[Metric]:
-    """Only for programmes that are in season."""
+    """The gauges of the current period, for the programmes that are in season."""
     now = context.clock.now()
     done: dict[str, float | None] = {}
     required, left_s = dict(done), dict(done)

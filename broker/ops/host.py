@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _FILE_LIMITS = (1 << 20, 10_240)
 """What to ask for. A hard limit may be endless, and macOS then grants no more than the second."""
 _SPARE_FILES = 100
-"""For Redis, the listeners, pushes and the like."""
+"""File descriptors kept for Redis, the listeners, pushes and the like."""
 _CHECK_ROSTER_EVERY_S = 30
 
 

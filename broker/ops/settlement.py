@@ -57,7 +57,7 @@ async def export(
     format: Format = "csv",
     progress: Callable[[int, int], None] | None = None,
 ) -> bytes:
-    """`progress` is told how many events have been read, and of how many. One school's file has no portfolio lines."""
+    """The settlement as a file; one school's has no portfolio lines. `progress` gets the events read, and in all."""
     store = context.store
     records = await select(context, event_key=event_key, period=period, program=program)
     sites = await store.sites.table.all() if site_id is None else await store.sites.table.many([SiteId(site_id)])
@@ -92,7 +92,7 @@ async def select(
         raise BrokerError(Text("settlement.unknown_program", program=program, programs=sorted(known)))
 
     def may_be_in_period(record: EventRecord) -> bool:
-        """Once a programme has left the policy, only its rows know their period."""
+        """Whether an event may belong to the period. Once its programme is gone, only its rows know their period."""
         rules = context.programs.get(record.program or "")
         return not rules or period in (None, rules.period_at(record.event.start).name)
 

@@ -25,7 +25,7 @@ class PeerCodec:
     profile: str = "2.0b"
     signer: wire.Signer | None = None
     peer_certificate_pem: bytes | None = None
-    """If given, everything that is read must be signed with it."""
+    """The certificate with which everything that is read must be signed, if any."""
 
     def write(self, message: wire.Message | bytes) -> bytes:
         """Bytes go out as they are."""

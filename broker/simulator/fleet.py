@@ -14,7 +14,7 @@ _REBOUND, _REBOUND_MINUTES = 0.25, 20
 
 @dataclass(frozen=True, slots=True)
 class Conduct:
-    """Hidden from the broker. Minutes count from the event's start."""
+    """How each school behaves in an event, which the broker is not told. Minutes count from the event's start."""
 
     silent: Flags
     opts_out_at: Floats
@@ -26,7 +26,7 @@ class Conduct:
     def draw(
         cls, random: np.random.Generator, frailty: Floats, failing: float, minutes: int, *, common: bool
     ) -> "Conduct":
-        """Of the schools that fail, chosen by `frailty`, a third opt out, a third are silent, a third deliver half."""
+        """Draws each school's conduct. Those that fail (by `frailty`) opt out, are silent or deliver half, equally."""
         schools = len(frailty)
         failed = random.choice(schools, round(schools * failing), replace=False, p=frailty / frailty.sum())
         leavers, silent, halvers = np.array_split(random.permutation(failed), 3)

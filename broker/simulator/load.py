@@ -25,7 +25,7 @@ def _wander(random: np.random.Generator, rows: int, sigma: float, memory_minutes
 
 
 def _ramp(hours: Floats) -> Floats:
-    """From 0 to 1 over about half an hour around zero."""
+    """A smooth rise from 0 to 1 over about half an hour around zero."""
     level: Floats = (1 + np.tanh(hours * 4)) / 2
     return level
 

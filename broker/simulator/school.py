@@ -113,7 +113,7 @@ class School:
         return granted
 
     async def offer_reports(self, offers: Sequence[wire.Report] | None = None) -> wire.RegisteredReport:
-        """By default one meter's energy. Requests that come with the answer are confirmed."""
+        """Offers reports, by default one meter's energy, and confirms the requests that come with the answer."""
         if offers is not None:
             self.metering.offers = tuple(offers)
         return await self._offer(None)

@@ -21,7 +21,7 @@ from broker.transport.exchange import Link, Request, TransportError
 Received = TypeVar("Heard", bound=wire.Message)
 Answer = wire.Message | bytes | None
 Override = Callable[[Any], Answer | Awaitable[Answer]]
-"""Answers in the utility's place. It may stall, raise a Refusal, or call `Utility.answer`."""
+"""Answers in the utility's place. It may stall, raise an HttpError, or call `Utility.answer`."""
 
 _PUSH_EVERY_S = 0.05
 _BEFORE_REGISTRATION = (wire.QueryRegistration, wire.CreatePartyRegistration, wire.CanceledPartyRegistration)
@@ -108,7 +108,7 @@ class Utility:
         window: wire.TimeSpan | None = None,
         specifier: str = "energyReal",
     ) -> wire.ReportRequest:
-        """By default, a report after each interval from now on. A `back` of zero asks for one report only."""
+        """Requests reports: by default one after each interval from now on, or only one if `back` is zero."""
         request = replace(
             self._new_request(r_ids),
             report_specifier_id=wire.ReportSpecifierId(specifier),
@@ -137,7 +137,7 @@ class Utility:
         self._unconfirmed.clear()
 
     def queue(self, message: wire.Message | bytes) -> None:
-        """For the next poll or push."""
+        """Queues a message for the next poll or push."""
         self._queue.append(message)
 
     def distribution(self, response: wire.EiResponse | None = None) -> wire.DistributeEvent:

@@ -17,7 +17,7 @@ _NEAR_EXPIRY = timedelta(days=30)
 
 
 def check_keys(settings: Settings, faces: Collection[str]) -> None:
-    """For `serve`, so that a bad key stops it at once, and not each process that would use it."""
+    """Checks the keys for `serve`, so that a bad one stops it at once, and not each process that would use it."""
     for name, section in settings.sections():
         if name.partition(".")[0] in (*faces, "redis"):
             for warning in key_warnings(name, section):

@@ -88,7 +88,7 @@ async def running(
 
 @contextlib.asynccontextmanager
 async def reachable(settings: Settings) -> AsyncIterator[Redis]:
-    """For a command that works on the store: the running broker's embedded server, or else one started for it."""
+    """The Redis for a command: an embedded one is the running broker's, or else is started for the command."""
     async with contextlib.AsyncExitStack() as stack:
         redis = settings.redis
         if redis.embedded:
@@ -119,7 +119,7 @@ async def import_roster(context: Context, configuration: Configuration) -> None:
 
 
 async def _reimport_roster(context: Context, configuration: Configuration) -> None:
-    """A Redis that has come back empty gets the roster again, so that schools can register without a restart."""
+    """Imports the roster again if Redis has come back empty, so that schools can register without a restart."""
     if await format.is_blank(context.store.db):
         log.error("the store has been emptied; starting afresh from the roster file. A backup can be restored")
         await import_roster(context, configuration)
@@ -127,7 +127,7 @@ async def _reimport_roster(context: Context, configuration: Configuration) -> No
 
 
 def _child_roles(settings: Settings, roles: Collection[Role]) -> list[Role]:
-    """A split or an import then never keeps a poll waiting."""
+    """The roles that run in child processes, so that a split or an import never keeps a poll waiting."""
     downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
     return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])
 

@@ -4,6 +4,6 @@ import gc
 
 
 def reduce_garbage_collection() -> None:
-    """Call it once start-up is over. By default the collector walks every school again and again during a split."""
+    """Makes the garbage collector run less, or it walks every school many times in a split. Call after start-up."""
     gc.freeze()  # What start-up made lives for ever.
     gc.set_threshold(20_000, 20, 20)

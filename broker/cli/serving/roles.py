@@ -25,7 +25,7 @@ ALL_ROLES = frozenset(Role)
 async def running_roles(
     context: "Context", roles: Collection[Role], listener: socket.socket | None
 ) -> AsyncIterator[None]:
-    """A role that fails ends the block with its error."""
+    """Runs the roles during the block. A role that fails ends the block with its error."""
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(_run_role(context, Role(role), listener)) for role in roles]
@@ -38,7 +38,7 @@ async def running_roles(
 
 
 def stop_signal() -> asyncio.Event:
-    """Set by SIGTERM or Ctrl-C."""
+    """An event that is set by SIGTERM or Ctrl-C."""
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)

@@ -28,7 +28,7 @@ REDIS_WAIT_S = 5
 async def started(
     configuration: Configuration, roles: Collection[Role], stop: asyncio.Event, wait_s: float
 ) -> AsyncIterator[Running | None]:
-    """None if it was told to stop while waiting for Redis."""
+    """The running broker, or None if it was told to stop while waiting for Redis."""
     deadline_s, broker = time.monotonic() + wait_s, None
     async with contextlib.AsyncExitStack() as stack:
         while not (broker or stop.is_set()):
@@ -61,7 +61,7 @@ async def _wait_for_redis(settings: Settings, stop: asyncio.Event, deadline_s: f
 
 @contextlib.asynccontextmanager
 async def _serving_503(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
-    """Meanwhile schools are asked to retry, and the process is alive but not ready."""
+    """Answers 503 during the block, so that schools retry and the process is alive but not ready."""
     ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: None}
     if Role.DOWNSTREAM in roles:
         ports[settings.downstream.listen] = server_context(tls) if (tls := settings.downstream.tls) else None

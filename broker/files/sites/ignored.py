@@ -11,12 +11,12 @@ _ROWS_NAMED = 20
 @dataclass(frozen=True, slots=True)
 class Ignored:
     columns: tuple[str, ...] = ()
-    """By heading."""
+    """The headings of the columns that were not read."""
     unnamed_columns: tuple[str, ...] = ()
-    """By letter: those with values but no heading."""
+    """The letters of the columns that have values but no heading."""
     sheets: tuple[str, ...] = ()
     rows: tuple[int, ...] = ()
-    """Titles, comments and totals."""
+    """The numbers of the rows with titles, comments and totals."""
 
     def notes(self) -> list[Text]:
         """One sentence for each kind of thing that was ignored."""

@@ -44,7 +44,7 @@ class Sheet:
     hidden: bool = False
     """A hidden sheet's rows are not read."""
     rows: list[Row] = field(default_factory=list)
-    """Only those that are not blank."""
+    """The rows that are not blank."""
     clipped: bool = False
     """Whether it has values beyond MAX_COLUMNS, which are not read."""
 

@@ -24,6 +24,6 @@ class AuditEntry(RecordView):
 
 @router.get("/audit")
 async def list_audit_trail(api: Api, paging: Paged) -> ResultPage[AuditEntry]:
-    """Newest first."""
+    """The audit trail, newest first."""
     entries = await api.store.audit.latest(paging.offset, paging.limit)
     return paging.page([AuditEntry.model_validate(entry) for entry in entries], await api.store.audit.count())

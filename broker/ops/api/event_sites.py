@@ -40,7 +40,7 @@ class Share(ApiModel):
     name: str
     capacity_kw: float
     values: Sequence[float]
-    """Of its dispatch, one for each interval."""
+    """The values of its dispatch, one for each interval."""
     reason: Reason
     """Why it was left out, or else why its dispatch last changed."""
 

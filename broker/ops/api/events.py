@@ -27,7 +27,7 @@ class State(StrEnum):
     OVER = "over"
     CANCELLED = "cancelled"
     DECLINED = "declined"
-    """By the operator."""
+    """The operator opted out of it."""
     REFUSED = "refused"
 
 
@@ -59,7 +59,7 @@ class EventSummary(ApiModel):
     plan: Plan | None
     """The latest decision; null until the first is made."""
     totals: Totals | None
-    """So far, while it runs."""
+    """What was asked and delivered; while it runs, so far."""
 
 
 class EventDetail(EventSummary):
@@ -68,7 +68,7 @@ class EventDetail(EventSummary):
     site_ids: Sequence[str]
     """The schools that a local event is limited to."""
     load: Load | None
-    """Of the schools that were dispatched."""
+    """The load of the schools that were dispatched."""
 
 
 @router.get("/events")
@@ -79,7 +79,7 @@ async def list_events(
     source: Literal["utility", "local"] | None = None,
     state: State | None = None,
 ) -> ResultPage[EventSummary]:
-    """Latest start first."""
+    """The events, latest start first."""
     records = [
         record
         for record in reversed(await api.store.events.starting())

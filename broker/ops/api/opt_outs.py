@@ -31,7 +31,7 @@ LocalTime = Annotated[time, AfterValidator(_zoneless)]
 
 
 class NewOptOut(ApiModel):
-    """In the programme's time zone."""
+    """The days and times of an opt-out, in the programme's time zone."""
 
     first_day: Day
     last_day: Day | None = None
@@ -83,7 +83,7 @@ async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = Fals
 
 @router.post("/opt-outs", status_code=201)
 async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
-    """Adds to those already recorded. The utility is told of a programme's."""
+    """Records an opt-out, beside those already recorded. The utility is told of a programme's."""
     zone = api.calendar_of(scope.program).zone
     window = _window(body, zone, api.now)
     detail = f"{window.start.astimezone(zone):%F %R} – {window.end.astimezone(zone):%F %R}"
@@ -102,7 +102,7 @@ async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
 
 @router.delete("/opt-outs/{opt_id}", status_code=204)
 async def withdraw_opt_out(api: Api, scope: Scope, opt_id: str) -> None:
-    """From now on. A school's own opt-outs are its own to cancel."""
+    """Withdraws an operator's opt-out from now on. A school's own opt-outs are its own to cancel."""
     async with api.change("opt_out.withdraw", scope.subject, opt_id) as tx:
         if not await service.cancel(api.context, tx, scope, opt_id):
             raise ApiError(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(scope.subject)}")

@@ -26,7 +26,7 @@ class ProgramStanding(ApiModel):
     schools: Mapping[Connectivity, int]
     capacity_kw: float
     available_kw: float
-    """Of the schools that could be dispatched now, whatever the calendar says."""
+    """The capacity of the schools that could be dispatched now, whatever the calendar says."""
     progress: ActivationCount | None
     """Null for a programme that only the roster still names."""
 

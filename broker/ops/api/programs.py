@@ -23,21 +23,21 @@ class SignalRange(ApiModel):
     min: float | None
     max: float | None
     values: Sequence[float] | None
-    """If given, the only ones allowed."""
+    """The only values allowed, if the policy lists them."""
 
 
 class ProgramView(ApiModel):
     program: str
     name: Mapping[Language, str]
-    """In each language for which the policy gives one."""
+    """Its name in each language for which the policy gives one."""
     strategy: str
     timezone: str
     signal: drafting.SignalChoice
     """What a local event sends by default."""
     range: SignalRange | None
-    """Of that signal, if the policy names it."""
+    """The values that the signal may take, if the policy says."""
     meaning: Meaning
-    """Of that signal's values."""
+    """What the signal's values mean."""
     hours: str | None
     notice: timedelta | None
     longest_event: timedelta | None

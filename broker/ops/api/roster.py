@@ -123,7 +123,7 @@ async def preview_roster(upload: Upload, paging: Paged) -> RosterPreview:
 async def import_roster(
     api: Api, upload: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
 ) -> Counts:
-    """All or nothing. Refused with 409 unless it would make exactly the changes that were previewed."""
+    """Imports a roster, all or nothing. Answers 409 unless it would make exactly the changes that were previewed."""
     changes = upload.changes
     if confirm != _digest(changes):
         raise ApiError(409, "confirm", Text("roster.stale_preview"))

@@ -19,12 +19,12 @@ class LogIn(ApiModel):
 class Session(ApiModel):
     role: Role
     csrf_token: str | None
-    """With a cookie, to be sent as X-CSRF-Token in every request but GET."""
+    """The token that a caller with a cookie sends as X-CSRF-Token in every request but GET."""
     vtn_id: str
     timezone: str
     upload_bytes: int
     program_names: Mapping[str, Mapping[Language, str]]
-    """By programme ID, then by language."""
+    """The programmes' names, by programme ID and then by language."""
 
 
 @router.get("/session")

@@ -67,7 +67,7 @@ async def download_settlement(
     by: settlement.By = "event",
     format: settlement.Format = "csv",
 ) -> Response:
-    """As `oadr-broker settle` writes it."""
+    """The settlement as a file, as `oadr-broker settle` writes it."""
     await _check(api, event_key, period, program, site_id)
     content = await settlement.export(
         api.context, event_key=event_key, period=period, program=program, site_id=site_id, by=by, format=format
