@@ -101,7 +101,7 @@ class Rig:
         self._counted_before = {} if process else _samples(prometheus_client.generate_latest().decode())
         self.downstream_address = free_address()
         self.ops_address = free_address()
-        self.utility = Utility(self.clock, codec=self._speech("utility", "ven", signed))
+        self.utility = Utility(self.clock, codec=self._codec("utility", "ven", signed))
 
     async def open(self, start=True):
         self.http = await self._stack.enter_async_context(aiohttp.ClientSession(auto_decompress=False))
@@ -161,7 +161,7 @@ class Rig:
     async def school(self, site_id="S001", *, via="pull", profile="2.0b", signed=False, join=True):
         """`via` is "pull", "push" or "xmpp". With `join` it registers, offers reports and takes what is waiting."""
         row = next((row for row in self.sites if row["site_id"] == site_id), {"ven_id": f"VEN_{site_id}"})
-        codec = self._speech(site_id, "vtn", signed, profile)
+        codec = self._codec(site_id, "vtn", signed, profile)
         if via == "xmpp":  # The server renames namespace prefixes, which no XML signature survives.
             codec = PeerCodec()
         school = School(row["ven_id"], None, self.clock, codec=codec)
@@ -322,7 +322,7 @@ class Rig:
                 self.process.terminate()
             await self.process.wait()
 
-    def _speech(self, name, peer, signed, profile="2.0b"):
+    def _codec(self, name, peer, signed, profile="2.0b"):
         verified = self.signed and profile == "2.0b"
         peer_pem = self.files.key_pair(peer)["cert"].read_bytes() if verified else None
         return PeerCodec(profile, self.files.signer(name) if signed else None, peer_pem)
