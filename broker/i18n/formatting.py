@@ -2,7 +2,7 @@
 
 A template is a Python format string, such as `{kw:,.0f}`. `{name:quoted}` quotes what a user wrote, and
 `{length_s:duration}` words a number of seconds. A list is joined as its language does: `{names}` with commas,
-`{names:or}` as a choice, and `{names:clauses}` with semicolons.
+`{names:or}` as a choice, `{names:clauses}` with semicolons, and `{names:lines}` one to a line.
 """
 
 from collections.abc import Mapping
@@ -43,6 +43,8 @@ def _format(value: Any, spec: str, language: Language) -> str:
     if not isinstance(value, list):
         return quoted(str(value)) if spec == "quoted" else format(value, spec)
     separators = _SEPARATORS[language]
+    if spec == "lines":
+        return "\n".join(map(str, value))
     if spec == "clauses":
         return separators.clause.join(map(str, value))
     if spec == "or":

@@ -18,7 +18,7 @@ from broker.simulator.codec import UNSIGNED, PeerCodec
 from broker.simulator.metering import QUARTER
 from broker.transport.exchange import Link, Request, TransportError
 
-Received = TypeVar("Heard", bound=wire.Message)
+Received = TypeVar("Received", bound=wire.Message)
 Answer = wire.Message | bytes | None
 Override = Callable[[Any], Answer | Awaitable[Answer]]
 """Answers in the utility's place. It may stall, raise an HttpError, or call `Utility.answer`."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from playwright.async_api import expect
 
 from broker import ops
+from broker.files.sites.columns import COLUMNS
 from broker.oadr2 import wire
 from broker.ops.api.event_sites import Standing
 from broker.ops.api.events import State
@@ -76,8 +77,7 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     await expect(page.get_by_role("alert")).to_have_count(0)
 
     phrases, vocabulary = await page.evaluate(
-        "Promise.all([import('./console/zh-TW.js'), import('./console/vocabulary.js')])"
-        ".then(([zh, words]) => [zh.PHRASES, words.VOCABULARY])"
+        "import('./console/language.js').then(({ PHRASES, VOCABULARY }) => [PHRASES, VOCABULARY])"
     )
     scripts = "".join(path.read_text() for path in (OPS / "console").rglob("*.js"))
     assert set(re.findall(r'\bt\(\s*"([^"]+)"', scripts)) == phrases.keys()
@@ -92,9 +92,10 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     for kind, members in (codes | {"state": State, "utility": UtilityState, "meaning": Meaning}).items():
         assert vocabulary[kind].keys() == {member.value for member in members}
     lines = (line for path in OPS.parent.rglob("*.py") for line in path.read_text().splitlines())
-    auditing = "".join(line for line in lines if re.search(r"change\(|\(desk, |Entry\(", line))
+    auditing = "".join(line for line in lines if re.search(r"change\(|_(save|stop)\(api, |Entry\(", line))
     of_certs = {f"certs.{step}" for step in ("issue", "rotate", "finish")}
-    assert vocabulary["action"].keys() == set(re.findall(r'"(\w+\.\w+)"', auditing)) | of_certs
+    assert vocabulary["action"].keys() == set(re.findall(r'(?<!Text\()"(\w+\.\w+)"', auditing)) | of_certs
+    assert vocabulary["field"].keys() >= {column.name for column in COLUMNS}
 
 
 async def test_keeping_the_roster(rig, open_console):

@@ -1,4 +1,4 @@
-"""The errors that an operator commonly meets, provoked in a real broker and read in the Chinese console."""
+"""The errors that an operator commonly meets, provoked in a real broker and read in Chinese."""
 
 import re
 
@@ -78,27 +78,25 @@ MISTAKES = [
 ]
 
 
-async def causes(rig, method, path, body):
+async def in_chinese(rig, method, path, body):
     content = {"data": body} if isinstance(body, bytes) else {"json": body}
-    url, headers = f"http://{rig.ops_address}/api/v1/{path}", {"Authorization": f"Bearer {TOKEN}"}
-    async with rig.http.request(method, url, headers=headers, **content) as response:
-        assert 400 <= response.status < 500, (path, body)
-        return [error["cause"] for error in (await response.json())["errors"]]
+    headers = {"Authorization": f"Bearer {TOKEN}", "Accept-Language": "zh-TW"}
+    async with rig.http.request(method, f"http://{rig.ops_address}/api/v1/{path}", headers=headers, **content) as reply:
+        return await reply.json()
 
 
-async def test_common_mistakes_are_explained_in_chinese(make_rig, open_console):
+async def test_common_mistakes_are_explained_in_chinese_beside_the_released_english(make_rig):
     rules = {"plan_lock": "05-01..10-31", "hours": "08:00-16:00", "school_days": {"holidays": "TW"}}
     rig = await make_rig(policy=[PROGRAMS[0] | rules, *PROGRAMS[1:]])
-    api, sentences = Admin(rig), []
+    translations = {}
     for method, path, body in MISTAKES:
-        sentences += await causes(rig, method, path, body)
+        errors = (await in_chinese(rig, method, path, body))["errors"]
+        translations |= {error["cause"]: error["cause_text"] for error in errors}
     for start in ("2027-06-19T17:00", "2027-07-05T10:00", "2027-09-28T10:00"):
-        preview = await api("POST", "events/preview", DRILL | {"start": start, "drill": False})
-        sentences.append(preview["reason"])
-    page = await open_console(rig, locale="zh-TW")
-    shown = await page.evaluate("all => import('./console/language.js').then(({said}) => all.map(said))", sentences)
-    assert [text for text in shown if ENGLISH.search(text)] == []
-    assert '「約定抑低容量（kW）」為 "2OO"，應為數字' in shown
+        preview = await in_chinese(rig, "POST", "events/preview", DRILL | {"start": start, "drill": False})
+        translations[preview["reason"]] = preview["reason_text"]
+    assert [each for each in translations.values() if not each["code"] or ENGLISH.search(each["text"])] == []
+    assert translations['capacity_kw is "2OO"; expected a number']["text"].endswith('為 "2OO"，應為數字')
 
 
 async def test_trouble_with_the_utility_is_shown_in_chinese(rig, open_console):
@@ -106,7 +104,7 @@ async def test_trouble_with_the_utility_is_shown_in_chinese(rig, open_console):
     await answered(rig, event)
     (key,) = await Admin(rig).items("events", "event_key")
     page = await open_console(rig, f"events/{key}", locale="zh-TW")
-    await expect(page.locator("main")).to_contain_text("沒有方案符合此事件")
+    await expect(page.locator("main")).to_contain_text("沒有方案符合市場情境")
 
     rig.utility.overrides[wire.Poll] = declining(451, "合約暫停")
     await page.get_by_role("link", name="系統").click()

@@ -25,3 +25,10 @@ async def test_refusal_and_silence_are_shown_and_simple_levels_can_be_chosen(mak
     await page.locator("dialog [name=signals]").select_option("simple")
     await confirm(page, "Save")
     await shows(page, "SIMPLE levels")
+
+    await press(page, "Edit")
+    await page.locator("dialog [name=name]").fill("新校名")
+    await confirm(page, "Save")
+    await shows(page, "新校名")
+    (edited,) = await rig.store.sites.all()
+    assert edited.signals == "simple"

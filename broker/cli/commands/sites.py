@@ -12,7 +12,6 @@ import typer
 from broker.cli.options import ConfigFile
 from broker.cli.output import check_output, write_output
 from broker.errors import BrokerError
-from broker.i18n import Text
 from broker.policy.site import Site
 
 if TYPE_CHECKING:
@@ -106,7 +105,7 @@ async def save(context: "Context", changes: "Changes", action: str, subject: str
     try:
         async with context.store.transaction() as tx:
             await roster.apply(context.store, tx, changes, now)
-            context.store.audit.record(tx, Entry(now, "command", "", action, subject, Text.of(str(changes))))
+            context.store.audit.record(tx, Entry(now, "command", "", action, subject, changes.text))
     except Conflict:
         raise BrokerError("someone else changed the roster meanwhile, so nothing was saved; run it again") from None
 

@@ -5,6 +5,7 @@ import logging
 
 from broker import metrics
 from broker.errors import OadrError
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.upstream import event, registration, report, subscriptions
@@ -27,7 +28,8 @@ async def receive(session: UtilitySession, decoded: wire.Decoded) -> wire.Messag
         return await refuse(session, decoded.message, error)
     name = wire.name_of(decoded.message)
     if decoded.fault:
-        await session.health.refused(Operation.MESSAGES, f"{name} was refused with 459: {decoded.fault}", about=name)
+        reason = Text("utility.message_refused", message=name, status=459, problem=decoded.fault)
+        await session.health.refused(Operation.MESSAGES, reason, about=name)
         return reply and with_fault(reply, decoded.fault)
     await session.health.succeeded(Operation.MESSAGES, about=name)
     return reply
@@ -36,7 +38,8 @@ async def receive(session: UtilitySession, decoded: wire.Decoded) -> wire.Messag
 async def refuse(session: UtilitySession, message: wire.Message, error: OadrError) -> wire.Message:
     metrics.ERRORS.labels("upstream", str(error.code)).inc()
     name = wire.name_of(message)
-    await session.health.refused(Operation.MESSAGES, f"{name} was refused with {error.code}: {error}", about=name)
+    reason = Text("utility.message_refused", message=name, status=error.code, problem=error.text)
+    await session.health.refused(Operation.MESSAGES, reason, about=name)
     return error_for(session, message, error)
 
 

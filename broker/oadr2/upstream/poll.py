@@ -5,6 +5,7 @@ import contextlib
 import random
 import time
 
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id, reply_to_invalid
 from broker.oadr2.messages.message import SERVICES
@@ -116,7 +117,7 @@ async def _ask(session: UtilitySession, request: wire.Poll | wire.RequestEvent) 
 async def _take_events(session: UtilitySession, decoded: wire.Decoded | None) -> None:
     """Each registration is followed by a request for events, so without a failure to back off from, this would loop."""
     if await _take(session, decoded) is wire.RequestReregistration:
-        raise UtilityError("the utility answered oadrRequestEvent by asking for re-registration")
+        raise UtilityError(Text("utility.asked_to_reregister", request="oadrRequestEvent"))
 
 
 async def _take(session: UtilitySession, decoded: wire.Decoded | None) -> type | None:

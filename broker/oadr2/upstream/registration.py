@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from broker.context import Context
 from broker.errors import OadrError
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.upstream import report
@@ -174,10 +175,10 @@ def _granted(
     ven_id = getattr(answer, "ven_id", None) or request.ven_id
     if not isinstance(answer, wire.CreatedPartyRegistration) or not answer.registration_id or not ven_id:
         response = getattr(answer, "response", None) or wire.EiResponse()
-        said = f"{wire.name_of(answer)} ({response.code} {response.description or ''})" if answer else "an empty answer"
-        raise RemoteError(f"the utility gave no registrationID and venID: it sent {said}", response.code)
+        sent = f"{wire.name_of(answer)} ({response.code} {response.description or ''})" if answer else None
+        raise RemoteError(Text("utility.no_ids", answer=sent or Text("utility.empty_answer")), response.code)
     if config.vtn_id and answer.vtn_id != config.vtn_id:
-        raise UtilityError(f"the utility's vtnID is {answer.vtn_id}, but upstream.vtn_id is {config.vtn_id}")
+        raise UtilityError(Text("utility.other_vtn_id", sent=str(answer.vtn_id), expected=config.vtn_id))
     return UtilityRegistration(_terms(config), answer.registration_id, ven_id, answer.vtn_id, answer.poll_every)
 
 

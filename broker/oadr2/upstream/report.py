@@ -38,7 +38,7 @@ async def offer(session: UtilitySession) -> bool:
             await subscriptions.offer(session, repeated=held.offered == digest)
         except RemoteError as error:
             if session.config.preregistered and error.code in UNKNOWN_ID:
-                raise UtilityError(str(error)) from None  # The utility has yet to enter the broker.
+                raise UtilityError(error.text) from None  # The utility has yet to enter the broker.
             raise
     return True
 

@@ -135,9 +135,9 @@ class Ven:
             yield
         except UtilityError as error:
             if isinstance(error, RemoteError) and operation is not Operation.LINK:
-                await self._health.refused(operation, str(error))
+                await self._health.refused(operation, error.text)
             else:
-                await self._health.failed(operation, str(error), error.retry_after_s)
+                await self._health.failed(operation, error.text, error.retry_after_s)
 
     def _session(self, stored: UtilityRegistration) -> UtilitySession:
         return UtilitySession(self._context, self._config, self._client, self._health, stored)

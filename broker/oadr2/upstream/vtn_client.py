@@ -10,6 +10,7 @@ from typing import Any
 from broker import metrics
 from broker.context import Context
 from broker.errors import BrokerError, OadrError
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.message_codec import MessageCodec, Unreadable
 from broker.policy.timeline import SECOND
@@ -114,11 +115,14 @@ class VtnClient:
                 received = error.body
                 raise _explained(message, error) from None
             except Unreadable as error:
-                raise Invalid(f"the answer to {wire.name_of(message)} cannot be read: {error}", error.cause) from None
+                reason = Text("utility.unreadable_answer", request=wire.name_of(message), problem=Text.of(error))
+                raise Invalid(reason, error.cause) from None
             except OadrError as error:
                 assert decoded
                 metrics.ERRORS.labels("upstream", str(error.code)).inc()
-                reason = f"the answer to {wire.name_of(message)} was refused with {error.code}: {error}"
+                reason = Text(
+                    "utility.answer_refused", request=wire.name_of(message), status=error.code, problem=error.text
+                )
                 raise Untrusted(reason, decoded.message, error) from None
             self._check_recognised(message, decoded)
             _check_code(message, decoded)
@@ -135,7 +139,7 @@ class VtnClient:
             return
         if isinstance(decoded.message, wire.RequestReregistration):
             self.unrecognised = True
-            raise UtilityError(f"the utility answered {wire.name_of(message)} by asking for re-registration")
+            raise UtilityError(Text("utility.asked_to_reregister", request=wire.name_of(message)))
         response: wire.EiResponse | None = getattr(decoded.message, "response", None)
         self.unrecognised |= response is not None and response.code in UNKNOWN_ID
 
@@ -189,17 +193,18 @@ def _check_code(message: wire.Message, decoded: wire.Decoded | None) -> None:
     response: wire.EiResponse | None = getattr(decoded and decoded.message, "response", None)
     if response and not response.ok:
         metrics.ERRORS.labels("upstream", str(response.code)).inc()
-        reason = f"the utility answered {wire.name_of(message)} with {_code_and_text(response)}"
+        reason = Text("utility.answered", request=wire.name_of(message), answer=_code_and_text(response))
         raise RemoteError(reason, response.code) if 400 <= response.code < 500 else UtilityError(reason)
 
 
 def _explained(message: wire.Message, error: TransportError) -> UtilityError:
     metrics.ERRORS.labels("upstream", str(error.status or "unreachable")).inc()
-    reason, response = f"{wire.name_of(message)} failed: {error}", None
+    reason = Text("utility.request_failed", request=wire.name_of(message), problem=error.text)
+    response = None
     with contextlib.suppress(wire.WireError):
         response = getattr(wire.decode(error.body).message, "response", None)
     if response:
-        reason += f"; the utility said {_code_and_text(response)}"
+        reason = Text("utility.failed_with_answer", failure=reason, answer=_code_and_text(response))
     return RemoteError(reason, error.status) if error.status in _FINAL else UtilityError(reason, error.retry_after_s)
 
 

@@ -1,37 +1,23 @@
-"""The routes under /api/v1, one module for each kind of thing."""
+"""The routes under /api/v1, one module for each kind of thing. Each has a `router`."""
 
-from broker.ops.api import (
-    audit,
-    connections,
-    event_sites,
-    events,
-    jobs,
-    local_events,
-    opt_outs,
-    overview,
-    programs,
-    roster,
-    session,
-    settlements,
-    site_records,
-    sites,
-    utility,
+from importlib import import_module
+
+_MODULES = (
+    "session",
+    "overview",
+    "programs",
+    "opt_outs",
+    "site_records",
+    "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.
+    "roster",
+    "events",
+    "event_sites",
+    "local_events",
+    "settlements",
+    "utility",
+    "jobs",
+    "audit",
+    "connections",
 )
 
-ROUTERS = (
-    session.router,
-    overview.router,
-    programs.router,
-    opt_outs.router,
-    site_records.router,
-    sites.router,  # An ID may hold a slash, so routes that go on after a site's ID come before this.
-    roster.router,
-    events.router,
-    event_sites.router,
-    local_events.router,
-    settlements.router,
-    utility.router,
-    jobs.router,
-    audit.router,
-    connections.router,
-)
+ROUTERS = tuple(import_module(f"{__name__}.{name}").router for name in _MODULES)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from broker.i18n import Text
 from broker.ops.api.context import ApiContext
 from broker.ops.api.events import EventInterval
 from broker.ops.api.models import ApiModel
@@ -24,7 +25,7 @@ _LONGEST = 7 * DAY
 
 def _whole_seconds(intervals: Sequence[EventInterval]) -> Sequence[EventInterval]:
     if any(each.duration.microseconds or not timedelta(0) < each.duration <= _LONGEST for each in intervals):
-        raise ValueError("each duration must be a whole number of seconds, from PT1S to P7D")
+        raise ValueError(Text("event.bad_duration"))
     return intervals
 
 

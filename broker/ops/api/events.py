@@ -9,13 +9,16 @@ from typing import Annotated, Literal
 from fastapi import APIRouter
 from pydantic import Field
 
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.decisions import PlanView
 from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
+from broker.ops.language import LocalizedText
 from broker.ops.problems import ApiError
 from broker.policy.event import EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
 from broker.policy.settlement.delivery import Totals
-from broker.store.records.events import EventRecord, Plan
+from broker.store.records.events import EventRecord, Plan, StoredError
 from broker.store.records.settlements import Settlement
 
 router = APIRouter(tags=["events"])
@@ -31,6 +34,14 @@ class State(StrEnum):
     REFUSED = "refused"
 
 
+_ALREADY = {
+    State.OVER: Text("event.already_over"),
+    State.CANCELLED: Text("event.already_cancelled"),
+    State.DECLINED: Text("event.already_declined"),
+    State.REFUSED: Text("event.already_refused"),
+}
+
+
 class EventInterval(ApiModel):
     duration: timedelta
     value: Annotated[float, Field(allow_inf_nan=False)]
@@ -40,6 +51,7 @@ class EventInterval(ApiModel):
 class EventRefusal(ApiModel):
     code: int
     reason: str
+    reason_text: LocalizedText
 
 
 class EventSummary(ApiModel):
@@ -56,7 +68,7 @@ class EventSummary(ApiModel):
     meaning: Meaning
     intervals: Sequence[EventInterval]
     refusal: EventRefusal | None
-    plan: Plan | None
+    plan: PlanView | None
     """The latest decision; null until the first is made."""
     totals: Totals | None
     """What was asked and delivered; while it runs, so far."""
@@ -120,13 +132,10 @@ async def decline_utility_event(api: Api, event_key: EventKey) -> EventDetail:
 async def changeable(api: ApiContext, event_key: EventKey, source: Literal["utility", "local"]) -> EventRecord:
     record = await api.event(event_key)
     if record.source != source:
-        cause = (
-            "the utility's event can only be declined" if source == "local" else "a local event is cancelled instead"
-        )
+        cause = Text("event.decline_only") if source == "local" else Text("event.cancel_only")
         raise ApiError(409, "event_key", cause)
     if not record.is_live(api.now):
-        state = state_of(record, api.now)
-        raise ApiError(409, "event_key", f"the event is already {state}")
+        raise ApiError(409, "event_key", _ALREADY[state_of(record, api.now)])
     return record
 
 
@@ -162,10 +171,14 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
         end=None if event.window.open_ended else event.window.end,
         meaning=meaning_of(program, event.signal_type) if program else Meaning.INSTRUCTION,
         intervals=[] if record.refusal else [EventInterval(duration=s.duration, value=s.value) for s in event.steps],
-        refusal=record.refusal and EventRefusal(code=record.refusal.cause.number, reason=record.refusal.reason),
-        plan=plan,
+        refusal=_refusal(record.refusal) if record.refusal else None,
+        plan=PlanView.model_validate(plan) if plan else None,
         totals=settlement.totals if settlement else None,
     )
+
+
+def _refusal(error: StoredError) -> EventRefusal:
+    return EventRefusal(code=error.cause.number, reason=error.reason, reason_text=LocalizedText.of(error.reason))
 
 
 def _load(settlement: Settlement) -> Load:

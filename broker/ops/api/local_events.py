@@ -8,11 +8,13 @@ from fastapi import APIRouter
 
 from broker.ops.api import drafting
 from broker.ops.api.context import Api, ApiContext
+from broker.ops.api.decisions import FindingView
 from broker.ops.api.event_sites import Share, share_of
 from broker.ops.api.events import EventDetail, changeable, get_event
 from broker.ops.api.models import ApiModel, Paged, Paging, ResultPage
+from broker.ops.language import LocalizedText
 from broker.policy.decide import decide
-from broker.policy.decision import Cause, Finding
+from broker.policy.decision import Cause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import EventKey
 from broker.store.metering import event_load
@@ -27,7 +29,8 @@ class SplitPreview(ApiModel):
     """False if no school would be dispatched."""
     cause: Cause
     reason: str
-    warnings: Sequence[Finding]
+    reason_text: LocalizedText
+    warnings: Sequence[FindingView]
     target_kw: float | None
     committed_kw: float | None
     shortfall_kw: float
@@ -84,7 +87,8 @@ async def _preview(api: ApiContext, record: EventRecord, paging: Paging) -> Spli
         opt_in=decision.opt_in,
         cause=decision.cause,
         reason=decision.reason,
-        warnings=decision.warnings,
+        reason_text=LocalizedText.of(decision.reason),
+        warnings=[FindingView.model_validate(warning) for warning in decision.warnings],
         target_kw=decision.target_kw,
         committed_kw=decision.committed_kw,
         shortfall_kw=decision.shortfall_kw,

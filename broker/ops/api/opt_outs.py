@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from fastapi import APIRouter, Depends
 from pydantic import AfterValidator
 
-from broker.files.text import quoted
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Day, Paged, ResultPage
 from broker.ops.problems import ApiError
@@ -23,7 +23,7 @@ Source = Literal["school", "operator", "program"]
 
 def _zoneless(written: time) -> time:
     if written.tzinfo:
-        raise ValueError("give the time without an offset; it is in the programme's time zone")
+        raise ValueError(Text("opt_out.time_with_offset"))
     return written
 
 
@@ -58,7 +58,7 @@ async def _scope(api: Api, site_id: str | None = None, program: str | None = Non
         return OptScope.for_site(api.store, site)
     if program is not None and site_id is None:
         return OptScope.for_program(api.store, api.program(program).id)
-    raise ApiError(422, "site_id", "give either site_id or program")
+    raise ApiError(422, "site_id", Text("opt_out.site_or_program"))
 
 
 Scope = Annotated[OptScope, Depends(_scope)]
@@ -91,12 +91,10 @@ async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
         try:
             new = await service.add_opt_out(api.context, tx, scope, window)
         except service.DuplicateOptOut:
-            raise ApiError(409, "first_day", "this opt-out is already recorded") from None
+            raise ApiError(409, "first_day", Text("opt_out.duplicate")) from None
         except service.OptLimitReached:
             most = api.settings.limits.opt_schedules
-            raise ApiError(
-                409, None, f"{most} opt-outs are in force, which is the limit (limits.opt_schedules)"
-            ) from None
+            raise ApiError(409, None, Text("opt_out.too_many", most=most)) from None
     return _view(new, window, _source(api, scope))
 
 
@@ -105,7 +103,7 @@ async def withdraw_opt_out(api: Api, scope: Scope, opt_id: str) -> None:
     """Withdraws an operator's opt-out from now on. A school's own opt-outs are its own to cancel."""
     async with api.change("opt_out.withdraw", scope.subject, opt_id) as tx:
         if not await service.cancel(api.context, tx, scope, opt_id):
-            raise ApiError(404, "opt_id", f"the operator has no opt-out {quoted(opt_id)} for {quoted(scope.subject)}")
+            raise ApiError(404, "opt_id", Text("opt_out.unknown", opt=opt_id, subject=scope.subject))
 
 
 def _source(api: ApiContext, scope: OptScope) -> Source:
@@ -117,9 +115,9 @@ def _window(body: NewOptOut, zone: ZoneInfo, now: datetime) -> Window:
     start = at_wall_clock(body.first_day, _since_midnight(body.from_time), zone)
     end = at_wall_clock(last_day, _since_midnight(body.to_time) or DAY, zone)
     if end <= start:
-        raise ApiError(422, "last_day" if last_day < body.first_day else "to_time", "the end must be after the start")
+        raise ApiError(422, "last_day" if last_day < body.first_day else "to_time", Text("opt_out.ends_before_start"))
     if end <= now:
-        raise ApiError(422, "first_day", "that time has passed")
+        raise ApiError(422, "first_day", Text("opt_out.in_the_past"))
     return Window(start, end)
 
 

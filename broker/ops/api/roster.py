@@ -128,7 +128,7 @@ async def import_roster(
     if confirm != _digest(changes):
         raise ApiError(409, "confirm", Text("roster.stale_preview"))
     if changes.pairs:
-        detail = Text("input.clauses", clauses=[str(changes), *upload.ignored.notes()])
+        detail = Text("input.clauses", clauses=[changes.text, *upload.ignored.notes()])
         async with api.change("roster.import", detail=detail) as tx:
             await roster.apply(api.store, tx, changes, api.now)
     return _counts(upload)

@@ -10,7 +10,7 @@ from fastapi import APIRouter, Body, Query
 
 from broker.files.sites.columns import COLUMNS
 from broker.files.sites.roster import site_from_fields
-from broker.files.text import quoted
+from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
@@ -144,7 +144,7 @@ async def edit_site(api: Api, site_id: str, fields: Fields, override_plan_lock: 
     }
     site = _read(api, kept | fields)
     if site.id != before.id:
-        raise ApiError(422, "site_id", "it cannot change; add a new school and retire this one")
+        raise ApiError(422, "site_id", Text("site.id_is_fixed"))
     return await _save(api, "site.edit", before, site, override_plan_lock)
 
 
@@ -164,12 +164,14 @@ async def _save(
 ) -> SiteDetail:
     changes = await changes_for(api, [site], override_lock)
     if not before and not changes.added:
-        raise ApiError(409, "site_id", f"{quoted(site.id)} is already on the roster; edit that school instead")
+        raise ApiError(409, "site_id", Text("site.exists", site=site.id))
     if changes.pairs:
-        detail = "; ".join(map(str, differences(before, site))) + " (override_plan_lock)" * override_lock
+        detail = Text("input.clauses", clauses=[difference.text for difference in differences(before, site)])
+        if override_lock:
+            detail = Text("site.lock_overridden", changes=detail)
         async with api.change(action, site.id, detail) as tx:
             if before and await api.store.sites.table.get(site.id) != before:
-                raise ApiError(409, None, "the school was edited by someone else meanwhile; look again, then retry")
+                raise ApiError(409, None, Text("site.edited_meanwhile"))
             await roster.apply(api.store, tx, changes, api.now)
     return await get_site(api, site.id)
 
@@ -177,9 +179,10 @@ async def _save(
 async def _registered(api: ApiContext, site_id: str) -> tuple[Site, Registration]:
     site = await api.site(site_id)
     registration = await api.store.registrations.table.get(site.id)
-    if not registration or not capabilities(site, registration).registers:
-        cause = "speaks 2.0a, which has no registration" if registration else "is not registered"
-        raise ApiError(409, "site_id", f"{quoted(site.id)} {cause}")
+    if not registration:
+        raise ApiError(409, "site_id", Text("site.unregistered", site=site.id))
+    if not capabilities(site, registration).registers:
+        raise ApiError(409, "site_id", Text("site.cannot_register", site=site.id))
     return site, registration
 
 

@@ -9,10 +9,11 @@ from fastapi import APIRouter
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.messages import Message, messages_of
-from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage
+from broker.ops.language import LocalizedText, text_of
 from broker.ops.problems import ApiError
 from broker.store.records.journal import UTILITY
-from broker.store.records.utility import LinkFailure, Operation
+from broker.store.records.utility import Operation
 
 router = APIRouter(tags=["utility"])
 
@@ -28,6 +29,12 @@ class UtilityState(StrEnum):
     """The settings name no utility."""
 
 
+class LinkFailureView(RecordView):
+    at: datetime
+    text: str
+    cause_text: LocalizedText = text_of("text")
+
+
 class UtilityLink(ApiModel):
     state: UtilityState
     vtn_id: str | None
@@ -35,29 +42,31 @@ class UtilityLink(ApiModel):
     registration_id: str | None
     heard_at: datetime | None
     left_at: datetime | None
-    troubles: Mapping[Operation, LinkFailure]
+    troubles: Mapping[Operation, LinkFailureView]
     """What is going wrong now."""
 
 
 @router.get("/utility")
 async def get_utility(api: Api) -> UtilityLink:
     utility = api.store.utility
-    held, left_at, troubles = await utility.registration(), await utility.left_at(), await utility.failures.all()
+    registration = await utility.registration()
+    left_at = await utility.left_at()
+    failures = await utility.failures.all()
     conditions = {
         UtilityState.NONE: not api.settings.upstream,
-        UtilityState.LEFT: left_at and not held,
+        UtilityState.LEFT: left_at and not registration,
         UtilityState.STOPPED: not await utility.has_leader(),
-        UtilityState.TROUBLE: troubles,
-        UtilityState.CONNECTING: not held,
+        UtilityState.TROUBLE: failures,
+        UtilityState.CONNECTING: not registration,
     }
     return UtilityLink(
         state=next((state for state, holds in conditions.items() if holds), UtilityState.CONNECTED),
-        vtn_id=held.vtn_id or None if held else None,
-        ven_id=held.ven_id if held else None,
-        registration_id=held.id or None if held else None,
+        vtn_id=registration.vtn_id or None if registration else None,
+        ven_id=registration.ven_id if registration else None,
+        registration_id=registration.id or None if registration else None,
         heard_at=await utility.last_seen(),
         left_at=left_at,
-        troubles=troubles,
+        troubles={operation: LinkFailureView.model_validate(failure) for operation, failure in failures.items()},
     )
 
 

@@ -34,7 +34,7 @@ export async function request(method, address, { query, body } = {}) {
   const signal = method === "GET" ? AbortSignal.timeout(60_000) : null;
   const options = { method, headers, signal, body: isFile ? body : JSON.stringify(body) };
   const response = await fetch(withQuery(`api/v1/${address}`, query), options).catch(() => null);
-  if (!response) throw new ApiError(0, [{ cause: "the broker does not answer" }]);
+  if (!response) throw new ApiError(0, [{ unreachable: true }]);
   if (response.headers.has("Broker-Time")) broker.now = Date.parse(response.headers.get("Broker-Time"));
   if (response.ok) return response;
   const answer = await response.json().catch(() => null); // A proxy's error is not JSON.

@@ -2,7 +2,7 @@
 
 import { ApiError, request } from "./api.js";
 import { h, patch } from "./dom.js";
-import { said, t, word } from "./language.js";
+import { errorText, t, word } from "./language.js";
 import { button, problems } from "./parts.js";
 import { refresh } from "./route.js";
 
@@ -111,5 +111,5 @@ export async function download(address, query) {
 addEventListener("unhandledrejection", (event) => {
   if (!(event.reason instanceof ApiError)) return;
   event.preventDefault();
-  toast(said(event.reason.message));
+  toast(errorText(event.reason.errors[0]));
 });

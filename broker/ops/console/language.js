@@ -1,9 +1,11 @@
 // English or Traditional Chinese.
 
 import { broker } from "./api.js";
-import { VOCABULARY } from "./vocabulary.js";
-import { CAUSES } from "./zh-TW-causes.js";
-import { PHRASES } from "./zh-TW.js";
+
+/** The Chinese of each English phrase. The files in words/ fill this and VOCABULARY. */
+export const PHRASES = {};
+/** For each kind of the API's codes, each code as [English, Chinese]. */
+export const VOCABULARY = {};
 
 export let locale = localStorage.getItem("locale") ?? (navigator.language.startsWith("zh") ? "zh-TW" : "en-GB");
 
@@ -12,6 +14,15 @@ export const inChinese = () => locale === "zh-TW";
 export function switchLanguage() {
   locale = inChinese() ? "en-GB" : "zh-TW";
   localStorage.setItem("locale", locale);
+}
+
+export function addChinese(phrases) {
+  Object.assign(PHRASES, phrases);
+}
+
+/** Several subjects may add to one kind, as they do to `field` and `action`. */
+export function addCodes(kinds) {
+  for (const [kind, codes] of Object.entries(kinds)) Object.assign((VOCABULARY[kind] ??= {}), codes);
 }
 
 /** A phrase, given in English, in which {0} and {1} stand for the further arguments. */
@@ -30,10 +41,7 @@ export function programName(program) {
   return (inChinese() && names["zh-TW"]) || names.en || program;
 }
 
-/** A sentence that the broker wrote. It writes English, so an uncommon one stays so. */
-export function said(sentence) {
-  const known = inChinese() && CAUSES.find(([pattern]) => pattern.test(sentence));
-  if (!known) return sentence;
-  const parts = sentence.match(known[0]);
-  return known[1].replace(/\{(\d)\}/g, (_, number) => VOCABULARY.field[parts[number]]?.[1] ?? said(parts[number]));
+/** An error in words. The broker writes its own in the language that was asked for. */
+export function errorText({ cause, cause_text, unreachable }) {
+  return unreachable ? t("the broker does not answer") : (cause_text?.text ?? cause);
 }

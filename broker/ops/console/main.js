@@ -3,30 +3,15 @@
 import { ApiError, broker, get, mayChange, send } from "./api.js";
 import { h, patch } from "./dom.js";
 import { time } from "./format.js";
-import { inChinese, locale, said, switchLanguage, t } from "./language.js";
-import { eventPage } from "./pages/event.js";
-import { eventsPage } from "./pages/events.js";
+import { errorText, inChinese, locale, switchLanguage, t } from "./language.js";
 import { logInPage } from "./pages/log-in.js";
-import { overviewPage } from "./pages/overview.js";
-import { programsPage } from "./pages/programs.js";
-import { schoolPage } from "./pages/school.js";
-import { schoolsPage } from "./pages/schools.js";
-import { settlementPage } from "./pages/settlement.js";
-import { systemPage } from "./pages/system.js";
 import { button, link, notice, problems, tag } from "./parts.js";
 import { refresh, route } from "./route.js";
+import { SECTIONS } from "./sections.js";
+import "./words/common.js";
 
 const EVERY_MS = 2000;
 const REST_PER_LOAD = 10; // A page that is slow to load is loaded less often.
-
-const sections = () => ({
-  "": [t("Overview"), overviewPage],
-  events: [t("Events"), eventsPage, eventPage],
-  schools: [t("Schools"), schoolsPage, schoolPage],
-  settlement: [t("Settlement"), settlementPage],
-  programs: [t("Programmes"), programsPage],
-  system: [t("System"), systemPage],
-});
 
 const page = document.getElementById("page");
 let shownPlace = null;
@@ -36,13 +21,13 @@ let timer;
 async function load() {
   clearTimeout(timer);
   const [turn, began, where] = [++latest, performance.now(), route()];
-  const [title, list, single] =
-    (Object.hasOwn(sections(), where.section) && sections()[where.section]) || sections()[""];
+  const section = SECTIONS.find(({ path }) => path === where.section) ?? SECTIONS[0];
+  document.documentElement.lang = locale; // Before the requests, which ask for this language.
   let content = null;
   let outage = null;
   try {
     broker.session = await get("session"); // Each time: a log-in in another tab renews the CSRF token.
-    content = await ((where.id && single) || list)(where);
+    content = await ((where.id && section.itemPage) || section.page)(where);
   } catch (error) {
     if (!(error instanceof ApiError)) throw error;
     if (turn !== latest) return;
@@ -53,8 +38,7 @@ async function load() {
     if (turn === latest) timer = setTimeout(tick, Math.max(EVERY_MS, (performance.now() - began) * REST_PER_LOAD));
   }
   if (turn !== latest) return;
-  document.documentElement.lang = locale;
-  document.title = `${title} · oadr-broker`;
+  document.title = `${section.title()} · oadr-broker`;
   patch(document.getElementById("top"), bar(where.section), outage && warning(outage));
   page.classList.toggle("stale", Boolean(outage));
   show(broker.session ? where.place : "log-in", content);
@@ -74,13 +58,12 @@ function show(place, content) {
 }
 
 function warning(error) {
-  const text = t("These figures are not live: {0}. Trying again…", said(error.message));
+  const text = t("These figures are not live: {0}. Trying again…", errorText(error.errors[0]));
   return h("div.outage", { role: "alert" }, notice("bad", text));
 }
 
 function bar(current) {
-  const tab = ([section, [title]]) =>
-    h("a", { href: `#/${section}`, "aria-current": section === current && "page" }, title);
+  const tab = ({ path, title }) => h("a", { href: `#/${path}`, "aria-current": path === current && "page" }, title());
   const translate = () => {
     switchLanguage();
     refresh();
@@ -90,7 +73,7 @@ function bar(current) {
   return h(
     "div.bar",
     h("a.brand", { href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), h("span", "oadr-broker")),
-    h("nav", session && Object.entries(sections()).map(tab)),
+    h("nav", session && SECTIONS.map(tab)),
     session && !mayChange() && tag(t("Read-only")),
     session && h("span.clock", h("b", time(broker.now)), h("span", session.timezone)),
     button(inChinese() ? "English" : "中文", translate, "plain"),

@@ -3,7 +3,7 @@
 import { mayChange, path } from "./api.js";
 import { h } from "./dom.js";
 import { exactly, number } from "./format.js";
-import { programName, said, t, word } from "./language.js";
+import { errorText, programName, t, word } from "./language.js";
 import { route, setQuery } from "./route.js";
 
 const TONES = {
@@ -135,8 +135,8 @@ export function chips(name, options) {
 }
 
 export function problems(errors) {
-  const line = ({ field, row, cause }) =>
-    h("li", row && h("b", t("Row {0}", row), " "), field && !row && h("b", fieldName(field), " "), said(cause));
+  const line = ({ field, row, ...error }) =>
+    h("li", row && h("b", t("Row {0}", row), " "), field && !row && h("b", fieldName(field), " "), errorText(error));
   return h("ul.problems", { role: "alert" }, errors.map(line));
 }
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from broker import metrics
 from broker.context import Context
+from broker.i18n import NO_TEXT, Text
 from broker.services.reporting import drafts
 from broker.services.reporting.drafts import ReportDraft
 from broker.store import Conflict
@@ -37,7 +38,7 @@ class ReportRound(ABC):
         self._due_at = math.inf
         self._real_due_at = math.inf
         self._backing_off = False
-        self._failure = ""
+        self._failure = NO_TEXT
 
     @abstractmethod
     async def send(self, progress: Progress, draft: ReportDraft) -> Progress | None:
@@ -88,7 +89,7 @@ class ReportRound(ABC):
     def note_failure(self, error: Exception, failures: int = 0, retry_after_s: float | None = None) -> float:
         """Shows the error to the operator. Returns when to try again, as a real POSIX time."""
         log.warning("trouble with the utility", extra={"duty": Operation.REPORTS, "error": str(error)})
-        self._failure = str(error)
+        self._failure = Text.of(error)
         wait_s = max(2 ** min(failures, 10) * random.uniform(0.25, 0.5), retry_after_s or 0)
         return time.time() + min(wait_s, _LONGEST_BACKOFF_S * random.uniform(0.8, 1))
 

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from broker.context import Context
+from broker.i18n import Text
 from broker.store.records.utility import LinkFailure, Operation
 from broker.transport.backoff import Backoff
 
@@ -47,7 +48,7 @@ class LinkHealth:
     def may_try(self, operation: Operation) -> bool:
         return time.monotonic() >= self._retry_at_s.get(operation, 0)
 
-    async def failed(self, operation: Operation, text: str, retry_after_s: float | None) -> None:
+    async def failed(self, operation: Operation, text: Text, retry_after_s: float | None) -> None:
         backoff = self._backoffs.setdefault(operation, Backoff(most_s=self._cap_s))
         wait_s = max(backoff.next_s(), min(retry_after_s or 0, _LONGEST_WAIT_S))
         self._retry_at_s[operation] = time.monotonic() + wait_s
@@ -55,7 +56,7 @@ class LinkHealth:
         log.warning("trouble with the utility", extra={"duty": operation, "error": text, "retry_s": round(wait_s, 1)})
         await self._show(operation, text)
 
-    async def refused(self, operation: Operation, text: str, about: str = "") -> None:
+    async def refused(self, operation: Operation, text: Text, about: str = "") -> None:
         self._refusals[operation] = _ShownRefusal(about, self._context.clock.now() + _REFUSAL_SHOWN_FOR)
         log.warning("trouble with the utility", extra={"duty": operation, "error": text})
         await self._show(operation, text)
@@ -79,7 +80,7 @@ class LinkHealth:
     async def clear_all(self) -> None:
         await self._clear(*_TRACKED)
 
-    async def _show(self, operation: Operation, text: str) -> None:
+    async def _show(self, operation: Operation, text: Text) -> None:
         self._shown.add(operation)
         async with self._context.store.transaction() as tx:
             self._context.store.utility.failures.put(tx, operation, LinkFailure(self._context.clock.now(), text))

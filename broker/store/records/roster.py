@@ -17,14 +17,14 @@ from broker.store.records.lockout import lockouts
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.outbox_messages import EventList, OutboxMessage
 from broker.store.records.registrations import FROM_ROSTER, Registration
-from broker.store.records.sites import Credential, credentials_of
+from broker.store.records.sites import Credential, credentials_of, describe
 
 
 class RosterConflict(BrokerError):
     """The change is well formed, but clashes with what is stored."""
 
-    def __init__(self, problems: Sequence[str]) -> None:
-        super().__init__("\n".join(problems))
+    def __init__(self, problems: Sequence[Text]) -> None:
+        super().__init__(Text("input.lines", lines=problems))
         self.problems = problems
 
 
@@ -44,10 +44,14 @@ class Changes:
     def retired(self) -> list[Site]:
         return [after for before, after in self.pairs if before and after.retired and not before.retired]
 
-    def __str__(self) -> str:
+    @property
+    def text(self) -> Text:
         added, retired = len(self.added), len(self.retired)
         changed = len(self.pairs) - added - retired
-        return f"{added} added, {changed} changed, {retired} retired, {self.unchanged} unchanged"
+        return Text("roster.changes", added=added, changed=changed, retired=retired, unchanged=self.unchanged)
+
+    def __str__(self) -> str:
+        return str(self.text)
 
 
 async def preview(
@@ -68,15 +72,13 @@ async def preview(
     version, stored = await store.sites.version(), await store.sites.table.all()
     wanted = {site.id: _with(site, stored.get(site.id), keep) for site in sites}
     if not wanted and stored and (retire is None or retire):
-        raise RosterConflict(
-            ["the roster lists no site, which would retire them all; mark them retired if that is meant"]
-        )
+        raise RosterConflict([Text("roster.empty")])
     leaving = stored.keys() - wanted.keys() if retire is None else (stored.keys() & set(retire)) - wanted.keys()
     after = {**wanted, **{site_id: replace(stored[site_id], retired=True) for site_id in sorted(leaving)}}
     pairs = tuple((stored.get(site_id), site) for site_id, site in after.items() if stored.get(site_id) != site)
     problems = _shared_credentials({**stored, **after}) + ([] if override_plan_lock else _locked(pairs, programs, now))
     if not allow_lockout:
-        problems += [f"{each}, or `sites import --allow-lockout` allows it" for each in lockouts(sites, pairs).values()]
+        problems += [Text("roster.lockout_in_command", problem=each) for each in lockouts(sites, pairs).values()]
     if problems:
         raise RosterConflict(problems)
     return Changes(version, pairs, sum(stored.get(site_id) == site for site_id, site in wanted.items()))
@@ -111,7 +113,7 @@ async def import_file(
                 await apply(store, tx, changes, now)
                 await store.sites.note_file(tx, digest, sites)
                 if changes.pairs:
-                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", Text.of(str(changes))))
+                    store.audit.record(tx, Entry(now, "broker", "", "roster.import", "", changes.text))
             return changes
     return None
 
@@ -123,8 +125,7 @@ async def preview_file(store: Store, programs: Programs, sites: Sequence[Site], 
     changes = await preview(store, programs, merged, now, retire=last, allow_lockout=True)
     # Judged by the file's own column, since the merged sites have the fingerprints that `certs` added.
     if refused := lockouts(sites, changes.pairs).values():
-        advice = "or to allow it run `sites import --allow-lockout` on the file with that column empty"
-        raise RosterConflict([f"sites: {each}, {advice}" for each in refused])
+        raise RosterConflict([Text("roster.lockout_in_settings", problem=each) for each in refused])
     return changes
 
 
@@ -149,15 +150,15 @@ def _must_register_anew(before: Site, after: Site) -> bool:
     return moved or (before.retired, before.ven_id, before.profile) != (after.retired, after.ven_id, after.profile)
 
 
-def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[str]:
+def _shared_credentials(sites: Mapping[SiteId, Site]) -> list[Text]:
     owners: dict[Credential, SiteId] = {}
     return [
-        f"{site.id}: its {credential} belongs to {owner}"
+        Text("roster.shared_credential", site=site.id, credential=describe(credential), owner=owner)
         for site in sites.values()
         for credential in credentials_of(site)
         if (owner := owners.setdefault(credential, site.id)) != site.id
     ]
 
 
-def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[str]:
-    return [f"{move} (`sites import --override-plan-lock` allows it)" for move in locked_moves(pairs, programs, now)]
+def _locked(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, now: datetime) -> list[Text]:
+    return [Text("roster.plan_lock_in_command", problem=move) for move in locked_moves(pairs, programs, now)]

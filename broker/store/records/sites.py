@@ -7,6 +7,7 @@ from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple, NewType
 
+from broker.i18n import Text
 from broker.policy.capabilities import Capabilities
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.store.records.dispatches import DISPATCHES_OF, StoredDispatches
@@ -53,6 +54,16 @@ def by_fingerprint(fingerprint: str) -> Credential:
 
 def by_xmpp_address(address: str) -> Credential:
     return Credential(f"XMPP address {address}")
+
+
+def describe(credential: Credential) -> Text:
+    """A credential as a message names it."""
+    kind, _, value = credential.partition(" ")
+    if kind == "fingerprint":
+        return Text("site.fingerprint", fingerprint=value)
+    if kind == "XMPP":
+        return Text("site.xmpp_address", address=value.removeprefix("address "))
+    return Text.of(credential)
 
 
 def credentials_of(site: Site) -> Iterator[Credential]:

@@ -46,7 +46,7 @@ class Operation(StrEnum):
 @dataclass(frozen=True, slots=True)
 class LinkFailure:
     at: datetime
-    text: str
+    text: Text
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.store.redis import unit_of_work
 from broker.store.redis.channel import Channel
 from broker.store.redis.client import TIMEOUT_S, client, explain, explain_forbidden, is_forbidden, why_no_primary
@@ -32,7 +33,7 @@ _BUSY = ("BUSY", "NOREPLICAS", "MASTERDOWN", "UNBLOCKED")
 _ANOTHER_SERVER = ("NOSCRIPT", "READONLY", "LOADING", "NOAUTH")
 """Errors which show that the server at this address has restarted or been replaced."""
 _FLUSH_WITHIN_S = 0.05
-_CHANGED = "Redis is unavailable: the connection changed after a read, which a failover may have undone"
+_CHANGED = Text("redis.connection_changed")
 
 
 class Unavailable(BrokerError):
@@ -257,10 +258,10 @@ class Connection:
             return error
         if is_forbidden(error):
             return Forbidden(explain_forbidden(error))
-        reason = explain(error, self._config) or f"no answer within {TIMEOUT_S} s"
+        reason = explain(error, self._config) or Text("redis.timeout", seconds=TIMEOUT_S)
         if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH"):
-            return Denied(f"Redis is unavailable: {reason}; check the redis settings")
-        return Unavailable(f"Redis is unavailable: {reason}")
+            return Denied(Text("redis.denied", reason=reason))
+        return Unavailable(Text("redis.unavailable", reason=reason))
 
     def _primary_moved(self) -> bool:
         return bool(self._sentinels) and self._pool.master_address != (self._socket.host, self._socket.port)
@@ -293,7 +294,8 @@ class Connection:
         try:
             await self._pool.get_master_address()
         except (MasterNotFoundError, ResponseError):
-            raise Unavailable(f"Redis is unavailable: {await why_no_primary(self._sentinels, self._config)}") from None
+            reason = await why_no_primary(self._sentinels, self._config)
+            raise Unavailable(Text("redis.unavailable", reason=reason)) from None
 
     async def _watch_sentinels(self) -> None:
         """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
@@ -313,10 +315,12 @@ def _explained(error: Exception) -> Exception:
     if is_forbidden(error):
         return Forbidden(explain_forbidden(error))
     if str(error).startswith("MISCONF"):
-        return DiskFailing(f"Redis cannot write to its disk; make room there, and it goes on by itself ({error})")
+        return DiskFailing(Text("redis.disk_failing", reason=str(error)))
     if str(error).startswith("OOM"):
-        return Unavailable("Redis is full: raise its maxmemory, or shorten the retention")
-    return Unavailable(f"Redis is unavailable: {error}") if str(error).startswith(_BUSY) else ResponseError(str(error))
+        return Unavailable(Text("redis.full"))
+    if str(error).startswith(_BUSY):
+        return Unavailable(Text("redis.unavailable", reason=str(error)))
+    return ResponseError(str(error))
 
 
 def _fail(reply: asyncio.Future[Any] | None, error: Exception) -> None:

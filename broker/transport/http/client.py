@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import aiohttp
 from aiohttp.connector import Connection
 
+from broker.i18n import Text
 from broker.settings import Limits
 from broker.transport.exchange import HttpError, TransportError
 from broker.transport.http.compression import inflate
@@ -56,9 +57,9 @@ class HttpClient:
 
     async def _post(self, url: str, body: bytes, attempt: "_Attempt") -> bytes | None:
         if self._tls and not url.lower().startswith("https://"):
-            raise TransportError(f"{url}: TLS is required; use an https:// address")
+            raise TransportError(Text("transport.tls_required", url=url))
         if self._tls and not self._tls.check_hostname and not attempt.expected:
-            raise TransportError(f"{url}: no fingerprint is known for this server, so it cannot be identified")
+            raise TransportError(Text("transport.no_fingerprint", url=url))
         token = _attempt.set(attempt)
         try:
             try:
@@ -69,11 +70,15 @@ class HttpClient:
                     raise
                 return await self._post_once(url, body)
         except TimeoutError:
-            raise TransportError(f"{url}: no answer within {self._timeout_s:g} s") from None
+            raise TransportError(Text("transport.timeout", peer=url, seconds=self._timeout_s)) from None
         except aiohttp.ClientConnectorCertificateError as error:
-            raise TransportError(f"{url}: its certificate was not accepted: {error.certificate_error}") from None
+            raise TransportError(
+                Text("transport.certificate_refused", url=url, reason=str(error.certificate_error))
+            ) from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise TransportError(f"{url}: {type(error).__name__}: {error}") from None
+            raise TransportError(
+                Text("transport.failed", url=url, kind=type(error).__name__, reason=str(error))
+            ) from None
         finally:
             _attempt.reset(token)
 
@@ -156,13 +161,14 @@ class _CheckingConnector(aiohttp.TCPConnector):
         certificate = self._certificates[connection.protocol]
         fingerprint = certificate.fingerprint if certificate else None
         if certificate and certificate.expired:
-            fault = f"its certificate {fingerprint} has expired"
+            fault = Text("transport.certificate_expired", fingerprint=certificate.fingerprint)
         elif attempt.expected and fingerprint not in attempt.expected:
-            fault = f"it presented {fingerprint or 'no certificate'}; expected {' or '.join(sorted(attempt.expected))}"
+            presented = fingerprint or Text("transport.no_certificate")
+            fault = Text("transport.wrong_certificate", presented=presented, expected=sorted(attempt.expected))
         else:
             return connection
         connection.close()
-        raise TransportError(f"{req.url}: {fault}")
+        raise TransportError(Text("transport.at", peer=str(req.url), problem=fault))
 
 
 def _seconds_until(retry_after: str) -> float | None:

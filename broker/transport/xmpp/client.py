@@ -13,6 +13,7 @@ from xml.sax.saxutils import quoteattr
 from slixmpp import JID, InvalidJID
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.settings import Limits, UtilityXmpp, Xmpp
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Handler, HttpError, Link, Peer, Request, TransportError
@@ -104,7 +105,7 @@ class XmppClient:
     def _route(self, jid: str) -> tuple[XmppSession, JID]:
         target = _parsed(jid)
         if self._session is None:
-            raise TransportError(f"{jid}: not connected to the XMPP server")
+            raise TransportError(Text("transport.xmpp_disconnected", jid=str(jid)))
         # An IQ to a bare address would go no further than the server.
         return self._session, target if target.resource else self._presence.newest(target.bare) or target
 

@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element
 from slixmpp import JID, ClientXMPP, InvalidJID
 from slixmpp.xmlstream import StanzaBase
 
+from broker.i18n import Text
 from broker.settings import Address
 from broker.transport.exchange import TransportError
 from broker.transport.tls import PeerCertificate
@@ -108,7 +109,7 @@ class XmppSession:
             async with asyncio.timeout(self._timeout_s):
                 stanza = None if self.lost.is_set() else await answer
         except TimeoutError:
-            raise TransportError(f"{to}: no answer within {self._timeout_s:g} s") from None
+            raise TransportError(Text("transport.timeout", peer=str(to), seconds=self._timeout_s)) from None
         finally:
             del self._pending[stanza_id]
         if stanza is None:

@@ -4,7 +4,7 @@ import { broker, get, path, send } from "../api.js";
 import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { MINUTE_MS, isoMinute, kw, minutesOf, number, values } from "../format.js";
-import { said, t, word } from "../language.js";
+import { t, word } from "../language.js";
 import { amount, button, named, note, notice, pager, programOptions, select, table, tile } from "../parts.js";
 import { go } from "../route.js";
 
@@ -102,7 +102,7 @@ export function modifyEvent(event) {
 
 /** Why a decision is no, and what it warns of. */
 export function findings(decision) {
-  const line = (tone, { cause, reason }) => notice(tone, h("b", word("cause", cause)), " ", said(reason));
+  const line = (tone, { cause, reason_text }) => notice(tone, h("b", word("cause", cause)), " ", reason_text.text);
   return [!decision.opt_in && line("bad", decision), decision.warnings.map((warning) => line("warn", warning))];
 }
 

@@ -6,6 +6,7 @@ import { h } from "../dom.js";
 import { isoDay, span } from "../format.js";
 import { t, word } from "../language.js";
 import { action, note, table } from "../parts.js";
+import "../words/opt-outs.js";
 
 export function optOutList(opts, subject, zone) {
   const when = (opt) => span(opt.start, opt.end, zone);

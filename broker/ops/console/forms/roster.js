@@ -6,6 +6,7 @@ import { h } from "../dom.js";
 import { number } from "../format.js";
 import { t, word } from "../language.js";
 import { badge, named, note, notice, pager, table, tile } from "../parts.js";
+import "../words/roster.js";
 
 const ITEMS_NAMED = 20;
 

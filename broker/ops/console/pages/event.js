@@ -6,7 +6,7 @@ import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { kw, money, number, percent, relative, span, time, values } from "../format.js";
 import { findings, modifyEvent } from "../forms/event.js";
-import { programName, said, t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -41,7 +41,7 @@ export async function eventPage({ id, query }) {
       isLive(event) && actions(event, address),
       button(t("Download settlement"), () => download("settlements/download", { event_key: id })),
     ),
-    event.refusal && notice("bad", said(event.refusal.reason)),
+    event.refusal && notice("bad", event.refusal.reason_text.text),
     h("div", plan && !event.refusal && (isLive(event) || event.state === "over") && findings(plan)),
     tiles(event, schools.standings),
     card(t("Load of the dispatched schools"), [

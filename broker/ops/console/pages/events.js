@@ -7,8 +7,12 @@ import { startEvent } from "../forms/event.js";
 import { programName, t, word } from "../language.js";
 import { action, badge, card, chips, heading, link, named, pager, programFilter, table } from "../parts.js";
 import { askedOf, kindOf, verdict } from "../verdict.js";
+import "../words/events.js";
+import { eventPage } from "./event.js";
 
-export async function eventsPage({ query }) {
+export const section = { path: "events", title: () => t("Events"), page: eventsPage, itemPage: eventPage };
+
+async function eventsPage({ query }) {
   const [events, programs] = await Promise.all([get("events", { ...query, limit: 25 }), get("programs")]);
   const when = (event) => link(path`events/${event.event_key}`, span(event.start, event.end, event.timezone));
   const result = ({ tone, text }) => h(`span.verdict.${tone}`, text);

@@ -5,7 +5,7 @@ import { loadChart } from "../chart.js";
 import { h } from "../dom.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
-import { programName, said, t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -23,10 +23,13 @@ import {
 } from "../parts.js";
 import { askedOf, isLive, kindOf, verdict } from "../verdict.js";
 import { activations } from "./programs.js";
+import "../words/overview.js";
+
+export const section = { path: "", title: () => t("Overview"), page: overviewPage };
 
 const LINKS = ["online", "offline", "unregistered"];
 
-export async function overviewPage() {
+async function overviewPage() {
   const { now, utility, programs, load, events, jobs_set_aside } = await get("overview");
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
@@ -53,7 +56,7 @@ export async function overviewPage() {
       tile(
         t("Utility link"),
         link("system", word("utility", utility.state)),
-        trouble ? said(trouble.text) : t("Last heard: {0}", relative(utility.heard_at)),
+        trouble ? trouble.cause_text.text : t("Last heard: {0}", relative(utility.heard_at)),
         toneOf(utility.state),
       ),
     ),

@@ -4,10 +4,13 @@ import { get } from "../api.js";
 import { h } from "../dom.js";
 import { minutesOf, number } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
-import { programName, said, t, word } from "../language.js";
+import { programName, t, word } from "../language.js";
 import { action, card, facts, heading, tag } from "../parts.js";
+import "../words/programs.js";
 
-export async function programsPage() {
+export const section = { path: "programs", title: () => t("Programmes"), page: programsPage };
+
+async function programsPage() {
   const { items } = await get("programs");
   const opts = await Promise.all(items.map(({ program }) => get("opt-outs", { program, limit: 1000 })));
   return [
@@ -32,7 +35,7 @@ function programCard(rules, opts) {
       facts([
         [t("ID in the roster"), program],
         [t("Activations this period"), [activations(rules.progress), h("div.note", rules.progress.period)]],
-        [t("Today"), rules.closed_today ? said(rules.closed_today) : t("Open for events")],
+        [t("Today"), rules.closed_today_text?.text ?? t("Open for events")],
         [t("Event hours"), [rules.hours?.replace(" to ", "–"), zone].filter(Boolean).join(" · ")],
         rules.notice && [t("Notice"), minutes(rules.notice)],
         rules.longest_event && [t("Longest event"), minutes(rules.longest_event)],

@@ -22,8 +22,12 @@ import {
   table,
 } from "../parts.js";
 import { setQuery } from "../route.js";
+import "../words/schools.js";
+import { schoolPage } from "./school.js";
 
-export async function schoolsPage({ query }) {
+export const section = { path: "schools", title: () => t("Schools"), page: schoolsPage, itemPage: schoolPage };
+
+async function schoolsPage({ query }) {
   const [schools, programs] = await Promise.all([get("sites", { ...query, limit: 25 }), get("programs")]);
   const sorting = (label, sort) => {
     const current = (query.sort ?? "site_id") === sort;

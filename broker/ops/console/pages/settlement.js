@@ -20,8 +20,11 @@ import {
   table,
   tile,
 } from "../parts.js";
+import "../words/settlement.js";
 
-export async function settlementPage({ query }) {
+export const section = { path: "settlement", title: () => t("Settlement"), page: settlementPage };
+
+async function settlementPage({ query }) {
   const programs = (await get("programs")).items;
   const rules = programs.find(({ program }) => program === query.program) ?? programs[0];
   const chosen = { program: rules.program, period: query.period ?? rules.periods[0] };

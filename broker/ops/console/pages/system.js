@@ -4,11 +4,14 @@ import { get, path, send } from "../api.js";
 import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
-import { said, t, word } from "../language.js";
+import { t, word } from "../language.js";
 import { action, badge, card, facts, heading, messages, named, note, notice, pager, schoolLink, table } from "../parts.js";
 import { setQuery } from "../route.js";
+import "../words/system.js";
 
-export async function systemPage({ query }) {
+export const section = { path: "system", title: () => t("System"), page: systemPage };
+
+async function systemPage({ query }) {
   const [utility, journal, jobs, refusals, certificates, audit] = await Promise.all([
     get("utility"),
     get("utility/messages"),
@@ -17,7 +20,7 @@ export async function systemPage({ query }) {
     get("certificates", { limit: 5 }),
     get("audit", { offset: query.offset, limit: 15 }),
   ]);
-  const trouble = ({ at, text }) => notice("bad", h("time", exactly(at)), " ", said(text));
+  const trouble = ({ at, cause_text }) => notice("bad", h("time", exactly(at)), " ", cause_text.text);
   const jobColumns = [
     [t("Job"), (job) => named(word("job", job.kind), job.subject)],
     [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts))],
@@ -27,7 +30,7 @@ export async function systemPage({ query }) {
     [t("Time"), (entry) => h("time", exactly(entry.at)), "tight"],
     [t("Change"), (entry) => word("action", entry.action), "tight"],
     [t("Subject"), (entry) => entry.subject],
-    [t("Details"), (entry) => note(entry.detail)],
+    [t("Details"), (entry) => note(entry.detail_text.text)],
     [t("From"), (entry) => note(`${word("via", entry.via)} ${entry.address}`), "tight"],
   ];
   return [

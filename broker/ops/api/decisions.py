@@ -1,0 +1,32 @@
+"""A decision about an event as the API gives it: each reason in English, and in the caller's language."""
+
+from collections.abc import Sequence
+
+from broker.ops.api.models import RecordView
+from broker.ops.language import LocalizedText, text_of
+from broker.policy.decision import Cause
+from broker.policy.timeline import Window
+
+
+class FindingView(RecordView):
+    cause: Cause
+    reason: str
+    reason_text: LocalizedText = text_of("reason")
+
+
+class PlanView(RecordView):
+    """The latest decision about an event, without the part that concerns single schools."""
+
+    revision: int
+    opt_in: bool
+    cause: Cause
+    reason: str
+    reason_text: LocalizedText = text_of("reason")
+    warnings: Sequence[FindingView]
+    target_kw: float | None
+    committed_kw: float | None
+    shortfall_kw: float
+    schools: int
+    """How many count toward the event."""
+    served: Window | None
+    """From the first to the last moment that any school is asked to act."""
