@@ -24,7 +24,7 @@ from tests.support.upstream import answered
 from tests.support.vtn import is_idle
 
 FORMATS = range(1, format.FORMAT + 1)
-NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "oadr:staged:*", "rq:*")
+NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "oadr:staged:*", "oadr:nothing", "rq:*")
 
 
 @pytest.fixture

@@ -42,7 +42,7 @@ def encode(message: Message, *, profile: str = "2.0b") -> bytes:
 
 
 def encode_event(event: EiEvent) -> bytes:
-    """One event alone, for storing; `decode_event` reads it."""
+    """One event alone, as format 1 stored it; `decode_event` reads it."""
     _check_signal_types(event)
     return _checked(f"<oadr:oadrEvent{_ALL}>{_write_event(event)}</oadr:oadrEvent>")
 

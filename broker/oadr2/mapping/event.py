@@ -1,4 +1,7 @@
-"""Turns an oadrEvent into a neutral event and back, with nothing lost but the intervals' uids, which only count."""
+"""Turns an oadrEvent into a neutral event and back, with nothing lost but the intervals' uids, which only count.
+
+2.0b has no place for a neutral event's name, payload types or extra payloads.
+"""
 
 from broker.i18n import Text
 from broker.oadr2 import wire

@@ -88,6 +88,8 @@ class EventSignal:
     unit: SignalUnit | None = None
     targets: tuple[EventTarget, ...] = ()
     current_value: float | None = None
+    payload_type: str | None = None
+    """The source's own name for its values, such as IMPORT_CAPACITY_LIMIT, where `name` and `type` do not say it."""
 
     @property
     def is_simple(self) -> bool:
@@ -114,9 +116,31 @@ class EventBaseline:
     unit: SignalUnit | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class PayloadPoint:
+    x: float
+    y: float
+
+
+@dataclass(frozen=True, slots=True)
+class ExtraPayload:
+    """Values that make no signal, such as an alert's text or a curve. They are relayed, and decide nothing."""
+
+    payload_type: str
+    start: datetime
+    duration: timedelta
+    values: tuple[bool | int | float | str | PayloadPoint, ...]
+    unit: SignalUnit | None = None
+
+    @property
+    def has_numbers(self) -> bool:
+        return not all(isinstance(value, str | bool) for value in self.values)
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FullEvent:
     event_id: str
+    name: str | None = None
     modification_number: int = 0
     modified_at: datetime | None = None
     modification_reason: str | None = None
@@ -138,6 +162,7 @@ class FullEvent:
     ramp_up: timedelta | None = None
     recovery: timedelta | None = None
     signals: tuple[EventSignal, ...]
+    extra_payloads: tuple[ExtraPayload, ...] = ()
     baseline: EventBaseline | None = None
     targets: tuple[EventTarget, ...] = ()
     response_required: bool = True

@@ -61,8 +61,11 @@ def site_event(
     notice = max((window.start - dispatch.issued_at) // SECOND * SECOND, ZERO)
     passed = [moment for moment in turning_points(dispatch, template.ramp_up, every_step=True) if moment <= now]
     devices = [target for target in template.targets if target.kind is TargetKind.DEVICE]
+    # A number in an event that is split may be the whole portfolio's, and there is no telling the site's share of it.
+    extras = [each for each in template.extra_payloads if program.strategy != "split" or not each.has_numbers]
     return FullEvent(
         event_id=event_id_of(event_key, dispatch),
+        name=template.name,
         modification_number=dispatch.modification,
         modified_at=dispatch.changed_at if dispatch.modification else None,
         modification_reason=dispatch.reason.text if dispatch.modification else None,
@@ -80,6 +83,7 @@ def site_event(
         ramp_up=template.ramp_up,
         recovery=template.recovery,
         signals=tuple(signals),
+        extra_payloads=tuple(extras),
         baseline=None if levels_only else _baseline(template.baseline, dispatch, duration),
         targets=(EventTarget(TargetKind.VEN, site.ven_id), *devices),
     )

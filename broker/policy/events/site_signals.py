@@ -71,6 +71,7 @@ def _with_steps(signal: EventSignal, steps: Sequence[Step], elapsed: timedelta |
         signal.unit,
         tuple(target for target in signal.targets if target.kind is TargetKind.DEVICE),  # Rule 111.
         0.0 if elapsed is None else _value_at(steps, elapsed),  # Rules 14 and 29.
+        signal.payload_type,
     )
 
 
