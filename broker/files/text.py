@@ -2,15 +2,19 @@
 
 import codecs
 import difflib
+import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO
 
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.i18n import quoted as quoted
 
 MAX_FILE_BYTES = 32 * 2**20
+
+_PIECE_BYTES = 2**18
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -41,7 +45,7 @@ def refuse_oversized(data: bytes, name: str) -> None:
 
 def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
     """Decodes by the byte-order mark, else as `encoding`, else as UTF-16, UTF-8 or Big5. Lines end in LF."""
-    known = next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or encoding or _unmarked_utf16(data)
+    known = _known_encoding(data, encoding)
     try:
         text = data.decode(known or "utf-8")
     except UnicodeDecodeError as error:
@@ -55,6 +59,39 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
         raise BrokerError(Text("file.unknown_encoding", file=name, encoding=known or "")) from None
     # DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode_stream(file: IO[bytes], name: str, encoding: str | None = None) -> Iterator[str]:
+    """The same as `decode_text`, a piece at a time. The first piece that is not ASCII decides the encoding."""
+    decoder: io.IncrementalNewlineDecoder | None = None
+    ascii_only = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder("ascii")(), translate=True)
+    line = 1
+    while data := file.read(_PIECE_BYTES) + file.readline(_PIECE_BYTES):
+        try:
+            if not decoder and (encoding or not data.isascii() or _unmarked_utf16(data)):
+                encoding = _known_encoding(data, encoding) or ("cp950" if _is_big5(data) else "utf-8")
+                b"a".decode(encoding, "ignore")  # Refuses codecs, such as zlib, that make no text.
+                decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
+            text = (decoder or ascii_only).decode(data)
+        except UnicodeDecodeError as error:
+            line += data.count(b"\n", 0, error.start)
+            raise BrokerError(Text("history.wrong_encoding", file=name, line=line)) from None
+        except (LookupError, ValueError):
+            raise BrokerError(Text("history.not_an_encoding", encoding=encoding or "")) from None
+        line += text.count("\n")
+        yield text.lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _known_encoding(data: bytes, given: str | None) -> str | None:
+    return next((codec for mark, codec in _MARKS if data.startswith(mark)), None) or given or _unmarked_utf16(data)
+
+
+def _is_big5(data: bytes) -> bool:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        return _as_big5(data) is not None
+    return False
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

@@ -29,3 +29,5 @@ class Site:
     retired: bool = False
     signals: Literal["as_sent", "simple"] = "as_sent"
     """Whether events reach it with the utility's own signals, or as SIMPLE levels."""
+    meter_ids: tuple[str, ...] = ()
+    """What the utility's files call its meters. If there are several, they add up."""

@@ -80,7 +80,7 @@ def capacity_kw(cell: str, mark: str | None) -> float:
     elif _PLAIN_NUMBER.fullmatch(cell):
         value = float(cell)
     else:
-        value = _written_number(_bare_number(text(cell)), mark)
+        value = written_number(text(cell), mark)
     if not 0 <= value <= MAX_CAPACITY_KW:
         raise ValueError(Text("cell.capacity_out_of_range", most_kw=MAX_CAPACITY_KW))
     return abs(value)  # -0 is 0
@@ -94,7 +94,9 @@ def _possible_marks(number: str) -> list[str]:
     return [mark for mark, pattern in _NUMBER_BY_DECIMAL_MARK.items() if pattern.fullmatch(number)]
 
 
-def _written_number(number: str, mark: str | None) -> float:
+def written_number(cell: str, mark: str | None) -> float:
+    """A number as people write it, with or without marks between thousands. `mark` settles one such as 1,234."""
+    number = _bare_number(cell)
     marks = _possible_marks(number)
     if not marks:
         raise ValueError(Text("cell.not_a_number"))
@@ -130,6 +132,17 @@ def xmpp_addresses(cell: str) -> tuple[str, ...]:
             raise ValueError(Text("cell.not_an_xmpp_address"))
         found.append(match[1])
     return tuple(dict.fromkeys(found))
+
+
+def meter_ids(cell: str) -> tuple[str, ...]:
+    """Takes whatever is there: a roster that a utility's own list was pasted into must not be refused for it."""
+    return tuple({meter_key(item): item for item in _items(cell) if meter_key(item) not in ("", "na", "無")}.values())
+
+
+def meter_key(meter_id: str) -> str:
+    """A meter's ID without its case, its punctuation, or the leading zeros that a spreadsheet drops."""
+    key = re.sub(r"[\W_]+", "", meter_id).casefold()
+    return key.lstrip("0") if key.isdigit() else key
 
 
 def push_url(cell: str) -> str:

@@ -141,6 +141,15 @@ COLUMNS = (
         partial(cells.choice, meanings=_YES_NO, expected=("yes", "no")),
         "停用 已停用 已退出",
     ),
+    Column(
+        "meter_id",
+        Text("column.meter_id"),
+        "meter_ids",
+        cells.meter_ids,
+        "meter_ids meter meter_no meter_number meter_serial mpan mpr usage_point service_point "
+        "電號 台電電號 用戶電號 電表 電表號碼 電表編號 電表號 電錶編號 電錶號碼 表號",
+        many=True,
+    ),
 )
 
 

@@ -5,7 +5,7 @@ from datetime import datetime
 from lxml import etree
 
 from broker.files.spreadsheets.archive import Archive
-from broker.files.spreadsheets.sheet import MAX_COLUMNS, UNCALCULATED, DateCell, NumberCell, SheetCollector
+from broker.files.spreadsheets.sheet import UNCALCULATED, DateCell, NumberCell, SheetCollector
 
 CONTENT = "content.xml"
 
@@ -16,6 +16,7 @@ _WHITE_SPACE = {f"{_TEXT}s": " ", f"{_TEXT}tab": "\t", f"{_TEXT}line-break": "\n
 
 
 def read(archive: Archive, collector: SheetCollector) -> None:
+    max_columns = collector.limits.columns
     hidden_styles = set()
     table = None
     number = 0
@@ -32,20 +33,20 @@ def read(archive: Archive, collector: SheetCollector) -> None:
             table, number = tables[0], 0
             collector.add_sheet(table.get(f"{_TABLE}name", ""), table.get(f"{_TABLE}style-name") in hidden_styles)
         repeats = int(element.get(f"{_TABLE}number-rows-repeated", "1"))
-        if not collector.sheets[-1].hidden and (cells := _cells(element)):
+        if not collector.sheets[-1].hidden and (cells := _cells(element, max_columns)):
             # Repeats are counted against the limits, which a row of clipped cells alone would escape.
-            for offset in range(repeats if min(cells) < MAX_COLUMNS else 1):
+            for offset in range(repeats if min(cells) < max_columns else 1):
                 collector.add_row(number + 1 + offset, cells)
         number += repeats
 
 
-def _cells(row: etree._Element) -> dict[int, str]:
+def _cells(row: etree._Element, max_columns: int) -> dict[int, str]:
     cells: dict[int, str] = {}
     column = 0
     for cell in row:
         end = column + max(int(cell.get(f"{_TABLE}number-columns-repeated", "1")), 1)
         if value := _value(cell):
-            cells |= dict.fromkeys(range(min(column, MAX_COLUMNS), min(end, MAX_COLUMNS + 1)), value)
+            cells |= dict.fromkeys(range(min(column, max_columns), min(end, max_columns + 1)), value)
         column = end
     return cells
 

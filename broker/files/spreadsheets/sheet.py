@@ -46,7 +46,7 @@ class Sheet:
     rows: list[Row] = field(default_factory=list)
     """The rows that are not blank."""
     clipped: bool = False
-    """Whether it has values beyond MAX_COLUMNS, which are not read."""
+    """Whether it has values beyond the limit of columns, which are not read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +54,7 @@ class SizeLimits:
     """The most that a workbook may hold. The defaults suit a roster."""
 
     rows: int = 100_000
+    columns: int = MAX_COLUMNS
     cells: int = 2_000_000
     sheets: int = 100
     unpacked_bytes: int = 64 * 2**20
@@ -68,12 +69,12 @@ class SheetCollector:
 
     def __init__(self, limits: SizeLimits) -> None:
         self.sheets: list[Sheet] = []
-        self._limits = limits
+        self.limits = limits
         self._rows = 0
         self._cells = 0
 
     def add_sheet(self, title: str, hidden: bool) -> Sheet:
-        if len(self.sheets) == self._limits.sheets:
+        if len(self.sheets) == self.limits.sheets:
             raise TooLarge
         self.sheets.append(Sheet(title, hidden))
         return self.sheets[-1]
@@ -81,13 +82,13 @@ class SheetCollector:
     def add_row(self, number: int, cells: dict[int, str]) -> None:
         """Adds a row to the latest sheet. `cells` are those with a value, by their column from 0."""
         sheet = self.sheets[-1]
-        kept = [column for column in cells if column < MAX_COLUMNS]
+        kept = [column for column in cells if column < self.limits.columns]
         sheet.clipped |= len(kept) < len(cells)
         if not kept:
             return
         row = [cells.get(column, "") for column in range(max(kept) + 1)]
         self._rows += 1
         self._cells += len(row)
-        if self._rows > self._limits.rows or self._cells > self._limits.cells:
+        if self._rows > self.limits.rows or self._cells > self.limits.cells:
             raise TooLarge
         sheet.rows.append((number, row))

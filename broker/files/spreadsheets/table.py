@@ -22,8 +22,8 @@ MAX_ROWS = SizeLimits().rows
 Format = Literal["csv", "xlsx"]
 Value = str | int | float | Decimal | date | None
 
-_HEADER_WITHIN_ROWS = 50
-_DELIMITERS = ",;\t|"
+HEADER_WITHIN_ROWS = 50
+DELIMITERS = ",;\t|"
 _END = "\x00end"
 _FORMULA_START = r"\s*[-=+@＝＋－＠]|[\t\r\n]"
 _NEEDS_GUARD = re.compile(rf"'*(?:{_FORMULA_START})|'+\d")
@@ -52,7 +52,7 @@ def read_table(
     refuse_oversized(data, name)
 
     def rate(rows: Iterable[Row]) -> int:
-        return max((score(cells) for _, cells in islice(rows, _HEADER_WITHIN_ROWS)), default=0)
+        return max((score(cells) for _, cells in islice(rows, HEADER_WITHIN_ROWS)), default=0)
 
     delimiter = None
     sheets: list[Sheet] = []
@@ -66,8 +66,8 @@ def read_table(
         sheet = filled[0] if filled else Sheet("")
     else:
         text = decode_text(data, name, encoding)
-        top = text[:50_000].split("\n")[: 4 * _HEADER_WITHIN_ROWS]
-        delimiter = max(_DELIMITERS, key=lambda d: rate(enumerate(filter(any, _split(top, d)))))
+        top = text[:50_000].split("\n")[: 4 * HEADER_WITHIN_ROWS]
+        delimiter = max(DELIMITERS, key=lambda d: rate(enumerate(filter(any, _split(top, d)))))
         sheet = _delimited_sheet(text, delimiter, name)
     rows = sheet.rows
     best = rate(rows)
@@ -85,7 +85,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
     if text.count("\n") > 20 * MAX_ROWS or text.count(delimiter) > 50 * MAX_ROWS:
         raise BrokerError(Text("file.too_many_cells", file=name))
-    guarded = "'" in text or '="' in text
+    has_guards = "'" in text or '="' in text
     sheet = Sheet("")
     number = 0
     try:
@@ -101,13 +101,18 @@ def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
                     raise BrokerError(Text("file.too_many_rows", file=name, most=MAX_ROWS))
                 sheet.clipped |= any(cells[MAX_COLUMNS:])
                 del cells[MAX_COLUMNS:]
-                sheet.rows.append((number, list(map(_unguarded, cells)) if guarded else cells))
+                sheet.rows.append((number, list(map(unguarded, cells)) if has_guards else cells))
     except csv.Error:
         raise BrokerError(Text("file.unclosed_cell", file=name, row=number + 1)) from None
     return sheet
 
 
-def _unguarded(cell: str) -> str:
+def guarded(text: str) -> str:
+    """Text for a CSV cell, marked if a spreadsheet would take it for a formula."""
+    return f"'{text}" if _NEEDS_GUARD.match(text) else text
+
+
+def unguarded(cell: str) -> str:
     """Undoes '=text and ="007", the two ways to make a spreadsheet leave a cell alone."""
     match = _GUARDED.fullmatch(cell)
     return (match[1] or match[2]) if match else cell
@@ -129,10 +134,7 @@ def _plain(value: Value) -> Value:
 
 def _write_csv(rows: Iterable[list[Value]]) -> bytes:
     out = io.StringIO()
-    csv.writer(out).writerows(
-        [f"'{value}" if isinstance(value, str) and _NEEDS_GUARD.match(value) else value for value in row]
-        for row in rows
-    )
+    csv.writer(out).writerows([guarded(value) if isinstance(value, str) else value for value in row] for row in rows)
     # Without the byte-order mark, Excel reads Chinese in the system's code page.
     return out.getvalue().encode("utf-8-sig")
 

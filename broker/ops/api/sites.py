@@ -61,6 +61,7 @@ class SiteDetail(SiteSummary):
     excluded_dates: Sequence[date]
     retired: bool
     signals: Literal["as_sent", "simple"]
+    meter_ids: Sequence[str]
     timezone: str
     registration: Registration | None
     waiting: Sequence[str]
