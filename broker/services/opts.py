@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from broker.context import Context
+from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.policy.dispatching import opts
 from broker.policy.site import ProgramId, Site
 from broker.policy.timeline import Window
@@ -15,11 +17,11 @@ _MOST_CHARACTERS = 100_000
 _MOST_PAST = 200
 
 
-class OptLimitReached(Exception):
+class OptLimitReached(BrokerError):
     """The schedule would pass a limit, which the text names."""
 
 
-class DuplicateOptOut(Exception):
+class DuplicateOptOut(BrokerError):
     """An opt-out for the same time is in force."""
 
 
@@ -56,12 +58,12 @@ async def replace_schedule(context: Context, tx: Transaction, site: Site, schedu
     after = opts.replace(await scope.read(tx), schedule)
     in_force = [each for each in after if not each.lapsed]
     if len({(each.opt_id, each.resources, each.market_context) for each in in_force}) > limits.opt_schedules:
-        raise OptLimitReached(f"a VEN may have {limits.opt_schedules} opt schedules")
+        raise OptLimitReached(Text("opt.too_many_schedules", most=limits.opt_schedules))
     if sum(len(each.windows) for each in in_force) > limits.opt_windows:
-        raise OptLimitReached(f"a VEN's opt schedules may have {limits.opt_windows} windows")
+        raise OptLimitReached(Text("opt.too_many_windows", most=limits.opt_windows))
     if sum(len(name) for each in in_force for name in (each.market_context, *each.resources)) > _MOST_CHARACTERS:
         raise OptLimitReached(
-            f"the targets and market contexts of a VEN's opt schedules may have {_MOST_CHARACTERS} characters"
+            Text("opt.too_many_characters", most=_MOST_CHARACTERS)
         )
     other_ids = [opt_id for opt_id in await store.opts.ids.get(site.id) or () if opt_id != schedule.opt_id]
     store.opts.ids.put(tx, site.id, (*other_ids, schedule.opt_id)[-limits.opt_schedules :])
@@ -75,9 +77,9 @@ async def add_opt_out(context: Context, tx: Transaction, scope: OptScope, window
     before = await scope.read(tx)
     in_force = [each for each in before if not each.lapsed and each.windows[-1].end > now]
     if any(each.windows == new.windows for each in in_force):
-        raise DuplicateOptOut
+        raise DuplicateOptOut(Text("opt_out.duplicate"))
     if len(in_force) >= (most := context.settings.limits.opt_schedules):
-        raise OptLimitReached(f"{most} opt-outs are in force")
+        raise OptLimitReached(Text("opt_out.too_many", most=most))
     past = [each for each in before if each not in in_force and each.windows[-1].end > now - opts.KEEP_PAST]
     _save(context, tx, scope, (*past[-_MOST_PAST:], *in_force, new))
     return new

@@ -116,7 +116,7 @@ async def ask_to_register(context: Context, snapshot: SiteSnapshot) -> SiteSnaps
     if snapshot.message(REREGISTER):
         return snapshot
     await registrations.ask_to_register(context, snapshot.site, *_roster_route(snapshot))
-    return await context.store.sites.snapshot(by_ven_id(snapshot.site.ven_id)) or snapshot
+    return await context.store.sites.snapshot_of(snapshot.site) or snapshot
 
 
 def not_registered(snapshot: SiteSnapshot) -> OadrError:

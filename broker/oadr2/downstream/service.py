@@ -10,7 +10,8 @@ from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import xmpp_roster
-from broker.oadr2.downstream.push_sender import PushSender
+from broker.oadr2.downstream.push import VtnChannel
+from broker.services.push_sender import PushSender
 from broker.oadr2.downstream.vtn import Vtn
 from broker.oadr2.http_app import openadr_app
 from broker.policy.site import Site
@@ -72,7 +73,7 @@ async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -
     settings = context.settings
     timeout_s = settings.downstream.timeout.total_seconds()
     async with HttpClient(client_tls, timeout_s=timeout_s, limits=settings.limits) as client:
-        await PushSender(context, vtn, DeliveryMode.PUSH, partial(_push_link, context, client)).run()
+        await PushSender(context, VtnChannel(context, vtn, DeliveryMode.PUSH, partial(_push_link, context, client))).run()
 
 
 def _push_link(context: Context, client: "HttpClient", site: Site, address: str, profile: str) -> Link:
@@ -114,4 +115,4 @@ async def _serve_xmpp(xmpp: Xmpp, vtn: Vtn, context: Context) -> None:
     async with client, asyncio.TaskGroup() as tasks:
         tasks.create_task(run_periodically(roster.follow_roster, xmpp_roster.CHECK_EVERY_S))
         await client.wait_connected()
-        await PushSender(context, vtn, DeliveryMode.XMPP, link).run()
+        await PushSender(context, VtnChannel(context, vtn, DeliveryMode.XMPP, link)).run()

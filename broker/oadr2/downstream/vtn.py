@@ -109,7 +109,7 @@ class Vtn:
                     snapshot = await self._admit_unregistered(snapshot, message)
                 return await handler(self._context, snapshot, message)
             except Conflict:
-                snapshot = await self._store.sites.snapshot(by_ven_id(snapshot.site.ven_id)) or snapshot
+                snapshot = await self._store.sites.snapshot_of(snapshot.site) or snapshot
         raise Conflict
 
     async def _admit_unregistered(self, snapshot: SiteSnapshot, message: wire.Message) -> SiteSnapshot:
@@ -159,7 +159,7 @@ class Vtn:
         reply: wire.Message,
         error: str = "",
     ) -> bytes:
-        """The reply's bytes. Given a snapshot, the exchange is entered in that site's journal."""
+        """Returns the reply's bytes. Given a snapshot, the exchange is entered in that site's journal."""
         if decoded.unreadable_parts:
             reply = with_fault(reply, decoded.fault)
             error = f"{error}; {decoded.fault}".removeprefix("; ")

@@ -57,14 +57,14 @@ def error_reply(
 
 
 def reply_to_invalid(invalid: wire.InvalidMessage, ven_id: wire.VenId) -> wire.Message | None:
-    """A VEN's answer to a polled request that it cannot read. None if the message was no request."""
+    """Returns a VEN's answer to a polled request that it cannot read, or None if the message was no request."""
     build = _REPLIES_OF_A_VEN.get(invalid.message_type)
     error = wire.EiResponse(wire.Code.COMPLIANCE_ERROR, str(invalid), invalid.request_id)
     return build(error, ven_id=ven_id) if build else None
 
 
 def with_fault(reply: wire.Message, fault: str) -> wire.Message:
-    """The reply to a message of which a part was not read: 459 and the reason, unless it reports an error already."""
+    """Returns the reply with 459 and the reason why a part was not read, unless it reports an error already."""
     response: wire.EiResponse | None = getattr(reply, "response", None)
     if not (fault and response and response.ok):
         return reply

@@ -98,7 +98,7 @@ class Eligibility:
     def answer_due(self, state: SiteState) -> datetime | None:
         """When the oldest thing that the school has not answered is, or was, due."""
         dispatch, reply = state.dispatch, state.reply
-        if not dispatch or self.program.strategy != "split":
+        if not dispatch or self.program.strategy != "split" or not capabilities_of(state.site).acknowledges:
             return None
         if not reply:
             return dispatch.issued_at + self.program.answer_within

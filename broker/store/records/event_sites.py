@@ -15,7 +15,7 @@ from broker.store import Store
 
 
 class DispatchSummary(Struct, frozen=True, gc=False):
-    """Of a Dispatch."""
+    """A dispatch, reduced to what the event page lists."""
 
     site_id: SiteId
     serial: int
@@ -24,13 +24,13 @@ class DispatchSummary(Struct, frozen=True, gc=False):
 
 
 class AnswerSummary(Struct, frozen=True, gc=False):
-    """Of an Answer."""
+    """A school's answer, reduced to what the event page lists."""
 
     opt_in: bool
 
 
 class DeliverySummary(Struct, frozen=True, gc=False):
-    """Of a settlement's Row."""
+    """A row of a settlement, reduced to what the event page lists."""
 
     asked_kwh: float | None
     estimated_kwh: float | None
@@ -40,6 +40,8 @@ class DeliverySummary(Struct, frozen=True, gc=False):
 
 @dataclass(frozen=True, slots=True)
 class EventSites:
+    """How each school stands in one event."""
+
     event_key: EventKey
     dispatches: Mapping[SiteId, DispatchSummary]
     """Each school's latest."""
@@ -69,9 +71,10 @@ async def load(store: Store, event_key: EventKey) -> EventSites:
 
 
 async def in_full(
-    store: Store, roll: EventSites, ids: Sequence[SiteId]
+    store: Store, sites: EventSites, ids: Sequence[SiteId]
 ) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
-    fields = [roll.fields[site_id] for site_id in ids if site_id in roll.fields]
-    dispatches = await store.dispatches.of_event(roll.event_key).many(fields)
-    answers = await store.dispatches.answers(roll.event_key).many(fields)
+    """Returns the whole of these schools' latest dispatches and answers."""
+    fields = [sites.fields[site_id] for site_id in ids if site_id in sites.fields]
+    dispatches = await store.dispatches.of_event(sites.event_key).many(fields)
+    answers = await store.dispatches.answers(sites.event_key).many(fields)
     return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in dispatches.items()}

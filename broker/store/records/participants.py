@@ -12,7 +12,7 @@ from broker.store import Store
 
 
 async def load(store: Store, event_key: EventKey, calendars: Mapping[SiteId, SiteCalendar]) -> list[SiteState]:
-    """By ID, every school that the event was decided for, whether it was dispatched or left out."""
+    """Returns, by ID, every school that the event was decided for, whether it was dispatched or left out."""
     asked = await _asked(store, event_key)
     ids = asked.keys() | calendars.keys() | (await store.events.exclusions(event_key).all()).keys()
     sites = [site for site in await store.sites.all() if site.id in ids]
@@ -29,7 +29,7 @@ async def load(store: Store, event_key: EventKey, calendars: Mapping[SiteId, Sit
 
 
 async def _asked(store: Store, event_key: EventKey) -> dict[SiteId, tuple[Dispatch, Answer | None]]:
-    """Each school's latest dispatch and its latest answer, which may be to an earlier dispatch."""
+    """Returns each school's latest dispatch and its latest answer, which may be to an earlier dispatch."""
     dispatches = await store.dispatches.of_event(event_key).all()
     answers = await store.dispatches.answers(event_key).all()
     asked: dict[SiteId, tuple[Dispatch, Answer | None]] = {}

@@ -65,8 +65,9 @@ async def preview(
     override_plan_lock: bool = False,
     allow_lockout: bool = False,
 ) -> Changes:
-    """What saving `sites` would change. `retire` names others to retire; None retires all that are not in `sites`.
+    """Returns what saving `sites` would change.
 
+    `retire` names others to retire; None retires all that are not in `sites`.
     `keep` names attributes that stay as they are stored.
     """
     version, stored = await store.sites.version(), await store.sites.table.all()
@@ -85,7 +86,7 @@ async def preview(
 
 
 async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) -> None:
-    """Conflicts if the roster has changed since the preview."""
+    """Saves previewed changes. Conflicts if the roster has changed since the preview."""
     await store.sites.save(tx, changes.pairs, changes.version)
     anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
     store.registrations.erase(tx, *anew)
@@ -119,7 +120,7 @@ async def import_file(
 
 
 async def preview_file(store: Store, programs: Programs, sites: Sequence[Site], now: datetime) -> Changes:
-    """What `import_file` would change."""
+    """Returns what `import_file` would change."""
     last, stored = await store.sites.from_file.all(), await store.sites.table.all()
     merged = [_merged(last.get(site.id), site, stored.get(site.id)) for site in sites]
     changes = await preview(store, programs, merged, now, retire=last, allow_lockout=True)

@@ -124,6 +124,10 @@ class Sites:
         found = await self._db.call(*_SNAPSHOT(credential))
         return self._read_snapshot(*found[0]) if found else None
 
+    async def snapshot_of(self, site: Site) -> SiteSnapshot | None:
+        """Returns a known site's snapshot, or None once it is retired."""
+        return await self.snapshot(by_ven_id(site.ven_id))
+
     async def snapshot_and_last_seen(self, credential: Credential) -> tuple[SiteSnapshot, float] | None:
         """Returns the snapshot for a site's request, and the POSIX time at which it was last seen, or zero.
 

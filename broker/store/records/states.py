@@ -14,7 +14,7 @@ from broker.store.records.registrations import Connectivity
 async def load(
     store: Store, program: ProgramId, now: datetime, offline_after: timedelta, event_key: EventKey | None = None
 ) -> list[SiteState]:
-    """The programme's schools by ID, and with an event also those that have left since it was dispatched to them."""
+    """Returns the programme's schools by ID, and with an event also those that have left since it was dispatched."""
     asked: Mapping[SiteId, tuple[Dispatch, Answer | None]] = (
         await store.dispatches.latest(event_key) if event_key else {}
     )

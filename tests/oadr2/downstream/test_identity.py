@@ -18,8 +18,8 @@ async def stored(rig, site_id):
     return [await table.get(site_id) for table in tables], await store.dispatches.of_site(site_id)
 
 
-async def hearings_stored(rig, sender):
-    """Hearings are put off, and stored together: once a new one of S001 is, so is every earlier one."""
+async def last_seen_stored(rig, sender):
+    """Last-seen times are buffered and stored together: once a new one of S001 is, so is every earlier one."""
     seen, now_s = rig.store.registrations.seen, rig.clock.now().timestamp()
     rig.clock.advance(MINUTE)
     await sender.poll()
@@ -45,7 +45,7 @@ async def test_school_cannot_speak_as_another(make_rig, request, proof):
     rig.utility.issue(shed_event(rig.at("10:00"), 100))
     await rig.dispatch(sender)
     event = await rig.dispatch(owner)
-    await hearings_stored(rig, sender)
+    await last_seen_stored(rig, sender)
     before = await stored(rig, "S002")
     report = owner.metering.report(owner.metering.usage_request, [(rig.at("08:45"), QUARTER, 10)])
 
@@ -74,7 +74,7 @@ async def test_school_cannot_speak_as_another(make_rig, request, proof):
     ):
         assert await code(sender, message) == 452
 
-    await hearings_stored(rig, sender)
+    await last_seen_stored(rig, sender)
     assert await stored(rig, "S002") == before
     assert await rig.metric("errors_total", face="downstream", code=463) == 11
 

@@ -80,15 +80,15 @@ async def test_new_letter_waits_out_the_back_off_until_the_school_registers_agai
         if len(tries) == 1:
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "starting", retry_after_s=1800)
 
-    async def put_off():
+    async def postponed():
         due_ms = float(await rig.store.db.call("ZSCORE", "oadr:courier:push", "S001"))
         return due_ms / 1000 > (rig.clock.now() + 20 * MINUTE).timestamp()
 
     school = await behind(rig, fail_once)
-    await eventually(put_off)
+    await eventually(postponed)
     async with rig.store.transaction() as tx:
         rig.store.outbox.post(tx, ["S001"], OutboxMessage(EventList()))
-    await eventually(put_off)
+    await eventually(postponed)
     assert len(tries) == 1
     await school.register()
     await eventually(lambda: school.heard(wire.RegisterReport))

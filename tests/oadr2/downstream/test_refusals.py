@@ -75,7 +75,7 @@ async def test_error_about_another_message_or_an_earlier_version_refuses_no_even
     await eventually(modified)
     for request_id in (first.request_id, school.heard(wire.RegisterReport)[0].request_id):
         await school.send(wire.Response(replace(ERROR, request_id=request_id), school.ven_id))
-    assert [held.answer for held in await rig.store.dispatches.of_site("S001")] == [None]
+    assert [each.answer for each in await rig.store.dispatches.of_site("S001")] == [None]
 
 
 async def test_roster_can_ask_for_simple_levels_for_a_2b_school(make_rig):

@@ -98,7 +98,7 @@ WIPES = [wipe_broker, restart_school, restart_school_to_poll_only, forget_reques
 async def is_served(rig, ven, celsius):
     """Whether the broker has the school's latest reading and its optIn, and the school has the event."""
     load_kw = await rig.store.telemetry.load_kw(["S001"], Grid(last_quarter(rig.clock), QUARTER, 1))
-    answers = [held.answer for held in await rig.store.dispatches.of_site("S001")]
+    answers = [each.answer for each in await rig.store.dispatches.of_site("S001")]
     event = ven.school.event
     answered = any(answer and answer.opt_in for answer in answers)
     return load_kw.tolist() == [[40]] and answered and event and values_of(event) == [celsius]

@@ -1,35 +1,41 @@
-"""Sends the outbox to schools that do not poll, over HTTP push or XMPP."""
+"""Sends the outbox to sites that do not poll: one message at a time to each, with back-off after a failure."""
 
 import asyncio
 import contextlib
 import logging
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from broker import metrics
 from broker.context import Context, run_periodically
-from broker.oadr2 import wire
-from broker.oadr2.downstream import event
-from broker.oadr2.downstream.outbox import render
-from broker.oadr2.downstream.vtn import Vtn
 from broker.policy.site import Site, SiteId
 from broker.services import dispatches, outbox
 from broker.services.registrations import record_reachable
 from broker.store import Conflict, Unavailable
 from broker.store.records.journal import Exchange
 from broker.store.records.outbox import DeliveryMode
+from broker.store.records.outbox_messages import EventList, OutboxMessage
 from broker.store.records.sites import SiteSnapshot, by_ven_id
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import HttpError, Link, TransportError
 
 log = logging.getLogger(__name__)
 
-Route = Callable[[Site, str, str], Link]
-"""The link to a site, from its registered address and profile. Raises TransportError."""
-
 _CLAIMS_A_TICK = 100
 _TICK_S = 0.1
+
+
+class PushChannel(Protocol):
+    """A protocol's way to reach the sites that are registered with one delivery mode."""
+
+    mode: DeliveryMode
+
+    async def send(self, snapshot: SiteSnapshot, address: str, outgoing: outbox.Outgoing) -> bytes | None:
+        """Renders and delivers a message, and returns the site's reply if it gave one. Raises TransportError."""
+
+    async def handle_reply(self, site: Site, reply: bytes) -> None:
+        """Acts on what `send` returned."""
 
 
 class _Retry(NamedTuple):
@@ -38,12 +44,11 @@ class _Retry(NamedTuple):
 
 
 class PushSender:
-    def __init__(self, context: Context, vtn: Vtn, mode: DeliveryMode, route: Route) -> None:
+    def __init__(self, context: Context, channel: PushChannel) -> None:
         self._context = context
         self._store = context.store
-        self._vtn = vtn
-        self._mode = mode
-        self._route = route
+        self._channel = channel
+        self._mode = channel.mode
         self._deliveries: dict[SiteId, asyncio.Task[None]] = {}
         self._retries: dict[SiteId, _Retry] = {}
         """For each site whose last delivery failed."""
@@ -82,7 +87,7 @@ class PushSender:
     async def _deliver(self, site_id: SiteId) -> datetime | None:
         """Sends one message, and returns when the site is next due."""
         site = await self._store.sites.table.get(site_id)
-        snapshot = await self._store.sites.snapshot(by_ven_id(site.ven_id)) if site and not site.retired else None
+        snapshot = await self._store.sites.snapshot_of(site) if site and not site.retired else None
         if not snapshot or not (address := self._address(snapshot)):
             return None
         now = self._context.clock.now()
@@ -93,20 +98,15 @@ class PushSender:
         outgoing = await outbox.next_outgoing(self._context, snapshot)
         if not outgoing and not (snapshot.registration and await self._needs_probe(site_id)):
             return min((each.not_before or now for each in outbox.sendable(snapshot)), default=None)
-        if outgoing:
-            message = render(self._context, snapshot.site, outgoing)
-        else:  # With nothing to send, the site's events are the harmless way to learn that it is back.
-            message = event.distribution(self._context, await dispatches.list_dispatches(self._context, snapshot))
         try:
-            reply = await self._send(snapshot, address, message)
+            reply = await self._channel.send(snapshot, address, outgoing or await self._probe(snapshot))
         except TransportError as error:
             return await self._failed(snapshot.site, error)
         metrics.PUSHES.labels("delivered").inc()
         self._retries.pop(site_id, None)
         await record_reachable(self._context, snapshot.site, True)
         if reply:
-            with contextlib.suppress(HttpError):
-                await self._vtn.handle_reply(snapshot.site, reply)
+            await self._channel.handle_reply(snapshot.site, reply)
         if outgoing:
             await outbox.mark_sent(self._context, snapshot, outgoing)
         return now
@@ -123,18 +123,10 @@ class PushSender:
             return False
         return not await self._store.registrations.is_reachable(site_id)
 
-    async def _send(self, snapshot: SiteSnapshot, address: str, message: wire.Message) -> bytes | None:
-        profile = snapshot.profile if isinstance(message, wire.DistributeEvent) else "2.0b"  # 2.0a has only events.
-        body = self._vtn.encode(message, profile, over_xmpp=self._mode is DeliveryMode.XMPP)
-        problem = ""
-        try:
-            return await self._route(snapshot.site, address, profile).send(wire.service_of(message), body)
-        except TransportError as error:
-            problem = str(error)
-            raise
-        finally:
-            exchange = Exchange(self._context.clock.now(), wire.name_of(message), sent=body, error=problem)
-            self._store.journal.note(snapshot.site.id, exchange)
+    async def _probe(self, snapshot: SiteSnapshot) -> outbox.Outgoing:
+        """Returns the site's dispatches, which are the harmless thing to send to learn that it is back."""
+        listing = await dispatches.list_dispatches(self._context, snapshot)
+        return outbox.Outgoing(OutboxMessage(EventList()), None, listing)
 
     async def _failed(self, site: Site, error: TransportError) -> datetime:
         metrics.PUSHES.labels("failed").inc()
