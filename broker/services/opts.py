@@ -62,9 +62,7 @@ async def replace_schedule(context: Context, tx: Transaction, site: Site, schedu
     if sum(len(each.windows) for each in in_force) > limits.opt_windows:
         raise OptLimitReached(Text("opt.too_many_windows", most=limits.opt_windows))
     if sum(len(name) for each in in_force for name in (each.market_context, *each.resources)) > _MOST_CHARACTERS:
-        raise OptLimitReached(
-            Text("opt.too_many_characters", most=_MOST_CHARACTERS)
-        )
+        raise OptLimitReached(Text("opt.too_many_characters", most=_MOST_CHARACTERS))
     other_ids = [opt_id for opt_id in await store.opts.ids.get(site.id) or () if opt_id != schedule.opt_id]
     store.opts.ids.put(tx, site.id, (*other_ids, schedule.opt_id)[-limits.opt_schedules :])
     _save(context, tx, scope, after)

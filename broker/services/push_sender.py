@@ -1,9 +1,7 @@
 """Sends the outbox to sites that do not poll: one message at a time to each, with back-off after a failure."""
 
 import asyncio
-import contextlib
 import logging
-from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import NamedTuple, Protocol
 
@@ -13,12 +11,11 @@ from broker.policy.site import Site, SiteId
 from broker.services import dispatches, outbox
 from broker.services.registrations import record_reachable
 from broker.store import Conflict, Unavailable
-from broker.store.records.journal import Exchange
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.outbox_messages import EventList, OutboxMessage
-from broker.store.records.sites import SiteSnapshot, by_ven_id
+from broker.store.records.sites import SiteSnapshot
 from broker.transport.backoff import Backoff
-from broker.transport.exchange import HttpError, Link, TransportError
+from broker.transport.exchange import TransportError
 
 log = logging.getLogger(__name__)
 

@@ -7,6 +7,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from broker.policy.capabilities import BY_PROFILE
 from broker.policy.decision import Cause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.timeline import Step
@@ -67,6 +68,13 @@ def test_a_silent_schools_share_moves_at_its_deadline_however_short():
     assert schools.decide(SHED, deadline - timedelta.resolution, accept=False).dispatches == ()
     assert schools.decide(SHED, deadline).exclusions == {"S0": Reason.SILENT}
     assert schools.values() == [None, [333.333], [666.667]]
+
+
+def test_a_school_that_does_not_acknowledge_keeps_its_share(monkeypatch):
+    monkeypatch.setitem(BY_PROFILE, "2.0b", replace(BY_PROFILE["2.0b"], acknowledges=False))
+    schools = Portfolio(program(answer_within="PT2S"))
+    schools.decide(SHED, accept=False)
+    assert schools.decide(SHED, NOTICE + MINUTE, accept=False).dispatches == ()
 
 
 def test_an_unanswered_raise_is_taken_back_and_given_to_another():

@@ -14,7 +14,7 @@ from broker.services.ids import new_id
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.outbox_messages import REREGISTER, UNREGISTER
 from broker.store.records.registrations import FROM_ROSTER, Registration, capabilities
-from broker.store.records.sites import SiteSnapshot, by_ven_id
+from broker.store.records.sites import SiteSnapshot
 from broker.transport.exchange import bare_jid
 from broker.transport.http import push_address
 

@@ -11,12 +11,12 @@ from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import xmpp_roster
 from broker.oadr2.downstream.push import VtnChannel
-from broker.services.push_sender import PushSender
 from broker.oadr2.downstream.vtn import Vtn
 from broker.oadr2.http_app import openadr_app
 from broker.policy.site import Site
 from broker.services import silence
 from broker.services.last_seen import HEARTBEAT_S
+from broker.services.push_sender import PushSender
 from broker.settings import Xmpp
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.refusals import FLUSH_EVERY_S
@@ -73,7 +73,8 @@ async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -
     settings = context.settings
     timeout_s = settings.downstream.timeout.total_seconds()
     async with HttpClient(client_tls, timeout_s=timeout_s, limits=settings.limits) as client:
-        await PushSender(context, VtnChannel(context, vtn, DeliveryMode.PUSH, partial(_push_link, context, client))).run()
+        channel = VtnChannel(context, vtn, DeliveryMode.PUSH, partial(_push_link, context, client))
+        await PushSender(context, channel).run()
 
 
 def _push_link(context: Context, client: "HttpClient", site: Site, address: str, profile: str) -> Link:
