@@ -14,7 +14,6 @@ from broker.files.configuration import load_configuration
 from broker.jobs.split import split
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import from_wire
-from broker.oadr2.mapping.replies import new_id
 from broker.oadr2.mapping.report_offers import read_offer
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.events.main_signal import for_policy
@@ -23,6 +22,7 @@ from broker.policy.metering.folding import SLOTS, RawPage, SeriesId, SitePages
 from broker.policy.metering.meters import Offer, layout_of
 from broker.policy.metering.series import RawReading, SeriesKind
 from broker.policy.timeline import DAY, HOUR
+from broker.services.ids import new_id
 from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
 from broker.store import batches

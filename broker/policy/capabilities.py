@@ -7,6 +7,8 @@ from broker.policy.site import Site
 
 @dataclass(frozen=True, slots=True)
 class Capabilities:
+    """What a site can do."""
+
     registers: bool
     """If not, being on the roster stands in for a registration."""
     acknowledges: bool

@@ -8,8 +8,8 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_id
 from broker.policy.timeline import HOUR
+from broker.services.ids import new_id
 
 MARKET_CONTEXT = "http://utility.example/schools"
 

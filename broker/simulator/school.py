@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from broker.clock import Clock
 from broker.errors import BrokerError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_id, new_request_id
+from broker.oadr2.mapping.replies import new_request_id
+from broker.services.ids import new_id
 from broker.simulator.codec import UNSIGNED, PeerCodec, UnexpectedReply
 from broker.simulator.metering import METADATA, Meter, Metering
 from broker.transport.backoff import Backoff

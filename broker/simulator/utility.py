@@ -13,7 +13,8 @@ from typing import Any, TypeVar
 from broker.clock import Clock
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import error_reply, new_id, new_request_id
+from broker.oadr2.mapping.replies import error_reply, new_request_id
+from broker.services.ids import new_id
 from broker.simulator.codec import UNSIGNED, PeerCodec
 from broker.simulator.metering import QUARTER
 from broker.transport.exchange import Link, Request, TransportError

@@ -1,7 +1,6 @@
-"""Fresh IDs, and the message in which an error answers each kind of request (rule 517)."""
+"""Fresh request IDs, and the message in which an error answers each kind of request (rule 517)."""
 
 import random
-import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -41,11 +40,6 @@ _REPLIES_OF_A_VEN: dict[type, Callable[..., wire.Message]] = {
 
 def new_request_id() -> wire.RequestId:
     return wire.RequestId(f"req-{_dice.getrandbits(64):016x}")
-
-
-def new_id(kind: str) -> str:
-    """The prefix keeps peers that guess at types from reading it as a number."""
-    return f"{kind}-{secrets.token_hex(8)}"
 
 
 def error_reply(

@@ -10,10 +10,11 @@ from broker import metrics
 from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.replies import new_id, new_request_id
+from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_utility import metadata, subscription_of
 from broker.oadr2.upstream.vtn_client import UtilitySession
 from broker.policy.metering.subscription import Specifier
+from broker.services.ids import new_id
 from broker.services.reporting import subscriptions
 from broker.store import Conflict, Transaction
 from broker.store.records.reports import Progress, Reply

@@ -16,6 +16,7 @@ from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
 from broker.ops.fleet_status import fleet_status
 from broker.ops.problems import ApiError
+from broker.policy.capabilities import Capabilities
 from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
 from broker.services import registrations
@@ -64,6 +65,7 @@ class SiteDetail(SiteSummary):
     meter_ids: Sequence[str]
     timezone: str
     registration: Registration | None
+    capabilities: Capabilities
     waiting: Sequence[str]
     """What the school has yet to receive or acknowledge."""
     silence: Silence | None
@@ -127,6 +129,7 @@ async def get_site(api: Api, site_id: str) -> SiteDetail:
         **_summary(site, presence).model_dump() | {key: value for key, value in asdict(site).items() if key != "id"},
         timezone=api.calendar_of(site.program).timezone,
         registration=presence.registration,
+        capabilities=capabilities(site, presence.registration),
         waiting=sorted(await api.store.outbox.of(site.id).all()),
         silence=await _silence(api, site),
         budget=budget_used(history, program, program.day_of(api.now)) if program else None,

@@ -93,7 +93,11 @@ export async function schoolPage({ id, query }) {
         optOutList(opts.items, { site_id: id }, zone),
         action(t("Record an opt-out"), () => recordOptOut({ site_id: id }, school.name, zone)),
       ),
-      card(t("Registration"), particulars(school), school.registration?.profile === "2.0b" && registration(address)),
+      card(
+        t("Registration"),
+        particulars(school),
+        school.registration && school.capabilities.registers && registration(address),
+      ),
     ),
     card(t("Latest messages"), messages(journal, zone)),
   ];
