@@ -14,7 +14,7 @@ from broker.files.configuration import load_configuration
 from broker.jobs.split import split
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import from_wire
-from broker.oadr2.mapping.report_offers import read_offer
+from broker.oadr2.mapping.report_offers import read_offer, report_request
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.events.main_signal import for_policy
 from broker.policy.metering.event_load import Floats, Grid
@@ -66,7 +66,7 @@ async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int 
                 await _keep_readings(context, ids, offer, page, load_kw)
         for start in starts:
             await _hold_event(replace(context, clock=SteppedClock(start - timedelta(minutes=10))), portfolio, start)
-    return Past(until, requests)
+    return Past(until, tuple(map(report_request, requests)))
 
 
 async def _register(context: Context, portfolio: Portfolio, offer: Offer, until: datetime) -> None:
