@@ -1,6 +1,7 @@
 """Fixtures for every test: a whole broker with its peers (see tests.support.rig), or only a store."""
 
 import itertools
+import os
 from contextlib import AsyncExitStack
 
 import pytest
@@ -10,6 +11,8 @@ from broker.store import connect
 from broker.store.admin import embedded
 from tests.support.prosody import prosody  # noqa: F401
 from tests.support.rig import Rig
+
+os.environ["LC_ALL"] = "C.UTF-8"  # Commands answer in the language of the locale.
 
 
 @pytest.fixture

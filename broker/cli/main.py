@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from broker.cli.commands import backup, certs, check, decode, demo, init, plan, serve, settle, simulate, sites
+from broker.cli.output import locale_language
 from broker.errors import BrokerError
 
 app = typer.Typer(
@@ -58,6 +59,6 @@ def main() -> None:
     try:
         app()
     except BrokerError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {error.text.render(locale_language())}")
     except OSError as error:
         sys.exit(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")

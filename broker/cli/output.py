@@ -1,9 +1,21 @@
-"""Where a command writes its result."""
+"""Where a command writes its result, and its warnings and errors in the language of the locale."""
 
+import os
 import sys
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.i18n import Language, Text, negotiate
+
+
+def locale_language() -> Language:
+    """The language that the environment asks for, in POSIX's order."""
+    return negotiate(next(filter(None, map(os.environ.get, ("LC_ALL", "LC_MESSAGES", "LANG"))), ""))
+
+
+def warn(warning: str) -> None:
+    """Prints a warning. Its prefix is the same in every language, for scripts that look for it."""
+    print(f"warning: {Text.of(warning).render(locale_language())}", file=sys.stderr)
 
 
 def check_output(file: Path | None, *suffixes: str) -> None:
@@ -11,9 +23,9 @@ def check_output(file: Path | None, *suffixes: str) -> None:
     if file is None:
         return
     if suffixes and file.suffix.lower() not in suffixes:
-        raise BrokerError(f"{file} cannot be written; name a file ending in {' or '.join(suffixes)}")
+        raise BrokerError(Text("command.wrong_suffix", file=str(file), suffixes=suffixes))
     if file.is_dir() or not file.parent.is_dir():
-        raise BrokerError(f"{file} cannot be written; name a file in a folder that exists")
+        raise BrokerError(Text("command.no_folder", file=str(file)))
 
 
 def write_output(file: Path | None, data: bytes) -> None:

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import typer
-
 from broker import store as stores
+from broker.cli.output import warn
 from broker.cli.serving.assembly import reachable
 from broker.clock import Clock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
+from broker.i18n import Text
 from broker.policy.site import Site
 from broker.store.records import roster
 
@@ -35,18 +35,20 @@ def choose_sites(configuration: Configuration, from_store: bool) -> ChosenSites:
         if from_store:
             raise
         if isinstance(error, roster.RosterConflict):
-            return ChosenSites(listed, conflict=str(error))
-        return ChosenSites(listed, [f"the store may have other schools than the file, but cannot be read: {error}"])
+            return ChosenSites(listed, conflict=error.text)
+        return ChosenSites(listed, [Text("command.store_unreadable", problem=Text.of(error))])
     if from_store:
         if not served and listed is None:
-            raise BrokerError("the store has no schools; add them with `sites import`, or set sites")
+            raise BrokerError(Text("command.store_empty"))
         return ChosenSites(served or listed)
     if not served or not (difference := _difference(listed or (), served)):
         return ChosenSites(listed)
     using = (
-        f"using {configuration.settings.sites} (schools: {_active(listed)})" if listed else "there is no roster file"
+        Text("command.using_file", file=str(configuration.settings.sites), count=_active(listed))
+        if listed
+        else Text("command.no_roster_file")
     )
-    warning = f"{using}, but the store has {_active(served)}: {difference}; add --from-store to use those"
+    warning = Text("command.store_differs", using=using, count=_active(served), differences=difference)
     return ChosenSites(listed, [warning])
 
 
@@ -54,7 +56,7 @@ def sites_to_use(configuration: Configuration, from_store: bool) -> Sequence[Sit
     """Chooses the schools, and prints what the user should know of them."""
     chosen = choose_sites(configuration, from_store)
     for warning in filter(None, (*configuration.warnings, *chosen.warnings, chosen.conflict)):
-        typer.echo(f"warning: {warning}", err=True)
+        warn(warning)
     return chosen.sites
 
 
@@ -69,7 +71,7 @@ async def _served_sites(configuration: Configuration) -> list[Site]:
             async with asyncio.timeout(_TIMEOUT_S):
                 imported = await store.sites.file_digest()
         except TimeoutError:
-            raise stores.Unavailable(f"Redis did not answer in {_TIMEOUT_S} s") from None
+            raise stores.Unavailable(Text("redis.no_answer", seconds=_TIMEOUT_S)) from None
         sites = {site.id: site for site in await store.sites.all()}
         if configuration.sites is not None and imported != configuration.roster_digest:
             changes = await roster.preview_file(store, configuration.programs, configuration.sites, Clock().now())
@@ -77,13 +79,14 @@ async def _served_sites(configuration: Configuration) -> list[Site]:
     return sorted(sites.values(), key=lambda site: site.id)
 
 
-def _difference(listed: Sequence[Site], served: Sequence[Site]) -> str:
+def _difference(listed: Sequence[Site], served: Sequence[Site]) -> list[Text]:
     by_id = {site.id: site for site in listed}
-    counts = {
-        "more": sum(site.id not in by_id and not site.retired for site in served),
-        "changed there": sum(by_id.get(site.id, site) != site for site in served),
-    }
-    return ", ".join(f"{count} {kind}" for kind, count in counts.items() if count)
+    differences = []
+    if added := sum(site.id not in by_id and not site.retired for site in served):
+        differences.append(Text("command.more_in_store", count=added))
+    if changed := sum(by_id.get(site.id, site) != site for site in served):
+        differences.append(Text("command.changed_in_store", count=changed))
+    return differences
 
 
 def _active(sites: Sequence[Site]) -> int:

@@ -9,6 +9,7 @@ import yaml
 
 from broker.errors import BrokerError
 from broker.files.text import decode_text, quoted, read_file
+from broker.i18n import Text
 
 Place = tuple[str | int, ...]
 """The keys and list positions that lead to a value."""
@@ -39,14 +40,14 @@ def read_document(path: Path) -> Document:
     # Text copied from a web page is indented with no-break spaces.
     text = _ODD_SPACE_AS_SYNTAX.sub(lambda m: m[0].replace("\xa0", " "), decode_text(read_file(path), document.name))
     if len(text) > _MAX_CHARACTERS:
-        raise BrokerError(f"{path}: the file is larger than the limit of {_MAX_CHARACTERS >> 20} MB")
+        raise BrokerError(Text("file.too_large", file=str(path), most_mb=_MAX_CHARACTERS >> 20))
     roots = [root for root in _compose(text, document.name) if not _is_null(root)]
     if len(roots) > 1:
-        raise BrokerError(f"{path} line {roots[1].start_mark.line + 1}: a second document begins; remove the ---")
+        raise BrokerError(Text("yaml.second_document", file=str(path), line=roots[1].start_mark.line + 1))
     if not roots:
-        raise BrokerError(f"{path}: the file is empty")
+        raise BrokerError(Text("yaml.empty", file=str(path)))
     if not isinstance(roots[0], yaml.MappingNode):
-        raise BrokerError(f"{path} line {roots[0].start_mark.line + 1}: expected lines of the form key: value")
+        raise BrokerError(Text("yaml.not_a_mapping", file=str(path), line=roots[0].start_mark.line + 1))
     document.values = _Builder(document).value(roots[0], ())
     return document
 
@@ -65,20 +66,21 @@ def _compose(text: str, name: str) -> list[yaml.Node]:
         # The parser's own message quotes the source, and so perhaps a secret.
         problem = re.sub(r"(alias|anchor|handle) .*", r"\1", error.problem or "")
         if "'\\t'" in problem:
-            advice = "use spaces, not tabs"
+            advice = Text("yaml.use_spaces")
         elif "escape" in problem:
-            advice = "put a value with backslashes in single quotes"
+            advice = Text("yaml.quote_backslashes")
         else:
-            advice = "check the indentation and brackets, and put a value with special characters in quotes"
-        since = f", in what begins on line {marks[0]}" if marks[0] != marks[-1] else ""
-        raise BrokerError(f"{name} line {marks[-1]}: not valid YAML ({problem}{since}); {advice}") from None
+            advice = Text("yaml.check_indentation")
+        if marks[0] != marks[-1]:
+            problem = Text("yaml.since_line", problem=problem, line=marks[0])
+        raise BrokerError(Text("yaml.invalid", file=name, line=marks[-1], problem=problem, advice=advice)) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        raise BrokerError(f"{name} line {line}: holds a control character; remove it") from None
+        raise BrokerError(Text("yaml.control_character", file=name, line=line)) from None
     except (ValueError, OverflowError):
-        raise BrokerError(f"{name}: a backslash escape is not valid; put the value in single quotes") from None
+        raise BrokerError(Text("yaml.bad_escape", file=name)) from None
     except RecursionError:
-        raise BrokerError(f"{name}: nested more than {_MAX_DEPTH} deep") from None
+        raise BrokerError(Text("yaml.too_deep", file=name, most=_MAX_DEPTH)) from None
 
 
 def _is_null(node: yaml.Node) -> bool:
@@ -93,16 +95,16 @@ class _Builder:
     def value(self, node: yaml.Node, place: Place, depth: int = 0) -> Any:
         self._count += 1
         if self._count > _MAX_VALUES or depth > _MAX_DEPTH:
-            raise BrokerError(f"{self._line(node)}: too large or too deeply nested; does an alias refer to itself?")
+            raise BrokerError(Text("yaml.too_large", place=self._line(node)))
         if not node.tag.startswith(_STANDARD_TAGS):
-            raise BrokerError(f"{self._line(node)}: a value begins with !; put it in quotes")
+            raise BrokerError(Text("yaml.tag", place=self._line(node)))
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, place, depth + 1)
         if isinstance(node, yaml.SequenceNode):
             self._document.origins |= {(*place, index): self._line(item) for index, item in enumerate(node.value)}
             return [self.value(item, (*place, index), depth + 1) for index, item in enumerate(node.value)]
         if isinstance(node, yaml.ScalarNode) and node.style == '"' and _ESCAPED_CONTROL.search(node.value.strip()):
-            raise BrokerError(f"{self._line(node)}: a backslash makes a control character here; use single quotes")
+            raise BrokerError(Text("yaml.escaped_control_character", place=self._line(node)))
         return None if _is_null(node) else node.value.strip()
 
     def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
@@ -111,10 +113,10 @@ class _Builder:
         # Merged keys come first, so that the mapping's own replace them.
         for key, item in sorted(node.value, key=lambda pair: pair[0].value != "<<"):
             if not isinstance(key, yaml.ScalarNode):
-                raise BrokerError(f"{self._line(key)}: expected a plain key; put a value that begins with {{ in quotes")
+                raise BrokerError(Text("yaml.complex_key", place=self._line(key)))
             if key.value in lines:
                 raise BrokerError(
-                    f"{self._line(key)}: {shown_key(key.value)} is already set on line {lines[key.value]}; keep one"
+                    Text("yaml.repeated_key", place=self._line(key), key=shown_key(key.value), line=lines[key.value])
                 )
             lines[key.value] = key.start_mark.line + 1
             if key.value != "<<":
@@ -123,9 +125,9 @@ class _Builder:
                 continue
             for source in reversed(item.value) if isinstance(item, yaml.SequenceNode) else [item]:
                 if not isinstance(source, yaml.MappingNode):
-                    raise BrokerError(f"{self._line(key)}: << merges only sections of the form key: value")
+                    raise BrokerError(Text("yaml.bad_merge", place=self._line(key)))
                 values |= self.value(source, place, depth)
         return values
 
     def _line(self, node: yaml.Node) -> str:
-        return f"{self._document.name} line {node.start_mark.line + 1}"
+        return Text("file.line", file=self._document.name, line=node.start_mark.line + 1)

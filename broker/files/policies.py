@@ -7,8 +7,9 @@ from pathlib import Path
 from broker.errors import BrokerError
 from broker.files.document import read_document
 from broker.files.settings import resolve
-from broker.files.text import half_width, quoted, suggestion
+from broker.files.text import half_width, suggestion
 from broker.files.validation import validate
+from broker.i18n import Text
 from broker.policy.programs.program import Policy, Program, Programs
 from broker.shipped import POLICIES
 
@@ -25,14 +26,16 @@ def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
             try:
                 Programs(programs)
             except ValueError as error:
-                raise BrokerError(f"{document.origin(('programs', index))}: {error}") from None
+                raise BrokerError(
+                    Text("input.at", place=document.origin(("programs", index)), problem=Text.of(error))
+                ) from None
     return Programs(programs)
 
 
 def idle_keys(programs: Iterable[Program]) -> list[str]:
     """A warning for each key that a programme sets, but its strategy does not use."""
     return [
-        f'programme "{program.id}": ignored {key}, which only strategy: split uses'
+        Text("settings.idle_key", program=program.id, key=key)
         for program in programs
         for key in _ONLY_FOR_A_SPLIT
         if program.strategy != "split" and key in program.model_fields_set
@@ -52,7 +55,6 @@ def _find(entry: str, base_dir: Path) -> Path:
     shipped = {policy.stem: policy for policy in POLICIES.glob("*.yaml")}
     if entry not in shipped:
         raise BrokerError(
-            f"policies: {quoted(entry)} is neither a file in {base_dir} nor a shipped policy; "
-            f"{suggestion(entry, shipped)}"
+            Text("settings.unknown_policy", entry=entry, folder=str(base_dir), hint=suggestion(entry, shipped))
         )
     return shipped[entry]

@@ -14,6 +14,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource
 from broker.errors import BrokerError
 from broker.files.document import Document, Place, read_document
 from broker.files.validation import models_in, validate
+from broker.i18n import Text
 from broker.settings import Settings
 
 _PREFIX = "OADR_BROKER_"
@@ -33,7 +34,7 @@ def ignored_variables() -> list[str]:
     """A warning for each OADR_BROKER_ variable that names no setting, but for those that Kubernetes sets."""
     names = (variable.removeprefix(_PREFIX) for variable in sorted(os.environ) if variable.startswith(_PREFIX))
     return [
-        f"ignored the environment variable {_PREFIX}{name}, which names no setting"
+        Text("settings.ignored_variable", prefix=_PREFIX, name=name)
         for name in names
         if name.partition(_NESTING)[0].lower() not in Settings.model_fields and not _KUBERNETES_LINK.search(name)
     ]
@@ -51,10 +52,10 @@ def _refuse_misspelt_variables() -> None:
     for variable in filter(lambda name: name.startswith(_PREFIX), os.environ):
         name = variable.removeprefix(_PREFIX)
         if (meant := by_letters.get(name.replace("_", ""), name)) != name:
-            raise BrokerError(f"environment variable {variable}: no such setting; did you mean {_PREFIX}{meant}?")
+            raise BrokerError(Text("settings.misspelt_variable", variable=variable, prefix=_PREFIX, meant=meant))
         section, nested, _ = name.partition(_NESTING)
         if nested and section not in sections and (near := difflib.get_close_matches(section, sections, 1, 0.8)):
-            raise BrokerError(f"environment variable {variable}: no such section; did you mean {near[0]}?")
+            raise BrokerError(Text("settings.misspelt_section", variable=variable, meant=near[0]))
 
 
 def _variable_names(model: type[BaseModel]) -> Iterator[str]:

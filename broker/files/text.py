@@ -33,7 +33,9 @@ def read_file(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except (OSError, ValueError) as error:
-        raise BrokerError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+        raise BrokerError(
+            Text("file.unreadable", file=str(path), reason=str(getattr(error, "strerror", error)))
+        ) from None
     refuse_oversized(data, str(path))
     return data
 

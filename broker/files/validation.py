@@ -9,7 +9,8 @@ from pydantic_core import ErrorDetails
 
 from broker.errors import BrokerError
 from broker.files.document import Document, Place, shown_key
-from broker.files.text import half_width, quoted, suggestion
+from broker.files.text import half_width, suggestion
+from broker.i18n import Text
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -17,15 +18,15 @@ _MAY_BE_SECRET = re.compile("token|pass|secret|url|address$|key$")
 _LISTS = ("list_type", "tuple_type", "set_type", "frozen_set_type")
 _SECTIONS = ("model_type", "model_attributes_type", "dict_type")
 _EXPECTED = {
-    **dict.fromkeys(_LISTS, "a list"),
-    **dict.fromkeys(_SECTIONS, "a section of key: value lines, with a space after each colon"),
-    **dict.fromkeys(("bool_parsing", "bool_type"), "true or false"),
-    **dict.fromkeys(("int_parsing", "int_type"), "a whole number"),
-    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), "a number"),
-    **dict.fromkeys(("time_delta_parsing", "time_delta_type"), "an ISO 8601 duration, such as PT15M"),
-    **dict.fromkeys(("time_parsing", "time_type"), "a time of day, such as 08:00"),
-    **dict.fromkeys(("string_type", "path_type"), "one value; put it in quotes if it has brackets or a colon"),
-    "string_too_short": "a value",
+    **dict.fromkeys(_LISTS, Text("settings.a_list")),
+    **dict.fromkeys(_SECTIONS, Text("settings.a_section")),
+    **dict.fromkeys(("bool_parsing", "bool_type"), Text("settings.a_boolean")),
+    **dict.fromkeys(("int_parsing", "int_type"), Text("settings.an_integer")),
+    **dict.fromkeys(("float_parsing", "float_type", "finite_number"), Text("settings.a_number")),
+    **dict.fromkeys(("time_delta_parsing", "time_delta_type"), Text("settings.a_duration")),
+    **dict.fromkeys(("time_parsing", "time_type"), Text("settings.a_time")),
+    **dict.fromkeys(("string_type", "path_type"), Text("settings.one_value")),
+    "string_too_short": Text("settings.a_value"),
 }
 
 
@@ -43,8 +44,8 @@ def validate(model: type[Model], document: Document) -> Model:
                 for each in errors
                 if not (each["type"] == "too_short" and each["input"])
             )
-            message = "\n".join(dict.fromkeys(lines)) or _describe(model, document, errors[0])
-            raise BrokerError(message)
+            problems = list(dict.fromkeys(lines)) or [_describe(model, document, errors[0])]
+            raise BrokerError(Text("input.lines", lines=problems))
 
 
 def _locate(values: Any, location: Place) -> tuple[Place, Any]:
@@ -83,24 +84,32 @@ def _normalize(values: dict[str, Any], error: ErrorDetails) -> bool:
     return True
 
 
-def _describe(model: type[BaseModel], document: Document, error: ErrorDetails) -> str:
+def _describe(model: type[BaseModel], document: Document, error: ErrorDetails) -> Text:
     kind, last = error["type"], error["loc"][-1:]
     place, parent = _locate(document.values, error["loc"][:-1] if kind == "missing" else error["loc"])
     origin = document.origin(place)
     if kind == "missing":
-        return f"{origin}: {_dotted((*place, *last))} is missing; add it"
+        return Text("settings.missing", place=origin, setting=_dotted((*place, *last)))
     if kind == "extra_forbidden":
-        key, section = str(last[0]), f" of {_dotted(place[:-1])}" if place[:-1] else ""
-        return f"{origin}: {shown_key(key)} is not a setting{section}; {suggestion(key, _keys(model, place[:-1]))}"
+        key, section = str(last[0]), place[:-1]
+        hint = suggestion(key, _keys(model, section))
+        if section:
+            return Text(
+                "settings.unknown_in_section", place=origin, key=shown_key(key), section=_dotted(section), hint=hint
+            )
+        return Text("settings.unknown", place=origin, key=shown_key(key), hint=hint)
     cause = error["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
-    cause = f"expected {_EXPECTED[kind]}" if kind in _EXPECTED else cause
+    if kind in _EXPECTED:
+        cause = Text("settings.expected", kind=_EXPECTED[kind])
+    elif isinstance(raised := error.get("ctx", {}).get("error"), ValueError):
+        cause = Text.of(raised)
     if not place:
-        return f"{origin}: {cause}"
+        return Text("input.at", place=origin, problem=cause)
     value = parent[place[-1]]
     # A line indented too far runs on into the value above it, so a value with spaces may hold another's secret.
     if isinstance(value, str) and " " not in value and kind not in _SECTIONS and not _is_secret(place):
-        return f"{origin}: {_dotted(place)} is {quoted(value)}; {cause}"
-    return f"{origin}: {_dotted(place)}: {cause}"
+        return Text("settings.invalid_value", place=origin, setting=_dotted(place), value=value, cause=cause)
+    return Text("settings.invalid", place=origin, setting=_dotted(place), cause=cause)
 
 
 def _is_secret(place: Place) -> bool:

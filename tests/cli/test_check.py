@@ -8,6 +8,7 @@ from broker.cli.commands.check import check
 from broker.cli.commands.init import write_starter
 from broker.errors import BrokerError
 from broker.transport.certificates import issue, make_ca
+from tests.support.command import oadr_broker
 
 
 @pytest.fixture
@@ -125,3 +126,15 @@ def test_a_mistaken_signal_name_or_level_is_refused(config, tmp_path, keys, caus
     append(tmp_path / "policy.yaml", f"  - {{id: more, strategy: {keys}}}\n")
     with pytest.raises(BrokerError, match=cause):
         check(config)
+
+
+async def test_warnings_and_errors_follow_the_locale(config, tmp_path, monkeypatch):
+    append(tmp_path / "policy.yaml", "colour: red\n")
+    append(tmp_path / "sites.csv", "S7,School,V7,shed,2OO\n")
+    monkeypatch.setenv("OADR_BROKER_OPS__TOKEN", "short")
+    monkeypatch.setenv("LC_ALL", "zh_TW.UTF-8")
+    monkeypatch.setenv("PYTHONUTF8", "1")
+    printed = (await oadr_broker("check", "--config", config, status=1)).err
+    assert "warning: ops.token 容易被猜中" in printed
+    assert "沒有 colour 這項設定" in printed
+    assert "sites.csv 第 8 列：" in printed

@@ -13,6 +13,7 @@ from broker.cli.output import check_output
 from broker.cli.progress import progress
 from broker.clock import Clock
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 BackupFile = Annotated[Path, typer.Argument(metavar="FILE", help="The backup, such as state.jsonl.gz.")]
 
@@ -34,7 +35,7 @@ def backup(
     settings = load_settings(config)
     check_output(file)
     if _holds_something_else(file):
-        raise BrokerError(f"{file} exists and is not a backup; name another file")
+        raise BrokerError(Text("command.not_a_backup", file=str(file)))
 
     async def run() -> int:
         async with reachable(settings) as redis:

@@ -9,6 +9,7 @@ import typer
 
 from broker.cli.options import ConfigFile
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 app = typer.Typer(help="Make a CA, and issue and rotate certificates.", no_args_is_help=True)
 
@@ -89,7 +90,7 @@ def issue_or_rotate(
     chosen, configuration = _chosen(site, every), load_configuration(config)
     downstream = configuration.settings.downstream
     if not (ca := ca or (downstream.tls.ca if downstream.tls else None)):
-        raise BrokerError(f"{config} has no downstream.tls.ca; give --ca")
+        raise BrokerError(Text("command.no_ca", file=str(config)))
     issuer = Issuer(read_pair(ca), output or ca.parent / "schools", key_type, timedelta(days), downstream.xmpp)
     asyncio.run(take_step(configuration, str(command.info_name), chosen, issuer.add_certificates))
 
@@ -105,5 +106,5 @@ def finish(config: ConfigFile, site: Chosen = None, every: Every = False) -> Non
 
 def _chosen(site_ids: list[str] | None, every: bool) -> list[str]:
     if bool(site_ids) == every:
-        raise BrokerError("give either --site ID or --all")
+        raise BrokerError(Text("command.site_or_all"))
     return site_ids or []

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, TypeVar
 import typer
 
 from broker.cli.options import ConfigFile, FromStore
+from broker.cli.output import warn
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.policy.programs.program import Program
@@ -40,7 +42,7 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
         try:
             return load()
         except BrokerError as error:
-            errors.append(str(error))
+            errors.append(error.text)
             return None
 
     settings = load_settings(config)
@@ -61,15 +63,15 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
             warnings += chosen.warnings
             errors += filter(None, [chosen.conflict])
     if sites is not None:
-        warnings += _suspect_sites(settings, sites, "the store" if from_store else source)
+        warnings += _suspect_sites(settings, sites, Text("check.the_store") if from_store else source)
         warnings += _suspect_caps(policies or (), sites)
     for name, section in settings.sections():
         warnings += attempt(partial(key_warnings, name, section)) or []
 
     for warning in warnings:
-        typer.echo(f"warning: {warning}", err=True)
+        warn(warning)
     if errors:
-        raise BrokerError("\n".join(errors))
+        raise BrokerError(Text("input.lines", lines=errors))
     roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
     typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(policies.ids if policies else ())})")
 
@@ -77,23 +79,23 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
 def _suspect_settings(settings: Settings) -> Iterator[str]:
     downstream, ops = settings.downstream, settings.ops
     if downstream.insecure:
-        yield "downstream.insecure is on: over plain HTTP anyone can speak as any school; use tls outside trials"
+        yield Text("check.insecure_downstream")
     if settings.upstream is None:
-        yield "there is no upstream section, so no utility's event will arrive"
+        yield Text("check.no_upstream")
     elif settings.upstream.insecure:
-        yield "upstream.insecure is on: over plain HTTP anyone can speak as the utility; use tls outside trials"
+        yield Text("check.insecure_upstream")
     if downstream.offline_after < 2 * downstream.poll_every:
-        yield "downstream.offline_after is under twice poll_every, so one late poll puts a school offline; raise it"
+        yield Text("check.offline_too_soon")
     if downstream.listen == ops.listen and ops.listen.port:
-        yield f"downstream.listen and ops.listen are both {ops.listen}, so one process cannot serve both; change one"
+        yield Text("check.same_address", address=str(ops.listen))
     tokens = {"token": ops.token, "read_only_token": ops.read_only_token}
     if not any(tokens.values()):
-        yield "ops.token is not set, so the console and the admin API are off"
+        yield Text("check.no_token")
     elif ops.token == ops.read_only_token:
-        yield "ops.read_only_token is the same as ops.token, so it is not read-only; change one"
+        yield Text("check.same_tokens")
     for name, token in tokens.items():
         if token and len(token) < _SHORT_TOKEN_CHARACTERS:
-            yield f"ops.{name} is easy to guess; use at least {_SHORT_TOKEN_CHARACTERS} random characters"
+            yield Text("check.short_token", setting=name, least=_SHORT_TOKEN_CHARACTERS)
 
 
 def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
@@ -101,35 +103,32 @@ def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterato
 
     for program in programs:
         for group in sorted(program.group_caps_kw.keys() - {site.group for site in sites}):
-            yield f'programme "{program.id}" caps the group "{group}", which no site is in; check its spelling'
+            yield Text("check.empty_group", program=program.id, group=group)
         capped = {heading_key(group): group for group in program.group_caps_kw}
         for group in sorted({site.group for site in sites if site.program == program.id} - set(program.group_caps_kw)):
             if near := capped.get(heading_key(group)):
-                yield f'programme "{program.id}" caps the group "{near}", but not "{group}"; spell them alike'
+                yield Text("check.similar_groups", program=program.id, capped=near, group=group)
 
 
 def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:
     for program in programs:
         if program.strategy != "split" and not program.signal:
-            yield f'programme "{program.id}" names no signal, so a drill may go as SIMPLE, with any value; add one'
+            yield Text("check.no_signal", program=program.id)
 
 
 def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:
     downstream = settings.downstream
     active = [site for site in sites if not site.retired]
     if not active:
-        yield f"{source} has no active site"
+        yield Text("check.no_active_site", source=source)
     doubts: dict[str, Callable[[Site], object]] = {
-        "no fingerprint or XMPP address, so cannot connect": lambda site: (
-            downstream.tls and not site.fingerprints and not site.xmpp_addresses
-        ),
-        "an XMPP address, but downstream.xmpp is not set": lambda site: site.xmpp_addresses and not downstream.xmpp,
-        "a plain HTTP push_url, but downstream uses TLS": lambda site: (
-            downstream.tls and site.push_url.lower().startswith("http:")
-        ),
-        "capacity_kw 0, so no share of a reduction": lambda site: site.capacity_kw == 0,
+        Text("check.no_credential"): lambda site: downstream.tls and not site.fingerprints and not site.xmpp_addresses,
+        Text("check.xmpp_not_set"): lambda site: site.xmpp_addresses and not downstream.xmpp,
+        Text("check.plain_push_url"): lambda site: downstream.tls and site.push_url.lower().startswith("http:"),
+        Text("check.no_capacity"): lambda site: site.capacity_kw == 0,
     }
     for doubt, applies in doubts.items():
         if ids := [site.id for site in active if applies(site)]:
-            more = f" and {len(ids) - _SITES_NAMED} more" if len(ids) > _SITES_NAMED else ""
-            yield f"{source}: {', '.join(ids[:_SITES_NAMED])}{more}: {doubt}"
+            more = len(ids) - _SITES_NAMED
+            named = Text("input.and_more", items=ids[:_SITES_NAMED], more=more) if more > 0 else ids
+            yield Text("check.sites", source=source, sites=named, problem=doubt)

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 import typer
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.shipped import POLICIES
 
 _FILES = ("broker.yaml", "sites.csv", "policy.yaml", "event.xml", "certs")
@@ -89,7 +90,7 @@ def write_starter(directory: Path, *, key_type: Literal["rsa", "ecc"] = "rsa") -
     from broker.transport.certificates import issue, make_ca
 
     if taken := [name for name in _FILES if os.path.lexists(directory / name)]:
-        raise BrokerError(f"{directory} already has {', '.join(taken)}; nothing was written. Choose another folder")
+        raise BrokerError(Text("command.folder_in_use", folder=str(directory), files=taken))
 
     hosts = ("localhost", "127.0.0.1", "::1")
     schools_ca, utility_ca = (make_ca(f"Test {side} CA", key_type=key_type) for side in ("schools", "utility"))
@@ -135,4 +136,4 @@ def _create(path: Path, content: bytes, mode: int = 0o644) -> None:
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(content)
     except OSError as error:
-        raise BrokerError(f"{path} cannot be written: {error.strerror}; choose another folder") from None
+        raise BrokerError(Text("command.folder_not_writable", file=str(path), reason=str(error.strerror))) from None

@@ -10,6 +10,7 @@ import typer
 from broker.cli.commands.decode import read_bytes, read_xml
 from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.files.configuration import Configuration
@@ -33,10 +34,10 @@ def plan(
 
     configuration = load_configuration(config)
     if (sites := sites_to_use(configuration, from_store)) is None:
-        raise BrokerError(f"{config}: plan needs a roster; set sites, or add --from-store")
+        raise BrokerError(Text("command.no_roster", file=str(config)))
     decoded = read_xml(event_file, read_bytes(event_file), configuration.settings.strict)
     if not isinstance(decoded.message, wire.DistributeEvent):
-        raise BrokerError(f"{event_file} is an {wire.name_of(decoded.message)}; expected an oadrDistributeEvent")
+        raise BrokerError(Text("command.not_an_event", file=str(event_file), message=wire.name_of(decoded.message)))
     states = {site.id: SiteState(site) for site in sites}
     events = [_planned(configuration, from_wire(event), states) for event in decoded.message.events]
     events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]

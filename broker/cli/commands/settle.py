@@ -17,6 +17,7 @@ from broker.cli.output import check_output, write_output
 from broker.cli.progress import progress
 from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.context import Context
@@ -51,7 +52,7 @@ def settle(
     suffix = output.suffix.lower() if output else ""
     chosen = format or ("json" if suffix == ".json" else "xlsx" if suffix == ".xlsx" else "csv")
     if chosen == "xlsx" and not output:
-        raise BrokerError("a workbook needs a file; add --output FILE")
+        raise BrokerError(Text("command.workbook_needs_file"))
 
     async def run() -> bytes:
         async with attached(load_configuration(config)) as context:
@@ -81,7 +82,7 @@ async def _key_of(context: Context, event_id: str) -> EventKey:
     for record in reversed(await context.store.events.starting()):
         if event_id in (record.event_id, record.key):
             return record.key
-    raise BrokerError(f'there is no event "{event_id}"; leave --event out to see them all')
+    raise BrokerError(Text("command.unknown_event", event=event_id))
 
 
 async def _catch_up(context: Context, records: Sequence[EventRecord], show: Callable[[int, int], None]) -> None:

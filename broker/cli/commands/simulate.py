@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.cli.options import FromStore
-from broker.cli.output import check_output
+from broker.cli.output import check_output, warn
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.policy.programs.program import Program
@@ -44,19 +45,19 @@ def simulate(
     from broker.simulator.season import Scenario, Season, made_up_sites
 
     if not 0 < target <= 2:
-        raise BrokerError(f"--target is {target:g}; give a part of capacity above 0 and up to 2, such as 0.6")
+        raise BrokerError(Text("command.bad_target", target=target))
     if not 0 <= failing <= 1:
-        raise BrokerError(f"--failing is {failing:g}; give a part of the schools from 0 to 1, such as 0.2")
+        raise BrokerError(Text("command.bad_failing", failing=failing))
     if from_store and (sites or not config):
-        raise BrokerError("--from-store needs --config, and cannot go with --sites")
+        raise BrokerError(Text("command.store_needs_config"))
     check_output(output, ".png", ".svg", ".pdf")
     chosen, roster = _load(policy, config, program, from_store, made_up=bool(sites))
     if config and not sites and not roster:
-        typer.echo(f'warning: programme "{chosen.id}" has no schools, so {_DEFAULT_SITES} are made up', err=True)
+        warn(Text("command.made_up_sites", program=chosen.id, count=_DEFAULT_SITES))
     schools = roster or made_up_sites(chosen, sites or _DEFAULT_SITES, seed)
     season = Season(chosen, schools, Scenario(year, seed, events, target, failing))
     if not season.days():
-        raise BrokerError(f'programme "{chosen.id}" allows no weekday in {year}; check its months and school_days')
+        raise BrokerError(Text("command.no_program_day", program=chosen.id, year=year))
 
     typer.echo(f"{'Event':<16} {'Schools':>7} {'Target kW':>10} {'True kW':>10} {'Settled kW':>10} {'Changes':>8}")
     replays = []
@@ -81,7 +82,9 @@ def _load(
         programs = load_policies([policy or _DEFAULT_POLICY], Path.cwd())
     program = programs.get(program_id) if program_id else next(iter(programs), None)
     if program is None:
-        raise BrokerError(f'--program "{program_id}" is not one of: {", ".join(each.id for each in programs)}')
+        raise BrokerError(
+            Text("command.unknown_program", program=str(program_id), programs=[each.id for each in programs])
+        )
     roster = sites_to_use(configuration, from_store) if configuration and not made_up else None
     return program, [site for site in roster or () if site.program == program.id and not site.retired]
 

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output, write_output
+from broker.cli.output import check_output, warn, write_output
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.policy.site import Site
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def import_(
     listed = read_roster_file(read_file(file), str(file), programs=configuration.programs, encoding=encoding)
     print(f"Read {file} (sites: {len(listed.sites)})", file=sys.stderr)
     for warning in listed.ignored.warnings(str(file)):
-        print(f"warning: {warning}", file=sys.stderr)
+        warn(warning)
 
     async def run() -> "Changes":
         async with attached(configuration) as context:
@@ -107,7 +108,7 @@ async def save(context: "Context", changes: "Changes", action: str, subject: str
             await roster.apply(context.store, tx, changes, now)
             context.store.audit.record(tx, Entry(now, "command", "", action, subject, changes.text))
     except Conflict:
-        raise BrokerError("someone else changed the roster meanwhile, so nothing was saved; run it again") from None
+        raise BrokerError(Text("command.roster_changed")) from None
 
 
 async def _start_from_settings(context: "Context", config: Path, file: Path) -> None:

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.oadr2.message_codec import read_signer
 from broker.settings import KeyPair, Redis, Section, Settings, Tls, UtilitySignatures
 from broker.transport.certificates import read_certificates, read_identity
@@ -27,9 +28,9 @@ def check_keys(settings: Settings, faces: Collection[str]) -> None:
 def key_warnings(name: str, section: Section) -> list[str]:
     """Raises BrokerError for what `serve` could not use."""
     try:
-        return [f"{name}: {warning}" for warning in _warnings(section)]
+        return [Text("input.at", place=name, problem=warning) for warning in _warnings(section)]
     except BrokerError as error:
-        raise BrokerError(f"{name}: {error}") from None
+        raise BrokerError(Text("input.at", place=name, problem=Text.of(error))) from None
 
 
 def _warnings(section: Section) -> Iterator[str]:
@@ -48,14 +49,17 @@ def _warnings(section: Section) -> Iterator[str]:
             if section.cert and section.key:
                 read_identity(section.cert, section.key, section.plain_passphrase)
             if (section.ca or section.cert) and not section.uses_tls:
-                yield f"{'ca' if section.ca else 'cert'} is not used, since the server is on a local socket; remove it"
+                yield Text("keys.unused", setting="ca" if section.ca else "cert")
             certificates, keys = [section.ca, section.cert], [section.key]
 
     now = datetime.now(UTC)
     for path in filter(None, certificates):
         end = min(certificate.not_valid_after_utc for certificate in read_certificates(path))
         if end < now + _NEAR_EXPIRY:
-            yield f"a certificate in {path} {'expired' if end < now else 'expires'} on {end:%Y-%m-%d}; renew it"
+            if end < now:
+                yield Text("keys.expired", file=str(path), day=str(end.date()))
+            else:
+                yield Text("keys.expiring", file=str(path), day=str(end.date()))
     for path in filter(None, keys):
         if path.stat().st_mode & 0o004:
-            yield f"every user can read the private key {path}; run chmod 600 on it"
+            yield Text("keys.readable", file=str(path))

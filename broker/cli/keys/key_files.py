@@ -3,13 +3,14 @@
 from pathlib import Path
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.transport import certificates
 from broker.transport.certificates import Identity
 
 
 def common_name(name: str) -> str:
     if not name.strip():
-        raise BrokerError("a certificate needs a name")
+        raise BrokerError(Text("keys.no_name"))
     return name.encode()[: certificates.LONGEST_NAME_BYTES].decode(errors="ignore")
 
 
@@ -20,7 +21,7 @@ def read_pair(file: Path) -> Identity:
 def write_pair(identity: Identity, file: Path) -> None:
     """Prints its fingerprint, and never overwrites."""
     if file.suffix == ".key":
-        raise BrokerError(f"{file} is where the key would go; name the certificate, such as {file.with_suffix('.crt')}")
+        raise BrokerError(Text("keys.key_path", file=str(file), example=str(file.with_suffix(".crt"))))
     file.parent.mkdir(parents=True, exist_ok=True)
     identity.write(file, file.with_suffix(".key"))
     print(f"{identity.fingerprint}  {file}")

@@ -12,13 +12,14 @@ from broker.cli.progress import progress
 from broker.cli.serving.assembly import attached, import_roster
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
+from broker.i18n import Text
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.records import roster
 from broker.transport import certificates
 from broker.transport.certificates import Identity, KeyType
 
-_STEPS = {"issue": "no certificate", "rotate": "one certificate", "finish": "a rotation under way"}
+_STEPS = {"issue": Text("keys.none_issued"), "rotate": Text("keys.one_issued"), "finish": Text("keys.rotating")}
 """Each command, and what the sites that it is for have."""
 
 
@@ -44,7 +45,7 @@ class Issuer:
         # The XMPP server takes the name as the user (rule 515). With a space in it, it is nobody's.
         name = address.partition("@")[0] if address else f"school {site.id}"
         if self.own_xmpp and name == self.own_xmpp.jid.partition("@")[0].lower():
-            raise BrokerError(f"{site.id}: {address} would log in as the broker itself; give the site another")
+            raise BrokerError(Text("keys.own_address", site=site.id, address=str(address)))
         host = urlsplit(site.push_url).hostname
         return certificates.issue(
             self.authority,
@@ -77,9 +78,9 @@ async def take_step(
         sites = {str(site.id): site for site in await context.store.sites.all() if not site.retired}
         for site_id in chosen:
             if site_id not in sites:
-                raise BrokerError(f"{site_id} is not on the roster, or is retired")
+                raise BrokerError(Text("keys.unknown_site", site=site_id))
             if (due := _next_step(sites[site_id])) != step:
-                raise BrokerError(f"{site_id} has {_STEPS[due]}, so its next step is `certs {due}`")
+                raise BrokerError(Text("keys.wrong_step", site=site_id, state=_STEPS[due], step=due))
         named = (site for site in sites.values() if not chosen or site.id in chosen)
         changed = change([site for site in named if _next_step(site) == step])
         changes = await roster.preview(context.store, context.programs, changed, context.clock.now())

@@ -32,7 +32,7 @@ class Ignored:
         return notes
 
     def warnings(self, file_name: str) -> list[str]:
-        return [f"{file_name}: {note}" for note in self.notes()]
+        return [Text("input.at", place=file_name, problem=note) for note in self.notes()]
 
 
 def column_letter(index: int) -> str:

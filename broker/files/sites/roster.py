@@ -34,15 +34,18 @@ class RosterProblem:
     column: str | None
     cause: Text
 
+    def located_in(self, file_name: str) -> Text:
+        if self.row is None:
+            return self.cause
+        return Text("input.at", place=Text("file.row", file=file_name, row=self.row), problem=self.cause)
+
 
 class RosterError(BrokerError):
     """Lists everything that is wrong with a roster, one problem a line."""
 
     def __init__(self, name: str, problems: Iterable[RosterProblem]) -> None:
         self.problems = tuple(problems)
-        super().__init__(
-            "\n".join(p.cause if p.row is None else f"{name} row {p.row}: {p.cause}" for p in self.problems)
-        )
+        super().__init__(Text("input.lines", lines=[problem.located_in(name) for problem in self.problems]))
 
 
 @dataclass(frozen=True, slots=True)
