@@ -6,7 +6,7 @@ from broker.i18n import Text
 class BrokerError(Exception):
     """Says what was wrong, where, and what to do about it.
 
-    Give it a `Text` if it can reach the console or a notice. What only a deployer sees may be a plain sentence.
+    Give it a `Text`, so that the console and the commands can translate it. What a peer is sent stays English.
     """
 
     @property

@@ -15,6 +15,7 @@ from broker.clock import SteppedClock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.files.policies import load_policies
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
 from broker.policy.programs.program import Adjustment, BaselineRule, Programs
@@ -136,7 +137,7 @@ class Day:
         work, deadline = self.broker.context.store.work, time.monotonic() + _TIMEOUT_S
         while due := [task for task in await work.overdue(self.clock.now()) if task.kind in kinds]:
             if time.monotonic() > deadline:
-                raise BrokerError(f"the demo gave up waiting for the job {due[0].name}")
+                raise BrokerError(Text("command.demo_job_timeout", job=due[0].name))
             await asyncio.sleep(0.02)
 
     def _move_to(self, moment: datetime) -> None:
@@ -210,5 +211,5 @@ async def _until(condition: Callable[[], object], what: str) -> None:
     deadline = time.monotonic() + _TIMEOUT_S
     while not condition():
         if time.monotonic() > deadline:
-            raise BrokerError(f"the demo gave up waiting for {what}")
+            raise BrokerError(Text("command.demo_timeout", what=what))
         await asyncio.sleep(0.01)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, SecretStr, model_validator
 
+from broker.i18n import Text
 from broker.settings.values import Address, Count, Duration, HostPort, HttpUrl, Identifier, Seconds, Section
 
 
@@ -35,7 +36,7 @@ class Tls(KeyPair):
     @model_validator(mode="after")
     def _paired(self) -> Self:
         if (self.second_cert is None) != (self.second_key is None):
-            raise ValueError("second_cert and second_key go together")
+            raise ValueError(Text("settings.second_pair"))
         return self
 
 
@@ -78,10 +79,10 @@ class Face(Section):
     @model_validator(mode="after")
     def _tls_or_insecure(self) -> Self:
         if self.insecure == (self.tls is not None):
-            raise ValueError("give either tls: {cert, key, ca} or insecure: true")
+            raise ValueError(Text("settings.tls_or_insecure"))
         xmpp = getattr(self, "xmpp", None)
         if xmpp and not (xmpp.tls or self.tls):
-            raise ValueError("XMPP logs in with a certificate: give xmpp.tls")
+            raise ValueError(Text("settings.xmpp_needs_tls"))
         return self
 
 
@@ -144,17 +145,17 @@ class Upstream(Face):
     @model_validator(mode="after")
     def _one_way_to_the_utility(self) -> Self:
         if (self.url is None) == (self.xmpp is None):
-            raise ValueError("give either url or xmpp")
+            raise ValueError(Text("settings.url_or_xmpp"))
         if self.preregistered and not self.ven_id:
-            raise ValueError("preregistered needs ven_id, the venID that the utility assigned")
+            raise ValueError(Text("settings.needs_ven_id"))
         if self.xmpp and self.push:
-            raise ValueError("push is for HTTP; leave it out with xmpp")
+            raise ValueError(Text("settings.push_with_xmpp"))
         if self.xmpp and (self.signatures.sign or self.signatures.peer_cert):
-            raise ValueError("XML signatures do not survive XMPP; leave signatures out with xmpp")
+            raise ValueError(Text("settings.signatures_with_xmpp"))
         if self.push and self.tls and not self.push.fingerprints:
-            raise ValueError("push.fingerprints must name the certificate that the utility pushes with")
+            raise ValueError(Text("settings.push_fingerprints"))
         if self.url and self.url.lower().startswith("https") != (self.tls is not None):
-            raise ValueError("an https:// url needs tls, and an http:// url needs insecure: true")
+            raise ValueError(Text("settings.scheme_mismatch"))
         if self.signatures.require and not self.signatures.peer_cert:
-            raise ValueError("signatures.require needs signatures.peer_cert, the utility's signing certificate")
+            raise ValueError(Text("settings.needs_peer_cert"))
         return self

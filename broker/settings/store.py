@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, SecretStr, model_validator
 
+from broker.i18n import Text
 from broker.settings.values import Duration, HostPort, Identifier, Section
 
 
@@ -45,20 +46,20 @@ class Redis(Section):
     @model_validator(mode="after")
     def _one_server(self) -> Self:
         if self.url and self.sentinel:
-            raise ValueError("give either url or sentinel")
+            raise ValueError(Text("settings.url_or_sentinel"))
         if self.url and not self.url.get_secret_value().startswith(("redis://", "rediss://", "unix://")):
-            raise ValueError("url must start with redis://, rediss:// or unix://")
+            raise ValueError(Text("settings.redis_scheme"))
         if self.username and self.embedded:
-            raise ValueError("username needs url or sentinel; the embedded server has no users")
+            raise ValueError(Text("settings.embedded_username"))
         return self
 
     @model_validator(mode="after")
     def _tls_is_whole(self) -> Self:
         if (self.cert is None) != (self.key is None):
-            raise ValueError("cert and key go together")
+            raise ValueError(Text("settings.key_pair"))
         if (self.ca or self.cert) and self.url and self.url.get_secret_value().startswith("redis://"):
             given = "ca" if self.ca else "cert"
-            raise ValueError(f"{given} is set, but a redis:// url is plain text; use rediss://, or remove {given}")
+            raise ValueError(Text("settings.redis_plain_text", setting=given))
         return self
 
     @property

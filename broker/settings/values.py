@@ -7,6 +7,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
+from broker.i18n import Text
+
 
 class Address(NamedTuple):
     host: str
@@ -21,29 +23,29 @@ def _address(value: Any) -> Any:
         return value
     host, colon, port = str(value).strip().rpartition(":")
     if not (colon and port.isdecimal() and int(port) <= 65535):
-        raise ValueError("expected host:port, such as 127.0.0.1:8443")
+        raise ValueError(Text("settings.not_an_address"))
     return Address(host.strip("[]") or "0.0.0.0", int(port))
 
 
 def _whole_seconds(value: timedelta) -> timedelta:
     # OpenADR durations have no fractions.
     if value.microseconds or value < timedelta(seconds=1):
-        raise ValueError("expected a whole number of seconds, at least PT1S")
+        raise ValueError(Text("settings.not_whole_seconds"))
     return value
 
 
 def _divides_a_day(value: timedelta) -> timedelta:
     if timedelta(days=1) % value:
-        raise ValueError("expected a duration that divides a day, such as PT15M")
+        raise ValueError(Text("settings.does_not_divide_a_day"))
     return value
 
 
 def _http_url(value: str) -> str:
     parts = urlsplit(value)
     if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-        raise ValueError("expected an http:// or https:// address")
+        raise ValueError(Text("settings.not_a_url"))
     if "@" in parts.netloc:  # The address is shown in logs and errors.
-        raise ValueError("expected no user name or password; OpenADR identifies peers by certificate")
+        raise ValueError(Text("settings.url_with_password"))
     return value.rstrip("/")
 
 

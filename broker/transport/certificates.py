@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.peer import fingerprint
 
 KeyType = Literal["rsa", "ecc"]
@@ -40,7 +41,7 @@ class Identity:
         """Writes both as PEM. Only its owner can read the key."""
         for path in (cert, key):
             if os.path.lexists(path) and not overwrite:
-                raise BrokerError(f"{path} already exists; move it away or choose another name")
+                raise BrokerError(Text("keys.exists", file=str(path)))
         encryption = (
             serialization.BestAvailableEncryption(passphrase.encode()) if passphrase else serialization.NoEncryption()
         )
@@ -97,14 +98,14 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
     try:
         return x509.load_pem_x509_certificates(_read(path))
     except (ValueError, x509.InvalidVersion):
-        raise BrokerError(f"{path} holds no readable certificate; expected PEM (BEGIN CERTIFICATE)") from None
+        raise BrokerError(Text("keys.no_certificate", file=str(path))) from None
 
 
 def read_identity(cert: Path, key: Path, passphrase: str | None = None) -> Identity:
     certificate = read_certificates(cert)[0]
     private_key = _read_key(key, passphrase)
     if private_key.public_key() != certificate.public_key():
-        raise BrokerError(f"{key} is not the key of the certificate {cert}; name the pair that was issued together")
+        raise BrokerError(Text("keys.mismatch", key=str(key), certificate=str(cert)))
     return Identity(certificate, private_key)
 
 
@@ -112,15 +113,15 @@ def _read_key(path: Path, passphrase: str | None) -> PrivateKey:
     pem = _read(path)
     locked = b"ENCRYPTED" in pem
     if locked and not passphrase:
-        raise BrokerError(f"{path} is protected by a passphrase; give it in the setting tls.passphrase")
+        raise BrokerError(Text("keys.needs_passphrase", file=str(path)))
     try:
         key = serialization.load_pem_private_key(pem, passphrase.encode() if locked and passphrase else None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         if locked:
-            raise BrokerError(f"{path} does not open with this passphrase; check tls.passphrase") from None
-        raise BrokerError(f"{path} holds no readable private key; expected PEM (BEGIN PRIVATE KEY)") from None
+            raise BrokerError(Text("keys.wrong_passphrase", file=str(path))) from None
+        raise BrokerError(Text("keys.no_key", file=str(path))) from None
     if not isinstance(key, PrivateKey):
-        raise BrokerError(f"{path} is neither an RSA nor an ECC key; OpenADR allows only those (rule 68)")
+        raise BrokerError(Text("keys.wrong_kind", file=str(path)))
     return key
 
 
@@ -128,7 +129,7 @@ def _read(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise BrokerError(f"{path} cannot be read: {error.strerror}") from None
+        raise BrokerError(Text("keys.unreadable", file=str(path), reason=str(error.strerror))) from None
 
 
 def _create(path: Path, content: bytes, mode: int = 0o600) -> None:
@@ -142,7 +143,7 @@ def _create(path: Path, content: bytes, mode: int = 0o600) -> None:
     except OSError as error:
         if draft.exists():
             draft.unlink()
-        raise BrokerError(f"{path} cannot be written: {error.strerror}") from None
+        raise BrokerError(Text("keys.unwritable", file=str(path), reason=str(error.strerror))) from None
 
 
 def _new_key(key_type: KeyType) -> PrivateKey:
@@ -151,7 +152,7 @@ def _new_key(key_type: KeyType) -> PrivateKey:
 
 def _subject(name: str) -> x509.Name:
     if not 0 < len(name.encode()) <= LONGEST_NAME_BYTES:
-        raise BrokerError(f"{name!r} cannot name a certificate; use 1 to {LONGEST_NAME_BYTES} bytes")
+        raise BrokerError(Text("keys.bad_name", name=repr(name), most=LONGEST_NAME_BYTES))
     return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
 
 
@@ -198,7 +199,7 @@ def _host_name(host: str) -> x509.GeneralName:
     try:
         return x509.DNSName(host.encode("idna").decode())
     except UnicodeError:
-        raise BrokerError(f"{host!r} is neither a host name nor an IP address") from None
+        raise BrokerError(Text("keys.bad_host", host=repr(host))) from None
 
 
 def _der_utf8(text: str) -> bytes:

@@ -10,6 +10,7 @@ from pathlib import Path
 from cryptography import x509
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.peer import fingerprint
 from broker.settings import Tls
 from broker.transport.certificates import read_certificates, read_identity
@@ -77,13 +78,13 @@ def _context(side: int, tls: Tls) -> ssl.SSLContext:
     if tls.second_cert and tls.second_key:
         second = _load(context, tls.second_cert, tls.second_key, tls.plain_passphrase)
         if second.public_key_algorithm_oid == first.public_key_algorithm_oid:
-            raise BrokerError(f"{tls.second_cert} is of the same kind as {tls.cert}; give one RSA and one ECC")
+            raise BrokerError(Text("keys.same_kind", second=str(tls.second_cert), first=str(tls.cert)))
 
     read_certificates(tls.ca)
     try:
         context.load_verify_locations(tls.ca)
     except ssl.SSLError as error:
-        raise BrokerError(f"{tls.ca} cannot be used as the authorities to trust: {error.reason}") from None
+        raise BrokerError(Text("keys.bad_authorities", file=str(tls.ca), reason=str(error.reason))) from None
     return context
 
 
@@ -91,13 +92,11 @@ def _load(context: ssl.SSLContext, cert: Path, key: Path, passphrase: str) -> x5
     certificate = read_identity(cert, key, passphrase).certificate
     now = datetime.now(UTC)
     if now > (end := certificate.not_valid_after_utc):
-        raise BrokerError(f"{cert} expired on {end:%Y-%m-%d %H:%M} UTC; renew it")
+        raise BrokerError(Text("keys.own_expired", file=str(cert), time=format(end, "%Y-%m-%d %H:%M")))
     if now < (start := certificate.not_valid_before_utc):
-        raise BrokerError(f"{cert} is not valid until {start:%Y-%m-%d %H:%M} UTC; check this machine's clock")
+        raise BrokerError(Text("keys.not_yet_valid", file=str(cert), time=format(start, "%Y-%m-%d %H:%M")))
     try:
         context.load_cert_chain(cert, key, password=passphrase)  # with None, OpenSSL would prompt
     except ssl.SSLError as error:
-        raise BrokerError(
-            f"{cert} cannot be used ({error.reason}); it needs SHA-256 and a key of 2048 bits (RSA) or 256 (ECC)"
-        ) from None
+        raise BrokerError(Text("keys.too_weak", file=str(cert), reason=str(error.reason))) from None
     return certificate

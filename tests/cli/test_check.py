@@ -136,5 +136,5 @@ async def test_warnings_and_errors_follow_the_locale(config, tmp_path, monkeypat
     monkeypatch.setenv("PYTHONUTF8", "1")
     printed = (await oadr_broker("check", "--config", config, status=1)).err
     assert "warning: ops.token 容易被猜中" in printed
-    assert "沒有 colour 這項設定" in printed
+    assert '沒有 "colour" 這項設定' in printed
     assert "sites.csv 第 8 列：" in printed

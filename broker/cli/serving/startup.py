@@ -14,6 +14,7 @@ from broker import store
 from broker.cli.serving.assembly import Running, running
 from broker.cli.serving.roles import Role
 from broker.files.configuration import Configuration
+from broker.i18n import Text
 from broker.settings import Address, Settings
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import server_context
@@ -54,7 +55,8 @@ async def _wait_for_redis(settings: Settings, stop: asyncio.Event, deadline_s: f
                 if isinstance(error, store.Denied):
                     raise
                 if time.monotonic() >= deadline_s:
-                    raise store.Unavailable(f"{str(error).rstrip('.')}; check the redis settings") from None
+                    problem = str(error).rstrip(".") if str(error).endswith(".") else error.text
+                    raise store.Unavailable(Text("redis.check_settings", problem=problem)) from None
                 log.error("waiting for Redis", extra={"error": str(error)})
             await asyncio.sleep(1)
 

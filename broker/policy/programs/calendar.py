@@ -58,14 +58,14 @@ class DateRange(PolicySection):
         if not any(yearly):
             days = [parse_date(end) for end in ends]
             if days[-1] < days[0]:
-                raise ValueError(f'"{written}" ends before it starts')
+                raise ValueError(Text("calendar.reversed", written=str(written)))
             return {"first": days[0], "last": days[-1]}
         if not all(yearly):
-            raise ValueError(f'"{written}" gives a year at one end only; give it at both, or at neither for every year')
+            raise ValueError(Text("calendar.one_year", written=str(written)))
         try:
             days = [date(_LEAP_YEAR, int(end[1]), int(end[2])) for end in yearly if end]
         except ValueError:
-            raise ValueError(f'"{written}" is not a day of the year; write the month first, as in 07-01') from None
+            raise ValueError(Text("calendar.not_a_day", written=str(written))) from None
         return {"first": days[0], "last": days[-1], "yearly": True}
 
     def covers(self, day: date) -> bool:
@@ -110,7 +110,7 @@ class SchoolDays(PolicySection):
         try:
             _official_days(country.upper(), _LEAP_YEAR)
         except (NotImplementedError, TypeError):
-            raise ValueError(f'no public holidays are known for "{country}"; give a country code such as TW') from None
+            raise ValueError(Text("calendar.unknown_country", country=country)) from None
         return country.upper()
 
     @model_validator(mode="after")
@@ -118,7 +118,7 @@ class SchoolDays(PolicySection):
         for added in self.add:
             for removed in self.remove:
                 if removed.covers(added.first) and removed.covers(added.last):
-                    raise ValueError(f"{added} is both added and removed; keep one")
+                    raise ValueError(Text("calendar.added_and_removed", days=str(added)))
         return self
 
     def why_closed(self, day: date) -> Text | None:
@@ -141,7 +141,7 @@ def _since_midnight(written: object) -> timedelta:
         return written
     found = re.fullmatch(r"(\d\d?):([0-5]\d)(?::00)?", unicodedata.normalize("NFKC", str(written)).strip())
     if not found or (time := timedelta(hours=int(found[1]), minutes=int(found[2]))) > DAY:
-        raise ValueError(f'"{written}" is not a time of day; write it as 08:00')
+        raise ValueError(Text("calendar.not_a_time", written=str(written)))
     return time
 
 
@@ -161,7 +161,7 @@ class Hours(PolicySection):
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
         if self.opens == self.closes:
-            raise ValueError("the hours start and end at the same time; leave them out to allow the whole day")
+            raise ValueError(Text("calendar.empty_hours"))
         return self
 
     def closing_after(self, instant: datetime, zone: tzinfo) -> datetime | None:
@@ -192,5 +192,5 @@ class PeriodRule(PolicySection):
     @model_validator(mode="after")
     def _consecutive(self) -> Self:
         if any(later != earlier % 12 + 1 for earlier, later in zip(self.months, self.months[1:], strict=False)):
-            raise ValueError(f'the months of period "{self.name}" must follow one another, as in [12, 1, 2]')
+            raise ValueError(Text("calendar.broken_period", period=self.name))
         return self

@@ -41,7 +41,7 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f'"{name}" is not a time zone; give an IANA name such as Asia/Taipei') from None
+        raise ValueError(Text("program.unknown_timezone", name=name)) from None
     return name
 
 
@@ -84,7 +84,7 @@ class BaselineRule(PolicySection):
     def _consistent(self) -> Self:
         for key, count in (("highest", self.highest), ("min_days", self.min_days)):
             if count and count > self.days:
-                raise ValueError(f"{key} is {count}, more than the {self.days} days that the baseline looks at")
+                raise ValueError(Text("program.too_many_days", key=key, count=count, days=self.days))
         return self
 
 
@@ -151,25 +151,25 @@ class Program(PolicySection):
     def _keep_every_level(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
         levels = read(written)
         if len(levels) < len(written):
-            raise ValueError("one value is given twice, as 1 and 1.0 are; keep one")
+            raise ValueError(Text("program.repeated_value"))
         return levels
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.id == PORTFOLIO:
-            raise ValueError('"portfolio" names the sum of all programmes in reports; choose another id')
+            raise ValueError(Text("program.reserved_id"))
         only_for = {"split": ("margin", "min_dispatch_kw", "group_caps_kw"), "cycle": ("rotate", "cycles_per_day")}
         for strategy, keys in only_for.items():
             for key in keys:
                 if self.strategy != strategy and getattr(self, key):
-                    raise ValueError(f"{key} needs strategy: {strategy}, but the strategy is {self.strategy}")
+                    raise ValueError(Text("program.wrong_strategy", key=key, needed=strategy, strategy=self.strategy))
         for group, cap_kw in self.group_caps_kw.items():
             if 0 < cap_kw < self.min_dispatch_kw:
-                raise ValueError(f'the cap of group "{group}" is below min_dispatch_kw, so it could never take part')
+                raise ValueError(Text("program.cap_too_low", group=group))
         if self.strategy == "split" and (highest := max(self.simple_levels, default=0)) > 1:
-            raise ValueError(f"simple_levels has {highest:g}, but in a split they are fractions of capacity, up to 1")
+            raise ValueError(Text("program.level_too_high", highest=highest))
         if self.strategy == "split" and self.signal and not self.signal.is_power:
-            raise ValueError("the signal of a split is LOAD_DISPATCH, of type setpoint or delta")
+            raise ValueError(Text("program.split_signal"))
         self._check_periods()
         self._check_breaks()
         return self
@@ -181,19 +181,19 @@ class Program(PolicySection):
         days = (date(2000, 1, 1) + DAY * count for count in range(366))
         if all(any(dates.covers(day) for dates in breaks) for day in days if self.in_season(day)):
             listed = ", ".join(map(str, breaks))
-            raise ValueError(f"no event could come: all its months lie in school breaks ({listed}); change breaks")
+            raise ValueError(Text("program.always_closed", breaks=listed))
 
     def _check_periods(self) -> None:
         if len({period.name for period in self.periods}) < len(self.periods):
-            raise ValueError("two periods have the same name")
+            raise ValueError(Text("program.repeated_period"))
         budgeted = [month for period in self.periods for month in period.months]
         for month in budgeted:
             if budgeted.count(month) > 1:
-                raise ValueError(f"month {month} is in two periods")
+                raise ValueError(Text("program.month_in_two_periods", month=month))
             if self.months and month not in self.months:
-                raise ValueError(f"month {month} is in a period but not in months")
+                raise ValueError(Text("program.month_out_of_season", month=month))
         if self.periods and (left_out := set(self.months or ()) - set(budgeted)):
-            raise ValueError(f"month {min(left_out)} is in months but in no period")
+            raise ValueError(Text("program.month_without_period", month=min(left_out)))
 
     @property
     def zone(self) -> ZoneInfo:
@@ -255,10 +255,10 @@ class Programs:
         self._by_id: dict[str, Program] = {}
         for program in programs:
             if program.id in self._by_id:
-                raise ValueError(f'two programmes have the id "{program.id}"; rename one')
+                raise ValueError(Text("program.repeated_id", program=program.id))
             for other in self:
                 if other.match == program.match:
-                    raise ValueError(f'programmes "{other.id}" and "{program.id}" match the same events; change one')
+                    raise ValueError(Text("program.same_match", other=other.id, program=program.id))
             self._by_id[program.id] = program
 
     @property

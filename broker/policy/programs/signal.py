@@ -36,15 +36,15 @@ class SignalRule(PolicySection):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.type not in (types := SIGNAL_TYPES[self.name]):
-            raise ValueError(f'the type of {self.name} is one of {", ".join(types)}, not "{self.type}"')
+            raise ValueError(Text("program.signal_type", signal=self.name, types=types, type=self.type))
         if self.is_power and self.unit.lower() not in ("", "kw"):
-            raise ValueError(f'the unit of a {self.type} is kW, not "{self.unit}"')
+            raise ValueError(Text("program.signal_unit", type=self.type, unit=self.unit))
         if self.type in ("price", "priceRelative") and not self.currency:
-            raise ValueError("a price needs a unit such as TWD/kWh")
+            raise ValueError(Text("program.price_unit"))
         if self.values and (self.min is not None or self.max is not None):
-            raise ValueError("give either values, or min and max")
+            raise ValueError(Text("program.values_or_range"))
         if self.min is not None and self.max is not None and self.min > self.max:
-            raise ValueError(f"min is {self.min:g}, above the max of {self.max:g}")
+            raise ValueError(Text("program.reversed_range", least=self.min, most=self.max))
         return self
 
     @property

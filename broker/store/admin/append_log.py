@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 log = logging.getLogger(__name__)
 
@@ -66,9 +67,7 @@ def repair(data_dir: Path) -> bool:
             cuts = [(file, whole_bytes), *((each, 0) for each in later)]
             commands = " && ".join(f"truncate -s {size} {shlex.quote(str(each))}" for each, size in cuts)
             raise BrokerError(
-                f"{file} is damaged at byte {damage_at}, and later writes follow; nothing was changed. "
-                f"Either move {file.parent} away and restore a backup, or copy that folder and give up "
-                f"the later writes: {commands}"
+                Text("store.log_damaged", file=str(file), offset=damage_at, folder=str(file.parent), commands=commands)
             )
         _cut(file, whole_bytes, data_dir)
         repaired = True
@@ -127,8 +126,7 @@ def _cut(file: Path, whole_bytes: int, data_dir: Path) -> None:
     except OSError as error:
         copy.unlink(missing_ok=True)
         raise BrokerError(
-            f"{file} has a torn end, and cannot be copied before its repair: {error.strerror}; "
-            f"make room for {size} bytes in {data_dir}"
+            Text("store.log_not_copied", file=str(file), reason=str(error.strerror), size=size, folder=str(data_dir))
         ) from None
     os.truncate(file, whole_bytes)
     log.warning(

@@ -20,6 +20,7 @@ from pydantic import SecretStr
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.store import opened
 from broker.store.admin import embedded, format, snapshot
 from broker.store.redis.client import client
@@ -97,9 +98,9 @@ async def restore(config: settings.Redis, file: Path, progress: Progress, *, rep
         await format.check_server(db)
         existing = await db.keys(f"{PREFIX}*")
         if any(name.startswith(key("lease", "").encode()) for name in existing):
-            raise BrokerError("a broker is using this store; stop it before restoring")
+            raise BrokerError(Text("backup.store_in_use"))
         if not replace and await db.call("EXISTS", key("sites"), key("events")):
-            raise BrokerError("the store holds data; give --replace to discard it")
+            raise BrokerError(Text("backup.store_not_empty"))
         await db.call("SET", format.FORMAT_KEY, format.RESTORING)
         for batch in batches([name for name in existing if name != format.FORMAT_KEY.encode()]):
             await db.call("UNLINK", *batch)
@@ -149,10 +150,7 @@ async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
     count = 0
     async with opened(config) as db:
         if await format.is_blank(db):
-            raise _NotAStore(
-                f"database {_database_of(config)} of this store holds no format record, so no broker has used it "
-                "and nothing was saved; check redis.url or data_dir"
-            )
+            raise _NotAStore(Text("backup.not_a_store", database=str(_database_of(config))))
         commits = await db.call("GET", COMMITS)
         with gzip.open(file, "wb", compresslevel=1) as out:
             out.write(msgspec.json.encode(_Header(await format.stored(db), datetime.now(UTC))) + b"\n")
@@ -163,7 +161,7 @@ async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
                     progress(1)
             out.write(msgspec.json.encode(_Footer(count)) + b"\n")
         if commits != await db.call("GET", COMMITS):
-            raise BrokerError("the store changed while it was read; stop the broker, or allow the SYNC command")
+            raise BrokerError(Text("backup.store_changed"))
     return count
 
 
@@ -186,7 +184,7 @@ async def _records(db: Database, name: bytes) -> AsyncIterator[_Record]:
         case b"none":
             return
         case _:
-            raise BrokerError(f"the key {name.decode()} is a {kind.decode()}, which oadr-broker did not write")
+            raise BrokerError(Text("backup.foreign_type", key=name.decode(), type=kind.decode()))
     for batch in batches([item for item in items if item is not None]):
         yield _Record(name.decode(), command, list(batch), await lifetime)
 
@@ -196,22 +194,22 @@ def _lines(file: Path) -> Iterator[_Header | _Record | _Footer]:
         with gzip.open(file, "rb") as lines:
             yield from map(_decode, lines)
     except (gzip.BadGzipFile, EOFError, zlib.error, msgspec.DecodeError) as error:
-        raise BrokerError(f"{file} is not a whole oadr-broker backup: {error}") from None
+        raise BrokerError(Text("backup.damaged", file=str(file), reason=str(error))) from None
 
 
 def _verified(file: Path) -> tuple[_Header, int]:
     lines = _lines(file)
     if not isinstance(header := next(lines, None), _Header):
-        raise BrokerError(f"{file} is not an oadr-broker backup")
+        raise BrokerError(Text("backup.not_a_backup", file=str(file)))
     format.check_readable(header.format, str(file))
     count, last = 0, None
     for last in lines:
         if isinstance(last, _Record):
             count += 1
             if not last.key.startswith(PREFIX):
-                raise BrokerError(f"{file} holds the key {last.key}, which is not oadr-broker's")
+                raise BrokerError(Text("backup.foreign_key", file=str(file), key=last.key))
     if last != _Footer(count):
-        raise BrokerError(f"{file} is not a whole oadr-broker backup: its end is missing")
+        raise BrokerError(Text("backup.truncated", file=str(file)))
     if not count:
-        raise BrokerError(f"{file} is empty, perhaps made from the wrong database; restore another backup")
+        raise BrokerError(Text("backup.empty", file=str(file)))
     return header, count

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.store.redis.database import Database, key
 from broker.store.redis.lease import Lease
 
@@ -19,13 +20,13 @@ RESTORING = b"restoring"
 
 def check_readable(found: int, what: str, newest: int = FORMAT) -> None:
     if found > newest:
-        raise BrokerError(f"{what} has format {found}, but this release reads up to {newest}; upgrade oadr-broker")
+        raise BrokerError(Text("store.format_too_new", what=what, found=found, newest=newest))
 
 
 async def stored(db: Database) -> int:
     """An empty store counts as being of the present format."""
     if (found := await db.call("GET", FORMAT_KEY)) == RESTORING:
-        raise BrokerError("a restore of this store did not finish; run `oadr-broker restore --replace` again")
+        raise BrokerError(Text("store.restore_unfinished"))
     return int(found or FORMAT)
 
 
@@ -37,11 +38,11 @@ async def check_server(db: Database) -> None:
     lines = (await db.call("INFO")).decode().splitlines()
     info = dict(line.split(":", 1) for line in lines if ":" in line)
     if int(info["redis_version"].split(".")[0]) < 7:
-        raise BrokerError(f"Redis {info['redis_version']} is too old; use Redis 7 or later, or Valkey")
+        raise BrokerError(Text("store.redis_too_old", version=info["redis_version"]))
     if info.get("cluster_enabled") == "1":
-        raise BrokerError("Redis Cluster is not supported; use one server, with Sentinel for failover")
+        raise BrokerError(Text("store.cluster"))
     if (policy := info.get("maxmemory_policy", "noeviction")) != "noeviction":
-        raise BrokerError(f"Redis may evict keys: its maxmemory-policy is {policy}; set it to noeviction")
+        raise BrokerError(Text("store.eviction", policy=policy))
     if info.get("aof_enabled") == "0":
         log.warning("Redis keeps no append-only file, so its restart loses what was acknowledged; set appendonly yes")
 
@@ -53,7 +54,7 @@ async def require_present(db: Database) -> None:
     found = await stored(db)
     check_readable(found, "the store")
     if found < FORMAT:
-        raise BrokerError(f"the store has format {found}; run `oadr-broker serve`, which migrates it to {FORMAT}")
+        raise BrokerError(Text("store.format_too_old", found=str(found), current=FORMAT))
 
 
 async def migrate(db: Database, migrations: Sequence[Migration]) -> None:

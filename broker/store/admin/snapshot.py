@@ -7,6 +7,7 @@ import redis
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.store.redis.client import client
 
 _CHUNK_BYTES = 1 << 20
@@ -26,12 +27,12 @@ def download(config: settings.Redis, file: Path) -> None:
                 tail = b""
                 while not (tail == mark if mark else out.tell() >= size):
                     if not (chunk := stream.read1(_CHUNK_BYTES)):
-                        raise BrokerError("Redis broke off the snapshot")
+                        raise BrokerError(Text("backup.snapshot_cut_short"))
                     out.write(chunk)
                     tail = (tail + chunk)[-len(mark) :] if mark else b""
                 out.truncate(out.tell() - len(mark) if mark else size)
     except (redis.RedisError, TimeoutError, ConnectionError) as error:
-        raise BrokerError(f"Redis gave no snapshot: {error}") from None
+        raise BrokerError(Text("backup.no_snapshot", reason=str(error))) from None
 
 
 def _preamble(stream: BufferedReader) -> tuple[int, bytes]:
@@ -39,5 +40,5 @@ def _preamble(stream: BufferedReader) -> tuple[int, bytes]:
     while (line := stream.readline()) == b"\n":
         pass
     if not line.startswith(b"$"):
-        raise BrokerError(f"Redis gave no snapshot: {line.decode(errors='replace').strip()}")
+        raise BrokerError(Text("backup.no_snapshot", reason=line.decode(errors="replace").strip()))
     return (0, line.strip().removeprefix(b"$EOF:")) if line.startswith(b"$EOF:") else (int(line[1:]), b"")

@@ -13,6 +13,7 @@ from redis.exceptions import RedisError
 
 from broker import settings
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 TIMEOUT_S = 5
 _SENTINEL_TIMEOUT_S = 1
@@ -38,7 +39,7 @@ def client(config: settings.Redis, library: Any = redis, timeout_s: float | None
         # With a bare / ? or # in the password, part of it would be taken for the host, and shown in errors.
         if url.startswith("unix") or url.count("@") == urlsplit(url).netloc.count("@"):
             return library.Redis.from_url(url, **options, **tls)
-    raise BrokerError("redis.url cannot be read; expected redis://host:port/db, with any password in redis.password")
+    raise BrokerError(Text("redis.bad_url"))
 
 
 def is_forbidden(error: Exception) -> bool:

@@ -47,7 +47,7 @@ class XmppClient:
         except TransportError as error:
             raise BrokerError(f"xmpp: {error}") from None
         if not self._jid.user:
-            raise BrokerError(f"xmpp.jid: {settings.jid!r} names no user; expected user@domain/resource")
+            raise BrokerError(Text("transport.jid_without_user", jid=repr(settings.jid)))
         if not tls.check_hostname:
             raise BrokerError("xmpp: the server is known only by its name, so the TLS context must check it")
         self._server = settings.server
@@ -214,7 +214,7 @@ def _parsed(jid: str) -> JID:
     with suppress(InvalidJID):
         if (parsed := JID(jid.strip())).domain:
             return parsed
-    raise TransportError(f"{jid!r} is not an XMPP address; expected user@domain/resource")
+    raise TransportError(Text("transport.bad_jid", jid=repr(jid)))
 
 
 def _spawn(work: Coroutine[Any, Any, None], tasks: set[asyncio.Task[None]]) -> asyncio.Task[None]:
