@@ -36,6 +36,8 @@ class Event:
     test: bool = False
     cancelled: bool = False
     start_after: timedelta = timedelta(0)
+    signal_name: str = ""
+    """Empty if it is not known."""
 
     @property
     def window(self) -> Window:

@@ -23,7 +23,7 @@ class Site:
     """Bare JIDs in lower case."""
     push_url: str = ""
     """The base address that the broker may push to."""
-    profile: Literal["2.0a", "2.0b"] = "2.0b"
+    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"] = "2.0b"
     signatures: Literal["default", "optional", "required"] = "default"
     excluded_dates: tuple[date, ...] = ()
     retired: bool = False

@@ -65,6 +65,7 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
     if sites is not None:
         warnings += _suspect_sites(settings, sites, Text("check.the_store") if from_store else source)
         warnings += _suspect_caps(policies or (), sites)
+        warnings += _lost_in_translation(policies or (), sites)
     for name, section in settings.sections():
         warnings += attempt(partial(key_warnings, name, section)) or []
 
@@ -108,6 +109,14 @@ def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterato
         for group in sorted({site.group for site in sites if site.program == program.id} - set(program.group_caps_kw)):
             if near := capped.get(heading_key(group)):
                 yield Text("check.similar_groups", program=program.id, capped=near, group=group)
+
+
+def _lost_in_translation(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
+    from broker.oadr3.mapping.school_event import standing_losses
+
+    for program in programs:
+        profiles = {site.profile for site in sites if site.program == program.id and site.signals != "simple"}
+        yield from (f'programme "{program.id}": {loss}' for loss in standing_losses(program, profiles))
 
 
 def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:

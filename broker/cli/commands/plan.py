@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from broker.cli.commands.decode import read_bytes, read_xml
+from broker.cli.commands.decode import read_bytes, read_json, read_xml
 from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError
 from broker.i18n import Text
@@ -21,34 +21,79 @@ if TYPE_CHECKING:
 
 def plan(
     config: ConfigFile,
-    event_file: Annotated[Path, typer.Argument(metavar="EVENT.xml", help="An oadrDistributeEvent.")],
+    event_file: Annotated[
+        Path, typer.Argument(metavar="EVENT.xml", help="An oadrDistributeEvent, or OpenADR 3 events in JSON.")
+    ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")] = False,
     from_store: FromStore = False,
+    program: Annotated[
+        str | None, typer.Option("--program", metavar="NAME", help="The programName of OpenADR 3 events.")
+    ] = None,
 ) -> None:
     """Show what each site would get, as if now were the event's creation time. Needs no server."""
     from broker.cli.roster_source import sites_to_use
     from broker.files.configuration import load_configuration
-    from broker.oadr2 import wire
-    from broker.oadr2.mapping.event import from_wire
+    from broker.oadr3.codec import looks_like_json
     from broker.policy.state import SiteState
 
     configuration = load_configuration(config)
     if (sites := sites_to_use(configuration, from_store)) is None:
         raise BrokerError(Text("command.no_roster", file=str(config)))
-    decoded = read_xml(event_file, read_bytes(event_file), configuration.settings.strict)
-    if not isinstance(decoded.message, wire.DistributeEvent):
-        raise BrokerError(Text("command.not_an_event", file=str(event_file), message=wire.name_of(decoded.message)))
-    states = {site.id: SiteState(site) for site in sites}
-    events = [_planned(configuration, from_wire(event), states) for event in decoded.message.events]
-    events += [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]
+    body, states = read_bytes(event_file), {site.id: SiteState(site) for site in sites}
+    if looks_like_json(body):
+        events = _plan_json(configuration, event_file, body, states, program)
+    else:
+        events = _plan_xml(configuration, event_file, body, states)
     if as_json:
         print(json.dumps({"events": events}, indent=2, ensure_ascii=False))
     else:
         _print_tables(events, {site.id: site.name for site in sites})
 
 
+def _plan_xml(
+    configuration: "Configuration", file: Path, body: bytes, states: dict["SiteId", "SiteState"]
+) -> list[dict[str, Any]]:
+    from broker.oadr2 import wire
+    from broker.oadr2.mapping.event import from_wire
+
+    decoded = read_xml(file, body, configuration.settings.strict)
+    if not isinstance(decoded.message, wire.DistributeEvent):
+        raise BrokerError(Text("command.not_an_event", file=str(file), message=wire.name_of(decoded.message)))
+    events = [_planned(configuration, from_wire(event), states) for event in decoded.message.events]
+    return events + [_entry(bad.event_id, None, False, bad.reason) for bad in decoded.unreadable_events]
+
+
+def _plan_json(
+    configuration: "Configuration", file: Path, body: bytes, states: dict["SiteId", "SiteState"], name: str | None
+) -> list[dict[str, Any]]:
+    from broker.clock import Clock
+    from broker.oadr3.mapping import utility_event
+    from broker.policy.rejection import Rejected
+
+    decoded = read_json(file, body, configuration.settings.strict)
+    sources = utility_event.events_in(decoded, name, Clock().now())
+    if decoded.objects and not sources and not decoded.unreadable:
+        raise BrokerError(Text("command.no_json_event", file=str(file)))
+    events = []
+    for source in sources:
+        program = None
+        try:
+            if source.asks_only_for_reports or utility_event.is_cancelled(source.event):
+                reason = "it asks only for reports" if source.asks_only_for_reports else "the event was cancelled"
+                events.append(_entry(source.id, None, True, reason))
+                continue
+            program = utility_event.program_of(source, configuration.programs)
+            events.append(_planned(configuration, utility_event.read_event(source, program, source.first_seen), states))
+        except Rejected as error:
+            events.append(_entry(source.id, program.id if program else None, False, f"{error.cause.number} {error}"))
+    return events + [
+        _entry(bad.id or f"item {bad.index + 1}", None, False, str(bad.error)) for bad in decoded.unreadable
+    ]
+
+
 def _planned(configuration: "Configuration", event: "FullEvent", states: dict["SiteId", "SiteState"]) -> dict[str, Any]:
     """Updates the histories in `states`, so that the limits hold across the events of one file."""
+    from broker.oadr3.mapping.school_event import losses_of
     from broker.policy.decide import decide
     from broker.policy.dispatching.history import record_dispatch
     from broker.policy.event import EventKey
@@ -70,6 +115,8 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)
     entry = _entry(event.event_id, program.id, decision.opt_in, decision.reason)
     entry["warnings"] = [finding.reason for finding in decision.warnings]
+    profiles = {state.site.profile for state in states.values() if state.site.program == program.id}
+    entry["losses"] = losses_of(template, program, profiles)
     entry["excluded"] = [
         {"site_id": site_id, "reason": decision.exclusions[site_id].text}
         for site_id in states
@@ -81,7 +128,8 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
         sent = site_event(
             template, program, state.site, asked.key, dispatch, now, levels_only=state.site.signals == "simple"
         )
-        values = [interval.value for interval in main_signal(sent, program).intervals]
+        signal = sent.signals[0] if state.site.signals == "simple" else main_signal(sent, program)
+        values = [interval.value for interval in signal.intervals]
         entry["dispatches"].append({"site_id": state.site.id, "name": state.site.name, "values": values})
     return entry
 
@@ -94,6 +142,7 @@ def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dic
         "opt": opt,
         "reason": reason,
         "warnings": [],
+        "losses": [],
         "dispatches": [],
         "excluded": [],
     }
@@ -112,6 +161,8 @@ def _print_tables(events: list[dict[str, Any]], names: dict[str, str]) -> None:
         )
         for warning in event["warnings"]:
             console.print(f"Warning: {warning}")
+        for loss in event["losses"]:
+            console.print(f"Lost: {loss}")
         table = Table("Site", "Name", "Gets, by interval")
         for each in event["dispatches"]:
             table.add_row(each["site_id"], each["name"], ", ".join(f"{value:.12g}" for value in each["values"]))

@@ -28,6 +28,7 @@ class Column:
 
 
 _PROFILES = {f"{prefix}{letter}": f"2.0{letter}" for prefix in ("2.0", "2,0", "") for letter in "ab"}
+_PROFILES |= {"3.0.1": "3.0.1", "3.0": "3.0.1", "3.1": "3.1", "3,1": "3.1", "3.1.0": "3.1"}
 _SIGNATURES = {word: word for word in ("default", "optional", "required")} | {
     "預設": "default",
     "選用": "optional",
@@ -107,7 +108,7 @@ COLUMNS = (
         "profile",
         Text("column.profile"),
         "profile",
-        partial(cells.choice, meanings=_PROFILES, expected=("2.0a", "2.0b")),
+        partial(cells.choice, meanings=_PROFILES, expected=("2.0a", "2.0b", "3.0.1", "3.1")),
         "協定版本",
     ),
     Column(

@@ -10,6 +10,7 @@ from fastapi import APIRouter
 from pydantic import Field
 
 from broker.i18n import Text
+from broker.oadr3.mapping.school_event import losses_of
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.decisions import PlanView
 from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
@@ -81,6 +82,8 @@ class EventDetail(EventSummary):
     """The schools that a local event is limited to."""
     load: Load | None
     """The load of the schools that were dispatched."""
+    losses: Sequence[LocalizedText]
+    """What is lost in translating it from or to OpenADR 3."""
 
 
 @router.get("/events")
@@ -111,6 +114,7 @@ async def get_event(api: Api, event_key: EventKey) -> EventDetail:
         market_context=record.event.market_context,
         site_ids=sorted(record.site_ids),
         load=_load(settlement) if settlement else None,
+        losses=[LocalizedText.of(loss) for loss in await _losses(api, record)],
     )
 
 
@@ -179,6 +183,13 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
 
 def _refusal(error: StoredError) -> EventRefusal:
     return EventRefusal(code=error.cause.number, reason=error.reason, reason_text=LocalizedText.of(error.reason))
+
+
+async def _losses(api: ApiContext, record: EventRecord) -> list[Text]:
+    if record.refusal or not (program := api.programs.get(record.program or "")):
+        return []
+    template = (await api.store.events.template(record.key, record.event.revision)).template
+    return losses_of(template, program, {site.profile for site in await api.store.sites.all(program.id)})
 
 
 def _load(settlement: Settlement) -> Load:

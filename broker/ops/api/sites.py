@@ -57,7 +57,7 @@ class SiteDetail(SiteSummary):
     fingerprints: Sequence[str]
     xmpp_addresses: Sequence[str]
     push_url: str
-    profile: Literal["2.0a", "2.0b"]
+    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"]
     signatures: Literal["default", "optional", "required"]
     excluded_dates: Sequence[date]
     retired: bool

@@ -25,6 +25,8 @@ class Reason(StrEnum):
     OTHER_PROGRAM = "other_program"
     UNREGISTERED = "unregistered"
     REPORT_ONLY = "report_only"
+    UNSUPPORTED_SIGNAL = "unsupported_signal"
+    NO_TESTS = "no_tests"
     OFFLINE = "offline"
     EXCLUDED_DATE = "excluded_date"
     OPTED_OUT = "opted_out"
@@ -57,6 +59,8 @@ _TEXTS = {
     Reason.OTHER_PROGRAM: Text("reason.other_program"),
     Reason.UNREGISTERED: Text("reason.unregistered"),
     Reason.REPORT_ONLY: Text("reason.report_only"),
+    Reason.UNSUPPORTED_SIGNAL: Text("reason.unsupported_signal"),
+    Reason.NO_TESTS: Text("reason.no_tests"),
     Reason.OFFLINE: Text("reason.offline"),
     Reason.EXCLUDED_DATE: Text("reason.excluded_date"),
     Reason.OPTED_OUT: Text("reason.opted_out"),

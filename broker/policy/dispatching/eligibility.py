@@ -119,8 +119,13 @@ class Eligibility:
             return Reason.RETIRED
         if state.site.program != self.program.id:
             return Reason.OTHER_PROGRAM
-        if not state.registered and capabilities_of(state.site).registers:
+        capabilities = capabilities_of(state.site)
+        if not state.registered and capabilities.registers:
             return Reason.UNREGISTERED
+        if not capabilities.can_be_told(self.event, self.program):
+            return Reason.UNSUPPORTED_SIGNAL
+        if self.event.test and not (capabilities.knows_tests or self.program.openadr3.send_tests):
+            return Reason.NO_TESTS
         if state.report_only:
             return Reason.REPORT_ONLY
         if not self._dates.isdisjoint(state.site.excluded_dates):

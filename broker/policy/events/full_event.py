@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import StrEnum
 
+from broker.i18n import Text
 from broker.policy.events.units import SignalUnit
 
 
@@ -147,6 +148,8 @@ class FullEvent:
     priority: int | None = None
     """1 is the highest. 0, like None, is no priority."""
     market_context: str
+    program_name: str | None = None
+    """What its source calls the programme, if it names one and not a market context."""
     created_at: datetime
     status: EventStatus = EventStatus.FAR
     test: bool = False
@@ -166,3 +169,5 @@ class FullEvent:
     baseline: EventBaseline | None = None
     targets: tuple[EventTarget, ...] = ()
     response_required: bool = True
+    losses: tuple[Text, ...] = ()
+    """What its source said that is not kept here."""

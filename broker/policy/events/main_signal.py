@@ -33,6 +33,7 @@ def for_policy(template: FullEvent, program: Program, key: EventKey, revision: i
         template.start,
         tuple(Step(each.duration or ZERO, each.value * signal.kw_per_unit) for each in signal.intervals),
         signal_type=signal.type.value,
+        signal_name="SIMPLE" if signal.is_simple else signal.name,
         is_power=signal.is_power,
         market_context=template.market_context,
         priority=template.priority or 0,

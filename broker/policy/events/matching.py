@@ -30,6 +30,8 @@ def _match(event: FullEvent, programs: Programs) -> Program:
     signal_targets = [target for signal in event.signals for target in signal.targets]
     mrids = names_of([*event.targets, *signal_targets], TargetKind.DEVICE)
     groups = names_of(event.targets, TargetKind.GROUP)
+    if event.program_name and (program := programs.match_name(event.program_name, groups)):
+        return program
     if program := programs.match(mrids, event.market_context, groups):
         return program
     criteria = [Text("rejection.market_context", name=event.market_context)]

@@ -20,6 +20,7 @@ from pydantic import (
 from broker.i18n import Text
 from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
 from broker.policy.programs.market import normalise_context
+from broker.policy.programs.payloads import OpenAdr3Rules
 from broker.policy.programs.signal import SignalRule
 from broker.policy.site import ProgramId
 from broker.policy.timeline import DAY, YEAR, Window, at_wall_clock
@@ -60,6 +61,21 @@ class Match(PolicySection):
     mrid: Name | None = None
     group_id: Name | None = None
     market_context: Annotated[Name, AfterValidator(normalise_context)] | None = None
+    program_name: Annotated[Name, Field(max_length=128)] | None = None
+    """The programName of an OpenADR 3 utility, whose events have no mrid or market context."""
+
+    @property
+    def is_only_by_name(self) -> bool:
+        """If so, it takes no OpenADR 2 event."""
+        return bool(self.program_name) and not (self.mrid or self.market_context)
+
+    def takes_the_same_as(self, other: "Match") -> bool:
+        if self.group_id != other.group_id:
+            return False
+        if self.program_name and self.program_name == other.program_name:
+            return True
+        is_same = (self.mrid, self.market_context) == (other.mrid, other.market_context)
+        return is_same and not (self.is_only_by_name or other.is_only_by_name)
 
 
 class Adjustment(PolicySection):
@@ -112,6 +128,8 @@ class Program(PolicySection):
     match: Match = Match()
     signal: SignalRule | None = None
     """What its drills and local events send, and the values that they may have."""
+    openadr3: OpenAdr3Rules = OpenAdr3Rules()
+    """Where OpenADR 3 peers use other payloads or signs than the standard's."""
     timezone: ZoneName = "UTC"
     """The policy's, unless the programme gives its own."""
 
@@ -170,6 +188,9 @@ class Program(PolicySection):
             raise ValueError(Text("program.level_too_high", highest=highest))
         if self.strategy == "split" and self.signal and not self.signal.is_power:
             raise ValueError(Text("program.split_signal"))
+        is_named = self.openadr3.utility.payload_type or self.openadr3.schools.payload_type
+        if is_named and self.strategy != "split" and not self.signal:
+            raise ValueError(Text("program.payload_needs_signal"))
         self._check_periods()
         self._check_breaks()
         return self
@@ -198,6 +219,14 @@ class Program(PolicySection):
     @property
     def zone(self) -> ZoneInfo:
         return ZoneInfo(self.timezone)
+
+    def is_own_signal(self, name: str, signal_type: str) -> bool:
+        """Whether a signal says what the programme's `signal` does. A reduction is the same as set point or delta."""
+        if self.value_means == "reduction" and name == "LOAD_DISPATCH" and signal_type in ("setpoint", "delta"):
+            return self.strategy == "split" or bool(self.signal and self.signal.is_power)
+        if self.signal:
+            return (name, signal_type) == (self.signal.name, self.signal.type)
+        return self.strategy == "split" and (name, signal_type) == ("LOAD_DISPATCH", "setpoint")
 
     def day_of(self, instant: datetime) -> date:
         return instant.astimezone(self.zone).date()
@@ -257,7 +286,7 @@ class Programs:
             if program.id in self._by_id:
                 raise ValueError(Text("program.repeated_id", program=program.id))
             for other in self:
-                if other.match == program.match:
+                if other.match.takes_the_same_as(program.match):
                     raise ValueError(Text("program.same_match", other=other.id, program=program.id))
             self._by_id[program.id] = program
 
@@ -291,5 +320,26 @@ class Programs:
             program
             for program in self
             if all(key is None or key in keys for key, keys in zip(wanted(program), offered, strict=True))
+            if not program.match.is_only_by_name
         )
         return max(matching, key=lambda program: [key is not None for key in wanted(program)], default=None)
+
+    def match_name(self, program_name: str, targets: Collection[str]) -> Program | None:
+        """The programme of an OpenADR 3 event. Without a `program_name`, one answers to its ID, mrid or context."""
+
+        def is_named(program: Program) -> bool:
+            match = program.match
+            if match.program_name:
+                return program_name == match.program_name
+            return program_name in (program.id, match.mrid) or normalise_context(program_name) == match.market_context
+
+        def rank(program: Program) -> tuple[bool, ...]:
+            return is_named(program), bool(program.match.program_name), bool(program.match.group_id)
+
+        matching = (
+            program
+            for program in self
+            if is_named(program) or program.match == Match(group_id=program.match.group_id)
+            if program.match.group_id in (None, *targets)
+        )
+        return max(matching, key=rank, default=None)

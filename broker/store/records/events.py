@@ -20,7 +20,7 @@ from broker.policy.site import ProgramId, SiteId
 from broker.policy.timeline import Window
 from broker.store.queue.work import Kind, Task, Work
 from broker.store.redis.database import Conflict, Database, Transaction, key
-from broker.store.redis.table import Table
+from broker.store.redis.table import Table, decode_text, encode_text
 
 _BY_START = key("events", "by-start")
 _BY_END = key("events", "by-end")
@@ -122,11 +122,11 @@ class StoredTemplate(NamedTuple):
 
 def encode_template(template: FullEvent) -> bytes:
     """The template as JSON. Unlike msgspec, `json` keeps NaN and infinity, which a utility's baseline may hold."""
-    return json.dumps(msgspec.to_builtins(template), separators=(",", ":")).encode()
+    return json.dumps(msgspec.to_builtins(template, enc_hook=encode_text), separators=(",", ":")).encode()
 
 
 def decode_template(stored: bytes) -> FullEvent:
-    return msgspec.convert(json.loads(stored), FullEvent)
+    return msgspec.convert(json.loads(stored), FullEvent, dec_hook=decode_text)
 
 
 def new_key() -> EventKey:

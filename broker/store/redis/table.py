@@ -14,31 +14,31 @@ V = TypeVar("V")
 P = TypeVar("P")
 
 
-def _encode_text(value: object) -> object:
+def encode_text(value: object) -> object:
     if not isinstance(value, Text):
         raise NotImplementedError(f"{type(value)} cannot be stored")
     return value.to_json() if value.code or value.params else str(value)
 
 
-def _decode_text(kind: type, stored: Any) -> Text:
+def decode_text(kind: type, stored: Any) -> Text:
     if kind is not Text:
         raise NotImplementedError(f"{kind} cannot be stored")
     return Text.from_json(stored)
 
 
-encode = msgspec.json.Encoder(enc_hook=_encode_text).encode
+encode = msgspec.json.Encoder(enc_hook=encode_text).encode
 
 
 @cache
 def decoder(kind: Any) -> msgspec.json.Decoder[Any]:
-    return msgspec.json.Decoder(kind, dec_hook=_decode_text)
+    return msgspec.json.Decoder(kind, dec_hook=decode_text)
 
 
 class Table(Generic[K, V]):
     def __init__(self, db: Database, key: str, kind: type[V]) -> None:
         self._db = db
         self.key = key
-        self._decode = msgspec.json.Decoder(kind, dec_hook=_decode_text).decode
+        self._decode = msgspec.json.Decoder(kind, dec_hook=decode_text).decode
 
     def as_part(self, kind: type[P]) -> "Table[K, P]":
         """The same records, read for only the fields that `kind` has."""

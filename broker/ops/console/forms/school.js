@@ -55,7 +55,7 @@ export function editSchool(school, programs) {
       h("summary", t("Connection settings")),
       h(
         "div.fields",
-        choice("profile", ["2.0b", "2.0a"]),
+        choice("profile", ["2.0b", "2.0a", "3.1", "3.0.1"]),
         choice("signatures", ["default", "optional", "required"], (code) => word("signatures", code)),
         choice("signals", ["as_sent", "simple"], (code) => word("signals", code)),
         text("push_url"),

@@ -43,6 +43,10 @@ export async function eventPage({ id, query }) {
     ),
     event.refusal && notice("bad", event.refusal.reason_text.text),
     h("div", plan && !event.refusal && (isLive(event) || event.state === "over") && findings(plan)),
+    h(
+      "div",
+      event.losses.map(({ text }) => notice("warn", h("b", t("Lost in translation")), " ", text)),
+    ),
     tiles(event, schools.standings),
     card(t("Load of the dispatched schools"), [
       loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
