@@ -28,7 +28,7 @@ class Column:
 
 
 _PROFILES = {f"{prefix}{letter}": f"2.0{letter}" for prefix in ("2.0", "2,0", "") for letter in "ab"}
-_PROFILES |= {"3.0.1": "3.0.1", "3.0": "3.0.1", "3.1": "3.1", "3,1": "3.1", "3.1.0": "3.1"}
+_PROFILES |= {"3.0.1": "3.0.1", "3.1": "3.1", "3,1": "3.1", "3.1.0": "3.1"}
 _SIGNATURES = {word: word for word in ("default", "optional", "required")} | {
     "預設": "default",
     "選用": "optional",

@@ -38,7 +38,7 @@ class Registration:
     mode: DeliveryMode = DeliveryMode.PULL
     address: str = ""
     """The base address of a push site, or the JID of an XMPP site."""
-    profile: Literal["2.0a", "2.0b"] = "2.0b"
+    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"] = "2.0b"
     report_only: bool = False
 
 
