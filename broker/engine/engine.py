@@ -21,7 +21,7 @@ from broker.policy.decision import Decision
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import History, record_dispatch
 from broker.policy.dispatching.opts import OptSchedule
-from broker.policy.event import Event, why_invalid
+from broker.policy.event import Event, EventKey, why_invalid
 from broker.policy.metering.event_load import EventLoad, Flags
 from broker.policy.programs.program import Program, Programs
 from broker.policy.settlement import delivery
@@ -113,7 +113,7 @@ class Engine:
         start, duration, now = checks.instant("start", start), checks.length("duration", duration), _now(now)
         values = [checks.number("kw", value) for value in (kw if isinstance(kw, Iterable) else [kw])]
         steps = tuple(Step(duration / len(values), value) for value in values)
-        event = Event(event_id, 0, now, start, steps, is_power=self._program.strategy == "split", test=drill)
+        event = Event(EventKey(event_id), 0, now, start, steps, is_power=self._program.strategy == "split", test=drill)
         if invalid := why_invalid(event, self._program):
             raise EngineError(f'event "{event_id}": {invalid}')
         if not (state := self._events.get(event_id)):
