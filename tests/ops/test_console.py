@@ -3,6 +3,7 @@
 import re
 from datetime import timedelta
 from pathlib import Path
+from typing import get_args
 
 from playwright.async_api import expect
 
@@ -18,6 +19,7 @@ from broker.policy.event import Meaning
 from broker.policy.settlement.delivery import Outcome
 from broker.simulator.events import shed_event
 from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind
+from broker.store.records.audit import AuditAction
 from broker.store.records.registrations import Connectivity
 from tests.support.admin import BOTH_TOKENS, PAID, READ_ONLY_TOKEN, Admin, played_shed
 from tests.support.rig import TOKEN, eventually, site, values_of
@@ -91,10 +93,7 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     }
     for kind, members in (codes | {"state": State, "utility": UtilityState, "meaning": Meaning}).items():
         assert vocabulary[kind].keys() == {member.value for member in members}
-    lines = (line for path in OPS.parent.rglob("*.py") for line in path.read_text().splitlines())
-    auditing = "".join(line for line in lines if re.search(r"change\(|_(save|stop)\(api, |Entry\(", line))
-    of_certs = {f"certs.{step}" for step in ("issue", "rotate", "finish")}
-    assert vocabulary["action"].keys() == set(re.findall(r'(?<!Text\()"(\w+\.\w+)"', auditing)) | of_certs
+    assert vocabulary["action"].keys() == set(get_args(AuditAction))
     assert vocabulary["field"].keys() >= {column.name for column in COLUMNS}
 
 

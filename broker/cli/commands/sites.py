@@ -17,6 +17,7 @@ from broker.policy.site import Site
 
 if TYPE_CHECKING:
     from broker.context import Context
+    from broker.store.records.audit import AuditAction
     from broker.store.records.roster import Changes
 
 app = typer.Typer(help="Import and export the roster. The broker may be running.", no_args_is_help=True)
@@ -95,7 +96,7 @@ def export(
     write_output(file, write_roster(asyncio.run(run()), "xlsx" if file and file.suffix.lower() == ".xlsx" else "csv"))
 
 
-async def save(context: "Context", changes: "Changes", action: str, subject: str) -> None:
+async def save(context: "Context", changes: "Changes", action: "AuditAction", subject: str) -> None:
     from broker.store import Conflict
     from broker.store.records import roster
     from broker.store.records.audit import Entry

@@ -16,9 +16,11 @@ from broker.i18n import Text
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.records import roster
+from broker.store.records.audit import AuditAction
 from broker.transport import certificates
 from broker.transport.certificates import Identity, KeyType
 
+_AUDIT_ACTIONS: dict[str, AuditAction] = {"issue": "certs.issue", "rotate": "certs.rotate", "finish": "certs.finish"}
 _STEPS = {"issue": Text("keys.none_issued"), "rotate": Text("keys.one_issued"), "finish": Text("keys.rotating")}
 """Each command, and what the sites that it is for have."""
 
@@ -84,7 +86,7 @@ async def take_step(
         named = (site for site in sites.values() if not chosen or site.id in chosen)
         changed = change([site for site in named if _next_step(site) == step])
         changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
-        await save(context, changes, f"certs.{step}", " ".join(chosen))
+        await save(context, changes, _AUDIT_ACTIONS[step], " ".join(chosen))
         print(f"Roster: {changes}" if changed else f"No school has {_STEPS[step]}, so there is nothing to do.")
 
 

@@ -15,7 +15,7 @@ from broker.policy.event import EventKey
 from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
 from broker.store import Transaction
-from broker.store.records.audit import Entry
+from broker.store.records.audit import AuditAction, Entry
 from broker.store.records.events import EventRecord
 
 _LONGEST_DETAIL = 500
@@ -50,7 +50,7 @@ class ApiContext:
         return record
 
     @contextlib.asynccontextmanager
-    async def change(self, action: str, subject: str = "", detail: str = "") -> AsyncIterator[Transaction]:
+    async def change(self, action: AuditAction, subject: str = "", detail: str = "") -> AsyncIterator[Transaction]:
         """A transaction that also writes the audit trail."""
         via = "console" if self._request.state.caller.session else "api"
         address = self._request.client.host if self._request.client else ""

@@ -19,6 +19,7 @@ from broker.ops.problems import ApiError
 from broker.policy.event import EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
 from broker.policy.settlement.delivery import Totals
+from broker.store.records.audit import AuditAction
 from broker.store.records.events import EventRecord, Plan, StoredError
 from broker.store.records.settlements import Settlement
 
@@ -154,7 +155,7 @@ def state_of(record: EventRecord, now: datetime) -> State:
     return State.CANCELLED if state is EventState.VANISHED else State(state)
 
 
-async def _stop(api: ApiContext, action: str, record: EventRecord, stopped: EventRecord) -> None:
+async def _stop(api: ApiContext, action: AuditAction, record: EventRecord, stopped: EventRecord) -> None:
     async with api.change(action, record.event_id) as tx:
         await api.store.events.expect_unchanged(tx, record)
         api.store.events.save(tx, stopped, None, api.now)

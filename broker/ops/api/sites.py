@@ -21,6 +21,7 @@ from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Site
 from broker.services import registrations
 from broker.store.records import roster
+from broker.store.records.audit import AuditAction
 from broker.store.records.registrations import Connectivity, Presence, Registration, capabilities
 
 router = APIRouter(tags=["sites"])
@@ -164,7 +165,7 @@ def _read(api: ApiContext, fields: dict[str, Any]) -> Site:
 
 
 async def _save(
-    api: ApiContext, action: str, before: Site | None, site: Site, override_lock: bool = False
+    api: ApiContext, action: AuditAction, before: Site | None, site: Site, override_lock: bool = False
 ) -> SiteDetail:
     changes = await changes_for(api, [site], override_lock)
     if not before and not changes.added:

@@ -2,10 +2,37 @@
 
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal
 
 from broker.i18n import NO_TEXT, Text
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import decoder, encode
+
+AuditAction = Literal[
+    "certs.finish",
+    "certs.issue",
+    "certs.rotate",
+    "event.call_off",
+    "event.cancel",
+    "event.decline",
+    "event.give_way",
+    "event.modify",
+    "event.start",
+    "event.take_over",
+    "job.retry",
+    "opt_out.record",
+    "opt_out.withdraw",
+    "roster.import",
+    "site.add",
+    "site.edit",
+    "site.re_register",
+    "site.retire",
+    "site.unregister",
+    "store.restore",
+    "utility.leave",
+    "utility.rejoin",
+]
+"""Every kind of change. They are stored, so none is ever removed or renamed. The console has words for each."""
 
 KEPT = 20_000
 
@@ -18,7 +45,7 @@ class Entry:
     via: str
     """`console`, `api`, `command`, or `broker` for what it does by itself."""
     address: str
-    action: str
+    action: AuditAction
     subject: str
     detail: Text = NO_TEXT
 
