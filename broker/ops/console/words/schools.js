@@ -69,6 +69,7 @@ addCodes({
     program: ["Programme", "方案"],
     capacity_kw: ["Agreed capacity (kW)", "約定抑低容量（kW）"],
     group: ["Group", "群組"],
+    meter_id: ["Meter ID", "電號"],
     fingerprint: ["Certificate fingerprint", "憑證指紋"],
     excluded_dates: ["Excluded dates", "排除日期"],
     profile: ["OpenADR profile", "協定版本"],
