@@ -19,6 +19,7 @@ programs:
     hours_per_period: 60
     simple_levels: {0: 0, 1: 1, 2: 2, 3: 3}
     baseline:
+      method: learned # The keys below describe the day matching to which it gives way.
       days: 10
       highest: 5
       adjustment: {window: PT3H, gap: PT1H, cap: 40%}
@@ -29,3 +30,4 @@ programs:
     match: {market_context: "http://utility.example/prices"}
     signal: {name: ELECTRICITY_PRICE, type: price, unit: USD/kWh, min: -1, max: 10}
     simple_levels: {0.25: 1, 0.5: 2, 1: 3} # For 2.0a sites, by price per kWh.
+    baseline: {method: learned}

@@ -28,7 +28,7 @@ programs:
     required_activations: 2
     opt_out_notice: P1D
     plan_lock: 05-01..10-31
-    baseline: &baseline {days: 5}
+    baseline: &baseline {method: learned}
 
   - id: cycle
     name: {en: Cycling, zh-TW: 循環控制}

@@ -18,7 +18,6 @@ from broker.files.policies import load_policies
 from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
-from broker.policy.programs.program import Adjustment, BaselineRule, Programs
 from broker.policy.settlement.delivery import Row
 from broker.settings import Address, Limits, Settings
 from broker.simulator.district import TAIPEI, District
@@ -74,6 +73,7 @@ class Day:
 
     async def begin(self) -> None:
         self._move_to(at(OPENS_HOUR))
+        await self._idle(Kind.LEARN)  # It fell due in the night.
         await _each(self.district.schools, School.sync)
         request = self.utility.request_report()
         await _until(lambda: self.utility.confirmed(request), "the broker to accept the request for reports")
@@ -154,9 +154,7 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
         app = openadr_app(utility.handle, services=list(wire.Service), limits=limits, insecure=True)
         await stack.enter_async_context(serving(app, sock, tls=None, limits=limits))
         settings = _settings(folder, Address(*sock.getsockname()), token)
-        configuration = Configuration(
-            settings, _adjusted(load_policies(settings.policies, folder)), district.sites, "demo"
-        )
+        configuration = Configuration(settings, load_policies(settings.policies, folder), district.sites, "demo")
         broker = await stack.enter_async_context(running(configuration, clock=clock))
         client = await stack.enter_async_context(HttpClient(None, timeout_s=_TIMEOUT_S, limits=limits))
         district.connect(client.link(f"http://{broker.downstream_address}{_PATH}"))
@@ -181,12 +179,6 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
             "ops": {"listen": _ANY_PORT, "token": token},
         }
     )
-
-
-def _adjusted(programs: Programs) -> Programs:
-    """The programmes with the same-day adjustment, without which a hot day hides much of what the schools shed."""
-    baseline = BaselineRule(adjustment=Adjustment())
-    return Programs(program.model_copy(update={"baseline": baseline}) for program in programs)
 
 
 def _issue_time(event: wire.EiEvent) -> datetime:

@@ -164,8 +164,9 @@ class Engine:
         """As `settle`, but returns the whole row of each school that was dispatched or had opted out."""
         state, now = self._event(event_id), _now(now)
         event, sites = state.event, self._states(state)
-        rows = delivery.settle(event, self._program, sites, now, self._load(state, sites, now))
-        if event.cancelled or now >= event.window.end:
+        over = event.cancelled or now >= event.window.end
+        rows = delivery.settle(event, self._program, sites, now, self._load(state, sites, now, final=over))
+        if over:
             for row in rows:
                 number = self._positions[row.site_id]
                 self._histories[number] = delivery.record_settlement(self._histories[number], row)
@@ -212,8 +213,8 @@ class Engine:
             for n, (site, opts, history) in enumerate(zip(self._sites, self._opts, self._histories, strict=True))
         ]
 
-    def _load(self, state: _EventState, sites: Sequence[SiteState], now: datetime) -> EventLoad:
-        return self._loads.load(state.event, sites, lambda: self._served_before(state.event), now)
+    def _load(self, state: _EventState, sites: Sequence[SiteState], now: datetime, *, final: bool = False) -> EventLoad:
+        return self._loads.load(state.event, sites, lambda: self._served_before(state.event), now, final=final)
 
     def _served_before(self, event: Event) -> dict[date, Flags]:
         """For each date, the schools that an earlier event asked to act, unless they had opted out by then."""

@@ -1,55 +1,92 @@
 """Gathers from the engine's readings the load around an event, and each school's baseline."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
 import numpy as np
 
 from broker.engine.readings import Readings
-from broker.policy.baseline import day_matching
+from broker.policy.baseline.days import Lookback, PastLoad, UsualLoad, grid_for, notice_of
+from broker.policy.baseline.methods import BaselineTerms, notice_hour
+from broker.policy.baseline.training import Training, training_days, training_sample
 from broker.policy.event import Event
-from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Flags, Grid
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
+from broker.policy.timeline import Window
+
+Served = Mapping[date, Flags]
+"""For each date, the schools that an event asked to act."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Baseline:
+    event: Event
+    grid: Grid
+    terms: BaselineTerms
+    usual: UsualLoad
 
 
 class EventLoads:
-    """Builds each event's `EventLoad`. A baseline is kept until something that it rests on changes."""
+    """Builds each event's `EventLoad`. What is learned from earlier days is kept until one of them changes."""
 
     def __init__(self, program: Program, readings: Readings, step: timedelta) -> None:
         self._program, self._readings, self._step = program, readings, step
-        self._baselines: dict[tuple[Event, Grid], Floats] = {}
+        self._baseline: _Baseline | None = None
+        self._training: tuple[date, Training] | None = None
+        self._final_terms: dict[Event, BaselineTerms] = {}
 
     def forget_after(self, changed_from: datetime) -> None:
         """Readings or event days have changed from that time on, so later events need new baselines."""
-        self._baselines = {key: kw for key, kw in self._baselines.items() if key[1].start <= changed_from}
+        if self._baseline and changed_from < self._midnight_before(self._baseline.event.start):
+            self._baseline = None
+        if self._training and self._program.day_of(changed_from) < self._training[0]:
+            self._training = None
 
     def load(
-        self, event: Event, sites: Sequence[SiteState], served: Callable[[], Mapping[date, Flags]], now: datetime
+        self, event: Event, sites: Sequence[SiteState], served: Callable[[], Served], now: datetime, *, final: bool
     ) -> EventLoad:
-        """`served` marks, for each date, the schools that another event asked to act."""
-        grid = day_matching.grid_for(event, self._program, self._step, now)
-        if (event, grid) not in self._baselines:
-            self._baselines = {(event, grid): self._baseline_kw(event, grid, sites, served())}
+        """The first time that it is `final`, all that the baseline takes from the portfolio is frozen."""
+        program = self._program
+        grid = grid_for(event, program, self._step, now)
+        if not (self._baseline and (self._baseline.event, self._baseline.grid) == (event, grid)):
+            event_days = served()
+            terms = self._final_terms.get(event) or self._terms(event, sites, event_days)
+            method = terms.method_for(event, program, grid)
+            self._baseline = _Baseline(
+                event, grid, terms, method.usual(self.past(method.lookback(), sites, event_days))
+            )
+        terms, usual = self._final_terms.get(event) or self._baseline.terms, self._baseline.usual
         measured_kw = self._readings.load_kw(grid)
-        return day_matching.adjusted_evidence(
-            grid, event, self._program.baseline, self._baselines[event, grid], measured_kw
-        )
+        if final:
+            terms = self._final_terms[event] = terms.frozen(event, program, grid, usual, measured_kw)
+        return terms.event_load(event, program, grid, usual, measured_kw)
 
-    def _baseline_kw(
-        self, event: Event, grid: Grid, sites: Sequence[SiteState], served: Mapping[date, Flags]
-    ) -> Floats:
-        """Walks back through the school days. Each school skips its own days off and event days."""
-        rule = self._program.baseline
-        past_kw = np.full((day_matching.most_days(rule), len(sites), grid.slots), np.nan)
-        days_read = np.zeros(len(sites), dtype=int)
-        for day in day_matching.baseline_days(grid, event, self._program):
-            wanting = days_read < len(past_kw)
-            if not wanting.any():
+    def past(
+        self, lookback: Lookback, sites: Sequence[SiteState], served: Served, among: Sequence[int] | None = None
+    ) -> PastLoad:
+        """The earlier days that a method asks for, of all schools or of those at some positions."""
+        numbers = np.arange(len(sites)) if among is None else np.array(among, dtype=int)
+        past = PastLoad(lookback, [sites[number] for number in numbers])
+        for day, wanted in past.wanted():
+            if not self._readings.first or day.grid.end <= self._readings.first:
                 break
-            wanting &= [not day.is_day_off(state, event.market_context) for state in sites]
             for each in day.dates & served.keys():
-                wanting &= ~served[each]
-            past_kw[days_read[wanting], wanting] = self._readings.load_kw(day.grid)[wanting]
-            days_read += wanting
-        return day_matching.average_days(grid, event, rule, past_kw)
+                wanted &= ~served[each][numbers]
+            past.add(day, wanted, self._readings.load_kw(day.grid)[numbers[wanted]])
+        return past
+
+    def _terms(self, event: Event, sites: Sequence[SiteState], served: Served) -> BaselineTerms:
+        """By the model that a served broker would have learned in the night before the notice."""
+        program = self._program
+        if program.baseline.method != "learned":
+            return BaselineTerms.of(program, None)
+        day = program.day_of(notice_of(event))
+        if not (self._training and self._training[0] == day):
+            past = self.past(training_days(program, day), sites, served, training_sample(sites))
+            self._training = day, Training(program, past)
+        return BaselineTerms.of(program, self._training[1].fit(notice_hour(event, program)))
+
+    def _midnight_before(self, instant: datetime) -> datetime:
+        return Window.of_day(self._program.day_of(instant), self._program.zone).start

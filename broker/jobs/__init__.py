@@ -3,7 +3,7 @@
 from functools import partial
 
 from broker.context import Context, retry_while_unavailable
-from broker.jobs import availability, prune, rollup, settle, split
+from broker.jobs import availability, learn, prune, rollup, settle, split
 from broker.jobs.orphans import cancel_orphans
 from broker.jobs.worker import Job, Worker
 from broker.store.queue.work import Kind, Task
@@ -15,6 +15,7 @@ JOBS: dict[Kind, Job] = {
     Kind.ROLL_UP: rollup.roll_up,
     Kind.SETTLE: settle.settle,
     Kind.PRUNE: prune.prune,
+    Kind.LEARN: learn.learn,
 }
 
 
@@ -31,5 +32,6 @@ async def _schedule_upkeep(context: Context) -> None:
         store.work.schedule(tx, Task(Kind.PRUNE), now)
         for program in context.programs:  # Its policy may have changed.
             store.opts.changed(tx, program.id, now)
+        learn.schedule(context, tx, now)
         for event_key in await settle.outdated(context):
             store.work.schedule(tx, Task(Kind.SETTLE, event_key), now)

@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from broker.context import Context
+from broker.jobs import learn
 from broker.policy.metering.rollup import NOTHING, Total, total_of
 from broker.policy.site import ProgramId
 from broker.store.metering.pages import Page
@@ -35,3 +36,4 @@ async def sum_page(context: Context, page: Page) -> None:
         store.telemetry.rest(tx, page, min(_REST_FACTOR * (time.monotonic() - started), _LONGEST_REST_S))
         store.reports.wake(tx)
         await store.events.resettle(tx, page.start, now)
+        learn.after_roll_up(context, tx, page)

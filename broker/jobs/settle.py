@@ -1,21 +1,25 @@
 """Works out what one event has delivered so far, and again whenever its readings change."""
 
 import asyncio
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 
 from broker.context import Context
 from broker.jobs import settle_v1
 from broker.jobs.split import program_lock
-from broker.policy.baseline.day_matching import adjusted_evidence, grid_for
+from broker.policy.baseline.days import UsualLoad, grid_for
+from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
 from broker.policy.metering.curve import curve_of
-from broker.policy.metering.event_load import EventLoad, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Grid
+from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.program import Program
 from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.settlement import delivery
 from broker.policy.state import SiteState
-from broker.store import batches
+from broker.store import Store, batches
 from broker.store.metering import event_load
 from broker.store.records import participants, states
 from broker.store.records.events import EventRecord
@@ -33,17 +37,24 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     final = before if before and before.over and over else None
     if final and await _has_lost_its_readings(context, record, final):
         return None
-    version = final.version if final else delivery.VERSION
+    if final and not (program := _as_settled(program, final)):
+        return None
+    version = final.version if final else delivery.version_for(program)
     step = final.curve.grid.step if final else context.settings.telemetry.interval
     grid = grid_for(record.event, program, step, min(now, record.ends_at))
 
+    terms = None
     if final and version == 1:
         sites = await settle_v1.load_sites(store, record, program)
         kept_since = await _readings_kept_since(context)
         seen = await settle_v1.load_evidence(context, record, program, sites, grid, final, kept_since)
     else:
-        sites = await _load_sites(context, record, program)
-        seen = await _load_evidence(context, record, program, sites, grid, over=over)
+        sites = await _load_sites(context, record, program, over=over)
+        terms = await _terms(store, record, program, final)
+        if over:
+            terms, seen = await _final_load(context, record, program, sites, grid, terms)
+        else:
+            seen = await event_load.load_by(store, record.event, program, sites, grid, terms)
     if not seen:
         return None
 
@@ -52,7 +63,7 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     if over:
         await _learn(context, program, rows)
     curve = curve_of(record.event, program, sites, now, seen)
-    summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version)
+    summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
     return None if over or record.event.window.open_ended else record.ends_at
@@ -62,13 +73,32 @@ async def outdated(context: Context) -> list[str]:
     """Of the events whose readings are still kept: those settled by other rules than the policy's, or only in part."""
     records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
     settled = await context.store.settlements.table.many([record.key for record in records])
-    terms = {program.id: delivery.terms_of(program) for program in context.programs}
     return [
         record.key
         for record in records
-        if (last := settled.get(record.key)) and record.program in terms
-        if last.terms != terms[record.program] or not last.over
+        if (last := settled.get(record.key)) and (program := context.programs.get(record.program or ""))
+        if not last.over or ((program := _as_settled(program, last)) and last.terms != delivery.terms_of(program))
     ]
+
+
+def _as_settled(program: Program, final: Settlement) -> Program | None:
+    """The programme with the baseline method by which an event was settled, whichever the policy names now.
+
+    None if that method's keys are no longer known. What was settled then stands.
+    """
+    kept = final.baseline.baseline_rule if final.baseline else None
+    if program.baseline.method == (kept.method if kept else None):
+        return program
+    # The first release kept only a digest of its rule, which tells whether the policy's other keys are still the same.
+    rule = kept or BaselineRule.model_validate(program.baseline.model_dump(exclude_unset=True, exclude={"method"}))
+    program = program.model_copy(update={"baseline": rule})
+    return program if kept or delivery.terms_of(program) == final.terms else None
+
+
+async def _terms(store: Store, record: EventRecord, program: Program, final: Settlement | None) -> BaselineTerms:
+    """A final settlement keeps what was learned at the time, or that nothing had been."""
+    present = await event_load.present_terms(store, record.event, program)
+    return replace(final.baseline, rule=present.rule) if final and final.baseline else present
 
 
 async def _has_lost_its_readings(context: Context, record: EventRecord, final: Settlement) -> bool:
@@ -85,44 +115,59 @@ async def _readings_kept_since(context: Context) -> datetime:
     return max(since, await event_load.first_reading(context.store, since, now) or now)
 
 
-async def _load_sites(context: Context, record: EventRecord, program: Program) -> list[SiteState]:
+async def _load_sites(context: Context, record: EventRecord, program: Program, *, over: bool) -> list[SiteState]:
     store, offline_after = context.store, context.settings.downstream.offline_after
     calendars = await store.settlements.calendars(record.key)
     if calendars is None:  # It was last decided by a release that kept none, and the present ones are the nearest.
         present = await states.load(store, program.id, context.clock.now(), offline_after, record.key)
         calendars = calendars_of(present, record.event, program)
         await store.settlements.save_calendars(record.key, calendars)
-    return await participants.load(store, record.key, calendars)
+    sites = await participants.load(store, record.key, calendars)
+    agreed_kw = await store.settlements.capacities_kw(record.key) if over else {}
+    return [_with_capacity(state, agreed_kw.get(state.site.id, state.site.capacity_kw)) for state in sites]
 
 
-async def _load_evidence(
-    context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], grid: Grid, *, over: bool
-) -> EventLoad:
+def _with_capacity(state: SiteState, capacity_kw: float) -> SiteState:
+    if capacity_kw == state.site.capacity_kw:
+        return state
+    return replace(state, site=replace(state.site, capacity_kw=capacity_kw))
+
+
+async def _final_load(
+    context: Context,
+    record: EventRecord,
+    program: Program,
+    sites: Sequence[SiteState],
+    grid: Grid,
+    terms: BaselineTerms,
+) -> tuple[BaselineTerms, EventLoad]:
+    """Each school's baseline from its own readings. Until an event is over its times can change, so none is kept."""
     store, event = context.store, record.event
-    baselines = await event_load.load_baselines(store, event, program, sites, grid)
-    # Until an event is over its times can change, so no baseline is kept before then.
-    baseline_kw = await _keep_baselines(context, record.key, sites, grid, baselines) if over else baselines.kw
+    fresh = await event_load.load_baselines(store, terms.method_for(event, program, grid), program, sites)
+    usual = await _keep_baselines(context, record.key, sites, grid, fresh)
     measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)
-    return await asyncio.to_thread(adjusted_evidence, grid, event, program.baseline, baseline_kw, measured_kw)
+    terms = terms.frozen(event, program, grid, usual, measured_kw)
+    return terms, await asyncio.to_thread(terms.event_load, event, program, grid, usual, measured_kw)
 
 
 async def _keep_baselines(
     context: Context, event_key: EventKey, sites: Sequence[SiteState], grid: Grid, fresh: event_load.Baselines
-) -> Floats:
+) -> UsualLoad:
     """Stores each school's fresh baseline. Once the days behind the stored one begin to expire, that one is used."""
     settlements, kept_since = context.store.settlements, await _readings_kept_since(context)
     kept = await settlements.kept_baselines(event_key).all()
-    baseline_kw = fresh.kw.copy()
+    usual_kw, spread_kw = fresh.usual.kw.astype(DOUBLES), fresh.usual.spread_kw.copy()
     for number, state in enumerate(sites):
         old = kept.get(state.site.id)
         if old and old.since < kept_since and (old_kw := old.over(grid)) is not None:
-            baseline_kw[number] = old_kw
+            usual_kw[number], spread_kw[number] = old_kw, old.spread_kw
         elif since := fresh.since[number]:
-            kept[state.site.id] = KeptBaseline(grid, since, fresh.kw[number].astype(DOUBLES).tobytes())
+            spread = None if math.isnan(spread_kw[number]) else float(spread_kw[number])
+            kept[state.site.id] = KeptBaseline(grid, since, usual_kw[number].tobytes(), spread)
         else:
             kept.pop(state.site.id, None)
     await settlements.keep_baselines(event_key, kept)
-    return baseline_kw
+    return UsualLoad(usual_kw, spread_kw)
 
 
 async def _learn(context: Context, program: Program, rows: Sequence[delivery.Row]) -> None:

@@ -11,7 +11,8 @@ from datetime import date, datetime
 import numpy as np
 
 from broker.context import Context
-from broker.policy.baseline.day_matching import LOOK_BACK, candidate_grids, gather_evidence
+from broker.policy.baseline.day_matching import candidate_grids, gather_evidence
+from broker.policy.baseline.days import LOOK_BACK
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.programs.program import Program

@@ -40,7 +40,7 @@ class Worker:
 
     async def run(self) -> None:
         config = self._context.settings.redis
-        threads = [queues.WorkerThread(config, name, self._perform) for name in (queues.SPLIT, queues.ROLL_UP)]
+        threads = [queues.WorkerThread(config, name, self._perform) for name in queues.NAMES]
         for thread in threads:
             thread.start()
         try:

@@ -173,7 +173,7 @@ async def _telemetry(context: Context) -> list[Metric]:
 
 async def _work(context: Context) -> list[Metric]:
     work, now = context.store.work, context.clock.now()
-    ages_s: dict[str, list[float]] = {queues.SPLIT: [], queues.ROLL_UP: []}
+    ages_s: dict[str, list[float]] = {name: [] for name in queues.NAMES}
     for task, due_at in (await work.overdue(now)).items():
         ages_s[task.queue].append(_age_s(due_at, now))
     waiting = {queue.removeprefix("oadr-"): ages for queue, ages in ages_s.items()}

@@ -6,7 +6,8 @@ from datetime import date, datetime
 
 import numpy as np
 
-from broker.policy.baseline.day_matching import candidate_grids, gather_evidence, grid_for
+from broker.policy.baseline.day_matching import candidate_grids, gather_evidence
+from broker.policy.baseline.days import grid_for
 from broker.policy.decide import decide
 from broker.policy.decision import Decision
 from broker.policy.dispatching.dispatch import Answer, Dispatch

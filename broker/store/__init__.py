@@ -10,6 +10,7 @@ from datetime import timedelta
 
 from broker import settings
 from broker.store.admin import format
+from broker.store.metering.models import Models
 from broker.store.metering.readings import Readings
 from broker.store.metering.telemetry import Telemetry
 from broker.store.queue.work import Work
@@ -59,6 +60,7 @@ class Store:
         self.reports = Reports(db)
         self.readings = Readings(db)
         self.telemetry = Telemetry(db)
+        self.models = Models(db)
         self.work = Work(db)
         self.journal = Journal(db)
         self.refusals = Refusals(db)

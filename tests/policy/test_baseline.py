@@ -5,7 +5,8 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import pytest
 
-from broker.policy.baseline.day_matching import baseline_days, candidate_grids, gather_evidence, grid_for, has_all_days
+from broker.policy.baseline.day_matching import candidate_grids, gather_evidence, has_all_days
+from broker.policy.baseline.days import baseline_days, grid_for
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.event_load import Grid
 from broker.policy.programs.site_calendar import SiteCalendar, calendars_of

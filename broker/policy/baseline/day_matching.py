@@ -1,67 +1,51 @@
-"""What a school would have drawn without the event, judged from earlier days."""
+"""The baseline of most contracts: the mean of the same hours on a few earlier days, perhaps adjusted to the day."""
 
-import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from broker.policy.dispatching.opts import opted_out_throughout
+from broker.policy.baseline.days import (
+    LONGEST_NOTICE,
+    Lookback,
+    PastLoad,
+    UsualLoad,
+    baseline_days,
+    believable_days,
+    believable_readings,
+    middle_day,
+    notice_of,
+)
 from broker.policy.event import Event
 from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid, mean_known, ratio
-from broker.policy.programs.program import BaselineRule, Program
-from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, EPOCH, Window
-
-LOOK_BACK = DAY * 120
-"""How long readings must be kept: long enough to reach over the summer holiday."""
-LEAD_IN_SLOTS = 4
-_MOST_SLOTS = 3000
-_ABSURD_SITE_KW = 1e6
-_ABSURD_FACTOR = 20
+from broker.policy.programs.baseline_rule import BaselineRule
+from broker.policy.programs.program import Program
 
 
 @dataclass(frozen=True, slots=True)
-class BaselineDay:
-    """An event's wall-clock hours on an earlier school day."""
+class DayMatching:
+    version: ClassVar[int] = 1
 
-    dates: frozenset[date]
-    """More than one if the event runs past midnight."""
-    hours: Window
+    event: Event
+    program: Program
     grid: Grid
-    """The event's own grid, moved to that day."""
 
-    def is_day_off(self, state: SiteState, market_context: str) -> bool:
-        """Whether the school had excluded the date, or opted out of all these hours."""
-        if not self.dates.isdisjoint(state.site.excluded_dates):
-            return True
-        return bool(state.opts) and opted_out_throughout(state.opts, self.hours, market_context)
+    def lookback(self) -> Lookback:
+        event, rule = self.event, self.program.baseline.plain
+        days = list(baseline_days(self.grid, event, self.program))
+        if self.program.baseline.method == "learned":  # It stands in for that method, and keeps its promise.
+            days = [day for day in days if day.grid.end <= notice_of(event)]
+        has_enough = partial(has_all_days, self.grid, event, rule)
+        return Lookback(days, most_days(rule), self.grid.slots, event.market_context, True, has_enough)
 
+    def usual(self, past: PastLoad) -> UsualLoad:
+        return average_days(self.grid, self.event, self.program.baseline.plain, past.kw)
 
-def grid_for(event: Event, program: Program, step: timedelta, now: datetime) -> Grid:
-    """The slots to load: the event and the time before it. For an open-ended event, up to a little after `now`."""
-    adjustment = program.baseline.adjustment
-    lead_in = max(step * LEAD_IN_SLOTS, adjustment.window + adjustment.gap if adjustment else step)
-    window = event.window
-    end = max(now, event.start) + step * LEAD_IN_SLOTS if window.open_ended else window.end
-    start = EPOCH + (event.start - lead_in - EPOCH) // step * step
-    return Grid(start, step, min(math.ceil((end - start) / step), _MOST_SLOTS))
-
-
-def baseline_days(grid: Grid, event: Event, program: Program) -> Iterator[BaselineDay]:
-    """Every earlier school day that a baseline may use, newest first."""
-    zone = program.zone
-    hours = Window(event.start, max(event.start, min(grid.end, event.window.end)))
-    days = hours.days(zone)
-    # Anchored at the event's start, so that a change of the clocks during the lead-in does not shift the event.
-    local_start, lead_in = event.start.astimezone(zone), event.start - grid.start
-    for back in (DAY * count for count in range(len(days), LOOK_BACK.days + 1)):
-        dates = frozenset(day - back for day in days)
-        if not any(map(program.why_no_school, dates)):
-            start = (local_start - back).astimezone(UTC)
-            moved = Grid(EPOCH + (start - lead_in - EPOCH) // grid.step * grid.step, grid.step, grid.slots)
-            yield BaselineDay(dates, Window(start, start + (hours.end - hours.start)), moved)
+    def adjusted(self, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
+        return adjusted_evidence(self.grid, self.event, self.program.baseline.plain, usual, measured_kw)
 
 
 def most_days(rule: BaselineRule) -> int:
@@ -77,40 +61,48 @@ def candidate_grids(grid: Grid, event: Event, program: Program, event_days: Coll
 
 def gather_evidence(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> EventLoad:
     """`past_kw` is as for `average_days`, and `measured_kw` is [site, slot] over `grid`."""
-    rule = program.baseline
+    rule = program.baseline.plain
     return adjusted_evidence(grid, event, rule, average_days(grid, event, rule, past_kw), measured_kw)
 
 
-def average_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) -> Floats:
+def average_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) -> UsualLoad:
     """The baseline before any adjustment. `past_kw` is [day, site, slot], with each school's own days, newest first."""
-    past_kw, during = _believable(past_kw), _during(grid, event)
-    chosen = _chosen(rule, past_kw[:, :, during])
-    enough = chosen.sum(axis=0) >= (rule.min_days or math.ceil(rule.days / 2))
+    past_kw, during = believable_days(past_kw), _during(grid, event)
+    usable = _chosen(rule, past_kw[:, :, during])
+    chosen = usable & (usable.sum(axis=0) >= rule.least_days)
     if rule.highest:
         load_kw = np.where(chosen, mean_known(past_kw[:, :, during]), -np.inf)
         chosen &= np.argsort(np.argsort(-load_kw, axis=0, kind="stable"), axis=0) < rule.highest
-    return mean_known(past_kw, (chosen & enough)[:, :, None].astype(np.float64), axis=0)
+    usual_kw = mean_known(past_kw, chosen[:, :, None].astype(np.float64), axis=0)
+
+    # How far the baseline, adjusted as on the event's day, misses the days themselves.
+    misses_kw = mean_known(past_kw[:, :, during] - usual_kw[:, during])
+    if (before := _adjustment_slots(grid, event, rule)).any():
+        misses_kw -= np.nan_to_num(mean_known(past_kw - usual_kw, before))
+    days = usable.sum(axis=0).astype(np.float64)
+    variance = mean_known(misses_kw**2, usable.astype(np.float64), axis=0) * ratio(days + 1, days - 1, np.nan)
+    return UsualLoad(usual_kw, np.sqrt(variance))
 
 
 def has_all_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) -> Flags:
     """For each school, whether its baseline needs no older days than these."""
-    complete: Flags = _chosen(rule, _believable(past_kw)[:, :, _during(grid, event)]).sum(axis=0) == rule.days
+    complete: Flags = _chosen(rule, believable_days(past_kw)[:, :, _during(grid, event)]).sum(axis=0) == rule.days
     return complete
 
 
-def adjusted_evidence(
-    grid: Grid, event: Event, rule: BaselineRule, baseline_kw: Floats, measured_kw: Floats
-) -> EventLoad:
+def adjusted_evidence(grid: Grid, event: Event, rule: BaselineRule, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
     """The believable readings, beside the baseline as the rule adjusts it to the event's own day."""
-    measured_kw = np.where(np.abs(measured_kw) < _ABSURD_SITE_KW, measured_kw, np.nan)
-    usual_peak_kw = _peak(baseline_kw)[:, None]
-    measured_kw[(np.abs(measured_kw) > _ABSURD_FACTOR * usual_peak_kw) & (usual_peak_kw > 0)] = np.nan
-    if rule.adjustment:
-        end = event.start - rule.adjustment.gap
-        before = grid.cover(end - rule.adjustment.window, end) * ~_during(grid, event)
-        drift = np.clip(drift_of(baseline_kw, measured_kw, before), -rule.adjustment.cap, rule.adjustment.cap)
-        baseline_kw = baseline_kw + np.abs(baseline_kw) * drift[:, None]
-    return EventLoad(grid, baseline_kw, measured_kw)
+    baseline_kw, measured_kw = usual.kw, believable_readings(measured_kw, usual.kw)
+    if adjustment := rule.adjustment:
+        before = _adjustment_slots(grid, event, rule)
+        if adjustment.kind == "additive":
+            most_kw = adjustment.cap * np.nan_to_num(mean_known(np.abs(baseline_kw), _during(grid, event) * 1.0))
+            offset_kw = np.nan_to_num(mean_known(measured_kw - baseline_kw, before))
+            baseline_kw = baseline_kw + offset_kw.clip(-most_kw, most_kw)[:, None]
+        else:
+            drift = drift_of(baseline_kw, measured_kw, before).clip(-adjustment.cap, adjustment.cap)
+            baseline_kw = baseline_kw + np.abs(baseline_kw) * drift[:, None]
+    return EventLoad(grid, baseline_kw, measured_kw, spread_kw=usual.spread_kw)
 
 
 def drift_of(baseline_kw: Floats, measured_kw: Floats, weights: Floats, axis: int = -1) -> Floats:
@@ -120,28 +112,21 @@ def drift_of(baseline_kw: Floats, measured_kw: Floats, weights: Floats, axis: in
     return ratio((np.nan_to_num(excess_kw) * weights).sum(axis), (size_kw * weights).sum(axis), 0.0)
 
 
+def _adjustment_slots(grid: Grid, event: Event, rule: BaselineRule) -> Floats:
+    """The weight of each slot in the adjustment. One that the event or the notice falls in has none."""
+    if not (adjustment := rule.adjustment):
+        return np.zeros(grid.slots)
+    end = event.start - adjustment.gap
+    if adjustment.before == "start":
+        return grid.cover(end - adjustment.window, end) * ~_during(grid, event)
+    end = min(end, notice_of(event))
+    is_read = (grid.cover(grid.start, notice_of(event)) == 1) & (event.start - notice_of(event) <= LONGEST_NOTICE)
+    weights: Floats = grid.cover(end - adjustment.window, end) * is_read
+    return weights
+
+
 def _during(grid: Grid, event: Event) -> Flags:
     return grid.cover(event.start, event.window.end) > 0
-
-
-def _peak(load_kw: Floats) -> Floats:
-    peak_kw: Floats = np.nan_to_num(np.abs(load_kw)).max(axis=-1, initial=0)
-    return peak_kw
-
-
-def _middle(values: Floats, counted: Flags) -> Floats:
-    """Each school's median over the days that count, or the lower of the middle two; infinite where none does."""
-    ordered = np.sort(np.where(counted, values, np.inf), axis=0)
-    lower_half = np.arange(len(values))[:, None] * 2 < counted.sum(axis=0)
-    return np.where(counted.any(axis=0), ordered.max(axis=0, where=lower_half, initial=-np.inf), np.inf)
-
-
-def _believable(past_kw: Floats) -> Floats:
-    """Blanks readings that are not finite, or far beyond the school's peak on its middle day."""
-    past_kw = np.where(np.abs(past_kw) < _ABSURD_SITE_KW, past_kw, np.nan)
-    peaks_kw = _peak(past_kw)
-    past_kw[np.abs(past_kw) > _ABSURD_FACTOR * _middle(peaks_kw, peaks_kw > 0)[:, None]] = np.nan
-    return past_kw
 
 
 def _chosen(rule: BaselineRule, load_kw: Floats) -> Flags:
@@ -149,7 +134,7 @@ def _chosen(rule: BaselineRule, load_kw: Floats) -> Flags:
     usable = 4 * np.isfinite(load_kw).sum(axis=2) >= 3 * max(load_kw.shape[2], 1)
     newest = usable & (usable.cumsum(axis=0) <= rule.days)
     mean_kw = mean_known(load_kw)
-    usual_kw = _middle(mean_kw, newest)
+    usual_kw = middle_day(mean_kw, newest)
     # Where a school exports, a low reading shows sunshine rather than an empty building.
     only_draws = newest.any(axis=0) & ~(newest & (load_kw < 0).any(axis=2)).any(axis=0)
     if rule.shut_below:

@@ -6,7 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
-from broker.policy.baseline.day_matching import LEAD_IN_SLOTS, drift_of
+from broker.policy.baseline.day_matching import drift_of
+from broker.policy.baseline.days import LEAD_IN_SLOTS
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.event import Event, Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, Grid, ratio

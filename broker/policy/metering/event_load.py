@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from enum import StrEnum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,13 +49,28 @@ class Grid:
         return covered, weighted
 
 
+class Fallback(StrEnum):
+    """Why day matching stands in for the learned baseline."""
+
+    NOT_YET_LEARNED = "not_yet_learned"
+    TOO_LITTLE_HISTORY = "too_little_history"
+    WORSE_THAN_PLAIN = "worse_than_plain"
+
+
 @dataclass(frozen=True, slots=True)
 class EventLoad:
-    """Both arrays are mean kW by [site, slot], with the sites in the order given beside it and NaN for unknown."""
+    """Arrays are mean kW by [site, slot], with the sites in the order given beside it and NaN for unknown."""
 
     grid: Grid
     baseline_kw: Floats
     measured_kw: Floats
+    noise_kw: Floats | None = None
+    """Of a learned baseline: one standard deviation of each school's error in each slot."""
+    common_noise: float | None = None
+    """Of a learned baseline: one standard deviation of the error that all schools share, as a part of their load."""
+    spread_kw: Floats | None = None
+    """Of day matching, by site: one standard deviation of its error over the event, judged from its own days."""
+    fallback: Fallback | None = None
 
 
 def mean_known(values: Floats, weights: Floats | float = 1.0, axis: int = -1) -> Floats:

@@ -1,6 +1,5 @@
 """A policy file: the programmes, how an event finds its programme, and each one's rules."""
 
-import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
@@ -18,20 +17,17 @@ from pydantic import (
 )
 
 from broker.i18n import Text
+from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
+from broker.policy.programs.fields import Count, Duration, DurationOrZero, Fraction
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.payloads import OpenAdr3Rules
 from broker.policy.programs.signal import SignalRule
 from broker.policy.site import ProgramId
-from broker.policy.timeline import DAY, YEAR, Window, at_wall_clock
+from broker.policy.timeline import DAY, Window, at_wall_clock
 
 PORTFOLIO = "portfolio"
 """Names the sum of all programmes in reports."""
-
-
-def _percent(written: object) -> object:
-    found = re.fullmatch(r"\s*(-?\d+(?:\.\d+)?)\s*%\s*", written) if isinstance(written, str) else None
-    return float(found[1]) / 100 if found else written
 
 
 def _by_language(written: object) -> object:
@@ -46,11 +42,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-Fraction = Annotated[float, BeforeValidator(_percent), Field(ge=0, le=1)]
-Duration = Annotated[timedelta, Field(gt=timedelta(0), le=YEAR)]
-DurationOrZero = Annotated[timedelta, Field(ge=timedelta(0), le=YEAR)]
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
-Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, Field(min_length=1)]
 Language = Literal["en", "zh-TW"]
 
@@ -76,32 +68,6 @@ class Match(PolicySection):
             return True
         is_same = (self.mrid, self.market_context) == (other.mrid, other.market_context)
         return is_same and not (self.is_only_by_name or other.is_only_by_name)
-
-
-class Adjustment(PolicySection):
-    """Scales a baseline to the load seen over `window`, which ends `gap` before the event."""
-
-    window: Annotated[Duration, Field(le=DAY / 2)] = timedelta(hours=1)
-    gap: Annotated[DurationOrZero, Field(le=DAY / 2)] = timedelta(0)
-    cap: Fraction = 0.2
-
-
-class BaselineRule(PolicySection):
-    days: Annotated[Count, Field(le=30)] = 5
-    highest: Count | None = None
-    """High X of Y: average only this many of the days, those with the most load."""
-    min_days: Count | None = None
-    """With fewer days of readings the baseline is unknown. By default half of `days`."""
-    shut_below: Fraction = 0.25
-    """A day with less than this part of the school's usual load is taken as one on which it was shut, and left out."""
-    adjustment: Adjustment | None = None
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        for key, count in (("highest", self.highest), ("min_days", self.min_days)):
-            if count and count > self.days:
-                raise ValueError(Text("program.too_many_days", key=key, count=count, days=self.days))
-        return self
 
 
 class Rotation(PolicySection):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
-from broker.policy.baseline.day_matching import LOOK_BACK
+from broker.policy.baseline.days import LOOK_BACK
 from broker.policy.dispatching.opts import Opts
 from broker.policy.event import Event
 from broker.policy.programs.program import Program

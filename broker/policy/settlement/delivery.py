@@ -2,26 +2,30 @@
 
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.feedback import PATIENCE, expected_load
-from broker.policy.dispatching.history import History, asked_kwh, hours_of, record_outcome
+from broker.policy.dispatching.history import History, asked_kwh, record_outcome
 from broker.policy.dispatching.opts import opted_out, opted_out_late
 from broker.policy.event import Event, EventKey, meaning_of
-from broker.policy.metering.event_load import EventLoad, Floats, Grid, mean_known, ratio
+from broker.policy.metering.event_load import EventLoad
 from broker.policy.programs.program import Program
+from broker.policy.settlement.energy import energy_of
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
-from broker.policy.timeline import HOUR, Span, Window
+from broker.policy.timeline import Span, Window
 
-VERSION = 2
-"""Of the rules in this module and of the baseline. A final settlement keeps the version by which it was made."""
+VERSION = 3
+"""Of the rules in this module. A final settlement keeps the version by which it was made."""
+_UNNAMED_METHOD_VERSION = 2
+"""A policy that names no baseline method keeps these rules, which know no cap and pay for a gap in the readings."""
 
 
 class Outcome(StrEnum):
@@ -57,6 +61,12 @@ class Row:
     coverage: float | None
     """The part of its time for which there is both a reading and a baseline."""
     payment: float | None
+    uncertainty_kwh: float | None = None
+    """One standard deviation of the error in `delivered_kwh`."""
+    common_uncertainty_kwh: float | None = None
+    """The part of it that all schools share, and which therefore does not average out."""
+    capacity_kw: float | None = None
+    """What the school had agreed to shed, which caps its delivery."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +88,9 @@ class Totals:
     payment: float | None
     unknown_asked_kwh: float | None = None
     """The part of `asked_kwh` whose delivery is unknown."""
+    baseline_kwh: float | None = None
+    measured_kwh: float | None = None
+    uncertainty_kwh: float | None = None
 
 
 def settle(
@@ -86,56 +99,60 @@ def settle(
     sites: Sequence[SiteState],
     now: datetime,
     evidence: EventLoad,
-    version: int = VERSION,
+    version: int | None = None,
 ) -> list[Row]:
     """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""
+    version = version or version_for(program)
     asked = [state.served(now) for state in sites]
     last = max((spans[-1].end for spans in asked if spans), default=event.start)
     first = min((spans[0].start for spans in asked if spans), default=last)
     served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
-    covered, _ = evidence.grid.spread(served)
-    hours = np.array([hours_of(spans) for spans in served], dtype=np.float64)
-    known = covered * np.isfinite(evidence.baseline_kw - evidence.measured_kw)
-    slot_hours = evidence.grid.step / HOUR
-    awaited_hours = (covered - known) @ _not_yet_due(event, evidence.grid, now) * slot_hours
-    coverage = ratio(known.sum(axis=1) * slot_hours, (hours - awaited_hours).round(9), np.nan).round(6)
-    # A gap in the readings is filled at the school's mean for the rest of the event.
-    scale = np.where(coverage >= program.min_coverage, hours, np.nan)
-    loads_kw = evidence.baseline_kw, evidence.measured_kw, expected_load(evidence, event, sites)
-    baseline, measured, expected = ((mean_known(load_kw, known) * scale).tolist() for load_kw in loads_kw)
-    period = program.period_at(event.start).name
+    energy = energy_of(event, program, sites, served, now, evidence)
+    if version >= VERSION:
+        energy = energy.bounded(np.array([state.site.capacity_kw for state in sites]))
+    period, event_hours = program.period_at(event.start).name, Window(first, last).hours
     meaning = meaning_of(program, event.signal_type)
 
     rows = []
-    for number, (state, spans) in enumerate(zip(sites, served, strict=True)):
+    for state, spans, amounts in zip(sites, served, energy.by_school(), strict=True):
         if outcome := _outcome(event, program, state):
-            delivered_kwh = _known(baseline[number] - measured[number])
             row = Row(
                 event_key=event.key,
                 site_id=state.site.id,
                 period=period,
                 outcome=outcome,
                 window=Window(spans[0].start, spans[-1].end) if spans else None,
-                hours=float(hours[number]),
-                event_hours=Window(first, last).hours,
-                asked_kwh=_known(asked_kwh(meaning, spans, state.dispatch.baseline_kw if state.dispatch else None)),
-                baseline_kwh=_known(baseline[number]),
-                measured_kwh=_known(measured[number]),
-                delivered_kwh=delivered_kwh,
-                estimated_kwh=_known(expected[number] - measured[number]),
-                coverage=_known(float(coverage[number])),
-                payment=_payment(event, program, delivered_kwh if spans else 0.0),
+                hours=amounts.hours,
+                event_hours=event_hours,
+                asked_kwh=_rounded(asked_kwh(meaning, spans, state.dispatch.baseline_kw if state.dispatch else None)),
+                baseline_kwh=amounts.baseline_kwh,
+                measured_kwh=amounts.measured_kwh,
+                delivered_kwh=amounts.delivered_kwh,
+                estimated_kwh=amounts.estimated_kwh,
+                coverage=amounts.coverage,
+                payment=_payment(event, program, amounts.payable_kwh if spans else 0.0),
+                uncertainty_kwh=amounts.uncertainty_kwh,
+                common_uncertainty_kwh=amounts.common_uncertainty_kwh,
+                capacity_kw=state.site.capacity_kw,
             )
             rows.append(row)
     return rows
 
 
+def version_for(program: Program) -> int:
+    """The rules by which a programme's new events are settled."""
+    return VERSION if program.baseline.method else _UNNAMED_METHOD_VERSION
+
+
 def terms_of(program: Program) -> str:
     """Changes with any rule that a settlement depends on."""
     rules = {"timezone", "school_days", "periods", "opt_out_notice", "baseline", "min_coverage", "rate_per_kwh"}
-    # Version 1 had no such key. Naming it only when it is set leaves that version's settlements up to date.
-    unset = None if "shut_below" in program.baseline.model_fields_set else {"baseline": {"shut_below"}}
-    return format(zlib.crc32(program.model_dump_json(include=rules, exclude=unset).encode()), "x")
+    # Earlier versions lacked these keys. Naming them only when they are set leaves their settlements up to date.
+    rule = program.baseline
+    unset: dict[str, Any] = dict.fromkeys({"method", "shut_below"} - rule.model_fields_set, True)
+    if rule.adjustment:
+        unset["adjustment"] = {"kind", "before"} - rule.adjustment.model_fields_set
+    return format(zlib.crc32(program.model_dump_json(include=rules, exclude={"baseline": unset}).encode()), "x")
 
 
 def record_settlement(history: History, row: Row) -> History:
@@ -166,6 +183,9 @@ def total(rows: Sequence[Row]) -> Totals:
         late_opt_outs=sum(row.outcome is Outcome.OPTED_OUT_LATE for row in rows),
         payment=payment,
         unknown_asked_kwh=_sum(row.asked_kwh for row in unknown),
+        baseline_kwh=_sum(row.baseline_kwh for row in rows),
+        measured_kwh=_sum(row.measured_kwh for row in rows),
+        uncertainty_kwh=_uncertainty_kwh(rows),
     )
 
 
@@ -182,13 +202,6 @@ def _answered(state: SiteState, asked: list[Span]) -> list[Span]:
     if state.reply and dispatch.reason is not Reason.SILENT:
         return asked
     return [span for span in asked if span.start < dispatch.issued_at]
-
-
-def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:
-    """While the event runs, the slots whose readings cannot be called missing yet."""
-    if event.cancelled or now >= event.window.end:
-        return np.zeros(grid.slots)
-    return (np.arange(1, grid.slots + 1) + PATIENCE > grid.position(now)).astype(np.float64)
 
 
 def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:
@@ -218,8 +231,18 @@ def _payment(event: Event, program: Program, delivered_kwh: float | None) -> flo
     return 0.0 if event.test else round(max(delivered_kwh, 0) * program.rate_per_kwh, 2)
 
 
-def _known(amount: float | None) -> float | None:
-    return None if amount is None or math.isnan(amount) else round(amount, 6)
+def _uncertainty_kwh(rows: Sequence[Row]) -> float | None:
+    """Schools' own errors add in quadrature. What they share adds in full within each event."""
+    own, common = 0.0, defaultdict[EventKey, float](float)
+    for row in rows:
+        if row.uncertainty_kwh is not None:
+            own += row.uncertainty_kwh**2 - (row.common_uncertainty_kwh or 0) ** 2
+            common[row.event_key] += row.common_uncertainty_kwh or 0
+    return round(math.sqrt(own + sum(kwh**2 for kwh in common.values())), 6) if common else None
+
+
+def _rounded(amount: float | None) -> float | None:
+    return None if amount is None else round(amount, 6)
 
 
 def _sum(amounts: Iterable[float | None]) -> float | None:

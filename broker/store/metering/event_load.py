@@ -3,26 +3,26 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from broker.policy.baseline import day_matching
+from broker.policy.baseline.days import LOOK_BACK, Lookback, PastLoad, UsualLoad, grid_for
+from broker.policy.baseline.methods import BaselineTerms, Method, notice_hour
 from broker.policy.event import Event, EventKey
-from broker.policy.metering.event_load import EventLoad, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.programs.program import Program
 from broker.policy.site import SiteId
 from broker.policy.state import SiteState
-from broker.policy.timeline import Window
-from broker.store import Store
+from broker.policy.timeline import DAY, Window
+from broker.store import Store, batches
 from broker.store.metering.pages import stored_pages
 
 
 @dataclass(frozen=True, slots=True)
 class Baselines:
-    kw: Floats
-    """By [site, slot], before any adjustment."""
+    usual: UsualLoad
     since: Sequence[datetime | None]
     """For each site, where the oldest day with readings starts; None if it has none."""
 
@@ -30,43 +30,80 @@ class Baselines:
 async def load(
     store: Store, event: Event, program: Program, sites: Sequence[SiteState], step: timedelta, now: datetime
 ) -> EventLoad:
-    grid = day_matching.grid_for(event, program, step, now)
-    baselines = await load_baselines(store, event, program, sites, grid)
-    measured_kw = await store.telemetry.load_kw([state.site.id for state in sites], grid)
-    return await asyncio.to_thread(
-        day_matching.adjusted_evidence, grid, event, program.baseline, baselines.kw, measured_kw
-    )
+    """For an event that is still to come or running, by what the programme has learned so far."""
+    terms = await present_terms(store, event, program)
+    return await load_by(store, event, program, sites, grid_for(event, program, step, now), terms)
 
 
-async def load_baselines(
-    store: Store, event: Event, program: Program, sites: Sequence[SiteState], grid: Grid
-) -> Baselines:
-    """Walks back through the school days. Each school skips its own days off and event days."""
-    rule, events = program.baseline, await _events_by_date(store, event, program)
-    past_kw = np.full((day_matching.most_days(rule), len(sites), grid.slots), np.nan)
-    days_read = np.zeros(len(sites), dtype=int)
-    since = np.full(len(sites), None)
-    wanting = np.ones(len(sites), dtype=bool)
-    for day in day_matching.baseline_days(grid, event, program):
-        if not wanting.any():
-            break
-        busy = await _served_on(store, {key for each in day.dates for key in events[each]}, day.dates, program)
-        numbers = [
-            number
-            for number in np.flatnonzero(wanting).tolist()
-            if sites[number].site.id not in busy and not day.is_day_off(sites[number], event.market_context)
-        ]
-        load_kw = await store.telemetry.load_kw([sites[number].site.id for number in numbers], day.grid)
-        read = np.array(numbers, dtype=int)
-        past_kw[days_read[read], read] = load_kw
-        since[read[np.isfinite(load_kw).any(axis=1)]] = day.grid.start
-        days_read[read] += 1
-        # The older days are read only for the schools that lack some of the newer.
-        halfway = read[days_read[read] == rule.days]
-        wanting[halfway] = ~day_matching.has_all_days(grid, event, rule, past_kw[: rule.days, halfway])
-        wanting &= days_read < len(past_kw)
-    baseline_kw = await asyncio.to_thread(day_matching.average_days, grid, event, rule, past_kw)
-    return Baselines(baseline_kw, since.tolist())
+async def present_terms(store: Store, event: Event, program: Program) -> BaselineTerms:
+    model = await store.models.table.get(program.id)
+    return BaselineTerms.of(program, model.by_hour[notice_hour(event, program)] if model else None)
+
+
+async def load_by(
+    store: Store, event: Event, program: Program, sites: Sequence[SiteState], grid: Grid, terms: BaselineTerms
+) -> EventLoad:
+    """The learned method takes the profiles that the learning job has stored, and so reads no earlier day."""
+    ids = [state.site.id for state in sites]
+    if terms.method == "learned":
+        usual = (await store.models.profiles(program.id, ids, program.day_of(event.start))).over(grid, program.zone)
+    else:
+        usual = (await load_baselines(store, terms.method_for(event, program, grid), program, sites)).usual
+    measured_kw = await store.telemetry.load_kw(ids, grid)
+    return await asyncio.to_thread(terms.event_load, event, program, grid, usual, measured_kw)
+
+
+async def load_baselines(store: Store, method: Method, program: Program, sites: Sequence[SiteState]) -> Baselines:
+    """From the readings of each school's own earlier days, a batch of schools at a time."""
+    reader = await PastReader.open(store, program, method.lookback())
+    usual, since = [], []
+    for batch in list(batches(sites)) or [sites]:
+        past = await reader.read(batch)
+        usual.append(await asyncio.to_thread(method.usual, past))
+        since += past.since
+    spread_kw = np.concatenate([each.spread_kw for each in usual])
+    return Baselines(UsualLoad(np.concatenate([each.kw for each in usual]), spread_kw), since)
+
+
+class PastReader:
+    """Reads the earlier days that a method asks for. Each school skips its own days off and event days."""
+
+    def __init__(
+        self, store: Store, program: Program, lookback: Lookback, events: defaultdict[date, list[EventKey]]
+    ) -> None:
+        self._store, self._program, self._lookback, self._events = store, program, lookback, events
+        self._served: dict[frozenset[date], set[SiteId]] = {}
+
+    @classmethod
+    async def open(cls, store: Store, program: Program, lookback: Lookback) -> "PastReader":
+        days, events = lookback.days, defaultdict[date, list[EventKey]](list)
+        if days:
+            first = await first_reading(store, days[-1].grid.start, days[0].grid.end)
+            days = [day for day in days if first and first < day.grid.end]
+        if days:
+            events = await _events_by_date(store, Window.of_day(max(days[0].dates), program.zone).end, program)
+        return cls(store, program, replace(lookback, days=days), events)
+
+    async def read(self, sites: Sequence[SiteState]) -> PastLoad:
+        past, ids = PastLoad(self._lookback, sites), np.array([state.site.id for state in sites], dtype=object)
+        for day, wanted in past.wanted():
+            if served := await self._served_on(day.dates):
+                wanted &= [site_id not in served for site_id in ids]
+            if wanted.any():
+                past.add(day, wanted, await self._store.telemetry.load_kw(ids[wanted].tolist(), day.grid))
+        return past
+
+    async def _served_on(self, dates: frozenset[date]) -> set[SiteId]:
+        """The schools that any event asked to act on any of these dates, unless they had opted out by then."""
+        if dates not in self._served:
+            first, last = (Window.of_day(day, self._program.zone) for day in (min(dates), max(dates)))
+            served = self._served[dates] = set()
+            for key in {key for day in dates for key in self._events[day]}:
+                for site_id, (dispatch, answer) in (await self._store.dispatches.latest(key)).items():
+                    spans = dispatch.asked(min(answer.at, last.end) if answer and not answer.opt_in else last.end)
+                    if spans and spans[-1].end > first.start:
+                        served.add(site_id)
+        return self._served[dates]
 
 
 async def first_reading(store: Store, since: datetime, until: datetime) -> datetime | None:
@@ -78,28 +115,12 @@ async def first_reading(store: Store, since: datetime, until: datetime) -> datet
     return None
 
 
-async def _events_by_date(store: Store, event: Event, program: Program) -> defaultdict[date, list[EventKey]]:
+async def _events_by_date(store: Store, until: datetime, program: Program) -> defaultdict[date, list[EventKey]]:
     """The keys of the earlier events on each date. Every programme counts, since a school may have changed its own."""
-    earlier = await store.events.starting(event.start - day_matching.LOOK_BACK, event.start)
+    earlier = await store.events.starting(until - LOOK_BACK - DAY, until)
     events = defaultdict(list)
     for key, plan in (await store.events.plans.many([record.key for record in earlier])).items():
-        for day in _dates_of(plan.served, event, program) if plan.served else ():
+        # `until` bounds an event that is still open-ended.
+        for day in Window(plan.served.start, min(plan.served.end, until)).days(program.zone) if plan.served else ():
             events[day].append(key)
     return events
-
-
-async def _served_on(store: Store, event_keys: set[EventKey], dates: frozenset[date], program: Program) -> set[SiteId]:
-    """The schools that any of these events asked to act on any of these dates, unless they had opted out by then."""
-    first, last = Window.of_day(min(dates), program.zone), Window.of_day(max(dates), program.zone)
-    busy = set()
-    for key in event_keys:
-        for site_id, (dispatch, answer) in (await store.dispatches.latest(key)).items():
-            spans = dispatch.asked(min(answer.at, last.end) if answer and not answer.opt_in else last.end)
-            if spans and spans[-1].end > first.start:
-                busy.add(site_id)
-    return busy
-
-
-def _dates_of(served: Window, event: Event, program: Program) -> list[date]:
-    """Up to the event in hand, which bounds an earlier one that is still open-ended."""
-    return Window(served.start, min(served.end, event.start)).days(program.zone)

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 SPLIT = "oadr-split"
 ROLL_UP = "oadr-roll-up"
+LEARN = "oadr-learn"
+NAMES = (SPLIT, ROLL_UP, LEARN)
 JOB_TIMEOUT_S = 600
 
 
@@ -56,7 +58,7 @@ def enqueueing(queue_name: str, task_name: str) -> list[Command]:
 
 async def drop_jobs(db: Database) -> None:
     """Deletes the jobs that wait in our queues, and leaves any other user of rq alone."""
-    for queue_name in (SPLIT, ROLL_UP):
+    for queue_name in NAMES:
         queue = _offline_queue(queue_name)
         for waiting in (queue.key, queue.intermediate_queue_key):
             while job_ids := await db.call("LRANGE", waiting, 0, BATCH - 1):

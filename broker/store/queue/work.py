@@ -25,6 +25,7 @@ class Kind(StrEnum):
     ROLL_UP = "roll-up"
     SETTLE = "settle"
     PRUNE = "prune"
+    LEARN = "learn"
 
 
 class Task(NamedTuple):
@@ -42,7 +43,9 @@ class Task(NamedTuple):
 
     @property
     def queue(self) -> str:
-        """Dispatching has a queue of its own, so that it never waits for bookkeeping."""
+        """Dispatching has a queue of its own, so that it never waits for bookkeeping, and so has learning."""
+        if self.kind is Kind.LEARN:
+            return queues.LEARN
         return queues.SPLIT if self.kind in (Kind.SPLIT, Kind.REVIEW) else queues.ROLL_UP
 
 

@@ -6,6 +6,7 @@ from datetime import datetime
 
 import numpy as np
 
+from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
 from broker.policy.metering.curve import Curve
 from broker.policy.metering.event_load import Floats, Grid
@@ -30,7 +31,9 @@ class Settlement:
     terms: str = ""
     """Names the rules by which it was settled."""
     version: int = 1
-    """See `policy.settlement.VERSION`."""
+    """See `policy.settlement.delivery.VERSION`."""
+    baseline: BaselineTerms | None = None
+    """None for a settlement of the first release, which was by day matching."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +45,18 @@ class KeptBaseline:
     """The start of the oldest of those readings."""
     packed_kw: bytes
     """Before any adjustment, as little-endian doubles."""
+    spread_kw: float | None = None
 
     def over(self, grid: Grid) -> Floats | None:
         """Its kW on a grid whose lead-in a new rule may have changed; None if the event's times are no longer these."""
         if (grid.end, grid.step) != (self.grid.end, self.grid.step):
             return None
         return np.concatenate([np.full(grid.slots, np.nan), np.frombuffer(self.packed_kw, DOUBLES)])[-grid.slots :]
+
+
+@dataclass(frozen=True, slots=True)
+class _RowCapacity:
+    capacity_kw: float | None = None
 
 
 class Settlements:
@@ -69,6 +78,11 @@ class Settlements:
         """Those that were not empty when the event was last decided; None if they were never saved."""
         stored = await self._calendars(event_key).all()
         return stored if stored.pop(_COMPLETE, None) else None
+
+    async def capacities_kw(self, event_key: EventKey) -> dict[SiteId, float]:
+        """Each school's capacity when the event was last settled."""
+        rows = await self.rows(event_key).as_part(_RowCapacity).all()
+        return {site_id: row.capacity_kw for site_id, row in rows.items() if row.capacity_kw is not None}
 
     async def save_calendars(self, event_key: EventKey, calendars: Mapping[SiteId, SiteCalendar]) -> None:
         await self._replace(self._calendars(event_key), {**calendars, _COMPLETE: SiteCalendar()})

@@ -1,0 +1,118 @@
+"""The learned baseline: a school's usual day, moved by its readings from before the notice."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+from typing import ClassVar
+
+import numpy as np
+
+from broker.policy.baseline.days import (
+    LONGEST_NOTICE,
+    Ints,
+    Lookback,
+    PastLoad,
+    UsualLoad,
+    believable_readings,
+    notice_of,
+)
+from broker.policy.baseline.profile import QUARTER, SchoolDayLoads, profiles_of, whole_days
+from broker.policy.baseline.regression import HORIZONS, RecentLoad, Weights, at_horizons, common_drift, features
+from broker.policy.event import Event
+from broker.policy.metering.event_load import EventLoad, Floats, Grid
+from broker.policy.programs.program import Program
+from broker.policy.timeline import HOUR
+
+
+@dataclass(frozen=True, slots=True)
+class Pooled:
+    """All that a school's baseline takes from other schools."""
+
+    weights: Weights
+    drift: float | None = None
+    """How far the schools ran above their profiles before the notice; None if too few had readings."""
+    frozen: bool = False
+    """Until then `drift` is read afresh."""
+
+
+@dataclass(frozen=True, slots=True)
+class Learned:
+    version: ClassVar[int] = 1
+
+    event: Event
+    program: Program
+    grid: Grid
+    pooled: Pooled
+
+    @property
+    def day(self) -> date:
+        return self.program.day_of(self.event.start)
+
+    def lookback(self) -> Lookback:
+        return whole_days(self.program, before=self.program.day_of(notice_of(self.event)))
+
+    def usual(self, past: PastLoad) -> UsualLoad:
+        profiles = profiles_of(SchoolDayLoads.of(past), self.day.toordinal(), self.program.baseline.least_days)
+        return profiles.over(self.grid, self.program.zone)
+
+    def adjusted(self, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
+        grid, weights = self.grid, self.pooled.weights
+        measured_kw = believable_readings(measured_kw, usual.kw)
+        recent, ends = self._recent(usual, measured_kw)
+        drift = self.pooled.drift if self.pooled.frozen else common_drift(recent.drift)
+
+        # A school without a reading from the day is taken to run as the others do.
+        baseline_kw = usual.kw + np.abs(usual.kw) * (drift or 0)
+        noise = np.full(usual.kw.shape, weights.blind_noise)
+        inputs = features(recent, usual.kw, usual.spread_kw, np.nan if drift is None else drift)
+        for end in np.unique(ends[ends > 0]).tolist():
+            sites = ends == end
+            quarters = (np.arange(grid.slots) + 0.5 - end) * (grid.step / QUARTER) - 0.5
+            # Past the last horizon, what the readings said fades.
+            kept = (2 - quarters / HORIZONS[-1]).clip(0, 1)
+            coefficients = at_horizons(np.array(weights.coefficients), quarters) * kept[:, None]
+            baseline_kw[sites] = usual.kw[sites] + np.einsum("stf,tf->st", inputs[sites], coefficients)
+            noise[sites] = kept * at_horizons(np.array(weights.noise), quarters) + (1 - kept) * weights.blind_noise
+        only_draws = ~(usual.kw < 0).any(axis=1, keepdims=True)
+        baseline_kw = np.where(only_draws & (baseline_kw < 0), 0, baseline_kw)
+        common_noise = weights.common_noise if ends.any() else weights.blind_common_noise
+        noise_kw = np.where(np.isnan(baseline_kw), np.nan, noise * usual.spread_kw[:, None])
+        return EventLoad(grid, baseline_kw, measured_kw, noise_kw=noise_kw, common_noise=common_noise)
+
+    def common_drift(self, usual: UsualLoad, measured_kw: Floats) -> float | None:
+        recent, _ = self._recent(usual, believable_readings(measured_kw, usual.kw))
+        return common_drift(recent.drift)
+
+    def _recent(self, usual: UsualLoad, measured_kw: Floats) -> tuple[RecentLoad, Ints]:
+        """What each school's readings before the notice say, and after how many slots they end: 0 if it has none."""
+        grid, notice = self.grid, notice_of(self.event)
+        before = min(max(math.floor(grid.position(notice)), 0), grid.slots)
+        if self.event.start - notice > LONGEST_NOTICE:
+            before = 0
+        slots = np.arange(grid.slots)
+        readable = np.isfinite(measured_kw - usual.kw) & (slots < self._whole_readings(measured_kw, before)[:, None])
+        ends = (readable * (slots + 1)).max(axis=1, initial=0)
+        # Each row is shifted so that its last reading comes last.
+        columns = ends[:, None] + np.arange(-before, 0)
+        usual_kw, read_kw = (
+            np.where(columns >= 0, np.take_along_axis(each, columns.clip(0), axis=1), np.nan)
+            for each in (usual.kw, measured_kw)
+        )
+        return RecentLoad.of(usual_kw, read_kw, grid.step), ends
+
+    def _whole_readings(self, measured_kw: Floats, before: int) -> Ints:
+        """For each school, how many of the first `before` slots hold readings that ended by the notice.
+
+        An hourly or half-hourly reading is spread evenly over its slots, so that one which spans the notice would
+        bring later load into the slots before it. Such a meter shows in load that changes only on its boundaries.
+        """
+        grid, counts = self.grid, np.full(len(measured_kw), before)
+        seen_kw = measured_kw[:, : before + 1]
+        changes = np.abs(np.diff(seen_kw, axis=1)) > 1e-9 * np.abs(seen_kw[:, 1:])
+        local = grid.start.astimezone(self.program.zone)
+        for length in (HOUR / 2, HOUR):
+            if length > grid.step and not length % grid.step:
+                place = (np.arange(seen_kw.shape[1]) + local.minute * (HOUR / 60) // grid.step) % (length // grid.step)
+                coarse = changes.any(axis=1) & ~changes[:, place[1:] > 0].any(axis=1) & np.isfinite(seen_kw[:, -1])
+                counts[coarse] = before - place[-1]
+        return counts
