@@ -68,7 +68,7 @@ class EventLoads:
     ) -> PastLoad:
         """The earlier days that a method asks for, of all schools or of those at some positions."""
         numbers = np.arange(len(sites)) if among is None else np.array(among, dtype=int)
-        past = PastLoad(lookback, [sites[number] for number in numbers])
+        past = PastLoad(lookback, [sites[number] for number in numbers.tolist()])
         for day, wanted in past.wanted():
             if not self._readings.first or day.grid.end <= self._readings.first:
                 break

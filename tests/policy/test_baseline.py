@@ -9,6 +9,7 @@ from broker.policy.baseline.day_matching import candidate_grids, gather_evidence
 from broker.policy.baseline.days import baseline_days, grid_for
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.event_load import Grid
+from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.site_calendar import SiteCalendar, calendars_of
 from broker.policy.timeline import DAY, HOUR, Span, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, shipped
@@ -30,7 +31,8 @@ def evidence_of(days_kw, today_kw=np.nan, **baseline):
 
 
 def test_september_reaches_back_over_the_summer_and_skips_event_days():
-    found = starts(shipped("taipower-schools")["shed"], datetime(2026, 9, 2, 5, tzinfo=UTC), {date(2026, 6, 29)})
+    rules = shipped("taipower-schools")["shed"].model_copy(update={"baseline": BaselineRule()})
+    found = starts(rules, datetime(2026, 9, 2, 5, tzinfo=UTC), {date(2026, 6, 29)})
     assert found[:4] == ["09-01 13:00", "06-30 13:00", "06-26 13:00", "06-25 13:00"]
 
 

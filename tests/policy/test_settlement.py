@@ -11,6 +11,7 @@ from broker.policy.dispatching.history import budget_used, reliability
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.curve import curve_of
 from broker.policy.programs.season import available_kw, period_progress, unavailable_dates, why_plan_locked
+from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.settlement.delivery import Outcome, record_settlement, settle, terms_of, total
 from broker.policy.timeline import DAY, HOUR, Span, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
@@ -111,7 +112,7 @@ def test_each_rule_that_a_settlement_depends_on_changes_its_terms(rule):
 
 
 def test_the_terms_of_an_unchanged_policy_are_those_that_version_1_stored():
-    assert terms_of(SHED) == "426f2e5a"
+    assert terms_of(SHED.model_copy(update={"baseline": BaselineRule(days=5)})) == "426f2e5a"
 
 
 @pytest.mark.parametrize(("minutes", "measured_kw"), [(16, None), (18, 5600)])

@@ -96,7 +96,9 @@ def adjusted_evidence(grid: Grid, event: Event, rule: BaselineRule, usual: Usual
     if adjustment := rule.adjustment:
         before = _adjustment_slots(grid, event, rule)
         if adjustment.kind == "additive":
-            most_kw = adjustment.cap * np.nan_to_num(mean_known(np.abs(baseline_kw), _during(grid, event) * 1.0))
+            most_kw = adjustment.cap * np.nan_to_num(
+                mean_known(np.abs(baseline_kw), grid.cover(event.start, event.window.end))
+            )
             offset_kw = np.nan_to_num(mean_known(measured_kw - baseline_kw, before))
             baseline_kw = baseline_kw + offset_kw.clip(-most_kw, most_kw)[:, None]
         else:

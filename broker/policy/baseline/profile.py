@@ -63,8 +63,8 @@ class SchoolDayLoads:
         load_kw = np.where(known, load_kw, 0)
         hourly_kw = ratio(_by_hour(load_kw), _by_hour(known.view(np.uint8)), np.nan)
         highest_kw = np.sort(np.nan_to_num(hourly_kw), axis=2)[:, :, -_PEAK_HOURS:].mean(axis=2)
-        exports = (hourly_kw < 0).any(axis=(1, 2))
-        return cls(load_kw, known, hourly_kw, np.where(exports[:, None], np.nan, highest_kw), past.ordinals.T)
+        exports = (hourly_kw < 0).any(axis=2).any(axis=1, keepdims=True)
+        return cls(load_kw, known, hourly_kw, np.where(exports, np.nan, highest_kw), past.ordinals.T)
 
     def before(self, number: int) -> "SchoolDayLoads":
         """The days that made each school's profile on its day of that number."""

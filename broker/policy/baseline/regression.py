@@ -103,7 +103,8 @@ def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Fl
         usual_kw - before_kw,
         drift[:, None] * np.abs(usual_kw),
     )
-    return np.nan_to_num(np.stack(np.broadcast_arrays(*columns), axis=2))
+    inputs: Floats = np.nan_to_num(np.stack(np.broadcast_arrays(*columns), axis=2))
+    return inputs
 
 
 def fit(inputs: Floats, gaps: Floats) -> Floats:

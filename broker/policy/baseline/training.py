@@ -19,7 +19,7 @@ from broker.policy.baseline.profile import (
     whole_days,
 )
 from broker.policy.baseline.regression import HORIZONS, RecentLoad, Weights, common_drift, features, fit, sigma_of
-from broker.policy.event import Event
+from broker.policy.event import Event, EventKey
 from broker.policy.metering.event_load import Fallback, Flags, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
@@ -137,7 +137,7 @@ class Training:
         """Whether, in events that never happened on the days held out, the plain method missed by clearly less."""
         first, stop = max(4 * hour - 8, 0), min(4 * hour + _NEXT_HOUR.stop, QUARTERS)
         grid, notice = Grid(EPOCH + first * QUARTER, QUARTER, stop - first), EPOCH + hour * HOUR
-        event = Event("", 0, notice, notice + _NEXT_HOUR.start * QUARTER, (Step(HOUR, 0),))
+        event = Event(EventKey(""), 0, notice, notice + _NEXT_HOUR.start * QUARTER, (Step(HOUR, 0),))
         held_out, past_kw = self._held_out, self._past.kw[:, :, first:stop]
         ranks: Ints = self._ranks[held_out] + 1 + np.arange(most_days(self._program.baseline))[:, None]
         earlier_kw = past_kw[ranks.clip(max=len(past_kw) - 1), self._sites[held_out]]
