@@ -10,8 +10,8 @@ from broker.policy.dispatching.dispatch import Answer, Reason
 from broker.policy.dispatching.history import budget_used, reliability
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.curve import curve_of
-from broker.policy.programs.season import available_kw, period_progress, unavailable_dates, why_plan_locked
 from broker.policy.programs.baseline_rule import BaselineRule
+from broker.policy.programs.season import available_kw, period_progress, unavailable_dates, why_plan_locked
 from broker.policy.settlement.delivery import Outcome, record_settlement, settle, terms_of, total
 from broker.policy.timeline import DAY, HOUR, Span, Window
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings, shipped
