@@ -12,7 +12,7 @@ programs:
     notice: PT10M
     longest_event: PT1H
     hours_per_period: 8
-    response_time: PT1M # Schools poll once a minute.
+    make_up_within: PT30M # Each half hour's energy meets the target, so the schools' ramp is made up for.
     simple_levels: {0: 1, 0.5: 2, 0.9: 3} # For 2.0a schools, by share of capacity.
     months: &months [5, 6, 9, 10]
     hours: &hours {from: "08:00", to: "16:00"}

@@ -24,6 +24,7 @@ from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.event import Event, EventKey, why_invalid
 from broker.policy.metering.event_load import EventLoad, Flags
 from broker.policy.programs.program import Program, Programs
+from broker.policy.response.measurement import observe
 from broker.policy.settlement import delivery
 from broker.policy.site import Site, SiteId
 from broker.policy.state import SiteState
@@ -165,11 +166,14 @@ class Engine:
         state, now = self._event(event_id), _now(now)
         event, sites = state.event, self._states(state)
         over = event.cancelled or now >= event.window.end
-        rows = delivery.settle(event, self._program, sites, now, self._load(state, sites, now, final=over))
+        load = self._load(state, sites, now, final=over)
+        rows = delivery.settle(event, self._program, sites, now, load)
         if over:
+            observed = observe(event, self._program, sites, load, now)
             for row in rows:
                 number = self._positions[row.site_id]
-                self._histories[number] = delivery.record_settlement(self._histories[number], row)
+                response = observed.get(row.site_id)
+                self._histories[number] = delivery.record_settlement(self._histories[number], row, response)
             for other in self._events.values():
                 other.stale |= other is not state and now < other.event.window.end
         return rows

@@ -13,7 +13,7 @@ from broker.i18n import Text
 from broker.policy.programs.program import Policy, Program, Programs
 from broker.shipped import POLICIES
 
-_ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "deadband", "on_shortfall")
+_ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "make_up_within", "deadband", "on_shortfall")
 
 
 def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:

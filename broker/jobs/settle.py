@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
@@ -17,8 +17,10 @@ from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.program import Program
 from broker.policy.programs.site_calendar import calendars_of
+from broker.policy.response.measurement import observe
 from broker.policy.settlement import delivery
-from broker.policy.state import SiteState
+from broker.policy.site import SiteId
+from broker.policy.state import ObservedResponse, SiteState
 from broker.store import Store, batches
 from broker.store.metering import event_load
 from broker.store.records import participants, states
@@ -61,7 +63,8 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     rows = await asyncio.to_thread(delivery.settle, record.event, program, sites, now, seen, version)
     await store.settlements.save_rows(event_key, rows)
     if over:
-        await _learn(context, program, rows)
+        observed = await asyncio.to_thread(observe, record.event, program, sites, seen, now)
+        await _learn(context, program, rows, observed)
     curve = curve_of(record.event, program, sites, now, seen)
     summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
     async with store.transaction() as tx:
@@ -170,13 +173,18 @@ async def _keep_baselines(
     return UsualLoad(usual_kw, spread_kw)
 
 
-async def _learn(context: Context, program: Program, rows: Sequence[delivery.Row]) -> None:
+async def _learn(
+    context: Context, program: Program, rows: Sequence[delivery.Row], observed: Mapping[SiteId, ObservedResponse]
+) -> None:
     """A batch each turn, so that a split never waits long."""
     for batch in batches(rows):
         async with program_lock(context, program) as fenced, fenced.store.transaction() as tx:
             table = fenced.store.dispatches.histories
             before = await table.many([row.site_id for row in batch])
-            after = {row.site_id: delivery.record_settlement(before.get(row.site_id, ()), row) for row in batch}
+            after = {
+                row.site_id: delivery.record_settlement(before.get(row.site_id, ()), row, observed.get(row.site_id))
+                for row in batch
+            }
             table.put_many(
                 tx, {site_id: history for site_id, history in after.items() if history != before.get(site_id, ())}
             )

@@ -165,9 +165,8 @@ async def _save_plan(
         opt = "optIn" if plan.opt_in else "optOut"
         metrics.EVENTS.labels(program.id, opt).inc()
         warnings = [finding.reason for finding in plan.warnings]
-        log.info(
-            "decided", extra={"event_id": record.event_id, "opt": opt, "reason": plan.reason, "warnings": warnings}
-        )
+        details = {"opt": opt, "reason": plan.reason, "warnings": warnings, "flying_blind": plan.flying_blind}
+        log.info("decided", extra={"event_id": record.event_id, **details})
 
 
 def _plan(record: EventRecord, sites: Sequence[SiteState], decision: Decision) -> Plan:
@@ -184,6 +183,7 @@ def _plan(record: EventRecord, sites: Sequence[SiteState], decision: Decision) -
         decision.shortfall_kw,
         schools=len(sites) - len(decision.exclusions),
         served=Window(min(spans[0].start for spans in asked), max(spans[-1].end for spans in asked)) if asked else None,
+        flying_blind=decision.flying_blind,
     )
     if record.refusal:
         return replace(plan, opt_in=False, reason=record.refusal.reason)

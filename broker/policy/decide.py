@@ -94,7 +94,7 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
         review_at=_review_at(gate, sites, ends, changed, evidence),
     )
     if balance:
-        decision = _with_balance(gate, sites, decision, balance)
+        decision = _with_balance(gate, sites, replace(decision, flying_blind=balance.blind), balance)
     if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
         counts = Counter(exclusions.values()).most_common()
         reasons = [Text("decision.excluded", reason=why.text, count=count) for why, count in counts]

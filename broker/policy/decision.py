@@ -45,6 +45,8 @@ class Decision:
     committed_kw: float | None = None
     """What the schools are expected to deliver of it; under a ceiling, the load that they are expected to keep to."""
     shortfall_kw: float = 0.0
+    flying_blind: bool = False
+    """For a split: too few of its schools have a baseline for readings to correct it."""
     review_at: datetime | None = None
     """When to decide again even if nothing else happens; None once there is nothing to wait for."""
 

@@ -11,6 +11,17 @@ from broker.policy.timeline import Span, Window
 
 
 @dataclass(frozen=True, slots=True)
+class ObservedResponse:
+    """How a school responded in one event, by its own meter. Each estimate has its standard deviation."""
+
+    lag_s: float
+    lag_sd_s: float
+    ratio: float
+    """The kW delivered for each kW asked, once it had ramped up."""
+    ratio_sd: float
+
+
+@dataclass(frozen=True, slots=True)
 class Participation:
     """One line of a school's history. Budgets, rotation and reliability are all derived from these."""
 
@@ -23,6 +34,7 @@ class Participation:
     delivered_kwh: float | None = None
     market_context: str = ""
     priority: int = 0
+    response: ObservedResponse | None = None
 
 
 @dataclass(frozen=True, slots=True)

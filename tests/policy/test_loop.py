@@ -125,9 +125,13 @@ def test_a_school_that_delivers_half_is_made_up_for_by_the_others_and_then_nothi
     first = [900, 1850, 2400]
     schools.decide(SHED, START + 15 * MINUTE, readings(LOADS, first))
     shed_kw = np.array(present_kw(schools)) * [1, 0.5, 1]
-    assert shed_kw.sum() == pytest.approx(1000, abs=1)
+    assert shed_kw.sum() == pytest.approx(1000, abs=25)  # One reading cannot tell a weak school from a slow one.
     assert [values[0] for values in schools.values()] == [100, 300, 600]
-    assert schools.decide(SHED, START + 30 * MINUTE, readings(LOADS, first, LOADS - shed_kw)).dispatches == ()
+    second = LOADS - shed_kw
+    schools.decide(SHED, START + 30 * MINUTE, readings(LOADS, first, second))
+    shed_kw = np.array(present_kw(schools)) * [1, 0.5, 1]
+    assert shed_kw.sum() == pytest.approx(1000, rel=0.01)
+    assert schools.decide(SHED, START + 45 * MINUTE, readings(LOADS, first, second, LOADS - shed_kw)).dispatches == ()
 
 
 def test_a_school_that_stops_delivering_halfway_is_noticed():

@@ -30,3 +30,5 @@ class PlanView(RecordView):
     """How many count toward the event."""
     served: Window | None
     """From the first to the last moment that any school is asked to act."""
+    flying_blind: bool
+    """Too few schools have a baseline for readings to correct the split."""

@@ -9,7 +9,7 @@ from broker.policy.dispatching.dispatch import Dispatch
 from broker.policy.event import Event, Meaning, meaning_of
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.program import Program
-from broker.policy.state import Participation
+from broker.policy.state import ObservedResponse, Participation
 from broker.policy.timeline import DAY, HOUR, OPEN_END, Span, Window
 
 History = tuple[Participation, ...]
@@ -65,6 +65,11 @@ def record_outcome(history: History, key: str, hours: float, asked: float | None
         else line
         for line in history
     )
+
+
+def record_response(history: History, key: str, response: ObservedResponse | None) -> History:
+    """The history with how the school responded in an event. None forgets what earlier readings had shown."""
+    return tuple(replace(line, response=response) if line.event_key == key else line for line in history)
 
 
 def budget_used(history: History, program: Program, day: date) -> Budget:

@@ -7,8 +7,6 @@ import numpy as np
 from broker.policy.metering.event_load import Flags, Floats
 
 WATT = 0.001
-_SMALLEST_MOVE = 0.05
-"""Of a school's capacity. A small gap is closed by a few schools, not by a modification for everyone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +22,9 @@ class Pool:
     burden: Floats
     """How much each has given in this period; when not all are needed, the least burdened go first."""
     min_kw: float = 0.0
+
+    def without(self, members: Flags) -> "Pool":
+        return replace(self, limit_kw=np.where(members, 0, self.limit_kw))
 
     def capped(self, members: Flags, cap_kw: float) -> "Pool":
         """The pool with those members' limits lowered so that together they cannot pass `cap_kw`."""
@@ -46,14 +47,17 @@ def divide(pool: Pool, amount_kw: float) -> Floats:
     return whole_watts(shares_kw)
 
 
-def move_toward(pool: Pool, shares_kw: Floats, fair_kw: Floats) -> Floats:
-    """Shares that deliver what `fair_kw` would, changing only the schools that are furthest from it."""
+def move_toward(pool: Pool, shares_kw: Floats, fair_kw: Floats, least_move: float) -> Floats:
+    """Shares that deliver what `fair_kw` would, changing only the schools that are furthest from it.
+
+    Each moves by about `least_move` of its capacity or more, so that a small gap is no modification for everyone.
+    """
     gap_kw = float(pool.yields @ (fair_kw - shares_kw))
     direction = np.sign(gap_kw)
     behind_kw = direction * (fair_kw - shares_kw)
     room_kw = pool.limit_kw - shares_kw if gap_kw > 0 else np.maximum(shares_kw - pool.min_kw, 0)
     # A school with no share yet joins at its fair one, so that a first split that was cut short is completed as it was.
-    least_kw = np.where(shares_kw > 0, _SMALLEST_MOVE * pool.capacity_kw, 0)
+    least_kw = np.where(shares_kw > 0, least_move * pool.capacity_kw, 0)
     move_kw = np.where(behind_kw > 0, np.minimum(np.maximum(behind_kw, least_kw), room_kw), 0)
     order = np.argsort(-behind_kw / np.maximum(pool.capacity_kw, WATT), kind="stable")
     reach_kw = np.cumsum((move_kw * pool.yields)[order])

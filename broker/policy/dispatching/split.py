@@ -1,23 +1,28 @@
 """Divides an event's quantity among the schools, and keeps it divided as they fail or under-deliver."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
+from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.eligibility import Eligibility
-from broker.policy.dispatching.feedback import expected_load, measure
-from broker.policy.dispatching.history import reliability
+from broker.policy.dispatching.feedback import expected_load
+from broker.policy.dispatching.make_up import Aim, MakeUp
 from broker.policy.dispatching.revision import DesiredSchedule
 from broker.policy.dispatching.shares import WATT, Pool, divide, move_toward, whole_watts
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, mean_known
+from broker.policy.response.measurement import Measurement, Response, orders_given
+from broker.policy.response.model import learned_model
 from broker.policy.state import SiteState
 from broker.policy.timeline import Span, clip, spans_of
 
 _ROTATION_GAIN = 0.5
 """The weight that a school loses for each event, at full capacity, that it has given more than the others."""
+_LEAST_MOVE, _LEAST_MAKE_UP_MOVE = 0.05, 0.15
+"""Of a school's capacity. Making up takes more corrections, so each goes to fewer schools."""
 _NEWCOMERS_PART = 0.05
 """The part of the target that late arrivals must be due before everyone's share is changed for them."""
 
@@ -27,6 +32,8 @@ class Balance:
     target_kw: float
     committed_kw: float
     shortfall_kw: float
+    blind: bool
+    """Whether most of what is asked has no baseline, so that readings cannot correct it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,17 +69,23 @@ class Split:
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
         groups = np.array([state.site.group for state in sites])
         self._caps = [(groups == name, cap_kw) for name, cap_kw in program.group_caps_kw.items()]
-        self._record = np.array([reliability(state.history, event.key) for state in sites])
+        by_notice = np.array([capabilities_of(state.site).by_notice for state in sites])
+        self._by_notice = by_notice & counted
         self._burden = self._burdens()
         self._expected_kw = expected_load(evidence, event, sites) if evidence else None
-        self._feedback = None
-        if evidence and self._expected_kw is not None:
-            self._feedback = measure(evidence, self._expected_kw, gate, sites, self._record)
+        model = learned_model(event, program, evidence.grid.step if evidence else None, sites)
+        measurement = Measurement(event, program, sites, evidence, gate.cut) if evidence else None
+        self._response = measurement.response(model) if measurement else Response(model.ratio.mean, model.lag_s.mean)
+        self._make_up = None
+        has_energy = self._meaning is not Meaning.CEILING and not event.window.open_ended
+        if program.make_up_within and has_energy and (model.learned or self._response.measured):
+            given = measurement.orders if measurement else orders_given(event, self._meaning, sites, gate.cut)
+            self._make_up = MakeUp(event, program.make_up_within, given, self._response)
 
     def orders(self) -> tuple[dict[int, DesiredSchedule], Balance]:
         """What each school that is needed should do, and the balance of the present or the worst interval."""
         gate = self._gate
-        spans = clip(gate.event.spans, gate.joins, gate.event.window.end)
+        spans = clip(self._make_up.parts if self._make_up else gate.event.spans, gate.joins, gate.event.window.end)
         intervals = [self._interval(span) for span in spans]
         ahead = [interval for span, interval in zip(spans, intervals, strict=True) if span.end > gate.begins]
         peak_kw = np.max([interval.shares_kw for interval in ahead], axis=0)
@@ -83,9 +96,10 @@ class Split:
             needed = np.isfinite(values).all(axis=1)
         baselines_kw = self._baseline_kw(gate.event.start, gate.event.window.end)
         rows, peaks, baselines = np.nan_to_num(values).tolist(), peak_kw.tolist(), baselines_kw.round(3).tolist()
+        starts = {span.start for span in gate.event.spans}
         orders = {
             number: DesiredSchedule(
-                clip([Span(s.start, s.end, v) for s, v in zip(spans, rows[number], strict=True)], gate.joins, end),
+                clip(_schedule(spans, rows[number], starts), gate.joins, end),
                 share_kw=peaks[number],
                 baseline_kw=None if np.isnan(baselines[number]) else baselines[number],
             )
@@ -121,17 +135,35 @@ class Split:
         pool = self._pool(np.where(counted, limit_kw, 0), sheds=sheds, is_slack=is_slack)
         amount_kw = abs(change_kw) * (1 if is_slack else 1 + program.margin)
         tolerance_kw = self._tolerance_kw(pool, amount_kw, drifts=is_ceiling and bool(counted.any()))
-        shares_kw, rewrite = self._shares(pool, amount_kw, held_kw, tolerance_kw, is_slack=is_slack)
+        make_up = self._make_up if sheds and instant < span.end else None
+        aim = make_up.aim(instant, amount_kw, pool.limit_kw) if make_up else Aim(amount_kw, 1.0)
+        # The less of the interval an order can still reach, the larger the change that is worth sending.
+        worthwhile_kw = tolerance_kw + (program.deadband * amount_kw * (1 / max(aim.reach, 1e-6) - 1))
+        fixed_kw = self._fixed_kw(pool, amount_kw, held_kw)
+        shares_kw, rewrite = self._shares(
+            pool.without(self._by_notice),
+            max(aim.amount_kw - float(pool.yields @ fixed_kw), 0),
+            np.where(self._by_notice, 0, held_kw),
+            worthwhile_kw,
+            is_slack=is_slack,
+        )
+        shares_kw = shares_kw + fixed_kw
+        if make_up:
+            make_up.order(instant, shares_kw)
 
         values = (offset_kw + sign * shares_kw).round(3) + 0.0
         if not rewrite:
             values = np.where(self._live & counted & np.isfinite(held), held, values)
         values = np.where(self._declined, self._notional(span.value, held, baseline_kw), values)
         expected_kw = float(pool.yields @ shares_kw)
+        if make_up:
+            # Asking more or less for a while is neither a surplus nor a shortfall.
+            expected_kw = min(amount_kw, float(pool.yields @ np.where(self._by_notice, fixed_kw, pool.limit_kw)))
         missing_kw = 0.0 if is_slack else abs(change_kw) - expected_kw
         shortfall_kw = round(missing_kw, 3) if missing_kw > tolerance_kw + WATT else 0.0
         committed_kw = span.value + shortfall_kw if is_ceiling else round(expected_kw, 3)
-        balance = Balance(span.value if is_ceiling else abs(span.value), committed_kw, shortfall_kw)
+        blind = bool(shares_kw @ np.isnan(baseline_kw) > shares_kw.sum() / 2)
+        balance = Balance(span.value if is_ceiling else abs(span.value), committed_kw, shortfall_kw, blind)
         return _Interval(values, shares_kw * (not is_slack), balance)
 
     def _shares(
@@ -149,14 +181,21 @@ class Split:
         useful_kw = held_kw.clip(0, pool.limit_kw)
         if abs(pool.yields @ (fair_kw - useful_kw)) <= tolerance_kw:
             return useful_kw, False
-        return move_toward(pool, useful_kw, fair_kw), True
+        return move_toward(pool, useful_kw, fair_kw, _LEAST_MAKE_UP_MOVE if self._make_up else _LEAST_MOVE), True
+
+    def _fixed_kw(self, pool: Pool, amount_kw: float, held_kw: Floats) -> Floats:
+        """The shares of the schools that are dispatched by notice. Only a change of the event changes them."""
+        if not self._by_notice.any():
+            return np.zeros(len(held_kw))
+        told = self._live & ~self._stale
+        return np.where(self._by_notice, np.where(told, held_kw, divide(pool, amount_kw)), 0)
 
     def _pool(self, limit_kw: Floats, *, sheds: bool, is_slack: bool) -> Pool:
         ones = np.ones(len(limit_kw))
         if is_slack:
             return Pool(self._capacity_kw, limit_kw, self._capacity_kw, ones, self._burden)
         limit_kw = np.floor(np.minimum(limit_kw, self._confirmed_kw) * 1000 + 1e-6) / 1000
-        yields = (self._feedback.yields if self._feedback else self._record) if sheds else ones
+        yields = self._response.ratio if sheds else ones
         sharing = limit_kw > 0
         usual = self._burden[sharing].mean() if sharing.any() else 0
         turn = np.clip(1 + _ROTATION_GAIN * (usual - self._burden), 0.5, 1.5)
@@ -169,11 +208,10 @@ class Split:
     def _tolerance_kw(self, pool: Pool, amount_kw: float, *, drifts: bool) -> float:
         """What is promised is made good exactly. What is only measured is left alone within the deadband."""
         rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.yields).sum()))
-        if not (self._feedback or drifts) or self._has_fresh_loss():
+        if not (self._response.measured or drifts) or self._has_fresh_loss():
             return rounding_kw
         scale_kw = max(amount_kw, 0.1 * float(self._capacity_kw.sum())) if drifts else amount_kw
-        noise_kw = self._feedback.noise_kw if self._feedback else 0
-        return max(rounding_kw, self._gate.program.deadband * scale_kw, noise_kw)
+        return max(rounding_kw, self._gate.program.deadband * scale_kw)
 
     def _has_fresh_loss(self) -> bool:
         """Whether a school has dropped out since shares last moved."""
@@ -236,3 +274,12 @@ class Split:
         if self._evidence is None or self._expected_kw is None:
             return np.full(len(self._sites), np.nan)
         return mean_known(self._expected_kw, self._evidence.grid.cover(start, end))
+
+
+def _schedule(spans: Sequence[Span], values: Sequence[float], starts: Collection[datetime]) -> list[Span]:
+    """One school's values over `spans`. Equal ones are joined, except where an interval of the event `starts`."""
+    schedule: list[Span] = []
+    for span, value in zip(spans, values, strict=True):
+        joins = schedule and schedule[-1].value == value and span.start not in starts
+        schedule.append(Span(schedule.pop().start if joins else span.start, span.end, value))
+    return schedule

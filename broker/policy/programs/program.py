@@ -121,6 +121,7 @@ class Program(PolicySection):
     group_caps_kw: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     answer_within: Duration = timedelta(minutes=3)
     response_time: DurationOrZero = timedelta(0)
+    make_up_within: Duration | None = None
     deadband: Fraction = 0.01
     on_shortfall: Literal["best_effort", "opt_out"] = "best_effort"
     rotate: Rotation | None = None

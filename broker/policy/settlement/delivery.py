@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.history import History, asked_kwh, record_outcome
+from broker.policy.dispatching.history import History, asked_kwh, record_outcome, record_response
 from broker.policy.dispatching.opts import opted_out, opted_out_late
 from broker.policy.event import Event, EventKey, meaning_of
 from broker.policy.metering.event_load import EventLoad
 from broker.policy.programs.program import Program
 from broker.policy.settlement.energy import energy_of
 from broker.policy.site import SiteId
-from broker.policy.state import SiteState
+from broker.policy.state import ObservedResponse, SiteState
 from broker.policy.timeline import Span, Window
 
 VERSION = 3
@@ -155,11 +155,12 @@ def terms_of(program: Program) -> str:
     return format(zlib.crc32(program.model_dump_json(include=rules, exclude={"baseline": unset}).encode()), "x")
 
 
-def record_settlement(history: History, row: Row) -> History:
-    """The school's history with what it delivered. Call it only once the event is over."""
+def record_settlement(history: History, row: Row, response: ObservedResponse | None = None) -> History:
+    """The school's history with what it delivered, and how it responded. Call it only once the event is over."""
     if row.outcome is Outcome.NO_ANSWER and not row.hours:
         return history  # It is not paid, but it may have acted, so its hours stay spent.
-    return record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
+    history = record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
+    return record_response(history, row.event_key, response)
 
 
 def total(rows: Sequence[Row]) -> Totals:

@@ -113,6 +113,7 @@ class Plan:
     """How many count toward the event."""
     served: Window | None = None
     """From the first to the last moment that any school is asked to act."""
+    flying_blind: bool = False
 
 
 class StoredTemplate(NamedTuple):

@@ -103,7 +103,13 @@ export function modifyEvent(event) {
 /** Why a decision is no, and what it warns of. */
 export function findings(decision) {
   const line = (tone, { cause, reason_text }) => notice(tone, h("b", word("cause", cause)), " ", reason_text.text);
-  return [!decision.opt_in && line("bad", decision), decision.warnings.map((warning) => line("warn", warning))];
+  return [
+    !decision.opt_in && line("bad", decision),
+    decision.warnings.map((warning) => line("warn", warning)),
+    decision.opt_in &&
+      decision.flying_blind &&
+      notice("warn", t("Flying blind: most schools have no baseline yet, so readings cannot correct this split.")),
+  ];
 }
 
 /** Names a value, with the unit and the range that the policy gives it. */

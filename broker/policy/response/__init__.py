@@ -1,0 +1,1 @@
+"""How schools respond to their dispatches: the model, its estimate during an event, and what is learned afterwards."""
