@@ -1,7 +1,7 @@
 """A seeded model of what air-conditioned schools draw, minute by minute, in a subtropical summer."""
 
 import math
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -36,6 +36,8 @@ class SchoolLoads:
     Each agrees to shed 45 to 70% of its rated cooling, unless `capacities_kw` are given, which then set the sizes.
     """
 
+    history = timedelta(days=42)
+
     def __init__(self, schools: int, seed: int = 0, capacities_kw: Floats | None = None) -> None:
         random = np.random.default_rng([seed, 0])
         self._seed = seed
@@ -61,6 +63,10 @@ class SchoolLoads:
         swing_c = random.uniform(2.5, 4.5) * np.cos(2 * np.pi * (_HOURS - 13.5) / 24)
         temperature_c: Floats = mean_c + swing_c + _wander(random, 1, 0.6, 120)[0]
         return temperature_c
+
+    def stress(self, day: date) -> float:
+        """The day's highest temperature: the utility calls on the hottest days."""
+        return float(self.outdoor_c(day).max())
 
     def day_kw(self, day: date, *, in_session: bool = True) -> tuple[Floats, Floats]:
         """The whole load, and the cooling within it that can be shed, each as [school, minute]. Do not change them."""

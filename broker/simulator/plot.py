@@ -15,7 +15,7 @@ from broker.simulator.season import SLOT_MINUTES, Replay
 _COLUMNS = 4
 
 
-def plot_season(program: Program, replays: Sequence[Replay], path: Path) -> None:
+def plot_season(program: Program, replays: Sequence[Replay], path: Path, *, measured: bool = False) -> None:
     """The file's suffix picks the format."""
     columns = min(len(replays), _COLUMNS)
     rows = math.ceil(len(replays) / columns)
@@ -25,7 +25,8 @@ def plot_season(program: Program, replays: Sequence[Replay], path: Path) -> None
         _draw(panel, program, replay)
     for panel in panels[len(replays) :]:
         panel.remove()
-    figure.suptitle(f'Programme "{program.id}" with {len(replays[0].load_kw)} simulated schools', fontweight="bold")
+    schools = "schools: measured load, modelled response" if measured else "simulated schools"
+    figure.suptitle(f'Programme "{program.id}" with {len(replays[0].load_kw)} {schools}', fontweight="bold")
     figure.supylabel("Portfolio load (kW)", fontsize="medium")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
@@ -34,14 +35,14 @@ def plot_season(program: Program, replays: Sequence[Replay], path: Path) -> None
 def _draw(panel: Axes, program: Program, replay: Replay) -> None:
     grid, during = replay.evidence.grid, replay.during
     local = grid.start.astimezone(program.zone)
-    natural_kw = replay.natural_kw.sum(axis=0)
+    natural_kw = np.nansum(replay.natural_kw, axis=0)
     minutes = local.hour * 60 + local.minute + np.arange(len(natural_kw))
     edges = minutes[0] + SLOT_MINUTES * np.arange(grid.slots + 1)
     panel.axvspan(minutes[during.start], minutes[during.stop], color="#f1f3f5", linewidth=0)
     baseline_kw = np.nansum(replay.evidence.baseline_kw, axis=0)
     panel.stairs(baseline_kw, edges, baseline=None, color="#e69f00", linewidth=1.4, label="Settlement baseline")
     panel.plot(minutes, natural_kw, color="#868e96", linewidth=1.2, label="Load had there been no event")
-    panel.plot(minutes, replay.load_kw.sum(axis=0), color="#0072b2", linewidth=1.8, label="Load")
+    panel.plot(minutes, np.nansum(replay.load_kw, axis=0), color="#0072b2", linewidth=1.8, label="Load")
     title = f"{replay.event.start.astimezone(program.zone):%d %b}: shed {replay.true_shed_kw:,.0f} kW"
     if replay.target_kw:
         goal_kw = natural_kw[during] - replay.target_kw

@@ -40,7 +40,12 @@ def test_simulate_prints_each_event_and_writes_a_plot(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({"program": "nope"}, "shed, cycle"), ({"target": float("nan")}, "--target"), ({"failing": 2}, "--failing")],
+    [
+        ({"program": "nope"}, "shed, cycle"),
+        ({"target": float("nan")}, "--target"),
+        ({"failing": 2}, "--failing"),
+        ({"readings": ["a.csv"]}, "--config"),
+    ],
 )
 def test_simulate_refuses_bad_options(options, words):
     with pytest.raises(BrokerError, match=words):
@@ -56,3 +61,17 @@ def test_simulate_tries_another_policy_on_the_settings_roster(tmp_path, capsys):
     simulate(policy=str(policy), config=config, events=1, output=tmp_path / "season.png")
     day, _, schools, target_kw, *_ = capsys.readouterr().out.splitlines()[1].split()
     assert (day[:7], schools, target_kw) == ("2026-04", "3", "1,200")
+
+
+def test_simulate_replays_on_measured_load_and_leaves_out_schools_that_have_none(tmp_path, capsys):
+    config, readings = write_starter(tmp_path / "broker", key_type="ecc"), tmp_path / "readings.csv"
+    hours = np.arange("2025-04-21", "2025-05-10", dtype="datetime64[h]")
+    busiest = hours.astype("datetime64[D]") == np.datetime64("2025-05-07")
+    rows = (f"S001,{hour}:00+08:00,{1100 if busy else 1000}" for hour, busy in zip(hours, busiest, strict=True))
+    readings.write_text("\n".join(["site_id,start,kwh", *rows]))
+    simulate(config=config, readings=[readings], events=1, failing=0, output=tmp_path / "season.png")
+    printed = capsys.readouterr()
+    day, _, schools, *amounts_kw, _ = printed.out.splitlines()[1].split()
+    assert (day, schools) == ("2025-05-07", "1")
+    assert float(amounts_kw[1]) == pytest.approx(float(amounts_kw[0]), rel=0.1)
+    assert "no readings: 2" in printed.err
