@@ -24,8 +24,6 @@ _NOISE_SCALE = np.array([[0.7], [0.7], [6.0]])
 _OWN_PRE_COOLING_SD = np.array([[0.0], [0.0], [0.2]])
 
 _SHARED_RATIO_SD, _SHARED_RATIO_STEP_SD = 0.08, 0.01
-_SHARED_NOISE = 0.05
-"""Of a typical school's variance, the part that all have in common."""
 _PRE_COOLING_SD = 0.5
 _SAMPLE = 1000
 """More schools than this say nothing more of what they share."""
@@ -125,7 +123,7 @@ def _fit_shared(signals: Signals, noise: Noise, model: ResponseModel) -> Floats:
     ratio_variances += _steps(signals).max(axis=1).cumsum() * _SHARED_RATIO_STEP_SD**2
     prior = np.zeros((2 * slots + 2,) * 2)
     prior[:slots, :slots] = ratio_variances[earlier]
-    prior[slots:-2, slots:-2] = _SHARED_NOISE * np.median(noise.walk.cumsum(axis=0), axis=1)[earlier]
+    prior[slots:-2, slots:-2] = noise.shared * np.median(noise.walk.cumsum(axis=0), axis=1)[earlier]
     prior[-2, -2], prior[-1, -1] = model.lag_s.shared_sd**2, _PRE_COOLING_SD**2
 
     chances = np.broadcast_to(_CHANCE, surprise.shape[1:])

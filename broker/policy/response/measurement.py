@@ -9,7 +9,7 @@ import numpy as np
 from broker.policy.baseline.days import LEAD_IN_SLOTS, notice_of
 from broker.policy.dispatching.feedback import PATIENCE, disturbed, expected_load
 from broker.policy.event import Event, Meaning, meaning_of
-from broker.policy.metering.event_load import EventLoad, Floats, ratio
+from broker.policy.metering.event_load import EventLoad, Floats, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.response import kalman
 from broker.policy.response.model import ResponseModel, assumed_model
@@ -17,7 +17,7 @@ from broker.policy.response.noise import Noise, no_noise, noise_from_errors, noi
 from broker.policy.response.ramp import Orders
 from broker.policy.site import SiteId
 from broker.policy.state import ObservedResponse, SiteState
-from broker.policy.timeline import MINUTE
+from broker.policy.timeline import HOUR, MINUTE
 
 _MOST_SLOTS = 20
 _PRE_COOLING = MINUTE * 30
@@ -25,6 +25,8 @@ _PRE_COOLING = MINUTE * 30
 _LEAST_RATIO, _MOST_RATIO = 0.01, 2.0
 _LEAST_DRILL_RATIO = 0.5
 """A school need not act on a drill, so one that shows less than this is not learned from."""
+_SHARED_NOISE = 0.02, 0.5
+"""The bounds of `Noise.shared`: a few weeks of days measure it only roughly."""
 _USELESS_RATIO_SD = 2.0
 
 
@@ -150,8 +152,11 @@ class Measurement:
         if self._is_ceiling:
             return no_noise(*size_kw.shape)
         noise = noise_from_lead_in(lead_in)
-        if self._load.noise_kw is None:
+        load = self._load
+        if load.noise_kw is None or not (known := np.isfinite(load.noise_kw[:, part]).all(axis=1)).any():
             return noise
-        error = self._load.noise_kw[:, part].T / size_kw
-        stated, known = noise_from_errors(np.nan_to_num(error)), np.isfinite(error).all(axis=0)
-        return Noise(np.where(known, stated.walk, noise.walk), np.where(known, stated.white, noise.white))
+        stated = noise_from_errors(np.nan_to_num(load.noise_kw[:, part].T) / size_kw)
+        first_hour = load.grid.cover(self._event.start, self._event.start + HOUR)
+        typical = np.median(mean_known(load.noise_kw[known], first_hour) / size_kw[-1, known])
+        shared = float(np.clip(np.nan_to_num(((load.common_noise or 0) / (typical or 1)) ** 2), *_SHARED_NOISE))
+        return Noise(np.where(known, stated.walk, noise.walk), np.where(known, stated.white, noise.white), shared)

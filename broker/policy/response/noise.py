@@ -23,6 +23,8 @@ class Noise:
     walk: Floats
     """What each slot adds. The first holds all that came before it."""
     white: Floats
+    shared: float = 0.05
+    """Of a typical school's variance, the part that all have in common. The weather is in it."""
 
 
 def noise_from_errors(error: Floats) -> Noise:
