@@ -23,6 +23,8 @@ class Capabilities:
     """It follows a schedule by itself. If not, it is sent its events again at each step, and when they end."""
     knows_tests: bool = True
     """It can tell a test event from a real one."""
+    automated: bool = True
+    """A controller carries its dispatches out. If not, a person reads a notice, so its share must hold still."""
     signals: frozenset[tuple[str, str]] | None = None
     """The names and types of the standard signals that it can be sent, if not all."""
     by_notice: bool = False
@@ -57,6 +59,9 @@ BY_PROFILE: dict[str, Capabilities] = {
     "2.0b": Capabilities(registers=True, acknowledges=True, reports=True, takes_kw=True, keeps_clock=True),
     "3.0.1": replace(_OPENADR_3, signals=_SIGNALS_OF_3_0),
     "3.1": replace(_OPENADR_3, signals=_SIGNALS_OF_3_0 | _OFFSETS),
+    "manual": Capabilities(
+        registers=False, acknowledges=False, reports=False, takes_kw=True, keeps_clock=True, automated=False
+    ),
 }
 
 

@@ -6,6 +6,8 @@ from typing import Literal, NewType
 
 SiteId = NewType("SiteId", str)
 ProgramId = NewType("ProgramId", str)
+Profile = Literal["2.0a", "2.0b", "3.0.1", "3.1", "manual"]
+"""The version of OpenADR that a school speaks. A `manual` school speaks none, and is dispatched by notice."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +25,7 @@ class Site:
     """Bare JIDs in lower case."""
     push_url: str = ""
     """The base address that the broker may push to."""
-    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"] = "2.0b"
+    profile: Profile = "2.0b"
     signatures: Literal["default", "optional", "required"] = "default"
     excluded_dates: tuple[date, ...] = ()
     retired: bool = False
@@ -31,3 +33,13 @@ class Site:
     """Whether events reach it with the utility's own signals, or as SIMPLE levels."""
     meter_ids: tuple[str, ...] = ()
     """What the utility's files call its meters. If there are several, they add up."""
+    contact: str = ""
+    """Who to ask for."""
+    email: str = ""
+    """Where its notices go: one address, or several with commas between."""
+    phone: str = ""
+    language: Literal["", "en", "zh-TW"] = ""
+
+    @property
+    def email_addresses(self) -> list[str]:
+        return self.email.split(", ") if self.email else []

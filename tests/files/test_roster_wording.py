@@ -95,9 +95,9 @@ def test_the_longest_range_survives_an_export():
 
 
 def test_ignored_columns_and_rows_are_named():
-    file = read(f"名冊\n\n{HEADER},縣市,,,電話\n{ROW},臺北市,,備註,\n,,,,\n# 五月\n合計,,,,100\n")
+    file = read(f"名冊\n\n{HEADER},縣市,,,地址\n{ROW},臺北市,,備註,\n,,,,\n# 五月\n合計,,,,100\n")
     assert file.ignored.warnings("sites.csv") == [
-        'sites.csv: ignored the columns "縣市", "電話"',
+        'sites.csv: ignored the columns "縣市", "地址"',
         "sites.csv: ignored the columns with no heading: H",
         "sites.csv: ignored the rows that list no school: 1, 6, 7",
     ]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from broker.files.sites import cells
+from broker.files.sites import cells, contacts
 from broker.i18n import Text
 
 
@@ -25,10 +25,16 @@ class Column:
     """Holds a list, which may be spread over several columns."""
     vague_aliases: str = ""
     """Headings that mean this column only if no other does, the likeliest first."""
+    separator: str = " "
+    """What joins the cells of a column that is spread over several."""
+    near_misses: bool = True
+    """Whether a heading much like its name is refused as misspelt."""
 
 
 _PROFILES = {f"{prefix}{letter}": f"2.0{letter}" for prefix in ("2.0", "2,0", "") for letter in "ab"}
 _PROFILES |= {"3.0.1": "3.0.1", "3.1": "3.1", "3,1": "3.1", "3.1.0": "3.1"}
+MANUAL = ("manual", "手動", "人工")
+_PROFILES |= dict.fromkeys(MANUAL, "manual")
 _SIGNATURES = {word: word for word in ("default", "optional", "required")} | {
     "預設": "default",
     "選用": "optional",
@@ -108,7 +114,7 @@ COLUMNS = (
         "profile",
         Text("column.profile"),
         "profile",
-        partial(cells.choice, meanings=_PROFILES, expected=("2.0a", "2.0b", "3.0.1", "3.1")),
+        partial(cells.choice, meanings=_PROFILES, expected=("2.0a", "2.0b", "3.0.1", "3.1", "manual")),
         "協定版本",
     ),
     Column(
@@ -151,6 +157,37 @@ COLUMNS = (
         "電號 台電電號 用戶電號 電表 電表號碼 電表編號 電表號 電錶編號 電錶號碼 表號",
         many=True,
     ),
+    Column(
+        "contact",
+        Text("column.contact"),
+        "contact",
+        contacts.one_line,
+        "contacts contact_name contact_person 聯絡人 連絡人 聯絡人姓名 聯絡窗口 承辦人 承辦人員 承辦人姓名 联系人",
+        many=True,
+        separator="\n",
+        near_misses=False,  # "Contract" is no slip.
+    ),
+    Column(
+        "email",
+        Text("column.email"),
+        "email",
+        contacts.email,
+        "emails email_address contact_email 電子郵件 電子信箱 電子郵件信箱 電子郵件地址 電郵 信箱 聯絡信箱 聯絡人信箱 "
+        "聯絡人電子郵件 聯絡人email 聯絡email 承辦人信箱 承辦人email 电子邮件 邮箱",
+        many=True,
+        separator="\n",
+    ),
+    Column(
+        "phone",
+        Text("column.phone"),
+        "phone",
+        contacts.phone,
+        "phones phone_number telephone tel mobile contact_phone 電話 電話號碼 聯絡電話 連絡電話 聯絡人電話 承辦人電話 "
+        "學校電話 手機 手機號碼 行動電話 电话",
+        many=True,
+        separator="\n",
+    ),
+    Column("language", Text("column.language"), "language", contacts.language, "lang locale 語言 語系 通知語言 语言"),
 )
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 from broker.errors import BrokerError
 from broker.files.sites import cells
-from broker.files.sites.columns import COLUMNS, Column, column_for, heading_key, vagueness
+from broker.files.sites.columns import COLUMNS, MANUAL, Column, column_for, heading_key, vagueness
 from broker.files.sites.ignored import Ignored, column_letter
 from broker.files.sites.program_names import programs_called
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
 from broker.files.spreadsheets.table import FileTable, Format, Value, read_table, write_table
-from broker.files.text import suggestion
+from broker.files.text import half_width, suggestion
 from broker.i18n import Text
 from broker.policy.programs.program import Programs
 from broker.policy.site import Site
@@ -138,6 +138,7 @@ class _SiteReader:
         self._suggest = cache(partial(suggestion, known=programs.ids if programs else ()))
         self._programs_called = cache(partial(programs_called, programs=programs)) if programs else None
         self._first_rows: dict[str, dict[str, int | None]] = {column.name: {} for column in COLUMNS}
+        self._profile_places = places.get("profile", [])
         self._layout: _Layout = [
             (
                 replace(column, read=partial(cells.capacity_kw, mark=mark)) if column.name == "capacity_kw" else column,
@@ -154,11 +155,11 @@ class _SiteReader:
             if len(places) == 1 and places[0] < len(row):
                 cell = row[places[0]]
             else:
-                cell = " ".join(row[index] for index in places if index < len(row))
+                cell = column.separator.join(row[index] for index in places if index < len(row))
             if not isinstance(cell, NumberCell):
                 cell = cell.strip(cells.PADDING)
             if not cell:
-                if column.required:
+                if column.required and not (column.name == "ven_id" and self._is_manual(row)):
                     self.problems.append(RosterProblem(number, column.name, Text("cell.empty", column=column.label)))
                 continue
             try:
@@ -179,7 +180,13 @@ class _SiteReader:
                     cause = Text("roster.undefined_program", program=program, hint=self._suggest(program))
                 self.problems.append(RosterProblem(number, "program", cause))
         if len(self.problems) == before:
+            values.setdefault("ven_id", values["id"])
             self.sites.append(Site(**values))
+
+    def _is_manual(self, row: Sequence[str]) -> bool:
+        """Whether the row is of a school with no VEN, which needs no ven_id."""
+        written = (row[index].strip(cells.PADDING) for index in self._profile_places if index < len(row))
+        return any(half_width(cell).lower() in MANUAL for cell in written)
 
     def _check_unique(self, number: int | None, column: Column, value: Any) -> None:
         for item in value if column.many else (value,):
@@ -223,7 +230,7 @@ def _find_columns(table: FileTable, name: str) -> dict[str, list[int]]:
                 )
         elif not found:
             # Ignoring a misspelt optional column would silently drop credentials or excluded dates.
-            if near := difflib.get_close_matches(key, extra, n=1, cutoff=0.88):
+            if column.near_misses and (near := difflib.get_close_matches(key, extra, n=1, cutoff=0.88)):
                 cause = Text("file.misspelt_column", heading=extra[near[0]], column=column.label)
             elif column.required:
                 cause = Text("file.missing_column", column=column.label, columns=_REQUIRED)

@@ -1,7 +1,6 @@
 """Registers 2.0a schools on XMPP from the roster: 2.0a has no registration, and such a VEN may never speak first."""
 
 from broker.context import Context
-from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
 from broker.services.registrations import record_reachable, register
 from broker.store.records.outbox import DeliveryMode
@@ -56,4 +55,4 @@ class XmppRoster:
 
 
 def _only_listens(site: Site) -> bool:
-    return not capabilities_of(site).registers and bool(site.xmpp_addresses) and not site.push_url and not site.retired
+    return site.profile == "2.0a" and bool(site.xmpp_addresses) and not site.push_url and not site.retired

@@ -18,7 +18,7 @@ from broker.ops.fleet_status import fleet_status
 from broker.ops.problems import ApiError
 from broker.policy.capabilities import Capabilities
 from broker.policy.dispatching.history import Budget, budget_used, reliability
-from broker.policy.site import Site
+from broker.policy.site import Profile, Site
 from broker.services import registrations
 from broker.store.records import roster
 from broker.store.records.audit import AuditAction
@@ -58,12 +58,16 @@ class SiteDetail(SiteSummary):
     fingerprints: Sequence[str]
     xmpp_addresses: Sequence[str]
     push_url: str
-    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"]
+    profile: Profile
     signatures: Literal["default", "optional", "required"]
     excluded_dates: Sequence[date]
     retired: bool
     signals: Literal["as_sent", "simple"]
     meter_ids: Sequence[str]
+    contact: str
+    email: str
+    phone: str
+    language: Literal["", "en", "zh-TW"]
     timezone: str
     registration: Registration | None
     capabilities: Capabilities

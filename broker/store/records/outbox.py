@@ -22,6 +22,8 @@ class DeliveryMode(StrEnum):
     PULL = "pull"
     PUSH = "push"
     XMPP = "xmpp"
+    NOTICE = "notice"
+    """A person is told. Nothing drains such a site's outbox, and it is never offline."""
 
 
 _PUSHED = (DeliveryMode.PUSH, DeliveryMode.XMPP)

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
-from typing import Literal
 
 import msgspec
 
 from broker.policy.capabilities import Capabilities, capabilities_of
-from broker.policy.site import Site, SiteId
+from broker.policy.site import Profile, Site, SiteId
 from broker.store.records.outbox import DeliveryMode, Outbox
 from broker.store.redis.connection import Script
 from broker.store.redis.database import Database, Transaction, batches, key
@@ -38,7 +37,7 @@ class Registration:
     mode: DeliveryMode = DeliveryMode.PULL
     address: str = ""
     """The base address of a push site, or the JID of an XMPP site."""
-    profile: Literal["2.0a", "2.0b", "3.0.1", "3.1"] = "2.0b"
+    profile: Profile = "2.0b"
     report_only: bool = False
 
 

@@ -92,10 +92,12 @@ async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) 
     store.registrations.erase(tx, *anew)
     for before, site in changes.pairs:
         if _is_registered_by_roster(site) and (not before or _must_register_anew(before, site)):
-            store.registrations.save(
-                tx, site.id, Registration(FROM_ROSTER, DeliveryMode.PUSH, site.push_url, site.profile)
-            )
-            store.outbox.post(tx, [site.id], OutboxMessage(EventList()))
+            if capabilities_of(site).automated:
+                pushed = Registration(FROM_ROSTER, DeliveryMode.PUSH, site.push_url, site.profile)
+                store.registrations.save(tx, site.id, pushed)
+                store.outbox.post(tx, [site.id], OutboxMessage(EventList()))
+            else:
+                store.registrations.save(tx, site.id, Registration(FROM_ROSTER, DeliveryMode.NOTICE, "", site.profile))
     for program in {site.program for pair in changes.pairs for site in pair if site}:
         store.opts.changed(tx, program, now)
 
@@ -142,8 +144,9 @@ def _with(site: Site, source: Site | None, attributes: Collection[str]) -> Site:
 
 
 def _is_registered_by_roster(site: Site) -> bool:
-    """Returns whether the roster stands in for the registration of a site that is pushed to, and cannot register."""
-    return not capabilities_of(site).registers and bool(site.push_url) and not site.retired
+    """Returns whether the roster stands in for the registration of a site that is pushed to, or told by notice."""
+    capabilities = capabilities_of(site)
+    return not capabilities.registers and (bool(site.push_url) or not capabilities.automated) and not site.retired
 
 
 def _must_register_anew(before: Site, after: Site) -> bool:

@@ -13,6 +13,7 @@ export function editSchool(school, programs) {
     fingerprint: school?.fingerprints.join(" "),
     xmpp_address: school?.xmpp_addresses.join(" "),
     excluded_dates: school?.excluded_dates.join(" "),
+    meter_id: school?.meter_ids.join(" "),
   };
   const text = (name, attributes, hint) => field(name, { value: before[name], ...attributes }, hint);
   const choice = (name, options, label = (option) => option) =>
@@ -43,19 +44,26 @@ export function editSchool(school, programs) {
       "div.fields",
       text("site_id", { required: true, disabled: Boolean(school) }),
       text("name", { required: true }),
-      text("ven_id", { required: true }),
+      text("ven_id", {}, t("A manual school needs none.")),
       choice("program", [...programIds], programName),
       text("capacity_kw", { required: true, inputmode: "decimal" }),
       text("group"),
       text("fingerprint", {}, t("Two during a rotation, with a space between.")),
       text("excluded_dates", {}, t("Such as 2027-05-29 or 116/5/29, with spaces between.")),
+      text("contact"),
+      text("phone", { type: "tel" }),
+      text("email", { inputmode: "email" }, t("Notices go here. Separate several with commas.")),
+      choice("language", ["", "zh-TW", "en"], (code) => word("language", code || "default")),
+      text("meter_id"),
     ),
     h(
       "details",
       h("summary", t("Connection settings")),
       h(
         "div.fields",
-        choice("profile", ["2.0b", "2.0a", "3.1", "3.0.1"]),
+        choice("profile", ["2.0b", "2.0a", "3.1", "3.0.1", "manual"], (code) =>
+          code === "manual" ? word("profile", code) : code,
+        ),
         choice("signatures", ["default", "optional", "required"], (code) => word("signatures", code)),
         choice("signals", ["as_sent", "simple"], (code) => word("signals", code)),
         text("push_url"),

@@ -99,6 +99,7 @@ export async function schoolPage({ id, query }) {
         school.registration && school.capabilities.registers && registration(address),
       ),
     ),
+    card(t("Contact"), contact(school)),
     card(t("Latest messages"), messages(journal, zone)),
   ];
 }
@@ -118,6 +119,15 @@ const eventColumns = (zone) => [
   [t("Delivered (kWh)"), (event) => number(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],
   [t("Payment"), (event) => money(event.payment), "number"],
 ];
+
+function contact(school) {
+  const given = ["contact", "phone", "email"].filter((name) => school[name]);
+  return facts([
+    ...given.map((name) => [word("field", name), school[name]]),
+    !school.email && [word("field", "email"), t("None, so the school gets no notices.")],
+    [word("field", "language"), word("language", school.language || "default")],
+  ]);
+}
 
 function particulars({ registration: held, ...school }) {
   const list = (name, items) => items.length > 0 && [word("field", name), items.map((item) => h("div", item))];
