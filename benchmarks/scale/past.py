@@ -18,7 +18,8 @@ from broker.oadr2.mapping.report_offers import read_offer, report_request
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.events.main_signal import for_policy
 from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.folding import SLOTS, RawPage, SeriesId, SitePages
+from broker.policy.metering.folding import RawPage, SeriesId
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.meters import Offer, layout_of
 from broker.policy.metering.series import RawReading, SeriesKind
 from broker.policy.timeline import DAY, HOUR
@@ -27,7 +28,7 @@ from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
 from broker.store import batches
 from broker.store.metering.pages import Page
-from broker.store.metering.readings import Watermark
+from broker.store.metering.readings import ReadingsChange, Watermark
 from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.events import EventRecord, new_key
 from broker.store.records.registrations import Registration
@@ -81,15 +82,15 @@ async def _register(context: Context, portfolio: Portfolio, offer: Offer, until:
 
 
 async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: Page, load_kw: Floats) -> None:
-    series = SeriesId(layout_of(offer.meters), 1, offer.meters[0].source, SeriesKind.INTERVAL)
+    series = SeriesId(layout_of(offer.meters), 1, offer.meters[0].key, SeriesKind.INTERVAL)
     readings, kept, now = context.store.readings, context.settings.retention, context.clock.now()
     for batch in batches(list(zip(ids, (load_kw * (STEP / HOUR)).tolist(), strict=True))):
         async with context.store.transaction() as tx:
-            states = await asyncio.gather(*(readings.state(tx, site_id, _STEP_S, set()) for site_id, _ in batch))
+            states = await asyncio.gather(*(readings.state(tx, site_id) for site_id, _ in batch))
             for state, (_, energies_kwh) in zip(states, batch, strict=True):
-                raw = [RawReading(page.start_s + slot * _STEP_S, _STEP_S, kwh) for slot, kwh in enumerate(energies_kwh)]
-                pages = SitePages({page.number: RawPage([(series, raw)])}, {})
-                readings.save(tx, state, Watermark(state.watermark.until), pages, kept, now)
+                raw = [RawReading(page.start_s + n * _STEP_S, _STEP_S, kwh) for n, kwh in enumerate(energies_kwh)]
+                change = ReadingsChange(state, state.watermark, None, {}, (), {page.number: RawPage([(series, raw)])})
+                readings.save(tx, _STEP_S, [change], kept, now)
 
 
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:

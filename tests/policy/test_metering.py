@@ -2,9 +2,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.metering.folding import SLOTS, SeriesId, SitePages, fold, pages_around
+from broker.policy.metering.folding import SeriesId, fold, pages_around
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.rollup import Energy
 from broker.policy.metering.series import RawReading, SeriesKind
+from broker.policy.metering.validation.step import SiteLoad, validate
 
 STEP = 900
 PAGE = STEP * SLOTS
@@ -15,7 +17,7 @@ class Site:
     """Gives `fold` only the pages that it asks for, as the store does."""
 
     def __init__(self):
-        self.details, self.loads = {}, {}
+        self.raw_pages, self.loads = {}, {}
 
     def add(self, *entries, shape=SeriesKind.INTERVAL, source="a", meters=1, layout="x"):
         samples = [
@@ -23,12 +25,14 @@ class Site:
             for at, length, value in entries
         ]
         pages = set(pages_around([(at, at + length) for _, (at, length, _) in samples], STEP, PAGE))
-        given = ({page: kept[page] for page in pages & set(kept)} for kept in (self.details, self.loads))
-        changed = fold(SitePages(*given), samples, STEP, PAGE, most_kw=5000)
-        assert set(changed.raw_pages) | set(changed.loads) <= pages
-        self.details |= changed.raw_pages
-        self.loads |= changed.loads
-        return changed
+        raw, stored = ({page: kept[page] for page in pages & set(kept)} for kept in (self.raw_pages, self.loads))
+        load = SiteLoad(stored, STEP, capacity_kw=100)
+        folded = fold(load, raw, samples, PAGE)
+        loads = validate(load, folded.load_pages)
+        assert set(folded.raw_pages) | set(loads) <= pages
+        self.raw_pages |= folded.raw_pages
+        self.loads |= loads
+        return folded.raw_pages, loads
 
     def slots(self, count):
         energy = Energy.of_pages([self.loads.get(DAY // PAGE)])
@@ -51,7 +55,7 @@ def test_an_unaligned_reading_is_shared_among_the_slots_that_it_overlaps(site):
 
 def test_a_repeat_changes_nothing(site):
     site.add((30, 900, 30), (930, 900, 12))
-    assert site.add((30, 900, 30)) == SitePages({}, {})
+    assert site.add((30, 900, 30)) == ({}, {})
 
 
 def test_a_correction_supersedes_only_what_it_overlaps(site):
@@ -134,7 +138,7 @@ def test_a_reading_longer_than_a_page_is_kept_whole(site):
 def test_once_the_detail_has_expired_a_late_reading_neither_destroys_nor_doubles(site):
     site.add((0, STEP, 10), (STEP, STEP, 10), meters=2)
     site.add((0, STEP, 5), (STEP, STEP, 5), source="b", meters=2)
-    site.details.clear()
+    site.raw_pages.clear()
     site.add((0, STEP, 12), (2 * STEP, STEP, 3), meters=2)
     assert site.slots(3) == [(15, 1), (15, 1), (3, 0.5)]
     site.add((0, STEP, 5), source="b", meters=2)
@@ -143,6 +147,6 @@ def test_once_the_detail_has_expired_a_late_reading_neither_destroys_nor_doubles
 
 def test_energy_that_ran_over_from_an_expired_page_is_kept(site):
     site.add((-600, STEP, 30), (300, STEP, 30))
-    del site.details[DAY // PAGE - 1]
+    del site.raw_pages[DAY // PAGE - 1]
     site.add((300, STEP, 30))
     assert site.slots(1) == [(30, 1)]

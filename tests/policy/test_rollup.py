@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from broker.policy.metering.folding import SLOTS
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.rollup import Energy, add_shares, total_of
 
 

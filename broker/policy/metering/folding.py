@@ -1,32 +1,31 @@
 """Folds a school's readings into its load, so that each counts exactly once whenever and however often it comes."""
 
 import math
-import struct
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
 
-from broker.policy.metering.series import TIME, EnergySegment, RawReading, SeriesKind, insert, segments
+from broker.policy.metering.load_page import FULL, SLOTS
+from broker.policy.metering.meters import source_of
+from broker.policy.metering.series import TIME, EnergySegment, RawReading, SeriesKind, TimeRange, insert, segments
+from broker.policy.metering.validation import registers
+from broker.policy.metering.validation.causes import Cause
+from broker.policy.metering.validation.points import SlotLoad, combine, worst
+from broker.policy.metering.validation.registers import RegisterRules
+from broker.policy.metering.validation.step import SiteLoad
 
-SLOTS = 96
-"""In a page: a day of quarter hours."""
-FULL = 255
-"""The coverage of a slot that every meter has reported in full."""
-BLANK = bytes(9 * SLOTS)
-"""A page of load: each slot's kWh as a little-endian float64, then each slot's coverage as a byte."""
-
-_KWH = struct.Struct("<d")
-_COVERAGE_AT = 8 * SLOTS
+_LONGEST_EVENT_S = 4 * 3600
 
 
 class SeriesId(NamedTuple):
     layout: str
     """The meters that together make up the site. Those of different layouts are never added."""
     meter_count: int
-    source: str
+    meter: str
+    """Its `Meter.key`."""
     kind: SeriesKind
 
 
@@ -45,61 +44,167 @@ class RawPage(msgspec.Struct):
 
 
 @dataclass(frozen=True, slots=True)
-class SitePages:
-    """One site's pages, by their number since 1970."""
-
-    raw_pages: Mapping[int, RawPage]
-    loads: Mapping[int, bytes]
-
-
-def most_kw(capacity_kw: float) -> float:
-    """Load beyond this is a fault. A school draws more than it agreed to shed, but not this much more."""
-    return max(50 * capacity_kw, 5000)
+class Folded:
+    raw_pages: dict[int, RawPage]
+    """Those that have changed, by number."""
+    load_pages: set[int]
+    """The numbers of the pages of load that must now be validated."""
 
 
-def pages_around(times: Iterable[tuple[float, float]], step_s: int, reach_s: float) -> Iterator[int]:
-    """The pages that `fold` must be given: a reading bears on its neighbours' slots, and those on theirs."""
+def reach_of(step_s: int, slowest_period_s: float) -> float:
+    """Returns how far apart two readings may be and still say something of the time between."""
+    return max(step_s * SLOTS, 4 * slowest_period_s)
+
+
+def pages_around(times: Iterable[TimeRange], step_s: int, reach_s: float) -> Iterator[int]:
+    """Yields the pages that `fold` must be given: a reading bears on its neighbours' slots, and those on theirs."""
     page_s = step_s * SLOTS
-    margin = 2 * math.ceil(reach_s / page_s)
-    for first, last in {(int(start // page_s), int(end // page_s)) for start, end in times}:
+    margin = 2 * math.ceil(reach_s / page_s) + 1
+    for first, last in {(int(since // page_s), int(until // page_s)) for since, until in times}:
         yield from range(first - margin, last + margin + 1)
 
 
-def fold(stored: SitePages, samples: Iterable[Sample], step_s: int, reach_s: float, most_kw: float) -> SitePages:
-    """The pages that `samples` change. Readings further apart than `reach_s` say nothing of the time between."""
-    page_s = step_s * SLOTS
-    series: dict[SeriesId, list[RawReading]] = {}
-    for _, raw in sorted(stored.raw_pages.items()):
-        for name, readings in raw.series:
-            series[name] = series.pop(name, []) + readings
-    slots: set[int] = set()
-    for name, reading in samples:
-        readings = series[name] = series.pop(name, [])
-        for part in _no_longer_than(page_s, reading) if name.kind is SeriesKind.INTERVAL else (reading,):
-            since, until = insert(readings, name.kind, part, reach_s)
-            slots.update(range(int(since // step_s), math.ceil(until / step_s)))
-
-    pages = {slot // SLOTS for slot in slots}
-    raw_pages = {page: _raw_page(stored, series, page, page_s) for page in pages}
-    loads = {page: bytearray(stored.loads.get(page, BLANK)) for page in raw_pages}
-    for run in _runs(slots):
-        for slot, (kwh, coverage) in zip(run, _site_load(series, run, step_s, reach_s, most_kw), strict=True):
-            page, index = divmod(slot, SLOTS)
-            load, covered = loads[page], round(coverage * FULL)
-            if covered >= _least_coverage(stored, raw_pages[page], page, load[_COVERAGE_AT + index]):
-                _KWH.pack_into(load, 8 * index, kwh)
-                load[_COVERAGE_AT + index] = covered
-    return SitePages(
-        {page: raw for page, raw in raw_pages.items() if raw != stored.raw_pages.get(page)},
-        {page: bytes(load) for page, load in loads.items() if load != stored.loads.get(page, BLANK)},
-    )
+def fold(
+    load: SiteLoad,
+    raw_pages: Mapping[int, RawPage],
+    samples: Iterable[Sample],
+    reach_s: float,
+    withdrawn: TimeRange | None = None,
+) -> Folded:
+    """Adds readings, after dropping any that begin in the time `withdrawn`. It changes `load` in place."""
+    folding = _Folding(load, raw_pages, reach_s)
+    if withdrawn:
+        folding.withdraw(withdrawn)
+    for sample in samples:
+        folding.add(sample)
+    return folding.finish()
 
 
-def _least_coverage(stored: SitePages, raw: RawPage, page: int, covered: int) -> int:
-    """What it takes to replace a slot's load, when readings that went into it may have expired."""
-    if raw.partial:
-        return min(covered + 1, FULL)
-    return covered if page - 1 in stored.loads and page - 1 not in stored.raw_pages else 0
+def refold(load: SiteLoad, raw_pages: Mapping[int, RawPage], reach_s: float) -> None:
+    """Works out afresh all the load that has readings, as after a correction. It changes `load` in place."""
+    folding = _Folding(load, raw_pages, reach_s)
+    for name, readings in folding.series.items():
+        for reading in readings:
+            folding.touch(name, TimeRange(reading.at - reading.seconds, reading.end))
+    folding.finish()
+
+
+class _Folding:
+    def __init__(self, load: SiteLoad, raw_pages: Mapping[int, RawPage], reach_s: float) -> None:
+        self._load = load
+        self._raw_pages = raw_pages
+        self._reach_s = reach_s
+        self._step_s = load.step_s
+        self._touched: dict[SeriesId, set[int]] = {}
+        self._reported: set[int] = set()
+        """The slots that new readings are about, as against those that they merely bear on."""
+        self.series: dict[SeriesId, list[RawReading]] = {}
+        for _, raw in sorted(raw_pages.items()):
+            for name, readings in raw.series:
+                self.series[name] = self.series.pop(name, []) + readings
+
+    def add(self, sample: Sample) -> None:
+        name, reading = sample
+        readings = self.series[name] = self.series.pop(name, [])
+        is_interval = name.kind is SeriesKind.INTERVAL
+        for part in _no_longer_than(self._step_s * SLOTS, reading) if is_interval else (reading,):
+            self.touch(name, insert(readings, name.kind, part, self._reach_s))
+        start = reading.at - reading.seconds if name.kind is SeriesKind.REGISTER else reading.at
+        self._reported.update(self._slots(TimeRange(start, start + reading.seconds)))
+
+    def withdraw(self, times: TimeRange) -> None:
+        for name, readings in self.series.items():
+            first, stop = (bisect_left(readings, time, key=TIME) for time in times)
+            for reading in readings[first:stop]:
+                self.touch(name, TimeRange(reading.at - reading.seconds, reading.end))
+            del readings[first:stop]
+
+    def touch(self, name: SeriesId, times: TimeRange) -> None:
+        self._touched.setdefault(name, set()).update(self._slots(times))
+
+    def finish(self) -> Folded:
+        series = {
+            name: self._load.corrections.corrected(name.meter, name.kind, each) for name, each in self.series.items()
+        }
+        slots = {slot for touched in self._touched.values() for slot in touched}
+        for name, touched in self._touched.items():
+            kind, readings = series[name]
+            for run in _runs(touched) if SeriesKind.REGISTER in (kind, name.kind) else ():
+                slots.update(self._slots(self._borne_on(name, readings, run)))
+        raw_pages = {number: self._raw_page(number) for number in {slot // SLOTS for slot in slots}}
+        for run in _runs(slots):
+            for slot, found in zip(run, self._site_load(series, run), strict=True):
+                self._report(slot, found, raw_pages[slot // SLOTS])
+        changed = {
+            number: raw
+            for number, raw in raw_pages.items()
+            if raw != self._raw_pages.get(number, RawPage(partial=raw.partial))
+        }
+        return Folded(changed, set(raw_pages))
+
+    def _borne_on(self, name: SeriesId, readings: Sequence[RawReading], run: range) -> TimeRange:
+        """A register's new reading can show what a standstill or a fall was, as far back as its reach."""
+        since, until = run.start * self._step_s, run.stop * self._step_s
+        period_s = readings[0].seconds if readings else 0
+        if not readings or registers.is_steady(readings, since, until, self._register_rules(name, run)):
+            return TimeRange(since - period_s, until)
+        first, stop = (bisect_left(readings, time, key=TIME) for time in (since - self._reach_s, until + self._reach_s))
+        if first == stop:
+            return TimeRange(since, until)
+        return TimeRange(min(since, readings[first].at), max(until, readings[stop - 1].at))
+
+    def _register_rules(self, name: SeriesId, run: range) -> RegisterRules:
+        usual = self._load.usual(run[-1] // SLOTS)
+        if usual.rests or source_of(name.meter) != name.meter:  # One tariff stands still while another runs.
+            idle_after_s = 0.0
+        else:  # One of several meters may serve a room that is shut.
+            idle_after_s = _LONGEST_EVENT_S if name.meter_count > 1 else math.inf
+        return RegisterRules(self._step_s, self._reach_s, self._load.capacity_kw, usual, idle_after_s)
+
+    def _site_load(self, series: Mapping[SeriesId, tuple[SeriesKind, list[RawReading]]], run: range) -> list[SlotLoad]:
+        """Returns each slot's load. Of two accounts of the same load, the fuller counts."""
+        since, until = run.start * self._step_s, run.stop * self._step_s
+        layouts: dict[tuple[str, int], dict[str, list[SlotLoad]]] = {}
+        for name, (kind, readings) in series.items():
+            if kind is SeriesKind.REGISTER:
+                found = registers.segments(readings, since, until, self._register_rules(name, run))
+            else:
+                found = list(segments(readings, kind, since, until))
+            meters = layouts.setdefault((name.layout, name.meter_count), {})
+            meters[name.meter] = _fuller(meters.get(name.meter), _spread(found, run, self._step_s))
+        best = None
+        weights = self._load.corrections.weights
+        for (_, meter_count), meters in layouts.items():
+            by_slot = (dict(zip(meters, loads, strict=True)) for loads in zip(*meters.values(), strict=True))
+            best = _fuller(best, [combine(loads, meter_count, weights) for loads in by_slot])
+        return best or [SlotLoad()] * len(run)
+
+    def _report(self, slot: int, found: SlotLoad, raw: RawPage) -> None:
+        number, index = divmod(slot, SLOTS)
+        page, bit, coverage = self._load.page(number), 1 << index, round(found.coverage * FULL)
+        if page.imported & bit:
+            if page.authoritative & bit or slot not in self._reported or found.fault or coverage < page.coverage[index]:
+                return
+            page.imported ^= bit
+        elif raw.partial:  # Readings that went into the slot have expired, so only a fuller account replaces it.
+            if coverage < min(page.coverage[index] + 1, FULL):
+                return
+        elif number - 1 in self._load.stored and number - 1 not in self._raw_pages and coverage < page.coverage[index]:
+            return
+        page.report(index, found.kwh, coverage, found.fault)
+
+    def _raw_page(self, number: int) -> RawPage:
+        before = self._raw_pages.get(number)
+        raw = RawPage(partial=before.partial if before else self._load.page(number).has_live_load())
+        page_s = self._step_s * SLOTS
+        for name, readings in self.series.items():
+            first, stop = (bisect_left(readings, edge * page_s, key=TIME) for edge in (number, number + 1))
+            if first < stop:
+                raw.series.append((name, readings[first:stop]))
+        return raw
+
+    def _slots(self, times: TimeRange) -> range:
+        return range(int(times.since // self._step_s), math.ceil(times.until / self._step_s))
 
 
 def _no_longer_than(most_s: int, interval: RawReading) -> list[RawReading]:
@@ -108,16 +213,6 @@ def _no_longer_than(most_s: int, interval: RawReading) -> list[RawReading]:
         return [interval]
     count = math.ceil(seconds / most_s)
     return [RawReading(at + seconds * part / count, seconds / count, kwh / count) for part in range(count)]
-
-
-def _raw_page(stored: SitePages, series: Mapping[SeriesId, list[RawReading]], page: int, page_s: int) -> RawPage:
-    before = stored.raw_pages.get(page)
-    raw = RawPage(partial=before.partial if before else page in stored.loads)
-    for name, readings in series.items():
-        first, last = (bisect_left(readings, edge * page_s, key=TIME) for edge in (page, page + 1))
-        if first < last:
-            raw.series.append((name, readings[first:last]))
-    return raw
 
 
 def _runs(slots: set[int]) -> Iterator[range]:
@@ -129,34 +224,26 @@ def _runs(slots: set[int]) -> Iterator[range]:
             yield range(first, end)
 
 
-def _site_load(
-    series: Mapping[SeriesId, list[RawReading]], run: range, step_s: int, reach_s: float, most_kw: float
-) -> list[tuple[float, float]]:
-    """Each slot's kWh and coverage. Separate meters add up; of two accounts of the same load, the fuller counts."""
-    layouts: dict[tuple[str, int], dict[str, list[tuple[float, float]]]] = {}
-    for name, readings in series.items():
-        found = segments(readings, name.kind, run.start * step_s, run.stop * step_s, reach_s, most_kw)
-        sources = layouts.setdefault((name.layout, name.meter_count), {})
-        sources[name.source] = _fuller(sources.get(name.source), _spread(found, run, step_s))
-    best = None
-    for (_, meter_count), sources in layouts.items():
-        by_slot = (zip(*meters, strict=True) for meters in zip(*sources.values(), strict=True))
-        best = _fuller(best, [(sum(kwh), sum(coverage) / meter_count) for kwh, coverage in by_slot])
-    return best or []
-
-
-def _fuller(older: list[tuple[float, float]] | None, newer: list[tuple[float, float]]) -> list[tuple[float, float]]:
+def _fuller(older: list[SlotLoad] | None, newer: list[SlotLoad]) -> list[SlotLoad]:
+    """An account with a fault counts as half as full."""
     if not older:
         return newer
-    return [old if old[1] > new[1] + 1e-9 else new for old, new in zip(older, newer, strict=True)]
+    return [
+        old if old.coverage / (2 if old.fault else 1) > new.coverage / (2 if new.fault else 1) + 1e-9 else new
+        for old, new in zip(older, newer, strict=True)
+    ]
 
 
-def _spread(found: Iterable[EnergySegment], run: range, step_s: int) -> list[tuple[float, float]]:
+def _spread(found: Iterable[EnergySegment], run: range, step_s: int) -> list[SlotLoad]:
     kwh, covered_s = [0.0] * len(run), [0.0] * len(run)
-    for start, end, energy_kwh, known_until, trust in found:
+    faults: list[Cause | None] = [None] * len(run)
+    for start, end, energy_kwh, known_until, cause in found:
         last = math.ceil(max(end, known_until) / step_s)
         for slot in range(max(int(start // step_s), run.start), min(last, run.stop)):
-            since, until = max(start, slot * step_s), (slot + 1) * step_s
-            kwh[slot - run.start] += energy_kwh * (max(min(end, until) - since, 0) / (end - start))
-            covered_s[slot - run.start] += trust * max(min(known_until, until) - since, 0)
-    return [(energy_kwh, min(seconds / step_s, 1)) for energy_kwh, seconds in zip(kwh, covered_s, strict=True)]
+            index, since, until = slot - run.start, max(start, slot * step_s), (slot + 1) * step_s
+            kwh[index] += energy_kwh * (max(min(end, until) - since, 0) / (end - start))
+            covered_s[index] += max(min(known_until, until) - since, 0)
+            if cause:
+                faults[index] = worst((faults[index], cause))
+    coverages = (min(seconds / step_s, 1) for seconds in covered_s)
+    return list(map(SlotLoad, kwh, coverages, faults))

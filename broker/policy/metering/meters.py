@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import lru_cache
 
@@ -28,6 +28,13 @@ class Meter:
     """Rule 343: none means the whole site."""
     devices: tuple[str, ...] = ()
     """Rule 307: the classes of device among those resources. None means all."""
+    shares_source: bool = False
+    """Other meters of the same kind claim the same load, as tariffs or phases do."""
+
+    @property
+    def key(self) -> str:
+        """Names its series among the school's."""
+        return f"{self.source}/{self.r_id}" if self.shares_source else self.source
 
     @property
     def source(self) -> str:
@@ -63,17 +70,27 @@ NO_OFFER = Offer({}, (), ())
 
 
 def choose(candidates: Iterable[Meter], step_s: int) -> tuple[Meter, ...]:
-    """The widest meters that do not overlap; among equals, those that keep pace, and energy before power."""
+    """The widest meters that do not overlap; among equals, those that keep pace, and energy before power.
+
+    Where nothing tells several apart, all are chosen, and their readings must show how they combine.
+    """
 
     def rank(meter: Meter) -> tuple[float, ...]:
         breadth = [-len(names) if names else float("-inf") for names in (meter.devices, meter.resources)]
         return (*breadth, meter.period_s > step_s, list(Measure).index(meter.measure))
 
-    chosen: list[Meter] = []
+    alike: dict[Meter, list[Meter]] = {}
     for meter in sorted(candidates, key=rank):
-        if not any(map(meter.overlaps, chosen)):
-            chosen.append(meter)
-    return tuple(chosen)
+        alike.setdefault(replace(meter, r_id="", factor=1), []).append(meter)
+    chosen: list[list[Meter]] = []
+    for group in alike.values():
+        if not any(group[0].overlaps(other[0]) for other in chosen):
+            chosen.append(group)
+    return tuple(replace(meter, shares_source=len(group) > 1) for group in chosen for meter in group)
+
+
+def source_of(meter_key: str) -> str:
+    return meter_key.partition("/")[0]
 
 
 def can_stand_in(history: Iterable[Meter], meters: Iterable[Meter]) -> bool:
@@ -84,7 +101,7 @@ def can_stand_in(history: Iterable[Meter], meters: Iterable[Meter]) -> bool:
 
 def layout_of(meters: Iterable[Meter]) -> str:
     """Names one way of dividing a site among meters."""
-    return _short(tuple(sorted(meter.source for meter in meters)))
+    return _short(tuple(sorted(meter.key for meter in meters)))
 
 
 def _meet(names: tuple[str, ...], others: tuple[str, ...]) -> bool:

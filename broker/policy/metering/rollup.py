@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from broker.policy.metering.event_load import Flags, Floats, Grid, ratio
-from broker.policy.metering.folding import BLANK, FULL, SLOTS
+from broker.policy.metering.load_page import ACCEPTED_BYTES, BLANK, FULL, SLOTS
 
 COMPLETE = 1 - 1e-9
 """The coverage from which nothing is missing."""
@@ -28,7 +28,7 @@ class Energy:
 
     @classmethod
     def of_pages(cls, pages: Sequence[bytes | None], slots: slice = slice(None)) -> "Energy":
-        packed = np.frombuffer(b"".join([page or BLANK for page in pages]), _PAGE)
+        packed = np.frombuffer(b"".join([(page or BLANK)[:ACCEPTED_BYTES] for page in pages]), _PAGE)
         return cls(packed["kwh"][:, slots], packed["coverage"][:, slots] / FULL)
 
     def pages(self) -> list[bytes]:

@@ -6,6 +6,8 @@ from enum import StrEnum
 from operator import attrgetter
 from typing import NamedTuple
 
+from broker.policy.metering.validation.causes import Cause
+
 
 class RawReading(NamedTuple):
     """A meter's own reading, in kWh or kW. Whole times stay `int`, which is stored in half the space."""
@@ -25,7 +27,12 @@ class EnergySegment(NamedTuple):
     kwh: float
     known_until: float
     """The time up to which nothing is missing."""
-    trust: float = 1
+    cause: Cause | None = None
+
+
+class TimeRange(NamedTuple):
+    since: float
+    until: float
 
 
 TIME = attrgetter("at")
@@ -36,9 +43,6 @@ LOOK_BACK = 2
 
 _JITTER = 0.05
 """Intervals that miss or overlap by this fraction of their length were meant to meet."""
-_ESTIMATED = 0.5
-"""The trust in energy that is real, but whose amount or timing is not known exactly."""
-_REGULAR_PERIODS = 4
 
 
 class SeriesKind(StrEnum):
@@ -57,7 +61,7 @@ def slack_s(period_s: float) -> float:
     return min(period_s / 4, 5)
 
 
-def insert(readings: list[RawReading], kind: SeriesKind, new: RawReading, reach_s: float) -> tuple[float, float]:
+def insert(readings: list[RawReading], kind: SeriesKind, new: RawReading, reach_s: float) -> TimeRange:
     """Puts `new` in place of whatever it repeats or corrects. Returns the times between which energy may change."""
     at, seconds, _ = new
     if kind is SeriesKind.INTERVAL:
@@ -77,13 +81,11 @@ def insert(readings: list[RawReading], kind: SeriesKind, new: RawReading, reach_
     if last < len(readings) and readings[last].at - at <= reach_s:
         until = max(until, readings[last].at)
     readings[first:last] = sorted([*kept, new])
-    return since, until
+    return TimeRange(since, until)
 
 
-def segments(
-    readings: list[RawReading], kind: SeriesKind, since: float, until: float, reach_s: float, most_kw: float
-) -> Iterator[EnergySegment]:
-    """The energy between two times, and perhaps a little more on either side."""
+def segments(readings: list[RawReading], kind: SeriesKind, since: float, until: float) -> Iterator[EnergySegment]:
+    """Yields the energy between two times, and perhaps a little more on either side. Not for a register."""
     first = max(bisect_right(readings, since, key=TIME) - LOOK_BACK, 0)
     for index in range(first, bisect_left(readings, until, key=TIME)):
         at, seconds, value = readings[index]
@@ -91,19 +93,11 @@ def segments(
         gap_s = following.at - at if following else float("inf")
         if kind is SeriesKind.INTERVAL:
             yield EnergySegment(at, at + seconds, value, at + (gap_s if gap_s <= seconds * (1 + _JITTER) else seconds))
-        elif kind is not SeriesKind.REGISTER:
+        else:
             lasts_s = gap_s if gap_s <= 1.5 * seconds else seconds
             yield EnergySegment(
                 at, at + lasts_s, value if kind is SeriesKind.USAGE else value * lasts_s / 3600, at + lasts_s
             )
-        elif following and gap_s <= reach_s:
-            # A register that falls a little has run backwards under solar panels.
-            reset = 0 <= following.value < value / 2
-            kwh = following.value if reset else following.value - value
-            if is_plausible(kwh, gap_s, most_kw):
-                yield EnergySegment(
-                    at, at + gap_s, kwh, at + gap_s, _ESTIMATED if reset or gap_s > _REGULAR_PERIODS * seconds else 1
-                )
 
 
 def is_plausible(kwh: float, seconds: float, most_kw: float) -> bool:

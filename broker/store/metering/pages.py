@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from broker.policy.metering.folding import SLOTS
+from broker.policy.metering.load_page import SLOTS
 from broker.store.queue.work import Kind, Task
 from broker.store.redis.database import Database, Transaction, key
 

@@ -1,32 +1,33 @@
-"""What one school's new readings are folded into: where it has got to, and the pages around them."""
+"""Each school's raw readings and pages of load, with what validating them needs to remember."""
 
 import random
-from collections.abc import Set
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import partial
 
 import msgspec
 
-from broker.policy.metering.folding import RawPage, SitePages
+from broker.policy.metering.folding import RawPage, SeriesId
+from broker.policy.metering.load_page import LoadInterval, LoadPage
+from broker.policy.metering.series import RawReading
+from broker.policy.metering.validation.clocks import SchoolClock
+from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections
+from broker.policy.metering.validation.step import MeterDoubt
+from broker.policy.metering.validation.usual import Usual
 from broker.policy.site import SiteId
 from broker.settings import Retention
-from broker.store.metering.pages import Page
+from broker.store.metering.pages import Page, stored_pages
 from broker.store.queue.work import Work
 from broker.store.redis.connection import Script
-from broker.store.redis.database import Database, Transaction, key
+from broker.store.redis.database import Database, Transaction, batches, key
 from broker.store.redis.table import Table
 
-_READ = Script("""
-local site = ARGV[1]
-local found = {redis.call('HGET', 'oadr:readings:heads', site)}
-for at = 3, #ARGV do
-  local page = ARGV[2] .. ':' .. ARGV[at]
-  found[#found + 1] = redis.call('HGET', 'oadr:readings:' .. page, site)
-  found[#found + 1] = redis.call('HGET', 'oadr:load:' .. page, site)
-end
+_FIELD_OF_EACH = Script("""
+local found = {}
+for at = 2, #ARGV do found[at - 1] = redis.call('HGET', ARGV[at], ARGV[1]) end
 return found
 """)
+"""Reads the field ARGV[1] of the hashes that the further arguments name."""
 
 _pack = msgspec.msgpack.Encoder().encode
 _raw_page = msgspec.msgpack.Decoder(RawPage).decode
@@ -34,25 +35,40 @@ _raw_page = msgspec.msgpack.Decoder(RawPage).decode
 
 @dataclass(frozen=True, slots=True)
 class Watermark:
-    """Where a site's readings have got to."""
+    """Where a site's readings have got to, and what they have shown of its habits."""
 
     until: float | None = None
-    """The POSIX time at which its latest reading ends."""
+    """The POSIX time at which its latest live reading ends."""
     stamps_ends: bool = False
-    """It has been seen to give usage the time at which the interval ended, and no duration."""
-    stamp: int = field(default_factory=partial(random.getrandbits, 48))
-    """Tells it from every other watermark, even from one that a failover has lost: it guards the site's pages."""
-
-
-_NOTHING_READ = Watermark()
+    """It gives usage the time at which the interval ended, and no duration."""
+    stamps_interval_ends: bool = False
+    """It does so with a duration."""
+    clock: SchoolClock = SchoolClock()  # noqa: RUF009 - it is frozen
+    usuals: dict[int, Usual] = field(default_factory=dict)
+    """For its latest pages, so that a reading need not read the weeks before."""
+    stamp: int = 0
+    """New at each write, to tell it even from a watermark that a failover has lost: it guards the site's pages."""
 
 
 @dataclass(frozen=True, slots=True)
 class IngestState:
     site_id: SiteId
-    step_s: int
     watermark: Watermark
-    pages: SitePages
+    corrections: Corrections
+    doubt: MeterDoubt | None
+
+
+@dataclass(frozen=True, slots=True)
+class ReadingsChange:
+    """All that is to be written for one site. Pages are by number."""
+
+    state: IngestState
+    watermark: Watermark
+    doubt: MeterDoubt | None
+    loads: Mapping[int, bytes]
+    old_loads: Collection[int]
+    raw_pages: Mapping[int, RawPage] = field(default_factory=dict)
+    old_raw_pages: Collection[int] = ()
 
 
 class Readings:
@@ -60,30 +76,96 @@ class Readings:
         self._db = db
         self._work = Work(db)
         self.watermarks: Table[SiteId, Watermark] = Table(db, key("readings", "heads"), Watermark)
+        self.corrections: Table[SiteId, Corrections] = Table(db, key("readings", "corrections"), Corrections)
+        self.doubts: Table[SiteId, MeterDoubt] = Table(db, key("readings", "doubts"), MeterDoubt)
+        """Only of the sites with something in doubt among their latest readings."""
 
-    async def state(self, tx: Transaction, site_id: SiteId, step_s: int, pages: Set[int]) -> IngestState:
-        """Reads a site's watermark and some of its pages. The transaction commits only if none has changed."""
-        numbers = sorted(pages)
-        watermark, *found = await self._db.call(*_READ(site_id, step_s, *numbers))
+    async def state(self, tx: Transaction, site_id: SiteId) -> IngestState:
+        """Reads a site's state. The transaction commits only if neither it nor the site's pages change from now on."""
+        script = _FIELD_OF_EACH(site_id, self.watermarks.key, self.corrections.key, self.doubts.key)
+        watermark, corrections, doubt = await self._db.call(*script)
         tx.expect(watermark, "HGET", self.watermarks.key, site_id)
-        raw_pages = {number: _raw_page(each) for number, each in zip(numbers, found[::2], strict=True) if each}
-        loads = {number: each for number, each in zip(numbers, found[1::2], strict=True) if each}
         return IngestState(
-            site_id, step_s, self.watermarks.read(watermark) or _NOTHING_READ, SitePages(raw_pages, loads)
+            site_id,
+            self.watermarks.read(watermark) or Watermark(),
+            self.corrections.read(corrections) or NO_CORRECTIONS,
+            self.doubts.read(doubt),
         )
 
+    async def loads(self, site_id: SiteId, step_s: int, numbers: Iterable[int]) -> dict[int, bytes]:
+        """Returns those of a site's pages of load that exist, packed."""
+        return await self._pages("load", site_id, step_s, numbers)
+
+    async def raw_pages(self, site_id: SiteId, step_s: int, numbers: Iterable[int]) -> dict[int, RawPage]:
+        found = await self._pages("readings", site_id, step_s, numbers)
+        return {number: _raw_page(packed) for number, packed in found.items()}
+
+    async def intervals(self, site_id: SiteId, since_s: float, until_s: float) -> list[LoadInterval]:
+        """Returns a site's slots that start between two POSIX times and had anything reported, in order.
+
+        Where pages of two steps cover the same time, the finer is given.
+        """
+        found: list[LoadInterval] = []
+        for pages in await stored_pages(self._db, since_s, until_s):
+            step_s = pages[0].step_s
+            taken = {
+                slot for each in found for slot in (each.start_s // step_s, (each.start_s + each.seconds - 1) // step_s)
+            }
+            for number, packed in (await self.loads(site_id, step_s, (page.number for page in pages))).items():
+                slots = LoadPage.unpack(packed).intervals(Page(step_s, number).start_s, step_s)
+                found += (
+                    each for each in slots if since_s <= each.start_s < until_s and each.start_s // step_s not in taken
+                )
+        return sorted(found, key=lambda each: each.start_s)
+
+    async def raw_readings(
+        self, site_id: SiteId, step_s: int, since_s: float, until_s: float
+    ) -> dict[SeriesId, list[RawReading]]:
+        """Returns each meter's own readings that start between two POSIX times, as far as they are still kept."""
+        numbers = (page.number for page in Page.between(step_s, since_s, until_s))
+        series: dict[SeriesId, list[RawReading]] = {}
+        for raw in (await self.raw_pages(site_id, step_s, numbers)).values():
+            for name, readings in raw.series:
+                series.setdefault(name, []).extend(each for each in readings if since_s <= each.at < until_s)
+        return series
+
     def save(
-        self, tx: Transaction, state: IngestState, watermark: Watermark, new: SitePages, kept: Retention, now: datetime
+        self, tx: Transaction, step_s: int, changes: Sequence[ReadingsChange], kept: Retention, now: datetime
     ) -> None:
-        self.watermarks.put(tx, state.site_id, watermark)
-        for number, raw in new.raw_pages.items():
-            page = Page(state.step_s, number)
-            tx.add("HSET", page.key("readings"), state.site_id, _pack(raw))
-            if number not in state.pages.raw_pages:
-                page.expire(tx, "readings", kept.corrections, now)
-        for number, load in new.loads.items():
-            page = Page(state.step_s, number)
-            tx.add("HSET", page.key("load"), state.site_id, load)
-            if number not in state.pages.loads:
+        """Also has the pages of load summed again."""
+        for change in changes:
+            site_id = change.state.site_id
+            self._put_watermark(tx, site_id, change.watermark)
+            if change.doubt:
+                self.doubts.put(tx, site_id, change.doubt)
+            elif change.state.doubt:
+                self.doubts.delete(tx, [site_id])
+            for number, raw in change.raw_pages.items():
+                page = Page(step_s, number)
+                tx.add("HSET", page.key("readings"), site_id, _pack(raw))
+                if number not in change.old_raw_pages:
+                    page.expire(tx, "readings", kept.corrections, now)
+        for number in {number for change in changes for number in change.loads}:
+            page, writers = Page(step_s, number), [change for change in changes if number in change.loads]
+            tx.add("HSET", page.key("load"), *(x for each in writers for x in (each.state.site_id, each.loads[number])))
+            if any(number not in change.old_loads for change in writers):
                 page.enter(tx, kept.readings, now)
             self._work.schedule(tx, page.roll_up, now)
+
+    def save_corrections(self, tx: Transaction, state: IngestState, corrections: Corrections) -> None:
+        self._put_watermark(tx, state.site_id, state.watermark)
+        if corrections == NO_CORRECTIONS:
+            self.corrections.delete(tx, [state.site_id])
+        else:
+            self.corrections.put(tx, state.site_id, corrections)
+
+    def _put_watermark(self, tx: Transaction, site_id: SiteId, watermark: Watermark) -> None:
+        self.watermarks.put(tx, site_id, replace(watermark, stamp=random.getrandbits(48)))
+
+    async def _pages(self, kind: str, site_id: SiteId, step_s: int, numbers: Iterable[int]) -> dict[int, bytes]:
+        found: dict[int, bytes] = {}
+        prefix = key(kind, step_s)
+        for batch in batches(sorted(numbers)):
+            pages = await self._db.call(*_FIELD_OF_EACH(site_id, *(f"{prefix}:{number}" for number in batch)))
+            found.update((number, page) for number, page in zip(batch, pages, strict=True) if page)
+        return found

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.folding import SLOTS
+from broker.policy.metering.load_page import SLOTS, measured_only
 from broker.policy.metering.rollup import NOTHING, Energy, Total, add_shares, edges_of
 from broker.policy.metering.status import Status
 from broker.policy.site import ProgramId, SiteId
@@ -33,7 +33,7 @@ class Telemetry:
     ) -> None:
         """Writes mean kW by [site, slot], on a grid aligned to its own step. NaN leaves a slot as it is.
 
-        It is for history that did not come as readings, and must not run beside readings for the same pages.
+        It seeds a store for tests and benchmarks: nothing is validated, and it must not run beside readings.
         """
         step_s, edges = int(grid.step.total_seconds()), edges_of(grid)
         for page in Page.between(step_s, edges[0], edges[-1]):
@@ -57,7 +57,7 @@ class Telemetry:
         return Energy.of_pages(await self._db.call("HMGET", page.key("load"), *batch))
 
     async def load_kw(self, site_ids: Sequence[SiteId], grid: Grid) -> Floats:
-        """Mean kW by [site, slot]; NaN unless the slot is nearly all covered."""
+        """Mean kW by [site, slot]; NaN unless nearly all of the slot is measured, and not in doubt."""
         edges = edges_of(grid)
         steps = await stored_pages(self._db, edges[0], edges[-1])
         parts = [np.empty((0, grid.slots))]
@@ -67,7 +67,8 @@ class Telemetry:
                 energy = Energy.unknown(len(batch), grid.slots)
                 for page in pages:
                     slots = page.slots(edges[0], edges[-1])
-                    stored = Energy.of_pages(await self._db.call("HMGET", page.key("load"), *batch), slots)
+                    packed = await self._db.call("HMGET", page.key("load"), *batch)
+                    stored = Energy.of_pages(list(map(measured_only, packed)), slots)
                     add_shares(energy, edges, stored, page.start_s + slots.start * page.step_s, page.step_s)
                 best = best.fuller(energy) if best else energy
             parts.append((best or Energy.unknown(len(batch), grid.slots)).mean_kw(grid.step.total_seconds()))

@@ -126,8 +126,8 @@ async def test_usage_stamped_as_it_is_sent_belongs_to_the_interval_just_ended(ma
     for kwh, stamp in enumerate(stamps, 1):
         await update(rig, school, request, interval(stamp, None, energy=kwh), created_at=stamp)
     rig.advance_to("09:02")
-    await update(rig, school, request, interval(stamps[1], None, energy=20))
-    assert await stored_kwh(rig, "09:01", 4, step=2 * SECOND) == [1, 20, 3, None]
+    await update(rig, school, request, interval(stamps[1], None, energy=2.5))
+    assert await stored_kwh(rig, "09:01", 4, step=2 * SECOND) == [1, 2.5, 3, None]
 
 
 async def test_a_register_far_slower_than_the_interval_still_yields_load(make_rig):
