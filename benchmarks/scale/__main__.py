@@ -17,11 +17,19 @@ import uvloop
 
 from benchmarks import scale
 from benchmarks.scale.checks import Wrong
-from benchmarks.scale.measures import cores, cpu, event_day, growth, mix, settlement
+from benchmarks.scale.measures import cores, cpu, event_day, growth, history, mix, settlement
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
 
-MEASURES = {"mix": mix, "cpu": cpu, "growth": growth, "event-day": event_day, "settlement": settlement, "cores": cores}
+MEASURES = {
+    "mix": mix,
+    "cpu": cpu,
+    "growth": growth,
+    "event-day": event_day,
+    "settlement": settlement,
+    "history": history,
+    "cores": cores,
+}
 _LONGEST_MEASURE_S = 900
 
 

@@ -57,7 +57,7 @@ async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int 
         await _register(context, portfolio, offer, until)
         noon = quarter_hour().replace(hour=4, minute=0)  # In Taipei. Across midnight, an event would count twice.
         starts = [noon - DAY * back for back in range(events, 0, -1)]
-        for page in Page.between(_STEP_S, (until - DAY * days).timestamp(), until.timestamp()):
+        for page in Page.between(_STEP_S, (until - DAY * days).timestamp(), until.timestamp()) if days else ():
             grid = Grid(page.start, STEP, min(SLOTS, (until - page.start) // STEP))
             shedding = sum((grid.cover(start, start + HOUR) for start in starts), np.zeros(grid.slots))
             load_kw = portfolio.load_kw(grid) - np.outer(portfolio.capacity_kw / 2, shedding)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from broker.cli.commands import backup, certs, check, decode, demo, init, plan, serve, settle, simulate, sites
+from broker.cli.commands import backup, certs, check, decode, demo, init, plan, readings, serve, settle, simulate, sites
 from broker.cli.output import locale_language
 from broker.errors import BrokerError
 
@@ -30,6 +30,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(sites.app, name="sites")
+app.add_typer(readings.app, name="readings")
 app.add_typer(certs.app, name="certs")
 
 

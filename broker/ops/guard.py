@@ -13,7 +13,8 @@ from broker.ops.problems import ApiError, error_response
 API = "/api/v1"
 
 _JSON_BYTES = 256 * 1024
-_UPLOADS = (f"{API}/roster", f"{API}/roster/preview")
+_ROSTER_UPLOADS = (f"{API}/roster", f"{API}/roster/preview")
+_METER_UPLOADS = (f"{API}/readings", f"{API}/readings/preview")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
@@ -57,11 +58,15 @@ class Guard:
             raise ApiError(403, "Authorization", Text("access.read_only"))
 
     def _bounded(self, request: Request, receive: Receive) -> Receive:
-        uploading = request.scope["path"] in _UPLOADS
-        most_bytes = self._context.settings.limits.upload_bytes if uploading else _JSON_BYTES
-        if uploading:
+        limits, path = self._context.settings.limits, request.scope["path"]
+        if path in _ROSTER_UPLOADS:
+            most_bytes = limits.upload_bytes
             cause = Text("api.upload_too_large", most_bytes=most_bytes)
+        elif path in _METER_UPLOADS:
+            most_bytes = limits.meter_upload_bytes
+            cause = Text("import.too_large", most_bytes=most_bytes)
         else:
+            most_bytes = _JSON_BYTES
             cause = Text("api.body_too_large", most_bytes=most_bytes)
         too_large = ApiError(413, "body", cause)
         if int(request.headers.get("Content-Length", 0)) > most_bytes:

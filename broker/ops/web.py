@@ -5,10 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI, Request, params
 from fastapi.dependencies.utils import get_flat_params
 from fastapi.exceptions import RequestValidationError
-from fastapi.params import Query
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.staticfiles import StaticFiles
@@ -67,7 +66,7 @@ def _api() -> FastAPI:
 async def _refuse_unknown_query(request: Request) -> None:
     """A mistyped filter must not pass for no filter."""
     declared = get_flat_params(request.scope["route"].dependant)
-    known = {each.alias for each in declared if isinstance(each.field_info, Query)}
+    known = {each.alias for each in declared if not isinstance(each.field_info, params.Path | params.Header)}
     if unknown := request.query_params.keys() - known:
         expected = sorted(known) or Text("input.none")
         raise ApiError(422, min(unknown), Text("api.unknown_query", parameters=expected))

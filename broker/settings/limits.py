@@ -40,3 +40,5 @@ class Limits(Section):
     """How long an idle connection is kept; schools keep theirs for at least two polls."""
     upload_bytes: Count = 16 * 1024 * 1024
     """The largest roster uploaded to the API."""
+    meter_upload_bytes: Count = 256 * 1024 * 1024
+    """The largest file of meter history uploaded to the API. It must arrive within `slow_request`."""

@@ -175,13 +175,15 @@ def _lengths_s(times_s: Ints, timing: Timing, name: str) -> Ints:
 
 def checked_step_s(step_s: int | None, name: str) -> int:
     if step_s is None:
-        raise HistoryError(Text("history.step_in_doubt", file=name), "step_minutes")
+        raise HistoryError(Text("history.step_in_doubt", file=name), "step")
     if not SHORTEST_STEP_S <= step_s <= LONGEST_STEP_S:
-        raise HistoryError(Text("history.odd_step", file=name, minutes=step_s / 60), "step_minutes")
+        raise HistoryError(Text("history.odd_step", file=name, minutes=step_s / 60), "step")
     return step_s
 
 
 def _without_clashes(found: Intervals, rows: Ints, part: Part) -> Intervals:
+    if not len(found):
+        return found
     same = (np.diff(found.start_s) == 0) & (np.diff(found.length_s) == 0) & (np.diff(found.kwh) == 0)
     if same.any():
         found, rows = found[np.append(True, ~same)], rows[np.append(True, ~same)]

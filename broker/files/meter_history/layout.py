@@ -113,8 +113,15 @@ def _place_times(
     stamps = {
         index: _sample_stamps([row[index] for row in sample]) for index in (*candidates, *dates, *roles[Role.TIME])
     }
+
+    def says(index: int) -> tuple[bool, bool]:
+        """Whether it has dates with times, and whether it has times."""
+        has_times = bool(stamps[index].second.any())
+        written_out = index not in dates and any(":" in row[index] for row in sample)
+        return bool(stamps[index].day.any()) and (has_times or written_out), has_times
+
     # Of "Hour" and "Timestamp", the one that says more.
-    layout.time = max(candidates, key=lambda index: (stamps[index].second.any(), stamps[index].day.any()))
+    layout.time = max(candidates if starts or ends else [*candidates, *dates], key=says)
     if not stamps[layout.time].day.any():
         layout.date = next((index for index in (*dates, *roles[Role.TIME]) if stamps[index].day.any()), None)
     layout.stamps = "start" if starts else "end" if ends else None

@@ -24,7 +24,8 @@ class ReadOptions:
     stamps: Stamps | None = None
     timezone: tzinfo | None = None
     dates: DateOrder | None = None
-    step_minutes: int | None = None
+    step: int | None = None
+    """In minutes."""
     decimal: DecimalMark | None = None
     column: str | None = None
     encoding: str | None = None
@@ -36,12 +37,12 @@ class HistoryError(BrokerError):
     """A meter file is refused. `option` is the field of ReadOptions that would settle the matter."""
 
     def __init__(self, text: Text, option: str | None = None, details: Sequence[Text] = ()) -> None:
-        super().__init__(text)
+        self.causes = (text, *details)
         self.option = option
-        self.details = details
+        super().__init__(Text("input.lines", lines=self.causes) if details else text)
 
-    def __str__(self) -> str:
-        return "\n".join([self.text, *self.details])
+    def __reduce__(self) -> tuple[object, ...]:
+        return HistoryError, (self.causes[0], self.option, self.causes[1:])
 
 
 def parse_unit(text: str) -> Unit:

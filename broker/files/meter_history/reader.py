@@ -53,7 +53,7 @@ class FileSummary:
     layout: LayoutKind
     stamps: Stamps
     dates: DateOrder | None
-    notes: list[Text]
+    notes: list[Text] = field(default_factory=list)
     units: set[Unit] = field(default_factory=set)
     steps_s: set[int] = field(default_factory=set)
     zones: set[str] = field(default_factory=set)
@@ -112,16 +112,15 @@ class MeterHistory:
         owners = owners_of(part, self._schools, self._options)
         sizes = {key: part.spool.count(part.series[key]) for key in owners}
         if not any(sizes.values()):
-            part.notes.append(Text("history.no_readings", file=part.name))
             self._parts.append(part)
-            self.files.append(FileSummary(part.name, part.layout, "start", part.dates, part.notes))
+            self.files.append(FileSummary(part.name, part.layout, "start", part.dates))
             return
         largest = max(sizes, key=sizes.__getitem__)
         if sizes[largest] > MAX_METER_READINGS:
             raise HistoryError(Text("history.too_many_readings", file=part.name, limit=MAX_METER_READINGS))
         units = {key: self._unit(part, key.unit) for key in owners}
         timing = self._timing(part, part.series[largest], self._zone(part, owners[largest]))
-        summary = FileSummary(part.name, part.layout, timing.stamps, part.dates, part.notes)
+        summary = FileSummary(part.name, part.layout, timing.stamps, part.dates)
         self._parts.append(part)
         self.files.append(summary)
         for key, owner in owners.items():
@@ -143,7 +142,8 @@ class MeterHistory:
             progress(done, len(self._series))
         for part, summary in zip(self._parts, self.files, strict=True):
             summary.bad_rows = part.bad_rows.count
-            summary.notes.extend(part.bad_rows.describe(part.name))
+            summary.notes = [Text("history.note", file=part.name, note=note) for note in part.notes]
+            summary.notes += part.bad_rows.describe(part.name)
         if not self._options.skip_bad_rows:
             _refuse_bad_rows(self._parts)
         if not any(summary.readings for summary in self.files):
@@ -174,8 +174,8 @@ class MeterHistory:
         stamp = Stamp.unpack(records["stamp"])
         times_s = stamp.wall_s - stamp.offset_s
         step_s, fixed = usual_step_s(times_s), False
-        if options.step_minutes:
-            step_s, fixed = options.step_minutes * 60, True
+        if options.step:
+            step_s, fixed = options.step * 60, True
         elif part.is_export and _fits_step(times_s, step_s, self._export_step_s):
             step_s, fixed = self._export_step_s, True
         if not stamp.length_s.any():

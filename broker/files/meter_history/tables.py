@@ -75,7 +75,8 @@ class TableReader:
         # A spreadsheet parts cells with semicolons where the decimal mark is a comma, and with commas only where not.
         usual_mark = {",": ".", ";": ","}.get(table.delimiter or "")
         mark = {"point": ".", "comma": ",", None: None}[options.decimal]
-        self._numbers = NumberReader(mark, usual_mark, self._unit or options.unit)
+        units = {value.unit or self._unit or options.unit for value in layout.values}
+        self._numbers = NumberReader(mark, usual_mark, units.pop() if len(units) == 1 else None)
         self._key_columns = [*layout.names, *(at for at in (layout.unit, layout.commodity) if at is not None)]
         self._series = _SeriesNumbers(self._series_number)
         self._not_load = 0
@@ -164,6 +165,8 @@ class TableReader:
         layout, read = self._layout, self._stamps.column
         dates = None if layout.date is None else read(column(layout.date))
         stamps = np.zeros_like(dates) if layout.time is None else read(column(layout.time))
+        if dates is not None and layout.time is None:  # A row for each day must begin at its midnight.
+            dates = np.where(Stamp.unpack(dates).second == 0, dates, UNREADABLE)
         if dates is not None:
             stamps = np.where((dates < 0) | (stamps < 0), UNREADABLE, dates_only(dates) + stamps - dates_only(stamps))
         stamps = np.where(dates_only(stamps) > 0, stamps, UNREADABLE)

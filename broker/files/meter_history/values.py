@@ -30,7 +30,7 @@ _UNIT_WORDS: dict[str, Unit] = {unit.lower(): unit for unit in UNITS} | {
     "瓦": "W",
 }
 _UNIT = re.compile(
-    r"(?<![a-z])(?:[km]?wh|[km]w)(?![a-z])|kwh?$|^kwh|(?:^|(?<=[(\[_ ]))w(?=[)\]]|$)"
+    r"(?<![a-z])(?:[km][ _]?wh|wh|[km]w)(?![a-z])|kwh?$|^kwh|(?:^|(?<=[(\[_ ]))w(?=[)\]]|$)"
     r"|千瓦小?時|瓩時|千瓦|瓩|瓦時|度數|(?:^|(?<=[(\[:電量位]))[度瓦](?![一-鿿])"
 )
 _NO_READING = {"", "na", "nan", "null", "none", "nil", "missing", "nodata", "缺", "缺值", "缺漏", "無", "無資料"}
@@ -55,7 +55,7 @@ def split_unit(heading: str) -> Heading:
         return Heading(plain, None)
     last = found[-1]  # In 用電度數(Wh), the last one is meant.
     words = re.sub(r"[(\[] ?[)\]]", "", plain[: last.start()] + plain[last.end() :])
-    return Heading(words.strip(" _-:/"), _UNIT_WORDS[last[0]])
+    return Heading(words.strip(" _-:/"), _UNIT_WORDS[heading_key(last[0])])
 
 
 def unit_in(cell: str) -> Unit | None:

@@ -10,6 +10,7 @@ _MODULES = (
     "site_records",
     "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.
     "roster",
+    "meter_history",
     "events",
     "event_sites",
     "local_events",

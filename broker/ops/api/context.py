@@ -52,12 +52,15 @@ class ApiContext:
     @contextlib.asynccontextmanager
     async def change(self, action: AuditAction, subject: str = "", detail: str = "") -> AsyncIterator[Transaction]:
         """A transaction that also writes the audit trail."""
+        async with self.store.transaction() as tx:
+            self.store.audit.record(tx, self.entry(action, subject, detail))
+            yield tx
+
+    def entry(self, action: AuditAction, subject: str = "", detail: str = "") -> Entry:
+        """The audit trail's line for a change by this caller."""
         via = "console" if self._request.state.caller.session else "api"
         address = self._request.client.host if self._request.client else ""
-        async with self.store.transaction() as tx:
-            entry = Entry(self.now, via, address, action, subject, Text.of(detail).shortened(_LONGEST_DETAIL))
-            self.store.audit.record(tx, entry)
-            yield tx
+        return Entry(self.now, via, address, action, subject, Text.of(detail).shortened(_LONGEST_DETAIL))
 
 
 async def _api_context(request: Request) -> ApiContext:

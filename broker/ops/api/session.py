@@ -23,6 +23,7 @@ class Session(ApiModel):
     vtn_id: str
     timezone: str
     upload_bytes: int
+    meter_upload_bytes: int
     program_names: Mapping[str, Mapping[Language, str]]
     """The programmes' names, by programme ID and then by language."""
 
@@ -49,6 +50,7 @@ def _session(api: ApiContext, caller: Caller) -> Session:
         csrf_token=caller.csrf_token,
         vtn_id=api.settings.downstream.vtn_id,
         timezone=api.calendar_of().timezone,
+        meter_upload_bytes=api.settings.limits.meter_upload_bytes,
         upload_bytes=api.settings.limits.upload_bytes,
         program_names={program.id: program.name for program in api.programs},
     )

@@ -22,6 +22,7 @@ AuditAction = Literal[
     "job.retry",
     "opt_out.record",
     "opt_out.withdraw",
+    "readings.import",
     "roster.import",
     "site.add",
     "site.edit",

@@ -94,13 +94,15 @@ CHINESE = hourly("電號,日期,時間,用電量(度)", "1234567890,115/05/29,{n
         hourly("site_id,date,hour,kwh,kW,kVArh", "S1,29-May-26,{next},{kwh},7,8"),
         hourly("Meter,DATE,START TIME,END TIME,USAGE,UNITS", "S1,2026-05-29,{hour}:00,{hour}:59,{kwh},kWh"),
         hourly("start,S1 (kWh),Total", "{start:%Y/%m/%d %H:%M}:07,{kwh},1"),
+        hourly("site_id,interval,Date,kwh", "S1,15,{start},{kwh}"),
+        hourly("start,S1 k_wh,total", "{start},{kwh} kWh,"),
         day_row("site_id,date,unit", "{hour}:00", "S1,2026-05-29,kWh"),
         day_row("site_id,date,unit", "{next:02}:00", "S1,2026-05-29,kW"),
         day_row("site_id,date,unit", "{wrapped:02}:00", "S1,2026-05-29,kWh"),
         day_row("site_id,date", "kWh_{next}", "S1,29/05/2026"),
         day_row("學校代碼,日期,單位", "{hour:02}:00~{next:02}:00", "S1,115.5.29,度"),
     ],
-    ids=range(24),
+    ids=range(26),
 )
 def test_one_day_is_read_the_same_however_it_is_written(read, content):
     assert read(content) == {"S1": DAY}
@@ -169,7 +171,7 @@ def test_every_bad_row_is_listed_by_its_number(read):
     extra = ["", "S1,2026-05-29 00:00,7", "S1,2026-02-30 00:00,1", ",2026-05-30 01:00,1", "S1,2026-05-30 02:00,1,5"]
     with pytest.raises(HistoryError) as refusal:
         read(PLAIN + "\n".join([*extra, "S1,2026-05-30 03:00,inf"]))
-    assert [line.params["row"] for line in refusal.value.details] == [27, 28, 29, 30, 31]
+    assert [line.params["row"] for line in refusal.value.causes[1:]] == [27, 28, 29, 30, 31]
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused_before_it_is_read(read, monkeypatch):
@@ -182,6 +184,10 @@ def test_a_schools_meters_add_up_only_where_all_have_a_reading(read):
     assert read(PLAIN.replace("S1", "M1"), PLAIN.replace("S1", "m2").replace(",0.5", ",")) == {
         "S4": [(start, length, 2 * kwh) for start, length, kwh in DAY[1:]]
     }
+
+
+def test_a_school_whose_column_is_blank_has_no_readings(read):
+    assert read(hourly("start,S1,S2", "{start},{kwh},"), unit="kWh") == {"S1": DAY, "S2": []}
 
 
 def test_where_files_overlap_the_later_counts(read):

@@ -12,6 +12,7 @@ export function editSchool(school, programs) {
     ...school,
     fingerprint: school?.fingerprints.join(" "),
     xmpp_address: school?.xmpp_addresses.join(" "),
+    meter_id: school?.meter_ids.join(" "),
     excluded_dates: school?.excluded_dates.join(" "),
     meter_id: school?.meter_ids.join(" "),
   };
@@ -48,6 +49,7 @@ export function editSchool(school, programs) {
       choice("program", [...programIds], programName),
       text("capacity_kw", { required: true, inputmode: "decimal" }),
       text("group"),
+      text("meter_id"),
       text("fingerprint", {}, t("Two during a rotation, with a space between.")),
       text("excluded_dates", {}, t("Such as 2027-05-29 or 116/5/29, with spaces between.")),
       text("contact"),

@@ -139,6 +139,7 @@ function particulars({ registration: held, ...school }) {
     school.signals === "simple" && [word("field", "signals"), word("signals", school.signals)],
     list("fingerprint", school.fingerprints),
     list("xmpp_address", school.xmpp_addresses),
+    list("meter_id", school.meter_ids),
     list("excluded_dates", school.excluded_dates),
   ]);
 }

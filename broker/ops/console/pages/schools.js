@@ -4,6 +4,7 @@ import { get } from "../api.js";
 import { download } from "../dialog.js";
 import { h } from "../dom.js";
 import { kw, number, relative } from "../format.js";
+import { exportReadings, importReadings } from "../forms/readings.js";
 import { importRoster } from "../forms/roster.js";
 import { editSchool } from "../forms/school.js";
 import { programName, t, word } from "../language.js";
@@ -52,6 +53,8 @@ async function schoolsPage({ query }) {
       t("Schools"),
       t("Schools listed: {0}", number(schools.total)),
       button(t("Export"), () => download("roster", { format: "xlsx" })),
+      button(t("Export readings"), exportReadings),
+      action(t("Import readings"), importReadings),
       action(t("Add a school"), () => editSchool(null, programs.items)),
       action(t("Import a roster"), importRoster, "primary"),
     ),

@@ -1,0 +1,1 @@
+"""Imports meter history from files, and exports what is stored."""
