@@ -77,7 +77,8 @@ class Timing(NamedTuple):
 
 def usual_step_s(times_s: Ints) -> int | None:
     """The commonest time between readings, to the minute. None if there is only one."""
-    gaps_s = np.diff(np.unique(times_s))
+    gaps_s = np.diff(np.sort(times_s))
+    gaps_s = gaps_s[gaps_s > 0]
     if not len(gaps_s):
         return None
     steps_s, counts = np.unique((gaps_s + 30) // 60 * 60, return_counts=True)
@@ -134,7 +135,7 @@ def intervals_of(records: Records, unit: Unit, zone: tzinfo, timing: Timing, par
     skipped = ~exists & (np.nan_to_num(records["value"]) != 0)
     part.bad_rows.add(records["row"][skipped].tolist(), lambda _: Text("history.no_such_time", zone=str(zone)))
     order = np.flatnonzero(exists)[times_s[exists].argsort(kind="stable")]
-    records, times_s, length_s = records[order], times_s[order], stamp.length_s[order]
+    records, times_s, length_s = records.take(order), times_s[order], stamp.length_s[order]
     if not length_s.all():
         length_s = np.where(length_s > 0, length_s, _lengths_s(times_s, timing, part.name))
     start_s = times_s - length_s if timing.stamps == "end" else times_s
@@ -155,7 +156,9 @@ def _instants(stamp: Stamp, values: Floats, zone: tzinfo, timing: Timing, part: 
 
 
 def _lengths_s(times_s: Ints, timing: Timing, name: str) -> Ints:
-    distinct, of_time = np.unique(times_s, return_inverse=True)
+    """How long each reading lasts, given their times in order."""
+    is_new = np.diff(times_s, prepend=-1) != 0
+    distinct, of_time = times_s[is_new], is_new.cumsum() - 1
     own_step = len(distinct) > _FEWEST_GAPS and not timing.step_is_fixed
     step_s = usual_step_s(distinct) if own_step else timing.step_s
     if own_step and step_s and step_s > LONGEST_STEP_S:

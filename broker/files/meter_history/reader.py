@@ -135,7 +135,7 @@ class MeterHistory:
                 found, summary = series.intervals(), series.summary
                 summary.readings += len(found)
                 summary.units.add(series.unit)
-                summary.steps_s.update(np.unique(found.length_s).tolist())
+                summary.steps_s.update(np.flatnonzero(np.bincount(found.length_s)).tolist())
                 if not Stamp.unpack(series.part.spool.read(series.number)["stamp"][:1]).has_offset.all():
                     summary.zones.add(str(series.zone))
             self._require_all_meters(site_id)

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Self, cast
 
@@ -25,6 +25,7 @@ WORKBOOK_LIMITS = SizeLimits(rows=1_100_000, columns=16_384, cells=4_400_000, sh
 
 _GZIP = b"\x1f\x8b"
 _MAX_LINE_LENGTH = 2**20
+_BLOCK_ROWS = 100
 _END = "\x00end"
 
 
@@ -83,18 +84,23 @@ class Source:
 
     def rows(self, delimiter: str, encoding: str | None) -> Iterator[list[str]]:
         """Every row of a CSV file, blank ones too, so that they can be numbered."""
-        number = 0
+        return chain.from_iterable(self._blocks(delimiter, encoding))
+
+    def _blocks(self, delimiter: str, encoding: str | None) -> Iterator[list[list[str]]]:
         # A quote that is never closed swallows the rest of the file, and so the end mark too.
         rows = csv.reader(chain(self.lines(encoding), [_END]), delimiter=delimiter, skipinitialspace=True)
+        count, block = 0, list[list[str]]()
         try:
-            row = next(rows)
-            for number, following in enumerate(rows, 1):  # noqa: B007
-                yield row
-                row = following
-            if row != [_END]:
+            block.extend(islice(rows, _BLOCK_ROWS))
+            while len(block) > 1:
+                yield block[:-1]
+                count += len(block) - 1
+                del block[:-1]
+                block.extend(islice(rows, _BLOCK_ROWS))
+            if block.pop() != [_END]:
                 raise csv.Error
         except csv.Error:
-            raise HistoryError(Text("history.open_quote", file=self.name, row=number + 1)) from None
+            raise HistoryError(Text("history.open_quote", file=self.name, row=count + len(block) + 1)) from None
 
     def _pieces(self, encoding: str | None) -> Iterator[list[str]]:
         unfinished, count = "", 0

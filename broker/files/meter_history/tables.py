@@ -31,7 +31,7 @@ from broker.files.meter_history.times import (
 from broker.files.meter_history.values import NumberInDoubt, NumberReader, QualityReader, Unit, split_unit, unit_in
 from broker.i18n import Text
 
-_BLOCK_CELLS = 12_000
+_BLOCK_CELLS = 4000
 """Few enough to stay in the processor's cache, and enough that the work on each block is done by numpy."""
 _CLOCKS_CHANGE_BEFORE_S = 4 * 3600
 _NOT_LOAD, _NO_SCHOOL, _NO_UNIT = -1, -2, -3
@@ -146,7 +146,7 @@ class TableReader:
             records["value"][:, quality == values.MISSING] = np.nan
         series = np.broadcast_to(self._series_numbers(column, len(rows)), records.shape)
         good = self._good_rows(rows, numbers, series, records["value"])
-        self._part.spool.add(series.T[good].ravel(), records.T[good].ravel())
+        self._part.spool.add(series.T[good].ravel(), records.T.compress(good, axis=0).ravel())
 
     def _squared(self, rows: list[list[str]], numbers: Ints) -> tuple[list[list[str]], Ints]:
         """Drops blank rows and those that spill past the header, and pads the short ones."""
@@ -176,6 +176,7 @@ class TableReader:
         """By row, or by [value column, row] where the columns are schools."""
         keys = [column(index) for index in self._key_columns]
         if self._layout.kind == "school_columns":
+            count = count if keys else 1  # Every row is then alike.
             return np.array([self._numbers_of([*keys, [str(at)] * count]) for at in range(len(self._layout.values))])
         return self._numbers_of(keys) if keys else np.full(count, self._series[()])
 

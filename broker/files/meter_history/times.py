@@ -63,7 +63,7 @@ class Stamp(NamedTuple):
     @classmethod
     def unpack(cls, stamps: Ints) -> "Stamp":
         offset = (stamps >> _OFFSET_BIT) & 0xFFF
-        offset_s = np.where(offset > 0, (offset - _OFFSET_BIAS) * 60, 0)
+        offset_s = (offset > 0) * (offset - _OFFSET_BIAS) * 60
         return cls(stamps >> _DAY_BIT, (stamps >> _SECOND_BIT) & 0x1FFFF, offset > 0, offset_s, stamps & 0xFFF)
 
     @property

@@ -106,7 +106,9 @@ class NumberReader:
             plain = joined.replace(",", ".").split("\n") if self._mark == "," else column
             with suppress(ValueError):
                 if len(plain) == len(column):
-                    return np.array([float(cell) if cell else math.nan for cell in plain])
+                    return np.fromiter(
+                        map(float, plain if all(plain) else (cell or "nan" for cell in plain)), np.float64
+                    )
         return np.array([self._number(cell) for cell in column])
 
     def _bare(self, cell: str) -> str:
