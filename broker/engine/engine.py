@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from broker.engine import checks
 from broker.engine.checks import EngineError
 from broker.engine.event_load import EventLoads
-from broker.engine.readings import Readings
+from broker.engine.validation import ValidatedReadings
 from broker.files.policies import load_policies
 from broker.policy.decide import decide
 from broker.policy.decision import Decision
@@ -28,7 +28,7 @@ from broker.policy.response.measurement import observe
 from broker.policy.settlement import delivery
 from broker.policy.site import Site, SiteId
 from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, Step, Window, spans_of
+from broker.policy.timeline import DAY, SECOND, Step, Window, spans_of
 
 
 class Interval(NamedTuple):
@@ -79,8 +79,10 @@ class Engine:
         self._positions: dict[str, int] = {site.id: number for number, site in enumerate(self._sites)}
         self._histories: list[History] = [() for _ in self._sites]
         self._opts: list[tuple[OptSchedule, ...]] = [() for _ in self._sites]
-        self._readings = Readings(len(self._sites))
-        self._loads = EventLoads(self._program, self._readings, checks.length("step", step))
+        if (step := checks.length("step", step)) % SECOND:
+            raise EngineError(f"step is {step}; give whole seconds")
+        self._readings = ValidatedReadings([site.capacity_kw for site in self._sites], step)
+        self._loads = EventLoads(self._program, self._readings, step)
         self._events: dict[str, _EventState] = {}
         self._unreported: dict[tuple[str, str], list[Interval]] = {}
 

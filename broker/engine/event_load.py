@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from broker.engine.readings import Readings
+from broker.engine.validation import ValidatedReadings
 from broker.policy.baseline.days import Lookback, PastLoad, UsualLoad, grid_for, notice_of
 from broker.policy.baseline.methods import BaselineTerms, notice_hour
 from broker.policy.baseline.training import Training, training_days, training_sample
@@ -31,7 +31,7 @@ class _Baseline:
 class EventLoads:
     """Builds each event's `EventLoad`. What is learned from earlier days is kept until one of them changes."""
 
-    def __init__(self, program: Program, readings: Readings, step: timedelta) -> None:
+    def __init__(self, program: Program, readings: ValidatedReadings, step: timedelta) -> None:
         self._program, self._readings, self._step = program, readings, step
         self._baseline: _Baseline | None = None
         self._training: tuple[date, Training] | None = None

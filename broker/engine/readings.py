@@ -37,33 +37,40 @@ class Readings:
         self.first: datetime | None = None
         """Where the oldest reading starts."""
 
-    def add(self, school: int, start: datetime, step: timedelta, kwh: Floats) -> None:
-        """A reading replaces an earlier one of the same interval. NaN replaces nothing."""
+    def add(self, school: int, start: datetime, step: timedelta, kwh: Floats, *, erase: bool = False) -> None:
+        """A reading replaces an earlier one of the same interval. NaN replaces nothing, unless it is to `erase`."""
         first, offset = divmod(start - EPOCH, step)
         pages = self._pages.setdefault(_Spacing(EPOCH + offset, step), {})
         for overlap in _overlaps(first, len(kwh)):
             if overlap.page not in pages:
                 pages[overlap.page] = np.full((self._schools, _PAGE_SLOTS), np.nan)
             new = kwh[overlap.in_run]
-            np.copyto(pages[overlap.page][school, overlap.in_page], new, where=np.isfinite(new))
+            np.copyto(pages[overlap.page][school, overlap.in_page], new, where=np.isfinite(new) | erase)
         self.first = min(self.first or start, start)
 
     def load_kw(self, grid: Grid) -> Floats:
-        """Mean kW by [school, slot]; NaN unless the slot is nearly all covered. The step that covers most is used."""
-        best = Energy.unknown(self._schools, grid.slots)
-        for step in sorted({spacing.step for spacing in self._pages}):
-            parts = [self._energy(spacing, grid) for spacing in self._pages if spacing.step == step]
-            best = best.fuller(Energy(*np.sum(parts, axis=0)))
-        return best.mean_kw(grid.step.total_seconds())
+        """Mean kW by [school, slot]; NaN unless the slot is nearly all covered."""
+        return self.energy(grid, slice(None)).mean_kw(grid.step.total_seconds())
 
-    def _energy(self, spacing: _Spacing, grid: Grid) -> Floats:
+    def energy(self, grid: Grid, schools: slice) -> Energy:
+        """By [school, slot]. Where readings of several steps cover a slot, those that cover most of it are used."""
+        count = len(range(self._schools)[schools])
+        best = Energy.unknown(count, grid.slots)
+        for step in sorted({spacing.step for spacing in self._pages}):
+            parts = [self._shares(spacing, grid, schools, count) for spacing in self._pages if spacing.step == step]
+            kwh, coverage = np.sum(parts, axis=0)
+            # Readings that overlap, as when their stamps jitter, are averaged.
+            best = best.fuller(Energy(kwh / np.maximum(coverage, 1), np.minimum(coverage.round(9), 1)))
+        return best
+
+    def _shares(self, spacing: _Spacing, grid: Grid, schools: slice, count: int) -> Floats:
         """Two arrays by [school, slot]: the kWh that was read, and the part of the slot that it covers."""
         first, offset = divmod(grid.start - spacing.origin, spacing.step)
         edges = offset / spacing.step + np.arange(grid.slots + 1) * (grid.step / spacing.step)
-        kwh = np.full((self._schools, int(edges[-1]) + 1), np.nan)
+        kwh = np.full((count, int(edges[-1]) + 1), np.nan)
         for overlap in _overlaps(first, kwh.shape[1]):
             if (page := self._pages[spacing].get(overlap.page)) is not None:
-                kwh[:, overlap.in_run] = page[:, overlap.in_page]
+                kwh[:, overlap.in_run] = page[schools, overlap.in_page]
         known = np.isfinite(kwh)
         amounts = np.array([np.where(known, kwh, 0), known * (spacing.step / grid.step)])
         # Each interval is cut at the slots' edges, and each piece goes to its slot.

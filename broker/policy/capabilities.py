@@ -27,8 +27,6 @@ class Capabilities:
     """A controller carries its dispatches out. If not, a person reads a notice, so its share must hold still."""
     signals: frozenset[tuple[str, str]] | None = None
     """The names and types of the standard signals that it can be sent, if not all."""
-    by_notice: bool = False
-    """A person is told its share and acts on it, so the closed loop leaves that share as it is."""
 
     def can_be_told(self, event: Event, program: Program) -> bool:
         """Whether the event's main signal can be put to the site."""

@@ -69,6 +69,12 @@ def test_readings_of_any_step_settle_alike_and_a_missing_one_is_unknown(minutes)
     assert engine.settle("E1", START + 2 * HOUR) == {"A": pytest.approx(50, abs=0.01), "B": None}
 
 
+def test_a_dead_meter_is_not_paid_as_a_shed():
+    engine = accepted(announced(QUARTER))
+    engine.add_readings("A", START, QUARTER, [0] * 4)
+    assert engine.settle("E1", START + HOUR)["A"] is None
+
+
 def test_a_corrected_reading_settles_again():
     engine = accepted(announced(QUARTER))
     engine.add_readings("A", START, QUARTER, [90] * 4)

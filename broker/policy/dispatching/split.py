@@ -69,7 +69,7 @@ class Split:
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
         groups = np.array([state.site.group for state in sites])
         self._caps = [(groups == name, cap_kw) for name, cap_kw in program.group_caps_kw.items()]
-        by_notice = np.array([capabilities_of(state.site).by_notice for state in sites])
+        by_notice = np.array([not capabilities_of(state.site).automated for state in sites])
         self._by_notice = by_notice & counted
         self._burden = self._burdens()
         self._expected_kw = expected_load(evidence, event, sites) if evidence else None
