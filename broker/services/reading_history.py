@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 
 from broker.context import Context
 from broker.policy.metering.imports import ImportOutcome, LoadSeries, Slotted, merge, slotted
@@ -19,32 +20,43 @@ _ATTEMPTS = 20
 
 
 async def import_history(
-    context: Context, series: Mapping[Site, LoadSeries], *, authoritative: bool = False, dry_run: bool = False
+    context: Context,
+    series: Mapping[Site, LoadSeries],
+    *,
+    authoritative: bool = False,
+    dry_run: bool = False,
+    sum_after: timedelta = timedelta(),
 ) -> dict[SiteId, ImportOutcome]:
     """Validates and stores each school's load, all of a school or none of it. A repeat changes nothing.
 
     `authoritative` load is the utility's own: it is believed, and only more of the same replaces it.
+    The portfolio's sums may wait for `sum_after`.
     """
     outcomes: dict[SiteId, ImportOutcome] = {}
     step_s = int(context.settings.telemetry.interval.total_seconds())
     oldest_s = (context.clock.now() - context.settings.retention.readings).timestamp()
     for sites in batches(list(series), _SITES_A_TRANSACTION):
         new = await asyncio.to_thread(list, (slotted(series[site], step_s, oldest_s) for site in sites))
-        outcomes |= await _import_until_stored(context, sites, new, authoritative, dry_run)
+        outcomes |= await _import_until_stored(context, sites, new, authoritative, dry_run, sum_after)
     return outcomes
 
 
 async def _import_until_stored(
-    context: Context, sites: Sequence[Site], new: Sequence[Slotted], authoritative: bool, dry_run: bool
+    context: Context,
+    sites: Sequence[Site],
+    new: Sequence[Slotted],
+    authoritative: bool,
+    dry_run: bool,
+    sum_after: timedelta,
 ) -> dict[SiteId, ImportOutcome]:
     with contextlib.suppress(Conflict):
-        return await _import(context, sites, new, authoritative, dry_run)
+        return await _import(context, sites, new, authoritative, dry_run, sum_after)
     # A live reading came meanwhile. One school at a time leaves less room for the next.
     outcomes: dict[SiteId, ImportOutcome] = {}
     for site, its_load in zip(sites, new, strict=True):
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
-                outcomes |= await _import(context, [site], [its_load], authoritative, dry_run)
+                outcomes |= await _import(context, [site], [its_load], authoritative, dry_run, sum_after)
                 break
             except Conflict:
                 if not attempts_left:
@@ -53,7 +65,12 @@ async def _import_until_stored(
 
 
 async def _import(
-    context: Context, sites: Sequence[Site], new: Sequence[Slotted], authoritative: bool, dry_run: bool
+    context: Context,
+    sites: Sequence[Site],
+    new: Sequence[Slotted],
+    authoritative: bool,
+    dry_run: bool,
+    sum_after: timedelta,
 ) -> dict[SiteId, ImportOutcome]:
     readings, tx = context.store.readings, context.store.transaction()
     step_s = int(context.settings.telemetry.interval.total_seconds())
@@ -72,5 +89,5 @@ async def _import(
     changes = await asyncio.to_thread(list, map(merged, sites, states, stored, new))
     if not dry_run and (changes := [change for change in changes if change.loads]):
         async with tx:
-            readings.save(tx, step_s, changes, context.settings.retention, context.clock.now())
+            readings.save(tx, step_s, changes, context.settings.retention, context.clock.now(), sum_after)
     return outcomes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-import os
 import sys
 import time
 from collections import Counter
@@ -78,7 +77,6 @@ def import_(
     async def run() -> ImportReport:
         async with attached(configuration) as context:
             await import_roster(context, configuration)
-            os.nice(10)  # Polls come first. An embedded Redis has been started by now, at its usual priority.
             entry = Entry(context.clock.now(), "command", "", "readings.import", "")
             named = [MeterFile(file, str(file)) for file in files]
             with progress("per cent") as show:

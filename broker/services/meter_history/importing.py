@@ -17,6 +17,7 @@ from broker.files.meter_history.reader import read_history
 from broker.files.meter_history.source import MeterFile
 from broker.i18n import Text
 from broker.policy.metering.imports import LoadSeries
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.site import Site
 from broker.services.meter_history.report import ImportCounts, ImportReport, Progress, SchoolImport
 from broker.services.reading_history import import_history
@@ -24,6 +25,8 @@ from broker.store import batches
 from broker.store.records.audit import Entry
 
 _SCHOOLS_AT_ONCE = 10
+_SUM_AFTER = timedelta(minutes=2)
+"""Every school changes the same days, so their sums wait for the end of the import, or this long if it breaks off."""
 _LONGEST_SUBJECT = 200
 _CLOCK_SLACK = timedelta(minutes=5)
 
@@ -59,7 +62,7 @@ async def import_files(
         for done, batch in enumerate(batches(sites, _SCHOOLS_AT_ONCE), 1):
             readings = {site: found for site in batch if len(found := history.readings(site.id))}
             imported = await _import_schools(context, request, readings)
-            if entry and any(school.counts.new or school.counts.replaced for school in imported):
+            if entry and any(school.counts.changed for school in imported):
                 async with context.store.transaction() as tx:
                     context.store.audit.record(tx, entry)
                 entry = None
@@ -67,6 +70,12 @@ async def import_files(
             progress(Progress("storing", min(done * _SCHOOLS_AT_ONCE, len(sites)), len(sites)))
     if not schools:
         raise HistoryError(Text("history.no_readings", file=request.files[0].name))
+    changed = [school for school in schools if school.counts.changed]
+    if changed and not request.dry_run:
+        # Validation may also have changed its mind about the page on either side.
+        since_s = min(school.since for school in changed).timestamp() - step_s * SLOTS
+        until_s = max(school.until for school in changed).timestamp() + step_s * SLOTS
+        await context.store.readings.sum_now(step_s, since_s, until_s, context.clock.now())
     return ImportReport(history.files, schools, step_s, settings.retention.readings.total_seconds() / 86_400)
 
 
@@ -89,7 +98,9 @@ async def _import_schools(
     oldest_s, latest_s = (now - context.settings.retention.readings).timestamp(), (now + _CLOCK_SLACK).timestamp()
     past = {site: found[found.end_s <= latest_s] for site, found in readings.items()}
     series = {site: LoadSeries(each.start_s, each.length_s, each.kwh, each.estimated) for site, each in past.items()}
-    outcomes = await import_history(context, series, authoritative=request.authoritative, dry_run=request.dry_run)
+    outcomes = await import_history(
+        context, series, authoritative=request.authoritative, dry_run=request.dry_run, sum_after=_SUM_AFTER
+    )
     step_s, schools = int(context.settings.telemetry.interval.total_seconds()), []
     for site, found in readings.items():
         outcome, since_s, until_s = outcomes[site.id], int(found.start_s[0]), int(found.end_s[-1])

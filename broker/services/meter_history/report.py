@@ -38,6 +38,10 @@ class ImportCounts:
     missing: int = 0
     """Between a school's first reading and its last, the files have nothing for them."""
 
+    @property
+    def changed(self) -> int:
+        return self.new + self.replaced
+
     def __add__(self, other: "ImportCounts") -> "ImportCounts":
         return ImportCounts(*map(sum, zip(astuple(self), astuple(other), strict=True)))
 

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import msgspec
 
@@ -130,9 +130,15 @@ class Readings:
         return series
 
     def save(
-        self, tx: Transaction, step_s: int, changes: Sequence[ReadingsChange], kept: Retention, now: datetime
+        self,
+        tx: Transaction,
+        step_s: int,
+        changes: Sequence[ReadingsChange],
+        kept: Retention,
+        now: datetime,
+        sum_after: timedelta = timedelta(),
     ) -> None:
-        """Also has the pages of load summed again."""
+        """Also has the pages of load summed again, within `sum_after`."""
         for change in changes:
             site_id = change.state.site_id
             self._put_watermark(tx, site_id, change.watermark)
@@ -150,7 +156,15 @@ class Readings:
             tx.add("HSET", page.key("load"), *(x for each in writers for x in (each.state.site_id, each.loads[number])))
             if any(number not in change.old_loads for change in writers):
                 page.enter(tx, kept.readings, now)
-            self._work.schedule(tx, page.roll_up, now)
+            self._work.schedule(tx, page.roll_up, now + sum_after)
+
+    async def sum_now(self, step_s: int, since_s: float, until_s: float, now: datetime) -> None:
+        """Has the pages of load between two POSIX times summed at once."""
+        pages = [page for found in await stored_pages(self._db, since_s, until_s) for page in found]
+        async with self._db.transaction() as tx:
+            for page in pages:
+                if page.step_s == step_s:
+                    self._work.schedule(tx, page.roll_up, now)
 
     def save_corrections(self, tx: Transaction, state: IngestState, corrections: Corrections) -> None:
         self._put_watermark(tx, state.site_id, state.watermark)
