@@ -11,6 +11,7 @@ SIGNATURES_REFUSED = Counter(PREFIX + "signatures_refused", "Messages refused fo
 PUSHES = Counter(PREFIX + "pushes", "Deliveries to schools over HTTP push and XMPP.", ["outcome"])
 READINGS = Counter(PREFIX + "readings", "Readings from schools, by what became of them.", ["outcome"])
 REPORTS_SENT = Counter(PREFIX + "reports_sent", "Reports that the utility accepted.", ["kind"])
+UNSENT_REFUSALS = Counter(PREFIX + "unsent_refusals", "Events refused with no way to tell the utility.")
 EVENTS = Counter(PREFIX + "events", "Event revisions decided, by the answer.", ["program", "opt"])
 EVENT_WARNINGS = Counter(PREFIX + "event_warnings", "Warnings on events, such as short notice.", ["program"])
 DISPATCHES = Counter(PREFIX + "dispatches", "Dispatches made, modified or cancelled.", ["program", "change"])

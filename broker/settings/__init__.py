@@ -1,6 +1,6 @@
 """The settings of broker.yaml, as validated values."""
 
-from broker.settings.faces import KeyPair, Signatures, Tls, Upstream, UtilitySignatures, UtilityXmpp, Xmpp
+from broker.settings.faces import KeyPair, OAuth, Signatures, Tls, Upstream, UtilitySignatures, UtilityXmpp, Xmpp
 from broker.settings.limits import Limits
 from broker.settings.root import Settings
 from broker.settings.store import Redis, Retention
@@ -10,6 +10,7 @@ __all__ = [
     "Address",
     "KeyPair",
     "Limits",
+    "OAuth",
     "Redis",
     "Retention",
     "Section",

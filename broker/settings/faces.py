@@ -4,10 +4,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, SecretStr, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, model_validator
 
 from broker.i18n import Text
-from broker.settings.values import Address, Count, Duration, HostPort, HttpUrl, Identifier, Seconds, Section
+from broker.settings.values import Address, Count, Duration, HostPort, HttpUrl, Identifier, Seconds, Section, Token
 
 
 class KeyPair(Section):
@@ -76,9 +76,14 @@ class Face(Section):
     timeout: Duration = timedelta(seconds=10)
     """How long to wait for the answer to a request that the broker sends."""
 
+    @property
+    def proves_a_token(self) -> bool:
+        """If so, it needs no certificate of its own."""
+        return False
+
     @model_validator(mode="after")
     def _tls_or_insecure(self) -> Self:
-        if self.insecure == (self.tls is not None):
+        if (self.insecure and self.tls) or not (self.insecure or self.tls or self.proves_a_token):
             raise ValueError(Text("settings.tls_or_insecure"))
         xmpp = getattr(self, "xmpp", None)
         if xmpp and not (xmpp.tls or self.tls):
@@ -114,9 +119,28 @@ class UtilityPush(Section):
     """The client certificates that the utility pushes with, as OpenADR fingerprints. Needed with `tls`."""
 
 
+class OAuth(Section):
+    client_id: Identifier
+    """The client ID that the utility issued."""
+    client_secret: Token
+    """Its secret."""
+    token_url: HttpUrl | None = None
+    """Where tokens are given, if not where the utility's server says."""
+    scope: str | None = None
+    """The scopes to ask for, with spaces between them."""
+    audience: str | None = None
+    """The audience to ask for, which some identity providers need."""
+
+
 class Upstream(Face):
+    protocol: Annotated[Literal["2.0b", "3.0.1", "3.1"], BeforeValidator(str)] = "2.0b"
+    """The version of OpenADR that the utility speaks."""
     url: HttpUrl | None = None
-    """The utility's base address, ending in /OpenADR2/Simple/2.0b."""
+    """The utility's base address. In 2.0b it ends in /OpenADR2/Simple/2.0b."""
+    oauth: OAuth | None = None
+    """The client credentials for OpenADR 3, which needs no `tls` unless the utility also wants a certificate."""
+    ca: Path | None = None
+    """For OpenADR 3 without `tls`, the authorities to trust in place of the system's."""
     ven_name: Identifier = "aggregator"
     """The name to register under."""
     ven_id: Identifier | None = None
@@ -132,7 +156,7 @@ class Upstream(Face):
     resource_ids: tuple[str, ...] = ()
     """Likewise for resources, besides `portfolio` and the programmes' IDs."""
     poll_every: Duration | None = None
-    """How often to poll, if not as often as the utility asks."""
+    """How often to poll, if not as often as the utility asks, or in OpenADR 3 every 30 seconds."""
     poll_jitter: Annotated[float, Field(ge=0, le=1)] = 0.1
     """Each wait between polls is lengthened at random by up to this fraction."""
     push: UtilityPush | None = None
@@ -142,8 +166,37 @@ class Upstream(Face):
     signatures: UtilitySignatures = UtilitySignatures()
     """XML signatures."""
 
+    @property
+    def proves_a_token(self) -> bool:
+        return self.protocol != "2.0b"
+
+    @model_validator(mode="after")
+    def _fits_the_protocol(self) -> Self:
+        if self.protocol == "2.0b":
+            unused: dict[str, object] = {"oauth": self.oauth, "ca": self.ca}
+        else:
+            signs = self.signatures != UtilitySignatures()
+            unused = {"push": self.push, "xmpp": self.xmpp, "signatures": signs, "vtn_id": self.vtn_id}
+        if names := [name for name, value in unused.items() if value]:
+            raise ValueError(Text("settings.not_for_protocol", settings=names, protocol=self.protocol))
+        if self.protocol == "2.0b":
+            return self
+        if not self.url or not self.oauth:
+            raise ValueError(Text("settings.needs_oauth", protocol=self.protocol))
+        if self.ca and (self.tls or self.insecure):
+            raise ValueError(Text("settings.ca_unused"))
+        if self.url.lower().startswith("https") == self.insecure:
+            raise ValueError(Text("settings.https_or_insecure"))
+        if self.oauth.token_url and not (self.insecure or self.oauth.token_url.lower().startswith("https")):
+            raise ValueError(Text("settings.token_url_in_clear"))
+        if len(self.ven_name) > 128:
+            raise ValueError(Text("settings.long_ven_name"))
+        return self
+
     @model_validator(mode="after")
     def _one_way_to_the_utility(self) -> Self:
+        if self.protocol != "2.0b":
+            return self
         if (self.url is None) == (self.xmpp is None):
             raise ValueError(Text("settings.url_or_xmpp"))
         if self.preregistered and not self.ven_id:

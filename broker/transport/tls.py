@@ -63,6 +63,15 @@ def client_context(tls: Tls, *, check_hostname: bool = True) -> ssl.SSLContext:
     return context
 
 
+def anonymous_client_context(ca: Path | None) -> ssl.SSLContext:
+    """The context of a client that proves a token, and has no certificate. Without `ca` it trusts the system's."""
+    if ca:
+        read_certificates(ca)
+    context = ssl.create_default_context(cafile=ca)
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
 def _context(side: int, tls: Tls) -> ssl.SSLContext:
     context = ssl.SSLContext(side)
     context.verify_mode = ssl.CERT_REQUIRED

@@ -138,6 +138,20 @@ tests:
           - exp_labels: {job: oadr-broker, duty: reports, severity: warning}
             exp_annotations: {summary: "The utility is not taking the broker's reports."}
 
+  - name: "OadrRefusalUnsent: at once, and for a quarter of an hour"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_unsent_refusals_total{job="oadr-broker"}'
+        values: 0x10 1x30
+    alert_rule_test:
+      - {alertname: OadrRefusalUnsent, eval_time: 10m, exp_alerts: []}
+      - alertname: OadrRefusalUnsent
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: critical}
+            exp_annotations: {summary: "The broker will not serve an event, and has no way to tell the utility."}
+      - {alertname: OadrRefusalUnsent, eval_time: 30m, exp_alerts: []}
+
   - name: "OadrShortfall: before the event starts"
     interval: 1m
     input_series:

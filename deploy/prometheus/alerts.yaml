@@ -72,6 +72,12 @@ groups:
         annotations:
           summary: "The utility is not taking the broker's {{ $labels.duty }}."
 
+      - alert: OadrRefusalUnsent
+        expr: sum by (job) (increase(oadr_broker_unsent_refusals_total{job="oadr-broker"}[15m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The broker will not serve an event, and has no way to tell the utility."
+
       - alert: OadrShortfall
         expr: sum by (job, program) (oadr_broker_shortfall_watts{job="oadr-broker"}) > 0
         for: 1m

@@ -8,7 +8,7 @@ from pathlib import Path
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.oadr2.message_codec import read_signer
-from broker.settings import KeyPair, Redis, Section, Settings, Tls, UtilitySignatures
+from broker.settings import KeyPair, Redis, Section, Settings, Tls, Upstream, UtilitySignatures
 from broker.transport.certificates import read_certificates, read_identity
 from broker.transport.tls import server_context
 
@@ -45,6 +45,8 @@ def _warnings(section: Section) -> Iterator[str]:
             certificates, keys = [section.cert], [section.key]
         case UtilitySignatures():
             certificates = [section.peer_cert]
+        case Upstream():
+            certificates = [section.ca]
         case Redis():
             if section.cert and section.key:
                 read_identity(section.cert, section.key, section.plain_passphrase)

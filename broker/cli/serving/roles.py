@@ -6,6 +6,7 @@ import signal
 import socket
 from collections.abc import AsyncIterator, Collection
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -52,6 +53,11 @@ async def _run_role(context: "Context", role: Role, listener: socket.socket | No
 
         assert listener
         await downstream.run(context, listener)
+    elif role is Role.UPSTREAM and (config := context.settings.upstream) and config.protocol != "2.0b":
+        from broker.oadr3.upstream import ven
+        from broker.store.records.utility import LEADER
+
+        await context.run_as_leader(LEADER, partial(ven.run, config))
     elif role is Role.UPSTREAM:
         from broker.oadr2.upstream import service as upstream
 

@@ -7,8 +7,9 @@ from functools import partial
 from broker.oadr2 import wire
 from broker.oadr2.mapping.errors import code_of
 from broker.oadr2.mapping.event import from_wire
-from broker.oadr2.upstream.vtn_client import RemoteError, UtilitySession, once
+from broker.oadr2.upstream.vtn_client import UtilitySession, once
 from broker.services.utility import responses
+from broker.services.utility.errors import RemoteError
 from broker.services.utility.intake import ListedEvent, MalformedEvent, take_events
 from broker.store.records.utility import PendingResponse
 

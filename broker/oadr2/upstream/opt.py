@@ -5,9 +5,10 @@ from functools import partial
 
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.upstream.vtn_client import RemoteError, UtilitySession, once
+from broker.oadr2.upstream.vtn_client import UtilitySession, once
 from broker.policy.timeline import ZERO
 from broker.services.utility import opts
+from broker.services.utility.errors import RemoteError
 
 
 async def send_changes(session: UtilitySession) -> bool:

@@ -10,7 +10,8 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id, reply_to_invalid
 from broker.oadr2.messages.message import SERVICES
 from broker.oadr2.upstream import inbox, registration
-from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Invalid, RemoteError, Untrusted, UtilityError, UtilitySession
+from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Invalid, Untrusted, UtilitySession, is_by_http
+from broker.services.utility.errors import RemoteError, UtilityError
 
 _PROBE_EVERY_S = 300
 _PROBE_TRIES = 2
@@ -87,7 +88,7 @@ class Poller:
         try:
             decoded = await _ask(session, request)
         except RemoteError as error:
-            self._refusals += not error.by_http
+            self._refusals += not is_by_http(error)
             forgotten = error.code in UNKNOWN_ID
             if forgotten or self._refusals >= _REFUSALS_BEFORE_RENEWAL:
                 self._refusals = 0

@@ -9,9 +9,9 @@ from broker.errors import OadrError
 from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.upstream import report
-from broker.oadr2.upstream.vtn_client import Handler, RemoteError, UtilityError, UtilitySession, VtnClient
+from broker.oadr2.upstream.vtn_client import Handler, UtilitySession, VtnClient
 from broker.services.utility import resets
+from broker.services.utility.errors import RemoteError, UtilityError
 from broker.settings import Upstream
 from broker.store.records.utility import UtilityRegistration
 
@@ -66,8 +66,7 @@ async def _leave(context: Context, client: VtnClient, stored: UtilityRegistratio
 async def erase(context: Context) -> None:
     """Rule 407. Events stay until the utility's next distribution says what became of them."""
     async with context.store.transaction() as tx:
-        context.store.utility.erase(tx)
-        report.forget(context, tx)
+        resets.forget_utility(context, tx)
         await resets.start_afresh(context, tx)
 
 

@@ -10,12 +10,13 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_utility import data_report
 from broker.oadr2.upstream import subscriptions
-from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, RemoteError, UtilityError, UtilitySession, once
+from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, UtilitySession, once
 from broker.services.reporting.drafts import ReportDraft
 from broker.services.reporting.rounds import ReportRound
-from broker.store import Conflict, Transaction
+from broker.services.utility.errors import RemoteError, UtilityError
+from broker.store import Conflict
 from broker.store.records.reports import Progress, Reply
-from broker.store.records.utility import Operation, UtilityRegistration
+from broker.store.records.utility import UtilityRegistration
 
 _REPLY_HOLDS_FOR = 3
 _REPLY_TRIES = 20
@@ -51,12 +52,6 @@ def offer_digest(context: Context) -> str:
     """Changes when the offer does."""
     settings = context.settings
     return f"{settings.telemetry.interval} {settings.retention.readings} {context.programs.ids}"
-
-
-def forget(context: Context, tx: Transaction) -> None:
-    context.store.reports.requests.drop(tx)
-    context.store.reports.replies.drop(tx)
-    context.store.utility.failures.delete(tx, [Operation.REPORTS])
 
 
 async def register_report(session: UtilitySession, message: wire.RegisterReport) -> wire.Message:

@@ -11,7 +11,8 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.upstream import event, inbox, opt, registration, report
 from broker.oadr2.upstream.poll import Poller
-from broker.oadr2.upstream.vtn_client import RemoteError, UtilityError, UtilitySession, VtnClient
+from broker.oadr2.upstream.vtn_client import UtilitySession, VtnClient
+from broker.services.utility.errors import RemoteError, UtilityError
 from broker.services.utility.link_health import LinkHealth
 from broker.settings import Upstream
 from broker.store import Conflict, LeaseLost, Unavailable

@@ -9,11 +9,12 @@ from typing import Any
 
 from broker import metrics
 from broker.context import Context
-from broker.errors import BrokerError, OadrError
+from broker.errors import OadrError
 from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.message_codec import MessageCodec, Unreadable
 from broker.policy.timeline import SECOND
+from broker.services.utility.errors import RemoteError, UtilityError
 from broker.services.utility.link_health import LinkHealth
 from broker.settings import Upstream
 from broker.store.records.journal import UTILITY, Exchange
@@ -36,25 +37,9 @@ _DELIVERIES = (
 _USUAL_POLL_EVERY = timedelta(seconds=10)
 
 
-class UtilityError(BrokerError):
-    """The utility could not be reached or understood. The same request may be tried again."""
-
-    def __init__(self, reason: str, retry_after_s: float | None = None) -> None:
-        super().__init__(reason)
-        self.retry_after_s = retry_after_s
-
-
-class RemoteError(UtilityError):
-    """The utility said no, with an OpenADR or HTTP code. Sending the same again is of no use."""
-
-    def __init__(self, reason: str, code: int) -> None:
-        super().__init__(reason)
-        self.code = code
-
-    @property
-    def by_http(self) -> bool:
-        """Whether it may have come from a proxy, and so says nothing of what the utility knows."""
-        return self.code in _FINAL
+def is_by_http(error: RemoteError) -> bool:
+    """Whether a refusal may have come from a proxy, and so says nothing of what the utility knows."""
+    return error.code in _FINAL
 
 
 class Invalid(UtilityError):

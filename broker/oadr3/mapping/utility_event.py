@@ -95,14 +95,20 @@ def _first_starts(event: m.EventObject) -> set[datetime]:
     return {period.start for period in periods if period and period.start}
 
 
-def translate(source: UtilityEvent, programs: Programs, now: datetime) -> FullEvent:
-    """Returns the event for its programme, or its cancellation. Raises Rejected."""
+def is_over(source: UtilityEvent, now: datetime) -> bool:
+    """Whether the event has been cancelled, or all its intervals have ended."""
     if is_cancelled(source.event):
-        return _cancellation(source)
-    return read_event(source, program_of(source, programs), now)
+        return not source.asks_only_for_reports
+    try:
+        timeline = _place(source, now, now)
+    except Rejected:
+        return False
+    if not timeline.intervals or timeline.continues or all(each.start == each.end for each in timeline.intervals):
+        return False
+    return all(_end(each) <= now for each in timeline.intervals)
 
 
-def _cancellation(source: UtilityEvent) -> FullEvent:
+def cancellation(source: UtilityEvent) -> FullEvent:
     return FullEvent(
         event_id=source.id,
         market_context="",
@@ -111,6 +117,7 @@ def _cancellation(source: UtilityEvent) -> FullEvent:
         start=source.first_seen,
         duration=ZERO,
         signals=(),
+        response_required=False,
     )
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -32,12 +32,14 @@ _KEEP_UNLISTED_RESPONSE_FOR = timedelta(minutes=10)
 
 @dataclass(frozen=True, slots=True)
 class MalformedEvent:
-    """As much of an event that its protocol could not read as is needed to answer it."""
+    """As much of an event that its protocol could not read or translate as is needed to answer it."""
 
     event_id: str
     modification_number: int
     reason: str
     response_required: bool
+    cause: RejectionCause = RejectionCause.UNREADABLE
+    program: Program | None = field(default=None, repr=False)
 
 
 ListedEvent = FullEvent | MalformedEvent
@@ -50,11 +52,18 @@ class _Takeover(NamedTuple):
 
 
 async def take_events(
-    context: Context, listed: Sequence[ListedEvent], *, ven_id: str, request_id: str = "", complete: bool
+    context: Context,
+    listed: Sequence[ListedEvent],
+    *,
+    ven_id: str,
+    request_id: str = "",
+    complete: bool,
+    undecided: Collection[str] = (),
 ) -> None:
     """Stores the utility's list of events, and the responses that they require, in one transaction.
 
-    If the list is `complete`, an event that it leaves out is cancelled. Raises Conflict; the caller then repeats it.
+    If the list is `complete`, an event that it leaves out is cancelled, unless its ID is among the `undecided`.
+    Raises Conflict; the caller then repeats it.
     """
     store = context.store
     now = context.clock.now()
@@ -69,7 +78,7 @@ async def take_events(
     async with store.transaction() as tx:
         # Cancellations are queued first, so that an event which replaces another finds its schools free.
         if complete:
-            await cancel_all_but(context, tx, newest)
+            await cancel_all_but(context, tx, {*newest, *undecided})
         intake = EventIntake(context, ven_id, tx, now)
         for event in sorted(newest.values(), key=lambda event: not _is_cancellation(event)):
             earlier = unsent.get(event.event_id)
@@ -163,7 +172,7 @@ class EventIntake:
     async def _revise(self, event: ListedEvent, known: EventRecord | None) -> EventRecord:
         """Saves the event as a new revision, or as refused."""
         if isinstance(event, MalformedEvent):
-            return self._refuse(event, known, None, StoredError(RejectionCause.UNREADABLE, Text.of(event.reason)))
+            return self._refuse(event, known, event.program, StoredError(event.cause, Text.of(event.reason)))
         program = None
         try:
             program = program_for(event, self._context.programs, self._context.settings.upstream, self._ven_id)

@@ -3,6 +3,7 @@
 from broker.context import Context
 from broker.services.utility.intake import cancel_all_but
 from broker.store import Transaction
+from broker.store.records.utility import Operation
 
 
 async def release_events(context: Context) -> None:
@@ -20,3 +21,12 @@ async def start_afresh(context: Context, tx: Transaction) -> None:
     store.opts.sent.drop(tx)
     store.utility.inherited.drop(tx)
     store.utility.inherited.put_many(tx, {each.key: True for each in await store.events.open()})
+
+
+def forget_utility(context: Context, tx: Transaction) -> None:
+    """Erases the registration, and all that the utility has asked to be told."""
+    store = context.store
+    store.utility.erase(tx)
+    store.reports.requests.drop(tx)
+    store.reports.replies.drop(tx)
+    store.utility.failures.delete(tx, [Operation.REPORTS])

@@ -66,6 +66,26 @@ class PendingResponse:
     """Whether `opt_in` has been sent."""
 
 
+@dataclass(frozen=True, slots=True)
+class SeenEvent:
+    """What the broker notes of an event whose utility does not number its modifications."""
+
+    first_seen: datetime
+    """What a start of "now" means."""
+    changed_at: datetime
+    starts_now: bool = False
+    digest: str = ""
+    modification_number: int = 0
+    requests: tuple[str, ...] = ()
+    """The IDs of its requests for reports that have been started, so that none is served twice."""
+
+
+@dataclass(frozen=True, slots=True)
+class SentAnswer:
+    modification_number: int
+    opt_in: bool
+
+
 class UtilityRecords:
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -78,6 +98,9 @@ class UtilityRecords:
         self.responses: Table[str, PendingResponse] = Table(db, key("utility", "owed"), PendingResponse)
         self.inherited: Table[EventKey, bool] = Table(db, key("utility", "inherited"), bool)
         """Keys of events from before the utility may have lost its state. It may now number them afresh."""
+        self.seen: Table[str, SeenEvent] = Table(db, key("utility", "seen"), SeenEvent)
+        self.answered: Table[str, SentAnswer] = Table(db, key("utility", "answered"), SentAnswer)
+        """Like `seen`, by event ID, and only for OpenADR 3."""
 
     async def registration(self, tx: Transaction | None = None) -> UtilityRegistration | None:
         return await self._registration.get("current", tx)
@@ -88,6 +111,8 @@ class UtilityRecords:
     def erase(self, tx: Transaction) -> None:
         self._registration.drop(tx)
         self.responses.drop(tx)
+        self.seen.drop(tx)
+        self.answered.drop(tx)
 
     async def last_seen(self) -> datetime | None:
         return await self._times.get("heard")

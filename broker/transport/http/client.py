@@ -2,7 +2,7 @@
 
 import ssl
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from email.utils import mktime_tz, parsedate_tz
@@ -55,7 +55,11 @@ class HttpClient:
         """With `expect_fingerprint`, nothing is sent to a server whose certificate is not one of those."""
         return HttpLink(self, base_url.rstrip("/"), frozenset(expect_fingerprint))
 
-    async def _post(self, url: str, body: bytes, attempt: "_Attempt") -> bytes | None:
+    async def request(self, method: str, url: str, body: bytes | None, headers: Mapping[str, str]) -> bytes:
+        """Returns the body of a 2xx answer. Raises TransportError for any other; redirects are not followed."""
+        return await self._send(url, body, _Attempt(frozenset(), method, headers)) or b""
+
+    async def _send(self, url: str, body: bytes | None, attempt: "_Attempt") -> bytes | None:
         if self._tls and not url.lower().startswith("https://"):
             raise TransportError(Text("transport.tls_required", url=url))
         if self._tls and not self._tls.check_hostname and not attempt.expected:
@@ -63,12 +67,12 @@ class HttpClient:
         token = _attempt.set(attempt)
         try:
             try:
-                return await self._post_once(url, body)
+                return await self._send_once(url, body)
             except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError, aiohttp.ClientConnectionResetError):
                 # The server may have dropped an idle connection. Every operation is safe to repeat (section 9.1.4).
                 if not attempt.reused_connection:
                     raise
-                return await self._post_once(url, body)
+                return await self._send_once(url, body)
         except TimeoutError:
             raise TransportError(Text("transport.timeout", peer=url, seconds=self._timeout_s)) from None
         except aiohttp.ClientConnectorCertificateError as error:
@@ -82,7 +86,7 @@ class HttpClient:
         finally:
             _attempt.reset(token)
 
-    async def _post_once(self, url: str, body: bytes) -> bytes | None:
+    async def _send_once(self, url: str, body: bytes | None) -> bytes | None:
         try:
             return await self._exchange(url, body)
         except TransportError as error:
@@ -91,8 +95,11 @@ class HttpClient:
         # Apache buffers only 128 KB while it asks for the certificate, so the body now waits until it has done so.
         return await self._exchange(url, body, expect_continue=True)
 
-    async def _exchange(self, url: str, body: bytes, *, expect_continue: bool = False) -> bytes | None:
-        async with self._session.post(url, data=body, allow_redirects=False, expect100=expect_continue) as response:
+    async def _exchange(self, url: str, body: bytes | None, *, expect_continue: bool = False) -> bytes | None:
+        attempt = _attempt.get()
+        async with self._session.request(
+            attempt.method, url, data=body, headers=attempt.headers, allow_redirects=False, expect100=expect_continue
+        ) as response:
             retry_after_s = _seconds_until(response.headers.get("Retry-After", ""))
             try:
                 answer = await self._read(response)
@@ -125,7 +132,7 @@ class HttpLink:
         self._expected = expected
 
     async def send(self, service: str, body: bytes) -> bytes | None:
-        return await self._client._post(f"{self._base_url}/{service}", body, _Attempt(self._expected))
+        return await self._client._send(f"{self._base_url}/{service}", body, _Attempt(self._expected))
 
 
 @dataclass(slots=True)
@@ -133,6 +140,8 @@ class _Attempt:
     """What passes between a request and the connector, for which aiohttp has no argument."""
 
     expected: frozenset[str]
+    method: str = "POST"
+    headers: Mapping[str, str] | None = None
     reused_connection: bool = False
 
 

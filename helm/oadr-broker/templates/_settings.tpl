@@ -27,9 +27,9 @@
 {{- toYaml (set $settings "redis" (include "oadr.redis" . | fromYaml)) -}}
 {{- end }}
 
-{{/* Takes (list $ "role"). */}}
+{{/* Takes (list $ "role"). With oauth, a face has a certificate only if it gives tls. */}}
 {{- define "oadr.usesTls" -}}
-{{- with index (first .).Values.settings (last .) }}{{ if not .insecure }}true{{ end }}{{ end -}}
+{{- with index (first .).Values.settings (last .) }}{{ if and (not .insecure) (or (not .oauth) (hasKey . "tls")) }}true{{ end }}{{ end -}}
 {{- end }}
 
 {{- define "oadr.redis" -}}

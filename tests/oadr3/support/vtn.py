@@ -68,7 +68,7 @@ class UtilityVtn:
         self.url = None
         self._base = "/openadr3/" + {"3.0.1": "3.0.1", "3.1": "3.1.0"}[version]
         self._ssl_context = ssl_context
-        self._tokens = {}
+        self.tokens = {}
         self._owners = {}
         self._ids = defaultdict(lambda: count(1))
         self._hooks = []
@@ -140,7 +140,7 @@ class UtilityVtn:
         return list(names) if self.version == "3.1" or not names else [{"type": target_type, "values": list(names)}]
 
     def revoke_tokens(self):
-        self._tokens.clear()
+        self.tokens.clear()
 
     # Faults
 
@@ -162,6 +162,10 @@ class UtilityVtn:
             return response
 
         self.before(path, respond, **when)
+
+    def recover(self):
+        """Ends all faults."""
+        self._hooks.clear()
 
     def stall(self, path, **when):
         """Holds requests until the returned asyncio.Event is set. Takes the options of `before`."""
@@ -230,7 +234,7 @@ class UtilityVtn:
                 web.json_response({"tokenURL": self.token_url}) if self.version == "3.1" else problem(404, "Not found")
             )
 
-        client_id, expiry = self._tokens.get(authorization.removeprefix("Bearer "), (None, 0))
+        client_id, expiry = self.tokens.get(authorization.removeprefix("Bearer "), (None, 0))
         if not authorization.startswith("Bearer ") or self.now() >= expiry:
             response = problem(401, "The token is missing, unknown or expired")
             response.headers["WWW-Authenticate"] = "Bearer"
@@ -255,7 +259,7 @@ class UtilityVtn:
             return web.json_response({"error": "invalid_client"}, status=400)
         request.client_id = form["client_id"]
         token = secrets.token_urlsafe()
-        self._tokens[token] = (request.client_id, self.now() + self.token_seconds)
+        self.tokens[token] = (request.client_id, self.now() + self.token_seconds)
         return web.json_response({"access_token": token, "token_type": "Bearer", "expires_in": self.token_seconds})
 
     def _serve_objects(self, request):

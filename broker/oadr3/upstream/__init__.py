@@ -1,0 +1,1 @@
+"""The VEN that faces an OpenADR 3 utility."""
