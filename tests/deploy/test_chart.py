@@ -22,11 +22,15 @@ from tests.support.rig import PROGRAMS, SITES, eventually, values_of
 ROLES = ("downstream", "upstream", "worker")
 UTILITY = {"url": "https://vtn.example/OpenADR2/Simple/2.0b", "ven_id": "007"}
 PUSH = {"address": "https://ven.example/OpenADR2/Simple/2.0b", "fingerprints": ["00:11:22:33:44:55:66:77:88:99"]}
+OAUTH = {"client_id": "aggregator", "client_secret": "secret"}
 ISSUED = {"tls": {"certManager": {"enabled": True, "issuerRef": {"name": "ca"}, "dnsNames": ["dr.example"]}}}
 SENTINEL = {"addresses": ["a:26379", "b:26379"], "master": "oadr"}
 EXTERNAL = {"valkey": {"enabled": False}}
 VALUE_SETS = {
     "default": {},
+    "openadr 3": {
+        "settings": {"upstream": {"protocol": "3.1", "url": "https://vtn.example", "oauth": OAUTH}},
+    },
     "everything": {
         "settings": {"upstream": UTILITY, "limits": {"body_bytes": 12_000_000}, "policies": ["own.yaml"]},
         "files": {"own.yaml": "timezone: Asia/Taipei\nprograms: [{id: 降載, strategy: split}]\n"},

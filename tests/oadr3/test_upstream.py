@@ -171,12 +171,26 @@ async def test_one_unreadable_event_spoils_no_other_and_a_bad_list_cancels_nothi
         await troubled(rig, "link", "/events")
         assert await link.states() == before
         vtn.recover()
-        await untroubled(rig)
+        await eventually(lambda: rig.metric("utility_up"))
 
     vtn.delete_event(events[1])
     vtn.change_event(events[2], intervalPeriod={"start": "0001-01-01T00:00:00Z", "duration": "PT0S"})
     await link.until(**before | {"b": "cancelled", "c": "cancelled"})
     assert await rig.metric("unsent_refusals_total") == 1
+
+
+async def test_a_list_that_repeats_itself_gives_each_event_once_with_its_programs_units(connect):
+    link = await connect("3.0.1")
+    rig, vtn = link.rig, link.vtn
+    small, _ = await rig.schools()
+    descriptors = [{"payloadType": RELATIVE, "units": "MW"}, {"payloadType": "USAGE", "readingType": "DIRECT_READ"}]
+    vtn.put("programs", link.program | {"payloadDescriptors": descriptors})
+    event = link.shed(0.4, id="a", payloadDescriptors=None)
+    del event["objectType"]
+    vtn.before("/events", lambda: web.json_response([event, event]), times=inf)  # Whatever `skip` is.
+    assert values_of(await rig.dispatch(small)) == [100]
+    await link.polled()
+    assert (await link.states(), await rig.store.utility.failures.all()) == ({"a": "coming"}, {})
 
 
 async def test_tokens_are_discovered_renewed_and_kept_out_of_the_journal(connect):
