@@ -91,6 +91,8 @@ def read_signal(descriptor: EventPayloadDescriptor, stated: Sequence[float], pro
     """Returns a utility's payloads as the programme's schools expect them. Raises Rejected if they mean otherwise."""
     payload_type, rule = descriptor.payload_type, program.openadr3.utility
     kind, unit, values = kind_of(payload_type, program), read_unit(descriptor), [float(value) for value in stated]
+    if unit and unit.is_real_power:  # Schools expect kW.
+        unit, values = KILOWATT, [scaled(value, unit.to_kilo) for value in values]
     reduces = kind in (SETPOINT, DELTA) and program.value_means == "reduction"
     if reduces and kind == SETPOINT and payload_type != rule.payload_type:
         reason = Text("openadr3.ceiling_for_reduction", payload_type=payload_type, program=program.id)
