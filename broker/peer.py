@@ -32,5 +32,6 @@ class RefusalCause(StrEnum):
     HANDSHAKE = "handshake"
     UNLISTED = "unlisted"
     WRONG_VEN_ID = "wrong_ven_id"
+    WRONG_SECRET = "wrong_secret"
     PATH = "path"
     UNREADABLE = "unreadable"

@@ -6,7 +6,21 @@ from typing import Annotated
 
 import typer
 
-from broker.cli.commands import backup, certs, check, decode, demo, init, plan, readings, serve, settle, simulate, sites
+from broker.cli.commands import (
+    backup,
+    certs,
+    check,
+    credentials,
+    decode,
+    demo,
+    init,
+    plan,
+    readings,
+    serve,
+    settle,
+    simulate,
+    sites,
+)
 from broker.cli.output import locale_language
 from broker.errors import BrokerError
 
@@ -32,6 +46,7 @@ for command in (
 app.add_typer(sites.app, name="sites")
 app.add_typer(readings.app, name="readings")
 app.add_typer(certs.app, name="certs")
+app.add_typer(credentials.app, name="credentials")
 
 
 def _print_version(asked: bool) -> None:

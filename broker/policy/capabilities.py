@@ -27,6 +27,10 @@ class Capabilities:
     """A controller carries its dispatches out. If not, a person reads a notice, so its share must hold still."""
     signals: frozenset[tuple[str, str]] | None = None
     """The names and types of the standard signals that it can be sent, if not all."""
+    uses_tokens: bool = False
+    """It logs in with a client secret, and its first request registers it."""
+    is_told_status: bool = True
+    """Its events say whether they are near or active, so they are sent again when that changes."""
 
     def can_be_told(self, event: Event, program: Program) -> bool:
         """Whether the event's main signal can be put to the site."""
@@ -48,7 +52,14 @@ _SIGNALS_OF_3_0 = frozenset(
 )
 _OFFSETS = {("LOAD_CONTROL", "x-loadControlLevelOffset"), ("LOAD_CONTROL", "x-loadControlPercentOffset")}
 _OPENADR_3 = Capabilities(
-    registers=False, acknowledges=False, reports=False, takes_kw=True, keeps_clock=True, knows_tests=False
+    registers=False,
+    acknowledges=True,
+    reports=False,
+    takes_kw=True,
+    keeps_clock=True,
+    knows_tests=False,
+    uses_tokens=True,
+    is_told_status=False,
 )
 
 

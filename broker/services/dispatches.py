@@ -55,18 +55,19 @@ class Listing:
 
     def site_events(self) -> list[FullEvent]:
         """Returns the listed dispatches as the site's own events, the most pressing first, for a protocol to render."""
+        return sorted(map(self.site_event, self.listed), key=lambda event: precedence(event, self.now))
+
+    def site_event(self, each: CurrentDispatch) -> FullEvent:
         site = self.snapshot.site
         levels_only = not self.snapshot.capabilities.takes_kw
-        events = (
-            site_event(
-                each.template, each.program, site, each.event_key, each.dispatch, self.now, levels_only=levels_only
-            )
-            for each in self.listed
+        return site_event(
+            each.template, each.program, site, each.event_key, each.dispatch, self.now, levels_only=levels_only
         )
-        return sorted(events, key=lambda event: precedence(event, self.now))
 
     def next_update(self) -> OutboxMessage | None:
         """Returns the message that sends the dispatches again when their status next changes, if it will."""
+        if not self.snapshot.capabilities.is_told_status:
+            return None
         every_step = not self.snapshot.capabilities.keeps_clock
         moments = (
             at for each in self.listed for at in turning_points(each.dispatch, each.template.ramp_up, every_step)

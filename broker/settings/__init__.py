@@ -1,6 +1,16 @@
 """The settings of broker.yaml, as validated values."""
 
-from broker.settings.faces import KeyPair, OAuth, Signatures, Tls, Upstream, UtilitySignatures, UtilityXmpp, Xmpp
+from broker.settings.faces import (
+    KeyPair,
+    OAuth,
+    OpenAdr3Listener,
+    Signatures,
+    Tls,
+    Upstream,
+    UtilitySignatures,
+    UtilityXmpp,
+    Xmpp,
+)
 from broker.settings.limits import Limits
 from broker.settings.root import Settings
 from broker.settings.store import Redis, Retention
@@ -11,6 +21,7 @@ __all__ = [
     "KeyPair",
     "Limits",
     "OAuth",
+    "OpenAdr3Listener",
     "Redis",
     "Retention",
     "Section",

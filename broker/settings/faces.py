@@ -91,6 +91,15 @@ class Face(Section):
         return self
 
 
+class OpenAdr3Listener(Section):
+    listen: HostPort = Address("127.0.0.1", 8444)
+    """Where OpenADR 3 schools connect. It has the TLS of `downstream`, but asks for no client certificate."""
+    public_url: HttpUrl | None = None
+    """The scheme, host and port that schools use, if a proxy changes them. /auth/server names it."""
+    token_lifetime: Annotated[Seconds, Field(le=timedelta(days=3650))] = timedelta(hours=1)
+    """How long a bearer token works."""
+
+
 class Downstream(Face):
     vtn_id: Identifier = "AGGREGATOR"
     """The vtnID that schools see."""
@@ -108,6 +117,8 @@ class Downstream(Face):
     """XML signatures."""
     xmpp: Xmpp | None = None
     """Also serve schools over XMPP."""
+    openadr3: OpenAdr3Listener | None = None
+    """Also serve schools over OpenADR 3.0.1 and 3.1."""
 
 
 class UtilityPush(Section):

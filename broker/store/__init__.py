@@ -16,6 +16,7 @@ from broker.store.metering.telemetry import Telemetry
 from broker.store.queue.work import Work
 from broker.store.records.audit import Audit
 from broker.store.records.certificates import Certificates
+from broker.store.records.clients import OAuthClients
 from broker.store.records.dispatches import Dispatches
 from broker.store.records.events import Events
 from broker.store.records.journal import Journal
@@ -65,6 +66,7 @@ class Store:
         self.journal = Journal(db)
         self.refusals = Refusals(db)
         self.certificates = Certificates(db)
+        self.clients = OAuthClients(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
 

@@ -10,7 +10,7 @@ from functools import partial
 
 from broker import migrations
 from broker.cli.serving.children import Children
-from broker.cli.serving.roles import ALL_ROLES, Role, running_roles
+from broker.cli.serving.roles import ALL_ROLES, ListenerName, Role, running_roles
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
@@ -34,6 +34,7 @@ class Running:
     context: Context
     downstream_address: Address | None
     ops_address: Address
+    openadr3_address: Address | None = None
 
 
 @contextlib.asynccontextmanager
@@ -53,9 +54,8 @@ async def running(
             server = await stack.enter_async_context(embedded.running(settings.redis, settings.data_dir))
             settings = settings.model_copy(update={"redis": server})
         ops_socket = stack.enter_context(listening_socket(settings.ops.listen))
-        listener = (
-            stack.enter_context(listening_socket(settings.downstream.listen)) if Role.DOWNSTREAM in roles else None
-        )
+        addresses = school_addresses(settings) if Role.DOWNSTREAM in roles else {}
+        listeners = {name: stack.enter_context(listening_socket(address)) for name, address in addresses.items()}
         started = Running(
             Context(
                 settings,
@@ -64,8 +64,9 @@ async def running(
                 clock or Clock(),
                 event_checks=(check_writable,),
             ),
-            _address(listener) if listener else None,
+            _address(listeners["openadr2"]) if listeners else None,
             _address(ops_socket),
+            _address(listeners["openadr3"]) if "openadr3" in listeners else None,
         )
         context = started.context
         await import_roster(context, configuration)
@@ -73,15 +74,15 @@ async def running(
             run_periodically(partial(_reimport_roster, context, configuration), _REFILL_EVERY_S)
         )
         stack.callback(refilling.cancel)
-        if listener:
+        if listeners:
             stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
-        others = Children(context, _child_roles(settings, roles) if children else [], listener)
+        others = Children(context, _child_roles(settings, roles) if children else [], listeners)
         host = Host(others.pids, data_dir)
         app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         metric_labels.start_at_zero()
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
-        await stack.enter_async_context(running_roles(context, set(roles) - set(others.roles), listener))
+        await stack.enter_async_context(running_roles(context, set(roles) - set(others.roles), listeners))
         await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
         yield started
 
@@ -104,6 +105,14 @@ async def attached(configuration: Configuration) -> AsyncIterator[Context]:
     settings = configuration.settings
     async with reachable(settings) as redis, migrations.connect(redis) as store:
         yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+
+
+def school_addresses(settings: Settings) -> dict[ListenerName, Address]:
+    downstream = settings.downstream
+    addresses: dict[ListenerName, Address] = {"openadr2": downstream.listen}
+    if downstream.openadr3:
+        addresses["openadr3"] = downstream.openadr3.listen
+    return addresses
 
 
 async def import_roster(context: Context, configuration: Configuration) -> None:

@@ -17,7 +17,7 @@ import uvloop
 
 from broker import logs, migrations
 from broker.cli.serving.garbage import reduce_garbage_collection
-from broker.cli.serving.roles import Role, running_roles, stop_signal
+from broker.cli.serving.roles import Listeners, Role, running_roles, stop_signal
 from broker.clock import Clock
 from broker.context import Context
 from broker.errors import BrokerError
@@ -31,11 +31,11 @@ _MALLOC = {Role.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, Role.WORKER: {
 
 
 class Children:
-    def __init__(self, context: Context, roles: Sequence[Role], listener: socket.socket | None) -> None:
+    def __init__(self, context: Context, roles: Sequence[Role], listeners: Listeners) -> None:
         self.roles = roles
         self.metrics_folder = Path(tempfile.mkdtemp(prefix="oadr-broker-metrics-")) if roles else None
         self._context = context
-        self._listener = listener
+        self._listeners = listeners
         self._ready: set[int] = set()
         self._pids: dict[str, int] = {}
 
@@ -59,21 +59,21 @@ class Children:
                 shutil.rmtree(self.metrics_folder, ignore_errors=True)
 
     async def _keep(self, number: int, role: Role) -> None:
-        descriptor = self._listener.fileno() if self._listener and role is Role.DOWNSTREAM else None
+        descriptors = {name: each.fileno() for name, each in self._listeners.items() if role is Role.DOWNSTREAM}
         name = f"{role}-{self.roles[: number + 1].count(role)}"
         while True:
             child = await asyncio.create_subprocess_exec(
                 *(sys.executable, "-P", "-m", "broker.cli.serving.children", role),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                pass_fds=[] if descriptor is None else [descriptor],
+                pass_fds=list(descriptors.values()),
                 env={**_MALLOC[role], **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
             )
             assert child.stdin and child.stdout
             self._pids[name] = child.pid
             try:
                 # Not the files again: they may have been edited since, and every process must agree.
-                child.stdin.write(pickle.dumps((self._context.settings, self._context.programs, descriptor)))
+                child.stdin.write(pickle.dumps((self._context.settings, self._context.programs, descriptors)))
                 if await child.stdout.readline():
                     self._ready.add(number)
                 log.error("a process stopped; starting it again", extra={"role": role, "status": await child.wait()})
@@ -94,7 +94,7 @@ async def _stop(child: asyncio.subprocess.Process) -> None:
 
 
 async def _run_child(role: Role) -> None:
-    settings, programs, descriptor = pickle.load(sys.stdin.buffer)
+    settings, programs, descriptors = pickle.load(sys.stdin.buffer)
     logs.configure(settings.log.level, settings.log.format)
     stop = stop_signal()
     loop = asyncio.get_running_loop()
@@ -105,10 +105,10 @@ async def _run_child(role: Role) -> None:
         stop.set()
 
     loop.add_reader(sys.stdin, orphaned)
-    listener = None if descriptor is None else socket.socket(fileno=descriptor)
+    listeners = {name: socket.socket(fileno=descriptor) for name, descriptor in descriptors.items()}
     async with (
         migrations.connect(settings.redis) as stored,
-        running_roles(Context(settings, programs, stored, Clock()), [role], listener),
+        running_roles(Context(settings, programs, stored, Clock()), [role], listeners),
     ):
         reduce_garbage_collection()
         with contextlib.suppress(BrokenPipeError):

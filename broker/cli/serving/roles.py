@@ -4,10 +4,10 @@ import asyncio
 import contextlib
 import signal
 import socket
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Mapping
 from enum import StrEnum
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
     from broker.context import Context
@@ -21,15 +21,17 @@ class Role(StrEnum):
 
 ALL_ROLES = frozenset(Role)
 
+ListenerName = Literal["openadr2", "openadr3"]
+Listeners = Mapping[ListenerName, socket.socket]
+"""The sockets at which schools connect, by protocol."""
+
 
 @contextlib.asynccontextmanager
-async def running_roles(
-    context: "Context", roles: Collection[Role], listener: socket.socket | None
-) -> AsyncIterator[None]:
+async def running_roles(context: "Context", roles: Collection[Role], listeners: Listeners) -> AsyncIterator[None]:
     """Runs the roles during the block. A role that fails ends the block with its error."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(_run_role(context, Role(role), listener)) for role in roles]
+            tasks = [group.create_task(_run_role(context, Role(role), listeners)) for role in roles]
             await asyncio.sleep(0)  # A role that cannot start says so before the block is entered.
             yield
             for task in tasks:
@@ -46,13 +48,10 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
-async def _run_role(context: "Context", role: Role, listener: socket.socket | None) -> None:
+async def _run_role(context: "Context", role: Role, listeners: Listeners) -> None:
     # Each process imports only what its roles need, to start quickly and stay small.
     if role is Role.DOWNSTREAM:
-        from broker.oadr2.downstream import service as downstream
-
-        assert listener
-        await downstream.run(context, listener)
+        await _serve_schools(context, listeners)
     elif role is Role.UPSTREAM and (config := context.settings.upstream) and config.protocol != "2.0b":
         from broker.oadr3.upstream import ven
         from broker.store.records.utility import LEADER
@@ -66,3 +65,18 @@ async def _run_role(context: "Context", role: Role, listener: socket.socket | No
         from broker import jobs
 
         await jobs.run(context)
+
+
+async def _serve_schools(context: "Context", listeners: Listeners) -> None:
+    from broker.oadr2.downstream import service as openadr2
+
+    if "openadr3" not in listeners:
+        return await openadr2.run(context, listeners["openadr2"])
+    from broker.oadr3.downstream import service as openadr3
+
+    try:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(openadr3.run(context, listeners["openadr3"]))
+            await openadr2.run(context, listeners["openadr2"])
+    except BaseExceptionGroup as errors:
+        raise errors.exceptions[0] from errors.exceptions[0].__cause__

@@ -11,7 +11,7 @@ from starlette.responses import PlainTextResponse
 from starlette.types import Receive, Scope, Send
 
 from broker import store
-from broker.cli.serving.assembly import Running, running
+from broker.cli.serving.assembly import Running, running, school_addresses
 from broker.cli.serving.roles import Role
 from broker.files.configuration import Configuration
 from broker.i18n import Text
@@ -66,7 +66,9 @@ async def _serving_503(settings: Settings, roles: Collection[Role]) -> AsyncIter
     """Answers 503 during the block, so that schools retry and the process is alive but not ready."""
     ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: None}
     if Role.DOWNSTREAM in roles:
-        ports[settings.downstream.listen] = server_context(tls) if (tls := settings.downstream.tls) else None
+        tls = settings.downstream.tls
+        for name, address in school_addresses(settings).items():
+            ports[address] = server_context(tls, client_certificates=name == "openadr2") if tls else None
     async with contextlib.AsyncExitStack() as stack:
         for address, security in ports.items():
             sock = listening_socket(address)

@@ -4,6 +4,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.message_codec import MessageCodec
+from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
 from broker.store.records.sites import Credential, by_fingerprint, by_ven_id, by_xmpp_address
 from broker.transport.exchange import Peer, RefusalCause
@@ -31,6 +32,9 @@ def claimed(message: wire.Message) -> Credential | None:
 
 async def authenticate(context: Context, codec: MessageCodec, body: bytes, decoded: wire.Decoded, site: Site) -> None:
     """Raises OadrError unless the message is signed as it must be, and names no other VEN."""
+    if capabilities_of(site).uses_tokens:
+        reason = f"the roster gives {site.ven_id} the profile {site.profile}, which is served on another port"
+        raise WrongIdentity(wire.Code.NOT_AUTHORIZED, reason, RefusalCause.UNLISTED)
     by_default = context.settings.downstream.signatures.require
     required = site.signatures == "required" or (site.signatures == "default" and by_default)
     await codec.verify(body, decoded.signed, site.fingerprints, required)

@@ -10,7 +10,6 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event, identity, opt, poll, registration, report
 from broker.oadr2.downstream.handler import Handler
-from broker.oadr2.downstream.rate_limit import RateLimit
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.message_codec import MessageCodec
 from broker.policy.site import Site
@@ -19,6 +18,7 @@ from broker.store import Conflict, Unavailable
 from broker.store.records.journal import Exchange
 from broker.store.records.sites import Credential, SiteSnapshot, by_ven_id
 from broker.transport.exchange import NOBODY, HttpError, Request
+from broker.transport.rate_limit import RateLimit
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,10 @@ class Vtn:
         self._context = context
         self._store = context.store
         self._config = settings.downstream
-        self._rate = RateLimit(settings.limits.requests_per_second, settings.limits.request_burst)
+        # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
+        self._rate = RateLimit(
+            settings.limits.requests_per_second, settings.limits.request_burst, HTTPStatus.SERVICE_UNAVAILABLE
+        )
         self.last_seen = LastSeenBuffer(context)
         self.codec = MessageCodec("downstream", settings, self._config.signatures, context.store.first_use)
 

@@ -93,6 +93,11 @@ def read_report(
     return SchoolReport(ReadingBatch(chosen, used), +skipped, refusals, losses)
 
 
+def has_readings(report: m.ReportObject) -> bool:
+    payloads = (each for resource in report.resources for interval in resource.intervals for each in interval.payloads)
+    return any(payload.type in _USUAL_UNITS for payload in payloads)
+
+
 def answer_in(report: m.ReportObject, acknowledgement: str | None) -> bool | None:
     """Returns whether the report opts in to its event, or None if it does not say. It needs no times."""
     intervals = [interval for resource in report.resources for interval in resource.intervals]

@@ -22,11 +22,13 @@ class DeliveryMode(StrEnum):
     PULL = "pull"
     PUSH = "push"
     XMPP = "xmpp"
+    WEBHOOK = "webhook"
+    """Notified of changes, and free to poll as well."""
     NOTICE = "notice"
     """A person is told. Nothing drains such a site's outbox, and it is never offline."""
 
 
-_PUSHED = (DeliveryMode.PUSH, DeliveryMode.XMPP)
+_PUSHED = (DeliveryMode.PUSH, DeliveryMode.XMPP, DeliveryMode.WEBHOOK)
 _decode = decoder(OutboxMessage).decode
 
 

@@ -15,6 +15,7 @@ _KEPT_PER_CAUSE = 50
 """So that a port scan does not push out the school whose certificate is unlisted."""
 _KEPT_FOR = timedelta(days=30)
 _LONGEST_DETAIL = 400
+_NAMED_BY_DETAIL = (RefusalCause.UNLISTED, RefusalCause.WRONG_SECRET)
 
 Face = Literal["downstream", "upstream"]
 
@@ -44,8 +45,8 @@ class Refusals:
 
     def note(self, face: Face, cause: RefusalCause, peer: Peer, detail: str) -> None:
         address, detail = peer.xmpp_address or peer.address, detail[:_LONGEST_DETAIL].encode(errors="replace").decode()
-        # Over plain HTTP, only the detail tells the unlisted VENs at one address apart.
-        who = peer.fingerprint or (f"{address} {detail}" if cause is RefusalCause.UNLISTED else address)
+        # Without a certificate, only the detail tells the VENs at one address apart.
+        who = peer.fingerprint or (f"{address} {detail}" if cause in _NAMED_BY_DETAIL else address)
         name, unstored = f"{face} {cause} {who}", self._unstored[cause]
         earlier = unstored.get(name)
         if earlier or len(unstored) < _KEPT_PER_CAUSE:

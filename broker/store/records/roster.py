@@ -90,6 +90,7 @@ async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) 
     await store.sites.save(tx, changes.pairs, changes.version)
     anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
     store.registrations.erase(tx, *anew)
+    store.clients.erase(tx, [site.id for before, site in changes.pairs if before and _loses_secret(before, site)])
     for before, site in changes.pairs:
         if _is_registered_by_roster(site) and (not before or _must_register_anew(before, site)):
             if capabilities_of(site).automated:
@@ -146,7 +147,15 @@ def _with(site: Site, source: Site | None, attributes: Collection[str]) -> Site:
 def _is_registered_by_roster(site: Site) -> bool:
     """Returns whether the roster stands in for the registration of a site that is pushed to, or told by notice."""
     capabilities = capabilities_of(site)
-    return not capabilities.registers and (bool(site.push_url) or not capabilities.automated) and not site.retired
+    if capabilities.registers or capabilities.uses_tokens or site.retired:
+        return False
+    return bool(site.push_url) or not capabilities.automated
+
+
+def _loses_secret(before: Site, after: Site) -> bool:
+    """A site keeps its secret only while it is the same client, so that none comes back into use unnoticed."""
+    is_same_client = capabilities_of(after).uses_tokens and not after.retired and before.ven_id == after.ven_id
+    return capabilities_of(before).uses_tokens and not is_same_client
 
 
 def _must_register_anew(before: Site, after: Site) -> bool:

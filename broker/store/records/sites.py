@@ -10,6 +10,7 @@ from typing import NamedTuple, NewType
 from broker.i18n import Text
 from broker.policy.capabilities import Capabilities
 from broker.policy.site import ProgramId, Site, SiteId
+from broker.store.records.clients import OAuthClient
 from broker.store.records.dispatches import DISPATCHES_OF, StoredDispatches
 from broker.store.records.outbox import Outbox
 from broker.store.records.outbox_messages import OutboxMessage
@@ -25,6 +26,7 @@ _CREDENTIALS = key("credentials")
 _VERSION = key("roster", "version")
 _FILE_DIGEST = key("roster", "file-digest")
 _site = decoder(Site).decode
+_client = decoder(OAuthClient).decode
 
 # All that a request needs to know, in the one operation that an idle poll costs.
 _SNAPSHOT = Script(
@@ -37,9 +39,10 @@ if not site then return false end
 if ARGV[2] then redis.call('HSETNX', 'oadr:credentials', ARGV[1], id) end
 local outbox = 'oadr:outbox:' .. id
 local messages = redis.call('HVALS', outbox)
-local dispatches = #messages > 0 and redis.call('HEXISTS', outbox, 'events') == 1 and dispatches_of(id)
+local dispatches = (ARGV[3] or #messages > 0 and redis.call('HEXISTS', outbox, 'events') == 1) and dispatches_of(id)
 local registration = redis.call('HGET', 'oadr:registrations', id)
-return {{site, registration, messages, dispatches}, redis.call('HGET', 'oadr:seen', id) or 0}
+local client = ARGV[3] and redis.call('HGET', 'oadr:clients', id)
+return {{site, registration, messages, dispatches}, redis.call('HGET', 'oadr:seen', id) or 0, client}
 """
 )
 
@@ -102,6 +105,14 @@ class SiteSnapshot:
         return self.stored_outbox[self.outbox.index(message)]
 
 
+class ClientSnapshot(NamedTuple):
+    """A site that logs in with a secret, as it stood when its request arrived."""
+
+    snapshot: SiteSnapshot
+    last_seen_s: float
+    client: OAuthClient | None
+
+
 class SiteBatch(NamedTuple):
     """Some of one programme's sites, few enough for one command."""
 
@@ -135,6 +146,12 @@ class Sites:
         """
         found = await self._db.call(*_SNAPSHOT(credential, "1"))
         return (self._read_snapshot(*found[0]), float(found[1])) if found else None
+
+    async def client_snapshot(self, credential: Credential) -> ClientSnapshot | None:
+        """As `snapshot_and_last_seen`, but always with the site's dispatches, and with its secret and tokens."""
+        if not (found := await self._db.call(*_SNAPSHOT(credential, "1", "1"))):
+            return None
+        return ClientSnapshot(self._read_snapshot(*found[0]), float(found[1]), found[2] and _client(found[2]))
 
     def _read_snapshot(
         self, site: bytes, registration: bytes | None, messages: Sequence[bytes], dispatches: StoredDispatches | None

@@ -45,7 +45,7 @@ addCodes({
     unregistered: ["Not registered", "未註冊"],
     retired: ["Retired", "已停用"],
   },
-  mode: { pull: ["polls", "輪詢"], push: ["push", "推送"], xmpp: ["XMPP", "XMPP"], notice: ["by notice", "以通知調度"] },
+  mode: { pull: ["polls", "輪詢"], push: ["push", "推送"], xmpp: ["XMPP", "XMPP"], webhook: ["webhook", "Webhook"], notice: ["by notice", "以通知調度"] },
   profile: { manual: ["Manual (no OpenADR)", "手動（無 OpenADR）"] },
   language: { default: ["Default", "預設"], en: ["English", "English"], "zh-TW": ["中文", "中文"] },
   signatures: {

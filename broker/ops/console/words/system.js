@@ -52,6 +52,7 @@ addCodes({
     handshake: ["TLS handshake failed", "TLS 交握失敗"],
     unlisted: ["Not listed", "未登錄的憑證或 VEN"],
     wrong_ven_id: ["venID and certificate do not match", "venID 與憑證不符"],
+    wrong_secret: ["Wrong client ID or secret", "用戶端 ID 或密鑰錯誤"],
     path: ["Wrong address", "網址錯誤"],
     unreadable: ["Unreadable message", "訊息無法解讀"],
   },
@@ -69,6 +70,9 @@ addCodes({
   },
   action: {
     "certs.issue": ["Issued certificates", "簽發憑證"],
+    "credentials.issue": ["Issued client secrets", "核發用戶端密鑰"],
+    "credentials.revoke": ["Revoked client secrets", "撤銷用戶端密鑰"],
+    "credentials.rotate": ["Began a rotation of client secrets", "開始輪替用戶端密鑰"],
     "certs.rotate": ["Began a certificate rotation", "開始輪替憑證"],
     "certs.finish": ["Finished a certificate rotation", "完成輪替憑證"],
     "store.restore": ["Restored a backup", "還原備份"],

@@ -15,7 +15,8 @@ _MOST_BUCKETS = 200_000
 class RateLimit:
     """A token bucket for each sender, stored as the time at which it will be full again."""
 
-    def __init__(self, per_second: float, burst: int) -> None:
+    def __init__(self, per_second: float, burst: int, status: HTTPStatus) -> None:
+        self._status = status
         self._per_second = per_second
         self._burst_s = burst / per_second
         self._full_at: LRUCache[str, float] = LRUCache(_MOST_BUCKETS)
@@ -24,8 +25,7 @@ class RateLimit:
         now = time.monotonic()
         full_at = max(self._full_at.get(sender, now), now) + 1 / self._per_second
         if (excess_s := full_at - now - self._burst_s) > 1e-6:
-            metrics.ERRORS.labels("downstream", "503").inc()
-            # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
+            metrics.ERRORS.labels("downstream", f"{self._status:d}").inc()
             reason = f"more than {self._per_second:g} requests a second"
-            raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, reason, math.ceil(excess_s))
+            raise HttpError(self._status, reason, math.ceil(excess_s))
         self._full_at[sender] = full_at

@@ -1,0 +1,118 @@
+"""The `credentials` commands."""
+
+import asyncio
+import csv
+import io
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from broker.cli.options import ConfigFile
+from broker.cli.output import warn, write_output
+from broker.errors import BrokerError
+from broker.i18n import Text
+from broker.policy.site import Site
+
+if TYPE_CHECKING:
+    from broker.context import Context
+    from broker.services.credentials import IssuedSecret
+
+app = typer.Typer(help="Client secrets for OpenADR 3 schools. The broker may be running.", no_args_is_help=True)
+
+Action = Literal["credentials.issue", "credentials.rotate", "credentials.revoke"]
+SiteIds = Annotated[list[str] | None, typer.Option("--site", metavar="ID", help="A school. It may be repeated.")]
+
+
+@app.command()
+def issue(
+    config: ConfigFile,
+    site: SiteIds = None,
+    every: Annotated[bool, typer.Option("--all", help="Every OpenADR 3 school that has no secret.")] = False,
+) -> None:
+    """Print new secrets as CSV, once. A school's earlier secret and its tokens stop working."""
+    _print(asyncio.run(_run("credentials.issue", config, site or [], every)))
+
+
+@app.command()
+def rotate(
+    config: ConfigFile,
+    site: SiteIds = None,
+    every: Annotated[bool, typer.Option("--all", help="Every OpenADR 3 school.")] = False,
+) -> None:
+    """Print new secrets as CSV, once. A school's earlier secret works until it first uses the new one."""
+    _print(asyncio.run(_run("credentials.rotate", config, site or [], every)))
+
+
+@app.command()
+def revoke(
+    config: ConfigFile,
+    site: SiteIds = None,
+    every: Annotated[bool, typer.Option("--all", help="Every OpenADR 3 school.")] = False,
+) -> None:
+    """End schools' secrets, tokens and webhooks at once."""
+    asyncio.run(_run("credentials.revoke", config, site or [], every))
+
+
+async def _run(action: Action, config: Path, site_ids: Sequence[str], every: bool) -> "list[IssuedSecret]":
+    from broker.cli.serving.assembly import attached, import_roster
+    from broker.files.configuration import load_configuration
+    from broker.services import credentials
+    from broker.store.records.audit import Entry
+
+    if bool(site_ids) == every:
+        raise BrokerError(Text("command.site_or_all"))
+    configuration = load_configuration(config)
+    if not configuration.settings.downstream.openadr3:
+        warn(Text("credentials.no_listener"))
+    async with attached(configuration) as context:
+        await import_roster(context, configuration)
+        sites = await (_all(context, action) if every else _named(context, site_ids))
+        if not sites:
+            return []
+        issued = []
+        async with context.store.transaction() as tx:
+            if action == "credentials.revoke":
+                credentials.revoke(context, tx, sites)
+            else:
+                issued = await credentials.issue(context, tx, sites, rotate=action == "credentials.rotate")
+            subject = "" if every else ", ".join(site.id for site in sites)
+            detail = Text("credentials.schools", count=len(sites))
+            context.store.audit.record(tx, Entry(context.clock.now(), "command", "", action, subject, detail))
+    print(f"{'Issued' if issued else 'Revoked'} (sites: {len(sites)})", file=sys.stderr)
+    return issued
+
+
+async def _all(context: "Context", action: Action) -> list[Site]:
+    from broker.services.credentials import takes_secret
+
+    sites = list(filter(takes_secret, await context.store.sites.all()))
+    if not sites:
+        raise BrokerError(Text("credentials.no_clients"))
+    # A second `issue --all`, for the schools added since, must not shut out the rest.
+    held = await context.store.clients.table.many([site.id for site in sites]) if action == "credentials.issue" else {}
+    if held:
+        warn(Text("credentials.kept", count=len(held)))
+    return [site for site in sites if site.id not in held]
+
+
+async def _named(context: "Context", site_ids: Sequence[str]) -> list[Site]:
+    from broker.services.credentials import takes_secret
+
+    roster: dict[str, Site] = {site.id: site for site in await context.store.sites.all()}
+    for site_id in site_ids:
+        if site_id not in roster:
+            raise BrokerError(Text("credentials.unknown_site", site=site_id))
+        if not takes_secret(roster[site_id]):
+            raise BrokerError(Text("credentials.not_a_client", site=site_id))
+    return [roster[site_id] for site_id in dict.fromkeys(site_ids)]
+
+
+def _print(issued: "Sequence[IssuedSecret]") -> None:
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
+    writer.writerow(("site_id", "client_id", "client_secret"))
+    writer.writerows((each.site_id, each.client_id, each.client_secret) for each in issued)
+    write_output(None, table.getvalue().encode())
