@@ -28,6 +28,8 @@ async def test_a_school_sees_only_its_own_and_may_filter_and_page_but_not_write(
     rig.utility.issue(shed_event(rig.at("23:00"), kw=200, duration=timedelta(hours=10)))  # over midnight in UTC
     await old.dispatch(100)
     await old.dispatch(50)
+    await new.dispatch(300)
+    await new.dispatch(150)
     rig.advance_to(rig.at("08:30", days=1))
 
     listed = await old.get("/events")
