@@ -20,6 +20,7 @@ from broker.cli.commands import (
     settle,
     simulate,
     sites,
+    users,
 )
 from broker.cli.output import locale_language
 from broker.errors import BrokerError
@@ -47,6 +48,7 @@ app.add_typer(sites.app, name="sites")
 app.add_typer(readings.app, name="readings")
 app.add_typer(certs.app, name="certs")
 app.add_typer(credentials.app, name="credentials")
+app.add_typer(users.app, name="users")
 
 
 def _print_version(asked: bool) -> None:

@@ -2,33 +2,31 @@
 
 import hmac
 import secrets
-from dataclasses import dataclass
-from typing import Literal
+from urllib.parse import quote, unquote
 
 from starlette.requests import Request
 from starlette.responses import Response
 
 from broker.context import Context
 from broker.i18n import Text
+from broker.ops.permissions import Caller, Role
 from broker.ops.problems import ApiError
+from broker.services import users
 from broker.store.records.sessions import LIFETIME
-
-Role = Literal["operator", "read_only"]
+from broker.store.records.users import User
 
 CSRF_HEADER = "X-CSRF-Token"
 
 
-@dataclass(frozen=True, slots=True)
-class Caller:
-    role: Role
-    session: str | None = None
-    csrf_token: str | None = None
-
-
 class Access:
-    """A session is stored under a keyed hash of its cookie: Redis holds no secret, and a new token ends it."""
+    """Logs callers in and out, and identifies them.
+
+    A session is stored under a hash of its cookie, keyed by the token or by the user's password hash. So Redis holds
+    no cookie, and a new token, a new password or the user's removal ends the session.
+    """
 
     def __init__(self, context: Context) -> None:
+        self._context = context
         self._store = context.store
         ops = context.settings.ops
         self._tokens: dict[Role, str] = {}
@@ -42,29 +40,28 @@ class Access:
             scheme, _, token = header.partition(" ")
             if scheme.lower() == "bearer":  # Any other scheme is a proxy's own.
                 return Caller(self._role_of(token.encode("latin-1").decode(errors="replace"), "Authorization"))
-        if cookie := request.cookies.get(_cookie_name(request)):
-            for role, token in self._tokens.items():
-                if await self._store.sessions.is_open(session := _keyed(token, cookie)):
-                    caller = Caller(role, session, csrf_token := _keyed(cookie, "csrf"))
-                    if request.method != "GET" and not _same(request.headers.get(CSRF_HEADER, ""), csrf_token):
-                        raise ApiError(403, CSRF_HEADER, Text("access.stale_csrf_token"))
-                    return caller
-        raise ApiError(401, "Authorization", Text("access.not_logged_in"))
+        cookie = request.cookies.get(_cookie_name(request))
+        if not (caller := await self._owner_of(cookie) if cookie else None):
+            raise ApiError(401, "Authorization", Text("access.not_logged_in"))
+        if request.method != "GET" and not _same(request.headers.get(CSRF_HEADER, ""), caller.csrf_token or ""):
+            raise ApiError(403, CSRF_HEADER, Text("access.stale_csrf_token"))
+        return caller
 
     async def log_in(self, token: str, request: Request, response: Response) -> Caller:
-        role, cookie = self._role_of(token, "token"), secrets.token_urlsafe(32)
-        caller = Caller(role, session := _keyed(self._tokens[role], cookie), _keyed(cookie, "csrf"))
-        async with self._store.transaction() as tx:
-            self._store.sessions.open(tx, session)
-        response.set_cookie(
-            _cookie_name(request),
-            cookie,
-            max_age=int(LIFETIME.total_seconds()),
-            secure=request.headers.get("X-Forwarded-Proto") == "https",
-            httponly=True,
-            samesite="strict",
-        )
-        return caller
+        limits, now = [users.log_in_limit(address_of(request))], self._context.clock.now()
+        if wait_s := await self._store.rate_limits.attempt(limits, now):
+            raise users.TooManyAttempts(wait_s)
+        role = self._role_of(token, "token")
+        await self._store.rate_limits.refund(limits, now)
+        return await self._open(role, None, request, response)
+
+    async def log_in_by_name(self, name: str, password: str, request: Request, response: Response) -> Caller:
+        if not (user := await users.authenticate(self._context, name, password, address_of(request))):
+            raise ApiError(401, None, Text("access.wrong_password"))
+        return await self.open_session(user, request, response)
+
+    async def open_session(self, user: User, request: Request, response: Response) -> Caller:
+        return await self._open(user.role, user, request, response)
 
     async def log_out(self, caller: Caller, request: Request, response: Response) -> None:
         if caller.session:
@@ -72,11 +69,47 @@ class Access:
                 self._store.sessions.close(tx, caller.session)
         response.delete_cookie(_cookie_name(request))
 
+    async def _open(self, role: Role, user: User | None, request: Request, response: Response) -> Caller:
+        cookie = secrets.token_urlsafe(32) + (f".{quote(user.name, safe='')}" if user else "")
+        session = self._session(role, user, cookie)
+        async with self._store.transaction() as tx:
+            self._store.sessions.open(tx, session)
+        response.set_cookie(
+            _cookie_name(request),
+            cookie,
+            max_age=int(LIFETIME.total_seconds()),
+            secure=self._is_https(request),
+            httponly=True,
+            samesite="strict",
+        )
+        return Caller(role, user, session, _keyed(cookie, "csrf"))
+
+    async def _owner_of(self, cookie: str) -> Caller | None:
+        """The user is read anew each time, so that a change of role or groups holds at once."""
+        name = cookie.partition(".")[2]
+        user = await self._store.users.get(unquote(name)) if name else None
+        roles: list[Role] = [user.role] if user else list(self._tokens)
+        for role in roles:
+            if await self._store.sessions.is_open(session := self._session(role, user, cookie)):
+                return Caller(role, user, session, _keyed(cookie, "csrf"))
+        return None
+
+    def _session(self, role: Role, user: User | None, cookie: str) -> str:
+        return _keyed(user.password_hash if user else self._tokens[role], cookie)
+
+    def _is_https(self, request: Request) -> bool:
+        return "https" in (request.scope["scheme"], request.headers.get("X-Forwarded-Proto"))
+
     def _role_of(self, given: str, field: str) -> Role:
         roles = [role for role, token in self._tokens.items() if _same(given.strip(), token)]
         if not roles:
             raise ApiError(401, field, Text("access.wrong_token"))
         return roles[0]
+
+
+def address_of(request: Request) -> str:
+    """The caller's address; behind one of `ops.proxies`, the one that the proxy forwarded."""
+    return request.client.host if request.client else ""
 
 
 def _cookie_name(request: Request) -> str:

@@ -6,7 +6,8 @@ from pathlib import Path
 from starlette.applications import Starlette
 from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response
-from starlette.routing import BaseRoute, Mount, Route
+from starlette.routing import Mount, Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from broker.context import Context
 from broker.ops import exposition
@@ -14,8 +15,36 @@ from broker.ops.host import Host
 from broker.store import Unavailable
 
 
+class Pages:
+    """The console and the API. They are served once anyone could log in: until then a process need not load them."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        ops = context.settings.ops
+        self._app = self._load() if ops.token or ops.read_only_token else None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            if not self._app and await self._context.store.users.count():
+                self._app = self._load()
+            app = self._app or PlainTextResponse("Not Found", 404)
+        except Unavailable:
+            app = PlainTextResponse("waiting for Redis\n", 503, {"Retry-After": "5"})
+        await app(scope, receive, send)
+
+    def _load(self) -> ASGIApp:
+        from broker.ops.web import web_app
+
+        return web_app(self._context)
+
+
 def ops_app(
-    context: Context, host: Host, *, why_not_ready: Callable[[], str | None], children_metrics: Path | None
+    context: Context,
+    host: Host,
+    pages: Pages,
+    *,
+    why_not_ready: Callable[[], str | None],
+    children_metrics: Path | None,
 ) -> Starlette:
     async def healthz(_: Request) -> Response:
         return PlainTextResponse("alive\n")
@@ -31,9 +60,5 @@ def ops_app(
     async def metrics(_: Request) -> Response:
         return Response(await exposition.scrape(context, host, children_metrics), media_type=exposition.MEDIA_TYPE)
 
-    routes: list[BaseRoute] = [Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)]
-    if context.settings.ops.token or context.settings.ops.read_only_token:
-        from broker.ops.web import web_app  # Only here: without a token, a process need not load it.
-
-        routes.append(Mount("", web_app(context)))
-    return Starlette(routes=routes)
+    own = [Route("/healthz", healthz), Route("/readyz", readyz), Route("/metrics", metrics)]
+    return Starlette(routes=[*own, Mount("", pages)])

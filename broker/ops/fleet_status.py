@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
 from weakref import WeakKeyDictionary
@@ -53,6 +53,15 @@ class FleetStatus:
 async def fleet_status(context: Context) -> FleetStatus:
     """Counts the schools and their capacity. Above 500 schools it returns the last count, and recounts meanwhile."""
     return await _caches.setdefault(context.store, _StatusCache()).latest(context)
+
+
+async def status_of(context: Context, sites: Iterable[Site]) -> FleetStatus:
+    """Counts these schools and their capacity, now."""
+    now = context.clock.now()
+    members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
+    for site in sites:
+        members.setdefault(site.program, []).append(site)
+    return FleetStatus(now, {each: await _program_status(context, each, members[each], now) for each in members})
 
 
 async def keep_fresh(context: Context) -> None:
@@ -117,12 +126,9 @@ class _StatusCache:
             counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
 
     async def _count(self, context: Context) -> FleetStatus:
-        started_s, now, roster = time.monotonic(), context.clock.now(), await context.store.sites.all()
-        members: dict[ProgramId, list[Site]] = {program.id: [] for program in context.programs}
-        for site in roster:
-            members.setdefault(site.program, []).append(site)
-        counted = {program: await _program_status(context, program, members[program], now) for program in members}
-        self._sites, self._last, self._ended_s = len(roster), FleetStatus(now, counted), time.monotonic()
+        started_s, roster = time.monotonic(), await context.store.sites.all()
+        self._last = await status_of(context, roster)
+        self._sites, self._ended_s = len(roster), time.monotonic()
         self._took_s = self._ended_s - started_s
         return self._last
 

@@ -1,4 +1,4 @@
-"""Stands before the API and the console: admits the caller, bounds the body, and sets the browser's rules."""
+"""Stands before the API and the console: identifies the caller, bounds the body, and sets the browser's rules."""
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import Request
@@ -11,6 +11,8 @@ from broker.ops.language import caller_language
 from broker.ops.problems import ApiError, error_response
 
 API = "/api/v1"
+LOG_IN = ("POST", f"{API}/session")
+"""The one operation that a stranger may call."""
 
 _JSON_BYTES = 256 * 1024
 _ROSTER_UPLOADS = (f"{API}/roster", f"{API}/roster/preview")
@@ -44,18 +46,16 @@ class Guard:
         request = Request(scope)
         caller_language.set(negotiate(request.headers.get("Accept-Language", "")))
         try:
-            await self._authorize(request)
+            await self._authenticate(request)
             await self._app(scope, self._bounded(request, receive), send_with_headers)
         except Exception as error:
             await error_response(error)(scope, receive, send_with_headers)
 
-    async def _authorize(self, request: Request) -> None:
+    async def _authenticate(self, request: Request) -> None:
         path, method = request.scope["path"], request.method
-        if not path.startswith(API) or (method, path) == ("POST", f"{API}/session"):
+        if not path.startswith(API) or (method, path) == LOG_IN:
             return
-        caller = request.state.caller = await self._access.identify(request)
-        if caller.role != "operator" and method != "GET" and path != f"{API}/session":
-            raise ApiError(403, "Authorization", Text("access.read_only"))
+        request.state.caller = await self._access.identify(request)
 
     def _bounded(self, request: Request, receive: Receive) -> Receive:
         limits, path = self._context.settings.limits, request.scope["path"]

@@ -1,6 +1,7 @@
 """Every error of the API, as JSON that names the field and the cause."""
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from broker.files.sites.roster import RosterError
 from broker.i18n import Text
 from broker.ops.input_errors import input_error_text
 from broker.ops.language import LocalizedText
+from broker.services.users import InvalidUser, TooManyAttempts
 from broker.store import Conflict, Unavailable
 from broker.store.records.roster import RosterConflict
 
@@ -41,6 +43,10 @@ class ApiError(HTTPException):
 
 
 def error_response(error: Exception) -> Response:
+    if isinstance(error, TooManyAttempts):
+        seconds = math.ceil(error.wait_s)
+        error = ApiError(429, None, Text("access.too_many_attempts", seconds=seconds))
+        error.headers = {"Retry-After": str(seconds)}
     status, problems = _explain(error)
     headers = getattr(error, "headers", None) or _HEADERS.get(status)
     return Response(Problems(errors=problems).model_dump_json(), status, headers, "application/json")
@@ -56,6 +62,8 @@ def _explain(error: Exception) -> tuple[int, list[Problem]]:
             return 422, [_invalid(each) for each in error.errors()]
         case RosterError():
             return 422, [_problem(each.column, each.cause, each.row) for each in error.problems]
+        case InvalidUser():
+            return 422, [_problem(error.field, error.text)]
         case RosterConflict():
             return 409, [_problem(None, cause) for cause in error.problems]
         case Conflict():

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
@@ -56,18 +56,24 @@ async def export(
     by: By = "event",
     format: Format = "csv",
     progress: Callable[[int, int], None] | None = None,
+    site_groups: Collection[str] = (),
 ) -> bytes:
-    """The settlement as a file; one school's has no portfolio lines. `progress` gets the events read, and in all."""
+    """The settlement as a file; one school's has no portfolio lines. `progress` gets the events read, and in all.
+
+    With `site_groups` it holds only the schools of those groups, and the portfolio lines sum those.
+    """
     store = context.store
     records = await select(context, event_key=event_key, period=period, program=program)
     sites = await store.sites.table.all() if site_id is None else await store.sites.table.many([SiteId(site_id)])
+    if site_groups:
+        sites = {site.id: site for site in sites.values() if site.group in site_groups}
     if site_id is not None and not sites:
         raise BrokerError(Text("settlement.unknown_site", site=site_id))
     settled = await store.settlements.table.many([record.key for record in records])
     groups: dict[tuple[object, ...], _Group] = {}
     for done, record in enumerate(records, 1):
         table = store.settlements.rows(record.key)
-        stored = await table.all() if site_id is None else await table.many(list(sites))
+        stored = await table.all() if site_id is None and not site_groups else await table.many(list(sites))
         if rows := [row for row in stored.values() if period in (None, row.period)]:
             group = _group_of(record, context.programs.get(record.program or ""), rows, by)
             group = groups.setdefault((record.key,) if by == "event" else tuple(group.heading.values()), group)

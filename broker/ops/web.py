@@ -8,25 +8,33 @@ from typing import Any
 from fastapi import Depends, FastAPI, Request, params
 from fastapi.dependencies.utils import get_flat_params
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from starlette.exceptions import HTTPException
 from starlette.responses import FileResponse, RedirectResponse, Response
 from starlette.staticfiles import StaticFiles
+from uvicorn.middleware.proxy_headers import ProxyHeadersMiddleware
 
 from broker.context import Context
 from broker.i18n import Text
 from broker.ops.access import Access
 from broker.ops.api import ROUTERS
-from broker.ops.directory import Directory
-from broker.ops.guard import API, Guard
+from broker.ops.api.context import ApiContext
+from broker.ops.directory import RosterCache
+from broker.ops.guard import API, LOG_IN, Guard
+from broker.ops.permissions import Caller, permission_of
 from broker.ops.problems import ApiError, Problems, error_response
+from broker.policy.event import EventKey
+from broker.services.users import TooManyAttempts
 
 _CONSOLE = Path(__file__).with_name("console")
 
 
 def web_app(context: Context) -> FastAPI:
     app, access = _api(), Access(context)
-    app.state.context, app.state.access, app.state.directory = context, access, Directory(context.store)
+    app.state.context, app.state.access, app.state.roster = context, access, RosterCache(context.store)
     app.add_middleware(Guard, context=context, access=access)
+    if proxies := context.settings.ops.proxies:
+        app.add_middleware(ProxyHeadersMiddleware, trusted_hosts=[str(network) for network in proxies])
     app.add_exception_handler(HTTPException, _error_response)
     app.add_exception_handler(RequestValidationError, _error_response)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
@@ -36,7 +44,7 @@ def web_app(context: Context) -> FastAPI:
         if token is None:
             return FileResponse(_CONSOLE / "index.html")
         response = RedirectResponse("./", 303)  # The token leaves the address bar and the history.
-        with contextlib.suppress(ApiError):  # The console then asks for it.
+        with contextlib.suppress(ApiError, TooManyAttempts):  # The console then asks for it.
             await access.log_in(token, request, response)
         return response
 
@@ -45,6 +53,11 @@ def web_app(context: Context) -> FastAPI:
 
 def openapi() -> dict[str, Any]:
     description = _api().openapi()
+    routes = {route.name: route for router in ROUTERS for route in router.routes if isinstance(route, APIRoute)}
+    for operations in description["paths"].values():
+        for method, operation in operations.items():
+            permission = permission_of(routes[operation["operationId"]].endpoint, method.upper())
+            operation.update({"x-role": permission.role, "x-confined": permission.confined})
     description["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     return description | {"security": [{"token": []}]}
 
@@ -59,8 +72,23 @@ def _api() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     for router in ROUTERS:
-        app.include_router(router, prefix=API, dependencies=[Depends(_refuse_unknown_query)])
+        app.include_router(router, prefix=API, dependencies=[Depends(_authorize), Depends(_refuse_unknown_query)])
     return app
+
+
+async def _authorize(request: Request) -> None:
+    """Runs before every route. It refuses a caller who lacks the role, or names another group's school or event."""
+    if (request.method, request.scope["path"]) == LOG_IN:
+        return
+    caller: Caller = request.state.caller
+    permission_of(request.scope["route"].endpoint, request.method).check(caller)
+    if caller.groups:
+        api = ApiContext(request)
+        for name, value in (*request.path_params.items(), *request.query_params.multi_items()):
+            if name == "site_id":
+                await api.site(value)
+            elif name == "event_key":
+                await api.event(EventKey(value))
 
 
 async def _refuse_unknown_query(request: Request) -> None:

@@ -4,9 +4,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, IPvAnyNetwork
 
-from broker.settings.faces import Downstream, Upstream
+from broker.settings.faces import Downstream, KeyPair, Upstream
 from broker.settings.limits import Limits
 from broker.settings.store import Redis, Retention
 from broker.settings.values import Address, Count, HostPort, PartOfDay, Section, Token
@@ -21,13 +21,28 @@ class TelemetrySettings(Section):
     """How long a roll-up waits for late schools."""
 
 
+class ServerKeyPair(KeyPair):
+    """What a server shows to browsers, which show none of their own."""
+
+
 class Ops(Section):
     listen: HostPort = Address("127.0.0.1", 9090)
-    """Serves /metrics, /healthz and /readyz, and with a token the console and /api/v1."""
+    """Serves /metrics, /healthz and /readyz, and with a token or a user the console and /api/v1."""
+    public_listen: HostPort | None = None
+    """A second port, to publish: it serves the pages and /api/v1, and never /metrics, /healthz or /readyz."""
+    tls: ServerKeyPair | None = None
+    """Serve HTTPS: on `public_listen` if there is one, else on `listen`."""
+    proxies: tuple[IPvAnyNetwork, ...] = ()
+    """The addresses or networks of reverse proxies, whose X-Forwarded-For names the caller."""
     token: Token | None = None
     """The operator's token, sent as `Authorization: Bearer …`."""
     read_only_token: Token | None = None
     """A token that can look but change nothing."""
+
+    @property
+    def listen_tls(self) -> ServerKeyPair | None:
+        """What `listen` serves HTTPS with. Beside a public port it stays plain, for probes and Prometheus."""
+        return None if self.public_listen else self.tls
 
 
 class Log(Section):

@@ -22,12 +22,14 @@ from broker.store.records.events import Events
 from broker.store.records.journal import Journal
 from broker.store.records.opts import OptSchedules
 from broker.store.records.outbox import Outbox
+from broker.store.records.rate_limits import RateLimits
 from broker.store.records.refusals import Refusals
 from broker.store.records.registrations import Registrations
 from broker.store.records.reports import Reports
 from broker.store.records.sessions import Sessions
 from broker.store.records.settlements import Settlements
 from broker.store.records.sites import Sites
+from broker.store.records.users import Users
 from broker.store.records.utility import UtilityRecords
 from broker.store.redis.connection import Connection, Denied, DiskFailing, Unavailable
 from broker.store.redis.database import Conflict, Database, LeaseLost, Transaction, batches, key
@@ -69,6 +71,8 @@ class Store:
         self.clients = OAuthClients(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
+        self.users = Users(db)
+        self.rate_limits = RateLimits(db)
 
     def lease(self, name: str) -> Lease:
         return Lease(self.db, name)

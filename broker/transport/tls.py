@@ -12,7 +12,7 @@ from cryptography import x509
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.peer import fingerprint
-from broker.settings import Tls
+from broker.settings import KeyPair, Tls
 from broker.transport.certificates import read_certificates, read_identity
 
 _FORWARD_SECRET = "ECDHE+AESGCM:ECDHE+CHACHA20"
@@ -50,6 +50,18 @@ def server_context(tls: Tls, *, client_certificates: bool = True) -> ssl.SSLCont
     context.options |= ssl.OP_CIPHER_SERVER_PREFERENCE
     context.options |= ssl.OP_NO_RENEGOTIATION  # so a connection keeps the identity that it began with
     context.num_tickets = 1
+    return context
+
+
+def web_server_context(keys: KeyPair | None) -> ssl.SSLContext | None:
+    """A listener's context for browsers; None without keys."""
+    if not keys:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.set_ciphers(f"{_FORWARD_SECRET}:{_RULE_68}")
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    _load(context, keys.cert, keys.key, keys.plain_passphrase)
     return context
 
 

@@ -37,7 +37,7 @@ async def test_every_operation_needs_a_token_and_every_change_the_operators(make
         if (method, path) != ("POST", "session"):
             for token in (None, TOKEN[:-1], "權杖"):
                 assert (await Admin(rig, token).refusal(401, method, path))[0] == "Authorization"
-        if method != "GET" and path != "session":
+        if method != "GET" and not path.startswith("session"):
             assert "read-only" in (await reader.refusal(403, method, path))[1]
     assert await reader.items("sites", "site_id") == ["S001", "S002", "S003"]
 

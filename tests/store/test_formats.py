@@ -24,7 +24,15 @@ from tests.support.upstream import answered
 from tests.support.vtn import is_idle
 
 FORMATS = range(1, format.FORMAT + 1)
-NOT_BACKED_UP = ("oadr:lease:*", "oadr:work:queued:*", "oadr:resting:*", "oadr:staged:*", "oadr:nothing", "rq:*")
+NOT_BACKED_UP = (
+    "oadr:lease:*",
+    "oadr:work:queued:*",
+    "oadr:resting:*",
+    "oadr:staged:*",
+    "oadr:nothing",
+    "oadr:rate-limit:*",
+    "rq:*",
+)
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """The admin API of a rig, as a script would use it."""
 
 from broker.oadr2 import wire
+from broker.services import users
 from broker.simulator.events import shed_event
 from tests.support.rig import QUARTER, TOKEN, eventually
 
+PASSWORD = "correct horse 電池"
 READ_ONLY_TOKEN = "looking-token"
 BOTH_TOKENS = {"ops": {"read_only_token": READ_ONLY_TOKEN}}
 PAID = [
@@ -23,7 +25,7 @@ class Admin:
         url, headers = f"http://{self._rig.ops_address}/api/v1/{path}", self._headers | (headers or {})
         params = {name: str(value) for name, value in query.items()}
         async with self._rig.http.request(method, url, params=params, headers=headers, **content) as response:
-            self.headers = response.headers
+            self.headers, self.status = response.headers, response.status
             answer = await (response.json() if response.content_type == "application/json" else response.read())
         assert response.status == status if status else response.ok, (response.status, answer)
         return answer
@@ -38,6 +40,26 @@ class Admin:
         """The field and cause of the only error."""
         (error,) = (await self(method, path, body, status=status, **query))["errors"]
         return error["field"], error["cause"]
+
+
+async def add_user(rig, name, role, *groups):
+    async with rig.store.transaction() as tx:
+        await users.add(rig.context, tx, name, role, groups, PASSWORD)
+
+
+async def logged_in(rig, name, password=PASSWORD):
+    """The API as a user's browser would use it."""
+    browser = Admin(rig, None)
+    session = await browser("POST", "session", {"name": name, "password": password})
+    browser._headers = {"Cookie": browser.headers["Set-Cookie"].split(";")[0], "X-CSRF-Token": session["csrf_token"]}
+    return browser
+
+
+async def as_user(rig, role, *groups):
+    """The API as a new user, who is named after their role and groups."""
+    name = " ".join([role, *groups])
+    await add_user(rig, name, role, *groups)
+    return await logged_in(rig, name)
 
 
 async def played_shed(rig):

@@ -299,7 +299,7 @@ class Rig:
         async with running(load_configuration(self.files.config), clock=self.clock, **roles) as broker:
             self.context, self.store = broker.context, broker.context.store
             self.downstream_address = broker.downstream_address or self.downstream_address
-            self.ops_address = broker.ops_address
+            self.ops_address, self.public_address = broker.ops_address, broker.public_address
             yield
 
     @asynccontextmanager

@@ -9,8 +9,9 @@ from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.oadr2.message_codec import read_signer
 from broker.settings import KeyPair, Redis, Section, Settings, Tls, Upstream, UtilitySignatures
+from broker.settings.root import ServerKeyPair
 from broker.transport.certificates import read_certificates, read_identity
-from broker.transport.tls import server_context
+from broker.transport.tls import server_context, web_server_context
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ _NEAR_EXPIRY = timedelta(days=30)
 def check_keys(settings: Settings, faces: Collection[str]) -> None:
     """Checks the keys for `serve`, so that a bad one stops it at once, and not each process that would use it."""
     for name, section in settings.sections():
-        if name.partition(".")[0] in (*faces, "redis"):
+        if name.partition(".")[0] in (*faces, "ops", "redis"):
             for warning in key_warnings(name, section):
                 log.warning(warning)
 
@@ -40,6 +41,9 @@ def _warnings(section: Section) -> Iterator[str]:
         case Tls():
             server_context(section)
             certificates, keys = [section.cert, section.second_cert, section.ca], [section.key, section.second_key]
+        case ServerKeyPair():
+            web_server_context(section)
+            certificates, keys = [section.cert], [section.key]
         case KeyPair():
             read_signer(section)
             certificates, keys = [section.cert], [section.key]

@@ -17,12 +17,13 @@ from broker.files.configuration import Configuration
 from broker.oadr2 import metric_labels
 from broker.oadr2.mapping.event import check_writable
 from broker.ops import exposition
-from broker.ops.app import ops_app
+from broker.ops.app import Pages, ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
 from broker.settings import Address, Redis, Settings
 from broker.store.admin import embedded, format
 from broker.store.records import roster
 from broker.transport.http.server import listening_socket, serving
+from broker.transport.tls import web_server_context
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ class Running:
     downstream_address: Address | None
     ops_address: Address
     openadr3_address: Address | None = None
+    public_address: Address | None = None
 
 
 @contextlib.asynccontextmanager
@@ -56,6 +58,8 @@ async def running(
         ops_socket = stack.enter_context(listening_socket(settings.ops.listen))
         addresses = school_addresses(settings) if Role.DOWNSTREAM in roles else {}
         listeners = {name: stack.enter_context(listening_socket(address)) for name, address in addresses.items()}
+        public = settings.ops.public_listen
+        public_socket = stack.enter_context(listening_socket(public)) if public else None
         started = Running(
             Context(
                 settings,
@@ -67,6 +71,7 @@ async def running(
             _address(listeners["openadr2"]) if listeners else None,
             _address(ops_socket),
             _address(listeners["openadr3"]) if "openadr3" in listeners else None,
+            _address(public_socket) if public_socket else None,
         )
         context = started.context
         await import_roster(context, configuration)
@@ -78,12 +83,20 @@ async def running(
             stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
         others = Children(context, _child_roles(settings, roles) if children else [], listeners)
         host = Host(others.pids, data_dir)
-        app = ops_app(context, host, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
+        pages = Pages(context)
+        app = ops_app(context, host, pages, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         metric_labels.start_at_zero()
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
         await stack.enter_async_context(running_roles(context, set(roles) - set(others.roles), listeners))
-        await stack.enter_async_context(serving(app, ops_socket, tls=None, limits=settings.limits))
+        for served, sock, keys in (
+            (app, ops_socket, settings.ops.listen_tls),
+            (pages, public_socket, settings.ops.tls),
+        ):
+            if sock:
+                await stack.enter_async_context(
+                    serving(served, sock, tls=web_server_context(keys), limits=settings.limits)
+                )
         yield started
 
 

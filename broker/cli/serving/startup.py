@@ -17,7 +17,7 @@ from broker.files.configuration import Configuration
 from broker.i18n import Text
 from broker.settings import Address, Settings
 from broker.transport.http.server import listening_socket, serving
-from broker.transport.tls import server_context
+from broker.transport.tls import server_context, web_server_context
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ async def _wait_for_redis(settings: Settings, stop: asyncio.Event, deadline_s: f
 @contextlib.asynccontextmanager
 async def _serving_503(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
     """Answers 503 during the block, so that schools retry and the process is alive but not ready."""
-    ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: None}
+    ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: web_server_context(settings.ops.listen_tls)}
     if Role.DOWNSTREAM in roles:
         tls = settings.downstream.tls
         for name, address in school_addresses(settings).items():

@@ -18,6 +18,7 @@ _MODULES = (
     "utility",
     "jobs",
     "audit",
+    "users",
     "connections",
 )
 

@@ -16,6 +16,8 @@ class AuditEntry(RecordView):
     via: str
     """`console`, `api`, `command`, or `broker` for what it does by itself."""
     address: str
+    user: str
+    """Who made the change, if they had logged in by name."""
     action: str
     subject: str
     detail: str

@@ -6,6 +6,7 @@ from fastapi import APIRouter
 
 from broker.ops.api.context import Api
 from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.permissions import allow
 from broker.peer import RefusalCause
 from broker.store.records.refusals import Face
 
@@ -58,9 +59,10 @@ async def list_refusals(api: Api, paging: Paged) -> ResultPage[RefusedConnection
 
 
 @router.get("/certificates")
+@allow(confined=True)
 async def list_certificates(api: Api, paging: Paged) -> ResultPage[SchoolCertificate]:
     """The certificates with which schools have connected over HTTPS, first to expire first."""
-    certificates = await api.store.certificates.of(await api.store.sites.all())
+    certificates = await api.store.certificates.of(list((await api.directory.sites()).values()))
     shown = [
         SchoolCertificate(site_id=site.id, name=site.name, fingerprint=fingerprint, expires_at=expires_at)
         for site, fingerprint, expires_at in paging.cut(certificates)

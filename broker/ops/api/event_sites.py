@@ -10,6 +10,7 @@ from fastapi import APIRouter
 
 from broker.ops.api.context import Api
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
+from broker.ops.permissions import allow
 from broker.policy.dispatching.dispatch import Answer, Change, Dispatch, Reason
 from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Row
@@ -64,6 +65,7 @@ class Participants(ResultPage[Participant]):
 
 
 @router.get("/events/{event_key}/sites")
+@allow(confined=True)
 async def list_event_sites(
     api: Api, event_key: EventKey, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:

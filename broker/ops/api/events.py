@@ -14,11 +14,13 @@ from broker.oadr3.mapping.school_event import losses_of
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.decisions import PlanView
 from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
+from broker.ops.api.own_share import TAKING_PART, load_of, own_plan, own_rows
 from broker.ops.language import LocalizedText
+from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.event import EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
-from broker.policy.settlement.delivery import Totals
+from broker.policy.settlement.delivery import Row, Totals, total
 from broker.store.records.audit import AuditAction
 from broker.store.records.events import EventRecord, Plan, StoredError
 from broker.store.records.settlements import Settlement
@@ -88,6 +90,7 @@ class EventDetail(EventSummary):
 
 
 @router.get("/events")
+@allow(confined=True)
 async def list_events(
     api: Api,
     paging: Paged,
@@ -98,7 +101,7 @@ async def list_events(
     """The events, latest start first."""
     records = [
         record
-        for record in reversed(await api.store.events.starting())
+        for record in reversed(await api.visible(await api.store.events.starting()))
         if program in (None, record.program) and source in (None, record.source)
         if state in (None, state_of(record, api.now))
     ]
@@ -106,9 +109,12 @@ async def list_events(
 
 
 @router.get("/events/{event_key}")
+@allow(confined=True)
 async def get_event(api: Api, event_key: EventKey) -> EventDetail:
     record = await api.event(event_key)
     plan, settlement = await api.store.events.plans.get(event_key), await api.store.settlements.table.get(event_key)
+    if api.caller.groups:
+        return await _own_detail(api, record, plan, settlement)
     return EventDetail(
         **dict(_summary(api, record, plan, settlement)),
         received_at=record.received_at,
@@ -147,6 +153,8 @@ async def changeable(api: ApiContext, event_key: EventKey, source: Literal["util
 async def summaries(api: ApiContext, records: Sequence[EventRecord]) -> list[EventSummary]:
     keys = [record.key for record in records]
     plans, settlements = await api.store.events.plans.many(keys), await api.store.settlements.table.many(keys)
+    if api.caller.groups:
+        return [_own_summary(api, each, plans.get(each.key), await own_rows(api, each)) for each in records]
     return [_summary(api, record, plans.get(record.key), settlements.get(record.key)) for record in records]
 
 
@@ -179,6 +187,31 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
         refusal=_refusal(record.refusal) if record.refusal else None,
         plan=PlanView.model_validate(plan) if plan else None,
         totals=settlement.totals if settlement else None,
+    )
+
+
+def _own_summary(api: ApiContext, record: EventRecord, plan: Plan | None, rows: Sequence[Row]) -> EventSummary:
+    """The summary for a confined user. An amount to share out is the whole portfolio's, so it is left out."""
+    summary = _summary(api, record, None, None)
+    if summary.meaning is not Meaning.INSTRUCTION or record.program not in api.programs:
+        summary.intervals = ()
+    summary.plan = own_plan(plan, rows) if plan else None
+    summary.totals = total(rows) if rows else None
+    return summary
+
+
+async def _own_detail(
+    api: ApiContext, record: EventRecord, plan: Plan | None, settlement: Settlement | None
+) -> EventDetail:
+    rows = await own_rows(api, record)
+    served = [row.site_id for row in rows if row.outcome in TAKING_PART]
+    return EventDetail(
+        **dict(_own_summary(api, record, plan, rows)),
+        received_at=record.received_at,
+        market_context=record.event.market_context,
+        site_ids=sorted((await api.directory.sites()).keys() & record.site_ids),
+        load=await load_of(api, served, settlement.curve.grid) if settlement else None,
+        losses=(),
     )
 
 

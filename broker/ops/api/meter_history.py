@@ -17,6 +17,7 @@ from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Day
 from broker.ops.import_process import import_apart
 from broker.ops.language import LocalizedText
+from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.services.meter_history.exporting import export_history
 from broker.services.meter_history.importing import ImportRequest
@@ -129,6 +130,7 @@ async def get_import_progress(request: Request) -> ImportProgress:
 
 
 @router.get("/readings", response_class=StreamingResponse)
+@allow(confined=True)
 async def export_readings(
     api: Api,
     first: Annotated[Day, Query(alias="from")],
@@ -137,7 +139,7 @@ async def export_readings(
 ) -> StreamingResponse:
     """The stored readings, as CSV that reads back unchanged."""
     headers = {"Content-Disposition": f"attachment; filename*=UTF-8''readings-{first}-{last}.csv"}
-    pieces = await export_history(api.context, first, last, site)
+    pieces = await export_history(api.context, first, last, site, (await api.directory.sites()).values())
     return StreamingResponse(pieces, media_type="text/csv; charset=utf-8", headers=headers)
 
 

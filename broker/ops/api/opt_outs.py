@@ -4,12 +4,13 @@ from datetime import datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, Request
 from pydantic import AfterValidator
 
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Day, Paged, ResultPage
+from broker.ops.permissions import allow, whole_portfolio
 from broker.ops.problems import ApiError
 from broker.policy.dispatching import opts
 from broker.policy.timeline import DAY, Window, at_wall_clock
@@ -52,11 +53,13 @@ class Opt(ApiModel):
     received_at: datetime
 
 
-async def _scope(api: Api, site_id: str | None = None, program: str | None = None) -> OptScope:
+async def _scope(api: Api, request: Request, site_id: str | None = None, program: str | None = None) -> OptScope:
     if site_id is not None and program is None:
         site = await api.site(site_id)
         return OptScope.for_site(api.store, site)
     if program is not None and site_id is None:
+        if api.caller.groups and request.method != "GET":  # It binds their schools, so they may read it.
+            raise whole_portfolio(api.caller, "program")
         return OptScope.for_program(api.store, api.program(program).id)
     raise ApiError(422, "site_id", Text("opt_out.site_or_program"))
 
@@ -65,6 +68,7 @@ Scope = Annotated[OptScope, Depends(_scope)]
 
 
 @router.get("/opt-outs")
+@allow(confined=True)
 async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = False) -> ResultPage[Opt]:
     """All that binds a school or a programme, earliest first. With `past`, also what has ended."""
     sources: dict[Source, opts.Opts | None] = {_source(api, scope): await scope.read()}
@@ -82,6 +86,7 @@ async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = Fals
 
 
 @router.post("/opt-outs", status_code=201)
+@allow(confined=True)
 async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
     """Records an opt-out, beside those already recorded. The utility is told of a programme's."""
     zone = api.calendar_of(scope.program).zone
@@ -99,6 +104,7 @@ async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
 
 
 @router.delete("/opt-outs/{opt_id}", status_code=204)
+@allow(confined=True)
 async def withdraw_opt_out(api: Api, scope: Scope, opt_id: str) -> None:
     """Withdraws an operator's opt-out from now on. A school's own opt-outs are its own to cancel."""
     async with api.change("opt_out.withdraw", scope.subject, opt_id) as tx:

@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 
-import numpy as np
 from fastapi import APIRouter
 
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.events import EventSummary, summaries
 from broker.ops.api.jobs import dead_lettered_jobs
 from broker.ops.api.models import ApiModel, Load, grid_of
+from broker.ops.api.own_share import load_of, summed_load
 from broker.ops.api.utility import UtilityLink, get_utility
-from broker.ops.fleet_status import activations, fleet_status
+from broker.ops.fleet_status import activations, fleet_status, status_of
+from broker.ops.permissions import allow
 from broker.policy.programs.season import ActivationCount
 from broker.policy.timeline import HOUR, Window
 from broker.store.records.registrations import Connectivity
@@ -35,7 +36,8 @@ class Overview(ApiModel):
     now: datetime
     counted_at: datetime
     """A large portfolio's schools are counted in the background."""
-    utility: UtilityLink
+    utility: UtilityLink | None
+    """Null for a confined user."""
     programs: Sequence[ProgramStanding]
     load: Load
     """Today's, as metered."""
@@ -45,8 +47,14 @@ class Overview(ApiModel):
 
 
 @router.get("/overview")
+@allow(confined=True)
 async def get_overview(api: Api) -> Overview:
-    status, calendar = await fleet_status(api.context), api.calendar_of()
+    """For a confined user, every figure is that of their own schools."""
+    confined, calendar = bool(api.caller.groups), api.calendar_of()
+    if confined:
+        status = await status_of(api.context, (await api.directory.sites()).values())
+    else:
+        status = await fleet_status(api.context)
     programs = [
         ProgramStanding(
             program=name,
@@ -56,27 +64,28 @@ async def get_overview(api: Api) -> Overview:
             progress=await activations(api.context, api.programs[name]) if name in api.programs else None,
         )
         for name, count in status.programs.items()
+        if count.links or not confined
     ]
     day = Window.of_day(calendar.day_of(api.now), calendar.zone)
     records = {each.key: each for each in await api.store.events.starting(day.start, day.end)}
     records |= {each.key: each for each in await api.store.events.open() if each.ends_at > day.start}
-    in_order = sorted(records.values(), key=lambda each: (each.ends_at <= api.now, each.event.start))
+    in_order = sorted(await api.visible(records.values()), key=lambda each: (each.ends_at <= api.now, each.event.start))
     return Overview(
         now=api.now,
         counted_at=status.taken_at,
-        utility=await get_utility(api),
+        utility=None if confined else await get_utility(api),
         programs=programs,
         load=await _load(api, day),
         events=await summaries(api, in_order[:_MOST_EVENTS]),
-        jobs_set_aside=len(await dead_lettered_jobs(api)),
+        jobs_set_aside=0 if confined else len(await dead_lettered_jobs(api)),
     )
 
 
 async def _load(api: ApiContext, day: Window) -> Load:
     grid = grid_of(day, api.settings.telemetry.interval)
+    if api.caller.groups:
+        return await load_of(
+            api, [site.id for site in (await api.directory.sites()).values() if not site.retired], grid
+        )
     energy = await api.store.telemetry.portfolio(None, grid)
-    # While a step's readings are still coming in, their sum would look like a fall in load.
-    settled = np.arange(1, grid.slots + 1) <= grid.position(api.now - api.settings.telemetry.grace)
-    known = (energy.coverage > 0) & (settled | (energy.coverage >= energy.coverage.max()))
-    load = Load.measured(grid, np.where(known, energy.kwh / (grid.step / HOUR), np.nan).tolist())
-    return load.model_copy(update={"coverage": energy.coverage.round(4).tolist()})
+    return summed_load(api, grid, energy.kwh / (grid.step / HOUR), energy.coverage)

@@ -10,6 +10,7 @@ from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.fleet_status import activations
 from broker.ops.language import LocalizedText
+from broker.ops.permissions import allow
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.programs.program import Language, Program
 from broker.policy.programs.season import ActivationCount, why_plan_locked
@@ -53,6 +54,7 @@ class ProgramView(ApiModel):
 
 
 @router.get("/programs")
+@allow(confined=True)
 async def list_programs(api: Api, paging: Paged) -> ResultPage[ProgramView]:
     return paging.page([await _view(api, each) for each in paging.cut(list(api.programs))], len(api.programs))
 

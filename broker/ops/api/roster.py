@@ -16,6 +16,7 @@ from broker.files.spreadsheets.table import Format
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, download
+from broker.ops.permissions import allow, whole_portfolio
 from broker.ops.problems import ApiError
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
@@ -102,6 +103,7 @@ Upload = Annotated[RosterUpload, Depends(_upload)]
 
 
 @router.post("/roster/preview", openapi_extra=_FILE)
+@allow(confined=True)
 async def preview_roster(upload: Upload, paging: Paged) -> RosterPreview:
     """What importing the file would change. Nothing is saved."""
     changes = upload.changes
@@ -120,6 +122,7 @@ async def preview_roster(upload: Upload, paging: Paged) -> RosterPreview:
 
 
 @router.post("/roster", openapi_extra=_FILE)
+@allow(confined=True)
 async def import_roster(
     api: Api, upload: Upload, confirm: Annotated[str, Query(description="From the preview of the same file.")]
 ) -> Counts:
@@ -135,6 +138,7 @@ async def import_roster(
 
 
 @router.get("/roster", response_class=Response)
+@allow(confined=True)
 async def export_roster(api: Api, format: Format = "csv") -> Response:
     sites = (await api.directory.sites()).values()
     return download(await asyncio.to_thread(write_roster, sites, format), "roster", format)
@@ -149,19 +153,36 @@ async def changes_for(
     keep: Collection[str] = (),
 ) -> roster.Changes:
     """The plan lock is checked here, so that its error names the API's field and the API's way round it."""
-    changes = await roster.preview(
-        api.store,
-        api.programs,
-        sites,
-        api.now,
-        retire=retire,
-        keep=keep,
-        override_plan_lock=True,
-        allow_lockout=True,
-    )
+    if api.caller.groups:
+        await _check_own(api, sites)
+        retire = (await api.directory.sites()).keys() if retire is None else retire
+    try:
+        changes = await roster.preview(
+            api.store,
+            api.programs,
+            sites,
+            api.now,
+            retire=retire,
+            keep=keep,
+            override_plan_lock=True,
+            allow_lockout=True,
+        )
+    except roster.RosterConflict:
+        if api.caller.groups and sites:  # Its words name the school that has the credential.
+            raise ApiError(409, None, Text("access.credential_taken")) from None
+        raise
+    if not all(api.caller.sees(site) for pair in changes.pairs for site in pair if site):
+        raise whole_portfolio(api.caller, "group")
     if not override_plan_lock and (moves := locked_moves(changes.pairs, api.programs, api.now)):
         raise ApiError(409, "program", *(Text("roster.plan_lock_in_api", problem=move) for move in moves))
     return changes
+
+
+async def _check_own(api: ApiContext, sites: Sequence[Site]) -> None:
+    """Refuses another group's school even where nothing would change, since "unchanged" would tell its fields."""
+    stored = await api.store.sites.table.many([site.id for site in sites])
+    if not all(map(api.caller.sees, stored.values())):
+        raise whole_portfolio(api.caller, "site_id")
 
 
 def differences(before: Site | None, after: Site) -> list[Difference]:

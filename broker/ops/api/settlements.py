@@ -11,6 +11,7 @@ from broker.errors import BrokerError
 from broker.ops import settlement
 from broker.ops.api.context import Api
 from broker.ops.api.models import Paged, ResultPage, Search, download
+from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.event import EventKey
 from broker.store import Unavailable
@@ -44,10 +45,13 @@ class Statement(ResultPage[StatementLine]):
 
 
 @router.get("/settlements")
+@allow(confined=True)
 async def get_statement(api: Api, paging: Paged, program: str, period: Period = None, q: Search = "") -> Statement:
     """A line for each school over a programme's real events, with the same figures as the download."""
     await _check(api, None, period, api.program(program, 422).id, None)
-    written = await settlement.export(api.context, program=program, period=period, by="school", format="json")
+    written = await settlement.export(
+        api.context, program=program, period=period, by="school", format="json", site_groups=api.caller.groups
+    )
     groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
     if not (real := next((each for each in groups if not each["test"]), None)):
         return Statement(**dict(paging.page([], 0)), portfolio=None, final=True)
@@ -58,6 +62,7 @@ async def get_statement(api: Api, paging: Paged, program: str, period: Period = 
 
 
 @router.get("/settlements/download", response_class=Response)
+@allow(confined=True)
 async def download_settlement(
     api: Api,
     event_key: EventKey | None = None,
@@ -70,7 +75,14 @@ async def download_settlement(
     """The settlement as a file, as `oadr-broker settle` writes it."""
     await _check(api, event_key, period, program, site_id)
     content = await settlement.export(
-        api.context, event_key=event_key, period=period, program=program, site_id=site_id, by=by, format=format
+        api.context,
+        event_key=event_key,
+        period=period,
+        program=program,
+        site_id=site_id,
+        by=by,
+        format=format,
+        site_groups=api.caller.groups,
     )
     return download(content, "-".join(filter(None, ("settlement", program, period, event_key, site_id))), format)
 

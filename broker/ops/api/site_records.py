@@ -7,6 +7,7 @@ from fastapi import APIRouter
 from broker.ops.api.context import Api
 from broker.ops.api.messages import Message, messages_of
 from broker.ops.api.models import ApiModel, Day, Load, Paged, ResultPage, grid_of
+from broker.ops.permissions import allow
 from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Outcome
 from broker.policy.timeline import YEAR, Window
@@ -33,6 +34,7 @@ class SiteEvent(ApiModel):
 
 
 @router.get("/sites/{site_id:path}/readings")
+@allow(confined=True)
 async def get_site_readings(api: Api, site_id: str, day: Day | None = None) -> SiteReadings:
     """One day's load; by default today's."""
     site = await api.site(site_id)
@@ -44,6 +46,7 @@ async def get_site_readings(api: Api, site_id: str, day: Day | None = None) -> S
 
 
 @router.get("/sites/{site_id:path}/events")
+@allow(confined=True)
 async def list_site_events(api: Api, site_id: str, paging: Paged) -> ResultPage[SiteEvent]:
     """Those of the last year, latest first. Earlier ones are in the settlement's download."""
     site = await api.site(site_id)
@@ -67,5 +70,6 @@ async def list_site_events(api: Api, site_id: str, paging: Paged) -> ResultPage[
 
 
 @router.get("/sites/{site_id:path}/messages")
+@allow(confined=True)
 async def list_site_messages(api: Api, site_id: str, paging: Paged) -> ResultPage[Message]:
     return await messages_of(api, (await api.site(site_id)).id, paging)

@@ -1,5 +1,6 @@
 """The schools: finding, adding, editing and retiring them, and their registrations."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, date, datetime
@@ -15,6 +16,7 @@ from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
 from broker.ops.fleet_status import fleet_status
+from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.capabilities import Capabilities
 from broker.policy.dispatching.history import Budget, budget_used, reliability
@@ -44,6 +46,11 @@ class SiteSummary(ApiModel):
     group: str
     link: Connectivity
     seen_at: datetime | None
+
+
+class Group(ApiModel):
+    group: str
+    schools: int
 
 
 class Silence(ApiModel):
@@ -80,6 +87,7 @@ class SiteDetail(SiteSummary):
 
 
 @router.get("/sites")
+@allow(confined=True)
 async def list_sites(
     api: Api,
     paging: Paged,
@@ -104,13 +112,23 @@ async def list_sites(
     return paging.page(list(map(_summary, shown, await _presence(api, shown))), len(sites))
 
 
+@router.get("/groups")
+@allow(confined=True)
+async def list_groups(api: Api, paging: Paged) -> ResultPage[Group]:
+    """The roster's groups, in order of name."""
+    sizes = Counter(site.group for site in (await api.directory.sites()).values() if site.group and not site.retired)
+    return paging.page([Group(group=name, schools=sizes[name]) for name in paging.cut(sorted(sizes))], len(sizes))
+
+
 @router.post("/sites", status_code=201)
+@allow(confined=True)
 async def add_site(api: Api, fields: Fields) -> SiteDetail:
     site = _read(api, fields)
     return await _save(api, "site.add", None, site)
 
 
 @router.post("/sites/{site_id:path}/re-register", status_code=204)
+@allow(confined=True)
 async def ask_to_re_register(api: Api, site_id: str) -> None:
     site, _ = await _registered(api, site_id)
     async with api.change("site.re_register", site.id) as tx:
@@ -118,6 +136,7 @@ async def ask_to_re_register(api: Api, site_id: str) -> None:
 
 
 @router.post("/sites/{site_id:path}/unregister", status_code=204)
+@allow(confined=True)
 async def cancel_registration(api: Api, site_id: str) -> None:
     """The registration ends when the school confirms, and it may register again. To shut it out, retire it."""
     site, registration = await _registered(api, site_id)
@@ -126,6 +145,7 @@ async def cancel_registration(api: Api, site_id: str) -> None:
 
 
 @router.get("/sites/{site_id:path}")
+@allow(confined=True)
 async def get_site(api: Api, site_id: str) -> SiteDetail:
     site = await api.site(site_id)
     (presence,) = await _presence(api, [site])
@@ -143,6 +163,7 @@ async def get_site(api: Api, site_id: str) -> SiteDetail:
 
 
 @router.patch("/sites/{site_id:path}")
+@allow(confined=True)
 async def edit_site(api: Api, site_id: str, fields: Fields, override_plan_lock: OverrideLock = False) -> SiteDetail:
     """Changes the fields given. `"retired": false` brings a retired school back."""
     before = await api.site(site_id)
@@ -158,6 +179,7 @@ async def edit_site(api: Api, site_id: str, fields: Fields, override_plan_lock: 
 
 
 @router.delete("/sites/{site_id:path}")
+@allow(confined=True)
 async def retire_site(api: Api, site_id: str) -> SiteDetail:
     """The school is shut out at once. Its readings and settlements stay."""
     before = await api.site(site_id)

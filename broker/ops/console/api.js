@@ -9,7 +9,10 @@ export class ApiError extends Error {
   }
 }
 
-export const mayChange = () => broker.session?.role === "operator";
+export const isAdmin = () => broker.session?.role === "admin";
+export const mayChange = () => isAdmin() || broker.session?.role === "operator";
+/** Whether the user sees only some groups' schools. */
+export const isConfined = () => broker.session?.groups.length > 0;
 
 /** A template tag that escapes what is put in: path`sites/${id}`. */
 export const path = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));

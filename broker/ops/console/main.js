@@ -3,6 +3,7 @@
 import { ApiError, broker, get, mayChange, send } from "./api.js";
 import { h, patch } from "./dom.js";
 import { time } from "./format.js";
+import { openAccount } from "./forms/account.js";
 import { errorText, inChinese, locale, switchLanguage, t } from "./language.js";
 import { logInPage } from "./pages/log-in.js";
 import { button, link, notice, problems, tag } from "./parts.js";
@@ -73,10 +74,11 @@ function bar(current) {
   return h(
     "div.bar",
     h("a.brand", { href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), h("span", "oadr-broker")),
-    h("nav", session && SECTIONS.map(tab)),
+    h("nav", session && SECTIONS.filter(({ shown }) => shown?.() ?? true).map(tab)),
     session && !mayChange() && tag(t("Read-only")),
     session && h("span.clock", h("b", time(broker.now)), h("span", session.timezone)),
     button(inChinese() ? "English" : "中文", translate, "plain"),
+    session?.name && button(session.name, openAccount, "plain.account"),
     session && button(t("Log out"), logOut, "plain"),
   );
 }

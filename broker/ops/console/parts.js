@@ -1,6 +1,6 @@
 // The pieces that pages are made of.
 
-import { mayChange, path } from "./api.js";
+import { isConfined, mayChange, path } from "./api.js";
 import { h } from "./dom.js";
 import { exactly, number } from "./format.js";
 import { errorText, programName, t, word } from "./language.js";
@@ -26,6 +26,9 @@ export const button = (label, onclick, kind = "") => h(`button.${kind}`, { type:
 
 /** A button that only the operator sees. */
 export const action = (...described) => mayChange() && button(...described);
+
+/** A button for a change that reaches the whole portfolio. */
+export const portfolioAction = (...described) => !isConfined() && action(...described);
 
 export const notice = (tone, ...content) => h(`div.notice.${tone}`, content);
 

@@ -1,5 +1,6 @@
 // The console's sections, in the order of the top bar. The first is the home page.
 // Each module exports `section`: its path, its title, the page at #/path, and perhaps the page at #/path/ID.
+// With `shown`, it is in the top bar only for the users of whom that is true.
 
 const modules = await Promise.all([
   import("./pages/overview.js"),
@@ -7,6 +8,7 @@ const modules = await Promise.all([
   import("./pages/schools.js"),
   import("./pages/settlement.js"),
   import("./pages/programs.js"),
+  import("./pages/users.js"),
   import("./pages/system.js"),
 ]);
 

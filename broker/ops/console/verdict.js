@@ -7,9 +7,10 @@ import { t, word } from "./language.js";
 const MET = 0.95;
 
 export const isLive = (event) => event.state === "coming" || event.state === "running";
+/** A confined user is not given the portfolio's amount, so theirs is what their own schools were asked. */
 export const askedOf = (event) =>
   values(
-    event.intervals.map(({ value }) => value),
+    event.intervals.length ? event.intervals.map(({ value }) => value) : [event.totals?.asked_kw].filter(Boolean),
     event.meaning,
   );
 export const kindOf = (event) => word("source", event.source === "local" && event.test ? "drill" : event.source);
@@ -17,6 +18,7 @@ export const kindOf = (event) => word("source", event.source === "local" && even
 /** The mean shed that the event has asked for so far, if it names one. */
 function targetKw(event) {
   if (event.meaning !== "reduction" && event.meaning !== "change") return null;
+  if (!event.intervals.length) return event.totals?.asked_kw;
   let leftMinutes = (broker.now - Date.parse(event.start)) / MINUTE_MS;
   let [sum, minutes] = [0, 0];
   for (const { duration, value } of event.intervals) {

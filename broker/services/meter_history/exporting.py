@@ -1,6 +1,6 @@
 """Exports the stored readings, a school at a time."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from datetime import date, datetime
 from functools import cache
 
@@ -19,11 +19,13 @@ from broker.policy.timeline import Window
 from broker.services.meter_history.importing import zone_of
 
 
-async def export_history(context: Context, first: date, last: date, site: str | None = None) -> AsyncIterator[bytes]:
+async def export_history(
+    context: Context, first: date, last: date, site: str | None = None, among: Iterable[Site] | None = None
+) -> AsyncIterator[bytes]:
     """The pieces of a CSV file. The days are those of each school's programme. It refuses before the first piece."""
     if last < first:
         raise BrokerError(Text("import.backwards"))
-    sites = sorted(await context.store.sites.all(), key=lambda each: each.id)
+    sites = sorted(await context.store.sites.all() if among is None else among, key=lambda each: each.id)
     if site is not None:
         meant = SchoolIndex(sites).match([Naming(NameKind.SITE_ID, site)]).site_ids
         if len(meant) != 1:

@@ -32,7 +32,10 @@ log = logging.getLogger(__name__)
 Progress = Callable[[int], None]
 """Told how many more records are done."""
 
-_TRANSIENT = tuple(name.encode() for name in (key("lease", ""), key("work", "queued", ""), STAGED, format.FORMAT_KEY))
+_TRANSIENT = tuple(
+    name.encode()
+    for name in (key("lease", ""), key("rate-limit", ""), key("work", "queued", ""), STAGED, format.FORMAT_KEY)
+)
 _SCRATCH_PREFIX = ".backup-"
 _ABANDONED_AFTER_S = 12 * 3600
 

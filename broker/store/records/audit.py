@@ -33,6 +33,11 @@ AuditAction = Literal[
     "site.retire",
     "site.unregister",
     "store.restore",
+    "user.add",
+    "user.edit",
+    "user.password",
+    "user.remove",
+    "user.reset",
     "utility.leave",
     "utility.rejoin",
 ]
@@ -52,6 +57,8 @@ class Entry:
     action: AuditAction
     subject: str
     detail: Text = NO_TEXT
+    user: str = ""
+    """Who made the change, if they had logged in by name."""
 
 
 class Audit:

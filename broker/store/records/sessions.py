@@ -7,7 +7,7 @@ from broker.store.redis.database import Database, Transaction, key
 
 LIFETIME = timedelta(days=7)
 
-_KEPT = 1000
+_KEPT = 10_000
 _EXPIRIES = key("sessions")
 
 

@@ -1,6 +1,6 @@
 // Lists, records and withdraws the opt-outs of a school or of a programme. The subject is {site_id} or {program}.
 
-import { broker, path, send } from "../api.js";
+import { broker, isConfined, path, send } from "../api.js";
 import { askFirst, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { isoDay, span } from "../format.js";
@@ -13,7 +13,8 @@ export function optOutList(opts, subject, zone) {
   const withdraw = (opt) => {
     const run = () => send("DELETE", path`opt-outs/${opt.opt_id}`, { query: subject });
     const ask = () => askFirst({ title: t("Withdraw"), text: when(opt), run, done: t("Saved.") });
-    return opt.source === (subject.program ? "program" : "operator") && action(t("Withdraw"), ask);
+    const own = subject.program ? opt.source === "program" && !isConfined() : opt.source === "operator";
+    return own && action(t("Withdraw"), ask);
   };
   const columns = [
     [t("When"), (opt) => [when(opt), " ", opt.opt_in && h("span.badge.good", word("standing", "taking_part"))]],

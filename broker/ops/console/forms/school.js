@@ -1,6 +1,6 @@
 // Adds or edits a school.
 
-import { path, send } from "../api.js";
+import { broker, isConfined, path, send } from "../api.js";
 import { checkbox, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { programName, t, word } from "../language.js";
@@ -48,8 +48,7 @@ export function editSchool(school, programs) {
       text("ven_id", {}, t("A manual school needs none.")),
       choice("program", [...programIds], programName),
       text("capacity_kw", { required: true, inputmode: "decimal" }),
-      text("group"),
-      text("meter_id"),
+      isConfined() ? choice("group", broker.session.groups) : text("group"),
       text("fingerprint", {}, t("Two during a rotation, with a space between.")),
       text("excluded_dates", {}, t("Such as 2027-05-29 or 116/5/29, with spaces between.")),
       text("contact"),

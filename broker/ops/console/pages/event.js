@@ -1,6 +1,6 @@
 // One event, live: the target against the meters, and how each school stands.
 
-import { get, path, send } from "../api.js";
+import { get, isConfined, path, send } from "../api.js";
 import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
@@ -38,7 +38,7 @@ export async function eventPage({ id, query }) {
     heading(
       [programName(event.program) ?? event.event_id, badge("state", event.state), event.test && tag(t("Test"))],
       [span(event.start, event.end, zone), kindOf(event), event.event_id].join(" · "),
-      isLive(event) && actions(event, address),
+      isLive(event) && !isConfined() && actions(event, address),
       button(t("Download settlement"), () => download("settlements/download", { event_key: id })),
     ),
     event.refusal && notice("bad", event.refusal.reason_text.text),
@@ -98,7 +98,7 @@ function tiles(event, standings) {
     tile(
       word("meaning", event.meaning),
       [askedOf(event).replace(" kW", ""), askedOf(event).endsWith("kW") && h("small", " kW")],
-      committed,
+      isConfined() ? t("Your schools only") : committed,
     ),
     tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), delivery.join(" · ") || t("No readings yet.")),
     tile(t("Schools taking part"), number(plan?.schools), [

@@ -5,7 +5,7 @@ import { h } from "../dom.js";
 import { kw, number, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
 import { programName, t, word } from "../language.js";
-import { action, badge, card, chips, heading, link, named, pager, programFilter, table } from "../parts.js";
+import { badge, card, chips, heading, link, named, pager, portfolioAction, programFilter, table } from "../parts.js";
 import { askedOf, kindOf, verdict } from "../verdict.js";
 import "../words/events.js";
 import { eventPage } from "./event.js";
@@ -27,7 +27,7 @@ async function eventsPage({ query }) {
     [t("Delivered"), (event) => kw(event.totals?.delivered_kw), "number"],
   ];
   return [
-    heading(t("Events"), t("From the utility, and your own."), action(t("Start a drill"), startEvent, "primary")),
+    heading(t("Events"), t("From the utility, and your own."), portfolioAction(t("Start a drill"), startEvent, "primary")),
     card(null, [
       h("div.toolbar", chips("state", [["", t("All")], ...states]), programFilter(programs.items)),
       table(events.items, columns, { key: "event_key", nothing: t("No events.") }),

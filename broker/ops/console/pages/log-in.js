@@ -1,4 +1,4 @@
-// Asks for the token.
+// Asks for a name and password, or a token.
 
 import { broker, send } from "../api.js";
 import { field } from "../dialog.js";
@@ -6,13 +6,15 @@ import { h } from "../dom.js";
 import { t } from "../language.js";
 import { problems } from "../parts.js";
 import { refresh } from "../route.js";
+import "../words/users.js";
 
 let errors = null;
 
 async function onsubmit(event) {
   event.preventDefault();
+  const { user, password } = Object.fromEntries(new FormData(event.target));
   try {
-    broker.session = await send("POST", "session", { body: { token: event.target.elements.token.value } });
+    broker.session = await send("POST", "session", { body: user.trim() ? { name: user, password } : { token: password } });
     errors = null;
   } catch (error) {
     errors = error.errors;
@@ -21,12 +23,13 @@ async function onsubmit(event) {
 }
 
 export function logInPage() {
-  const token = { type: "password", required: true, autofocus: true, autocomplete: "current-password" };
+  const password = { type: "password", required: true, autocomplete: "current-password" };
   return h(
     "form.card.log-in",
     { onsubmit },
     h("h1", t("Log in")),
-    field("token", token, t("It is ops.token in broker.yaml.")),
+    field("user", { autofocus: true, autocomplete: "username", autocapitalize: "none" }),
+    field("password", password, t("Or leave the name empty, and give ops.token of broker.yaml.")),
     errors && problems(errors),
     h("button.primary", t("Log in")),
   );

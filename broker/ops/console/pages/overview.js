@@ -1,13 +1,12 @@
 // The portfolio at a glance.
 
-import { get, path, withQuery } from "../api.js";
+import { broker, get, path, withQuery } from "../api.js";
 import { loadChart } from "../chart.js";
 import { h } from "../dom.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
 import { programName, t, word } from "../language.js";
 import {
-  action,
   amount,
   badge,
   card,
@@ -17,6 +16,7 @@ import {
   meter,
   note,
   notice,
+  portfolioAction,
   table,
   tile,
   toneOf,
@@ -34,12 +34,11 @@ async function overviewPage() {
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
   const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
-  const [trouble] = Object.values(utility.troubles);
   const bands = events
     .filter((event) => (isLive(event) || event.state === "over") && event.plan?.opt_in)
     .map((event) => ({ ...event, label: programName(event.program) }));
   return [
-    heading(t("Overview"), longDay(now), action(t("Start a drill"), startEvent)),
+    heading(t("Overview"), [longDay(now), ...broker.session.groups].join(" · "), portfolioAction(t("Start a drill"), startEvent)),
     jobs_set_aside > 0 && notice("bad", link("system", t("Jobs set aside: {0}", jobs_set_aside))),
     h(
       "div.tiles",
@@ -53,12 +52,7 @@ async function overviewPage() {
         meter([["good", availableKw]], capacityKw),
         t("of {0} agreed", kw(capacityKw)),
       ]),
-      tile(
-        t("Utility link"),
-        link("system", word("utility", utility.state)),
-        trouble ? trouble.cause_text.text : t("Last heard: {0}", relative(utility.heard_at)),
-        toneOf(utility.state),
-      ),
+      utility && utilityTile(utility),
     ),
     h(
       "div.columns",
@@ -96,6 +90,16 @@ const linkMeter = (schools) =>
     LINKS.map((state) => [toneOf(state), schools[state]]),
     enrolled(schools),
   );
+
+function utilityTile(utility) {
+  const [trouble] = Object.values(utility.troubles);
+  return tile(
+    t("Utility link"),
+    link("system", word("utility", utility.state)),
+    trouble ? trouble.cause_text.text : t("Last heard: {0}", relative(utility.heard_at)),
+    toneOf(utility.state),
+  );
+}
 
 function absentees(schools) {
   const absent = LINKS.slice(1).filter((state) => schools[state]);

@@ -5,7 +5,7 @@ import { h } from "../dom.js";
 import { minutesOf, number } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { programName, t, word } from "../language.js";
-import { action, card, facts, heading, tag } from "../parts.js";
+import { card, facts, heading, portfolioAction, tag } from "../parts.js";
 import "../words/programs.js";
 
 export const section = { path: "programs", title: () => t("Programmes"), page: programsPage };
@@ -44,6 +44,6 @@ function programCard(rules, opts) {
       ]),
       optOutList(opts, { program }, zone),
     ),
-    action(t("Opt the programme out"), record),
+    portfolioAction(t("Opt the programme out"), record),
   );
 }

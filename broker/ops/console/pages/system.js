@@ -1,6 +1,6 @@
 // The utility link, jobs that keep failing, refused connections, certificates, and the audit trail.
 
-import { get, path, send } from "../api.js";
+import { get, isConfined, path, send } from "../api.js";
 import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
@@ -9,7 +9,7 @@ import { action, badge, card, facts, heading, messages, named, note, notice, pag
 import { setQuery } from "../route.js";
 import "../words/system.js";
 
-export const section = { path: "system", title: () => t("System"), page: systemPage };
+export const section = { path: "system", title: () => t("System"), page: systemPage, shown: () => !isConfined() };
 
 async function systemPage({ query }) {
   const [utility, journal, jobs, refusals, certificates, audit] = await Promise.all([
@@ -31,7 +31,7 @@ async function systemPage({ query }) {
     [t("Change"), (entry) => word("action", entry.action), "tight"],
     [t("Subject"), (entry) => entry.subject],
     [t("Details"), (entry) => note(entry.detail_text.text)],
-    [t("From"), (entry) => note(`${word("via", entry.via)} ${entry.address}`), "tight"],
+    [t("From"), (entry) => named(entry.user, `${word("via", entry.via)} ${entry.address}`), "tight"],
   ];
   return [
     heading(t("System"), t("The utility link, background jobs and every change made.")),

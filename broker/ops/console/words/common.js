@@ -22,7 +22,6 @@ addChinese({
   From: "來源",
   Hours: "時數",
   "Import a roster": "匯入名冊",
-  "It is ops.token in broker.yaml.": "即 broker.yaml 中的 ops.token。",
   "just now": "剛剛",
   "Last heard": "最後通訊",
   "Last heard: {0}": "最後通訊：{0}",

@@ -66,6 +66,7 @@ addCodes({
     availability: ["Work out availability", "計算可參與日期"],
     "roll-up": ["Sum readings", "彙總讀值"],
     settle: ["Settle an event", "結算事件"],
+    learn: ["Learn the baseline", "學習基準用電"],
     prune: ["Remove old events", "清除過期事件"],
   },
   action: {
