@@ -15,6 +15,7 @@ UNSENT_REFUSALS = Counter(PREFIX + "unsent_refusals", "Events refused with no wa
 EVENTS = Counter(PREFIX + "events", "Event revisions decided, by the answer.", ["program", "opt"])
 EVENT_WARNINGS = Counter(PREFIX + "event_warnings", "Warnings on events, such as short notice.", ["program"])
 DISPATCHES = Counter(PREFIX + "dispatches", "Dispatches made, modified or cancelled.", ["program", "change"])
+NOTICES = Counter(PREFIX + "notices", "Attempts to send notices to people, by how they ended.", ["channel", "outcome"])
 JOBS = Counter(PREFIX + "jobs", "Jobs run.", ["kind", "outcome"])
 JOB_SECONDS = Histogram(PREFIX + "job_duration_seconds", "How long jobs take.", ["kind"])
 DISPATCH_SECONDS = Histogram(

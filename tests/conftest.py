@@ -9,6 +9,7 @@ import pytest
 from broker import settings
 from broker.store import connect
 from broker.store.admin import embedded
+from tests.support.mail import mailbox, webhook  # noqa: F401
 from tests.support.prosody import prosody  # noqa: F401
 from tests.support.rig import Rig
 

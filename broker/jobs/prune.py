@@ -24,6 +24,7 @@ async def prune(context: Context, _: str = "") -> datetime:
                     await store.events.forget(tx, record)
                     store.dispatches.forget(tx, record.key)
                     store.settlements.forget(tx, record.key)
+                    store.notices.forget(tx, record.key)
                     store.opts.sent.delete(tx, [f"event {record.key}"])
     try:
         await retention.apply(store.db, context.settings.retention, now)

@@ -8,6 +8,7 @@ from pydantic import Field, IPvAnyNetwork
 
 from broker.settings.faces import Downstream, KeyPair, Upstream
 from broker.settings.limits import Limits
+from broker.settings.notify import Notify
 from broker.settings.store import Redis, Retention
 from broker.settings.values import Address, Count, HostPort, PartOfDay, Section, Token
 
@@ -75,5 +76,7 @@ class Settings(Section):
     """What peers may send."""
     ops: Ops = Ops()
     """The operator's port."""
+    notify: Notify = Notify()
+    """Notices to schools and operators."""
     log: Log = Log()
     """Logging, to standard error."""

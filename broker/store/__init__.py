@@ -20,6 +20,7 @@ from broker.store.records.clients import OAuthClients
 from broker.store.records.dispatches import Dispatches
 from broker.store.records.events import Events
 from broker.store.records.journal import Journal
+from broker.store.records.notices import Notices
 from broker.store.records.opts import OptSchedules
 from broker.store.records.outbox import Outbox
 from broker.store.records.rate_limits import RateLimits
@@ -69,6 +70,7 @@ class Store:
         self.refusals = Refusals(db)
         self.certificates = Certificates(db)
         self.clients = OAuthClients(db)
+        self.notices = Notices(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
         self.users = Users(db)

@@ -34,8 +34,8 @@ async def test_check_names_ignored_columns_and_makes_no_store(run, tmp_path):
 
 
 async def test_commands_say_that_the_store_has_other_schools_and_can_use_them(run, tmp_path):
-    imported = await run("sites", "import", write_six(tmp_path / "more.csv", "電話"))
-    assert 'more.csv: ignored the columns "電話"' in imported.err
+    imported = await run("sites", "import", write_six(tmp_path / "more.csv", "地址"))
+    assert 'more.csv: ignored the columns "地址"' in imported.err
     season = ("simulate", "--events", 1, "--output", tmp_path / "season.svg")
     for command in [("check",), ("plan", tmp_path / "event.xml"), season]:
         assert "(schools: 1), but the store has 7: 6 more; add --from-store" in (await run(*command)).err

@@ -63,8 +63,14 @@ async def _run_role(context: "Context", role: Role, listeners: Listeners) -> Non
         await upstream.run(context)
     else:
         from broker import jobs
+        from broker.services.notices import sender
 
-        await jobs.run(context)
+        sending = asyncio.create_task(sender.run(context))
+        try:
+            await jobs.run(context)
+        finally:
+            sending.cancel()
+            await asyncio.wait([sending])
 
 
 async def _serve_schools(context: "Context", listeners: Listeners) -> None:

@@ -1,0 +1,1 @@
+"""Notices to people: mail to schools, and messages to the operators."""
