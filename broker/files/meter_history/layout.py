@@ -63,8 +63,9 @@ class Layout:
 def header_score(row: Sequence[str], schools: SchoolIndex) -> int:
     """How much a row looks like the header; 0 if it cannot be."""
     filled = [cell for cell in row[:300] if cell.strip()]
-    roles = [role_of(cell) for cell in filled]
-    known = sum(bool(role or name_kind(cell)) for role, cell in zip(roles, filled, strict=True))
+    words = [cell for cell in filled if not cell[0].isdigit()]
+    roles = [role_of(cell) for cell in words]
+    known = sum(bool(role or name_kind(cell)) for role, cell in zip(roles, words, strict=True))
     if len(filled) > 1 and any(role in _TIME_ROLES for role in roles):
         # A line of the preamble, such as "Date,2026-05-29", has a value beside its label.
         return 2 * known + len(filled) if len(filled) > 2 or not re.match(r"\d+[-/]\d+[-/]", filled[1]) else 0

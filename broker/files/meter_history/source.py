@@ -23,6 +23,9 @@ MAX_WORKBOOK_BYTES = 64 * 2**20
 WORKBOOK_LIMITS = SizeLimits(rows=1_100_000, columns=16_384, cells=4_400_000, sheets=4000, unpacked_bytes=256 * 2**20)
 """A workbook is read whole, so it must fit in memory."""
 
+_MAX_PACKING = 200
+"""Readings pack to a tenth or so. A file that packs far better is refused without waiting for it to pass MAX_BYTES."""
+_PACKING_JUDGED_FROM_BYTES = 64 * 2**20
 _GZIP = b"\x1f\x8b"
 _MAX_LINE_LENGTH = 2**20
 _BLOCK_ROWS = 100
@@ -122,6 +125,8 @@ class Source:
             while piece := self._stream.read(2**22):
                 size += len(piece)
                 self._refuse_over(MAX_BYTES, size)
+                if size > max(_MAX_PACKING * self._packed.tell(), _PACKING_JUDGED_FROM_BYTES):
+                    raise HistoryError(Text("history.packed_too_well", file=self.name, limit=_MAX_PACKING))
         except (gzip.BadGzipFile, EOFError, zlib.error):
             raise HistoryError(Text("history.damaged_gzip", file=self.name)) from None
 

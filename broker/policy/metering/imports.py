@@ -98,6 +98,11 @@ def merge(load: SiteLoad, new: Slotted, *, authoritative: bool) -> tuple[dict[in
 
 def _merge_page(page: LoadPage, new: Slotted, row: int, authoritative: bool, outcome: ImportOutcome) -> int:
     """Returns a mask of the slots that it wrote."""
+    if not (any(page.coverage) or page.faults or new.estimated[row].any()):  # As nearly all of a first import is.
+        page.kwh, page.coverage = new.kwh[row].tolist(), bytearray(new.coverage[row].tobytes())
+        mask = int.from_bytes(np.packbits(new.coverage[row], bitorder="little").tobytes(), "little")
+        outcome.added += mask.bit_count()
+        return mask
     mask = 0
     values = zip(new.kwh[row].tolist(), new.coverage[row].tolist(), new.estimated[row].tolist(), strict=True)
     for slot, (kwh, coverage, estimated) in enumerate(values):

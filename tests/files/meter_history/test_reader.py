@@ -175,6 +175,8 @@ def test_every_bad_row_is_listed_by_its_number(read):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused_before_it_is_read(read, monkeypatch):
+    with pytest.raises(HistoryError, match="200 times"):
+        read(gzip.compress(bytes(2**22)) * 1000)
     monkeypatch.setattr(source, "MAX_BYTES", 2**20)
     with pytest.raises(HistoryError, match="limit of 1 MB"):
         read(gzip.compress(bytes(2**20)) + gzip.compress(b"!"))
