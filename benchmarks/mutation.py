@@ -23,15 +23,25 @@ import pytest
 from _pytest.runner import runtestprotocol
 
 _PURE = ("tests/policy/test_baseline.py", "tests/policy/test_settlement.py")
-_STORED = ("tests/jobs/test_settle.py",)
+_LEARNED = ("tests/engine/test_learned_baseline.py",)
+_STORED = ("tests/jobs/test_settle.py", "tests/jobs/test_learn.py")
 TESTS_BY_MODULE = {
-    "broker.policy.baseline.day_matching": _PURE,
+    "broker.policy.baseline.days": _PURE + _LEARNED + _STORED,
+    "broker.policy.baseline.day_matching": _PURE + _LEARNED,
+    "broker.policy.baseline.learned": _LEARNED,
+    "broker.policy.baseline.methods": _LEARNED + _STORED,
+    "broker.policy.baseline.profile": _LEARNED,
+    "broker.policy.baseline.regression": _LEARNED,
+    "broker.policy.baseline.training": _LEARNED,
     "broker.policy.metering.event_load": _PURE,
-    "broker.policy.settlement.delivery": _PURE,
+    "broker.policy.settlement.delivery": _PURE + _LEARNED,
+    "broker.policy.settlement.energy": _PURE + _LEARNED,
     "broker.policy.programs.site_calendar": _PURE,
+    "broker.jobs.learn": _STORED,
     "broker.jobs.settle": _STORED,
     "broker.jobs.settle_v1": _STORED,
     "broker.store.metering.event_load": _STORED,
+    "broker.store.metering.models": _STORED,
     "broker.store.records.participants": _STORED,
     "broker.store.records.settlements": _STORED,
 }

@@ -17,7 +17,7 @@ import uvloop
 
 from benchmarks import scale
 from benchmarks.scale.checks import Wrong
-from benchmarks.scale.measures import cores, cpu, event_day, growth, history, mix, settlement
+from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, settlement
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
 
@@ -28,6 +28,7 @@ MEASURES = {
     "event-day": event_day,
     "settlement": settlement,
     "history": history,
+    "learning": learning,
     "cores": cores,
 }
 _LONGEST_MEASURE_S = 900

@@ -11,6 +11,7 @@ from broker.cli.serving.assembly import attached, import_roster
 from broker.clock import SteppedClock
 from broker.context import Context
 from broker.files.configuration import load_configuration
+from broker.jobs.learn import learn
 from broker.jobs.split import split
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import from_wire
@@ -67,6 +68,7 @@ async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int 
                 await _keep_readings(context, ids, offer, page, load_kw)
         for start in starts:
             await _hold_event(replace(context, clock=SteppedClock(start - timedelta(minutes=10))), portfolio, start)
+        await learn(context, "shed")
     return Past(until, tuple(map(report_request, requests)))
 
 

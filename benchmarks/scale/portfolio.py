@@ -19,6 +19,7 @@ STEP = timedelta(minutes=15)
 _SHED = {"id": "shed", "strategy": "split", "match": {"mrid": "x-TPC-01"}, "value_means": "reduction"}
 _LIMITS = {"longest_event": "PT1H", "hours_per_period": 8, "events_per_day": 1, "rate_per_kwh": 4}
 """Taipower's, without its calendar, so that the benchmark runs on any day."""
+_PROGRAM = _SHED | _LIMITS | {"baseline": {"method": "learned"}}
 
 
 class Portfolio:
@@ -35,7 +36,7 @@ class Portfolio:
         if tls:
             self._issue_certificates()
         (folder / "sites.csv").write_bytes(write_roster(self.sites, "csv"))
-        (folder / "policy.yaml").write_text(json.dumps({"timezone": "Asia/Taipei", "programs": [_SHED | _LIMITS]}))
+        (folder / "policy.yaml").write_text(json.dumps({"timezone": "Asia/Taipei", "programs": [_PROGRAM]}))
         self.configure()
 
     def configure(self, utility_port: int | None = None, **downstream: object) -> None:

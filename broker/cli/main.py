@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from broker.cli.commands import (
+    backtest,
     backup,
     certs,
     check,
@@ -39,6 +40,7 @@ for command in (
     plan.plan,
     decode.decode,
     simulate.simulate,
+    backtest.backtest,
     settle.settle,
     backup.backup,
     backup.restore,

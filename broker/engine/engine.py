@@ -226,7 +226,8 @@ class Engine:
         """For each date, the schools that an earlier event asked to act, unless they had opted out by then."""
         served: defaultdict[date, Flags] = defaultdict(lambda: np.zeros(len(self._sites), dtype=bool))
         for earlier in self._events.values():
-            for number, school in enumerate(self._states(earlier) if earlier.event.start < event.start else ()):
+            for number, dispatch in earlier.dispatches.items() if earlier.event.start < event.start else ():
+                school = SiteState(self._sites[number], dispatch=dispatch, answer=earlier.answers.get(number))
                 if spans := school.served(event.start):
                     for day in Window(spans[0].start, spans[-1].end).days(self._program.zone):
                         served[day][number] = True

@@ -11,7 +11,7 @@ from broker.policy.baseline.days import PastLoad
 from broker.policy.baseline.profile import Profiles, SchoolDayLoads, profiles_of, whole_days
 from broker.policy.baseline.training import Model, Training, training_days, training_sample
 from broker.policy.metering.event_load import Fallback
-from broker.policy.metering.folding import SLOTS
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.programs.program import Program
 from broker.policy.site import ProgramId
 from broker.policy.state import SiteState

@@ -42,7 +42,7 @@ async def collect(context: Context) -> list[Metric]:
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
     if is_leader:
-        parts = (_utility, _schools, _events, _telemetry, _work, _periods, _certificates)
+        parts = (_utility, _schools, _events, _telemetry, _work, _periods, _baselines, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
@@ -210,6 +210,15 @@ async def _periods(context: Context) -> list[Metric]:
         _by("program", "period_required_activations", "How many the programme requires.", required),
         _by("program", "period_remaining_seconds", "Until the period ends.", left_s),
     ]
+
+
+async def _baselines(context: Context) -> list[Metric]:
+    """For the programmes that name the learned method."""
+    programs = [program for program in context.programs if program.baseline.method == "learned"]
+    models = await context.store.models.table.many([program.id for program in programs])
+    learned = {each.id: models[each.id].learned_part(each) if each.id in models else 0 for each in programs}
+    meaning = "The part of the programme's hours in which the learned baseline is used, and has not given way."
+    return [_by("program", "baseline_learned_ratio", meaning, learned)]
 
 
 async def _certificates(context: Context) -> list[Metric]:

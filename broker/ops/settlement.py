@@ -32,7 +32,8 @@ _HEADINGS: dict[By, tuple[str, ...]] = {
     "school": ("program", "test"),
 }
 _AMOUNTS = ("asked_kw", "delivered_kw", "asked_kwh", "delivered_kwh")
-_FIGURES = ("events", "hours", *_AMOUNTS, "coverage", "unknown", "opt_outs", "late_opt_outs", "payment")
+_EVIDENCE = ("baseline_kwh", "metered_kwh", "uncertainty_kwh")
+_FIGURES = ("events", "hours", *_AMOUNTS, "coverage", "unknown", "opt_outs", "late_opt_outs", "payment", *_EVIDENCE)
 
 
 @dataclass(slots=True)
@@ -171,6 +172,8 @@ def _lines(group: _Group, sites: Mapping[SiteId, Site], by: By) -> tuple[list[Li
     ):
         amounts[f"{name}_kwh"] = _rounded(energy_kwh, 3)
         amounts[f"{name}_kw"] = _rounded([kwh and kwh / event_hours for kwh in energy_kwh], 3)
+    amounts["baseline_kwh"] = _rounded([each.baseline_kwh for each in totals], 3)
+    amounts["metered_kwh"] = _rounded([each.measured_kwh for each in totals], 3)
     amounts["payment"] = _rounded([each.payment for each in totals], 2)
 
     *figures, portfolio = (
@@ -194,6 +197,7 @@ def _figures(group: _Group, totals: Totals, amounts: Mapping[str, float | None])
         "unknown": totals.unknown,
         "opt_outs": totals.opt_outs,
         "late_opt_outs": totals.late_opt_outs,
+        "uncertainty_kwh": totals.uncertainty_kwh and round(totals.uncertainty_kwh, 3),
         **amounts,
     }
     if group.pays and group.heading["test"]:
@@ -203,6 +207,8 @@ def _figures(group: _Group, totals: Totals, amounts: Mapping[str, float | None])
     for name in _AMOUNTS:
         if line[name] is None and totals.hours and (group.names_amount or name.startswith("delivered")):
             line[name] = UNKNOWN
+    if line["delivered_kwh"] == UNKNOWN:
+        line |= dict.fromkeys(_EVIDENCE, UNKNOWN)
     return {name: line[name] for name in _FIGURES}
 
 

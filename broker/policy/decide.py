@@ -6,6 +6,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from broker.i18n import Text
+from broker.policy.baseline.findings import baseline_findings
 from broker.policy.decision import Cause, Decision, Finding
 from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.dispatching.eligibility import Eligibility, breaches
@@ -45,7 +46,8 @@ def decide(
         event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
     )
     decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
-    return replace(decision, warnings=(*breaches(event, program), *decision.warnings))
+    doubts = baseline_findings(event, program, evidence) if decision.opt_in else []
+    return replace(decision, warnings=(*breaches(event, program), *decision.warnings, *doubts))
 
 
 def objection(event: Event, program: Program) -> Finding | None:

@@ -76,7 +76,10 @@ def test_suspect_settings_pass_with_a_warning(config, monkeypatch, capsys, secti
 
 
 def test_a_cap_for_a_misspelt_group_passes_with_a_warning(config, tmp_path, capsys):
-    append(tmp_path / "policy.yaml", "  - {id: more, strategy: split, group_caps_kw: {north: 5, Suoth: 5}}\n")
+    append(
+        tmp_path / "policy.yaml",
+        "  - {id: more, strategy: split, group_caps_kw: {north: 5, Suoth: 5}, baseline: *baseline}\n",
+    )
     check(config)
     (line,) = capsys.readouterr().err.splitlines()
     assert 'caps the group "Suoth"' in line
@@ -87,10 +90,11 @@ def test_a_key_or_a_variable_that_has_no_effect_is_named(config, tmp_path, monke
     for name in ("STRIKT", "REDIS_PORT_6379_TCP_ADDR", "SERVICE_HOST", "OPS_SERVICE_PORT_HTTP", "PORT"):
         monkeypatch.setenv(f"OADR_BROKER_{name}", "1")
     check(config)
-    variable, key, signal = capsys.readouterr().err.splitlines()
+    variable, key, signal, baseline = capsys.readouterr().err.splitlines()
     assert "ignored the environment variable OADR_BROKER_STRIKT" in variable
     assert 'programme "more": ignored on_shortfall' in key
     assert 'programme "more" names no signal' in signal
+    assert 'programme "more" names no baseline method' in baseline
 
 
 def test_a_group_that_escapes_its_cap_by_its_spelling_passes_with_a_warning(config, tmp_path, capsys):

@@ -17,10 +17,13 @@ from broker.policy.timeline import DAY, HOUR, MINUTE, Window
 from broker.settings import Redis
 from broker.store import connect
 from broker.store.admin import embedded
+from broker.store.metering import event_load
 from broker.store.metering.pages import Page
 from broker.store.queue.work import Kind, Task
+from broker.store.records import states
 from broker.store.redis.database import key
 from tests.support.books import START, USUAL_KW, Books
+from tests.support.policy import event
 
 TODAY, MONDAY = date(2027, 6, 15), date(2027, 6, 14)
 SEPTEMBER = datetime(2027, 9, 9, 2, tzinfo=UTC)
@@ -386,6 +389,44 @@ async def test_the_roster_of_the_event_counts_even_if_it_changes_before_the_firs
     await books.play()
     await books.edit("C", excluded_dates=(), retired=True)
     assert (await books.settled("outcome"))["C"] == "opted_out"
+
+
+async def test_an_event_is_not_settled_before_it_has_been_decided(books):
+    await books.play()
+    async with books.store.transaction() as tx:
+        books.store.events.plans.delete(tx, ["E"])
+    assert await settle(books.context, "E") is None
+    assert await books.store.settlements.table.get("E") is None
+
+
+async def test_a_final_event_that_is_reopened_is_settled_by_the_present_rules(books):
+    await books.play()
+    await books.rows()
+    books.set_rules(baseline={"method": "day_matching"})
+    await books.announce(minutes=180, revision=1)
+    assert await settle(books.context, "E") == START + 3 * HOUR
+    settlement = await books.store.settlements.table.get("E")
+    assert (settlement.over, settlement.version) == (False, 3)
+
+
+async def test_a_kept_baseline_is_dropped_when_its_readings_vanish_before_their_time(books):
+    await books.play()
+    await books.rows()
+    for page in Page.between(900, (START - 20 * DAY).timestamp(), (START - DAY).timestamp()):
+        await books.store.db.call("HDEL", page.key("load"), "A")
+    assert (await books.settled())["A"] is None
+    assert (await books.store.settlements.kept_baselines("E").all()).keys() == {"B", "C"}
+
+
+async def test_an_earlier_event_that_is_still_open_ended_takes_every_day_since_from_a_baseline(books):
+    await books.meter(START - DAY, HOUR, A=1500, B=1500)
+    await books.meter(START - 4 * DAY, HOUR, A=1500, B=1500)
+    await books.edit("A", program="other")
+    await books.earlier_event(4, minutes=0, only="A", programme="other")
+    program, sites = books.context.programs["shed"], await states.load(books.store, "other", START, DAY)
+    sites += await states.load(books.store, "shed", START, DAY)
+    load = await event_load.load(books.store, event(1, start=START), program, sites, 15 * MINUTE, START)
+    assert load.baseline_kw[:, -1].tolist() == [1000, 1200, 1000]
 
 
 async def as_first_released(books, baseline_kw, **summary):

@@ -195,3 +195,19 @@ def test_a_school_that_exports_at_times_is_never_taken_for_shut():
 
 def test_a_gap_in_one_day_leaves_that_slot_to_the_other_days():
     assert baseline_of([[200] * 7 + [np.nan], 100], np.nan, days=2) == 100
+
+
+@pytest.mark.parametrize(
+    ("kind", "cap", "baseline_kw"), [("additive", 1, 1100), ("additive", 0.05, 1050), ("scaled", 1, 1200)]
+)
+def test_an_additive_adjustment_adds_the_gap_and_a_scaled_one_multiplies(kind, cap, baseline_kw):
+    rules, signal = program(baseline={"days": 1, "adjustment": {"kind": kind, "cap": cap}}), event(1)
+    past_kw = np.array([[[500.0] * 4 + [1000] * 4]])
+    seen = gather_evidence(grid_for(signal, rules, STEP, NOTICE), signal, rules, past_kw, np.full((1, 8), 600.0))
+    assert seen.baseline_kw[0, -1] == pytest.approx(baseline_kw)
+
+
+def test_the_uncertainty_of_day_matching_is_the_scatter_of_its_days():
+    assert evidence_of([900, 1000, 1100], days=3).spread_kw == pytest.approx([100 * np.sqrt(1 + 1 / 3)])
+    assert evidence_of([900, 1000, 1100], days=3, adjustment={}).spread_kw == pytest.approx([0])
+    assert np.isnan(evidence_of([900], days=1).spread_kw)

@@ -49,6 +49,7 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
     policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
     warnings = [*ignored_variables(), *idle_keys(policies or ()), *_suspect_settings(settings)]
     warnings += _unnamed_signals(policies or ())
+    warnings += _unnamed_baselines(policies or ())
     source = str(settings.sites)
     data = attempt(partial(read_file, settings.sites)) if settings.sites else None
     file = None if data is None else attempt(partial(read_roster_file, data, source, programs=policies))
@@ -123,6 +124,14 @@ def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:
     for program in programs:
         if program.strategy != "split" and not program.signal:
             yield Text("check.no_signal", program=program.id)
+
+
+def _unnamed_baselines(programs: Iterable[Program]) -> Iterator[str]:
+    for program in programs:
+        if not program.baseline.method and program.baseline.adjustment:
+            yield Text("baseline.no_method_adjusted", program=program.id)
+        elif not program.baseline.method:
+            yield Text("baseline.no_method", program=program.id)
 
 
 def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:

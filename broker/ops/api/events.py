@@ -20,6 +20,8 @@ from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.event import EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
+from broker.policy.metering.event_load import Fallback
+from broker.policy.programs.baseline_rule import MethodName
 from broker.policy.settlement.delivery import Row, Totals, total
 from broker.store.records.audit import AuditAction
 from broker.store.records.events import EventRecord, Plan, StoredError
@@ -78,6 +80,13 @@ class EventSummary(ApiModel):
     """What was asked and delivered; while it runs, so far."""
 
 
+class BaselineView(ApiModel):
+    method: MethodName
+    version: int
+    fallback: Fallback | None
+    """Why day matching stands in for the policy's learned method."""
+
+
 class EventDetail(EventSummary):
     received_at: datetime
     market_context: str
@@ -85,6 +94,8 @@ class EventDetail(EventSummary):
     """The schools that a local event is limited to."""
     load: Load | None
     """The load of the schools that were dispatched."""
+    baseline: BaselineView | None
+    """How it is settled; null before the first settlement, and for one made before methods were recorded."""
     losses: Sequence[LocalizedText]
     """What is lost in translating it from or to OpenADR 3."""
 
@@ -121,6 +132,7 @@ async def get_event(api: Api, event_key: EventKey) -> EventDetail:
         market_context=record.event.market_context,
         site_ids=sorted(record.site_ids),
         load=_load(settlement) if settlement else None,
+        baseline=BaselineView.model_validate(settlement.baseline) if settlement and settlement.baseline else None,
         losses=[LocalizedText.of(loss) for loss in await _losses(api, record)],
     )
 

@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from broker.policy.baseline.days import (
-    LONGEST_NOTICE,
     Lookback,
     PastLoad,
     UsualLoad,
@@ -18,6 +17,7 @@ from broker.policy.baseline.days import (
     believable_readings,
     middle_day,
     notice_of,
+    read_by_notice,
 )
 from broker.policy.event import Event
 from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid, mean_known, ratio
@@ -45,7 +45,7 @@ class DayMatching:
         return average_days(self.grid, self.event, self.program.baseline.plain, past.kw)
 
     def adjusted(self, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
-        return adjusted_evidence(self.grid, self.event, self.program.baseline.plain, usual, measured_kw)
+        return adjusted_evidence(self.grid, self.event, self.program, usual, measured_kw)
 
 
 def most_days(rule: BaselineRule) -> int:
@@ -61,8 +61,8 @@ def candidate_grids(grid: Grid, event: Event, program: Program, event_days: Coll
 
 def gather_evidence(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> EventLoad:
     """`past_kw` is as for `average_days`, and `measured_kw` is [site, slot] over `grid`."""
-    rule = program.baseline.plain
-    return adjusted_evidence(grid, event, rule, average_days(grid, event, rule, past_kw), measured_kw)
+    usual = average_days(grid, event, program.baseline.plain, past_kw)
+    return adjusted_evidence(grid, event, program, usual, measured_kw)
 
 
 def average_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) -> UsualLoad:
@@ -90,11 +90,14 @@ def has_all_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) 
     return complete
 
 
-def adjusted_evidence(grid: Grid, event: Event, rule: BaselineRule, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
+def adjusted_evidence(grid: Grid, event: Event, program: Program, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
     """The believable readings, beside the baseline as the rule adjusts it to the event's own day."""
     baseline_kw, measured_kw = usual.kw, believable_readings(measured_kw, usual.kw)
+    rule = program.baseline.plain
     if adjustment := rule.adjustment:
         before = _adjustment_slots(grid, event, rule)
+        if adjustment.before == "notice":
+            before = before * read_by_notice(grid, event, program, measured_kw)
         if adjustment.kind == "additive":
             most_kw = adjustment.cap * np.nan_to_num(
                 mean_known(np.abs(baseline_kw), grid.cover(event.start, event.window.end))
@@ -115,16 +118,13 @@ def drift_of(baseline_kw: Floats, measured_kw: Floats, weights: Floats, axis: in
 
 
 def _adjustment_slots(grid: Grid, event: Event, rule: BaselineRule) -> Floats:
-    """The weight of each slot in the adjustment. One that the event or the notice falls in has none."""
+    """The weight of each slot in the adjustment. One that the event falls in has none."""
     if not (adjustment := rule.adjustment):
         return np.zeros(grid.slots)
     end = event.start - adjustment.gap
-    if adjustment.before == "start":
-        return grid.cover(end - adjustment.window, end) * ~_during(grid, event)
-    end = min(end, notice_of(event))
-    is_read = (grid.cover(grid.start, notice_of(event)) == 1) & (event.start - notice_of(event) <= LONGEST_NOTICE)
-    weights: Floats = grid.cover(end - adjustment.window, end) * is_read
-    return weights
+    if adjustment.before == "notice":
+        end = min(end, notice_of(event))
+    return grid.cover(end - adjustment.window, end) * ~_during(grid, event)
 
 
 def _during(grid: Grid, event: Event) -> Flags:

@@ -13,7 +13,7 @@ from broker.policy.event import Event
 from broker.policy.metering.event_load import Flags, Floats, Grid
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, EPOCH, HOUR, OPEN_END, Window
+from broker.policy.timeline import DAY, EPOCH, HOUR, MINUTE, OPEN_END, Window
 
 Ints = NDArray[np.int64]
 
@@ -120,6 +120,26 @@ class PastLoad:
 def notice_of(event: Event) -> datetime:
     """From when a school could know of the event, and so change its load on purpose."""
     return min(event.created, event.start)
+
+
+def read_by_notice(grid: Grid, event: Event, program: Program, measured_kw: Floats) -> Flags:
+    """By [site, slot]: whether the slot's reading had ended by the notice. None has, if that came too long before.
+
+    An hourly or half-hourly reading is spread evenly over its slots, so that one which spans the notice would bring
+    later load into the slots before it. Such a meter shows in load that changes only on its boundaries.
+    """
+    notice = notice_of(event)
+    before = min(max(math.floor(grid.position(notice)), 0), grid.slots) if event.start - notice <= LONGEST_NOTICE else 0
+    counts, seen_kw = np.full(len(measured_kw), before), measured_kw[:, : before + 1]
+    changes = np.abs(np.diff(seen_kw, axis=1)) > 1e-9 * np.abs(seen_kw[:, 1:])
+    first = grid.start.astimezone(program.zone).minute * MINUTE // grid.step
+    for length in (HOUR / 2, HOUR):
+        if length > grid.step and not length % grid.step:
+            place = (first + np.arange(seen_kw.shape[1])) % (length // grid.step)
+            coarse = changes.any(axis=1) & ~changes[:, place[1:] > 0].any(axis=1) & np.isfinite(seen_kw[:, -1])
+            counts[coarse] = before - place[-1]
+    is_read: Flags = np.arange(grid.slots) < counts[:, None]
+    return is_read
 
 
 def grid_for(event: Event, program: Program, step: timedelta, now: datetime) -> Grid:

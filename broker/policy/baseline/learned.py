@@ -1,6 +1,5 @@
 """The learned baseline: a school's usual day, moved by its readings from before the notice."""
 
-import math
 from dataclasses import dataclass
 from datetime import date
 from typing import ClassVar
@@ -8,20 +7,19 @@ from typing import ClassVar
 import numpy as np
 
 from broker.policy.baseline.days import (
-    LONGEST_NOTICE,
     Ints,
     Lookback,
     PastLoad,
     UsualLoad,
     believable_readings,
     notice_of,
+    read_by_notice,
 )
 from broker.policy.baseline.profile import QUARTER, SchoolDayLoads, profiles_of, whole_days
 from broker.policy.baseline.regression import HORIZONS, RecentLoad, Weights, at_horizons, common_drift, features
 from broker.policy.event import Event
 from broker.policy.metering.event_load import EventLoad, Floats, Grid
 from broker.policy.programs.program import Program
-from broker.policy.timeline import HOUR
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,34 +83,13 @@ class Learned:
 
     def _recent(self, usual: UsualLoad, measured_kw: Floats) -> tuple[RecentLoad, Ints]:
         """What each school's readings before the notice say, and after how many slots they end: 0 if it has none."""
-        grid, notice = self.grid, notice_of(self.event)
-        before = min(max(math.floor(grid.position(notice)), 0), grid.slots)
-        if self.event.start - notice > LONGEST_NOTICE:
-            before = 0
-        slots = np.arange(grid.slots)
-        readable = np.isfinite(measured_kw - usual.kw) & (slots < self._whole_readings(measured_kw, before)[:, None])
-        ends = (readable * (slots + 1)).max(axis=1, initial=0)
+        grid = self.grid
+        readable = np.isfinite(measured_kw - usual.kw) & read_by_notice(grid, self.event, self.program, measured_kw)
+        ends = (readable * np.arange(1, grid.slots + 1)).max(axis=1, initial=0)
         # Each row is shifted so that its last reading comes last.
-        columns = ends[:, None] + np.arange(-before, 0)
+        columns = ends[:, None] + np.arange(-ends.max(initial=0), 0)
         usual_kw, read_kw = (
             np.where(columns >= 0, np.take_along_axis(each, columns.clip(0), axis=1), np.nan)
             for each in (usual.kw, measured_kw)
         )
         return RecentLoad.of(usual_kw, read_kw, grid.step), ends
-
-    def _whole_readings(self, measured_kw: Floats, before: int) -> Ints:
-        """For each school, how many of the first `before` slots hold readings that ended by the notice.
-
-        An hourly or half-hourly reading is spread evenly over its slots, so that one which spans the notice would
-        bring later load into the slots before it. Such a meter shows in load that changes only on its boundaries.
-        """
-        grid, counts = self.grid, np.full(len(measured_kw), before)
-        seen_kw = measured_kw[:, : before + 1]
-        changes = np.abs(np.diff(seen_kw, axis=1)) > 1e-9 * np.abs(seen_kw[:, 1:])
-        local = grid.start.astimezone(self.program.zone)
-        for length in (HOUR / 2, HOUR):
-            if length > grid.step and not length % grid.step:
-                place = (np.arange(seen_kw.shape[1]) + local.minute * (HOUR / 60) // grid.step) % (length // grid.step)
-                coarse = changes.any(axis=1) & ~changes[:, place[1:] > 0].any(axis=1) & np.isfinite(seen_kw[:, -1])
-                counts[coarse] = before - place[-1]
-        return counts

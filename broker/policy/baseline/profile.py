@@ -22,7 +22,7 @@ _SHUT, _OPEN = 0.55, 0.75
 """A day's peak beside the school's usual peak. Between the two the day counts in part."""
 _LEAST_WEIGHT = 1e-3
 _PEAK_HOURS = 3
-_WEEKDAY_SIGMAS = 2.5
+_WEEKDAY_SIGMAS = 6
 """How clearly a weekday must differ from the others before it gets a shape of its own."""
 _ASSUMED_SPREAD, _ASSUMED_DAYS = 0.04, 2
 """A school starts as if on this many days its load had strayed by this part of its peak."""
@@ -62,9 +62,8 @@ class SchoolDayLoads:
         known = np.isfinite(load_kw)
         load_kw = np.where(known, load_kw, 0)
         hourly_kw = ratio(_by_hour(load_kw), _by_hour(known.view(np.uint8)), np.nan)
-        highest_kw = np.sort(np.nan_to_num(hourly_kw), axis=2)[:, :, -_PEAK_HOURS:].mean(axis=2)
-        exports = (hourly_kw < 0).any(axis=2).any(axis=1, keepdims=True)
-        return cls(load_kw, known, hourly_kw, np.where(exports, np.nan, highest_kw), past.ordinals.T)
+        exports = np.any(hourly_kw < 0, axis=(1, 2), keepdims=True)[:, 0]
+        return cls(load_kw, known, hourly_kw, np.where(exports, np.nan, _peak_kw(hourly_kw)), past.ordinals.T)
 
     def before(self, number: int) -> "SchoolDayLoads":
         """The days that made each school's profile on its day of that number."""
@@ -81,6 +80,11 @@ class SchoolDayLoads:
         return np.take_along_axis(ordered, rank, axis=1)
 
 
+def day_grid(day: date, zone: tzinfo) -> Grid:
+    """A date's quarters. They are counted from noon, so that a change of the clocks shifts only the small hours."""
+    return Grid(at_wall_clock(day, DAY / 2, zone) - DAY / 2, QUARTER, QUARTERS)
+
+
 def whole_days(program: Program, before: date, count: int = PROFILE_DAYS) -> Lookback:
     """Asks for each school's newest `count` school days before a date."""
     zone, hours, days = program.zone, program.hours, []
@@ -89,9 +93,7 @@ def whole_days(program: Program, before: date, count: int = PROFILE_DAYS) -> Loo
             whole = Window.of_day(day, zone)
             opens, closes = (hours.opens, hours.closes) if hours and hours.opens < hours.closes else (0 * HOUR, DAY)
             open_hours = Window(at_wall_clock(day, opens, zone), at_wall_clock(day, closes, zone))
-            # Counted from noon, so that a change of the clocks shifts only the small hours.
-            grid = Grid(at_wall_clock(day, DAY / 2, zone) - DAY / 2, QUARTER, QUARTERS)
-            days.append(BaselineDay(frozenset([day]), open_hours, grid, opts_said_by=whole.end))
+            days.append(BaselineDay(frozenset([day]), open_hours, day_grid(day, zone), opts_said_by=whole.end))
     return Lookback(days, count, QUARTERS, program.match.market_context or "")
 
 
@@ -119,10 +121,17 @@ def openness_of(peak_kw: Floats, usual_peak_kw: Floats) -> Floats:
 def _weekday_kw(days: SchoolDayLoads, same_weekday: Flags, profile_kw: Floats, spread_kw: Floats) -> Floats:
     """What sets this weekday apart, such as a free afternoon, as far as its few days agree on it."""
     newest = np.argsort(~same_weekday, axis=1, kind="stable")[:, : max(same_weekday.sum(axis=1).max(initial=0), 1)]
-    rows = np.arange(len(newest))[:, None]
+    rows, usual_peak_kw = np.arange(len(newest))[:, None], days.usual_peak_kw
     peak_kw = days.peak_kw[rows, newest] * same_weekday[rows, newest]
-    weights = same_weekday[rows, newest] * openness_of(peak_kw, peak_kw.max(axis=1, keepdims=True))
-    known, excess_kw = days.known[rows, newest], np.nan_to_num(days.kw[rows, newest] - profile_kw[:, None])
+    highest_kw = peak_kw.max(axis=1, keepdims=True)
+    # A weekday is always shut, as Sundays are, only if most others were open. Otherwise a holiday has just ended.
+    mostly_open = 2 * openness_of(days.peak_kw, usual_peak_kw).sum(axis=1) > (days.ordinals > 0).sum(axis=1)
+    always_shut = mostly_open[:, None] & (openness_of(highest_kw, usual_peak_kw) < 0.5)
+    weights = same_weekday[rows, newest] * openness_of(peak_kw, np.where(always_shut, highest_kw, usual_peak_kw))
+    # The days are scaled to one peak, so that their weather does not hide their shape.
+    level_kw = np.where(always_shut, highest_kw, _peak_kw(_by_hour(profile_kw) / 4)[:, None])
+    scale = ratio(np.broadcast_to(level_kw, peak_kw.shape), peak_kw, 1.0)[:, :, None]
+    known, excess_kw = days.known[rows, newest], np.nan_to_num(days.kw[rows, newest] * scale - profile_kw[:, None])
     count, mean_kw = _sum(known, weights), np.nan_to_num(_mean(excess_kw * known, known, weights))
     scatter = _sum((excess_kw - mean_kw[:, None]) ** 2 * known, weights) + spread_kw[:, None] ** 2
     error_variance = ratio(scatter, count * (count - 1) * (count > 1.5), np.inf)
@@ -140,6 +149,11 @@ def _spread_kw(hourly_kw: Floats, profile_kw: Floats, openness: Floats) -> Float
     assumed_kw = _ASSUMED_DAYS * _ASSUMED_SPREAD * size_kw.max(axis=1)
     spread_kw: Floats = ((by_day_kw * openness).sum(axis=1) + assumed_kw) / (openness.sum(axis=1) - 1 + _ASSUMED_DAYS)
     return spread_kw
+
+
+def _peak_kw(hourly_kw: Floats) -> Floats:
+    peak_kw: Floats = np.sort(np.nan_to_num(hourly_kw), axis=-1)[..., -_PEAK_HOURS:].mean(axis=-1)
+    return peak_kw
 
 
 def _mean(values: Floats, known: Flags, weights: Floats) -> Floats:

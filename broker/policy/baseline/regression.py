@@ -89,7 +89,7 @@ def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Fl
     """In kW by [site, slot, feature], over the slots of `usual_kw`. A school's own drift serves for a NaN `common`.
 
     The part of a gap beyond the ordinary has a weight of its own, so that a history of ordinary days cannot teach the
-    model to ignore a heat wave.
+    model to ignore a heat wave. Likewise only so much of a step in the profile can be put down to its noise.
     """
     gap_kw, ordinary_kw = recent.gap_kw, _ORDINARY_SPREADS * spread_kw
     unusual_kw = gap_kw - gap_kw.clip(-ordinary_kw, ordinary_kw)
@@ -100,7 +100,7 @@ def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Fl
         *(recent.gaps_kw - unusual_kw[:, None]).T[:, :, None],
         unusual_kw[:, None],
         gap_kw[:, None] * growth,
-        usual_kw - before_kw,
+        (usual_kw - before_kw).clip(-spread_kw[:, None], spread_kw[:, None]),
         drift[:, None] * np.abs(usual_kw),
     )
     inputs: Floats = np.nan_to_num(np.stack(np.broadcast_arrays(*columns), axis=2))

@@ -1,5 +1,6 @@
 """Fits the learned baseline on the portfolio's own days, and tries it against the plain method on the newest."""
 
+import math
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,11 +24,12 @@ from broker.policy.event import Event, EventKey
 from broker.policy.metering.event_load import Fallback, Flags, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
-from broker.policy.timeline import EPOCH, HOUR, Step
+from broker.policy.timeline import DAY, EPOCH, HOUR, ZERO, Step
 
 Fit = Weights | Fallback
 
 _TRAINING_DAYS = 30
+DAYS_READ = _TRAINING_DAYS + PROFILE_DAYS
 _MOST_SCHOOLS = 250
 """Eight weights gain nothing from more, so fitting costs the same for any larger portfolio."""
 _LEAST_SCHOOL_DAYS = 15
@@ -47,6 +49,12 @@ class Model:
     by_hour: tuple[Fit, ...]
     """For a notice at each hour of the wall clock."""
 
+    def learned_part(self, program: Program) -> float:
+        """The part of the programme's hours for which it has weights."""
+        opens, closes = (program.hours.opens, program.hours.closes) if program.hours else (ZERO, DAY)
+        hours = range(opens // HOUR, math.ceil((closes if opens < closes else closes + DAY) / HOUR))
+        return sum(isinstance(self.by_hour[hour % 24], Weights) for hour in hours) / len(hours)
+
 
 @dataclass(frozen=True, slots=True)
 class _Samples:
@@ -60,7 +68,7 @@ class _Samples:
 
 
 def training_days(program: Program, day: date) -> Lookback:
-    return whole_days(program, day, _TRAINING_DAYS + PROFILE_DAYS)
+    return whole_days(program, day, DAYS_READ)
 
 
 def training_sample(sites: Sequence[SiteState]) -> list[int]:
