@@ -173,7 +173,8 @@ def _lengths_s(times_s: Ints, timing: Timing, name: str) -> Ints:
         if (gaps_s[settled] != step_s).any():
             gap = np.arange(len(distinct)) - (timing.stamps == "end")
             lengths_s = gaps_s[settled][(settled.searchsorted(gap, "right") - 1).clip(0)]
-    return lengths_s[of_time]
+    each_s: Ints = lengths_s[of_time]
+    return each_s
 
 
 def checked_step_s(step_s: int | None, name: str) -> int:
