@@ -38,3 +38,8 @@ def test_an_unreadable_item_is_named_and_the_others_are_printed(tmp_path):
     assert len(json.loads(result.stdout)) == 1
     assert isinstance(result.exception, BrokerError)
     assert 'item 1: programID is "a b"' in str(result.exception)
+
+
+def test_a_json_file_that_starts_otherwise_is_not_taken_for_xml(tmp_path):
+    (path := tmp_path / "event.json").write_text("// from the utility\n{}")
+    assert "is not JSON" in str(CliRunner().invoke(app, ["decode", str(path)]).exception)

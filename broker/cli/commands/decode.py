@@ -23,16 +23,21 @@ def decode(
     strict: Annotated[bool, typer.Option("--strict", help="Make no repairs.")] = False,
 ) -> None:
     """Print a message as JSON, and name on standard error the repairs that it needed."""
-    from broker.oadr3.codec import looks_like_json
-
     body = read_bytes(file)
-    problems = _print_json(file, body, strict) if looks_like_json(body) else _print_xml(file, body, strict)
+    problems = _print_json(file, body, strict) if is_json(file, body) else _print_xml(file, body, strict)
     if problems:
         raise BrokerError("\n".join(f"{file}: {problem}" for problem in problems))
 
 
 def read_bytes(file: Path) -> bytes:
     return sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes()
+
+
+def is_json(file: Path, body: bytes) -> bool:
+    """Goes by the content, and by the name only if that is neither JSON nor XML, so that the error fits."""
+    from broker.oadr3.codec import looks_like_json
+
+    return looks_like_json(body) or (file.suffix.lower() == ".json" and b"<" not in body[:8])
 
 
 def read_xml(file: Path, body: bytes, strict: bool) -> "wire.Decoded":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from broker.cli.commands.decode import read_bytes, read_json, read_xml
+from broker.cli.commands.decode import is_json, read_bytes, read_json, read_xml
 from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError
 from broker.i18n import Text
@@ -33,14 +33,13 @@ def plan(
     """Show what each site would get, as if now were the event's creation time. Needs no server."""
     from broker.cli.roster_source import sites_to_use
     from broker.files.configuration import load_configuration
-    from broker.oadr3.codec import looks_like_json
     from broker.policy.state import SiteState
 
     configuration = load_configuration(config)
     if (sites := sites_to_use(configuration, from_store)) is None:
         raise BrokerError(Text("command.no_roster", file=str(config)))
     body, states = read_bytes(event_file), {site.id: SiteState(site) for site in sites}
-    if looks_like_json(body):
+    if is_json(event_file, body):
         events = _plan_json(configuration, event_file, body, states, program)
     else:
         events = _plan_xml(configuration, event_file, body, states)
