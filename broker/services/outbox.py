@@ -44,8 +44,9 @@ async def next_outgoing(context: Context, snapshot: SiteSnapshot, *, polled: boo
         listing = await dispatches.list_dispatches(context, snapshot)
         follow_up = _repeat(context, snapshot, message, now) if listing.unanswered else listing.next_update()
         outgoing = Outgoing(message, follow_up, listing)
-        # A site without a clock is also told when its last event has ended.
-        if listing.listed or (message.not_before and not snapshot.capabilities.keeps_clock):
+        # A site without a clock is also told when its last event has ended, and a webhook what has left the list.
+        is_webhook = snapshot.registration and snapshot.registration.mode is DeliveryMode.WEBHOOK
+        if listing.listed or is_webhook or (message.not_before and not snapshot.capabilities.keeps_clock):
             return outgoing
         await mark_sent(context, snapshot, outgoing)
     return None

@@ -75,6 +75,13 @@ def client_context(tls: Tls, *, check_hostname: bool = True) -> ssl.SSLContext:
     return context
 
 
+def webhook_context(ca: Path) -> ssl.SSLContext:
+    """The context for a school's webhook, whose certificate is from a public authority or from the schools' own."""
+    context = anonymous_client_context(ca)
+    context.load_default_certs()
+    return context
+
+
 def anonymous_client_context(ca: Path | None) -> ssl.SSLContext:
     """The context of a client that proves a token, and has no certificate. Without `ca` it trusts the system's."""
     if ca:

@@ -113,10 +113,13 @@ async def record_told(context: Context, listing: Listing, told: Sequence[Current
 
 
 def as_polled(listing: Listing) -> Listing:
-    """Returns the listing without the outbox if the school has a webhook, which is notified even of what it polled."""
+    """Returns the listing to answer from in a request. A webhook is notified even of what its school has polled."""
     registration = listing.snapshot.registration
-    if not registration or registration.mode is not DeliveryMode.WEBHOOK:
-        return listing
+    return without_outbox(listing) if registration and registration.mode is DeliveryMode.WEBHOOK else listing
+
+
+def without_outbox(listing: Listing) -> Listing:
+    """Returns a listing whose answers leave the outbox's message in place."""
     return dataclasses.replace(listing, snapshot=dataclasses.replace(listing.snapshot, outbox=(), stored_outbox=()))
 
 

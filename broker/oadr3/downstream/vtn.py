@@ -9,16 +9,15 @@ from broker import metrics
 from broker.context import Context
 from broker.oadr3 import codec
 from broker.oadr3 import messages as m
+from broker.oadr3.downstream import subscriptions
 from broker.oadr3.downstream.request import RestHandler, RestReply, RestRequest
 from broker.oadr3.downstream.tokens import TokenRefused, TokenRequest
 from broker.peer import Peer, RefusalCause
 from broker.services import credentials, registrations
-from broker.services.ids import new_id
 from broker.services.last_seen import LastSeenBuffer
 from broker.settings import OpenAdr3Listener
 from broker.store import Conflict, Transaction
 from broker.store.records.journal import Exchange
-from broker.store.records.registrations import Registration
 from broker.store.records.sites import ClientSnapshot, SiteSnapshot
 from broker.transport.exchange import HttpError
 from broker.transport.rate_limit import RateLimit
@@ -47,11 +46,8 @@ class RestVtn:
         found = None
         for client_id in given.client_ids:
             found = found or await credentials.find_client(self._context, client_id)
-        if (
-            not found
-            or not credentials.accepts(found.client, given.secret)
-            or not (token := await self._grant(found, given))
-        ):
+        token = await self._grant(found, given) if found and credentials.accepts(found.client, given.secret) else None
+        if not found or not token:
             self._note_stranger(found, peer)
             # 3.0.1 lists no 401 here, and the RFC allows either.
             status = HTTPStatus.BAD_REQUEST if version is m.ApiVersion.V3_0 else HTTPStatus.UNAUTHORIZED
@@ -107,7 +103,8 @@ class RestVtn:
         """OpenADR 3 has no handshake, so a school's first request registers it."""
         site = snapshot.site
         if not await self._store.registrations.table.get(site.id, tx):
-            registrations.register(self._context, tx, site, Registration(new_id("reg"), profile=site.profile))
+            held = await subscriptions.table_of(self._context, site).all()
+            registrations.register(self._context, tx, site, subscriptions.registration_for(site, held.values()))
 
     async def _run(self, handler: RestHandler, request: RestRequest) -> RestReply:
         for _ in range(_ATTEMPTS):

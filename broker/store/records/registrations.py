@@ -122,8 +122,9 @@ class Registrations:
                 return Connectivity.RETIRED
             if not (registration := registrations.get(site.id)):
                 return Connectivity.UNREGISTERED
-            pulls = registration.mode is DeliveryMode.PULL
-            online = seen.get(site.id, 0) >= seen_since if pulls else site.id not in unreachable
+            is_seen = seen.get(site.id, 0) >= seen_since
+            online = is_seen if registration.mode is DeliveryMode.PULL else site.id not in unreachable
+            online |= is_seen and registration.mode is DeliveryMode.WEBHOOK  # Polling is enough.
             return Connectivity.ONLINE if online else Connectivity.OFFLINE
 
         times = {site_id: datetime.fromtimestamp(at, UTC) for site_id, at in seen.items()}
