@@ -48,7 +48,8 @@ def score(periods: Sequence[Sequence[Played]]) -> Scores:
     true_kwh = np.array([event.shed_kw.mean(axis=1) for event in events])
     settled_kwh = np.array([event.settled_kwh for event in events])
     known_kwh = np.where(np.isfinite(settled_kwh), true_kwh, 0)
-    errors = np.nansum(settled_kwh, axis=1) / known_kwh.sum(axis=1) - 1
+    settled = known_kwh.any(axis=1)
+    errors = np.nansum(settled_kwh[settled], axis=1) / known_kwh[settled].sum(axis=1) - 1
     return Scores(
         events=len(events),
         delivery=_delivery(np.array([event.shed_kw.sum(axis=0) for event in events]) / targets_kw),

@@ -14,6 +14,7 @@ from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
 from broker.policy.metering.curve import curve_of
 from broker.policy.metering.event_load import EventLoad, Grid
+from broker.policy.metering.live import live_shed, running_slot
 from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.program import Program
 from broker.policy.programs.site_calendar import calendars_of
@@ -66,6 +67,9 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
         observed = await asyncio.to_thread(observe, record.event, program, sites, seen, now)
         await _learn(context, program, rows, observed)
     curve = curve_of(record.event, program, sites, now, seen)
+    if not over and (slot := running_slot(grid, record.event.window, now)):
+        so_far_kw = await store.telemetry.load_kw([state.site.id for state in sites], slot, partial=True)
+        curve = replace(curve, live=live_shed(sites, seen, slot, so_far_kw[:, 0]))
     summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)

@@ -21,6 +21,7 @@ from broker.policy.programs.program import Program, stand_in
 from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
+from broker.services import fast_readings
 from broker.store import batches
 from broker.store.metering import event_load
 from broker.store.queue.work import Kind, Task
@@ -94,7 +95,8 @@ async def _decide(context: Context, record: EventRecord, program: Program) -> da
     if seen or not before:
         await store.settlements.save_calendars(record.key, calendars_of(sites, event, program))
     await _save_dispatches(context, record, program, sites, decision.dispatches)
-    await _save_plan(context, record, program, sites, decision, before)
+    fast_until = await _ask_for_fast_readings(context, record, sites, decision, before)
+    await _save_plan(context, record, program, sites, decision, before, fast_until)
     if decision.dispatches:
         await _review_others(context, record, revised=not before or before.revision != event.revision)
     return decision.review_at
@@ -134,6 +136,21 @@ async def _save_dispatches(
         metrics.DISPATCHES.labels(program.id, change).inc(count)
 
 
+async def _ask_for_fast_readings(
+    context: Context, record: EventRecord, sites: Sequence[SiteState], decision: Decision, before: Plan | None
+) -> datetime | None:
+    """Asks every school that takes part once, and after that only recruits. Returns until when they are asked."""
+    asked_until = before.fast_readings_until if before else None
+    if not (window := fast_readings.window_to_ask(context, record.event.window)):
+        return asked_until
+    asked = [state.site for state in sites if state.site.id not in decision.exclusions]
+    if asked_until and asked_until >= window.end:
+        recruits = {each.site_id for each in decision.dispatches if not each.modification}
+        asked = [site for site in asked if site.id in recruits]
+    await fast_readings.ask(context, asked, window)
+    return max(window.end, asked_until or window.end)
+
+
 async def _save_plan(
     context: Context,
     record: EventRecord,
@@ -141,12 +158,13 @@ async def _save_plan(
     sites: Sequence[SiteState],
     decision: Decision,
     before: Plan | None,
+    fast_readings_until: datetime | None,
 ) -> None:
     store, now = context.store, context.clock.now()
     fresh = not before or before.revision != record.event.revision
     if not fresh and decision.cause is Cause.OVER:
         return  # What was decided while it ran is its record.
-    plan = _plan(record, sites, decision)
+    plan = replace(_plan(record, sites, decision), fast_readings_until=fast_readings_until)
     exclusions = store.events.exclusions(record.key)
     excluded = await exclusions.all()
     reasons = {site_id: lasting_reason(excluded.get(site_id), why) for site_id, why in decision.exclusions.items()}

@@ -16,6 +16,8 @@ from broker.settings.values import Address, Count, HostPort, PartOfDay, Section,
 class TelemetrySettings(Section):
     interval: PartOfDay = timedelta(minutes=15)
     """Asked of schools, within what each offers, and the finest step offered to the utility."""
+    event_interval: PartOfDay = timedelta(minutes=5)
+    """Asked during an event, of the schools that offer it. Set it to `interval` to ask nothing more."""
     silent_periods: Count = 3
     """A school that is online, and sends no readings for this many of its periods, is asked for them again."""
     grace: Annotated[timedelta, Field(ge=timedelta(0))] = timedelta(minutes=2)

@@ -46,9 +46,16 @@ class Metering:
 
     @property
     def usage_request(self) -> wire.ReportRequest | None:
-        """The newest request for live usage."""
-        live = (each for each in reversed(self.requests.values()) if self.name_of(each) == "TELEMETRY_USAGE")
-        return next(live, None)
+        """The newest request for live usage that has no end."""
+        return next((each for each in self._live() if not (each.window and each.window.duration)), None)
+
+    @property
+    def fast_request(self) -> wire.ReportRequest | None:
+        """The newest that has one, as the broker sends for an event."""
+        return next((each for each in self._live() if each.window and each.window.duration), None)
+
+    def _live(self) -> list[wire.ReportRequest]:
+        return [each for each in reversed(self.requests.values()) if self.name_of(each) == "TELEMETRY_USAGE"]
 
     def name_of(self, request: wire.ReportRequest) -> str | None:
         names = {offer.report_specifier_id: offer.name for offer in self.offers}

@@ -5,8 +5,10 @@ from functools import partial
 
 from broker.context import Context
 from broker.oadr2 import wire
+from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_readings import ReportReader
 from broker.policy.metering.meters import NO_OFFER, Offer
+from broker.policy.metering.requests import fast_until_s
 from broker.services import readings, report_requests
 from broker.services.threads import in_thread_if_large
 from broker.store import Transaction
@@ -28,7 +30,16 @@ async def update_report(context: Context, snapshot: SiteSnapshot, message: wire.
     if error := reader.error:
         readings.count({"refused": size - reader.outcomes.total()})
         raise error
-    return wire.UpdatedReport(wire.ok(message.request_id), ven_id=wire.VenId(snapshot.site.ven_id))
+    ven_id = wire.VenId(snapshot.site.ven_id)
+    return wire.UpdatedReport(wire.ok(message.request_id), _cancel_overrun(context, message, ven_id), ven_id)
+
+
+def _cancel_overrun(context: Context, message: wire.UpdateReport, ven_id: wire.VenId) -> wire.CancelReport | None:
+    """Some VENs ignore a request's end, and would add another stream of faster readings with each event."""
+    long_ago_s = (context.clock.now() - context.settings.telemetry.interval).timestamp()
+    request_ids = dict.fromkeys(report.report_request_id for report in message.reports)
+    ended = tuple(each for each in request_ids if (fast_until_s(each) or long_ago_s) < long_ago_s)
+    return wire.CancelReport(new_request_id(), ended, ven_id=ven_id) if ended else None
 
 
 async def _record(context: Context, tx: Transaction, snapshot: SiteSnapshot, reader: ReportReader) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import datetime, timedelta
 
 from broker.errors import OadrError
@@ -73,7 +73,7 @@ def metadata_request(request_id: str, start: datetime) -> wire.ReportRequest:
 
 
 def was_requested(report: OfferedReport, request_id: str) -> bool:
-    """A request for history is known by its stem, so that asking stores nothing."""
+    """A request for history or for faster readings is known by its stem, so that asking stores nothing."""
     return request_id in report.request_ids or request_id.rpartition("-")[0] in report.request_ids
 
 
@@ -105,7 +105,8 @@ def _meters(points: Iterable[tuple[str, wire.ReportDescription]], step_s: int) -
         ):
             devices = tuple(sorted(point.subject.end_device_assets)) if point.subject else ()
             period_s, resources = _period_s(point, step_s), _resources(point.data_source)
-            yield Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices)
+            meter = Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices)
+            yield replace(meter, least_period_s=_period_s(point, 1) if point.sampling_rate else None)
 
 
 def _resources(source: wire.Target | None) -> tuple[str, ...]:

@@ -11,8 +11,9 @@ import msgspec
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.report_offers import HISTORY, was_requested
-from broker.policy.metering.meters import Offer, OfferedReport
+from broker.policy.metering.meters import Measure, Offer, OfferedReport
 from broker.policy.metering.placement import MeterReading, ReadingBatch, refusal, time_problem
+from broker.policy.metering.requests import fast_until_s
 from broker.policy.metering.series import SHORTEST_S
 from broker.policy.metering.status import DeviceState, Status
 
@@ -65,6 +66,7 @@ class ReportReader:
         group = self.offer.history if is_history else self.offer.meters
         meters = {meter.r_id: meter for meter in group if meter.specifier_id == report.report_specifier_id}
         known = set(offered.r_ids)
+        is_fast = fast_until_s(report.report_request_id) is not None
         found = []
         for at, seconds, readings in self._timed(report):
             for reading in readings:
@@ -79,6 +81,8 @@ class ReportReader:
                     self._read_status(r_id, at, reading.status)
                 elif r_id not in meters or reading.value is None:
                     self.outcomes["unused"] += 1
+                elif is_fast and not seconds and meters[r_id].measure is Measure.USAGE:
+                    self.outcomes["unused"] += 1  # Beside the standing request's readings, its length is in doubt.
                 else:
                     found.append(MeterReading(meters[r_id], at, seconds, reading.value))
         if found:

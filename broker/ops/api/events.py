@@ -21,6 +21,7 @@ from broker.ops.problems import ApiError
 from broker.policy.event import EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
 from broker.policy.metering.event_load import Fallback
+from broker.policy.metering.live import LiveShed
 from broker.policy.programs.baseline_rule import MethodName
 from broker.policy.settlement.delivery import Row, Totals, total
 from broker.store.records.audit import AuditAction
@@ -96,6 +97,8 @@ class EventDetail(EventSummary):
     """The load of the schools that were dispatched."""
     baseline: BaselineView | None
     """How it is settled; null before the first settlement, and for one made before methods were recorded."""
+    live: LiveShed | None
+    """While it runs: the shed in the present metering interval, of the schools that report faster."""
     losses: Sequence[LocalizedText]
     """What is lost in translating it from or to OpenADR 3."""
 
@@ -133,6 +136,7 @@ async def get_event(api: Api, event_key: EventKey) -> EventDetail:
         site_ids=sorted(record.site_ids),
         load=_load(settlement) if settlement else None,
         baseline=BaselineView.model_validate(settlement.baseline) if settlement and settlement.baseline else None,
+        live=settlement.curve.live if settlement and state_of(record, api.now) is State.RUNNING else None,
         losses=[LocalizedText.of(loss) for loss in await _losses(api, record)],
     )
 

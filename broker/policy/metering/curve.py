@@ -10,6 +10,7 @@ import numpy as np
 from broker.policy.dispatching.feedback import PATIENCE
 from broker.policy.event import Event, Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Flags, Floats, Grid, ratio
+from broker.policy.metering.live import LiveShed
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
 
@@ -28,6 +29,7 @@ class Curve:
     """The load at which the event is met, for an event that names one."""
     coverage: tuple[float, ...] | None = None
     """The part of the dispatched schools whose readings are in `measured_kw`."""
+    live: LiveShed | None = None
 
 
 def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: EventLoad) -> Curve:

@@ -30,6 +30,8 @@ class Meter:
     """Rule 307: the classes of device among those resources. None means all."""
     shares_source: bool = False
     """Other meters of the same kind claim the same load, as tariffs or phases do."""
+    least_period_s: int | None = None
+    """The shortest time between readings that the school offers, if it says."""
 
     @property
     def key(self) -> str:

@@ -1,15 +1,17 @@
 """What the broker asks a site to report."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from broker.policy.metering.meters import Offer
-from broker.policy.timeline import ZERO
+from broker.policy.timeline import ZERO, Window
 
 STATUS = "TELEMETRY_STATUS"
 """The name of an offered report that gives the state of resources, and no load."""
+_FAST = "fast"
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +50,37 @@ def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[Readings
         for request_id, (period_s, r_ids) in zip(report.request_ids, by_period.items(), strict=False):
             requests.append(standing_request(request_id, specifier_id, r_ids, period_s, step_s, now))
     return requests
+
+
+def fast_requests(offer: Offer, period_s: int, window: Window) -> list[ReadingsRequest]:
+    """Returns the requests for readings every `period_s` over a window, if all the site's meters offer that."""
+    if any((meter.least_period_s or math.inf) > period_s for meter in offer.meters):
+        return []
+    start_s = int(window.start.timestamp()) // period_s * period_s
+    end_s = math.ceil(window.end.timestamp() / period_s) * period_s
+    slower: dict[str, list[str]] = {}
+    for meter in offer.meters:
+        if meter.period_s > period_s:
+            slower.setdefault(meter.specifier_id, []).append(meter.r_id)
+    return [
+        ReadingsRequest(
+            f"{offer.reports[specifier_id].request_ids[0]}-{_FAST}{end_s}",
+            specifier_id,
+            tuple(r_ids),
+            datetime.fromtimestamp(start_s, UTC),
+            timedelta(seconds=end_s - start_s),
+            period_s,
+            period_s,
+        )
+        for specifier_id, r_ids in slower.items()
+        if offer.reports[specifier_id].request_ids
+    ]
+
+
+def fast_until_s(request_id: str) -> int | None:
+    """Returns the POSIX time at which a request for faster readings ends, or None for any other request."""
+    found = re.search(rf"-{_FAST}([0-9]{{1,12}})$", request_id)
+    return int(found[1]) if found else None
 
 
 def history_requests(offer: Offer, since_s: float, until_s: float, now_s: float) -> Iterator[ReadingsRequest]:

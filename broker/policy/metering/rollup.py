@@ -41,9 +41,9 @@ class Energy:
         better = other.coverage > self.coverage
         return Energy(np.where(better, other.kwh, self.kwh), np.maximum(self.coverage, other.coverage))
 
-    def mean_kw(self, step_s: float) -> Floats:
-        """NaN unless the slot is nearly all covered."""
-        hours = np.where(self.coverage >= _NEARLY_COMPLETE, self.coverage, 0) * (step_s / 3600)
+    def mean_kw(self, step_s: float, *, partial: bool = False) -> Floats:
+        """NaN unless the slot is nearly all covered or, with `partial`, any of it is."""
+        hours = np.where(partial | (self.coverage >= _NEARLY_COMPLETE), self.coverage, 0) * (step_s / 3600)
         return ratio(self.kwh, hours, np.nan)
 
 

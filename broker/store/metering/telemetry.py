@@ -56,8 +56,8 @@ class Telemetry:
     async def page(self, page: Page, batch: Sequence[SiteId]) -> Energy:
         return Energy.of_pages(await self._db.call("HMGET", page.key("load"), *batch))
 
-    async def load_kw(self, site_ids: Sequence[SiteId], grid: Grid) -> Floats:
-        """Mean kW by [site, slot]; NaN unless nearly all of the slot is measured, and not in doubt."""
+    async def load_kw(self, site_ids: Sequence[SiteId], grid: Grid, *, partial: bool = False) -> Floats:
+        """Mean kW by [site, slot]; NaN unless nearly all of the slot (any, if `partial`) is measured beyond doubt."""
         edges = edges_of(grid)
         steps = await stored_pages(self._db, edges[0], edges[-1])
         parts = [np.empty((0, grid.slots))]
@@ -71,7 +71,8 @@ class Telemetry:
                     stored = Energy.of_pages(list(map(measured_only, packed)), slots)
                     add_shares(energy, edges, stored, page.start_s + slots.start * page.step_s, page.step_s)
                 best = best.fuller(energy) if best else energy
-            parts.append((best or Energy.unknown(len(batch), grid.slots)).mean_kw(grid.step.total_seconds()))
+            best = best or Energy.unknown(len(batch), grid.slots)
+            parts.append(best.mean_kw(grid.step.total_seconds(), partial=partial))
         return np.concatenate(parts)
 
     def save_totals(

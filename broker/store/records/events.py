@@ -114,6 +114,8 @@ class Plan:
     served: Window | None = None
     """From the first to the last moment that any school is asked to act."""
     flying_blind: bool = False
+    fast_readings_until: datetime | None = None
+    """Until when its schools have been asked for faster readings."""
 
 
 class StoredTemplate(NamedTuple):

@@ -50,6 +50,16 @@ export async function eventPage({ id, query }) {
     tiles(event, schools.standings),
     card(t("Load of the dispatched schools"), [
       loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
+      event.live &&
+        h(
+          "div.toolbar",
+          t(
+            "Live since {0}: {1} shed. Schools that report faster: {2}.",
+            time(event.live.since, zone),
+            kw(event.live.shed_kw),
+            number(event.live.schools),
+          ),
+        ),
       schools.standings.unmeasured > 0 &&
         h(
           "div.toolbar",

@@ -59,6 +59,7 @@ addChinese({
   "{0} committed by the schools": "各校承諾合計 {0}",
   "Flying blind: most schools have no baseline yet, so readings cannot correct this split.":
     "無法校正：多數學校尚無基準用電，電表讀數無法修正這次分配。",
+  "Live since {0}: {1} shed. Schools that report faster: {2}.": "即時（自 {0} 起）：卸載 {1}。快速回報的學校：{2} 所。",
   "{0} short of target": "距目標尚差 {0}",
   "{0}; schools unknown: {1}": "{0}，另有 {1} 校不明",
   "{0}; {1} unknown": "{0}，另有 {1} 不明",
