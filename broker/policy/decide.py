@@ -46,7 +46,7 @@ def decide(
         event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
     )
     decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
-    doubts = baseline_findings(event, program, evidence) if decision.opt_in else []
+    doubts = baseline_findings(evidence) if decision.opt_in else []
     return replace(decision, warnings=(*breaches(event, program), *decision.warnings, *doubts))
 
 

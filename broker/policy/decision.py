@@ -22,7 +22,6 @@ class Cause(StrEnum):
     SHORT_NOTICE = "short_notice"
     NO_ELIGIBLE_SITE = "no_eligible_site"
     SHORTFALL = "shortfall"
-    FLYING_BLIND = "flying_blind"
     BASELINE_FALLBACK = "baseline_fallback"
 
 

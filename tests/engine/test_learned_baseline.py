@@ -164,9 +164,7 @@ def test_with_no_history_shares_follow_capacity_and_the_broker_says_that_it_is_f
     engine = Engine("taipower-schools", "shed", {"A": 100, "B": 300})
     engine.add_event("E", START, HOUR, 200, NOTICE)
     assert [[each.kw for each in told] for told in engine.advance(NOTICE).values()] == [[50], [150]]
-    (warning,) = engine.decision("E").warnings
-    assert warning.cause is Cause.FLYING_BLIND
-    assert "2 of 2 schools" in warning.reason
+    assert (engine.decision("E").flying_blind, engine.decision("E").warnings) == (True, ())
 
 
 def test_with_too_little_to_learn_from_adjusted_day_matching_stands_in_and_says_so():
@@ -200,15 +198,16 @@ def shedding(*kw_by_school, slots=EVENT_HOUR):
 
 
 def test_nobody_is_credited_with_more_than_they_could_shed_and_a_rise_is_not_hidden():
-    settled = rows(shedding(100, 300, 990, -50))
+    settled = rows(shedding(100, 300, 600, -50))
     assert [row.delivered_kwh for row in settled] == pytest.approx([100, 300, 300, -50])
     assert [row.payment for row in settled] == pytest.approx([100, 300, 300, 0])
-    assert [(row.baseline_kwh, row.measured_kwh) for row in settled][2] == pytest.approx((1000, 10))
-    assert rows(shedding(990, 0, 0, 0), baseline={})[0].payment == 990
+    assert [(row.baseline_kwh, row.measured_kwh) for row in settled][2] == pytest.approx((1000, 400))
+    assert rows(shedding(600, 0, 0, 0), baseline={})[0].payment == 600
 
 
-def test_nobody_is_credited_with_more_than_their_baseline():
-    assert rows(shedding(2500, 0, 0, 0) / 10)[0].delivered_kwh == pytest.approx(100)
+def test_nobody_is_paid_on_doubted_readings():
+    row, *_ = rows(shedding(1000, 0, 0, 0))
+    assert (row.delivered_kwh, row.payment) == (None, None)
 
 
 def test_the_cap_leaves_room_for_the_baselines_own_error():
@@ -228,6 +227,12 @@ def test_an_event_that_starts_within_an_interval_is_credited_with_its_whole_shed
     shed_kw = [100 * 2 / 3, 100, 100, 100, 100 / 3]
     row, *_ = rows(shedding(shed_kw, 0, 0, 0, slots=np.s_[..., -1, 52:57]), start=START + 5 * MINUTE)
     assert (row.baseline_kwh, row.measured_kwh, row.delivered_kwh) == pytest.approx((1000, 900, 100))
+
+
+def test_pre_cooling_in_the_interval_in_which_an_event_starts_does_not_hide_the_shed():
+    shed_kw = [-300 / 3 + 100 / 3, 100, 100, 100, 100 / 3]  # Five minutes of pre-cooling, then five to respond.
+    row, *_ = rows(shedding(shed_kw, 0, 0, 0, slots=np.s_[..., -1, 52:57]), start=START + 5 * MINUTE)
+    assert row.delivered_kwh == pytest.approx(100 * 55 / 60, rel=0.03)
 
 
 def test_once_settled_no_other_schools_readings_change_a_schools_delivery():

@@ -269,3 +269,10 @@ def test_while_an_event_runs_a_reading_is_missing_only_once_it_is_due(minutes, d
     seen = readings(LOADS, [900, 1700, 2400])
     row, *_ = settle(event(1000), schools.rules, schools.states(), START + minutes * MINUTE, seen)
     assert total([row]).delivered_kw == (delivered_kw and pytest.approx(delivered_kw))
+
+
+def test_a_school_that_only_draws_is_credited_with_no_more_than_its_baseline():
+    schools = Portfolio(program(baseline={"method": "day_matching"}))
+    schools.decide(event(100))
+    rows = settle(event(100), schools.rules, schools.states(), AFTER, readings([50, -50, 50], *[[-30, -130, 0]] * 4))
+    assert [row.delivered_kwh for row in rows] == [50, 80, 50]

@@ -90,9 +90,10 @@ def add_shares(into: Energy, edges: Floats, page: Energy, start: float, step_s: 
     slot, interval = (np.searchsorted(bounds, cuts[:-1], "right") - 1 for bounds in (slot_edges, edges))
     seconds, firsts = np.diff(cuts), np.flatnonzero(np.diff(interval, prepend=-1))
     target = slice(interval[0], interval[-1] + 1)
+    columns = slice(slot[0], slot[-1] + 1) if slot[-1] - slot[0] + 1 == len(slot) else slot  # A slice is not copied.
     for sums, values, share in (
         (into.kwh, page.kwh, seconds / step_s),
         (into.coverage, page.coverage, seconds / (edges[interval + 1] - edges[interval])),
     ):
-        parts = values[..., slot] * share
+        parts = values[..., columns] * share
         sums[..., target] += parts if len(firsts) == len(slot) else np.add.reduceat(parts, firsts, axis=-1)

@@ -13,7 +13,10 @@ from broker.policy.event import Event
 from broker.policy.metering.event_load import EventLoad, Floats, Grid, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
-from broker.policy.timeline import HOUR, Span
+from broker.policy.timeline import HOUR, MINUTE, Span
+
+_RAMP = 5 * MINUTE
+"""How long a school is taken to need before it sheds, where its readings cannot tell."""
 
 
 class SchoolEnergy(NamedTuple):
@@ -43,16 +46,16 @@ class ServedEnergy:
     payable_kwh: Floats
     uncertainty_kwh: Floats
     common_uncertainty_kwh: Floats
-    dilution: Floats
-    """The part of a steady shed that shows when each slot counts only as far as it was served."""
+    whole_shed_kwh: Floats
+    """`delivered_kwh` with the whole shed of the slots that were partly served, which proportion would dilute."""
 
     def bounded(self, capacity_kw: Floats) -> "ServedEnergy":
-        """With the whole shed of slots that were partly served, no more than was possible, and gaps left unpaid.
+        """With the whole shed, but no more than was possible, and gaps left unpaid.
 
         The cap lies one standard deviation above capacity. A tighter one would cut the baseline's errors on one side
         only, and so underpay every school that is asked for all it has. For the same reason there is no floor.
         """
-        shed_kwh = self.delivered_kwh / self.dilution
+        shed_kwh = self.whole_shed_kwh
         most_kwh = np.where(capacity_kw > 0, capacity_kw * self.hours + np.nan_to_num(self.uncertainty_kwh), np.inf)
         most_kwh = np.where(self.baseline_kwh >= 0, np.minimum(most_kwh, self.baseline_kwh), most_kwh)
         delivered_kwh = np.minimum(shed_kwh, most_kwh)
@@ -60,7 +63,7 @@ class ServedEnergy:
             self,
             measured_kwh=self.baseline_kwh - shed_kwh,
             delivered_kwh=delivered_kwh,
-            estimated_kwh=self.estimated_kwh / self.dilution,
+            estimated_kwh=self.estimated_kwh + shed_kwh - self.delivered_kwh,
             payable_kwh=delivered_kwh * self.coverage.clip(max=1),
         )
 
@@ -110,8 +113,25 @@ def energy_of(
         payable_kwh=baseline_kwh - measured_kwh,
         uncertainty_kwh=uncertainty_kwh,
         common_uncertainty_kwh=common_kwh,
-        dilution=ratio((known * covered).sum(axis=1), known.sum(axis=1), 1.0),
+        whole_shed_kwh=_shed_kw(event, load, covered, known) * known_hours,
     )
+
+
+def _shed_kw(event: Event, load: EventLoad, covered: Floats, known: Floats) -> Floats:
+    """The steady shed that best explains each school's readings, by least squares, so that a sliver adds no noise."""
+    gap_kw = np.nan_to_num(load.baseline_kw - load.measured_kw)
+
+    def fitted(weights: Floats) -> Floats:
+        return ratio((weights * gap_kw).sum(axis=1), (weights * covered).sum(axis=1), np.nan)
+
+    first, part_before = divmod(load.grid.position(event.start), 1)
+    if part_before and event.created < event.start:
+        # Pre-cooling in the same slot would hide the shed.
+        slot = int(first)
+        least_kw = fitted(known * (np.arange(load.grid.slots) > slot))
+        least_kw *= (covered[:, slot] - _RAMP / load.grid.step).clip(0)
+        gap_kw[:, slot] = np.fmax(gap_kw[:, slot], least_kw)
+    return fitted(known)
 
 
 def _not_yet_due(event: Event, grid: Grid, now: datetime) -> Floats:

@@ -136,7 +136,6 @@ addCodes({
     short_notice: ["Short notice", "通知時間不足"],
     no_eligible_site: ["No school can take part", "沒有學校可參與"],
     shortfall: ["Target out of reach", "無法達標"],
-    flying_blind: ["Flying blind", "缺少基準線"],
     baseline_fallback: ["Plain baseline in use", "改用簡易基準線"],
   },
   action: {
