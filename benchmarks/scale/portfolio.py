@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from broker import certificates
 from broker.files.sites.roster import write_roster
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.site import Site
-from broker.transport import certificates
 
 TOKEN = "benchmark"
 STEP = timedelta(minutes=15)

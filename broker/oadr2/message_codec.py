@@ -12,11 +12,10 @@ from typing import NamedTuple
 from cachetools import LRUCache
 from prometheus_client import Counter
 
-from broker import metrics
+from broker import certificates, metrics
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.settings import KeyPair, Settings, Signatures
-from broker.transport import certificates
 from broker.transport.exchange import HttpError
 from broker.transport.http.large_bodies import LARGE_BYTES
 

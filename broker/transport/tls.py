@@ -9,11 +9,11 @@ from pathlib import Path
 
 from cryptography import x509
 
+from broker.certificates import read_certificates, read_identity
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.peer import fingerprint
 from broker.settings import KeyPair, Tls
-from broker.transport.certificates import read_certificates, read_identity
 
 _FORWARD_SECRET = "ECDHE+AESGCM:ECDHE+CHACHA20"
 _RULE_67 = "ECDHE-ECDSA-AES128-SHA256:AES128-SHA256"

@@ -4,10 +4,10 @@ from datetime import timedelta
 
 import pytest
 
+from broker.certificates import issue, make_ca
 from broker.cli.commands.check import check
 from broker.cli.commands.init import write_starter
 from broker.errors import BrokerError
-from broker.transport.certificates import issue, make_ca
 from tests.support.command import oadr_broker
 
 

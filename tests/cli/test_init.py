@@ -4,11 +4,11 @@ import json
 
 import pytest
 
+from broker.certificates import read_identity
 from broker.cli.commands.init import init, write_starter
 from broker.cli.commands.plan import plan
 from broker.errors import BrokerError
 from broker.files.configuration import load_configuration
-from broker.transport.certificates import read_identity
 
 
 def test_the_folder_covers_every_plan_with_real_fingerprints(tmp_path, capsys):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from broker import certificates
 from broker.settings import Tls
-from broker.transport import certificates
 
 LOOPBACK = ("localhost", "127.0.0.1")
 

@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 from starlette.responses import Response, StreamingResponse
 
+from broker.certificates import read_certificates
 from broker.settings import Address, Limits
-from broker.transport.certificates import read_certificates
 from broker.transport.exchange import Peer, TransportError
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket

@@ -33,8 +33,8 @@ def ca(
     days: Days = _TWENTY_YEARS_DAYS,
 ) -> None:
     """Make a certificate authority."""
+    from broker.certificates import make_ca
     from broker.cli.keys.key_files import common_name, write_pair
-    from broker.transport.certificates import make_ca
 
     write_pair(make_ca(common_name(name), key_type=key_type, valid_for=timedelta(days)), file)
 
@@ -49,8 +49,8 @@ def server(
     days: Days = _FIVE_YEARS_DAYS,
 ) -> None:
     """Issue the broker's own certificate."""
+    from broker.certificates import issue
     from broker.cli.keys.key_files import common_name, read_pair, write_pair
-    from broker.transport.certificates import issue
 
     subject = common_name(name or host[0])
     write_pair(issue(read_pair(ca), subject, key_type=key_type, hosts=host, valid_for=timedelta(days)), file)
@@ -59,7 +59,7 @@ def server(
 @app.command()
 def fingerprint(files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Certificates, in PEM.")]) -> None:
     """Print the OpenADR fingerprint and the expiry of certificates."""
-    from broker.transport.certificates import fingerprint_of, read_certificates
+    from broker.certificates import fingerprint_of, read_certificates
 
     for file in files:
         certificate = read_certificates(file)[0]

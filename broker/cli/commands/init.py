@@ -86,8 +86,8 @@ def write_starter(directory: Path, *, key_type: Literal["rsa", "ecc"] = "rsa") -
     Under certs/ go NAME.crt and NAME.key for schools-ca, vtn, utility-ca, ven, utility (a test utility's server
     certificate) and schools/SITE_ID.
     """
+    from broker.certificates import issue, make_ca
     from broker.files.spreadsheets.table import write_table
-    from broker.transport.certificates import issue, make_ca
 
     if taken := [name for name in _FILES if os.path.lexists(directory / name)]:
         raise BrokerError(Text("command.folder_in_use", folder=str(directory), files=taken))

@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+from broker.certificates import read_certificates, read_identity
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.oadr2.message_codec import read_signer
 from broker.settings import KeyPair, Redis, Section, Settings, Tls, Upstream, UtilitySignatures
 from broker.settings.root import ServerKeyPair
-from broker.transport.certificates import read_certificates, read_identity
 from broker.transport.tls import server_context, web_server_context
 
 log = logging.getLogger(__name__)

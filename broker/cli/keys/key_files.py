@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from broker import certificates
+from broker.certificates import Identity
 from broker.errors import BrokerError
 from broker.i18n import Text
-from broker.transport import certificates
-from broker.transport.certificates import Identity
 
 
 def common_name(name: str) -> str:

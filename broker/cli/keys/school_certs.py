@@ -6,6 +6,8 @@ from datetime import timedelta
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
+from broker import certificates
+from broker.certificates import Identity, KeyType
 from broker.cli.commands.sites import save
 from broker.cli.keys.key_files import common_name, write_pair
 from broker.cli.progress import progress
@@ -17,8 +19,6 @@ from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.records import roster
 from broker.store.records.audit import AuditAction
-from broker.transport import certificates
-from broker.transport.certificates import Identity, KeyType
 
 _AUDIT_ACTIONS: dict[str, AuditAction] = {"issue": "certs.issue", "rotate": "certs.rotate", "finish": "certs.finish"}
 _STEPS = {"issue": Text("keys.none_issued"), "rotate": Text("keys.one_issued"), "finish": Text("keys.rotating")}

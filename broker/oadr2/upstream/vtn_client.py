@@ -7,7 +7,7 @@ from datetime import timedelta
 from http import HTTPStatus
 from typing import Any
 
-from broker import metrics
+from broker import certificates, metrics
 from broker.context import Context
 from broker.errors import OadrError
 from broker.i18n import Text
@@ -19,7 +19,6 @@ from broker.services.utility.link_health import LinkHealth
 from broker.settings import Upstream
 from broker.store.records.journal import UTILITY, Exchange
 from broker.store.records.utility import UtilityRegistration
-from broker.transport import certificates
 from broker.transport.exchange import Link, TransportError
 
 # Section 9.1.5: after these, the same request must not be sent again.

@@ -4,8 +4,8 @@ import ssl
 import pytest
 from cryptography import x509
 
+from broker.certificates import issue, make_ca, read_identity
 from broker.errors import BrokerError
-from broker.transport.certificates import issue, make_ca, read_identity
 
 
 @pytest.mark.parametrize("key_type", ["rsa", "ecc"])
