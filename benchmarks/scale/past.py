@@ -20,6 +20,7 @@ from broker.policy.dispatching.dispatch import Answer
 from broker.policy.events.main_signal import for_policy
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.metering.folding import RawPage, SeriesId
+from broker.policy.metering.ingest import ReadingsChange, Watermark
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.meters import Offer, layout_of
 from broker.policy.metering.series import RawReading, SeriesKind
@@ -29,7 +30,6 @@ from broker.simulator.events import shed_event
 from broker.simulator.metering import usage_offer
 from broker.store import batches
 from broker.store.metering.pages import Page
-from broker.store.metering.readings import ReadingsChange, Watermark
 from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.events import EventRecord, new_key
 from broker.store.records.registrations import Registration

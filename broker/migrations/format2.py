@@ -4,7 +4,7 @@ An interrupted migration starts again from its first step. So a step skips what 
 in transactions of bounded size, each of which leaves whole records.
 """
 
-from broker.migrations import neutral_events, neutral_outbox
+from broker.migrations import neutral_events, neutral_outbox, neutral_replies
 from broker.store.admin.format import Migration
 from broker.store.queue import queues
 from broker.store.redis.database import Database
@@ -12,6 +12,7 @@ from broker.store.redis.database import Database
 STEPS: tuple[Migration, ...] = (
     queues.drop_jobs,  # They name a module that has moved. The record of due work queues them again.
     neutral_outbox.convert,
+    neutral_replies.convert,
     neutral_events.convert_templates,
     neutral_events.convert_error_codes,
 )

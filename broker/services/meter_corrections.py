@@ -5,14 +5,13 @@ from dataclasses import replace
 
 from broker.context import Context
 from broker.policy.metering import folding
+from broker.policy.metering.ingest import ReadingsChange, current_doubt
 from broker.policy.metering.meters import NO_OFFER
 from broker.policy.metering.validation.corrections import Corrections
-from broker.policy.metering.validation.step import validate
+from broker.policy.metering.validation.step import SiteLoad, validate
 from broker.policy.site import Site
-from broker.services.readings import current_doubt, site_load
 from broker.store import Transaction
 from broker.store.metering.pages import stored_pages
-from broker.store.metering.readings import ReadingsChange
 
 
 async def set_corrections(context: Context, tx: Transaction, site: Site, corrections: Corrections) -> None:
@@ -32,10 +31,10 @@ async def set_corrections(context: Context, tx: Transaction, site: Site, correct
         step_s, numbers = pages[0].step_s, [page.number for page in pages]
         stored = await store.readings.loads(site.id, step_s, numbers)
         raw_pages = await store.readings.raw_pages(site.id, step_s, numbers)
-        load = site_load(site, state, stored, step_s)
+        load = SiteLoad(stored, step_s, site.capacity_kw, state.corrections)
         await asyncio.to_thread(folding.refold, load, raw_pages, folding.reach_of(step_s, slowest_s))
         changed = await asyncio.to_thread(validate, load, numbers)
-        doubt = current_doubt(load, state, watermark, stored.keys())
+        doubt = current_doubt(load, state.doubt, watermark, stored.keys())
         change = ReadingsChange(state, watermark, doubt, changed, stored.keys())
         store.readings.save(tx, step_s, [change], settings.retention, now)
         state = replace(state, doubt=doubt)

@@ -8,11 +8,11 @@ from datetime import timedelta
 
 from broker.context import Context
 from broker.policy.metering.imports import ImportOutcome, LoadSeries, Slotted, merge, slotted
+from broker.policy.metering.ingest import IngestState, ReadingsChange, current_doubt
+from broker.policy.metering.validation.step import SiteLoad
 from broker.policy.metering.validation.usual import pages_remembered
 from broker.policy.site import Site, SiteId
-from broker.services.readings import current_doubt, site_load
 from broker.store import Conflict, batches
-from broker.store.metering.readings import IngestState, ReadingsChange
 
 _SITES_A_TRANSACTION = 10
 """With 120 days each, Redis is then held up for a few milliseconds."""
@@ -77,9 +77,9 @@ async def _import(
     outcomes: dict[SiteId, ImportOutcome] = {}
 
     def merged(site: Site, state: IngestState, stored: dict[int, bytes], slots: Slotted) -> ReadingsChange:
-        load = site_load(site, state, stored, step_s)
+        load = SiteLoad(stored, step_s, site.capacity_kw, state.corrections)
         pages, outcomes[site.id] = merge(load, slots, authoritative=authoritative)
-        doubt = current_doubt(load, state, state.watermark, slots.pages)
+        doubt = current_doubt(load, state.doubt, state.watermark, slots.pages)
         # What is usual must be learned anew.
         return ReadingsChange(state, replace(state.watermark, usuals={}), doubt, pages, stored.keys())
 

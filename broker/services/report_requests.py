@@ -1,5 +1,6 @@
 """Asks sites for readings and for their offer of reports, until they show that the request has arrived."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -15,6 +16,8 @@ from broker.store.records.reports import LastRequest
 from broker.store.records.sites import SiteSnapshot
 
 _TRIES = 3
+_FIRST_HISTORY = timedelta(days=42)
+_READINGS_A_PART = 2016
 _LONGEST_GRACE = timedelta(seconds=10)
 
 
@@ -70,6 +73,7 @@ async def record_offer(
     site = snapshot.site
     now = context.clock.now()
     last = await store.reports.last_requests.get(site.id) or LastRequest()
+    watermark = await store.readings.watermarks.get(site.id) if offer.history else None
     async with store.transaction() as tx:
         store.reports.last_requests.put(tx, site.id, replace(last, at=now.timestamp()))
         # An offer follows a restart, in which the site may have lost its events.
@@ -80,6 +84,8 @@ async def record_offer(
         confirm(context, tx, snapshot, unconfirmed(snapshot))
         if requests:
             ask(context, tx, site, requests, now + _grace(context))
+        if offer.history and not (watermark and watermark.until):
+            _ask_for_first_history(context, tx, site, offer)
 
 
 async def refresh_offer(context: Context, site: Site) -> None:
@@ -91,6 +97,23 @@ async def refresh_offer(context: Context, site: Site) -> None:
         async with context.store.transaction() as tx:
             table.put(tx, site.id, replace(last, metadata_at=now_s))
             ask_for_offer(context, tx, site)
+
+
+def _ask_for_first_history(context: Context, tx: Transaction, site: Site, offer: Offer) -> None:
+    """Asks a site that has never reported for enough of its past to make a baseline, in parts that fit a message."""
+    settings = context.settings
+    now_s = context.clock.now().timestamp()
+    step_s = settings.telemetry.interval.total_seconds()
+    until_s = now_s // step_s * step_s
+    since_s = until_s - min(_FIRST_HISTORY, settings.retention.readings).total_seconds()
+    readings_a_second = sum(1 / meter.period_s for meter in offer.history)
+    part_s = max(_READINGS_A_PART / readings_a_second // step_s, 1) * step_s
+    # If there must be too many parts, the latest are the ones that matter.
+    count = min(math.ceil((until_s - since_s) / part_s), max(settings.limits.reports // 2, 1))
+    for part in range(count):
+        end_s = until_s - part * part_s
+        for request in history_requests(offer, max(end_s - part_s, since_s), end_s, now_s):
+            ask(context, tx, site, [request])
 
 
 def _post(

@@ -7,6 +7,7 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_readings import ReportReader
+from broker.policy.metering.ingest import TooLongASpan
 from broker.policy.metering.meters import NO_OFFER, Offer
 from broker.policy.metering.requests import fast_until_s
 from broker.services import readings, report_requests
@@ -46,7 +47,7 @@ async def _record(context: Context, tx: Transaction, snapshot: SiteSnapshot, rea
     """Also adds to the reader's outcomes, repairs and refusals."""
     try:
         receipt = await readings.record(context, tx, snapshot.site, reader.batches)
-    except readings.TooLongASpan as error:
+    except TooLongASpan as error:
         reader.refuse(str(error))
         return
     reader.outcomes += receipt.outcomes

@@ -14,6 +14,7 @@ from broker.policy.metering.subscription import Specifier, Subscription
 from broker.policy.programs.program import PORTFOLIO
 from broker.policy.site import ProgramId
 from broker.settings import Settings
+from broker.store.records.reports import Reply
 
 _KINDS = {
     Specifier.ENERGY: (USAGE, "usage", wire.KWH, "Direct Read"),
@@ -153,6 +154,27 @@ def _reading(value: ReportValue, is_status: bool) -> wire.Reading:
     if is_status:
         return wire.Reading(wire.RId(value.point), status=wire.ResourceStatus(bool(value.value)), quality=quality)
     return wire.Reading(wire.RId(value.point), value.value, confidence=round(value.coverage * 100), quality=quality)
+
+
+def stored_reply(message: wire.CreatedReport | wire.CanceledReport, holds: Sequence[str], made_at: float) -> Reply:
+    response = message.response
+    return Reply(
+        answers="request" if isinstance(message, wire.CreatedReport) else "cancellation",
+        in_reply_to=response.request_id,
+        code=int(response.code),
+        description=response.description,
+        pending=message.pending,
+        ven_id=message.ven_id,
+        holds=tuple(holds),
+        made_at=made_at,
+    )
+
+
+def reply_message(reply: Reply) -> wire.CreatedReport | wire.CanceledReport:
+    kind = wire.CreatedReport if reply.answers == "request" else wire.CanceledReport
+    response = wire.EiResponse(reply.code, reply.description, wire.RequestId(reply.in_reply_to))
+    ven_id = None if reply.ven_id is None else wire.VenId(reply.ven_id)
+    return kind(response, tuple(map(wire.ReportRequestId, reply.pending)), ven_id)
 
 
 def _points(program_ids: Sequence[ProgramId]) -> dict[str, ProgramId | None]:

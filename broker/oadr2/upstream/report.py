@@ -8,7 +8,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.mapping.report_utility import data_report
+from broker.oadr2.mapping.report_utility import data_report, reply_message
 from broker.oadr2.upstream import subscriptions
 from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, UtilitySession, once
 from broker.services.reporting.drafts import ReportDraft
@@ -107,7 +107,7 @@ class _UpdateReportRound(ReportRound):
         if reply.not_before <= time.time() or reply.failures >= _REPLY_HOLDS_FOR:
             done = True
             try:
-                await self.session.client.ask(wire.decode(reply.payload.encode()).message)
+                await self.session.client.ask(reply_message(reply))
                 self.heard = True
             except UtilityError as error:
                 not_before = self.note_failure(error, reply.failures, error.retry_after_s)

@@ -11,13 +11,13 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.mapping.report_utility import metadata, subscription_of
+from broker.oadr2.mapping.report_utility import metadata, stored_reply, subscription_of
 from broker.oadr2.upstream.vtn_client import UtilitySession
 from broker.policy.metering.subscription import Specifier
 from broker.services.ids import new_id
 from broker.services.reporting import subscriptions
 from broker.store import Conflict, Transaction
-from broker.store.records.reports import Progress, Reply
+from broker.store.records.reports import Progress
 
 log = logging.getLogger(__name__)
 
@@ -132,14 +132,16 @@ def _admit(
 
 
 def _deliver(
-    context: Context, tx: Transaction, reply: wire.Message, holds: Sequence[str], pushed: bool
+    context: Context,
+    tx: Transaction,
+    reply: wire.CreatedReport | wire.CanceledReport,
+    holds: Sequence[str],
+    pushed: bool,
 ) -> wire.Message | None:
     """A reply that needs a request of its own is stored, so that it survives a failure and goes before any report."""
     if pushed:
         return reply
-    context.store.reports.replies.put(
-        tx, new_id("reply"), Reply(wire.encode(reply).decode(), tuple(holds), time.time())
-    )
+    context.store.reports.replies.put(tx, new_id("reply"), stored_reply(reply, holds, time.time()))
     return None
 
 

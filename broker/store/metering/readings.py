@@ -1,19 +1,18 @@
 """Each school's raw readings and pages of load, with what validating them needs to remember."""
 
 import random
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import msgspec
 
 from broker.policy.metering.folding import RawPage, SeriesId
+from broker.policy.metering.ingest import IngestState, ReadingsChange, Watermark
 from broker.policy.metering.load_page import LoadInterval, LoadPage
 from broker.policy.metering.series import RawReading
-from broker.policy.metering.validation.clocks import SchoolClock
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections
 from broker.policy.metering.validation.step import MeterDoubt
-from broker.policy.metering.validation.usual import Usual
 from broker.policy.site import SiteId
 from broker.settings import Retention
 from broker.store.metering.pages import Page, stored_pages
@@ -31,44 +30,6 @@ return found
 
 _pack = msgspec.msgpack.Encoder().encode
 _raw_page = msgspec.msgpack.Decoder(RawPage).decode
-
-
-@dataclass(frozen=True, slots=True)
-class Watermark:
-    """Where a site's readings have got to, and what they have shown of its habits."""
-
-    until: float | None = None
-    """The POSIX time at which its latest live reading ends."""
-    stamps_ends: bool = False
-    """It gives usage the time at which the interval ended, and no duration."""
-    stamps_interval_ends: bool = False
-    """It does so with a duration."""
-    clock: SchoolClock = SchoolClock()  # noqa: RUF009 - it is frozen
-    usuals: dict[int, Usual] = field(default_factory=dict)
-    """For its latest pages, so that a reading need not read the weeks before."""
-    stamp: int = 0
-    """New at each write, to tell it even from a watermark that a failover has lost: it guards the site's pages."""
-
-
-@dataclass(frozen=True, slots=True)
-class IngestState:
-    site_id: SiteId
-    watermark: Watermark
-    corrections: Corrections
-    doubt: MeterDoubt | None
-
-
-@dataclass(frozen=True, slots=True)
-class ReadingsChange:
-    """All that is to be written for one site. Pages are by number."""
-
-    state: IngestState
-    watermark: Watermark
-    doubt: MeterDoubt | None
-    loads: Mapping[int, bytes]
-    old_loads: Collection[int]
-    raw_pages: Mapping[int, RawPage] = field(default_factory=dict)
-    old_raw_pages: Collection[int] = ()
 
 
 class Readings:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from typing import Literal
 
 from broker.policy.metering.meters import Offer
 from broker.policy.metering.subscription import Subscription
@@ -57,9 +58,15 @@ class Progress:
 
 @dataclass(frozen=True, slots=True)
 class Reply:
-    """An oadrCreatedReport or oadrCanceledReport that the utility has yet to receive."""
+    """An answer that the utility has yet to receive, to its requests for reports or to their cancellation."""
 
-    payload: str
+    answers: Literal["request", "cancellation"]
+    in_reply_to: str
+    code: int
+    description: str | None
+    pending: tuple[str, ...]
+    """All of the utility's requests that are open."""
+    ven_id: str | None
     holds: tuple[str, ...]
     """The requests whose reports wait for it."""
     made_at: float

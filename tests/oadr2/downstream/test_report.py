@@ -155,6 +155,8 @@ async def test_only_a_school_that_ignored_the_piggybacked_request_is_asked_again
 async def test_a_gap_is_filled_from_as_much_history_as_the_school_keeps(rig):
     history = offer(point("past"), specifier="history", name="HISTORY_USAGE", kept=timedelta(hours=1))
     school, (live,) = await offering(rig, offer(point()), history)
+    (first,) = (await school.poll()).requests
+    await update(rig, school, first, interval(rig.at("08:15"), past=1))
     await update(rig, school, live, interval(rig.at("08:30"), energy=1))
     await update(rig, school, live, interval(rig.at("08:45"), energy=1))
     assert isinstance(await school.poll(), wire.Response)
@@ -168,6 +170,21 @@ async def test_a_gap_is_filled_from_as_much_history_as_the_school_keeps(rig):
     assert await stored_kwh(rig, "09:15", 4) == [None, 2, 3, 4]
     assert isinstance(await school.poll(), wire.Response)
     assert await rig.metric("repairs_total") == 0
+
+
+async def test_a_new_school_is_asked_for_six_weeks_of_history_and_a_known_one_is_not(rig):
+    offers = offer(point()), offer(point("past"), specifier="history", name="HISTORY_USAGE", kept=timedelta(days=90))
+    school, (live,) = await offering(rig, *offers)
+    windows = []
+    for _ in range(2):
+        (request,) = (await school.poll()).requests
+        assert (await update(rig, school, request, interval(request.window.start, past=5))).ok
+        windows.append((request.window.start, request.window.start + request.window.duration))
+    edges = [rig.at("09:00", days) for days in (-42, -21, 0)]
+    assert sorted(windows) == [(edges[0], edges[1]), (edges[1], edges[2])]
+    await update(rig, school, live, interval(rig.at("08:45"), energy=1))
+    await school.offer_reports(offers)
+    assert not isinstance(await school.poll(), wire.CreateReport)
 
 
 @rule(301, 308, 311, 327, 329, 344)
