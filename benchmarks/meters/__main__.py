@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, time
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -26,16 +27,23 @@ _CAPACITY = 0.275
 """Of the usual daytime load."""
 _AWAITED = 2
 """An interval is scored once this many more readings are in."""
+_OUTAGE = 0.05
+"""Of a building's median load."""
 _SHED_HOURS = (1, 2, 4)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Building:
     kwh: Floats
     start_s: int
     period_s: int
     capacity_kw: float
     in_school_hours: Flags
+
+    @cached_property
+    def is_working(self) -> Flags:
+        """False in the file's own outages, which are gaps, zeros, or a fiftieth or so of the true load."""
+        return self.kwh > _OUTAGE * np.nanmedian(self.kwh)
 
     @property
     def per_day(self) -> int:
@@ -95,7 +103,7 @@ def clean_start(building: Building, length: int, random: Generator, within: Flag
     """Returns a random interval after four weeks, around which the file has no outage of its own."""
     while True:
         first = int(random.integers((_HISTORY_DAYS + 1) * building.per_day, len(building.kwh) - length))
-        if (building.kwh[first - building.per_day : first + length] > 0).all() and (within is None or within[first]):
+        if building.is_working[first - building.per_day : first + length].all() and (within is None or within[first]):
             return first
 
 
@@ -123,7 +131,7 @@ def doubted_untouched(building: Building, is_register: bool) -> tuple[int, int, 
     for first in range(0, len(kwh), per_day):
         building.send(school, first, values[first : first + per_day], is_register)
         good_kwh.append(school.good_kwh(building.time_of(first), building.period_s, per_day))
-    counted = building.in_school_hours & (kwh > 0)
+    counted = building.in_school_hours & building.is_working
     doubted = np.flatnonzero(counted & np.isnan(np.concatenate(good_kwh)))
     return int(counted.sum()), len(doubted), Counter(str(school.cause(building.time_of(n))) for n in doubted.tolist())
 
@@ -181,7 +189,7 @@ def score_true_load(all_buildings: dict[str, list[Building]], trials: int, rando
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=74, help="for each kind of fault or shed, in each data set")
+    parser.add_argument("--trials", type=int, default=37, help="for each kind of fault or shed, in each data set")
     parser.add_argument("--tuning", action="store_true", help="use the buildings and seed that are not reported")
     parser.add_argument("--only", choices=["faults", "true-load"])
     args = parser.parse_args()

@@ -13,11 +13,10 @@ from broker.policy.metering.meters import source_of
 from broker.policy.metering.series import TIME, EnergySegment, RawReading, SeriesKind, TimeRange, insert, segments
 from broker.policy.metering.validation import registers
 from broker.policy.metering.validation.causes import Cause
+from broker.policy.metering.validation.load import LONGEST_EVENT_S
 from broker.policy.metering.validation.points import SlotLoad, combine, worst
 from broker.policy.metering.validation.registers import RegisterRules
 from broker.policy.metering.validation.step import SiteLoad
-
-_LONGEST_EVENT_S = 4 * 3600
 
 
 class SeriesId(NamedTuple):
@@ -158,7 +157,7 @@ class _Folding:
         if usual.rests or source_of(name.meter) != name.meter:  # One tariff stands still while another runs.
             idle_after_s = 0.0
         else:  # One of several meters may serve a room that is shut.
-            idle_after_s = _LONGEST_EVENT_S if name.meter_count > 1 else math.inf
+            idle_after_s = LONGEST_EVENT_S if name.meter_count > 1 else math.inf
         return RegisterRules(self._step_s, self._reach_s, self._load.capacity_kw, usual, idle_after_s)
 
     def _site_load(self, series: Mapping[SeriesId, tuple[SeriesKind, list[RawReading]]], run: range) -> list[SlotLoad]:

@@ -14,6 +14,7 @@ from broker.policy.metering.validation.usual import AT_REST, Usual
 
 LARGEST_LOAD_TO_CAPACITY = 12
 """Few schools draw more than this many times what they agreed to shed."""
+LONGEST_EVENT_S = 4 * 3600
 
 _SCALE_STEP = 5
 """A slipped decimal point changes load by ten times, give or take what the building did meanwhile."""
@@ -22,9 +23,8 @@ _SHEDDABLE = 1.25
 _LEAST_PEAK_KW = 0.25
 _LONGEST_DAYLIGHT_S = 18 * 3600
 _QUARTER_S = 900
-_LONGEST_SPIKE = 2
 _LONGEST_RAMP = 8
-"""Both are in slots."""
+"""Slots."""
 _REPEATS = re.compile(b"\x01+")
 
 Finding = tuple[range, Cause]
@@ -68,18 +68,24 @@ class _Window:
             drawn = sorted(kw for kw in load_kw if 0 < kw <= self._absurd_kw) or [0]
             self._low_kw, self._high_kw = drawn[len(drawn) // 4], max(usual.high_kw, drawn[len(drawn) * 3 // 4])
             self._ceiling_kw = max(2.5 * usual.high_kw, 8 * self._low_kw, self._low_kw + 10 * capacity_kw)
-            self._floor_kw = self._high_kw / 200
+            self._floor_kw = self._high_kw / 50
 
     def too_high(self) -> Iterator[Finding]:
         kw, absurd_kw = self._kw, self._absurd_kw
         carried = self._carried in (Cause.TOO_HIGH, Cause.RUNNING_TOTAL)
-        if self._greatest_kw <= min(self._ceiling_kw, absurd_kw) and not carried:
+        # Unless its school days have been seen, a large step may be no more than the start of term.
+        has_seen_school = self._usual.known and self._high_kw >= 2 * self._capacity_kw
+        peak_kw = 1.3 * self._high_kw if has_seen_school else self._ceiling_kw
+        if self._greatest_kw <= min(peak_kw, absurd_kw) and not carried:
             return
         # At night a load ten times too large can pass for the day's, so the doubt extends from step to step.
         for run in self._between_steps(lambda each: each > 3 * max(self._low_kw, 0.05 * self._high_kw)):
             before_kw = kw[run.start - 1] if run.start else 0
             stepped_up = self._floor_kw < before_kw <= kw[run.start] / _SCALE_STEP
-            if (stepped_up and max(kw[run.start : run.stop]) > self._ceiling_kw) or (carried and not run.start):
+            lately_kw = kw[max(run.start - LONGEST_EVENT_S // self._step_s - 1, 0) : run.start]
+            rebounds = max(lately_kw, default=0) > kw[run.start] / 2  # From a deep shed.
+            bound_kw = self._ceiling_kw if rebounds else peak_kw
+            if (stepped_up and max(kw[run.start : run.stop]) > bound_kw) or (carried and not run.start):
                 yield run, Cause.TOO_HIGH
         for run in self._runs(lambda each: each > self._ceiling_kw):
             entered = kw[run.start] > 2 * kw[run.start - 1] if run.start else carried
@@ -90,15 +96,16 @@ class _Window:
         yield from ((run, Cause.TOO_HIGH) for run in self._runs(lambda each: each > absurd_kw))
 
     def spikes(self) -> Iterator[Finding]:
-        """A slot or two that stand above the usual peak, and far above the load on either side."""
+        """A few slots that stand above the usual peak, and far above the load on either side."""
         kw = self._kw
         least_kw = 1.2 * self._usual.high_kw if self._usual.known else self._ceiling_kw
         if self._greatest_kw <= least_kw:
             return
+        longest = 4 if self._step_s <= _QUARTER_S else 2
         for start in range(1, len(kw) - 1):
             if kw[start] <= max(least_kw, 2 * kw[start - 1]):
                 continue
-            for stop in range(start + 1, min(start + _LONGEST_SPIKE + 1, len(kw))):
+            for stop in range(start + 1, min(start + longest + 1, len(kw))):
                 beside_kw = max(kw[start - 1], kw[stop])
                 if min(kw[start:stop]) > max(2 * beside_kw, beside_kw + _SHEDDABLE * self._capacity_kw):
                     yield range(start, stop), Cause.SPIKE
@@ -124,10 +131,11 @@ class _Window:
         carried = self._carried is Cause.TOO_LOW
         if (self._least_kw >= self._floor_kw and not carried) or self._may_stop():
             return
-        for run in self._between_steps(lambda each: 0 < each < 0.25 * self._high_kw):
+        for run in self._between_steps(lambda each: 0 < each < 0.15 * self._high_kw):
             entered = kw[run.start - 1] >= _SCALE_STEP * kw[run.start] if run.start else False
+            outlasts_a_shed = len(run) * self._step_s > LONGEST_EVENT_S
             least_kw = min(kw[run.start : run.stop])
-            if least_kw < self._floor_kw * (1 if entered else 0.1) or (carried and not run.start):
+            if least_kw < self._floor_kw * (1 if entered and outlasts_a_shed else 0.1) or (carried and not run.start):
                 yield run, Cause.TOO_LOW
 
     def zero(self) -> Iterator[Finding]:
@@ -157,6 +165,8 @@ class _Window:
         kw = self._kw
         # An hourly reading gives the same load to each of its slots.
         longest = max(2 * self._usual.flat_slots, 3600 // self._step_s, 2)
+        if self._carried is not Cause.STUCK and not any(map(eq, kw[::longest], kw[1::longest])):
+            return
         for found in _REPEATS.finditer(bytes(map(eq, kw, kw[1:]))):
             is_long = found.end() - found.start() >= longest or (self._carried is Cause.STUCK and not found.start())
             if is_long and abs(kw[found.start()]) > AT_REST * self._high_kw:

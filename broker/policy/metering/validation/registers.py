@@ -153,7 +153,7 @@ class _Register:
         if -kw > self._most_kw or 0 <= later.value < earlier.value / 2:
             return True
         before_kw, after_kw = self._rate(step - 1), self._rate(step + 1)
-        if any(kw / 10 > beside_kw > kw * 10 for beside_kw in (before_kw, after_kw)):
+        if any(kw / 10 > beside_kw > -self._most_kw for beside_kw in (before_kw, after_kw)):
             return False
         if usual.exports:
             return -kw > 1.5 * max(usual.high_kw, -usual.low_kw)
