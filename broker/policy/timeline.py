@@ -26,7 +26,7 @@ class Window:
     @classmethod
     def lasting(cls, start: datetime, duration: timedelta) -> "Window":
         """Rules 47 and 210: a duration of zero has no end."""
-        return cls(start, start + duration if timedelta(0) < duration < OPEN_END - start else OPEN_END)
+        return cls(start, start + duration if ZERO < duration < OPEN_END - start else OPEN_END)
 
     @classmethod
     def of_day(cls, day: date, zone: tzinfo) -> "Window":
@@ -79,7 +79,10 @@ def at_wall_clock(day: date, since_midnight: timedelta, zone: tzinfo) -> datetim
 
 
 def window_of(start: datetime, steps: Sequence[Step]) -> Window:
-    return Window.lasting(start, sum((step.duration for step in steps), timedelta(0)))
+    duration = ZERO
+    for step in steps:
+        duration += step.duration
+    return Window.lasting(start, duration)
 
 
 def spans_of(start: datetime, steps: Sequence[Step]) -> list[Span]:

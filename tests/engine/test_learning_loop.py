@@ -65,6 +65,16 @@ def test_the_ramp_is_made_up_for_as_far_as_the_schools_have_proved_slow(lag_minu
     assert extra[0] < schools.first_kw("S0")[0] / 50 < extra[1]
 
 
+def test_even_a_small_opt_out_moves_at_once_when_the_ramp_is_being_made_up_for():
+    schools = Schools(8, sites=[replace(SITES[0], capacity_kw=0.5), *SITES[1:]])
+    schools.play(DAYS[0])
+    engine, notice = schools.engine, DAYS[1] - 10 * MINUTE
+    engine.add_event("E2", DAYS[1], 60 * MINUTE, TARGET_KW, notice)
+    for site_id, _ in engine.advance(notice):
+        engine.answer(site_id, "E2", site_id != "S0", notice + MINUTE)
+    assert len(engine.advance(notice + MINUTE).keys() - {("S0", "E2")}) in (1, 2)
+
+
 def test_a_drill_teaches_the_lag():
     schools = Schools(8)
     schools.play(DAYS[0], drill=True)

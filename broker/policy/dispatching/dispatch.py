@@ -114,6 +114,8 @@ class Dispatch:
 
     def asked(self, until: datetime = OPEN_END) -> list[Span]:
         """What the school has been asked in this event, under every serial, from when it could know."""
+        if until <= self.start and not self.earlier:
+            return []
         since = max(self.issued_at, self.earlier[-1].end) if self.earlier else self.issued_at
         own = clip(spans_of(self.start, self.steps), since, min(until, self.changed_at) if self.cancelled else until)
         return [*clip(self.earlier, self.earlier[0].start, until), *own] if self.earlier else own

@@ -28,8 +28,8 @@ _MOST_PARTS = 48
 class Aim:
     amount_kw: float
     """What the shares should deliver once the schools have ramped up."""
-    reach: float
-    """The kW of the part's mean that one more kW of that would bring: 1 at most, and none at the part's end."""
+    lateness: float = 0.0
+    """How much more it now takes to move the part's energy than at its start: 0 then, and without bound at its end."""
 
 
 def _parts_of(spans: Sequence[Span], longest: timedelta) -> list[Span]:
@@ -54,15 +54,20 @@ class MakeUp:
         """For orders from `since` to the end of its part, to schools that can give `limit_kw`."""
         number = self._number_at(since)
         part, weights = self.parts[number], limit_kw * self._response.ratio
-        energies = step_energy((part.end - since).total_seconds(), self._response.lag_s)
         if not weights.any():
-            return Aim(target_kw, 1.0)
-        reach = float(np.average(energies, weights=weights)) / (part.end - part.start).total_seconds()
+            return Aim(target_kw)
+
+        def reach_from(instant: datetime) -> float:
+            """The kW that the part's mean gains for each kW asked from then on."""
+            energies = step_energy((part.end - instant).total_seconds(), self._response.lag_s)
+            return max(float(np.average(energies, weights=weights)) / (part.end - part.start).total_seconds(), 1e-6)
+
+        reach = reach_from(since)
         gap_kw = target_kw * (1 - reach) - self._delivered_kw(part)
         if number and (before := self.parts[number - 1]).value == part.value:
             gap_kw += _CARRIED * (target_kw - self._delivered_kw(before))
         amount_kw = target_kw + gap_kw * reach / (reach**2 + _CAUTION**2)
-        return Aim(min(max(amount_kw, _LEAST * target_kw), _MOST * target_kw), reach)
+        return Aim(min(max(amount_kw, _LEAST * target_kw), _MOST * target_kw), reach_from(part.start) / reach - 1)
 
     def order(self, since: datetime, shares_kw: Floats) -> None:
         """Notes what is asked from `since` to the end of its part."""

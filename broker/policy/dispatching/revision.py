@@ -1,6 +1,6 @@
 """Turns what a school should do into a new, modified or cancelled dispatch, leaving the past as it was (rule 20)."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -20,6 +20,15 @@ class DesiredSchedule:
     share_kw: float | None = None
     baseline_kw: float | None = None
     rotation_group: int = 0
+
+
+def schedule_of(spans: Sequence[Span], values: Sequence[float], starts: Collection[datetime]) -> list[Span]:
+    """One school's values over `spans`. Equal ones are joined, except where an interval of the event `starts`."""
+    schedule: list[Span] = []
+    for span, value in zip(spans, values, strict=True):
+        joins = schedule and schedule[-1].value == value and span.start not in starts
+        schedule.append(Span(schedule.pop().start if joins else span.start, span.end, value))
+    return schedule
 
 
 def issue(gate: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispatch:

@@ -1,6 +1,7 @@
 """Divides an event's quantity among the schools, and keeps it divided as they fail or under-deliver."""
 
-from collections.abc import Collection, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -10,7 +11,7 @@ from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.feedback import expected_load
 from broker.policy.dispatching.make_up import Aim, MakeUp
-from broker.policy.dispatching.revision import DesiredSchedule
+from broker.policy.dispatching.revision import DesiredSchedule, schedule_of
 from broker.policy.dispatching.shares import WATT, Pool, divide, move_toward, whole_watts
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, mean_known
@@ -72,7 +73,10 @@ class Split:
         by_notice = np.array([not capabilities_of(state.site).automated for state in sites])
         self._by_notice = by_notice & counted
         self._burden = self._burdens()
-        self._expected_kw = expected_load(evidence, event, sites) if evidence else None
+        self._expected_kw = evidence.baseline_kw if evidence else None
+        # A learned baseline knows the day up to the notice, which is enough to bound a share but not to set a ceiling.
+        if evidence and (evidence.noise_kw is None or self._meaning is Meaning.CEILING):
+            self._expected_kw = expected_load(evidence, event, sites)
         model = learned_model(event, program, evidence.grid.step if evidence else None, sites)
         measurement = Measurement(event, program, sites, evidence, gate.cut) if evidence else None
         self._response = measurement.response(model) if measurement else Response(model.ratio.mean, model.lag_s.mean)
@@ -99,9 +103,9 @@ class Split:
         starts = {span.start for span in gate.event.spans}
         orders = {
             number: DesiredSchedule(
-                clip(_schedule(spans, rows[number], starts), gate.joins, end),
+                clip(schedule_of(spans, rows[number], starts), gate.joins, end),
                 share_kw=peaks[number],
-                baseline_kw=None if np.isnan(baselines[number]) else baselines[number],
+                baseline_kw=None if math.isnan(baselines[number]) else baselines[number],
             )
             for number, end in self._ends.items()
             if needed[number]
@@ -136,9 +140,9 @@ class Split:
         amount_kw = abs(change_kw) * (1 if is_slack else 1 + program.margin)
         tolerance_kw = self._tolerance_kw(pool, amount_kw, drifts=is_ceiling and bool(counted.any()))
         make_up = self._make_up if sheds and instant < span.end else None
-        aim = make_up.aim(instant, amount_kw, pool.limit_kw) if make_up else Aim(amount_kw, 1.0)
+        aim = make_up.aim(instant, amount_kw, pool.limit_kw) if make_up else Aim(amount_kw)
         # The less of the interval an order can still reach, the larger the change that is worth sending.
-        worthwhile_kw = tolerance_kw + (program.deadband * amount_kw * (1 / max(aim.reach, 1e-6) - 1))
+        worthwhile_kw = tolerance_kw + program.deadband * amount_kw * aim.lateness
         fixed_kw = self._fixed_kw(pool, amount_kw, held_kw)
         shares_kw, rewrite = self._shares(
             pool.without(self._by_notice),
@@ -206,9 +210,10 @@ class Split:
         return pool
 
     def _tolerance_kw(self, pool: Pool, amount_kw: float, *, drifts: bool) -> float:
-        """What is promised is made good exactly. What is only measured is left alone within the deadband."""
+        """What is promised is made good exactly. What is measured or predicted is left alone within the deadband."""
         rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.yields).sum()))
-        if not (self._response.measured or drifts) or self._has_fresh_loss():
+        predicted = self._make_up is not None and self._gate.now > self._gate.event.start
+        if not (self._response.measured or predicted or drifts) or self._has_fresh_loss():
             return rounding_kw
         scale_kw = max(amount_kw, 0.1 * float(self._capacity_kw.sum())) if drifts else amount_kw
         return max(rounding_kw, self._gate.program.deadband * scale_kw)
@@ -274,12 +279,3 @@ class Split:
         if self._evidence is None or self._expected_kw is None:
             return np.full(len(self._sites), np.nan)
         return mean_known(self._expected_kw, self._evidence.grid.cover(start, end))
-
-
-def _schedule(spans: Sequence[Span], values: Sequence[float], starts: Collection[datetime]) -> list[Span]:
-    """One school's values over `spans`. Equal ones are joined, except where an interval of the event `starts`."""
-    schedule: list[Span] = []
-    for span, value in zip(spans, values, strict=True):
-        joins = schedule and schedule[-1].value == value and span.start not in starts
-        schedule.append(Span(schedule.pop().start if joins else span.start, span.end, value))
-    return schedule
