@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from broker.clock import Clock
 from broker.policy.events.full_event import FullEvent
@@ -13,6 +13,9 @@ from broker.settings import Settings
 from broker.store import Conflict, LeaseLost, Store, Unavailable
 from broker.store.redis import unit_of_work
 from broker.store.redis.lease import Lease
+
+if TYPE_CHECKING:  # A process that is handed its policy need not load the readers of files.
+    from broker.files.policies import PolicyFiles
 
 log = logging.getLogger(__name__)
 
@@ -23,14 +26,21 @@ T = TypeVar("T")
 class Context:
     settings: Settings
     programs: Programs
+    """It changes in place, with the policy files and the declared days: look a programme up each time."""
     store: Store
     clock: Clock
     event_checks: tuple[Callable[[FullEvent], None], ...] = ()
     """One for each protocol that sites speak. It raises Rejected for a local event that it could not write."""
+    policy_files: "PolicyFiles | None" = None
+    """Only in the process that watches them."""
     _leases: dict[str, Lease] = field(default_factory=dict)
 
     def fenced(self, lease: Lease) -> "Context":
         return replace(self, store=self.store.fenced(lease))
+
+    async def refresh_calendar(self) -> None:
+        """Brings `programs` up to date with the days that any replica has declared."""
+        self.programs.declare(await self.store.calendar.days())
 
     async def is_leader(self, name: str) -> bool:
         """Whether this replica holds the lease. It asks the store, since a paused replica may have been replaced."""

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from broker.files.policies import idle_keys, load_policies
+from broker.files.policies import PolicyFiles, idle_keys
 from broker.files.settings import ignored_variables, load_settings
 from broker.files.sites.roster import read_roster_file
 from broker.files.text import read_file
@@ -23,18 +23,21 @@ class Configuration:
     """The SHA-256 of the roster file, which tells whether it has changed since it was last imported."""
     warnings: tuple[str, ...] = ()
     """What the files and the environment hold that has no effect."""
+    policy_files: PolicyFiles | None = None
+    """Where `programs` came from, to be watched for changes."""
 
 
 def load_configuration(path: Path, *, roster: bool = True) -> Configuration:
     settings = load_settings(path)
-    programs = load_policies(settings.policies, path.absolute().parent)
+    policy_files = PolicyFiles(settings.policies, path.absolute().parent)
+    programs = policy_files.load()
     warnings = (*ignored_variables(), *idle_keys(programs))
     if settings.sites is None or not roster:
-        return Configuration(settings, programs, None, None, warnings)
+        return Configuration(settings, programs, None, None, warnings, policy_files)
     data = read_file(settings.sites)
     file = read_roster_file(data, str(settings.sites), programs=programs)
     warnings += tuple(file.ignored.warnings(str(settings.sites)))
-    return Configuration(settings, programs, file.sites, digest_of(data), warnings)
+    return Configuration(settings, programs, file.sites, digest_of(data), warnings, policy_files)
 
 
 def digest_of(roster: bytes) -> str:

@@ -1,5 +1,7 @@
 """Loads policy files, one's own and shipped ones, as one set of programmes."""
 
+import asyncio
+import hashlib
 import os.path
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -7,13 +9,38 @@ from pathlib import Path
 from broker.errors import BrokerError
 from broker.files.document import read_document
 from broker.files.settings import resolve
-from broker.files.text import half_width, suggestion
+from broker.files.text import half_width, read_file, suggestion
 from broker.files.validation import validate
 from broker.i18n import Text
 from broker.policy.programs.program import Policy, Program, Programs
 from broker.shipped import POLICIES
 
 _ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "make_up_within", "deadband", "on_shortfall")
+
+
+class PolicyFiles:
+    """The policy files that the settings name, and how they stand to the policy in force."""
+
+    def __init__(self, entries: Sequence[str], base_dir: Path) -> None:
+        self._entries = entries
+        self._base_dir = base_dir
+        self.digest_in_force = self.digest()
+        self.refusal: Text | None = None
+        """Why the files as they now stand are not in force."""
+        self.reading = asyncio.Lock()
+
+    def digest(self) -> str:
+        """Of the files as they now stand. One that cannot be read counts as its error."""
+        digest = hashlib.sha256()
+        for entry in self._entries:
+            try:
+                digest.update(read_file(_find(entry, self._base_dir)))
+            except BrokerError as error:
+                digest.update(str(error).encode(errors="replace"))
+        return digest.hexdigest()[:12]
+
+    def load(self) -> Programs:
+        return load_policies(self._entries, self._base_dir)
 
 
 def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:

@@ -1,8 +1,9 @@
 """Queued work: load from the store, call the policy, save."""
 
+import asyncio
 from functools import partial
 
-from broker.context import Context, retry_while_unavailable
+from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.jobs import availability, learn, prune, rollup, settle, split
 from broker.jobs.orphans import cancel_orphans
 from broker.jobs.worker import Job, Worker
@@ -21,9 +22,21 @@ JOBS: dict[Kind, Job] = {
 
 async def run(context: Context) -> None:
     await retry_while_unavailable(partial(prune.prune, context))  # First, and not as a job: a full Redis queues none.
-    await retry_while_unavailable(partial(cancel_orphans, context))
-    await retry_while_unavailable(partial(_schedule_upkeep, context))
-    await Worker(context, JOBS).run()
+    followed = None
+
+    async def follow_policy() -> None:
+        nonlocal followed
+        if (reloads := context.programs.reloads) != followed:
+            await cancel_orphans(context)
+            await _schedule_upkeep(context)
+            followed = reloads
+
+    await retry_while_unavailable(follow_policy)
+    following = asyncio.create_task(run_periodically(follow_policy, every_s=0.2))
+    try:
+        await Worker(context, JOBS, prepare=context.refresh_calendar).run()
+    finally:
+        following.cancel()
 
 
 async def _schedule_upkeep(context: Context) -> None:

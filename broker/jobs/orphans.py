@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 async def cancel_orphans(context: Context) -> None:
-    """Cancels them all. Run it only at start: an older worker may not know of a programme that was added since."""
+    """Cancels them all. Run it only on a policy just read: an older one may lack a programme that was added since."""
     while orphans := [record for record in await context.store.events.open() if _is_orphan(context, record)]:
         with contextlib.suppress(Conflict):
             for record in orphans:

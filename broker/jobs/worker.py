@@ -31,7 +31,11 @@ _DRAIN_S = 10
 
 
 class Worker:
-    def __init__(self, context: Context, jobs: Mapping[Kind, Job]) -> None:
+    def __init__(
+        self, context: Context, jobs: Mapping[Kind, Job], prepare: Callable[[], Awaitable[None]] | None = None
+    ) -> None:
+        """`prepare` runs before each job."""
+        self._prepare = prepare
         self._context = context
         self._work = context.store.work
         self._jobs = jobs
@@ -95,6 +99,8 @@ class Worker:
         try:
             with metrics.JOB_SECONDS.labels(task.kind).time(), _gc_paused(task):
                 async with asyncio.timeout(queues.JOB_TIMEOUT_S - 10):
+                    if self._prepare:
+                        await self._prepare()
                     again_at = await self._jobs[task.kind](context, task.subject)
         except Conflict:
             again_at = now  # Not the job's own fault.

@@ -44,10 +44,12 @@ async def collect(context: Context) -> list[Metric]:
     if is_leader:
         parts = (_utility, _schools, _events, _telemetry, _work, _periods, _baselines, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
+    refused = bool(context.policy_files and context.policy_files.refusal)
     return [
         _one("store_up", "Whether this process can write to Redis.", writable),
         _one("store_disk_failing", "Whether Redis refuses writes because its disk does.", disk_failing),
         _one("leader", "Whether this process speaks to the utility and exports the stored state.", is_leader),
+        _one("policy_refused", "Whether this replica has refused its changed policy files.", refused),
         *state,
     ]
 

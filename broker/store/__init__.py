@@ -15,6 +15,7 @@ from broker.store.metering.readings import Readings
 from broker.store.metering.telemetry import Telemetry
 from broker.store.queue.work import Work
 from broker.store.records.audit import Audit
+from broker.store.records.calendar import Calendar
 from broker.store.records.certificates import Certificates
 from broker.store.records.clients import OAuthClients
 from broker.store.records.dispatches import Dispatches
@@ -71,6 +72,7 @@ class Store:
         self.certificates = Certificates(db)
         self.clients = OAuthClients(db)
         self.notices = Notices(db)
+        self.calendar = Calendar(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
         self.users = Users(db)
@@ -83,6 +85,7 @@ class Store:
         """The same store, whose transactions raise LeaseLost once the lease has passed on."""
         store = Store(self.db.fenced(lease.fence))
         store.sites = self.sites  # With the roster that it keeps. It writes only in the transaction that it is given.
+        store.calendar = self.calendar  # Likewise.
         return store
 
     async def check_writable(self) -> None:

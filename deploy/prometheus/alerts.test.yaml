@@ -327,3 +327,16 @@ tests:
         exp_alerts:
           - exp_labels: {job: oadr-broker, program: shed, severity: info}
             exp_annotations: {summary: "shed has had too few events, and its period ends within 14 days."}
+
+  - name: "OadrPolicyRefused: not for a slip that is soon mended"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_policy_refused{job="oadr-broker", instance="a"}'
+        values: 0 1 1 0 0 1x10
+    alert_rule_test:
+      - {alertname: OadrPolicyRefused, eval_time: 7m, exp_alerts: []}
+      - alertname: OadrPolicyRefused
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: warning}
+            exp_annotations: {summary: "A changed policy was refused. The old one is in force, and a restart would fail."}

@@ -164,6 +164,13 @@ groups:
         annotations:
           summary: "The certificate of {{ $labels.setting }} expires within 3 days, or has expired."
 
+      - alert: OadrPolicyRefused
+        expr: max by (job) (oadr_broker_policy_refused{job="oadr-broker"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A changed policy was refused. The old one is in force, and a restart would fail."
+
       - alert: OadrActivationsShort
         expr: |-
           max by (job, program) (oadr_broker_period_activations{job="oadr-broker"})

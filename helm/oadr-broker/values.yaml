@@ -72,7 +72,12 @@ disruptionBudgets:
   enabled: true # for each role with more than one replica
 
 ops:
-  existingSecret: "" # with `token`, and if wanted `read-only-token`; without it the console and the API are off
+  existingSecret: "" # with `token`, and if wanted `read-only-token`; without it the console and the API need a user
+  # The Service FULLNAME-public, for an Ingress or a balancer: the pages and the API, without /metrics.
+  public:
+    enabled: false
+    tlsSecretName: "" # with tls.crt and tls.key; without it plain HTTP, so name the Ingress in settings.ops.proxies
+    service: {type: ClusterIP, port: 443, annotations: {}, loadBalancerSourceRanges: []}
 
 # One server with a volume. It has no failover: for that, use externalRedis with Sentinel.
 valkey:

@@ -43,7 +43,7 @@ VALUE_SETS = {
         "downstream": ISSUED | {"autoscaling": {"enabled": True}, "service": {"annotations": {"a": "b"}}},
         "upstream": ISSUED | {"nodeSelector": {"zone": "a"}, "tolerations": [{"operator": "Exists"}]},
         "worker": {"autoscaling": {"enabled": True}},
-        "ops": {"existingSecret": "ops"},
+        "ops": {"existingSecret": "ops", "public": {"enabled": True, "tlsSecretName": "pages"}},
         "backup": {"enabled": True, "persistence": {"storageClass": "cheap"}, "nodeSelector": {"zone": "b"}},
         "valkey": {"existingSecret": "valkey", "persistence": {"storageClass": "fast"}},
         "networkPolicy": {"egress": [{"ports": [{"port": 443}]}]},
@@ -139,6 +139,21 @@ def test_only_a_change_of_settings_or_files_rolls_the_pods():
     assert templates({"worker": {"replicas": 5}}) == before
     for change in ({"settings": {"strict": True}}, {"files": {"sites.csv": "site_id"}}):
         assert all(new != old for new, old in zip(templates(change), before, strict=True))
+
+
+def test_the_public_service_leads_only_to_a_port_that_the_broker_serves_with_the_named_keys(tmp_path, monkeypatch):
+    manifests = render({"ops": {"public": {"enabled": True, "tlsSecretName": "pages"}}})
+    (container,) = pod_of(manifests["Deployment"]["downstream"])["spec"]["containers"]
+    for variable in container["env"]:
+        if variable["name"].startswith("OADR_BROKER_OPS"):
+            monkeypatch.setenv(variable["name"], variable["value"])
+    (tmp_path / "broker.yaml").write_text(manifests["ConfigMap"]["settings"]["data"]["broker.yaml"])
+    ops = load_configuration(tmp_path / "broker.yaml").settings.ops
+    (port,) = manifests["Service"]["public"]["spec"]["ports"]
+    assert {"name": port["targetPort"], "containerPort": ops.public_listen.port} in container["ports"]
+    assert str(ops.tls.key.parent) in [mount["mountPath"] for mount in container["volumeMounts"]]
+    assert {"ports": [{"port": "public"}]} in manifests["NetworkPolicy"]["downstream"]["spec"]["ingress"]
+    assert "public" not in render()["Service"]
 
 
 def test_no_peers_for_the_ops_port_closes_it():

@@ -71,6 +71,7 @@ async def test_no_route_shows_a_trace_of_another_group_or_lets_a_role_past_its_r
     for site_id in ("S001", "S003"):
         await Admin(rig)("POST", "opt-outs", {"first_day": "2027-06-21"}, site_id=site_id)
     await as_user(rig, "viewer", "南縣")
+    await Admin(rig)("POST", "calendar", {"kind": "closed", "first_day": "2027-06-22", "groups": ["南縣"]})
     others = [await Admin(rig).get(f"sites/{site_id}") for site_id in ("S001", "S003")]
 
     everyone, seen = await as_user(rig, "viewer"), set()

@@ -19,6 +19,8 @@ from broker.oadr2.mapping.event import check_writable
 from broker.ops import exposition
 from broker.ops.app import Pages, ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
+from broker.policy.programs.program import Programs
+from broker.services.policy_reload import PolicyWatch
 from broker.settings import Address, Redis, Settings
 from broker.store.admin import embedded, format
 from broker.store.records import roster
@@ -28,6 +30,7 @@ from broker.transport.tls import web_server_context
 log = logging.getLogger(__name__)
 
 _REFILL_EVERY_S = 2
+_RULES_EVERY_S = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,10 +66,11 @@ async def running(
         started = Running(
             Context(
                 settings,
-                configuration.programs,
+                Programs(configuration.programs),  # Its own, since it changes in place.
                 await stack.enter_async_context(migrations.connect(settings.redis)),
                 clock or Clock(),
                 event_checks=(check_writable,),
+                policy_files=configuration.policy_files,
             ),
             _address(listeners["openadr2"]) if listeners else None,
             _address(ops_socket),
@@ -82,6 +86,7 @@ async def running(
         if listeners:
             stack.callback(asyncio.create_task(watch_file_limit(context)).cancel)
         others = Children(context, _child_roles(settings, roles) if children else [], listeners)
+        stack.callback(asyncio.create_task(_follow_rules(context, others)).cancel)
         host = Host(others.pids, data_dir)
         pages = Pages(context)
         app = ops_app(context, host, pages, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
@@ -117,7 +122,9 @@ async def reachable(settings: Settings) -> AsyncIterator[Redis]:
 async def attached(configuration: Configuration) -> AsyncIterator[Context]:
     settings = configuration.settings
     async with reachable(settings) as redis, migrations.connect(redis) as store:
-        yield Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+        context = Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
+        await context.refresh_calendar()
+        yield context
 
 
 def school_addresses(settings: Settings) -> dict[ListenerName, Address]:
@@ -138,6 +145,19 @@ async def import_roster(context: Context, configuration: Configuration) -> None:
         and (changes := await roster.import_file(context.store, context.programs, sites, digest, now))
     ):
         log.info("roster imported", extra={"changes": str(changes)})
+
+
+async def _follow_rules(context: Context, children: Children) -> None:
+    """Keeps this process's calendar, and its own and its children's policy, up to date."""
+    watch = PolicyWatch(context, context.policy_files) if context.policy_files else None
+
+    async def step() -> None:
+        await context.refresh_calendar()
+        if watch:
+            await watch.check()
+        children.send_policy()
+
+    await run_periodically(step, _RULES_EVERY_S)
 
 
 async def _reimport_roster(context: Context, configuration: Configuration) -> None:

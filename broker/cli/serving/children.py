@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import uvloop
 
@@ -21,10 +22,12 @@ from broker.cli.serving.roles import Listeners, Role, running_roles, stop_signal
 from broker.clock import Clock
 from broker.context import Context
 from broker.errors import BrokerError
+from broker.policy.programs.program import Programs
 
 log = logging.getLogger("broker.cli.serving.children")
 
 _DRAIN_S = 20
+_LENGTH_BYTES = 4
 # For glibc. Each TLS connection has a 256 KB buffer, which takes no memory only while it is mapped on its own;
 # and each thread's arena would keep the most that any job has needed.
 _MALLOC = {Role.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, Role.WORKER: {"MALLOC_ARENA_MAX": "1"}}
@@ -37,11 +40,20 @@ class Children:
         self._context = context
         self._listeners = listeners
         self._ready: set[int] = set()
-        self._pids: dict[str, int] = {}
+        self._processes: dict[str, asyncio.subprocess.Process] = {}
+        self._reloads_sent = context.programs.reloads
 
     def pids(self) -> dict[str, int]:
         """The running children, by names such as `downstream-1`."""
-        return self._pids.copy()
+        return {name: child.pid for name, child in self._processes.items()}
+
+    def send_policy(self) -> None:
+        """Hands the children the policy, if it has been reloaded."""
+        programs = self._context.programs
+        if programs.reloads != self._reloads_sent:
+            self._reloads_sent = programs.reloads
+            for child in self._processes.values():
+                _send(child, programs)
 
     def why_not_ready(self) -> str | None:
         return next((f"the {role} is starting" for n, role in enumerate(self.roles) if n not in self._ready), None)
@@ -69,19 +81,37 @@ class Children:
                 pass_fds=list(descriptors.values()),
                 env={**_MALLOC[role], **os.environ, "PROMETHEUS_MULTIPROC_DIR": str(self.metrics_folder)},
             )
-            assert child.stdin and child.stdout
-            self._pids[name] = child.pid
+            assert child.stdout
+            self._processes[name] = child
             try:
                 # Not the files again: they may have been edited since, and every process must agree.
-                child.stdin.write(pickle.dumps((self._context.settings, self._context.programs, descriptors)))
+                _send(child, (self._context.settings, self._context.programs, descriptors))
                 if await child.stdout.readline():
                     self._ready.add(number)
                 log.error("a process stopped; starting it again", extra={"role": role, "status": await child.wait()})
             finally:
                 self._ready.discard(number)
-                del self._pids[name]
+                del self._processes[name]
                 await _stop(child)
             await asyncio.sleep(1)
+
+
+def _send(child: asyncio.subprocess.Process, message: object) -> None:
+    assert child.stdin
+    if not child.stdin.is_closing():  # A child that has died is given the policy when it starts again.
+        pickled = pickle.dumps(message)
+        child.stdin.write(len(pickled).to_bytes(_LENGTH_BYTES) + pickled)
+
+
+async def _receive(parent: asyncio.StreamReader) -> Any:
+    return pickle.loads(await parent.readexactly(int.from_bytes(await parent.readexactly(_LENGTH_BYTES))))
+
+
+async def _follow_parent(parent: asyncio.StreamReader, programs: Programs) -> None:
+    """Takes each reloaded policy until the pipe closes, which it does however the parent ends."""
+    with contextlib.suppress(asyncio.IncompleteReadError):
+        while True:
+            programs.replace(await _receive(parent))
 
 
 async def _stop(child: asyncio.subprocess.Process) -> None:
@@ -94,17 +124,13 @@ async def _stop(child: asyncio.subprocess.Process) -> None:
 
 
 async def _run_child(role: Role) -> None:
-    settings, programs, descriptors = pickle.load(sys.stdin.buffer)
+    parent = asyncio.StreamReader()
+    await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(parent), sys.stdin)
+    settings, programs, descriptors = await _receive(parent)
     logs.configure(settings.log.level, settings.log.format)
     stop = stop_signal()
-    loop = asyncio.get_running_loop()
-
-    def orphaned() -> None:
-        """The pipe closes however the parent ends."""
-        loop.remove_reader(sys.stdin)
-        stop.set()
-
-    loop.add_reader(sys.stdin, orphaned)
+    following = asyncio.create_task(_follow_parent(parent, programs))
+    following.add_done_callback(lambda _: stop.set())
     listeners = {name: socket.socket(fileno=descriptor) for name, descriptor in descriptors.items()}
     async with (
         migrations.connect(settings.redis) as stored,

@@ -6,6 +6,8 @@ _MODULES = (
     "session",
     "overview",
     "programs",
+    "policy",
+    "calendar",
     "opt_outs",
     "site_records",
     "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.

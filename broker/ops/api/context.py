@@ -92,7 +92,9 @@ class ApiContext:
 
 
 async def _api_context(request: Request) -> ApiContext:
-    return ApiContext(request)
+    api = ApiContext(request)
+    await api.context.refresh_calendar()
+    return api
 
 
 Api = Annotated[ApiContext, Depends(_api_context)]

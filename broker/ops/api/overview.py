@@ -10,8 +10,10 @@ from broker.ops.api.events import EventSummary, summaries
 from broker.ops.api.jobs import dead_lettered_jobs
 from broker.ops.api.models import ApiModel, Load, grid_of
 from broker.ops.api.own_share import load_of, summed_load
+from broker.ops.api.policy import get_policy
 from broker.ops.api.utility import UtilityLink, get_utility
 from broker.ops.fleet_status import activations, fleet_status, status_of
+from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
 from broker.policy.programs.season import ActivationCount
 from broker.policy.timeline import HOUR, Window
@@ -44,6 +46,8 @@ class Overview(ApiModel):
     events: Sequence[EventSummary]
     """Those to come or running, earliest first, then those that ended today."""
     jobs_set_aside: int
+    policy_refusal: LocalizedText | None
+    """Why the policy files as they now stand are not in force."""
 
 
 @router.get("/overview")
@@ -77,6 +81,7 @@ async def get_overview(api: Api) -> Overview:
         programs=programs,
         load=await _load(api, day),
         events=await summaries(api, in_order[:_MOST_EVENTS]),
+        policy_refusal=None if confined else (await get_policy(api)).refusal,
         jobs_set_aside=0 if confined else len(await dead_lettered_jobs(api)),
     )
 

@@ -8,6 +8,7 @@ const modules = await Promise.all([
   import("./pages/schools.js"),
   import("./pages/settlement.js"),
   import("./pages/programs.js"),
+  import("./pages/calendar.js"),
   import("./pages/users.js"),
   import("./pages/system.js"),
 ]);

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event
 from broker.policy.metering.event_load import Flags, Floats, Grid
+from broker.policy.programs.declared_days import NO_GROUPS, ClosedGroups
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, EPOCH, HOUR, MINUTE, OPEN_END, Window
@@ -40,6 +41,7 @@ class BaselineDay:
     """The slots to read."""
     opts_said_by: datetime = OPEN_END
     """An opt schedule that came later has no bearing on this day."""
+    closed_groups: ClosedGroups = NO_GROUPS
 
     def is_day_off(self, state: SiteState, market_context: str) -> bool:
         """Whether the school had excluded the date, or opted out of all these hours."""
@@ -88,6 +90,7 @@ class PastLoad:
         self._lookback = lookback
         self._counts = np.zeros(len(sites), dtype=np.int64)
         self._wanting = np.ones(len(sites), dtype=bool)
+        self._sites = sites
         self._with_days_off = [(n, state) for n, state in enumerate(sites) if state.opts or state.site.excluded_dates]
 
     def wanted(self) -> Iterator[tuple[BaselineDay, Flags]]:
@@ -98,6 +101,8 @@ class PastLoad:
                 return
             wanting = self._wanting.copy()
             wanting[[n for n, state in self._with_days_off if wanting[n] and day.is_day_off(state, context)]] = False
+            if closed := day.closed_groups:
+                wanting[[n for n, state in enumerate(self._sites) if state.site.group in closed]] = False
             yield day, wanting
 
     def add(self, day: BaselineDay, chosen: Flags, load_kw: Floats) -> None:
@@ -170,7 +175,12 @@ def baseline_days(grid: Grid, event: Event, program: Program) -> Iterator[Baseli
         if not any(map(program.why_no_school, dates)):
             start = (local_start - back).astimezone(UTC)
             moved = Grid(EPOCH + (start - lead_in - EPOCH) // grid.step * grid.step, grid.step, grid.slots)
-            yield BaselineDay(dates, Window(start, start + (hours.end - hours.start)), moved)
+            yield BaselineDay(
+                dates,
+                Window(start, start + (hours.end - hours.start)),
+                moved,
+                closed_groups=program.closed_groups(dates),
+            )
 
 
 def believable_days(past_kw: Floats) -> Floats:

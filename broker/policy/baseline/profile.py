@@ -93,7 +93,9 @@ def whole_days(program: Program, before: date, count: int = PROFILE_DAYS) -> Loo
             whole = Window.of_day(day, zone)
             opens, closes = (hours.opens, hours.closes) if hours and hours.opens < hours.closes else (0 * HOUR, DAY)
             open_hours = Window(at_wall_clock(day, opens, zone), at_wall_clock(day, closes, zone))
-            days.append(BaselineDay(frozenset([day]), open_hours, day_grid(day, zone), opts_said_by=whole.end))
+            days.append(
+                BaselineDay(frozenset([day]), open_hours, day_grid(day, zone), whole.end, program.closed_groups([day]))
+            )
     return Lookback(days, count, QUARTERS, program.match.market_context or "")
 
 

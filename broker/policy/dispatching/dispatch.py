@@ -29,6 +29,7 @@ class Reason(StrEnum):
     NO_TESTS = "no_tests"
     OFFLINE = "offline"
     EXCLUDED_DATE = "excluded_date"
+    NO_SCHOOL = "no_school"
     OPTED_OUT = "opted_out"
     DECLINED = "declined"
     SILENT = "silent"
@@ -63,6 +64,7 @@ _TEXTS = {
     Reason.NO_TESTS: Text("reason.no_tests"),
     Reason.OFFLINE: Text("reason.offline"),
     Reason.EXCLUDED_DATE: Text("reason.excluded_date"),
+    Reason.NO_SCHOOL: Text("reason.no_school"),
     Reason.OPTED_OUT: Text("reason.opted_out"),
     Reason.DECLINED: Text("reason.declined"),
     Reason.SILENT: Text("reason.silent"),

@@ -72,6 +72,8 @@ class Eligibility:
         # An open-ended event is judged a day at a time, or a date next month would keep a school out of it today.
         self._judged = Window(max(event.start, self.today.start), self.today.end) if window.open_ended else window
         self._dates = set(self._judged.days(zone))
+        # The policy's own days off bind only where a breach is declined. A declared closure always does.
+        self._closed = program.closed_groups(self._dates, declared_only=event.test or program.on_breach == "dispatch")
         self._days = Window(Window.of_day(min(self._dates), zone).start, Window.of_day(max(self._dates), zone).end)
         self._taken = Window(max(event.start, now), min(self._end + event.start_after, OPEN_END))
         self._period = program.period_of(window.first_day(zone)).window
@@ -128,6 +130,8 @@ class Eligibility:
             return Reason.NO_TESTS
         if state.report_only:
             return Reason.REPORT_ONLY
+        if state.site.group in self._closed:
+            return Reason.NO_SCHOOL
         if not self._dates.isdisjoint(state.site.excluded_dates):
             return Reason.EXCLUDED_DATE
         if state.opts and opted_out(state.opts, self._judged, self._context):

@@ -10,6 +10,7 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PrivateAttr,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
@@ -19,6 +20,7 @@ from pydantic import (
 from broker.i18n import Text
 from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
+from broker.policy.programs.declared_days import EVERYONE, NO_DAYS, ClosedGroups, DeclaredDays
 from broker.policy.programs.fields import Count, Duration, DurationOrZero, Fraction
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.payloads import OpenAdr3Rules
@@ -131,6 +133,9 @@ class Program(PolicySection):
     min_coverage: Annotated[Fraction, Field(gt=0)] = 0.75
     rate_per_kwh: Annotated[float, Field(ge=0)] | None = None
 
+    _declared: DeclaredDays = PrivateAttr(default_factory=lambda: NO_DAYS)
+    """Private, since it is no key of the policy file."""
+
     @field_validator("simple_levels", mode="wrap")
     @classmethod
     def _keep_every_level(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
@@ -201,8 +206,35 @@ class Program(PolicySection):
     def in_season(self, day: date) -> bool:
         return not self.months or day.month in self.months
 
-    def why_no_school(self, day: date) -> Text | None:
+    def with_declared(self, declared: DeclaredDays) -> Self:
+        program = self.model_copy()
+        program._declared = declared
+        return program
+
+    def why_usually_no_school(self, day: date) -> Text | None:
+        """By the policy's own calendar, whatever has been declared."""
         return self.school_days.why_closed(day) if self.school_days else None
+
+    def why_no_school(self, day: date) -> Text | None:
+        """Why no school at all has classes on a date. `closed_groups` says which have none when some do."""
+        kinds = {group: self._declared.kind_of(day, group) for group in self._declared.groups_on(day)}
+        if kinds.get(EVERYONE) == "closed":
+            return Text("calendar.declared_closed")
+        return None if "open" in kinds.values() else self.why_usually_no_school(day)
+
+    def closed_groups(self, days: Collection[date], *, declared_only: bool = False) -> ClosedGroups:
+        """The groups that have no school on one of these dates; with `declared_only`, those declared to have none."""
+        declared = self._declared
+
+        def is_closed(day: date, group: str) -> bool:
+            if kind := declared.kind_of(day, group):
+                return kind == "closed"
+            return not declared_only and bool(self.why_usually_no_school(day))
+
+        by_default = any(is_closed(day, EVERYONE) for day in days)
+        named = {group for day in days for group in declared.groups_on(day)}
+        differing = (group for group in named if any(is_closed(day, group) for day in days) != by_default)
+        return ClosedGroups(by_default, frozenset(differing))
 
     def why_closed(self, day: date) -> Text | None:
         """Why the programme has no events on a date."""
@@ -245,9 +277,14 @@ class Policy(PolicySection):
 
 
 class Programs:
-    """The programmes of all policy files. Raises ValueError when two share an ID or would take the same events."""
+    """The programmes of all policy files. Raises ValueError when two share an ID or would take the same events.
+
+    A running broker changes it in place, when the policy is reloaded or a day is declared. Each Program stays as it is.
+    """
 
     def __init__(self, programs: Iterable[Program]) -> None:
+        self.declared = NO_DAYS
+        self.reloads = 0
         self._by_id: dict[str, Program] = {}
         for program in programs:
             if program.id in self._by_id:
@@ -256,6 +293,17 @@ class Programs:
                 if other.match.takes_the_same_as(program.match):
                     raise ValueError(Text("program.same_match", other=other.id, program=program.id))
             self._by_id[program.id] = program
+
+    def declare(self, declared: DeclaredDays) -> None:
+        """Lays the declared days over every programme's calendar."""
+        if declared is not self.declared:
+            self.declared = declared
+            self._by_id = {program.id: program.with_declared(declared) for program in self}
+
+    def replace(self, programs: "Programs") -> None:
+        """Takes a reloaded policy's programmes. The declared days stay."""
+        self._by_id = {program.id: program.with_declared(self.declared) for program in programs}
+        self.reloads += 1
 
     @property
     def ids(self) -> list[ProgramId]:

@@ -49,7 +49,7 @@ def locked_moves(pairs: Iterable[tuple[Site | None, Site]], programs: Programs, 
 
 
 def unavailable_dates(program: Program, sites: Sequence[SiteState], first: date, days: int) -> list[date]:
-    """The dates on which the programme could be called, but each of its schools is out for all of its hours."""
+    """The dates on which the programme could be called, but each school is closed, or out for all of its hours."""
     members = [state for state in sites if state.site.program == program.id and not state.site.retired]
     context = program.match.market_context
 
@@ -60,18 +60,20 @@ def unavailable_dates(program: Program, sites: Sequence[SiteState], first: date,
 
     dates = []
     for day in (first + DAY * count for count in range(days)):
-        hours = _hours_on(program, day)
-        if members and not program.why_closed(day) and all(is_out(state, day, hours) for state in members):
+        hours, closed = _hours_on(program, day), program.closed_groups([day])
+        if not program.in_season(day) or (program.why_usually_no_school(day) and closed.by_default):
+            continue
+        if members and all(state.site.group in closed or is_out(state, day, hours) for state in members):
             dates.append(day)
     return dates
 
 
 def available_kw(program: Program, sites: Sequence[SiteState], now: datetime) -> float:
-    """The agreed capacity of the schools that could be dispatched now, whatever the programme's calendar says."""
+    """The agreed capacity of the schools that could be dispatched now, whatever the policy's calendar says."""
     probe = Event(
         EventKey(""), 0, now, now, (Step(timedelta(seconds=1), 0.0),), market_context=program.match.market_context or ""
     )
-    gate = Eligibility(probe, program, now, first=True)
+    gate = Eligibility(probe, program.model_copy(update={"on_breach": "dispatch"}), now, first=True)
     fresh = (SiteState(s.site, s.registered, s.online, s.report_only, s.opts, s.history) for s in sites)
     return sum(state.site.capacity_kw for state in fresh if isinstance(gate.admit(state), datetime))
 

@@ -9,6 +9,8 @@ from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import decoder, encode
 
 AuditAction = Literal[
+    "calendar.declare",
+    "calendar.withdraw",
     "certs.finish",
     "certs.issue",
     "certs.rotate",
@@ -26,6 +28,8 @@ AuditAction = Literal[
     "opt_out.record",
     "opt_out.withdraw",
     "readings.import",
+    "policy.refuse",
+    "policy.reload",
     "roster.import",
     "site.add",
     "site.edit",
@@ -46,6 +50,7 @@ AuditAction = Literal[
 KEPT = 20_000
 
 _TRAIL = key("audit")
+_LAST_CHANGES = key("audit", "last")
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,6 +73,13 @@ class Audit:
     def record(self, tx: Transaction, entry: Entry) -> None:
         tx.add("LPUSH", _TRAIL, encode(entry))
         tx.add("LTRIM", _TRAIL, 0, KEPT - 1)
+
+    async def is_news(self, tx: Transaction, topic: str, change: str) -> bool:
+        """Whether a change differs from the last one on its topic, which it then becomes."""
+        last = await self._db.call("HGET", _LAST_CHANGES, topic)
+        tx.expect(last, "HGET", _LAST_CHANGES, topic)
+        tx.add("HSET", _LAST_CHANGES, topic, change)
+        return bool(last != change.encode())
 
     async def count(self) -> int:
         return int(await self._db.call("LLEN", _TRAIL))

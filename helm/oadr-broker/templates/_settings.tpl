@@ -5,6 +5,9 @@
 {{- if or $ops.token $ops.read_only_token -}}
   {{- fail "settings.ops: a token would land in a ConfigMap; put it in a Secret, and name that in ops.existingSecret" -}}
 {{- end -}}
+{{- if or $ops.tls $ops.public_listen -}}
+  {{- fail "settings.ops.tls and public_listen are set by the chart; use ops.public" -}}
+{{- end -}}
 {{- if $settings.redis -}}
   {{- fail "settings.redis is set by the chart; use valkey or externalRedis" -}}
 {{- end -}}

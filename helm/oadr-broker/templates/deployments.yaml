@@ -1,6 +1,8 @@
 {{- range $role := list "downstream" "upstream" "worker" }}
 {{- $own := index $.Values $role }}
 {{- $this := list $ $role }}
+{{- $public := and (eq $role "downstream") ($.Values.ops.public).enabled }}
+{{- $publicTls := and $public $.Values.ops.public.tlsSecretName }}
 {{- $pushed := and (eq $role "upstream") ($.Values.settings.upstream).push }}
 ---
 apiVersion: apps/v1
@@ -47,11 +49,21 @@ spec:
             {{- include "oadr.secretVariable" (list "OADR_BROKER_OPS__TOKEN" . "token" false) | nindent 12 }}
             {{- include "oadr.secretVariable" (list "OADR_BROKER_OPS__READ_ONLY_TOKEN" . "read-only-token" true) | nindent 12 }}
             {{- end }}
+            {{- if $public }}
+            - {name: OADR_BROKER_OPS__PUBLIC_LISTEN, value: "0.0.0.0:9443"}
+            {{- end }}
+            {{- if $publicTls }}
+            - {name: OADR_BROKER_OPS__TLS__CERT, value: /etc/oadr-broker-tls/public/tls.crt}
+            - {name: OADR_BROKER_OPS__TLS__KEY, value: /etc/oadr-broker-tls/public/tls.key}
+            {{- end }}
             {{- with $.Values.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:
             - {name: ops, containerPort: 9090}
+            {{- if $public }}
+            - {name: public, containerPort: 9443}
+            {{- end }}
             {{- if eq $role "downstream" }}
             - {name: openadr, containerPort: 8443}
             {{- else if $pushed }}
@@ -86,8 +98,18 @@ spec:
             {{- if include "oadr.usesTls" $this }}
             - {name: tls, mountPath: /etc/oadr-broker-tls/{{ $role }}, readOnly: true}
             {{- end }}
+            {{- if $publicTls }}
+            - {name: public-tls, mountPath: /etc/oadr-broker-tls/public, readOnly: true}
+            {{- end }}
       volumes:
         {{- include "oadr.volumes" $ | nindent 8 }}
+        {{- with $publicTls }}
+        - name: public-tls
+          secret:
+            secretName: {{ quote . }}
+            defaultMode: 288 # 0440
+            items: [{key: tls.crt, path: tls.crt}, {key: tls.key, path: tls.key}]
+        {{- end }}
         {{- if include "oadr.usesTls" $this }}
         - name: tls
           projected:

@@ -6,6 +6,9 @@
 {{- if or (eq $role "downstream") (and (eq $role "upstream") ($.Values.settings.upstream).push) }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "openadr"))) }}
 {{- end }}
+{{- if and (eq $role "downstream") ($.Values.ops.public).enabled }}
+  {{- $ingress = append $ingress (dict "ports" (list (dict "port" "public"))) }}
+{{- end }}
 {{- /* A rule with an empty `from` would admit everyone. */}}
 {{- with and (ne $role "backup") $policy.opsFrom }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "ops")) "from" .) }}

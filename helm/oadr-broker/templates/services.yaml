@@ -38,3 +38,22 @@ spec:
   selector: {{- include "oadr.selector" (list . "") | nindent 4 }}
   ports:
     - {name: http-metrics, port: 9090, targetPort: ops}
+{{- if (.Values.ops.public).enabled }}
+{{- $public := .Values.ops.public }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "oadr.metadata" (list . "public") | nindent 2 }}
+  {{- with $public.service.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  type: {{ $public.service.type }}
+  {{- with $public.service.loadBalancerSourceRanges }}
+  loadBalancerSourceRanges: {{ toJson . }}
+  {{- end }}
+  selector: {{- include "oadr.selector" (list . "downstream") | nindent 4 }}
+  ports:
+    - {name: {{ $public.tlsSecretName | empty | ternary "http" "https" }}, port: {{ $public.service.port }}, targetPort: public}
+{{- end }}

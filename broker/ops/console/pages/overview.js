@@ -30,7 +30,7 @@ export const section = { path: "", title: () => t("Overview"), page: overviewPag
 const LINKS = ["online", "offline", "unregistered"];
 
 async function overviewPage() {
-  const { now, utility, programs, load, events, jobs_set_aside } = await get("overview");
+  const { now, utility, programs, load, events, jobs_set_aside, policy_refusal } = await get("overview");
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
   const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
@@ -39,6 +39,8 @@ async function overviewPage() {
     .map((event) => ({ ...event, label: programName(event.program) }));
   return [
     heading(t("Overview"), [longDay(now), ...broker.session.groups].join(" · "), portfolioAction(t("Start a drill"), startEvent)),
+    policy_refusal &&
+      notice("bad", h("b", t("The changed policy was refused, and the old one is still in force.")), " ", policy_refusal.text),
     jobs_set_aside > 0 && notice("bad", link("system", t("Jobs set aside: {0}", jobs_set_aside))),
     h(
       "div.tiles",

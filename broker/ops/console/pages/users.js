@@ -5,6 +5,7 @@ import { askFirst, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { day } from "../format.js";
 import { groupsOf } from "../forms/account.js";
+import { groupBoxes } from "../forms/groups.js";
 import { t, word } from "../language.js";
 import { button, card, heading, note, pager, select, table } from "../parts.js";
 import "../words/users.js";
@@ -44,12 +45,7 @@ function actions(user) {
 }
 
 async function editUser(user) {
-  const known = (await get("groups", { limit: 1000 })).items.map(({ group }) => group);
-  const chosen = user?.groups ?? broker.session.groups;
-  const groups = [...new Set([...known, ...chosen])];
-  // A form's values hold one for each name, so each box has a name of its own.
-  const box = (group, index) =>
-    h("label.check", h("input", { type: "checkbox", name: `group ${index}`, checked: chosen.includes(group) }), group);
+  const { boxes, chosen } = await groupBoxes(user?.groups ?? broker.session.groups);
   const roles = ROLES.map((role) => [role, word("role", role)]);
   const body = [
     h(
@@ -57,13 +53,13 @@ async function editUser(user) {
       field("user", { required: true, value: user?.name, disabled: Boolean(user) }),
       field("role", select({}, roles, user?.role)),
     ),
-    groups.length > 0 && [
+    boxes && [
       h("p", isConfined() ? t("Tick the user's groups.") : t("Tick groups to confine the user to their schools.")),
-      h("div.fields", groups.map(box)),
+      boxes,
     ],
   ];
   async function submit(values) {
-    const rights = { role: values.role, groups: groups.filter((_, index) => values[`group ${index}`]) };
+    const rights = { role: values.role, groups: chosen(values) };
     if (user) await send("PUT", path`users/${user.name}`, { body: rights });
     else showPassword(await send("POST", "users", { body: { name: values.user, ...rights } }));
     return t("Saved.");

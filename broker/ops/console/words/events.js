@@ -108,6 +108,7 @@ addCodes({
     unsupported_signal: ["Its OpenADR version cannot express this signal", "其 OpenADR 版本無法表示此訊號"],
     no_tests: ["Would take a test for a real event", "會把測試當成真實事件"],
     offline: ["Offline", "離線"],
+    no_school: ["No school that day", "當日不上課"],
     excluded_date: ["One of its excluded dates", "當日為該校排除日"],
     opted_out: ["Opted out of this time", "已登記此時段不參加"],
     declined: ["Opted out of this event", "回覆不參加此事件"],

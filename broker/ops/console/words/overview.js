@@ -3,6 +3,7 @@
 import { addChinese } from "../language.js";
 
 addChinese({
+  "The changed policy was refused, and the old one is still in force.": "變更後的方案規則有誤，目前仍沿用原規則。",
   "All are online": "全部連線中",
   "All events": "所有事件",
   "Available now": "目前可用",

@@ -76,6 +76,8 @@ addCodes({
     "credentials.rotate": ["Began a rotation of client secrets", "開始輪替用戶端密鑰"],
     "certs.rotate": ["Began a certificate rotation", "開始輪替憑證"],
     "certs.finish": ["Finished a certificate rotation", "完成輪替憑證"],
+    "policy.reload": ["Reloaded the policy", "重新載入方案規則"],
+    "policy.refuse": ["Refused a changed policy", "拒絕變更後的方案規則"],
     "store.restore": ["Restored a backup", "還原備份"],
     "utility.leave": ["Left the utility", "向電力公司取消註冊"],
     "utility.rejoin": ["Rejoined the utility", "向電力公司重新註冊"],
