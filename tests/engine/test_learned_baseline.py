@@ -243,3 +243,35 @@ def test_once_settled_no_other_schools_readings_change_a_schools_delivery():
         engine.add_readings(site_id, MIDNIGHT - 20 * DAY, QUARTER, np.random.default_rng(0).uniform(99, 500, 21 * 96))
     after = engine.settle("E", START + HOUR)
     assert (after["0"], after["1"] != before["1"]) == (before["0"], True)
+
+
+@pytest.mark.parametrize(
+    "load_kw",
+    [np.empty((0, 20, 96)), np.zeros((6, 20, 96)), school_days(6, 20) - 600],
+    ids=["no schools", "no load", "exporters"],
+)
+@pytest.mark.parametrize(
+    ("start", "length", "notice"),
+    [(13, 1, 0.2), (0, 1, 0), (0.25, 1, 0.2), (23.5, 1, 5.9), (13, 1, -0.5), (3, 50, 1)],
+)
+def test_odd_load_and_odd_times_give_a_baseline_without_a_warning_from_numpy(load_kw, start, length, notice):
+    engine, start = engine_with(load_kw), MIDNIGHT + start * HOUR
+    with np.errstate(divide="raise", invalid="raise", over="raise"):
+        engine.add_event("E", start, length * HOUR, 100, start - notice * HOUR)
+        load = engine.event_load("E", start)
+        engine.settle("E", start + length * HOUR)
+    if load_kw.any():
+        assert np.abs(load.baseline_kw - load.measured_kw)[np.isfinite(load.measured_kw)].mean() < 150
+
+
+def test_a_change_of_the_clocks_does_not_shift_the_usual_day():
+    zone = ZoneInfo("America/New_York")
+    engine = Engine(Programs([program("America/New_York", baseline=LEARNED)]), "shed", dict.fromkeys("AB", 300))
+    for day in range(1, 16):  # They go forward on the 14th.
+        for site_id in "AB":
+            engine.add_readings(site_id, datetime(2027, 3, day, 4, tzinfo=zone), QUARTER, 250 * DAY_SHAPE[16:])
+    start = datetime(2027, 3, 16, 7, tzinfo=zone)
+    engine.add_event("E", start, HOUR, 100, start - 12 * HOUR)
+    load = engine.event_load("E", start)
+    assert load.fallback is None
+    assert load.baseline_kw[0, -4:] == pytest.approx(1000 * DAY_SHAPE[28:32], rel=0.01)
