@@ -17,7 +17,7 @@ import uvloop
 
 from benchmarks import scale
 from benchmarks.scale.checks import Wrong
-from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, settlement
+from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, notices, settlement
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
 
@@ -29,6 +29,7 @@ MEASURES = {
     "settlement": settlement,
     "history": history,
     "learning": learning,
+    "notices": notices,
     "cores": cores,
 }
 _LONGEST_MEASURE_S = 900

@@ -27,6 +27,7 @@ class Portfolio:
         self.folder = folder
         self.config = folder / "broker.yaml"
         self.tls = tls
+        self.notify: dict[str, object] = {}
         self.capacity_kw = np.random.default_rng(0).lognormal(np.log(70), 0.55, schools).clip(10, 400).round()
         self.target_kw = float(round(self.capacity_kw.sum() / 2))
         self.sites = [
@@ -51,6 +52,7 @@ class Portfolio:
                 **downstream,
             },
             "ops": {"listen": "127.0.0.1:0", "token": TOKEN},
+            "notify": self.notify,
         }
         if utility_port:
             settings["upstream"] = {"url": f"http://127.0.0.1:{utility_port}/OpenADR2/Simple/2.0b", "insecure": True}

@@ -20,6 +20,7 @@ from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
 from broker.policy.settlement.delivery import Row
 from broker.settings import Address, Limits, Settings
+from broker.settings.notify import INBOX
 from broker.simulator.district import TAIPEI, District
 from broker.simulator.events import cycle_event, shed_event, temperature_event
 from broker.simulator.metering import QUARTER
@@ -168,6 +169,8 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
 
 
 def _settings(folder: Path, utility: Address, token: str) -> Settings:
+    with listening_socket(_ANY_PORT) as probe:  # Links in notices need the port before the broker has started.
+        ops = Address(*probe.getsockname())
     # Time is compressed: a school speaks once a simulated quarter of an hour, which is many times a real second.
     return Settings.model_validate(
         {
@@ -176,7 +179,14 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
             "downstream": {"listen": _ANY_PORT, "insecure": True, "offline_after": "PT1H"},
             "upstream": {"url": f"http://{utility}{_PATH}", "insecure": True, "poll_every": "PT0.2S"},
             "limits": {"requests_per_second": 10_000},
-            "ops": {"listen": _ANY_PORT, "token": token},
+            "ops": {"listen": ops, "token": token},
+            "notify": {
+                "public_url": f"http://{ops}",
+                "email": {"url": INBOX, "sender": "dr@aggregator.example"},
+                "operators": [INBOX],
+                "school_down_after": "P7D",  # The earlier days pass in one step each.
+                "utility_down_after": "P7D",
+            },
         }
     )
 

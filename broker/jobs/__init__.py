@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 
 from broker.context import Context, retry_while_unavailable, run_periodically
-from broker.jobs import availability, learn, prune, rollup, settle, split
+from broker.jobs import availability, learn, notify, prune, rollup, settle, split
 from broker.jobs.orphans import cancel_orphans
 from broker.jobs.worker import Job, Worker
 from broker.store.queue.work import Kind, Task
@@ -17,6 +17,8 @@ JOBS: dict[Kind, Job] = {
     Kind.SETTLE: settle.settle,
     Kind.PRUNE: prune.prune,
     Kind.LEARN: learn.learn,
+    Kind.NOTIFY: notify.notify,
+    Kind.WATCH_OUTAGES: notify.watch_outages,
 }
 
 
@@ -46,5 +48,6 @@ async def _schedule_upkeep(context: Context) -> None:
         for program in context.programs:  # Its policy may have changed.
             store.opts.changed(tx, program.id, now)
         learn.schedule(context, tx, now)
+        notify.schedule_watches(context, tx)
         for event_key in await settle.outdated(context):
             store.work.schedule(tx, Task(Kind.SETTLE, event_key), now)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 
 from broker.context import Context
-from broker.jobs import settle_v1
+from broker.jobs import notify, settle_v1
 from broker.jobs.split import program_lock
 from broker.policy.baseline.days import UsualLoad, grid_for
 from broker.policy.baseline.methods import BaselineTerms
@@ -73,6 +73,8 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
     async with store.transaction() as tx:
         store.settlements.table.put(tx, event_key, summary)
+    if over:
+        await notify.schedule(context, event_key)
     return None if over or record.event.window.open_ended else record.ends_at
 
 

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from broker import metrics
 from broker.context import Context
 from broker.i18n import Text
+from broker.jobs import notify
 from broker.jobs.drills import cancel_drills
 from broker.policy.decide import decide
 from broker.policy.decision import Cause, Decision, lasting_reason
@@ -42,7 +43,9 @@ async def split(context: Context, event_key: EventKey) -> datetime | None:
             record = await context.store.events.table.get(event_key) or record  # It may have changed in the wait.
             for drill in await cancel_drills(fenced, record, program):
                 await _decide(fenced, drill, program)
+                await notify.schedule(context, drill.key)
             review_at = await _decide(fenced, record, program)
+    await notify.schedule(context, event_key)
     now = context.clock.now()
     if now < record.ends_at:
         # Nothing announces that a school has gone quiet, so a coming event is looked at every so often.

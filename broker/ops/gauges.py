@@ -18,6 +18,7 @@ from broker.policy.metering.curve import Curve, Series
 from broker.store import DiskFailing, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import Kind, Task
+from broker.store.records.notices import NoticeChannel
 from broker.store.records.utility import LEADER, Operation
 
 log = logging.getLogger(__name__)
@@ -42,7 +43,7 @@ async def collect(context: Context) -> list[Metric]:
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
     if is_leader:
-        parts = (_utility, _schools, _events, _telemetry, _work, _periods, _baselines, _certificates)
+        parts = (_utility, _schools, _events, _telemetry, _work, _notices, _periods, _baselines, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     refused = bool(context.policy_files and context.policy_files.refusal)
     return [
@@ -194,6 +195,11 @@ async def _work(context: Context) -> list[Metric]:
             {kind.value: dead_lettered.count(kind) for kind in Kind},
         ),
     ]
+
+
+async def _notices(context: Context) -> list[Metric]:
+    unsent = {channel.value: await context.store.notices.unsent(channel) for channel in NoticeChannel}
+    return [_by("channel", "unsent_notices", "Notices that wait to be sent, or tried again.", unsent)]
 
 
 async def _periods(context: Context) -> list[Metric]:

@@ -11,7 +11,8 @@ from broker.policy.timeline import HOUR, MINUTE, OPEN_END, Span, clip, spans_of
 
 READINGS_DUE_WITHIN = HOUR
 """After an event's end. A result waits this long for readings that would complete it."""
-_COMPLETE = 0.999
+COMPLETE = 0.999
+"""The coverage at which no reading is missing."""
 
 
 class NoticeKind(StrEnum):
@@ -41,6 +42,8 @@ class LastNotice:
     notice_id: str
     schedule: tuple[Span, ...] = ()
     """What the school then knew it was to do. Empty once it is released."""
+    first: bool = False
+    """No earlier notice of the event can have reached the address."""
 
 
 def schedule_of(dispatch: Dispatch) -> tuple[Span, ...]:
@@ -70,7 +73,7 @@ def result_news(last: NoticeKind, row: Row, since_end: timedelta) -> NoticeKind 
     overdue = since_end >= READINGS_DUE_WITHIN
     if row.delivered_kwh is None:
         return NoticeKind.NO_READINGS if overdue and last is not NoticeKind.NO_READINGS else None
-    return NoticeKind.RESULT if overdue or (row.coverage or 0) >= _COMPLETE else None
+    return NoticeKind.RESULT if overdue or (row.coverage or 0) >= COMPLETE else None
 
 
 def _joined(spans: Sequence[Span]) -> tuple[Span, ...]:

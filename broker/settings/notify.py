@@ -14,6 +14,7 @@ from broker.mail_address import normal_address
 from broker.settings.values import Duration, HttpUrl, Section
 
 INBOX = "inbox://"
+"""In place of a server or a service: notices are only shown in the console."""
 
 
 def _mail_url(secret: SecretStr) -> SecretStr:

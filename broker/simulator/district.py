@@ -1,6 +1,7 @@
 """Simulated schools on Taipower's three plans, whose meters show how each one really follows its events."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from zoneinfo import ZoneInfo
@@ -117,4 +118,5 @@ def _site(number: int, capacity_kw: float) -> Site:
     namesakes, place = divmod(number, len(_PLACES))
     ordinal = f"第{namesakes + 1}" if namesakes else ""
     name = _PLACES[place] + ordinal + ("國中" if number % 3 == 2 else "國小")
-    return Site(SiteId(site_id), name, f"VEN_{site_id}", ProgramId(_PLANS[number % len(_PLANS)]), capacity_kw)
+    site = Site(SiteId(site_id), name, f"VEN_{site_id}", ProgramId(_PLANS[number % len(_PLANS)]), capacity_kw)
+    return replace(site, email=f"{site_id.lower()}@schools.example", language="zh-TW" if number % 2 else "en")

@@ -18,6 +18,7 @@ _MODULES = (
     "local_events",
     "settlements",
     "utility",
+    "notices",
     "jobs",
     "audit",
     "users",

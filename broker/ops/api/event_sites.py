@@ -120,11 +120,11 @@ def _standing(summaries: event_sites.EventSites, site_id: SiteId) -> Standing:
         return Standing.LEFT_OUT
     if site_id in summaries.excluded or dispatch.cancelled:
         return Standing.DROPPED if _reason(summaries, site_id) in _FAILURES else Standing.RELEASED
-    if not (answer := summaries.answers.get(site_id)):
+    answer, row = summaries.answers.get(site_id), summaries.deliveries.get(site_id)
+    if not answer and not (dispatch.by_notice and row and row.coverage is not None):
         return Standing.WAITING
-    if not answer.opt_in:
+    if answer and not answer.opt_in:
         return Standing.DROPPED
-    row = summaries.deliveries.get(site_id)
     if row and row.delivered_kwh is None and row.coverage is not None:  # It has no coverage until a reading is due.
         return Standing.UNMEASURED
     short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh

@@ -10,6 +10,7 @@ const modules = await Promise.all([
   import("./pages/programs.js"),
   import("./pages/calendar.js"),
   import("./pages/users.js"),
+  import("./pages/notices.js"),
   import("./pages/system.js"),
 ]);
 

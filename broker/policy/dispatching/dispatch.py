@@ -109,6 +109,8 @@ class Dispatch:
     """What the school was asked before, where `steps` no longer show it."""
     changes: tuple[Change, ...] = ()
     """The latest few, oldest first."""
+    by_notice: bool = False
+    """A person was told, and no answer is awaited: the school takes part unless it declines."""
 
     @property
     def window(self) -> Window:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
+from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.dispatch import Change, Dispatch, Reason
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.state import SiteState
@@ -48,6 +49,7 @@ def issue(gate: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispat
         rotation_group=order.rotation_group,
         earlier=tuple(before.asked(gate.cut)) if before else (),
         changes=(Change(0, gate.now, reason, order.share_kw),),
+        by_notice=not capabilities_of(state.site).automated,
     )
 
 

@@ -198,6 +198,8 @@ def hours_of_events(rows: Sequence[Row]) -> float:
 def _answered(state: SiteState, asked: list[Span]) -> list[Span]:
     """The time that counts as served: none under a dispatch that the school did not answer, whatever the strategy."""
     dispatch = state.dispatch
+    if dispatch and dispatch.by_notice:
+        return asked
     if not (dispatch and state.answer):
         return []
     if state.reply and dispatch.reason is not Reason.SILENT:
@@ -223,7 +225,7 @@ def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None
         return Outcome.OPTED_OUT if dispatch or opted_out(state.opts, window, event.market_context) else None
     if dispatch.cancelled:
         return Outcome.NO_ANSWER if dispatch.reason is Reason.SILENT else Outcome.WITHDRAWN
-    return Outcome.TOOK_PART if state.reply else Outcome.NO_ANSWER
+    return Outcome.TOOK_PART if state.reply or dispatch.by_notice else Outcome.NO_ANSWER
 
 
 def _payment(event: Event, program: Program, delivered_kwh: float | None) -> float | None:

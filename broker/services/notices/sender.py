@@ -12,6 +12,7 @@ from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.i18n import NO_TEXT, Text
 from broker.policy.notices import NoticeKind
 from broker.services.notices.posting import addresses_of, operator_urls
+from broker.settings.notify import INBOX
 from broker.store import Conflict, Unavailable
 from broker.store.records.notices import Notice, NoticeChannel, NoticeState
 from broker.transport import apprise_client
@@ -150,8 +151,8 @@ class NoticeSender:
     async def _deliver(self, notice: Notice, body: str) -> None:
         if self._mail:
             await self._mail.send(notice.id, notice.recipient, notice.subject, body, notice.language)
-        elif self._channel is NoticeChannel.OPERATORS:
-            url, warning = self._urls[notice.recipient], notice.kind in _WARNINGS
+        elif self._channel is NoticeChannel.OPERATORS and (url := self._urls[notice.recipient]) != INBOX:
+            warning = notice.kind in _WARNINGS
             await asyncio.to_thread(
                 apprise_client.send, url, notice.subject, body, warning=warning, timeout_s=_TIMEOUT_S - 5
             )

@@ -26,7 +26,8 @@ log = logging.getLogger(__name__)
 SPLIT = "oadr-split"
 ROLL_UP = "oadr-roll-up"
 LEARN = "oadr-learn"
-NAMES = (SPLIT, ROLL_UP, LEARN)
+NOTIFY = "oadr-notify"
+NAMES = (SPLIT, ROLL_UP, LEARN, NOTIFY)
 JOB_TIMEOUT_S = 600
 
 

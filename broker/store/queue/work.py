@@ -26,6 +26,8 @@ class Kind(StrEnum):
     SETTLE = "settle"
     PRUNE = "prune"
     LEARN = "learn"
+    NOTIFY = "notify"
+    WATCH_OUTAGES = "watch-outages"
 
 
 class Task(NamedTuple):
@@ -43,7 +45,9 @@ class Task(NamedTuple):
 
     @property
     def queue(self) -> str:
-        """Dispatching has a queue of its own, so that it never waits for bookkeeping, and so has learning."""
+        """Dispatching has a queue of its own, so that it never waits for bookkeeping, as have notices and learning."""
+        if self.kind in (Kind.NOTIFY, Kind.WATCH_OUTAGES):
+            return queues.NOTIFY
         if self.kind is Kind.LEARN:
             return queues.LEARN
         return queues.SPLIT if self.kind in (Kind.SPLIT, Kind.REVIEW) else queues.ROLL_UP

@@ -25,6 +25,7 @@ AuditAction = Literal[
     "event.start",
     "event.take_over",
     "job.retry",
+    "notice.test",
     "opt_out.record",
     "opt_out.withdraw",
     "readings.import",

@@ -21,6 +21,7 @@ class DispatchSummary(Struct, frozen=True, gc=False):
     serial: int
     reason: Reason
     cancelled: bool
+    by_notice: bool = False
 
 
 class AnswerSummary(Struct, frozen=True, gc=False):

@@ -74,6 +74,7 @@ class Announcement:
 class Outage:
     noticed_at: datetime
     told: bool = False
+    notice_ids: tuple[str, ...] = ()
 
 
 class Notices:

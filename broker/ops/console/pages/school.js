@@ -27,14 +27,16 @@ import {
   toneOf,
 } from "../parts.js";
 import { setQuery } from "../route.js";
+import { noticeList } from "./notices.js";
 
 export async function schoolPage({ id, query }) {
   const address = path`sites/${id}`;
-  const [school, readings, events, opts, journal] = await Promise.all([
+  const [school, readings, events, opts, notices, journal] = await Promise.all([
     get(address),
     get(`${address}/readings`, { day: query.day }),
     get(`${address}/events`, { offset: query.offset, limit: 10 }),
     get("opt-outs", { site_id: id, limit: 1000 }),
+    get("notices", { site_id: id, limit: 5 }),
     get(`${address}/messages`),
   ]);
   const { budget, timezone: zone } = school;
@@ -99,7 +101,11 @@ export async function schoolPage({ id, query }) {
         school.registration && school.capabilities.registers && registration(address),
       ),
     ),
-    card(t("Contact"), contact(school)),
+    h(
+      "div.columns.even",
+      card(t("Contact"), contact(school)),
+      card(t("Notices"), noticeList(notices.items, zone)),
+    ),
     card(t("Latest messages"), messages(journal, zone)),
   ];
 }
