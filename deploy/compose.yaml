@@ -10,6 +10,9 @@ services:
     environment:
       OADR_BROKER_DOWNSTREAM__LISTEN: 0.0.0.0:8443
       OADR_BROKER_OPS__LISTEN: 0.0.0.0:9090
+      # Secrets, passed on from the shell if it has them.
+      OADR_BROKER_NOTIFY__EMAIL__URL:
+      OADR_BROKER_NOTIFY__OPERATORS:
     volumes:
       - "${OADR_DIR:?set OADR_DIR to the folder that holds broker.yaml}:/etc/oadr-broker"
     ports:

@@ -257,6 +257,34 @@ tests:
           - exp_labels: {job: oadr-broker, severity: warning}
             exp_annotations: {summary: "Roll-ups and settlements are falling behind."}
 
+  - name: "OadrNoticesWaiting: not for a burst"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_unsent_notices{job="oadr-broker", channel="email"}'
+        values: 0 3500 0x7 3500x10
+    alert_rule_test:
+      - {alertname: OadrNoticesWaiting, eval_time: 8m, exp_alerts: []}
+      - alertname: OadrNoticesWaiting
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: warning, channel: email}
+            exp_annotations: {summary: "Notices by the email channel are not getting through."}
+
+  - name: "OadrNoticesFailed: not for a retry"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_notices_total{job="oadr-broker", channel="email", outcome="retried"}'
+        values: 0+1x20
+      - series: 'oadr_broker_notices_total{job="oadr-broker", channel="email", outcome="failed"}'
+        values: 0x10 1x10
+    alert_rule_test:
+      - {alertname: OadrNoticesFailed, eval_time: 8m, exp_alerts: []}
+      - alertname: OadrNoticesFailed
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: warning, channel: email}
+            exp_annotations: {summary: "A notice by the email channel was refused, or went stale unsent."}
+
   - name: "OadrJobSetAside: by kind"
     interval: 1m
     input_series:

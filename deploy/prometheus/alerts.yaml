@@ -141,6 +141,19 @@ groups:
         annotations:
           summary: "A {{ $labels.kind }} job keeps failing."
 
+      - alert: OadrNoticesWaiting
+        expr: max by (job, channel) (oadr_broker_unsent_notices{job="oadr-broker"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Notices by the {{ $labels.channel }} channel are not getting through."
+
+      - alert: OadrNoticesFailed
+        expr: sum by (job, channel) (increase(oadr_broker_notices_total{job="oadr-broker", outcome="failed"}[30m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A notice by the {{ $labels.channel }} channel was refused, or went stale unsent."
+
       - alert: OadrManyErrors
         expr: |-
           sum by (job) (rate(oadr_broker_errors_total{job="oadr-broker", face="downstream"}[10m]))

@@ -79,6 +79,10 @@ ops:
     tlsSecretName: "" # with tls.crt and tls.key; without it plain HTTP, so name the Ingress in settings.ops.proxies
     service: {type: ClusterIP, port: 443, annotations: {}, loadBalancerSourceRanges: []}
 
+# Give public_url and email.sender under settings.notify.
+notify:
+  existingSecret: "" # with `email-url` (smtps://user:password@host) and `operators` (an Apprise URL, or a JSON list), as needed
+
 # One server with a volume. It has no failover: for that, use externalRedis with Sentinel.
 valkey:
   enabled: true

@@ -120,6 +120,18 @@ def test_every_pod_finds_the_redis_users_and_certificates_that_the_settings_name
         assert [files[str(path)] for path in (redis.ca, redis.cert, redis.key)] == ["r-ca", "r-client", "r-client"]
 
 
+def test_the_urls_for_notices_come_from_a_secret(tmp_path, monkeypatch):
+    values = {"settings": {"notify": {"email": {"sender": "dr@example.org"}}}, "notify": {"existingSecret": "notify"}}
+    manifests, secret = render(values), {"email-url": "smtps://u:p@mail.example", "operators": "json://hook.example"}
+    (tmp_path / "broker.yaml").write_text(manifests["ConfigMap"]["settings"]["data"]["broker.yaml"])
+    for variable in pod_of(manifests["Deployment"]["worker"])["spec"]["containers"][0]["env"]:
+        source = variable.get("valueFrom", {}).get("secretKeyRef", {})
+        if source.get("name") == "notify":
+            monkeypatch.setenv(variable["name"], secret[source["key"]])
+    notify = load_configuration(tmp_path / "broker.yaml").settings.notify
+    assert [url.get_secret_value() for url in (notify.email.url, *notify.operators)] == list(secret.values())
+
+
 def test_pods_are_confined_and_hold_only_their_own_keys():
     manifests = render(VALUE_SETS["everything"])
     backup = {"backup": manifests["CronJob"]["backup"]["spec"]["jobTemplate"]}
@@ -169,6 +181,9 @@ def test_no_peers_for_the_ops_port_closes_it():
         ({"worker": {"replicas": "two"}}, "replicas"),
         ({"settings": {"ops": {"token": "secret"}}}, "ops.existingSecret"),
         ({"settings": {"upstream": UTILITY | {"push": PUSH}}}, "upstream.replicas: 1"),
+        ({"settings": {"notify": {"operators": ["slack://secret"]}}}, "notify.existingSecret"),
+        ({"settings": {"notify": {"email": {"url": "smtps://u:secret@mail"}}}}, "notify.existingSecret"),
+        ({"settings": {"notify": {"email": {"sender": "dr@example.org"}}}}, "email-url"),
         ({"externalRedis": {"url": "redis://r"}}, "valkey.enabled: false"),
         (EXTERNAL, "externalRedis.url"),
         (EXTERNAL | {"externalRedis": {"url": "redis://r", "caSecretName": "r-ca"}}, "rediss://"),

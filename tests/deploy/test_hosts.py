@@ -26,7 +26,7 @@ def test_compose_mounts_files_that_exist_and_scrapes_where_the_broker_listens(tm
     sources = [volume.partition(":")[0] for service in services.values() for volume in service["volumes"]]
     assert {(DEPLOY / source).exists() for source in sources if source.startswith("./")} == {True}
     for name, value in services["broker"]["environment"].items():
-        monkeypatch.setenv(name, value)
+        monkeypatch.setenv(name, value or "")
     listen = load_settings(write_starter(tmp_path, key_type="ecc")).ops.listen
     (job,) = yaml.safe_load((DEPLOY / "prometheus" / "prometheus.yaml").read_text())["scrape_configs"]
     assert (listen.host, job["static_configs"]) == ("0.0.0.0", [{"targets": [f"broker:{listen.port}"]}])

@@ -22,7 +22,7 @@ async def test_the_console_shows_what_was_sent_and_what_failed_and_sends_a_test(
     assert drill.body.startswith("這是演練")
 
     page = await open_console(rig, "notices")
-    await page.get_by_text("one@school.example").click()
+    await page.get_by_text("one@school.example", exact=True).click()
     await shows(page, MARKUP, "這是演練", "the mail server refused it: 550 <b>no such user</b>")
     assert await page.locator("main img").count() == 0
     assert await rig.metric("notices_total", channel="email", outcome="failed") == 1

@@ -6,6 +6,7 @@ import logging
 import time
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 from broker import metrics
 from broker.context import Context, retry_while_unavailable, run_periodically
@@ -36,6 +37,8 @@ _WARNINGS = (NoticeKind.SHORTFALL, NoticeKind.UTILITY_DOWN)
 
 
 async def run(context: Context) -> None:
+    for channel, outcome in product(NoticeChannel, ("sent", "retried", "failed", "dropped")):
+        metrics.NOTICES.labels(channel, outcome)  # From zero, so that the first failure shows as an increase.
     if context.settings.notify.enabled:
         async with asyncio.TaskGroup() as tasks:
             for channel in NoticeChannel:
@@ -57,8 +60,6 @@ class NoticeSender:
         self._attempts: dict[str, asyncio.Task[None]] = {}
         self._backoff = Backoff(most_s=_LONGEST_PAUSE_S)
         self._paused_until_s = 0.0
-        for outcome in (NoticeState.SENT, NoticeState.FAILED, NoticeState.DROPPED, "retried"):
-            metrics.NOTICES.labels(channel, outcome)
 
     async def run(self) -> None:
         try:

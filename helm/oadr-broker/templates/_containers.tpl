@@ -8,6 +8,13 @@ command: [oadr-broker]
 
 {{- define "oadr.variables" -}}
 - {name: TMPDIR, value: /tmp}
+{{- with (.Values.notify).existingSecret }}
+{{- $email := ($.Values.settings.notify).email }}
+{{- if and $email (not $email.url) }}
+{{ include "oadr.secretVariable" (list "OADR_BROKER_NOTIFY__EMAIL__URL" . "email-url" false) }}
+{{- end }}
+{{ include "oadr.secretVariable" (list "OADR_BROKER_NOTIFY__OPERATORS" . "operators" true) }}
+{{- end }}
 {{- with include "oadr.redisSecret" $ }}
 {{ include "oadr.secretVariable" (list "OADR_BROKER_REDIS__PASSWORD" . "password" false) }}
 {{- if $.Values.externalRedis.sentinel.addresses }}

@@ -8,6 +8,12 @@
 {{- if or $ops.tls $ops.public_listen -}}
   {{- fail "settings.ops.tls and public_listen are set by the chart; use ops.public" -}}
 {{- end -}}
+{{- $email := ($settings.notify).email | default dict -}}
+{{- if or ($settings.notify).operators (contains "@" ($email.url | default "")) -}}
+  {{- fail "settings.notify: a secret URL would land in a ConfigMap; put it in a Secret, and name that in notify.existingSecret" -}}
+{{- else if and $email (not $email.url) (not (.Values.notify).existingSecret) -}}
+  {{- fail "settings.notify.email needs a url, or notify.existingSecret with email-url" -}}
+{{- end -}}
 {{- if $settings.redis -}}
   {{- fail "settings.redis is set by the chart; use valkey or externalRedis" -}}
 {{- end -}}
