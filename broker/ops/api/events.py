@@ -13,7 +13,7 @@ from broker.i18n import Text
 from broker.oadr3.mapping.school_event import losses_of
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.decisions import PlanView
-from broker.ops.api.models import ApiModel, Load, Paged, ResultPage
+from broker.ops.api.models import ApiModel, Load, Paged, RecordView, ResultPage
 from broker.ops.api.own_share import TAKING_PART, load_of, own_plan, own_rows
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
@@ -81,7 +81,7 @@ class EventSummary(ApiModel):
     """What was asked and delivered; while it runs, so far."""
 
 
-class BaselineView(ApiModel):
+class BaselineView(RecordView):
     method: MethodName
     version: int
     fallback: Fallback | None
