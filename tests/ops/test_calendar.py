@@ -1,11 +1,14 @@
 """Days declared, and the policy reloaded, while the broker runs."""
 
-from datetime import timedelta
+from dataclasses import replace
+from datetime import date, timedelta
 
+from broker.cli.serving.assembly import running
+from broker.files.configuration import load_configuration
 from broker.simulator.events import shed_event
 from tests.ops.test_console import MARKUP, confirm, fill, press, shows
 from tests.support.admin import PAID, Admin, as_user, played_shed
-from tests.support.rig import eventually, site
+from tests.support.rig import eventually, free_address, site
 from tests.support.upstream import IN, OUT
 
 COUNTIES = [site(1, 200, group="north"), site(2, 600, group="north"), site(3, 1200, group="south")]
@@ -120,6 +123,20 @@ async def test_a_changed_policy_reaches_every_process_and_a_bad_one_is_refused(m
     trail = (await api.get("audit"))["items"]
     assert [entry["action"] for entry in trail[:3]] == ["policy.reload", "policy.refuse", "policy.refuse"]
     assert trail[0]["detail"] == "shed: longest_event"
+
+
+async def test_a_second_replica_follows_the_calendar_and_the_policy_and_the_reload_is_audited_once(make_rig):
+    rig = await make_rig(policy=PAID)
+    configuration = load_configuration(rig.files.config)
+    ops = configuration.settings.ops.model_copy(update={"listen": free_address()})
+    settings = rig.context.settings.model_copy(update={"ops": ops})
+    async with running(replace(configuration, settings=settings), roles=(), clock=rig.clock) as second:
+        await Admin(rig)("POST", "calendar", {"kind": "closed", "first_day": "2027-06-16"})
+        rig.files.write(rig.settings, [PAID[0] | {"rate_per_kwh": 12}], rig.sites)
+        for programs in (rig.context.programs, second.context.programs):
+            await eventually(lambda programs=programs: programs["shed"].rate_per_kwh == 12)
+            assert "without school" in programs["shed"].why_closed(date(2027, 6, 16))
+    assert (await Admin(rig).items("audit", "action")).count("policy.reload") == 1
 
 
 async def test_the_console_declares_and_withdraws_a_day(make_rig, open_console):

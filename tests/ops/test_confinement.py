@@ -59,6 +59,11 @@ def requests_for(path, operation, known):
             yield address, required | {each["name"]: value}
 
 
+async def records_of(rig, site_ids):
+    tables = (rig.store.sites.table, rig.store.registrations.table, rig.store.opts.for_sites)
+    return [await table.many(site_ids) for table in tables]
+
+
 @pytest.fixture
 async def counties(make_rig):
     return await make_rig(policy=PAID, sites=COUNTIES)
@@ -72,7 +77,7 @@ async def test_no_route_shows_a_trace_of_another_group_or_lets_a_role_past_its_r
         await Admin(rig)("POST", "opt-outs", {"first_day": "2027-06-21"}, site_id=site_id)
     await as_user(rig, "viewer", "南縣")
     await Admin(rig)("POST", "calendar", {"kind": "closed", "first_day": "2027-06-22", "groups": ["南縣"]})
-    others = [await Admin(rig).get(f"sites/{site_id}") for site_id in ("S001", "S003")]
+    others = await records_of(rig, ["S001", "S003"])
 
     everyone, seen = await as_user(rig, "viewer"), set()
     for method, path, operation in OPERATIONS:
@@ -88,7 +93,9 @@ async def test_no_route_shows_a_trace_of_another_group_or_lets_a_role_past_its_r
             allowed = operation["x-confined"] and ROLES.index(role) >= ROLES.index(operation["x-role"])
             for address, query in requests_for(path, operation, own if method == "GET" else {"event_key": key}):
                 reply = await user(method, address, None if method == "GET" else {}, status=ANY, **query)
-                assert user.status < 500 and (user.status != 403) == allowed, (role, method, address, query, reply)
+                assert user.status < 500 and (allowed or user.status == 403), (role, method, address, query, reply)
+                # A change that names no school may be for the whole portfolio, and so be refused after all.
+                assert not (allowed and method == "GET" and user.status == 403), (role, address, query, reply)
                 assert not TRACES.findall(text_of(reply)), (role, method, address, query, reply)
             if "site_id" in [each["name"] for each in operation.get("parameters", ())]:
                 replies = []
@@ -100,7 +107,7 @@ async def test_no_route_shows_a_trace_of_another_group_or_lets_a_role_past_its_r
                     reply = await user(method, address, {"name": "x"}, status=404 if allowed else 403, **query)
                     replies.append(text_of(reply).replace(site_id, ""))
                 assert replies[0] == replies[1], "another group's school must look like one that does not exist"
-    assert [await Admin(rig).get(f"sites/{each['site_id']}") for each in others] == others
+    assert await records_of(rig, ["S001", "S003"]) == others
 
     county = await as_user(rig, "viewer", "北縣", "no such group")
     overview, event = await county.get("overview"), await county.get(f"events/{key}")
@@ -114,8 +121,10 @@ async def test_each_role_is_refused_exactly_the_routes_above_it(rig):
     for role in ROLES:
         user = await as_user(rig, role)
         for method, path, operation in OPERATIONS:
-            await user(method, re.sub(r"{\w+}", "x", path), None if method == "GET" else {}, status=ANY)
-            assert (user.status == 403) == (ROLES.index(role) < ROLES.index(operation["x-role"])), (role, method, path)
+            # An unknown parameter is refused just after the caller is checked, so nothing is done.
+            await user(method, re.sub(r"{\w+}", "x", path), status=ANY, unknown=1)
+            refused = ROLES.index(role) < ROLES.index(operation["x-role"])
+            assert user.status == (403 if refused else 422), (role, method, path)
     viewers = {path for method, path, operation in OPERATIONS if method != "GET" and operation["x-role"] == "viewer"}
     assert viewers == {"session/password"}
 

@@ -143,7 +143,7 @@ async def test_in_the_console_an_admin_adds_a_county_which_sees_only_its_own(mak
     assert "#/users" not in tabs and "#/system" not in tabs
     for place in (*tabs, "#/schools/S002", f"#/events/{key}"):
         await page.goto(f"http://{rig.ops_address}/{place}")
-        await page.reload()
+        await expect(page.locator(f"nav [aria-current][href='{'/'.join(place.split('/')[:2])}']")).to_be_visible()
         await expect(page.locator("main h1")).to_be_visible()
         await expect(page.get_by_role("button", name="Start a drill")).to_have_count(0)
     await shows(page, "Delivered 100% of target", "Your schools only")

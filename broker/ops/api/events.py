@@ -227,6 +227,8 @@ async def _own_detail(
         market_context=record.event.market_context,
         site_ids=sorted((await api.directory.sites()).keys() & record.site_ids),
         load=await load_of(api, served, settlement.curve.grid) if settlement else None,
+        baseline=None,
+        live=None,
         losses=(),
     )
 

@@ -3,11 +3,10 @@
 import { broker, get, isAdmin, isConfined, path, send } from "../api.js";
 import { askFirst, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
-import { day } from "../format.js";
 import { groupsOf } from "../forms/account.js";
 import { groupBoxes } from "../forms/groups.js";
 import { t, word } from "../language.js";
-import { button, card, heading, note, pager, select, table } from "../parts.js";
+import { button, card, heading, named, pager, select, table } from "../parts.js";
 import "../words/users.js";
 
 export const section = { path: "users", title: () => t("Users"), page: usersPage, shown: isAdmin };
@@ -17,10 +16,8 @@ const ROLES = ["viewer", "operator", "admin"];
 async function usersPage({ query }) {
   const users = await get("users", { offset: query.offset });
   const columns = [
-    [word("field", "user"), (user) => user.name],
-    [word("field", "role"), (user) => word("role", user.role), "tight"],
+    [word("field", "user"), (user) => named(user.name, word("role", user.role))],
     [t("Schools"), groupsOf],
-    [t("Added on"), (user) => note(day(user.added_at)), "tight"],
     ["", (user) => user.name !== broker.session.name && h("div.actions", actions(user)), "number"],
   ];
   return [

@@ -6,7 +6,6 @@ addChinese({
   "A viewer looks, an operator also changes, and an admin also keeps the users.":
     "檢視者只能瀏覽，操作員可以變更，管理員另可管理使用者。",
   "Add a user": "新增使用者",
-  "Added on": "新增日期",
   "All schools": "所有學校",
   "Change the password": "變更密碼",
   Done: "完成",
