@@ -17,7 +17,7 @@ import uvloop
 
 from benchmarks import scale
 from benchmarks.scale.checks import Wrong
-from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, notices, settlement
+from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, notices, openadr3, settlement
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
 
@@ -31,6 +31,7 @@ MEASURES = {
     "learning": learning,
     "notices": notices,
     "cores": cores,
+    "openadr3": openadr3,
 }
 _LONGEST_MEASURE_S = 900
 

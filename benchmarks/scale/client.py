@@ -25,6 +25,9 @@ class Client:
     async def get(self, path: str, token: str) -> bytes:
         return await self._ask(f"GET {path}", f"Authorization: Bearer {token}", b"")
 
+    async def post_form(self, path: str, form: str) -> bytes:
+        return await self._ask(f"POST {path}", "Content-Type: application/x-www-form-urlencoded", form.encode())
+
     def close(self) -> None:
         if self._connection:
             self._connection.transport.abort()

@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import gc
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Awaitable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -16,6 +17,7 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.simulator.metering import Metering
 
+_PROBES_PER_S = 200
 _WRITE_BEHIND_S = 0.1
 """The broker writes its journal a moment after it answers, and that must be counted too."""
 _MOST_PLAIN_CONNECTIONS = 3500
@@ -64,6 +66,26 @@ class Crowd:
         for ven_id, reply in zip(self.ven_ids, done.replies, strict=True):
             checks.idle(reply, ven_id)
         return done.cpu_us
+
+    async def probe(self, work: Awaitable[object]) -> tuple[list[float], float]:
+        """Polls at a steady rate, answered or not, until `work` ends. Their waits, and how long it took."""
+        polls = []
+
+        async def poll(number: int, due_s: float) -> tuple[float, bytes]:
+            reply = await self.clients[number].send(wire.Service.POLL, self.polls[number])
+            return (time.perf_counter() - due_s) * 1000, reply
+
+        with steady():
+            started_s, working = time.perf_counter(), asyncio.ensure_future(work)
+            while not working.done():
+                due_s = started_s + len(polls) / _PROBES_PER_S
+                await asyncio.sleep(due_s - time.perf_counter())
+                polls.append(asyncio.create_task(poll(len(polls) % len(self.polls), due_s)))
+            took_s = time.perf_counter() - started_s
+            waits_ms, replies = zip(*await asyncio.gather(*polls), strict=True)
+        await working
+        checks.require(all(wire.decode(reply).message.response.ok for reply in replies), "a poll was refused")
+        return list(waits_ms), took_s
 
     async def poll_event(self, start: datetime, in_flight: int = 32) -> tuple[float, list[wire.EiEvent]]:
         done = await self.send(wire.Service.POLL, self.polls, in_flight)

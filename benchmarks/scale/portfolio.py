@@ -23,7 +23,8 @@ _PROGRAM = _SHED | _LIMITS | {"baseline": {"method": "learned"}}
 
 
 class Portfolio:
-    def __init__(self, folder: Path, schools: int, *, tls: bool = False) -> None:
+    def __init__(self, folder: Path, schools: int, *, tls: bool = False, openadr3_schools: int = 0) -> None:
+        """`sites` are the 2.0b schools. Any on OpenADR 3 follow them in the roster."""
         self.folder = folder
         self.config = folder / "broker.yaml"
         self.tls = tls
@@ -36,7 +37,10 @@ class Portfolio:
         ]
         if tls:
             self._issue_certificates()
-        (folder / "sites.csv").write_bytes(write_roster(self.sites, "csv"))
+        others = [
+            Site(f"R{n:06}", f"第{n}國中", f"VEN_R{n:06}", "shed", 70, profile="3.1") for n in range(openadr3_schools)
+        ]
+        (folder / "sites.csv").write_bytes(write_roster([*self.sites, *others], "csv"))
         (folder / "policy.yaml").write_text(json.dumps({"timezone": "Asia/Taipei", "programs": [_PROGRAM]}))
         self.configure()
 
@@ -64,12 +68,14 @@ class Portfolio:
         noise = np.random.default_rng(int(grid.start.timestamp())).normal(1, 0.05, (len(self.sites), grid.slots))
         return self.capacity_kw[:, None] * (2 + 0.5 * np.sin(2 * np.pi * days)) * noise
 
-    def client_tls(self, site: Site) -> ssl.SSLContext | None:
+    def client_tls(self, site: Site | None) -> ssl.SSLContext | None:
+        """Without a site it presents no certificate."""
         if not self.tls:
             return None
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.load_verify_locations(self.folder / "ca.crt")
-        context.load_cert_chain(*self._key_pair(site.id))
+        if site:
+            context.load_cert_chain(*self._key_pair(site.id))
         return context
 
     def _issue_certificates(self) -> None:

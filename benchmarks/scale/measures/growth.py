@@ -29,7 +29,6 @@ from broker.simulator.events import shed_event
 from broker.store.metering.pages import Page
 
 _PAST_EVENTS = 3
-_PROBES_PER_S = 200
 
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
@@ -72,7 +71,7 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             ("a settlement", lambda: largest.settle(event)),
             ("a roster import", largest.rename_all),
         ):
-            waits_ms, took_s = await largest.probe(work())
+            waits_ms, took_s = await largest.crowd.probe(work())
             note = f"slowest {max(waits_ms):.0f} ms of {len(waits_ms)} polls in {took_s:.1f} s"
             yield Figure(f"Poll p99 during {name}, {counts[1]:,} schools", [percentile(waits_ms, 99)], "ms", 50, note)
         for name, look in (("/metrics scrape", largest.scrape), ("Console's overview", largest.overview)):
@@ -85,7 +84,7 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
 
 class _Trial:
     def __init__(self, broker: served.Broker, crowd: Crowd, before: past.Past, polled: int) -> None:
-        self.broker, self._crowd, self._before = broker, crowd, before
+        self.broker, self.crowd, self._before = broker, crowd, before
         self._sites = broker.portfolio.sites
         self._stride = len(self._sites) // polled
         last_s, step_s = (before.read_until - STEP).timestamp(), int(STEP.total_seconds())
@@ -96,7 +95,7 @@ class _Trial:
         self._renamed.write_bytes(write_roster([replace(site, name=f"新{site.name}") for site in self._sites], "csv"))
 
     async def idle_poll(self) -> float:
-        return await self._crowd.poll_idle(max(IN_FLIGHT))
+        return await self.crowd.poll_idle(max(IN_FLIGHT))
 
     async def roll_up(self) -> tuple[float, float]:
         """One school corrects a reading. Seconds until the sum of all shows it, and those of the job itself."""
@@ -110,7 +109,7 @@ class _Trial:
         expected_kwh = energies_kwh.sum() - energies_kwh[self._sites.index(site)] + 1
         correction = reading(site.ven_id, self._before.requests[0], grid.start, 1)
         body = wire.encode(correction)
-        checks.stored(await self._crowd.clients[0].send(wire.Service.REPORT, body), site.ven_id, correction.request_id)
+        checks.stored(await self.crowd.clients[0].send(wire.Service.REPORT, body), site.ven_id, correction.request_id)
         started_s = time.perf_counter()
 
         async def summed() -> bool:
@@ -135,7 +134,7 @@ class _Trial:
 
     async def split(self) -> float:
         """Every stored dispatch is checked, and so many are polled as the smaller portfolio has schools."""
-        broker, crowd, start = self.broker, self._crowd, this_second() + HOUR * next(self._hours_ahead)
+        broker, crowd, start = self.broker, self.crowd, this_second() + HOUR * next(self._hours_ahead)
         event = shed_event(start, broker.portfolio.target_kw)
         await broker.quiet()
         took_s = await broker.dispatch(event)
@@ -162,26 +161,6 @@ class _Trial:
         portfolio = self.broker.portfolio
         output, _ = await command(portfolio.folder, "sites", "import", "--config", portfolio.config, self._renamed)
         checks.require(f"{len(self._sites)} changed" in output, f"the import said {output[-100:]}")
-
-    async def probe(self, work: Awaitable[object]) -> tuple[list[float], float]:
-        """Polls at a steady rate, answered or not, until `work` ends. Their waits, and how long it took."""
-        crowd, polls = self._crowd, []
-
-        async def poll(number: int, due_s: float) -> tuple[float, bytes]:
-            reply = await crowd.clients[number].send(wire.Service.POLL, crowd.polls[number])
-            return (time.perf_counter() - due_s) * 1000, reply
-
-        with steady():
-            started_s, working = time.perf_counter(), asyncio.ensure_future(work)
-            while not working.done():
-                due_s = started_s + len(polls) / _PROBES_PER_S
-                await asyncio.sleep(due_s - time.perf_counter())
-                polls.append(asyncio.create_task(poll(len(polls) % len(crowd.polls), due_s)))
-            took_s = time.perf_counter() - started_s
-            waits_ms, replies = zip(*await asyncio.gather(*polls), strict=True)
-        await working
-        checks.require(all(wire.decode(reply).message.response.ok for reply in replies), "a poll was refused")
-        return list(waits_ms), took_s
 
     async def scrape(self) -> None:
         counted = await self.broker.metric("schools")
