@@ -17,6 +17,6 @@ ENV PATH=/opt/oadr-broker/bin:$PATH \
     HOME=/tmp \
     PYTHONUNBUFFERED=1
 USER 10001:10001
-EXPOSE 8443 9090
+EXPOSE 8443 8444 9090
 ENTRYPOINT ["oadr-broker"]
 CMD ["serve", "--config", "/etc/oadr-broker/broker.yaml"]

@@ -17,7 +17,18 @@ import uvloop
 
 from benchmarks import scale
 from benchmarks.scale.checks import Wrong
-from benchmarks.scale.measures import cores, cpu, event_day, growth, history, learning, mix, notices, openadr3, settlement
+from benchmarks.scale.measures import (
+    cores,
+    cpu,
+    event_day,
+    growth,
+    history,
+    learning,
+    mix,
+    notices,
+    openadr3,
+    settlement,
+)
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
 

@@ -18,13 +18,17 @@ from broker.files.policies import load_policies
 from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
+from broker.oadr3.downstream.http_app import BASE_PATHS
+from broker.oadr3.messages import ApiVersion
 from broker.policy.settlement.delivery import Row
+from broker.policy.site import SiteId
+from broker.services import credentials
 from broker.settings import Address, Limits, Settings
 from broker.settings.notify import INBOX
 from broker.simulator.district import TAIPEI, District
 from broker.simulator.events import cycle_event, shed_event, temperature_event
 from broker.simulator.metering import QUARTER
-from broker.simulator.school import School
+from broker.simulator.openadr3_school import OpenAdr3School
 from broker.simulator.utility import Utility
 from broker.store.queue.work import Kind
 from broker.transport.http.client import HttpClient
@@ -61,7 +65,7 @@ class Day:
     """The day's events, by plan."""
 
     async def enrol(self, done: Callable[[], None]) -> None:
-        await _each(self.district.schools, School.step, done)
+        await _each(self.district.schools, lambda school: school.step(), done)
         await _until(lambda: self.utility.offers, "the broker to register with the utility")
 
     async def report_past_day(self, day: date, done: Callable[[], None]) -> None:
@@ -75,7 +79,7 @@ class Day:
     async def begin(self) -> None:
         self._move_to(at(OPENS_HOUR))
         await self._idle(Kind.LEARN)  # It fell due in the night.
-        await _each(self.district.schools, School.sync)
+        await _each(self.district.schools, lambda school: school.sync())
         request = self.utility.request_report()
         await _until(lambda: self.utility.confirmed(request), "the broker to accept the request for reports")
 
@@ -132,7 +136,7 @@ class Day:
         while before != revisions():
             before = revisions()
             await self._idle(Kind.SPLIT, Kind.REVIEW)
-            await _each(schools, School.sync)
+            await _each(schools, lambda school: school.sync())
 
     async def _idle(self, *kinds: Kind) -> None:
         work, deadline = self.broker.context.store.work, time.monotonic() + _TIMEOUT_S
@@ -158,7 +162,9 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
         configuration = Configuration(settings, load_policies(settings.policies, folder), district.sites, "demo")
         broker = await stack.enter_async_context(running(configuration, clock=clock))
         client = await stack.enter_async_context(HttpClient(None, timeout_s=_TIMEOUT_S, limits=limits))
-        district.connect(client.link(f"http://{broker.downstream_address}{_PATH}"))
+        district.connect(
+            client.link(f"http://{broker.downstream_address}{_PATH}"), await _openadr3_schools(broker, client, district)
+        )
         capacity_kw = sum(district.sites[number].capacity_kw for number in district.members("shed"))
         events = {
             "shed": shed_event(at(10), kw=float(f"{capacity_kw * _SHED_PART:.2g}")),
@@ -166,6 +172,19 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
             "temperature": temperature_event(at(13.5)),
         }
         yield Day(clock, utility, district, broker, token, events)
+
+
+async def _openadr3_schools(broker: Running, client: HttpClient, district: District) -> dict[SiteId, OpenAdr3School]:
+    context = broker.context
+    sites = list(filter(credentials.takes_secret, district.sites))
+    async with context.store.transaction() as tx:
+        issued = await credentials.issue(context, tx, sites)
+    schools = {}
+    for site, each in zip(sites, issued, strict=True):
+        version = ApiVersion(site.profile)
+        url = f"http://{broker.openadr3_address}{BASE_PATHS[version]}"
+        schools[site.id] = OpenAdr3School(client, url, version, each.client_id, each.client_secret, context.clock)
+    return schools
 
 
 def _settings(folder: Path, utility: Address, token: str) -> Settings:
@@ -176,7 +195,12 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
         {
             "data_dir": folder,
             "policies": ["taipower-schools"],
-            "downstream": {"listen": _ANY_PORT, "insecure": True, "offline_after": "PT1H"},
+            "downstream": {
+                "listen": _ANY_PORT,
+                "insecure": True,
+                "offline_after": "PT1H",
+                "openadr3": {"listen": _ANY_PORT},
+            },
             "upstream": {"url": f"http://{utility}{_PATH}", "insecure": True, "poll_every": "PT0.2S"},
             "limits": {"requests_per_second": 10_000},
             "ops": {"listen": ops, "token": token},

@@ -7,6 +7,7 @@ import signal
 import sys
 import tempfile
 import webbrowser
+from collections import Counter
 from pathlib import Path
 
 from rich import box
@@ -67,6 +68,10 @@ async def _play(console: Console, day: Day, quarter_s: float) -> None:
             await day.report_past_day(earlier, lambda: progress.advance(bar))
         await day.begin()
         console.print(f"08:00  The schools are registered, and have reported {len(BASELINE_DAYS)} earlier school days.")
+        profiles = Counter(site.profile for site in day.district.sites)
+        console.print(
+            f"       They speak OpenADR {', '.join(f'{name} ({count:,})' for name, count in sorted(profiles.items()))}."
+        )
         progress.reset(bar, total=QUARTERS, description="The school day", note="")
         for start in (at(OPENS_HOUR) + quarter * QUARTER for quarter in range(QUARTERS)):
             issued, _ = await asyncio.gather(day.play(start), asyncio.sleep(quarter_s))

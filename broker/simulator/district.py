@@ -1,9 +1,10 @@
 """Simulated schools on Taipower's three plans, whose meters show how each one really follows its events."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -15,12 +16,16 @@ from broker.policy.site import ProgramId, Site, SiteId
 from broker.policy.timeline import MINUTE
 from broker.simulator.fleet import Conduct
 from broker.simulator.load import SchoolLoads
+from broker.simulator.openadr3_school import OpenAdr3School
 from broker.simulator.school import School
 from broker.transport.exchange import Link
 
 TAIPEI = ZoneInfo("Asia/Taipei")
 
+AnySchool = School | OpenAdr3School
+
 _PLANS = ("shed", "cycle", "temperature", "shed")
+_PROFILES: tuple[Literal["2.0b", "3.0.1", "3.1"], ...] = ("2.0b", "2.0b", "3.1", "2.0b", "2.0b", "2.0b", "3.0.1")
 _PLACES = ("大安", "中山", "信義", "文山", "松山", "南港", "北投", "士林", "萬華", "內湖", "板橋", "新店", "淡水")
 _FAILING = 0.2
 _FAN_ONLY, _FAN_ONLY_SAVING = 0, 0.85
@@ -33,14 +38,15 @@ class District:
         self._loads = SchoolLoads(schools, seed)
         self._random = np.random.default_rng(seed)
         self.sites = tuple(_site(number, float(kw)) for number, kw in enumerate(self._loads.capacity_kw))
-        self.schools: list[School] = []
+        self.schools: list[AnySchool] = []
         self._conducts: dict[str, tuple[datetime, Conduct]] = {}
         self._shed_kw = np.zeros(schools)
         self.shed_kwh = dict.fromkeys(_PLANS, 0.0)
         """What each plan's schools have truly saved, which the broker can only estimate."""
 
-    def connect(self, link: Link) -> None:
-        self.schools = [School(site.ven_id, link, self._clock) for site in self.sites]
+    def connect(self, link: Link, others: Mapping[SiteId, OpenAdr3School]) -> None:
+        """Puts each school on the 2.0b link, unless it is among `others`."""
+        self.schools = [others.get(site.id) or School(site.ven_id, link, self._clock) for site in self.sites]
 
     def members(self, plan: str) -> list[int]:
         return [number for number, site in enumerate(self.sites) if site.program == plan]
@@ -54,7 +60,7 @@ class District:
             for place, number in enumerate(members):
                 self.schools[number].decide = partial(self._decide, plan, place)
 
-    def leavers(self) -> Iterable[tuple[School, wire.EiEvent]]:
+    def leavers(self) -> Iterable[tuple[AnySchool, wire.EiEvent]]:
         """Schools that have given up on an event, and have yet to say so."""
         for plan in self._conducts:
             for place, number in enumerate(self.members(plan)):
@@ -81,7 +87,7 @@ class District:
         used_kwh: Floats = load_kw.sum(axis=1) / 60 - shed_kwh
         return used_kwh.round(3)
 
-    def _decide(self, plan: str, place: int, event: wire.EiEvent) -> wire.OptType | None:
+    def _decide(self, plan: str, place: int, event: wire.EiEvent | None) -> wire.OptType | None:
         start, conduct = self._conducts[plan]
         if conduct.silent[place]:
             return None
@@ -106,7 +112,7 @@ class District:
         return asked_kw
 
 
-def _followed(school: School) -> wire.EiEvent | None:
+def _followed(school: AnySchool) -> wire.EiEvent | None:
     event = school.event
     answer = event and school.ledger.answers.get(event.event_id)
     agreed = answer and answer.opt_type is wire.OptType.OPT_IN
@@ -118,5 +124,6 @@ def _site(number: int, capacity_kw: float) -> Site:
     namesakes, place = divmod(number, len(_PLACES))
     ordinal = f"第{namesakes + 1}" if namesakes else ""
     name = _PLACES[place] + ordinal + ("國中" if number % 3 == 2 else "國小")
-    site = Site(SiteId(site_id), name, f"VEN_{site_id}", ProgramId(_PLANS[number % len(_PLANS)]), capacity_kw)
+    plan = ProgramId(_PLANS[number % len(_PLANS)])
+    site = Site(SiteId(site_id), name, f"VEN_{site_id}", plan, capacity_kw, profile=_PROFILES[number % len(_PROFILES)])
     return replace(site, email=f"{site_id.lower()}@schools.example", language="zh-TW" if number % 2 else "en")

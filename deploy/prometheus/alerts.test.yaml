@@ -313,6 +313,19 @@ tests:
           - exp_labels: {job: oadr-broker, severity: warning}
             exp_annotations: {summary: "More than one request in twenty from the schools is refused."}
 
+  - name: "OadrTokensRefused: a few slips, then one a minute"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_tokens_total{job="oadr-broker", outcome="refused"}'
+        values: 0x4 5x34 6+1x40
+    alert_rule_test:
+      - {alertname: OadrTokensRefused, eval_time: 30m, exp_alerts: []}
+      - alertname: OadrTokensRefused
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, severity: warning}
+            exp_annotations: {summary: "An OpenADR 3 client keeps giving a wrong ID or secret."}
+
   - name: "OadrCertificateExpiring: 21 days ahead"
     interval: 1m
     input_series:

@@ -163,6 +163,13 @@ groups:
         annotations:
           summary: "More than one request in twenty from the schools is refused."
 
+      - alert: OadrTokensRefused
+        expr: sum by (job) (increase(oadr_broker_tokens_total{job="oadr-broker", outcome="refused"}[10m])) > 2
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "An OpenADR 3 client keeps giving a wrong ID or secret."
+
       - alert: OadrCertificateExpiring
         expr: min by (job, setting) (oadr_broker_certificate_expiry_timestamp_seconds{job="oadr-broker"}) - time() < 21 * 86400
         for: 10m

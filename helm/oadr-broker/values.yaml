@@ -12,6 +12,7 @@ settings:
   policies: [taipower-schools]
   downstream:
     vtn_id: AGGREGATOR
+    # openadr3: {} # also serves OpenADR 3 schools, at downstream.service.openadr3Port
   # upstream:
   #   url: https://vtn.example/OpenADR2/Simple/2.0b
   #   ven_name: aggregator
@@ -41,7 +42,7 @@ downstream:
     caSecretName: "" # with ca.crt, the schools' authority; by default the same Secret
     certManager: {enabled: false, issuerRef: {}, dnsNames: [], commonName: ""}
   # Plain TCP: the client's certificate is the school's identity, so nothing in front may end TLS.
-  service: {type: LoadBalancer, port: 443, annotations: {}, loadBalancerSourceRanges: []}
+  service: {type: LoadBalancer, port: 443, openadr3Port: 8444, annotations: {}, loadBalancerSourceRanges: []}
 
 upstream:
   replicas: 2 # one leads and the others stand by; must be 1 with settings.upstream.push

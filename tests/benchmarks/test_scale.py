@@ -40,7 +40,7 @@ def scratch(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's CPU clocks")
 @pytest.mark.parametrize(
     ("measure", "figures"),
-    [("mix", 3), ("cpu", 12), ("growth", 15), ("event-day", 9), ("settlement", 1), ("cores", 1), ("openadr3", 5)],
+    [("mix", 3), ("cpu", 12), ("growth", 15), ("event-day", 9), ("settlement", 1), ("cores", 1), ("openadr3", 7)],
 )
 def test_measure_runs_at_a_tiny_size_and_leaves_nothing_behind(measure, figures, scratch):
     command = [sys.executable, "-m", "benchmarks.scale", measure, "--schools=10", "--days=14", "--rounds=1"]

@@ -31,6 +31,10 @@ VALUE_SETS = {
     "openadr 3": {
         "settings": {"upstream": {"protocol": "3.1", "url": "https://vtn.example", "oauth": OAUTH}},
     },
+    "openadr 3 schools": {
+        "settings": {"downstream": {"openadr3": {}}},
+        "downstream": {"service": {"openadr3Port": 8443}},
+    },
     "everything": {
         "settings": {"upstream": UTILITY, "limits": {"body_bytes": 12_000_000}, "policies": ["own.yaml"]},
         "files": {"own.yaml": "timezone: Asia/Taipei\nprograms: [{id: 降載, strategy: split}]\n"},
@@ -166,6 +170,18 @@ def test_the_public_service_leads_only_to_a_port_that_the_broker_serves_with_the
     assert str(ops.tls.key.parent) in [mount["mountPath"] for mount in container["volumeMounts"]]
     assert {"ports": [{"port": "public"}]} in manifests["NetworkPolicy"]["downstream"]["spec"]["ingress"]
     assert "public" not in render()["Service"]
+
+
+def test_openadr_3_schools_reach_the_port_that_the_broker_serves(tmp_path):
+    manifests = render(VALUE_SETS["openadr 3 schools"])
+    (tmp_path / "broker.yaml").write_text(manifests["ConfigMap"]["settings"]["data"]["broker.yaml"])
+    listen = load_configuration(tmp_path / "broker.yaml").settings.downstream.openadr3.listen
+    (container,) = pod_of(manifests["Deployment"]["downstream"])["spec"]["containers"]
+    port = manifests["Service"]["downstream"]["spec"]["ports"][1]
+    assert (listen.host, port["port"]) == ("0.0.0.0", 8443)
+    assert {"name": port["targetPort"], "containerPort": listen.port} in container["ports"]
+    assert {"ports": [{"port": "openadr3"}]} in manifests["NetworkPolicy"]["downstream"]["spec"]["ingress"]
+    assert len(render()["Service"]["downstream"]["spec"]["ports"]) == 1
 
 
 def test_no_peers_for_the_ops_port_closes_it():

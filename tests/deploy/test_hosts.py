@@ -32,6 +32,14 @@ def test_compose_mounts_files_that_exist_and_scrapes_where_the_broker_listens(tm
     assert (listen.host, job["static_configs"]) == ("0.0.0.0", [{"targets": [f"broker:{listen.port}"]}])
 
 
+def test_compose_publishes_the_port_for_openadr_3_schools(tmp_path, monkeypatch):
+    service = yaml.safe_load((DEPLOY / "compose.openadr3.yaml").read_text())["services"]["broker"]
+    for name, value in service["environment"].items():
+        monkeypatch.setenv(name, value)
+    listen = load_settings(write_starter(tmp_path, key_type="ecc")).downstream.openadr3.listen
+    assert (listen.host, service["ports"]) == ("0.0.0.0", [f"{listen.port}:{listen.port}"])
+
+
 def test_systemd_has_no_remark_on_the_unit(tmp_path):
     unit = tmp_path / "oadr-broker.service"
     unit.write_text(

@@ -311,6 +311,24 @@ async def test_an_event_without_intervals_dispatches_nobody_and_gets_readings(co
     assert (vtn.reports[0]["resources"][0]["resourceName"], await link.states()) == ("portfolio", {})
 
 
+async def test_the_operating_state_says_whether_any_school_is_online(connect):
+    link = await connect("3.1", settings={"downstream": {"offline_after": "PT10M"}})
+    rig, vtn = link.rig, link.vtn
+    await rig.school("S001")
+    wanted = [{"payloadType": "OPERATING_STATE", "frequency": 0}]
+    vtn.put("events", {"programID": vtn.add_program("metering")["id"], "reportDescriptors": wanted})
+    await link.polled()
+    for moment, states in [("09:18", ["NORMAL"]), ("09:33", ["NORMAL", "ERROR"])]:
+        rig.advance_to(moment)
+        await eventually(lambda states=states: [usage(each)[0][0] for each in vtn.reports] == states)
+
+
+async def test_the_api_says_when_the_utility_takes_no_answer(connect):
+    link = await connect("3.1")
+    link.shed(100)
+    assert await eventually(lambda: link.admin.items("events", "answerable")) == [False]
+
+
 @pytest.mark.parametrize(
     ("changes", "problem"),
     [

@@ -4,6 +4,7 @@ import asyncio
 import csv
 import json
 import tempfile
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -23,6 +24,8 @@ from broker.oadr2 import wire
 
 _BASE = "/openadr3/3.1.0"
 _MOST_CONNECTIONS = 3500
+_LOG_INS_PER_S = 60
+"""At which 3,500 take just under a minute."""
 
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
@@ -34,10 +37,12 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
         await crowd.send(wire.Service.POLL, crowd.polls)  # The VTN's own offer of reports.
         await crowd.poll_idle()
 
-        waits_ms, took_s = await crowd.probe(rest.log_in())
-        yield Figure(f"{schools:,} schools connect over TLS and get a token", [took_s], "s", 60)
-        note = f"slowest {max(waits_ms):.0f} ms of {len(waits_ms)} polls"
-        yield Figure("Other schools' poll p99 meanwhile", [percentile(waits_ms, 99)], "ms", 50, note)
+        for pace, every_s in ((f"{_LOG_INS_PER_S} a second", 1 / _LOG_INS_PER_S), ("as fast as they can", 0)):
+            rest.close()
+            waits_ms, took_s = await crowd.probe(rest.log_in(every_s))
+            yield Figure(f"{schools:,} schools connect over TLS for a token, {pace}", [took_s], "s", 60)
+            note = f"slowest {max(waits_ms):.0f} ms of {len(waits_ms)} polls"
+            yield Figure("Other schools' poll p99 meanwhile", [percentile(waits_ms, 99)], "ms", 50, note)
 
         await rest.broker.quiet()
         await rest.poll()
@@ -70,8 +75,11 @@ class _RestCrowd:
         for client in self._clients:
             client.close()
 
-    async def log_in(self) -> None:
+    async def log_in(self, every_s: float = 0) -> None:
+        started_s = time.perf_counter()
+
         async def ask(number: int, client: Client) -> None:
+            await asyncio.sleep(started_s + number * every_s - time.perf_counter())
             form = urlencode({"grant_type": "client_credentials", **self._secrets[number]})
             self._tokens[number] = json.loads(await client.post_form(f"{_BASE}/auth/token", form))["access_token"]
 

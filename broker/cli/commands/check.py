@@ -90,6 +90,12 @@ def _suspect_settings(settings: Settings) -> Iterator[str]:
         yield Text("check.offline_too_soon")
     if downstream.listen == ops.listen and ops.listen.port:
         yield Text("check.same_address", address=str(ops.listen))
+    if (
+        downstream.openadr3
+        and (address := downstream.openadr3.listen).port
+        and address in (downstream.listen, ops.listen)
+    ):
+        yield Text("check.openadr3_address", address=str(address))
     tokens = {"token": ops.token, "read_only_token": ops.read_only_token}
     if not any(tokens.values()):
         yield Text("check.no_token")
@@ -135,12 +141,15 @@ def _unnamed_baselines(programs: Iterable[Program]) -> Iterator[str]:
 
 
 def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> Iterator[str]:
+    from broker.policy.capabilities import capabilities_of
+
     downstream = settings.downstream
     active = [site for site in sites if not site.retired]
     if not active:
         yield Text("check.no_active_site", source=source)
     doubts: dict[str, Callable[[Site], object]] = {
-        Text("check.no_credential"): lambda site: downstream.tls and not site.fingerprints and not site.xmpp_addresses,
+        Text("check.no_credential"): lambda site: downstream.tls and _lacks_certificate(site),
+        Text("credentials.no_listener"): lambda site: capabilities_of(site).uses_tokens and not downstream.openadr3,
         Text("check.xmpp_not_set"): lambda site: site.xmpp_addresses and not downstream.xmpp,
         Text("check.plain_push_url"): lambda site: downstream.tls and site.push_url.lower().startswith("http:"),
         Text("check.no_capacity"): lambda site: site.capacity_kw == 0,
@@ -150,3 +159,10 @@ def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> It
             more = len(ids) - _SITES_NAMED
             named = Text("input.and_more", items=ids[:_SITES_NAMED], more=more) if more > 0 else ids
             yield Text("check.sites", source=source, sites=named, problem=doubt)
+
+
+def _lacks_certificate(site: Site) -> bool:
+    from broker.policy.capabilities import capabilities_of
+
+    capabilities = capabilities_of(site)
+    return capabilities.automated and not (capabilities.uses_tokens or site.fingerprints or site.xmpp_addresses)

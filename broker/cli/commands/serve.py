@@ -47,6 +47,9 @@ async def _serve(config: Path, role: Role | None) -> None:
             return
         reduce_garbage_collection()
         schools = broker.downstream_address and str(broker.downstream_address)
-        log.info("serving", extra={"roles": sorted(roles), "schools": schools, "ops": str(broker.ops_address)})
+        ports = {"schools": schools, "ops": str(broker.ops_address)}
+        if broker.openadr3_address:
+            ports["openadr3"] = str(broker.openadr3_address)
+        log.info("serving", extra={"roles": sorted(roles), **ports})
         await stop.wait()
         log.info("stopping")

@@ -16,6 +16,7 @@ from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
 from broker.oadr2 import metric_labels
 from broker.oadr2.mapping.event import check_writable
+from broker.oadr3 import metric_labels as openadr3_labels
 from broker.ops import exposition
 from broker.ops.app import Pages, ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
@@ -91,6 +92,7 @@ async def running(
         pages = Pages(context)
         app = ops_app(context, host, pages, why_not_ready=others.why_not_ready, children_metrics=others.metrics_folder)
         metric_labels.start_at_zero()
+        openadr3_labels.start_at_zero()
         await stack.enter_async_context(exposition.prepared(context))
         await stack.enter_async_context(others.running())
         await stack.enter_async_context(running_roles(context, set(roles) - set(others.roles), listeners))

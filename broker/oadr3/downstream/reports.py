@@ -13,6 +13,7 @@ from broker.oadr3.downstream import events, standing_event
 from broker.oadr3.downstream.request import SMALL_OBJECT_BYTES, RestReply, RestRequest, Routes, not_found
 from broker.oadr3.mapping.ids import object_id
 from broker.oadr3.mapping.school_report import answer_in, has_readings, read_report
+from broker.policy.metering.ingest import TooLongASpan
 from broker.policy.metering.meters import NO_OFFER, Offer
 from broker.policy.timeline import OPEN_END
 from broker.services import dispatches, readings
@@ -140,7 +141,7 @@ async def _store(
         if read.batch.readings:
             try:
                 receipt = await readings.record(context, tx, site, [read.batch])
-            except readings.TooLongASpan as error:
+            except TooLongASpan as error:
                 raise HttpError(HTTPStatus.BAD_REQUEST, f"resources: {error}") from None
             outcomes, refusals = outcomes + receipt.outcomes, refusals + receipt.refusals
             request.repairs |= receipt.repairs

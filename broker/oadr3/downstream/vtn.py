@@ -47,6 +47,7 @@ class RestVtn:
         for client_id in given.client_ids:
             found = found or await credentials.find_client(self._context, client_id)
         token = await self._grant(found, given) if found and credentials.accepts(found.client, given.secret) else None
+        metrics.TOKENS.labels("granted" if token else "refused").inc()
         if not found or not token:
             self._note_stranger(found, peer)
             # 3.0.1 lists no 401 here, and the RFC allows either.

@@ -9,6 +9,7 @@ _MODULES = (
     "policy",
     "calendar",
     "opt_outs",
+    "credentials",
     "site_records",
     "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.
     "roster",

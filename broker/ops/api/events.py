@@ -79,6 +79,8 @@ class EventSummary(ApiModel):
     """The latest decision; null until the first is made."""
     totals: Totals | None
     """What was asked and delivered; while it runs, so far."""
+    answerable: bool
+    """Whether the utility can be told the decision. On OpenADR 3 the programme must name an acknowledgement."""
 
 
 class BaselineView(RecordView):
@@ -187,6 +189,7 @@ async def _stop(api: ApiContext, action: AuditAction, record: EventRecord, stopp
 
 def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement: Settlement | None) -> EventSummary:
     event, program = record.event, api.programs.get(record.program or "")
+    speaks_3 = api.settings.upstream and api.settings.upstream.protocol != "2.0b"
     return EventSummary(
         event_key=record.key,
         event_id=record.event_id,
@@ -203,6 +206,7 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
         refusal=_refusal(record.refusal) if record.refusal else None,
         plan=PlanView.model_validate(plan) if plan else None,
         totals=settlement.totals if settlement else None,
+        answerable=not speaks_3 or bool(program and program.openadr3.utility.acknowledgement),
     )
 
 

@@ -19,6 +19,9 @@
 {{- end -}}
 {{- $_ := set $settings "ops" (set $ops "listen" "0.0.0.0:9090") -}}
 {{- $_ = set $settings.downstream "listen" "0.0.0.0:8443" -}}
+{{- if include "oadr.servesOpenAdr3" . -}}
+  {{- $_ = set $settings.downstream.openadr3 "listen" "0.0.0.0:8444" -}}
+{{- end -}}
 {{- with ($settings.upstream).push -}}
   {{- if gt (int $.Values.upstream.replicas) 1 -}}
     {{- fail "only the leader listens for the utility's pushes, so settings.upstream.push needs upstream.replicas: 1" -}}
@@ -39,6 +42,11 @@
 {{/* Takes (list $ "role"). With oauth, a face has a certificate only if it gives tls. */}}
 {{- define "oadr.usesTls" -}}
 {{- with index (first .).Values.settings (last .) }}{{ if and (not .insecure) (or (not .oauth) (hasKey . "tls")) }}true{{ end }}{{ end -}}
+{{- end }}
+
+{{/* An empty section is enough. */}}
+{{- define "oadr.servesOpenAdr3" -}}
+{{- if kindIs "map" .Values.settings.downstream.openadr3 }}true{{ end -}}
 {{- end }}
 
 {{- define "oadr.redis" -}}

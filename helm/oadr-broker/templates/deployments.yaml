@@ -66,6 +66,9 @@ spec:
             {{- end }}
             {{- if eq $role "downstream" }}
             - {name: openadr, containerPort: 8443}
+            {{- if include "oadr.servesOpenAdr3" $ }}
+            - {name: openadr3, containerPort: 8444}
+            {{- end }}
             {{- else if $pushed }}
             - {name: openadr, containerPort: 8444}
             {{- end }}

@@ -9,6 +9,9 @@
 {{- if and (eq $role "downstream") ($.Values.ops.public).enabled }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "public"))) }}
 {{- end }}
+{{- if and (eq $role "downstream") (include "oadr.servesOpenAdr3" $) }}
+  {{- $ingress = append $ingress (dict "ports" (list (dict "port" "openadr3"))) }}
+{{- end }}
 {{- /* A rule with an empty `from` would admit everyone. */}}
 {{- with and (ne $role "backup") $policy.opsFrom }}
   {{- $ingress = append $ingress (dict "ports" (list (dict "port" "ops")) "from" .) }}

@@ -17,6 +17,9 @@ spec:
   ports:
     # Named as plain TCP, so that no mesh or balancer ends TLS and hides the client's certificate.
     - {name: tcp-openadr, port: {{ $service.port }}, targetPort: openadr}
+    {{- if and (eq $role "downstream") (include "oadr.servesOpenAdr3" $) }}
+    - {name: tcp-openadr3, port: {{ $service.openadr3Port | default 8444 }}, targetPort: openadr3}
+    {{- end }}
 {{- end }}
 ---
 # A downstream pod serves its ops port from a process that does nothing else.

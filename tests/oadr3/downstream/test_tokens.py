@@ -130,3 +130,11 @@ async def test_a_school_on_openadr_3_cannot_also_register_over_2b(make_rig3):
     rig = await make_rig3(NO_UTILITY)
     answer = await rig.post("OadrPoll", wire.Poll("VEN_S002"))
     assert answer.message.response.code == 463
+
+
+async def test_check_wants_a_listener_and_no_certificate_for_such_a_school(make_rig):
+    rig = await make_rig(start=False, tls=True)
+    rig.files.write(rig.settings, rig.policy, [site(1, profile="3.1", fingerprint="")])
+    warnings = (await oadr_broker("check", "--config", rig.files.config)).err
+    assert "S001: downstream.openadr3 is not set" in warnings
+    assert "fingerprint" not in warnings

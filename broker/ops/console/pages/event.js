@@ -83,7 +83,9 @@ function tiles(event, standings) {
   const answer =
     event.source === "utility" &&
     plan &&
-    t("Answer to the utility: {0}", word("answer", plan.opt_in ? "optIn" : "optOut"));
+    (event.answerable
+      ? t("Answer to the utility: {0}", word("answer", plan.opt_in ? "optIn" : "optOut"))
+      : t("The utility takes no answer."));
   const asked = Object.entries(standings)
     .filter(([standing]) => standing !== "left_out")
     .reverse();
@@ -177,9 +179,9 @@ function actions(event, address) {
       "caution",
     );
   if (event.source === "utility") {
-    const text = t(
-      "The utility is told that the broker opts out, and every school is released. This cannot be undone.",
-    );
+    const text = event.answerable
+      ? t("The utility is told that the broker opts out, and every school is released. This cannot be undone.")
+      : t("Every school is released, but the utility takes no answer: tell it yourself. This cannot be undone.");
     return stop(t("Decline this event"), text, "decline", t("The event is declined."));
   }
   return [

@@ -5,6 +5,7 @@ import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { day, money, number, percent, relative, time } from "../format.js";
+import { credentialsCard } from "../forms/credentials.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { editSchool } from "../forms/school.js";
 import { programName, t, word } from "../language.js";
@@ -101,6 +102,7 @@ export async function schoolPage({ id, query }) {
         school.registration && school.capabilities.registers && registration(address),
       ),
     ),
+    await credentialsCard(school, address),
     h(
       "div.columns.even",
       card(t("Contact"), contact(school)),

@@ -10,6 +10,9 @@ addChinese({
   "Add an interval": "新增時段",
   "All of the programme": "方案內所有學校",
   Answer: "回覆",
+  "The utility takes no answer.": "電力公司不接收回覆。",
+  "Every school is released, but the utility takes no answer: tell it yourself. This cannot be undone.":
+    "所有學校都會解除調度，但電力公司不接收回覆，請自行告知。此操作無法復原。",
   "Answer to the utility: {0}": "回覆電力公司：{0}",
   "Answered with an error: {0}": "回覆錯誤：{0}",
   Asked: "要求",
