@@ -121,7 +121,7 @@ def report(results: Sequence[Result], fairness: Sequence[float], violations: int
     print(f"Modifications for a school in an event: mean {modifications:.2f}")
     for name, error in (
         ("the closed loop's estimate", np.array([each.estimated_error for each in results])),
-        ("settlement's five-day baseline", np.array([each.settled_error for each in results])),
+        ("the settlement", np.array([each.settled_error for each in results])),
     ):
         print(
             f"Shed by {name}, against the truth: bias {error.mean():+.1%}, "

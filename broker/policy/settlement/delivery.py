@@ -57,7 +57,7 @@ class Row:
     delivered_kwh: float | None
     """Against the policy's baseline. Negative when the school drew more."""
     estimated_kwh: float | None
-    """Against the baseline as the closed loop corrects it for the day's weather. Reliability is learned from this."""
+    """Against the baseline as the closed loop corrects it for the day's weather. `reliability` rests on this."""
     coverage: float | None
     """The part of its time for which there is both a reading and a baseline."""
     payment: float | None

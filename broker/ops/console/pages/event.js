@@ -49,7 +49,6 @@ export async function eventPage({ id, query }) {
     ),
     tiles(event, schools.standings),
     card(t("Load of the dispatched schools"), [
-      loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
       event.live &&
         h(
           "div.toolbar",
@@ -60,6 +59,7 @@ export async function eventPage({ id, query }) {
             number(event.live.schools),
           ),
         ),
+      loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
       schools.standings.unmeasured > 0 &&
         h(
           "div.toolbar",
