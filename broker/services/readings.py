@@ -42,8 +42,8 @@ async def record(context: Context, tx: Transaction, site: Site, batches: Sequenc
     size = sum(len(batch.readings) + len(batch.meters) for batch in batches)
     state = await readings.state(tx, site.id)
     ingestion = await in_thread_if_large(size, partial(Ingestion, state, batches, terms))
-    loads = await readings.loads(site.id, step_s, ingestion.loads_needed)
-    raw_pages = await readings.raw_pages(site.id, step_s, ingestion.raw_pages_needed)
+    needed = ingestion.loads_needed, ingestion.raw_pages_needed
+    loads, raw_pages = await readings.loads_and_raw_pages(site.id, step_s, *needed)
     change = await in_thread_if_large(size + len(loads), partial(ingestion.apply, loads, raw_pages))
     readings.save(tx, step_s, [change], settings.retention, now)
     placement = ingestion.placement

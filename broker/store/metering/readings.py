@@ -1,7 +1,7 @@
 """Each school's raw readings and pages of load, with what validating them needs to remember."""
 
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -60,6 +60,21 @@ class Readings:
     async def raw_pages(self, site_id: SiteId, step_s: int, numbers: Iterable[int]) -> dict[int, RawPage]:
         found = await self._pages("readings", site_id, step_s, numbers)
         return {number: _raw_page(packed) for number, packed in found.items()}
+
+    async def loads_and_raw_pages(
+        self, site_id: SiteId, step_s: int, load_numbers: Collection[int], raw_numbers: Collection[int]
+    ) -> tuple[dict[int, bytes], dict[int, RawPage]]:
+        """Returns both in one round trip, for the few pages around a live reading."""
+        prefixes = key("load", step_s), key("readings", step_s)
+        names = [
+            f"{prefix}:{n}"
+            for prefix, numbers in zip(prefixes, (load_numbers, raw_numbers), strict=True)
+            for n in numbers
+        ]
+        found = await self._db.call(*_FIELD_OF_EACH(site_id, *names))
+        loads = {number: page for number, page in zip(load_numbers, found, strict=False) if page}
+        raw_pages = zip(raw_numbers, found[len(load_numbers) :], strict=True)
+        return loads, {number: _raw_page(page) for number, page in raw_pages if page}
 
     async def intervals(self, site_id: SiteId, since_s: float, until_s: float) -> list[LoadInterval]:
         """Returns a site's slots that start between two POSIX times and had anything reported, in order.

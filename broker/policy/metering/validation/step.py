@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 from broker.policy.metering.load_page import BLANK, NEARLY_FULL, SLOTS, LoadPage, Verdict
@@ -10,6 +11,8 @@ from broker.policy.metering.validation.causes import Cause, Quality
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections
 from broker.policy.metering.validation.load import judge, most_kw
 from broker.policy.metering.validation.usual import PageSummary, Usual, pages_remembered, summary_of, usual_of
+
+_IS_NEARLY_FULL = bytes(coverage >= NEARLY_FULL for coverage in range(256))
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,7 +115,7 @@ def _known(load: SiteLoad, number: int) -> _Known:
     if not load.has(number):
         return _Known([], [])
     page, first, per_hour = load.page(number), number * SLOTS, 3600 / load.step_s
-    slots = [slot for slot, coverage in enumerate(page.coverage) if coverage >= NEARLY_FULL]
+    slots = list(compress(range(SLOTS), page.coverage.translate(_IS_NEARLY_FULL)))
     voided = {slot for slot, action in _rulings(load, number).items() if action == "void"}
     if page.faults or voided:
         slots = [slot for slot in slots if slot not in page.faults and slot not in voided]
