@@ -29,6 +29,7 @@ programs:
     opt_out_notice: P1D
     plan_lock: 05-01..10-31
     baseline: &baseline {method: learned}
+    currency: TWD
 
   - id: cycle
     name: {en: Cycling, zh-TW: 循環控制}
@@ -52,6 +53,7 @@ programs:
     opt_out_notice: P1D
     plan_lock: 05-01..10-31
     baseline: *baseline
+    currency: TWD
 
   - id: temperature
     name: {en: Temperature, zh-TW: 溫度控制}
@@ -72,3 +74,4 @@ programs:
     opt_out_notice: P1D
     plan_lock: 05-01..10-31
     baseline: *baseline
+    currency: TWD

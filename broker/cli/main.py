@@ -15,6 +15,7 @@ from broker.cli.commands import (
     decode,
     demo,
     init,
+    periods,
     plan,
     readings,
     serve,
@@ -42,12 +43,14 @@ for command in (
     simulate.simulate,
     backtest.backtest,
     settle.settle,
+    periods.statements,
     backup.backup,
     backup.restore,
 ):
     app.command()(command)
 app.add_typer(sites.app, name="sites")
 app.add_typer(readings.app, name="readings")
+app.add_typer(periods.app, name="periods")
 app.add_typer(certs.app, name="certs")
 app.add_typer(credentials.app, name="credentials")
 app.add_typer(users.app, name="users")

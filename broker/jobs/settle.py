@@ -1,4 +1,7 @@
-"""Works out what one event has delivered so far, and again whenever its readings change."""
+"""Works out what one event has delivered so far, and again whenever its readings change.
+
+Once its period is closed, its settlement stays as it is, and the new figures are kept beside the period.
+"""
 
 import asyncio
 import math
@@ -22,6 +25,7 @@ from broker.policy.response.measurement import observe
 from broker.policy.settlement import delivery
 from broker.policy.site import SiteId
 from broker.policy.state import ObservedResponse, SiteState
+from broker.services.books import adjustments
 from broker.store import Store, batches
 from broker.store.metering import event_load
 from broker.store.records import participants, states
@@ -35,6 +39,8 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     program = context.programs.get(record.program or "") if record else None
     if not (record and program and await store.events.plans.get(event_key)):
         return None
+    periods = await store.periods.index()
+    closed, program = periods.period_of(record.event, program), periods.priced(record.event, program)
     over = now >= record.ends_at
     before = await store.settlements.table.get(event_key)
     final = before if before and before.over and over else None
@@ -62,7 +68,11 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
         return None
 
     rows = await asyncio.to_thread(delivery.settle, record.event, program, sites, now, seen, version)
-    await store.settlements.save_rows(event_key, rows)
+    if closed and over:
+        await adjustments.revise(store, closed, record, version, rows)
+    frozen = before if closed and event_key in closed.events else None
+    if not frozen:
+        await store.settlements.save_rows(event_key, rows)
     if over:
         observed = await asyncio.to_thread(observe, record.event, program, sites, seen, now)
         await _learn(context, program, rows, observed)
@@ -72,7 +82,7 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
         curve = replace(curve, live=live_shed(sites, seen, slot, so_far_kw[:, 0]))
     summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
     async with store.transaction() as tx:
-        store.settlements.table.put(tx, event_key, summary)
+        store.settlements.table.put(tx, event_key, replace(frozen, terms=summary.terms) if frozen else summary)
     if over:
         await notify.schedule(context, event_key)
     return None if over or record.event.window.open_ended else record.ends_at
@@ -82,11 +92,16 @@ async def outdated(context: Context) -> list[str]:
     """Of the events whose readings are still kept: those settled by other rules than the policy's, or only in part."""
     records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
     settled = await context.store.settlements.table.many([record.key for record in records])
+    periods = await context.store.periods.index()
     return [
         record.key
         for record in records
         if (last := settled.get(record.key)) and (program := context.programs.get(record.program or ""))
-        if not last.over or ((program := _as_settled(program, last)) and last.terms != delivery.terms_of(program))
+        if not last.over
+        or (
+            (program := _as_settled(periods.priced(record.event, program), last))
+            and last.terms != delivery.terms_of(program)
+        )
     ]
 
 

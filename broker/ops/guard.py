@@ -40,7 +40,11 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS | {"Broker-Time": self._context.clock.now().isoformat()})
+                headers = MutableHeaders(scope=message)
+                policy = headers.get("Content-Security-Policy")  # A page to print brings its own.
+                headers.update(_HEADERS | {"Broker-Time": self._context.clock.now().isoformat()})
+                if policy:
+                    headers["Content-Security-Policy"] = policy
             await send(message)
 
         request = Request(scope)

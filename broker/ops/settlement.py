@@ -15,9 +15,12 @@ from broker.errors import BrokerError
 from broker.files.spreadsheets.table import write_table
 from broker.i18n import Text
 from broker.policy.event import EventKey
-from broker.policy.programs.program import Program
+from broker.policy.settlement import money
+from broker.policy.settlement.adjustments import PaymentAdjustment
 from broker.policy.settlement.delivery import Row, Totals, hours_of_events, total
 from broker.policy.site import Site, SiteId
+from broker.services.books import results
+from broker.services.books.results import EventResult, SchoolName
 from broker.store.records.events import EventRecord
 
 By = Literal["event", "school", "period"]
@@ -34,17 +37,32 @@ _HEADINGS: dict[By, tuple[str, ...]] = {
 _AMOUNTS = ("asked_kw", "delivered_kw", "asked_kwh", "delivered_kwh")
 _EVIDENCE = ("baseline_kwh", "metered_kwh", "uncertainty_kwh")
 _FIGURES = ("events", "hours", *_AMOUNTS, "coverage", "unknown", "opt_outs", "late_opt_outs", "payment", *_EVIDENCE)
+_BOOKS = ("group", "currency", "closed", "adjustment_kwh", "adjustment")
 
 
 @dataclass(slots=True)
 class _Group:
-    """What one portfolio line sums. Tests never share a group with real events."""
+    """What one portfolio line sums. Tests never share a group with real events, nor one currency with another."""
 
     heading: Line
-    names_amount: bool
-    pays: bool
-    rows: list[Row] = field(default_factory=list)
+    currency: str | None
+    names_amount: bool = False
+    pays: bool = False
     final: bool = True
+    closed: bool = True
+    rows: list[Row] = field(default_factory=list)
+    adjustments: dict[SiteId, list[PaymentAdjustment]] = field(default_factory=dict)
+    names: dict[SiteId, SchoolName] = field(default_factory=dict)
+
+    def add(self, result: EventResult) -> None:
+        self.names_amount |= result.names_amount
+        self.pays |= result.pays
+        self.final &= result.final
+        self.closed &= result.closed
+        self.rows += result.rows
+        self.names |= result.names
+        for site_id, adjustments in result.adjustments.items():
+            self.adjustments.setdefault(site_id, []).extend(adjustments)
 
 
 async def export(
@@ -70,31 +88,32 @@ async def export(
         sites = {site.id: site for site in sites.values() if site.group in site_groups}
     if site_id is not None and not sites:
         raise BrokerError(Text("settlement.unknown_site", site=site_id))
-    settled = await store.settlements.table.many([record.key for record in records])
-    groups: dict[tuple[object, ...], _Group] = {}
+    site_ids = None if site_id is None and not site_groups else list(sites)
+    index, found = await store.periods.index(), list[EventResult]()
+    for closed in index.closed if event_key is None else filter(None, [index.booked_period(event_key)]):
+        if program in (None, closed.program) and period in (None, closed.name):
+            found += await results.of_closed_period(store, index, closed, site_ids)
     for done, record in enumerate(records, 1):
-        table = store.settlements.rows(record.key)
-        stored = await table.all() if site_id is None and not site_groups else await table.many(list(sites))
-        if rows := [row for row in stored.values() if period in (None, row.period)]:
-            group = _group_of(record, context.programs.get(record.program or ""), rows, by)
-            group = groups.setdefault((record.key,) if by == "event" else tuple(group.heading.values()), group)
-            group.rows += rows
-            group.final &= record.key in settled and settled[record.key].over
+        if result := await results.of_open_event(context, index, record, site_ids):
+            found.append(result)
         if progress:
             progress(done, len(records))
-    return await asyncio.to_thread(_write, groups.values(), sites, by, format, site_id is None)
+    found = [each for each in found if period in (None, each.period) and event_key in (None, each.key)]
+    return await asyncio.to_thread(lambda: _write(_groups(context, found, by), sites, by, format, site_id is None))
 
 
 async def select(
     context: Context, *, event_key: EventKey | None = None, period: str | None = None, program: str | None = None
 ) -> list[EventRecord]:
-    """The events that an export covers, earliest first: those that have begun, or the one that is named."""
+    """The stored events that an export covers, earliest first: those that have begun, or the one that is named."""
     events = context.store.events
     if event_key is None:
         records = await events.starting(until=context.clock.now())
     elif not (records := list((await events.table.many([event_key])).values())):
         raise BrokerError(Text("event.unknown", event=event_key))
-    known = set(context.programs.ids) | {record.program for record in records if record.program}
+    closed = (await context.store.periods.index()).closed
+    known = {*context.programs.ids, *(each.program for each in closed)}
+    known |= {record.program for record in records if record.program}
     if program is not None and program not in known:
         raise BrokerError(Text("settlement.unknown_program", program=program, programs=sorted(known)))
 
@@ -104,7 +123,7 @@ async def select(
         return not rules or period in (None, rules.period_at(record.event.start).name)
 
     chosen = [each for each in records if each.program and program in (None, each.program) and may_be_in_period(each)]
-    if period is not None and not chosen:
+    if period is not None and not chosen and period not in {each.name for each in closed}:
         _check_period(context, period, program)
     return chosen
 
@@ -119,33 +138,37 @@ def _check_period(context: Context, period: str, program: str | None) -> None:
         raise BrokerError(Text("settlement.unknown_period", period=period, examples=sorted(called)))
 
 
-def _group_of(record: EventRecord, program: Program | None, rows: Sequence[Row], by: By) -> _Group:
-    event, zone = record.event, program.zone if program else record.event.start.tzinfo
-    endless = event.window.open_ended and not event.cancelled
-    facts: Line = {
-        "program": record.program,
-        "period": rows[0].period,
-        "event_id": record.event_id,
-        "start": event.start.astimezone(zone).isoformat(timespec="seconds"),
-        "end": None if endless else max(record.ends_at, event.start).astimezone(zone).isoformat(timespec="seconds"),
-        "test": event.test,
-    }
-    return _Group(
-        {name: facts[name] for name in _HEADINGS[by]},
-        names_amount=bool(program and program.strategy == "split"),
-        pays=bool(program and program.rate_per_kwh is not None),
-    )
+def _groups(context: Context, found: Iterable[EventResult], by: By) -> Iterable[_Group]:
+    groups: dict[tuple[object, ...], _Group] = {}
+    for result in sorted(found, key=lambda each: (each.start, each.key)):
+        facts: Line = {
+            "program": result.program,
+            "period": result.period,
+            "event_id": result.event_id,
+            "start": result.start.isoformat(timespec="seconds"),
+            "end": result.end.isoformat(timespec="seconds") if result.end else None,
+            "test": result.test,
+        }
+        heading, currency = {name: facts[name] for name in _HEADINGS[by]}, result.currency
+        if by == "school" and not currency and (program := context.programs.get(result.program)):
+            currency = program.currency  # The period was closed before the policy named one.
+        name = (result.key,) if by == "event" else (*heading.values(), currency)
+        groups.setdefault(name, _Group(heading, currency)).add(result)
+    return groups.values()
 
 
 def _write(groups: Iterable[_Group], sites: Mapping[SiteId, Site], by: By, format: Format, whole: bool) -> bytes:
-    parts = [({**group.heading, "final": group.final}, *_lines(group, sites, by)) for group in groups]
+    parts = [
+        ({**group.heading, "final": group.final, "closed": group.closed}, *_lines(group, sites, by)) for group in groups
+    ]
     if format == "json":
         written = [
             {**heading, "portfolio": portfolio if whole else None, "schools": schools}
             for heading, schools, portfolio in parts
         ]
         return msgspec.json.format(msgspec.json.encode({"by": by, "settlements": written})) + b"\n"
-    header = (*_HEADINGS[by], "final", "level", "site_id", "name", *(["outcome"] if by == "event" else []), *_FIGURES)
+    school = "site_id", "name", *(["outcome"] if by == "event" else [])
+    header = (*_HEADINGS[by], "final", "level", *school, *_FIGURES, *_BOOKS)
     lines: Iterable[Line] = (
         {**heading, "level": level, **line}
         for heading, schools, portfolio in parts
@@ -159,9 +182,10 @@ def _write(groups: Iterable[_Group], sites: Mapping[SiteId, Site], by: By, forma
 
 
 def _lines(group: _Group, sites: Mapping[SiteId, Site], by: By) -> tuple[list[Line], Line]:
-    by_school: dict[SiteId, list[Row]] = {}
-    for row in sorted(group.rows, key=lambda row: row.site_id):
-        by_school.setdefault(row.site_id, []).append(row)
+    site_ids = sorted({row.site_id for row in group.rows} | group.adjustments.keys())
+    by_school: dict[SiteId, list[Row]] = {site_id: [] for site_id in site_ids}
+    for row in group.rows:
+        by_school[row.site_id].append(row)
     totals = [total(rows) for rows in by_school.values()]
     # Every line's kW is a mean over the same hours, so that power adds up as energy does.
     event_hours = hours_of_events(group.rows)
@@ -180,13 +204,25 @@ def _lines(group: _Group, sites: Mapping[SiteId, Site], by: By) -> tuple[list[Li
         _figures(group, each, {name: column[number] for name, column in amounts.items()})
         for number, each in enumerate([*totals, total(group.rows)])
     )
+    names = {site.id: SchoolName(site.name, site.group) for site in sites.values()}
+    names |= group.names if group.closed else {}
     schools: list[Line] = [
-        {"site_id": site_id, "name": sites[site_id].name if site_id in sites else None}
-        | ({"outcome": rows[0].outcome.value} if by == "event" else {})
+        {"site_id": site_id, "name": names[site_id].name if site_id in names else None}
+        | ({"outcome": rows[0].outcome.value if rows else None} if by == "event" else {})
         | line
+        | {"group": (names[site_id].group or None) if site_id in names else None}
+        | _books(group, group.adjustments.get(site_id, ()))
         for (site_id, rows), line in zip(by_school.items(), figures, strict=True)
     ]
-    return schools, portfolio
+    return schools, portfolio | _books(group, [each for some in group.adjustments.values() for each in some])
+
+
+def _books(group: _Group, adjustments: Sequence[PaymentAdjustment]) -> Line:
+    return {
+        "currency": group.currency,
+        "adjustment_kwh": float(money.add_up(each.delivered_kwh for each in adjustments)) if adjustments else None,
+        "adjustment": float(money.add_up(each.amount for each in adjustments)) if adjustments else None,
+    }
 
 
 def _figures(group: _Group, totals: Totals, amounts: Mapping[str, float | None]) -> Line:

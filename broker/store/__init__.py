@@ -24,6 +24,7 @@ from broker.store.records.journal import Journal
 from broker.store.records.notices import Notices
 from broker.store.records.opts import OptSchedules
 from broker.store.records.outbox import Outbox
+from broker.store.records.periods import Periods
 from broker.store.records.rate_limits import RateLimits
 from broker.store.records.refusals import Refusals
 from broker.store.records.registrations import Registrations
@@ -61,6 +62,7 @@ class Store:
         self.dispatches = Dispatches(db)
         self.opts = OptSchedules(db)
         self.settlements = Settlements(db)
+        self.periods = Periods(db)
         self.utility = UtilityRecords(db)
         self.reports = Reports(db)
         self.readings = Readings(db)

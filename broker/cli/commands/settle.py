@@ -59,7 +59,7 @@ def settle(
             key = None if event is None else await _key_of(context, event.strip())
             records = await select(context, event_key=key, period=period, program=program)
             with progress("events") as show:
-                await _catch_up(context, records, partial(show, "Settling"))
+                await catch_up(context, records, partial(show, "Settling"))
                 data = await export(
                     context,
                     event_key=key,
@@ -85,7 +85,7 @@ async def _key_of(context: Context, event_id: str) -> EventKey:
     raise BrokerError(Text("command.unknown_event", event=event_id))
 
 
-async def _catch_up(context: Context, records: Sequence[EventRecord], show: Callable[[int, int], None]) -> None:
+async def catch_up(context: Context, records: Sequence[EventRecord], show: Callable[[int, int], None]) -> None:
     """Does what a worker would, under the same lease, so the figures are current whether or not one is running."""
     from broker.jobs.settle import outdated
     from broker.jobs.settle import settle as settle_event

@@ -18,6 +18,8 @@ _MODULES = (
     "event_sites",
     "local_events",
     "settlements",
+    "periods",
+    "statements",
     "utility",
     "notices",
     "jobs",

@@ -8,8 +8,10 @@ from typing import Annotated, Generic, TypeVar
 from urllib.parse import quote
 
 from fastapi import Depends, Query, Response
+from fastapi.responses import HTMLResponse
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
+from broker.files.printing.page import CONTENT_SECURITY_POLICY
 from broker.policy.metering.event_load import Grid
 from broker.policy.programs.dates import parse_date
 from broker.policy.timeline import Window
@@ -93,3 +95,10 @@ def grid_of(day: Window, step: timedelta) -> Grid:
 def download(content: bytes, name: str, format: str) -> Response:
     disposition = f"attachment; filename*=UTF-8''{quote(name, safe='')}.{format}"
     return Response(content, media_type=_MEDIA_TYPES[format], headers={"Content-Disposition": disposition})
+
+
+def printable(content: bytes, name: str, format: str) -> Response:
+    """A page opens in the browser, and a workbook is saved."""
+    if format == "html":
+        return HTMLResponse(content, headers={"Content-Security-Policy": CONTENT_SECURITY_POLICY})
+    return download(content, name, format)

@@ -44,13 +44,14 @@ class ProgramView(ApiModel):
     longest_event: timedelta | None
     hours_per_period: float | None
     rate_per_kwh: float | None
+    currency: str | None
     closed_today: str | None
     """Why it has no events today."""
     closed_today_text: LocalizedText | None
     plan_locked: bool
     progress: ActivationCount
     periods: Sequence[str]
-    """Those that have had events, and the present one; latest first."""
+    """Those that have had events or are closed, and the present one; latest first."""
 
 
 @router.get("/programs")
@@ -66,6 +67,9 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
     closed = program.why_closed(today)
     begun = await api.store.events.starting(until=api.now)
     days = [today, *(each.event.window.first_day(program.zone) for each in begun[::-1] if each.program == program.id)]
+    books = (await api.store.periods.index()).closed
+    starts = {each.name: each.window.start for each in books if each.program == program.id}
+    starts |= {period.name: period.window.start for period in map(program.period_of, days)}
     return ProgramView(
         program=program.id,
         name=program.name,
@@ -79,9 +83,10 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
         longest_event=program.longest_event,
         hours_per_period=program.hours_per_period,
         rate_per_kwh=program.rate_per_kwh,
+        currency=program.currency,
         closed_today=closed,
         closed_today_text=LocalizedText.of(closed) if closed else None,
         plan_locked=bool(why_plan_locked(program, today)),
         progress=await activations(api.context, program),
-        periods=list(dict.fromkeys(program.period_of(day).name for day in days)),
+        periods=sorted(starts, key=starts.__getitem__, reverse=True),
     )

@@ -36,12 +36,22 @@ class StatementLine(BaseModel):
     opt_outs: int
     late_opt_outs: int
     payment: Amount
+    baseline_kwh: Amount
+    metered_kwh: Amount
+    uncertainty_kwh: Amount
+    group: str | None = None
+    currency: str | None
+    adjustment_kwh: float | None
+    adjustment: float | None
+    """What has changed since the period was closed. It is not in `payment`."""
 
 
 class Statement(ResultPage[StatementLine]):
     portfolio: StatementLine | None
     final: bool
     """False while one of its events is running."""
+    closed: bool
+    """Whether every line is of a closed period."""
 
 
 @router.get("/settlements")
@@ -53,12 +63,12 @@ async def get_statement(api: Api, paging: Paged, program: str, period: Period = 
         api.context, program=program, period=period, by="school", format="json", site_groups=api.caller.groups
     )
     groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
-    if not (real := next((each for each in groups if not each["test"]), None)):
-        return Statement(**dict(paging.page([], 0)), portfolio=None, final=True)
+    if not (real := next((each for each in reversed(groups) if not each["test"]), None)):
+        return Statement(**dict(paging.page([], 0)), portfolio=None, final=True, closed=False)
     wanted = {site.id for site in await api.directory.search(q)}
     lines = [line for line in real["schools"] if line["site_id"] in wanted]
     page = paging.page([StatementLine(**line) for line in paging.cut(lines)], len(lines))
-    return Statement(**dict(page), portfolio=real["portfolio"], final=real["final"])
+    return Statement(**dict(page), portfolio=real["portfolio"], final=real["final"], closed=real["closed"])
 
 
 @router.get("/settlements/download", response_class=Response)

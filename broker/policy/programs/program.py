@@ -44,6 +44,12 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _currency_code(code: str) -> str:
+    if not (len(code) == 3 and code.isascii() and code.isalpha()):
+        raise ValueError(Text("program.bad_currency", code=code))
+    return code.upper()
+
+
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
 Name = Annotated[str, Field(min_length=1)]
 Language = Literal["en", "zh-TW"]
@@ -132,6 +138,8 @@ class Program(PolicySection):
     baseline: BaselineRule = BaselineRule()
     min_coverage: Annotated[Fraction, Field(gt=0)] = 0.75
     rate_per_kwh: Annotated[float, Field(ge=0)] | None = None
+    currency: Annotated[str, AfterValidator(_currency_code)] | None = None
+    """Of the rate, as an ISO 4217 code."""
 
     _declared: DeclaredDays = PrivateAttr(default_factory=lambda: NO_DAYS)
     """Private, since it is no key of the policy file."""

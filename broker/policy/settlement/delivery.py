@@ -17,6 +17,7 @@ from broker.policy.dispatching.opts import opted_out, opted_out_late
 from broker.policy.event import Event, EventKey, meaning_of
 from broker.policy.metering.event_load import EventLoad
 from broker.policy.programs.program import Program
+from broker.policy.settlement import money
 from broker.policy.settlement.energy import energy_of
 from broker.policy.site import SiteId
 from broker.policy.state import ObservedResponse, SiteState
@@ -130,7 +131,7 @@ def settle(
                 delivered_kwh=amounts.delivered_kwh,
                 estimated_kwh=amounts.estimated_kwh,
                 coverage=amounts.coverage,
-                payment=_payment(event, program, amounts.payable_kwh if spans else 0.0),
+                payment=_payment(event, program, amounts.delivered_kwh if spans else 0.0, amounts.coverage, version),
                 uncertainty_kwh=amounts.uncertainty_kwh,
                 common_uncertainty_kwh=amounts.common_uncertainty_kwh,
                 capacity_kw=state.site.capacity_kw,
@@ -142,6 +143,15 @@ def settle(
 def version_for(program: Program) -> int:
     """The rules by which a programme's new events are settled."""
     return VERSION if program.baseline.method else _UNNAMED_METHOD_VERSION
+
+
+def payment_for(delivered_kwh: float, coverage: float, rate_per_kwh: float | None, version: int) -> float | None:
+    """What a delivery earns. From version 3 a gap in the readings is unpaid, and the arithmetic is decimal."""
+    if rate_per_kwh is None:
+        return None
+    if version < VERSION:
+        return round(max(delivered_kwh, 0) * rate_per_kwh, 2)
+    return float(money.price(money.paid_kwh(delivered_kwh, coverage), rate_per_kwh))
 
 
 def terms_of(program: Program) -> str:
@@ -228,10 +238,12 @@ def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None
     return Outcome.TOOK_PART if state.reply or dispatch.by_notice else Outcome.NO_ANSWER
 
 
-def _payment(event: Event, program: Program, delivered_kwh: float | None) -> float | None:
-    if program.rate_per_kwh is None or delivered_kwh is None:
+def _payment(
+    event: Event, program: Program, delivered_kwh: float | None, coverage: float | None, version: int
+) -> float | None:
+    if delivered_kwh is None:
         return None
-    return 0.0 if event.test else round(max(delivered_kwh, 0) * program.rate_per_kwh, 2)
+    return payment_for(0.0 if event.test else delivered_kwh, coverage or 0, program.rate_per_kwh, version)
 
 
 def _uncertainty_kwh(rows: Sequence[Row]) -> float | None:

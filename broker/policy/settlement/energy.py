@@ -28,7 +28,6 @@ class SchoolEnergy(NamedTuple):
     measured_kwh: float | None
     delivered_kwh: float | None
     estimated_kwh: float | None
-    payable_kwh: float | None
     uncertainty_kwh: float | None
     common_uncertainty_kwh: float | None
 
@@ -43,14 +42,13 @@ class ServedEnergy:
     measured_kwh: Floats
     delivered_kwh: Floats
     estimated_kwh: Floats
-    payable_kwh: Floats
     uncertainty_kwh: Floats
     common_uncertainty_kwh: Floats
     whole_shed_kwh: Floats
     """`delivered_kwh` with the whole shed of the slots that were partly served, which proportion would dilute."""
 
     def bounded(self, capacity_kw: Floats) -> "ServedEnergy":
-        """With the whole shed, but no more than was possible, and gaps left unpaid.
+        """With the whole shed, but no more than was possible.
 
         The cap lies one standard deviation above capacity. A tighter one would cut the baseline's errors on one side
         only, and so underpay every school that is asked for all it has. For the same reason there is no floor.
@@ -64,7 +62,6 @@ class ServedEnergy:
             measured_kwh=self.baseline_kwh - shed_kwh,
             delivered_kwh=delivered_kwh,
             estimated_kwh=self.estimated_kwh + shed_kwh - self.delivered_kwh,
-            payable_kwh=delivered_kwh * self.coverage.clip(max=1),
         )
 
     def by_school(self) -> Iterator[SchoolEnergy]:
@@ -110,7 +107,6 @@ def energy_of(
         measured_kwh=measured_kwh,
         delivered_kwh=baseline_kwh - measured_kwh,
         estimated_kwh=kwh(expected_load(load, event, sites)) - measured_kwh,
-        payable_kwh=baseline_kwh - measured_kwh,
         uncertainty_kwh=uncertainty_kwh,
         common_uncertainty_kwh=common_kwh,
         whole_shed_kwh=_shed_kw(event, load, covered, known) * known_hours,

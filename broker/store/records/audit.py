@@ -28,6 +28,8 @@ AuditAction = Literal[
     "notice.test",
     "opt_out.record",
     "opt_out.withdraw",
+    "period.close",
+    "period.reprice",
     "readings.import",
     "policy.refuse",
     "policy.reload",

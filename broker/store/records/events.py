@@ -191,6 +191,11 @@ class Events:
         span = since.timestamp() if since else "-inf", f"({until.timestamp()}" if until else "+inf"
         return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_START, *span))
 
+    async def expect_same_starting(self, tx: Transaction, window: Window) -> None:
+        """The transaction commits only if the events that start in the window are still those that do now."""
+        read = "ZRANGEBYSCORE", _BY_START, window.start.timestamp(), f"({window.end.timestamp()}"
+        tx.expect(b"".join(await self._db.call(*read)), *read)
+
     async def ended_before(self, until: datetime) -> list[EventRecord]:
         return await self._records(await self._db.call("ZRANGEBYSCORE", _BY_END, "-inf", until.timestamp()))
 

@@ -71,6 +71,10 @@ class Table(Generic[K, V]):
             if cursor == b"0":
                 return found
 
+    async def some(self, names: Sequence[K] | None) -> dict[K, V]:
+        """The values of those names, or with None every value."""
+        return await self.all() if names is None else await self.many(names)
+
     async def count(self) -> int:
         return int(await self._db.call("HLEN", self.key))
 

@@ -18,6 +18,10 @@ addChinese({
 });
 
 addCodes({
+  action: {
+    "period.close": ["Closed a period", "關帳"],
+    "period.reprice": ["Corrected a closed period's rate", "更正已關帳期別的費率"],
+  },
   outcome: {
     took_part: ["Took part", "已參與"],
     no_answer: ["No answer", "未回覆"],

@@ -1,0 +1,215 @@
+"""The `periods` commands, and `statements`."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from broker.cli.commands.settle import catch_up
+from broker.cli.options import ConfigFile
+from broker.cli.output import warn
+from broker.cli.progress import progress
+from broker.cli.serving.garbage import reduce_garbage_collection
+from broker.errors import BrokerError
+from broker.i18n import Text
+
+if TYPE_CHECKING:
+    from broker.context import Context
+    from broker.policy.programs.program import Period, Program
+    from broker.policy.settlement.periods import ClosedPeriod
+    from broker.policy.settlement.statement import SchoolStatement
+    from broker.store.records.audit import AuditAction, Entry
+
+app = typer.Typer(help="Close the books on a period. The broker may be running.", no_args_is_help=True)
+
+PeriodName = Annotated[str, typer.Argument(metavar="PERIOD", help="Such as 2027-may-june.")]
+OnlyProgram = Annotated[str | None, typer.Option(metavar="ID", help="Only this programme.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what it would come to, and change nothing.")]
+
+
+@app.command()
+def close(
+    period: PeriodName,
+    config: ConfigFile,
+    program: OnlyProgram = None,
+    early: Annotated[bool, typer.Option("--early", help="Before its end. Later events become adjustments.")] = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Freeze a period's figures, and pay the open adjustments with it. It cannot be undone."""
+    from broker.services.books import closing, statements
+
+    async def run(context: Context) -> None:
+        chosen = _periods_named(context, period, program)
+        await _require_ready(context, chosen, early)
+        for rules, one in chosen:
+            index = await context.store.periods.index()
+            if dry_run and not index.find(rules.id, period):
+                draft = await closing.draft(context, index, rules, one)
+                _report("would be closed", draft.period, draft.statements())
+                continue
+            entry = _entry(context, "period.close", rules.id, period)
+            changed = await closing.close(context, rules, one, entry, early=early)
+            index = await context.store.periods.index()
+            (closed,) = statements.closed_periods(index, period, rules.id)
+            found = await statements.of_period(context.store, index, closed)
+            _report("is closed" if changed else "was closed already", closed, found)
+
+    _run(config, run)
+
+
+@app.command("list")
+def list_(config: ConfigFile, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
+    """List the closed periods: what each pays, and the adjustments to it since."""
+    from broker.services.books import statements, summary
+
+    async def run(context: Context) -> None:
+        index, lines = await context.store.periods.index(), list[dict[str, Any]]()
+        for period in index.closed:
+            sums = summary.sums_of(await statements.of_period(context.store, index, period))
+            later = await summary.later_sums(context.store, index, period)
+            facts = {"program": period.program, "period": period.name, "closed_at": period.closed_at.isoformat()}
+            rates = {
+                "rate_per_kwh": period.rate_per_kwh,
+                "corrected_rate_per_kwh": index.corrected_rates.get(period.number),
+            }
+            lines.append(facts | {"currency": period.currency, **rates, "totals": asdict(sums), "later": asdict(later)})
+            if not as_json:
+                print(
+                    f"{period.program} {period.name}: {sums.total:,} {period.currency or ''}".strip(),
+                    f"in {sums.statements} statements; adjustments since: {later.paid_amount:,} paid,",
+                    f"{later.open_amount:,} open",
+                )
+        if as_json:
+            print(json.dumps(lines, ensure_ascii=False, indent=2, default=float))
+        elif not lines:
+            typer.echo("No period is closed yet; close one with `periods close`", err=True)
+
+    _run(config, run)
+
+
+@app.command()
+def reprice(
+    period: PeriodName,
+    config: ConfigFile,
+    program: Annotated[str, typer.Option(metavar="ID", help="The programme.")],
+    rate: Annotated[float, typer.Option(metavar="AMOUNT", help="What a kWh should have earned.")],
+    dry_run: DryRun = False,
+) -> None:
+    """Correct a closed period's rate. Its figures stay, and the difference becomes adjustments."""
+    from broker.policy.settlement.money import HIGHEST_RATE
+    from broker.services.books import closing, statements, summary
+
+    if not 0 <= rate <= HIGHEST_RATE:
+        raise BrokerError(Text("period.bad_rate", rate=rate, most=HIGHEST_RATE))
+
+    async def run(context: Context) -> None:
+        index = await context.store.periods.index()
+        (closed,) = statements.closed_periods(index, period, program)
+        if not dry_run:
+            await closing.correct_rate(context, closed, rate, _entry(context, "period.reprice", program, period))
+        later = await summary.later_sums(context.store, index.with_rate(closed, rate), closed)
+        amount = f"{later.open_amount:,} {closed.currency or ''}".strip()
+        print(
+            f"{program} {period}: {later.open_count} adjustments {'would be' if dry_run else 'are'} open, for {amount}"
+        )
+
+    _run(config, run)
+
+
+def statements(
+    period: PeriodName,
+    config: ConfigFile,
+    output: Annotated[Path, typer.Option(metavar="DIR", help="A folder that is new or empty.")],
+    program: OnlyProgram = None,
+) -> None:
+    """Write a closed period's statements, a summary for each group, and the file of payments."""
+    from broker.services.books.folder import write_folder
+    from broker.services.books.statements import closed_periods, languages_of, of_period
+
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise BrokerError(Text("period.folder_in_use", folder=str(output)))
+
+    async def run(context: Context) -> None:
+        index = await context.store.periods.index()
+        closed = closed_periods(index, period, program)
+        found = [each for one in closed for each in await of_period(context.store, index, one)]
+        languages = await languages_of(context, found)
+        with progress("statements") as show:
+            await asyncio.to_thread(write_folder, output, found, languages, partial(show, "Writing"))
+        print(f"Wrote {len(found)} statements of {', '.join(each.program for each in closed)} to {output}")
+
+    _run(config, run)
+
+
+def _periods_named(context: Context, name: str, only: str | None) -> list[tuple[Program, Period]]:
+    """Each programme that has a period of that name, with the period."""
+    from broker.services.books.closing import period_named
+
+    if only is not None and only not in context.programs:
+        raise BrokerError(Text("settlement.unknown_program", program=only, programs=sorted(context.programs.ids)))
+    found, errors = [], []
+    for program in (each for each in context.programs if only in (None, each.id)):
+        try:
+            found.append((program, period_named(program, name, context.clock.now())))
+        except BrokerError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    return found
+
+
+async def _require_ready(context: Context, chosen: list[tuple[Program, Period]], early: bool) -> None:
+    """Brings the settlements up to date, and checks every programme before any is closed."""
+    from broker.services.books import closing
+
+    index = await context.store.periods.index()
+    for program, period in chosen:
+        if not index.find(program.id, period.name):
+            now = context.clock.now()
+            own = [each for each in await context.store.events.starting(until=now) if each.program == program.id]
+            of_period = await closing.events_in(context, index, program, period)
+            with progress("events") as show:  # Earlier periods too, whose adjustments this one pays.
+                records = [each for each in own if each in of_period or index.period_of(each.event, program)]
+                await catch_up(context, records, partial(show, "Settling"))
+            await closing.wait_for_settlements(context, of_period)
+            await closing.require_ready(context, program, period, early=early)
+
+
+def _report(state: str, period: ClosedPeriod, found: list[SchoolStatement]) -> None:
+    from broker.services.books.summary import sums_of
+
+    sums = sums_of(found)
+    total = f"{sums.total:,} {period.currency or ''}".strip()
+    print(
+        f"{period.program} {period.name} {state}: {sums.statements} statements, for {total}",
+        f"(events {sums.events_amount:,}, adjustments to earlier periods {sums.adjustments_amount:,})",
+    )
+    if found and period.rate_per_kwh is None:
+        warn(Text("period.no_rate", program=period.program, period=period.name))
+    if sums.unknown:
+        warn(Text("period.unknown_deliveries", count=sums.unknown, program=period.program))
+
+
+def _entry(context: Context, action: AuditAction, program: str, period: str) -> Entry:
+    from broker.store.records.audit import Entry
+
+    return Entry(context.clock.now(), "command", "", action, f"{program} {period}")
+
+
+def _run(config: Path, work: Callable[[Context], Awaitable[None]]) -> None:
+    from broker.cli.serving.assembly import attached
+    from broker.files.configuration import load_configuration
+
+    async def run() -> None:
+        async with attached(load_configuration(config)) as context:
+            await work(context)
+
+    reduce_garbage_collection()
+    asyncio.run(run())

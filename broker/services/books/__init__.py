@@ -1,0 +1,1 @@
+"""Closing periods, adjusting them afterwards, and their statements."""
