@@ -14,7 +14,7 @@ from broker.i18n import Text
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_MAY_BE_SECRET = re.compile("token|pass|secret|url|address$|key$")
+_MAY_BE_SECRET = re.compile("token|pass|secret|url|operators|address$|key$")
 _LISTS = ("list_type", "tuple_type", "set_type", "frozen_set_type")
 _SECTIONS = ("model_type", "model_attributes_type", "dict_type")
 _EXPECTED = {

@@ -62,6 +62,8 @@ def test_suspect_files_pass_with_warnings(config, tmp_path, capsys):
     [
         ("DOWNSTREAM", '{"tls": null, "insecure": true}', "plain HTTP"),
         ("DOWNSTREAM", '{"poll_every": "PT5M"}', "offline_after is under twice"),
+        ("NOTIFY", '{"email": {"url": "smtp://127.0.0.1", "sender": "dr@example.org"}}', "public_url is not set"),
+        ("NOTIFY", '{"operators": ["json://127.0.0.1", "slak://token"]}', "does not know URL number 2"),
         ("UPSTREAM", "null", "no upstream section"),
         ("OPS", '{"token": "short"}', "ops.token is easy to guess"),
         ("OPS", '{"token": null}', "ops.token is not set"),
@@ -142,3 +144,19 @@ async def test_warnings_and_errors_follow_the_locale(config, tmp_path, monkeypat
     assert "warning: ops.token 容易被猜中" in printed
     assert '沒有 "colour" 這項設定' in printed
     assert "sites.csv 第 8 列：" in printed
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("EMAIL", '{"url": "imap://user:s3cret@mail.example", "sender": "dr@example.org"}'),
+        ("EMAIL", '{"url": "smtps://user:s3cret/@mail.example", "sender": "dr@example.org"}'),
+        ("EMAIL", '{"url": "smtps://user:s3cret@mail.example", "sender": "dr"}'),
+        ("OPERATORS", "s3cret"),
+    ],
+)
+def test_a_bad_channel_is_refused_without_showing_its_secret(config, monkeypatch, name, value):
+    monkeypatch.setenv(f"OADR_BROKER_NOTIFY__{name}", value)
+    with pytest.raises(BrokerError, match=rf"notify\.{name.lower()}.*expected") as raised:
+        check(config)
+    assert "s3cret" not in str(raised.value)

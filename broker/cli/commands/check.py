@@ -48,6 +48,7 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
     settings = load_settings(config)
     policies = attempt(lambda: load_policies(settings.policies, config.absolute().parent))
     warnings = [*ignored_variables(), *idle_keys(policies or ()), *_suspect_settings(settings)]
+    warnings += _suspect_notify(settings)
     warnings += _unnamed_signals(policies or ())
     warnings += _unnamed_baselines(policies or ())
     source = str(settings.sites)
@@ -106,6 +107,22 @@ def _suspect_settings(settings: Settings) -> Iterator[str]:
             yield Text("check.short_token", setting=name, least=_SHORT_TOKEN_CHARACTERS)
 
 
+def _suspect_notify(settings: Settings) -> Iterator[str]:
+    from broker.settings.notify import INBOX
+    from broker.transport.apprise_client import is_known
+
+    notify = settings.notify
+    if notify.email and notify.email.is_inbox:
+        yield Text("check.mail_to_inbox")
+    if notify.email and not notify.public_url:
+        yield Text("check.no_public_url")
+    if notify.email and notify.email.ca and not notify.email.ca.is_file():
+        yield Text("check.no_mail_ca", file=str(notify.email.ca))
+    for number, secret in enumerate(notify.operators, start=1):
+        if (url := secret.get_secret_value()) != INBOX and not is_known(url):
+            yield Text("check.unknown_channel", number=number)
+
+
 def _suspect_caps(programs: Iterable[Program], sites: Sequence[Site]) -> Iterator[str]:
     from broker.files.sites.columns import heading_key
 
@@ -144,12 +161,14 @@ def _suspect_sites(settings: Settings, sites: Sequence[Site], source: str) -> It
     from broker.policy.capabilities import capabilities_of
 
     downstream = settings.downstream
+    mail = settings.notify.email
     active = [site for site in sites if not site.retired]
     if not active:
         yield Text("check.no_active_site", source=source)
     doubts: dict[str, Callable[[Site], object]] = {
         Text("check.no_credential"): lambda site: downstream.tls and _lacks_certificate(site),
         Text("credentials.no_listener"): lambda site: capabilities_of(site).uses_tokens and not downstream.openadr3,
+        Text("check.manual_without_mail"): lambda site: not (capabilities_of(site).automated or (mail and site.email)),
         Text("check.xmpp_not_set"): lambda site: site.xmpp_addresses and not downstream.xmpp,
         Text("check.plain_push_url"): lambda site: downstream.tls and site.push_url.lower().startswith("http:"),
         Text("check.no_capacity"): lambda site: site.capacity_kw == 0,

@@ -15,6 +15,7 @@ from broker.cli.serving.assembly import attached, import_roster
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.i18n import Text
+from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
 from broker.settings import Xmpp
 from broker.store.records import roster
@@ -83,7 +84,9 @@ async def take_step(
                 raise BrokerError(Text("keys.unknown_site", site=site_id))
             if (due := _next_step(sites[site_id])) != step:
                 raise BrokerError(Text("keys.wrong_step", site=site_id, state=_STEPS[due], step=due))
-        named = (site for site in sites.values() if not chosen or site.id in chosen)
+        named = (
+            site for site in sites.values() if site.id in chosen or (not chosen and capabilities_of(site).automated)
+        )
         changed = change([site for site in named if _next_step(site) == step])
         changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
         await save(context, changes, _AUDIT_ACTIONS[step], " ".join(chosen))

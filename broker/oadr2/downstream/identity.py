@@ -35,6 +35,9 @@ async def authenticate(context: Context, codec: MessageCodec, body: bytes, decod
     if capabilities_of(site).uses_tokens:
         reason = f"the roster gives {site.ven_id} the profile {site.profile}, which is served on another port"
         raise WrongIdentity(wire.Code.NOT_AUTHORIZED, reason, RefusalCause.UNLISTED)
+    if not capabilities_of(site).automated:
+        reason = f"the roster gives {site.ven_id} the profile {site.profile}, which uses no OpenADR"
+        raise WrongIdentity(wire.Code.NOT_AUTHORIZED, reason, RefusalCause.UNLISTED)
     by_default = context.settings.downstream.signatures.require
     required = site.signatures == "required" or (site.signatures == "default" and by_default)
     await codec.verify(body, decoded.signed, site.fingerprints, required)

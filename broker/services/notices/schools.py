@@ -11,6 +11,7 @@ from broker.policy.notices import LastNotice, NoticeKind
 from broker.policy.site import Site
 from broker.policy.timeline import Span
 from broker.services.notices import posting, school_wording
+from broker.services.notices.pacing import Pacer
 from broker.services.notices.wording import EventWording
 from broker.store import Transaction, batches
 from broker.store.records.notices import NoticeState
@@ -35,6 +36,7 @@ async def tell_of_dispatches(context: Context, words: EventWording) -> None:
     store, now, event_key = context.store, context.clock.now(), words.record.key
     latest = await store.dispatches.latest(event_key)
     told = await store.notices.last_of(event_key).all()
+    pacer = Pacer(context)
     for sites in batches([site for site in await store.sites.all() if site.email and site.id in latest], _BATCH):
         found = []
         for site in sites:
@@ -47,6 +49,7 @@ async def tell_of_dispatches(context: Context, words: EventWording) -> None:
                 if kind := notices.news(last.schedule if last else (), asked, now, automated=automated):
                     found.append(_News(site, address, kind, last))
         if found:
+            await pacer.wait_for_splits()
             async with store.transaction() as tx:
                 for news in found:
                     await _tell_of_dispatch(context, tx, words, news, latest[news.site.id][0])
@@ -65,7 +68,9 @@ async def tell_of_results(context: Context, words: EventWording) -> None:
         if (last := told.get(_field(site, address)))
         if (kind := notices.result_news(last.kind, row, now - words.record.ends_at))
     ]
+    pacer = Pacer(context)
     for batch in batches(found, _BATCH):
+        await pacer.wait_for_splits()
         async with store.transaction() as tx:
             for news in batch:
                 assert news.last

@@ -12,6 +12,7 @@ from broker import metrics
 from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.i18n import NO_TEXT, Text
 from broker.policy.notices import NoticeKind
+from broker.services.notices.pacing import Pacer
 from broker.services.notices.posting import addresses_of, operator_urls
 from broker.settings.notify import INBOX
 from broker.store import Conflict, Unavailable
@@ -60,6 +61,7 @@ class NoticeSender:
         self._attempts: dict[str, asyncio.Task[None]] = {}
         self._backoff = Backoff(most_s=_LONGEST_PAUSE_S)
         self._paused_until_s = 0.0
+        self._pacer = Pacer(context)
 
     async def run(self) -> None:
         try:
@@ -78,6 +80,7 @@ class NoticeSender:
             for notice_id in due:
                 while len(self._attempts) >= self._at_once:
                     await asyncio.wait(self._attempts.values(), return_when=asyncio.FIRST_COMPLETED)
+                await self._pacer.wait_for_splits()
                 if self._is_paused:
                     return
                 self._attempts[notice_id] = asyncio.create_task(self._attempt(notice_id))

@@ -93,6 +93,7 @@ async def test_a_manual_school_is_dispatched_by_notice_and_settled_from_imported
     settings = merged(mailbox.settings, {"downstream": {"offline_after": "PT1H"}})
     rig = await make_rig(settings=settings, sites=rows, policy=PAID)
     admin, automated = Admin(rig), await rig.school("S001")
+    assert (await rig.post("OadrPoll", wire.Poll("S003"))).message.response.code == wire.Code.NOT_AUTHORIZED
     rig.utility.issue(shed_event(rig.at("10:00"), kw=1000))
     called = await mailbox.next(THIRD)
     assert "reduce your load by 600 kW" in called.body

@@ -61,7 +61,7 @@ export async function schoolPage({ id, query }) {
       tile(
         t("Connection"),
         word("link", school.link),
-        t("Last heard: {0}", relative(school.seen_at)),
+        school.capabilities.automated ? t("Last heard: {0}", relative(school.seen_at)) : word("profile", "manual"),
         toneOf(school.link),
       ),
       tile(t("Agreed capacity"), amount(school.capacity_kw, "kW"), programName(school.program)),
