@@ -24,6 +24,7 @@ PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
 _XMPP_ADDR = x509.ObjectIdentifier("1.3.6.1.5.5.7.8.5")  # RFC 6120, section 13.7.1.4
 _CLOCK_SKEW = timedelta(hours=1)
 LONGEST_NAME_BYTES = 64
+VALID_FOR = timedelta(days=1826)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,11 +43,21 @@ class Identity:
         for path in (cert, key):
             if os.path.lexists(path) and not overwrite:
                 raise BrokerError(Text("keys.exists", file=str(path)))
+        _create(key, self.key_pem(passphrase))
+        _create(cert, pem_of(self.certificate), mode=0o644)
+
+    def key_pem(self, passphrase: str | None = None) -> bytes:
         encryption = (
             serialization.BestAvailableEncryption(passphrase.encode()) if passphrase else serialization.NoEncryption()
         )
-        _create(key, self.key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, encryption))
-        _create(cert, self.certificate.public_bytes(serialization.Encoding.PEM), mode=0o644)
+        return self.key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, encryption)
+
+
+def common_name(name: str) -> str:
+    """Returns the name, cut to what a certificate can hold."""
+    if not name.strip():
+        raise BrokerError(Text("keys.no_name"))
+    return name.encode()[:LONGEST_NAME_BYTES].decode(errors="ignore")
 
 
 def make_ca(name: str, *, key_type: KeyType = "rsa", valid_for: timedelta = timedelta(days=7305)) -> Identity:
@@ -67,7 +78,7 @@ def issue(
     key_type: KeyType = "rsa",
     hosts: Sequence[str] = (),
     xmpp_address: str | None = None,
-    valid_for: timedelta = timedelta(days=1826),
+    valid_for: timedelta = VALID_FOR,
 ) -> Identity:
     """Issues a client certificate. With `hosts` (names or IP addresses) it is a server's as well."""
     key = _new_key(key_type)
@@ -91,6 +102,18 @@ def issue(
 
 def fingerprint_of(certificate: x509.Certificate) -> str:
     return fingerprint(certificate.public_bytes(serialization.Encoding.DER))
+
+
+def pem_of(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(serialization.Encoding.PEM)
+
+
+def hosts_of(certificate: x509.Certificate) -> list[str]:
+    """Returns the names, and then the IP addresses, that a server's certificate is valid for."""
+    for extension in certificate.extensions:
+        if isinstance(names := extension.value, x509.SubjectAlternativeName):
+            return [*names.get_values_for_type(x509.DNSName), *map(str, names.get_values_for_type(x509.IPAddress))]
+    return []
 
 
 def read_certificates(path: Path) -> list[x509.Certificate]:

@@ -44,6 +44,7 @@ async def _run(console: Console, sites: int, watched: bool) -> None:
         async with simulated_day(sites, Path(folder)) as day:
             if watched:
                 await _invite(console, f"http://{day.broker.ops_address}/?token={day.token}")
+                _tell_of_school_page(console, day)
             await _play(console, day, _WATCHED_QUARTER_S if watched else 0)
             _summarise(console, day, await day.settlements())
             if watched:
@@ -55,6 +56,12 @@ async def _invite(console: Console, url: str) -> None:
     console.print(f"Console: [bold cyan]{url}[/]", soft_wrap=True)
     if console.is_terminal and (sys.platform == "darwin" or os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}):
         await asyncio.to_thread(webbrowser.open, url)
+
+
+def _tell_of_school_page(console: Console, day: Day) -> None:
+    page, address = f"http://{day.broker.ops_address}/school/", day.district.sites[0].email
+    console.print(f"A school's page: [bold cyan]{page}[/]", soft_wrap=True)
+    console.print(f"  Log in as [bold]{address}[/]; its link arrives under Notices in the console.", soft_wrap=True)
 
 
 async def _play(console: Console, day: Day, quarter_s: float) -> None:

@@ -13,7 +13,7 @@ from broker.policy.baseline.training import Model, Training, training_days, trai
 from broker.policy.metering.event_load import Fallback
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.programs.program import Program
-from broker.policy.site import ProgramId
+from broker.policy.site import ProgramId, SiteId
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, at_wall_clock
 from broker.store import Store, Transaction, batches
@@ -31,25 +31,25 @@ _PAUSE = 2 * SECOND
 
 async def learn(context: Context, subject: str) -> datetime | None:
     store, program = context.store, context.programs.get(subject)
-    if not program or program.baseline.method != "learned":
+    if not program:
         async with store.transaction() as tx:
             store.models.forget(tx, ProgramId(subject))
+            store.models.ready.delete(tx, [ProgramId(subject)])
         return None
     today = program.day_of(context.clock.now())
     sites = await program_schools(store, program)
-    await _save_profiles(store, program, sites, today)
-    model = await _fit(store, program, sites, today)
-    async with store.transaction() as tx:
-        store.models.table.put(tx, program.id, model)
-    fallbacks = Counter(fit.value for fit in model.by_hour if isinstance(fit, Fallback))
-    log.info("learned the baseline", extra={"program": program.id, "schools": len(sites), "hours_without": fallbacks})
+    if program.baseline.method == "learned":
+        await _learn_model(store, program, sites, today)
+    else:
+        async with store.transaction() as tx:
+            store.models.forget(tx, program.id)
+    await _note_ready(store, program, sites, today)
     return at_wall_clock(today + DAY, _LATE_READINGS, program.zone)
 
 
 def schedule(context: Context, tx: Transaction, at: datetime) -> None:
     for program in context.programs:
-        if program.baseline.method == "learned":
-            context.store.work.schedule(tx, Task(Kind.LEARN, program.id), at)
+        context.store.work.schedule(tx, Task(Kind.LEARN, program.id), at)
 
 
 def after_roll_up(context: Context, tx: Transaction, page: Page) -> None:
@@ -63,6 +63,27 @@ async def program_schools(store: Store, program: Program) -> list[SiteState]:
     """By ID, with no more than a baseline needs: their opt schedules."""
     sites = [site for site in await store.sites.all() if site.program == program.id and not site.retired]
     return [SiteState(site, opts=opts) for site, opts in zip(sites, await store.opts.in_force(sites), strict=True)]
+
+
+async def _learn_model(store: Store, program: Program, sites: Sequence[SiteState], today: date) -> None:
+    await _save_profiles(store, program, sites, today)
+    model = await _fit(store, program, sites, today)
+    async with store.transaction() as tx:
+        store.models.table.put(tx, program.id, model)
+    fallbacks = Counter(fit.value for fit in model.by_hour if isinstance(fit, Fallback))
+    log.info("learned the baseline", extra={"program": program.id, "schools": len(sites), "hours_without": fallbacks})
+
+
+async def _note_ready(store: Store, program: Program, sites: Sequence[SiteState], today: date) -> None:
+    """Stores, for the onboarding checklist, which schools have the days of readings that a baseline needs."""
+    least_days, ready = program.baseline.least_days, list[SiteId]()
+    reader = await PastReader.open(store, program, whole_days(program, today, 2 * least_days))
+    for batch in batches(sites):
+        days = await asyncio.to_thread(SchoolDayLoads.of, await reader.read(batch))
+        counts = (days.ordinals > 0).sum(axis=1).tolist()
+        ready += [state.site.id for state, count in zip(batch, counts, strict=True) if count >= least_days]
+    async with store.transaction() as tx:
+        store.models.ready.put(tx, program.id, ready)
 
 
 async def _save_profiles(store: Store, program: Program, sites: Sequence[SiteState], today: date) -> None:

@@ -40,7 +40,7 @@ class Access:
             scheme, _, token = header.partition(" ")
             if scheme.lower() == "bearer":  # Any other scheme is a proxy's own.
                 return Caller(self._role_of(token.encode("latin-1").decode(errors="replace"), "Authorization"))
-        cookie = request.cookies.get(_cookie_name(request))
+        cookie = request.cookies.get(cookie_name(request))
         if not (caller := await self._owner_of(cookie) if cookie else None):
             raise ApiError(401, "Authorization", Text("access.not_logged_in"))
         if request.method != "GET" and not _same(request.headers.get(CSRF_HEADER, ""), caller.csrf_token or ""):
@@ -67,7 +67,7 @@ class Access:
         if caller.session:
             async with self._store.transaction() as tx:
                 self._store.sessions.close(tx, caller.session)
-        response.delete_cookie(_cookie_name(request))
+        response.delete_cookie(cookie_name(request))
 
     async def _open(self, role: Role, user: User | None, request: Request, response: Response) -> Caller:
         cookie = secrets.token_urlsafe(32) + (f".{quote(user.name, safe='')}" if user else "")
@@ -75,10 +75,10 @@ class Access:
         async with self._store.transaction() as tx:
             self._store.sessions.open(tx, session)
         response.set_cookie(
-            _cookie_name(request),
+            cookie_name(request),
             cookie,
             max_age=int(LIFETIME.total_seconds()),
-            secure=self._is_https(request),
+            secure=is_https(request),
             httponly=True,
             samesite="strict",
         )
@@ -97,9 +97,6 @@ class Access:
     def _session(self, role: Role, user: User | None, cookie: str) -> str:
         return _keyed(user.password_hash if user else self._tokens[role], cookie)
 
-    def _is_https(self, request: Request) -> bool:
-        return "https" in (request.scope["scheme"], request.headers.get("X-Forwarded-Proto"))
-
     def _role_of(self, given: str, field: str) -> Role:
         roles = [role for role, token in self._tokens.items() if _same(given.strip(), token)]
         if not roles:
@@ -112,10 +109,14 @@ def address_of(request: Request) -> str:
     return request.client.host if request.client else ""
 
 
-def _cookie_name(request: Request) -> str:
+def is_https(request: Request) -> bool:
+    return "https" in (request.scope["scheme"], request.headers.get("X-Forwarded-Proto"))
+
+
+def cookie_name(request: Request, stem: str = "oadr_session") -> str:
     """Cookies know no ports, so two brokers on one host would log each other out."""
     port = request.headers.get("Host", "").rpartition(":")[2]
-    return f"oadr_session_{port}" if port.isascii() and port.isdecimal() else "oadr_session"
+    return f"{stem}_{port}" if port.isascii() and port.isdecimal() else stem
 
 
 def _keyed(key: str, text: str) -> str:

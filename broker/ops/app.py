@@ -21,7 +21,8 @@ class Pages:
     def __init__(self, context: Context) -> None:
         self._context = context
         ops = context.settings.ops
-        self._app = self._load() if ops.token or ops.read_only_token else None
+        is_needed = ops.token or ops.read_only_token or context.settings.notify.has_school_page
+        self._app = self._load() if is_needed else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:

@@ -17,11 +17,12 @@ LOG_IN = ("POST", f"{API}/session")
 _JSON_BYTES = 256 * 1024
 _ROSTER_UPLOADS = (f"{API}/roster", f"{API}/roster/preview")
 _METER_UPLOADS = (f"{API}/readings", f"{API}/readings/preview")
+_CONTENT_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+)
+"""For a response that has none of its own."""
 _HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
-    ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -41,10 +42,8 @@ class Guard:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
-                policy = headers.get("Content-Security-Policy")  # A page to print brings its own.
                 headers.update(_HEADERS | {"Broker-Time": self._context.clock.now().isoformat()})
-                if policy:
-                    headers["Content-Security-Policy"] = policy
+                headers.setdefault("Content-Security-Policy", _CONTENT_POLICY)
             await send(message)
 
         request = Request(scope)

@@ -1,4 +1,4 @@
-"""The admin API and the console, as one application. `python -m broker.ops.web` prints its OpenAPI description."""
+"""The admin API, the console and the schools' page. `python -m broker.ops.web` prints the OpenAPI description."""
 
 import contextlib
 import json
@@ -23,7 +23,9 @@ from broker.ops.directory import RosterCache
 from broker.ops.guard import API, LOG_IN, Guard
 from broker.ops.permissions import Caller, permission_of
 from broker.ops.problems import ApiError, Problems, error_response
+from broker.ops.school.app import school_app
 from broker.policy.event import EventKey
+from broker.services.onboarding.checklist import Checklists
 from broker.services.users import TooManyAttempts
 
 _CONSOLE = Path(__file__).with_name("console")
@@ -32,12 +34,16 @@ _CONSOLE = Path(__file__).with_name("console")
 def web_app(context: Context) -> FastAPI:
     app, access = _api(), Access(context)
     app.state.context, app.state.access, app.state.roster = context, access, RosterCache(context.store)
+    app.state.checklists = Checklists(context)
     app.add_middleware(Guard, context=context, access=access)
     if proxies := context.settings.ops.proxies:
         app.add_middleware(ProxyHeadersMiddleware, trusted_hosts=[str(network) for network in proxies])
     app.add_exception_handler(HTTPException, _error_response)
     app.add_exception_handler(RequestValidationError, _error_response)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
+    if context.settings.notify.has_school_page:
+        app.mount("/school", school_app(context))
+        app.add_route("/school", lambda _: RedirectResponse("school/"), include_in_schema=False)
 
     @app.get("/", include_in_schema=False)
     async def console(request: Request, token: str | None = None) -> Response:

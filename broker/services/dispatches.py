@@ -14,6 +14,7 @@ from broker.policy.programs.program import Program, stand_in
 from broker.policy.timeline import ZERO
 from broker.store import Transaction
 from broker.store.queue.work import Kind, Task
+from broker.store.records.audit import Entry
 from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.outbox_messages import EVENTS, EventList, OutboxMessage
 from broker.store.records.sites import SiteSnapshot
@@ -124,10 +125,12 @@ async def record_answers(context: Context, listing: Listing, answers: Iterable[S
             context.store.outbox.replace(tx, snapshot.site.id, snapshot.as_stored(message), after.next_update())
 
 
-async def pin_answer(context: Context, answer: SiteAnswer) -> None:
+async def pin_answer(context: Context, answer: SiteAnswer, audit: Entry | None = None) -> None:
     """Stores a deliberate choice. Only another such changes it: `record_answers` then confirms, and no more."""
     async with context.store.transaction() as tx:
         _record(context, tx, answer, pin=True)
+        if audit:
+            context.store.audit.record(tx, audit)
 
 
 def record_sent(context: Context, tx: Transaction, listing: Listing) -> None:

@@ -68,10 +68,12 @@ async def replace_schedule(context: Context, tx: Transaction, site: Site, schedu
     _save(context, tx, scope, after)
 
 
-async def add_opt_out(context: Context, tx: Transaction, scope: OptScope, window: Window) -> opts.OptSchedule:
+async def add_opt_out(
+    context: Context, tx: Transaction, scope: OptScope, window: Window, *, id_kind: str = "opt"
+) -> opts.OptSchedule:
     """Stores an opt-out beside those in force, and returns it. Raises DuplicateOptOut or OptLimitReached."""
     now = context.clock.now()
-    new = opts.OptSchedule(new_id("opt"), False, (window,), now)
+    new = opts.OptSchedule(new_id(id_kind), False, (window,), now)
     before = await scope.read(tx)
     in_force = [each for each in before if not each.lapsed and each.windows[-1].end > now]
     if any(each.windows == new.windows for each in in_force):

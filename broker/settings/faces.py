@@ -105,6 +105,8 @@ class Downstream(Face):
     """The vtnID that schools see."""
     listen: HostPort = Address("127.0.0.1", 8443)
     """Where schools connect."""
+    public_url: HttpUrl | None = None
+    """The scheme, host and port that schools use, for the vendor's sheet. By default a name in `tls.cert`."""
     processes: Count = 1
     """How many processes serve schools; one for each core that is to be used."""
     poll_every: Seconds = timedelta(minutes=1)

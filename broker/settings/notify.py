@@ -71,5 +71,10 @@ class Notify(Section):
     """The operators are told when the utility has been out of reach for this long."""
 
     @property
+    def has_school_page(self) -> bool:
+        """Whether a school can be sent a link to log in."""
+        return bool(self.public_url and self.email)
+
+    @property
     def enabled(self) -> bool:
         return bool(self.email or self.operators)

@@ -29,6 +29,7 @@ from broker.store.records.rate_limits import RateLimits
 from broker.store.records.refusals import Refusals
 from broker.store.records.registrations import Registrations
 from broker.store.records.reports import Reports
+from broker.store.records.school_log_ins import SchoolLogIns
 from broker.store.records.sessions import Sessions
 from broker.store.records.settlements import Settlements
 from broker.store.records.sites import Sites
@@ -77,6 +78,7 @@ class Store:
         self.calendar = Calendar(db)
         self.audit = Audit(db)
         self.sessions = Sessions(db)
+        self.school_log_ins = SchoolLogIns(db)
         self.users = Users(db)
         self.rate_limits = RateLimits(db)
 

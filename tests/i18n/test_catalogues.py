@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 from string import Formatter
 
+import jinja2
 import pytest
 
 import broker
@@ -14,7 +15,7 @@ from broker.i18n.catalogue import catalogue
 
 @cache
 def uses():
-    """The place, code and parameter names of each `Text(…)` in the source."""
+    """The place, code and parameter names of each `Text(…)` in the source and its templates."""
     found = []
     for path in Path(broker.__file__).parent.rglob("*.py"):
         source = path.read_text()
@@ -24,6 +25,10 @@ def uses():
             if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Text":
                 code = getattr(node.args[0], "value", None)
                 found.append((f"{path}:{node.lineno}", code, {keyword.arg for keyword in node.keywords}))
+    for path in Path(broker.__file__).parent.rglob("templates/*.html"):
+        for node in jinja2.Environment().parse(path.read_text()).find_all(jinja2.nodes.Call):
+            if getattr(node.node, "name", None) == "Text":
+                found.append((f"{path}:{node.lineno}", node.args[0].value, {keyword.key for keyword in node.kwargs}))
     return found
 
 

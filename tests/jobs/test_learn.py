@@ -177,5 +177,5 @@ async def test_what_was_learned_goes_with_a_school_that_leaves_and_with_the_meth
     assert await has_profile() == [False, True]
     assert (await books.store.models.table.get("shed")).learned_part(books.context.programs["shed"]) > 0.8
     books.set_rules()
-    assert await learn(books.context, "shed") is None
+    await learn(books.context, "shed")
     assert (await has_profile(), await books.store.models.table.count()) == ([False, False], 0)

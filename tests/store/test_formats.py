@@ -31,6 +31,7 @@ NOT_BACKED_UP = (
     "oadr:staged:*",
     "oadr:nothing",
     "oadr:rate-limit:*",
+    "oadr:log-ins:*",
     "rq:*",
 )
 

@@ -33,8 +33,8 @@ def ca(
     days: Days = _TWENTY_YEARS_DAYS,
 ) -> None:
     """Make a certificate authority."""
-    from broker.certificates import make_ca
-    from broker.cli.keys.key_files import common_name, write_pair
+    from broker.certificates import common_name, make_ca
+    from broker.cli.keys.key_files import write_pair
 
     write_pair(make_ca(common_name(name), key_type=key_type, valid_for=timedelta(days)), file)
 
@@ -49,8 +49,8 @@ def server(
     days: Days = _FIVE_YEARS_DAYS,
 ) -> None:
     """Issue the broker's own certificate."""
-    from broker.certificates import issue
-    from broker.cli.keys.key_files import common_name, read_pair, write_pair
+    from broker.certificates import common_name, issue
+    from broker.cli.keys.key_files import read_pair, write_pair
 
     subject = common_name(name or host[0])
     write_pair(issue(read_pair(ca), subject, key_type=key_type, hosts=host, valid_for=timedelta(days)), file)

@@ -1,4 +1,4 @@
-"""Names certificates, and keeps each in a file with its key beside it."""
+"""Keeps each certificate in a file with its key beside it."""
 
 from pathlib import Path
 
@@ -6,12 +6,6 @@ from broker import certificates
 from broker.certificates import Identity
 from broker.errors import BrokerError
 from broker.i18n import Text
-
-
-def common_name(name: str) -> str:
-    if not name.strip():
-        raise BrokerError(Text("keys.no_name"))
-    return name.encode()[: certificates.LONGEST_NAME_BYTES].decode(errors="ignore")
 
 
 def read_pair(file: Path) -> Identity:

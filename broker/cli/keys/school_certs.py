@@ -4,12 +4,11 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
-from broker import certificates
 from broker.certificates import Identity, KeyType
 from broker.cli.commands.sites import save
-from broker.cli.keys.key_files import common_name, write_pair
+from broker.cli.keys.key_files import write_pair
 from broker.cli.progress import progress
 from broker.cli.serving.assembly import attached, import_roster
 from broker.errors import BrokerError
@@ -17,6 +16,7 @@ from broker.files.configuration import Configuration
 from broker.i18n import Text
 from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
+from broker.services.onboarding.certificates import issue_certificate
 from broker.settings import Xmpp
 from broker.store.records import roster
 from broker.store.records.audit import AuditAction
@@ -39,25 +39,9 @@ class Issuer:
         identities = []
         with progress("schools") as show:
             for site in sites:
-                identities.append(self._identity(site))
+                identities.append(issue_certificate(self.authority, site, self.own_xmpp, self.key_type, self.valid_for))
                 show("Issuing", len(identities), len(sites))
         return [self._hand_over(site, identity) for site, identity in zip(sites, identities, strict=True)]
-
-    def _identity(self, site: Site) -> Identity:
-        address = site.xmpp_addresses[0] if site.xmpp_addresses else None
-        # The XMPP server takes the name as the user (rule 515). With a space in it, it is nobody's.
-        name = address.partition("@")[0] if address else f"school {site.id}"
-        if self.own_xmpp and name == self.own_xmpp.jid.partition("@")[0].lower():
-            raise BrokerError(Text("keys.own_address", site=site.id, address=str(address)))
-        host = urlsplit(site.push_url).hostname
-        return certificates.issue(
-            self.authority,
-            common_name(name),
-            key_type=self.key_type,
-            hosts=[host] if host else (),
-            xmpp_address=address,
-            valid_for=self.valid_for,
-        )
 
     def _hand_over(self, site: Site, identity: Identity) -> Site:
         stem = quote(site.id, safe="")

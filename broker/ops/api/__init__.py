@@ -11,6 +11,7 @@ _MODULES = (
     "opt_outs",
     "credentials",
     "site_records",
+    "onboarding",
     "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.
     "roster",
     "meter_history",

@@ -16,10 +16,11 @@ from broker.policy.dispatching import opts
 from broker.policy.timeline import DAY, Window, at_wall_clock
 from broker.services import opts as service
 from broker.services.opts import OptScope
+from broker.services.school_page.days_off import is_from_page
 
 router = APIRouter(tags=["opt-outs"])
 
-Source = Literal["school", "operator", "program"]
+Source = Literal["school", "operator", "program", "school_page"]
 
 
 def _zoneless(written: time) -> time:
@@ -46,7 +47,7 @@ class NewOptOut(ApiModel):
 class Opt(ApiModel):
     opt_id: str
     source: Source
-    """The school itself, the operator for this school, or the operator for its programme."""
+    """The school's VEN, the operator for this school or for its programme, or the school on its page."""
     opt_in: bool
     start: datetime
     end: datetime | None
@@ -134,7 +135,7 @@ def _since_midnight(clock: time) -> timedelta:
 def _view(schedule: opts.OptSchedule, window: Window, source: Source) -> Opt:
     return Opt(
         opt_id=schedule.opt_id,
-        source=source,
+        source="school_page" if source == "operator" and is_from_page(schedule) else source,
         opt_in=schedule.opt_in,
         start=window.start,
         end=None if window.open_ended else window.end,

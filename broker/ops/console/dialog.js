@@ -100,7 +100,10 @@ export function checkbox(name, label, checked = false) {
 
 /** Fetched first, so that a refusal is shown rather than saved. */
 export async function download(address, query) {
-  const response = await request("GET", address, { query });
+  await save(await request("GET", address, { query }));
+}
+
+export async function save(response) {
   const name = decodeURIComponent(response.headers.get("Content-Disposition").split("''")[1]);
   const href = URL.createObjectURL(await response.blob());
   h("a", { href, download: name }).click();

@@ -6,6 +6,7 @@ const modules = await Promise.all([
   import("./pages/overview.js"),
   import("./pages/events.js"),
   import("./pages/schools.js"),
+  import("./pages/onboarding.js"),
   import("./pages/settlement.js"),
   import("./pages/programs.js"),
   import("./pages/calendar.js"),

@@ -34,7 +34,7 @@ def call(
         subject = Text("notice.called_subject", school=school, when=when)
         opening = Text("notice.called", school=school, program=program, when=when)
     steps = lines(
-        *(Text("notice.step", when=words.when(span.start, span.end), do=_step(words, span.value)) for span in schedule),
+        *(Text("notice.step", when=words.when(span.start, span.end), do=step(words, span.value)) for span in schedule),
         Text("notice.zone", zone=words.program.timezone),
     )
     who = Text("notice.automated") if capabilities_of(site).automated else Text("notice.by_hand")
@@ -83,7 +83,7 @@ def _figures(row: Row) -> Text:
     )
 
 
-def _step(words: EventWording, value: float) -> Text:
+def step(words: EventWording, value: float) -> Text:
     """Returns what one value of the signal asks a person to do."""
     program, event = words.program, words.record.event
     meaning = meaning_of(program, event.signal_type)

@@ -19,9 +19,7 @@ class EventWording:
 
     @property
     def program_name(self) -> Text:
-        names = self.program.name
-        english = names.get("en") or names.get("zh-TW") or self.program.id
-        return Text.translated(english, {"zh-TW": names.get("zh-TW", english)})
+        return program_name(self.program)
 
     def when(self, start: datetime, end: datetime) -> Text:
         """Returns a date and times, in the programme's zone."""
@@ -42,6 +40,11 @@ class EventWording:
             expires_at,
             self.record.key,
         )
+
+
+def program_name(program: Program) -> Text:
+    english = program.name.get("en") or program.name.get("zh-TW") or program.id
+    return Text.translated(english, {"zh-TW": program.name.get("zh-TW", english)})
 
 
 def amount(value: float) -> str:

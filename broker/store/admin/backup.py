@@ -34,7 +34,14 @@ Progress = Callable[[int], None]
 
 _TRANSIENT = tuple(
     name.encode()
-    for name in (key("lease", ""), key("rate-limit", ""), key("work", "queued", ""), STAGED, format.FORMAT_KEY)
+    for name in (
+        key("lease", ""),
+        key("rate-limit", ""),
+        key("log-ins", ""),
+        key("work", "queued", ""),
+        STAGED,
+        format.FORMAT_KEY,
+    )
 )
 _SCRATCH_PREFIX = ".backup-"
 _ABANDONED_AFTER_S = 12 * 3600

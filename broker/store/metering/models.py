@@ -22,6 +22,11 @@ class Models:
     def __init__(self, db: Database) -> None:
         self._db = db
         self.table: Table[ProgramId, Model] = Table(db, key("models"), Model)
+        self.ready: Table[ProgramId, list[SiteId]] = Table(db, key("models", "ready"), list[SiteId])
+        """The schools with enough days of readings for a baseline, whatever their programme's method."""
+
+    async def with_baseline(self) -> set[SiteId]:
+        return set[SiteId]().union(*(await self.ready.all()).values())
 
     async def profiles(self, program_id: ProgramId, site_ids: Sequence[SiteId], day: date) -> Profiles:
         """For today or tomorrow. Any other day gets one of theirs, which may be another weekday's."""

@@ -17,6 +17,8 @@ AuditAction = Literal[
     "credentials.issue",
     "credentials.revoke",
     "credentials.rotate",
+    "dispatch.accept",
+    "dispatch.decline",
     "event.call_off",
     "event.cancel",
     "event.decline",
@@ -36,6 +38,7 @@ AuditAction = Literal[
     "roster.import",
     "site.add",
     "site.edit",
+    "site.onboarding",
     "site.re_register",
     "site.retire",
     "site.unregister",
@@ -60,7 +63,7 @@ _LAST_CHANGES = key("audit", "last")
 class Entry:
     at: datetime
     via: str
-    """`console`, `api`, `command`, or `broker` for what it does by itself."""
+    """`console`, `api`, `command`, `school_page`, or `broker` for what it does by itself."""
     address: str
     action: AuditAction
     subject: str

@@ -68,6 +68,11 @@ class Dispatches:
         by_serial = sorted(dispatches.items(), key=lambda item: item[1].serial)
         return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
 
+    async def accepted_by(self, event_key: EventKey) -> set[SiteId]:
+        """Returns the schools whose answer to a dispatch of the event stands at yes."""
+        answers = await self.answers(event_key).all()
+        return {SiteId(field.partition(":")[2]) for field, each in answers.items() if each.opt_in and not each.error}
+
     async def of_site(self, site_id: SiteId) -> list[SiteDispatch]:
         return self.read(await self._db.call(*_OF_SITE(site_id)))
 

@@ -91,6 +91,7 @@ async def apply(store: Store, tx: Transaction, changes: Changes, now: datetime) 
     anew = [site.id for before, site in changes.pairs if before and _must_register_anew(before, site)]
     store.registrations.erase(tx, *anew)
     store.clients.erase(tx, [site.id for before, site in changes.pairs if before and _loses_secret(before, site)])
+    store.school_log_ins.end(tx, [each for before, site in changes.pairs for each in _lost_addresses(before, site)])
     for before, site in changes.pairs:
         if _is_registered_by_roster(site) and (not before or _must_register_anew(before, site)):
             if capabilities_of(site).automated:
@@ -156,6 +157,13 @@ def _loses_secret(before: Site, after: Site) -> bool:
     """A site keeps its secret only while it is the same client, so that none comes back into use unnoticed."""
     is_same_client = capabilities_of(after).uses_tokens and not after.retired and before.ven_id == after.ven_id
     return capabilities_of(before).uses_tokens and not is_same_client
+
+
+def _lost_addresses(before: Site | None, after: Site) -> list[str]:
+    """Their log-ins end, so that none comes back into use if the address is listed again."""
+    kept = [] if after.retired else [address.lower() for address in after.email_addresses]
+    had = before.email_addresses if before and not before.retired else []
+    return [address for address in had if address.lower() not in kept]
 
 
 def _must_register_anew(before: Site, after: Site) -> bool:

@@ -75,6 +75,10 @@ class Table(Generic[K, V]):
         """The values of those names, or with None every value."""
         return await self.all() if names is None else await self.many(names)
 
+    async def names(self) -> set[K]:
+        names: set[Any] = set(map(bytes.decode, await self._db.call("HKEYS", self.key)))
+        return names
+
     async def count(self) -> int:
         return int(await self._db.call("HLEN", self.key))
 

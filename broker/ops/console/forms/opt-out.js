@@ -13,7 +13,8 @@ export function optOutList(opts, subject, zone) {
   const withdraw = (opt) => {
     const run = () => send("DELETE", path`opt-outs/${opt.opt_id}`, { query: subject });
     const ask = () => askFirst({ title: t("Withdraw"), text: when(opt), run, done: t("Saved.") });
-    const own = subject.program ? opt.source === "program" && !isConfined() : opt.source === "operator";
+    const sources = subject.program ? [!isConfined() && "program"] : ["operator", "school_page"];
+    const own = sources.includes(opt.source);
     return own && action(t("Withdraw"), ask);
   };
   const columns = [

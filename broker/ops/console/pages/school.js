@@ -6,6 +6,7 @@ import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { day, money, number, percent, relative, time } from "../format.js";
 import { credentialsCard } from "../forms/credentials.js";
+import { downloadOnboarding } from "../forms/onboarding.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { editSchool } from "../forms/school.js";
 import { programName, t, word } from "../language.js";
@@ -49,6 +50,7 @@ export async function schoolPage({ id, query }) {
       school.name,
       [school.site_id, programName(school.program), school.group].filter(Boolean).join(" · "),
       action(t("Edit"), edit),
+      !school.retired && action(t("Onboarding download"), () => downloadOnboarding(school)),
       retirement(school, address),
     ),
     h(

@@ -53,6 +53,7 @@ async function schoolsPage({ query }) {
     heading(
       t("Schools"),
       t("Schools listed: {0}", number(schools.total)),
+      button(t("Onboarding"), () => (location.hash = "#/onboarding")),
       button(t("Export"), () => download("roster", { format: "xlsx" })),
       button(t("Export readings"), exportReadings),
       portfolioAction(t("Import readings"), importReadings),

@@ -15,10 +15,13 @@ addChinese({
 addCodes({
   opt_source: {
     school: ["The school", "學校"],
+    school_page: ["The school's page", "學校專頁"],
     operator: ["Operator", "管理員"],
     program: ["Whole programme", "整個方案"],
   },
   action: {
+    "dispatch.accept": ["Accepted an event", "回覆參加事件"],
+    "dispatch.decline": ["Left an event", "退出事件"],
     "opt_out.record": ["Recorded an opt-out", "登記不參加"],
     "opt_out.withdraw": ["Withdrew an opt-out", "撤回不參加"],
   },

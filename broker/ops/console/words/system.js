@@ -42,6 +42,7 @@ addCodes({
   via: {
     console: ["Console", "主控台"],
     api: ["API", "API"],
+    school_page: ["The school's page", "學校專頁"],
     command: ["Command line", "命令列"],
     broker: ["The broker itself", "系統自動"],
   },

@@ -1,0 +1,1 @@
+"""What a school sees and does on its own page."""
