@@ -15,7 +15,7 @@ from broker.ops.problems import ApiError
 from broker.policy.site import Profile, Site
 from broker.services.notices.posting import language_of
 from broker.services.onboarding import credential
-from broker.services.onboarding.checklist import STEPS, Checklists, Step
+from broker.services.onboarding.checklist import STEPS, Checklists, ChecklistStep
 from broker.services.onboarding.credential import CredentialKind
 from broker.services.onboarding.package import package_of
 from broker.store.records.audit import AuditAction
@@ -29,7 +29,7 @@ class SiteProgress(ApiModel):
     program: str
     group: str
     profile: Profile
-    steps: Mapping[Step, bool | None]
+    steps: Mapping[ChecklistStep, bool | None]
     """Null where a step does not apply to the school."""
 
 
@@ -37,7 +37,7 @@ class ProgressPage(ResultPage[SiteProgress]):
     schools: int
     """Like the other counts, it follows every filter but `lacking`."""
     complete: int
-    lacking: Mapping[Step, int]
+    lacking: Mapping[ChecklistStep, int]
 
 
 class PackageOffer(ApiModel):
@@ -65,7 +65,9 @@ async def list_onboarding(
     q: Search = "",
     program: str | None = None,
     group: str | None = None,
-    lacking: Annotated[Step | Literal["any", "none"] | None, Query(description="Only schools that lack it.")] = None,
+    lacking: Annotated[
+        ChecklistStep | Literal["any", "none"] | None, Query(description="Only schools that lack it.")
+    ] = None,
 ) -> ProgressPage:
     """The checklist of the schools in service, in order of ID."""
     if program is not None:

@@ -56,6 +56,7 @@ def school_app(context: Context) -> Router:
         route("GET", "/", _of_school(pages.home)),
         route("GET", "/results", _of_school(pages.all_results)),
         route("GET", "/result", _of_school(pages.one_result)),
+        route("GET", "/statement", _of_school(pages.statement)),
         route("POST", "/leave", _change(changes.leave)),
         route("POST", "/accept", _change(changes.accept)),
         route("POST", "/book", _change(changes.book_days_off)),

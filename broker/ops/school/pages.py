@@ -1,17 +1,21 @@
 """What a school that is logged in sees."""
 
+import asyncio
+
 from starlette.responses import Response
 
 from broker.i18n import Text
-from broker.ops.api.models import grid_of
+from broker.ops.api.models import grid_of, printable
 from broker.ops.problems import ApiError
 from broker.ops.school.chart import Chart, chart_of
 from broker.ops.school.page_request import PageRequest
 from broker.policy.dispatching.history import budget_used
 from broker.policy.site import Site
 from broker.policy.timeline import YEAR, Window
+from broker.services.books import documents, statements
+from broker.services.books.documents import PrintFormat
 from broker.services.school_page import days_off, events, results
-from broker.services.school_page.results import EventResult
+from broker.services.school_page.results import SchoolResult
 
 _RESULTS_AT_HOME = 3
 
@@ -41,6 +45,7 @@ async def home(request: PageRequest, site: Site, status: int = 200, error: Text 
         has_more_results=len(past) > _RESULTS_AT_HOME,
         latest_chart=await _chart(request, past[0]) if past else None,
         time_off=await days_off.ahead(context, site, program),
+        statements=await statements.of_school(context.store, site.id),
     )
 
 
@@ -51,11 +56,23 @@ async def all_results(request: PageRequest, site: Site) -> Response:
 async def one_result(request: PageRequest, site: Site) -> Response:
     for result in await results.past(request.context, site):
         if result.record.key == request.query.get("event"):
-            return request.render("result", site=site, result=result, chart=await _chart(request, result))
+            index, chart = await request.context.store.periods.index(), await _chart(request, result)
+            closed = index.period_of(result.record.event, result.program)
+            currency = (closed or result.program).currency
+            return request.render("result", site=site, result=result, chart=chart, closed=closed, currency=currency)
     raise ApiError(404, None, Text("school.not_found"))
 
 
-async def _chart(request: PageRequest, result: EventResult) -> Chart | None:
+async def statement(request: PageRequest, site: Site) -> Response:
+    format: PrintFormat = "xlsx" if request.query.get("format") == "xlsx" else "html"
+    for each in await statements.of_school(request.context.store, site.id):
+        if str(each.period.number) == request.query.get("period"):
+            content = await asyncio.to_thread(documents.write_statement, each, request.language, format)
+            return printable(content, f"statement-{each.reference}", format)
+    raise ApiError(404, None, Text("school.not_found"))
+
+
+async def _chart(request: PageRequest, result: SchoolResult) -> Chart | None:
     if not result.row.hours:
         return None
     if not (load := await results.load_of(request.context, result) or results.mean_load_of(result)):

@@ -9,19 +9,19 @@ from broker.policy.capabilities import BY_PROFILE, Capabilities
 from broker.policy.event import EventKey
 from broker.policy.site import Site, SiteId
 
-Step = Literal["credential", "registered", "readings", "baseline", "drill"]
-STEPS: tuple[Step, ...] = get_args(Step)
+ChecklistStep = Literal["credential", "registered", "readings", "baseline", "drill"]
+STEPS: tuple[ChecklistStep, ...] = get_args(ChecklistStep)
 
 
 @dataclass(frozen=True, slots=True)
 class Checklist:
     """For each step, the schools that have done it and those that need not. Sets, since there are tens of thousands."""
 
-    done: Mapping[Step, Collection[SiteId]]
-    needless: Mapping[Step, Collection[SiteId]]
-    lacking: Mapping[Step, Collection[SiteId]]
+    done: Mapping[ChecklistStep, Collection[SiteId]]
+    needless: Mapping[ChecklistStep, Collection[SiteId]]
+    lacking: Mapping[ChecklistStep, Collection[SiteId]]
 
-    def steps_of(self, site_id: SiteId) -> dict[Step, bool | None]:
+    def steps_of(self, site_id: SiteId) -> dict[ChecklistStep, bool | None]:
         """Returns whether each step is done, or None where it does not apply."""
         return {step: None if site_id in self.needless[step] else site_id in self.done[step] for step in STEPS}
 
@@ -37,8 +37,8 @@ class Checklists:
         store = self._context.store
         with_secret = await store.clients.table.names()
         ids, with_credential = set[SiteId](), set[SiteId]()
-        needless: dict[Step, set[SiteId]] = {step: set() for step in STEPS}
-        steps_to_skip: dict[tuple[str, str], list[Step]] = {}
+        needless: dict[ChecklistStep, set[SiteId]] = {step: set() for step in STEPS}
+        steps_to_skip: dict[tuple[str, str], list[ChecklistStep]] = {}
         for site in sites:
             ids.add(site.id)
             if _has_credential(site, BY_PROFILE[site.profile], with_secret):
@@ -47,7 +47,7 @@ class Checklists:
                 steps_to_skip[kind] = self._needless(site)
             for step in steps_to_skip[kind]:
                 needless[step].add(site.id)
-        done: dict[Step, set[SiteId]] = {
+        done: dict[ChecklistStep, set[SiteId]] = {
             "credential": with_credential,
             "registered": ids & await store.registrations.table.names(),
             "readings": ids & await store.readings.watermarks.names(),
@@ -56,10 +56,10 @@ class Checklists:
         }
         return Checklist(done, needless, {step: ids - done[step] - needless[step] for step in STEPS})
 
-    def _needless(self, site: Site) -> list[Step]:
+    def _needless(self, site: Site) -> list[ChecklistStep]:
         capabilities, program = BY_PROFILE[site.profile], self._context.programs.get(site.program)
         uses_certificate = capabilities.automated and not capabilities.uses_tokens
-        skipped: dict[Step, bool] = {
+        skipped: dict[ChecklistStep, bool] = {
             "credential": uses_certificate and self._context.settings.downstream.insecure,
             "registered": not capabilities.automated,
             "drill": not (capabilities.knows_tests or (program and program.openadr3.send_tests)),

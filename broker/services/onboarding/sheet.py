@@ -34,14 +34,14 @@ class Fact(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Sheet:
+class VendorSheet:
     title: Text
     facts: Sequence[Fact]
     steps: Sequence[Text]
     warning: Text | None
 
 
-def sheet_of(context: Context, site: Site, issued: Identity | IssuedSecret | None) -> Sheet:
+def sheet_of(context: Context, site: Site, issued: Identity | IssuedSecret | None) -> VendorSheet:
     """The sheet itself holds no secret, so that it can be printed."""
     program, notify = context.programs.get(site.program), context.settings.notify
     facts = [
@@ -58,7 +58,9 @@ def sheet_of(context: Context, site: Site, issued: Identity | IssuedSecret | Non
     else:
         steps = [Text("onboarding.step_manual"), Text("onboarding.step_manual_page"), Text("onboarding.step_drill")]
     warning = Text("onboarding.keep_secret") if issued else None
-    return Sheet(Text("onboarding.title", school=site.name), [fact for fact in facts if fact.value], steps, warning)
+    return VendorSheet(
+        Text("onboarding.title", school=site.name), [fact for fact in facts if fact.value], steps, warning
+    )
 
 
 def _connection(downstream: Downstream, site: Site) -> list[Fact]:

@@ -19,7 +19,7 @@ from broker.services.school_page import days_off
 from broker.store.records.audit import Entry
 
 
-class Standing(StrEnum):
+class SchoolStanding(StrEnum):
     """Where a school stands in an event."""
 
     TAKING_PART = "taking_part"
@@ -37,7 +37,7 @@ class ComingEvent:
 
     current: CurrentDispatch
     words: EventWording
-    standing: Standing
+    standing: SchoolStanding
     schedule: Sequence[Span]
     """What is still to be done."""
     automated: bool
@@ -48,11 +48,11 @@ class ComingEvent:
 
     @property
     def may_leave(self) -> bool:
-        return self.standing in (Standing.TAKING_PART, Standing.TO_ANSWER)
+        return self.standing in (SchoolStanding.TAKING_PART, SchoolStanding.TO_ANSWER)
 
     @property
     def may_accept(self) -> bool:
-        return not self.automated and self.standing in (Standing.TO_ANSWER, Standing.DECLINED)
+        return not self.automated and self.standing in (SchoolStanding.TO_ANSWER, SchoolStanding.DECLINED)
 
 
 async def coming(context: Context, site: Site) -> list[ComingEvent]:
@@ -102,7 +102,7 @@ async def leave(context: Context, site: Site, event: ComingEvent, audit: Entry) 
 
 async def accept(context: Context, event: ComingEvent, modification: str, audit: Entry) -> None:
     """Accepts the dispatch for a manual school, if it is still the modification that the person was shown."""
-    if event.standing is Standing.TAKING_PART:
+    if event.standing is SchoolStanding.TAKING_PART:
         return
     if not event.may_accept or modification != modification_of(event):
         raise BrokerError(Text("school.event_changed"))
@@ -113,16 +113,16 @@ def modification_of(event: ComingEvent) -> str:
     return f"{event.current.dispatch.serial}.{event.current.dispatch.modification}"
 
 
-def _standing(current: CurrentDispatch, automated: bool, *, has_time_off: bool) -> Standing:
+def _standing(current: CurrentDispatch, automated: bool, *, has_time_off: bool) -> SchoolStanding:
     dispatch, answer = current.dispatch, current.answer
     if dispatch.cancelled:
-        return Standing.LEFT if dispatch.reason is Reason.OPTED_OUT else Standing.RELEASED
+        return SchoolStanding.LEFT if dispatch.reason is Reason.OPTED_OUT else SchoolStanding.RELEASED
     if has_time_off:  # The split has yet to cancel it.
-        return Standing.LEFT
+        return SchoolStanding.LEFT
     if answer and not answer.opt_in:
-        return Standing.DECLINED
+        return SchoolStanding.DECLINED
     is_accepted = answer and answer.modification == dispatch.modification
-    return Standing.TAKING_PART if automated or is_accepted else Standing.TO_ANSWER
+    return SchoolStanding.TAKING_PART if automated or is_accepted else SchoolStanding.TO_ANSWER
 
 
 def _time_to_book(current: CurrentDispatch, context: Context) -> Window:

@@ -16,7 +16,7 @@ from broker.store.records.events import EventRecord
 
 
 @dataclass(frozen=True, slots=True)
-class EventResult:
+class SchoolResult:
     record: EventRecord
     program: Program
     row: Row
@@ -30,17 +30,17 @@ class EventResult:
         return EventWording(self.record, self.program, None)
 
 
-async def past(context: Context, site: Site) -> list[EventResult]:
+async def past(context: Context, site: Site) -> list[SchoolResult]:
     """Returns the school's results in the events of the last year that have ended, latest first."""
     store, now = context.store, context.clock.now()
     return [
-        EventResult(record, _program_of(context, record), row)
+        SchoolResult(record, _program_of(context, record), row)
         for record in reversed(await store.events.starting(now - YEAR, now))
         if record.ends_at <= now and (row := await store.settlements.rows(record.key).get(site.id))
     ]
 
 
-async def load_of(context: Context, result: EventResult) -> EventLoad | None:
+async def load_of(context: Context, result: SchoolResult) -> EventLoad | None:
     """Returns the school's baseline and readings around the event. None if either is unknown or no longer kept."""
     store, event, site_id = context.store, result.record.event, result.row.site_id
     settlement = await store.settlements.table.get(event.key)
@@ -57,7 +57,7 @@ async def load_of(context: Context, result: EventResult) -> EventLoad | None:
     return terms.event_load(event, as_settled, grid, usual, measured_kw)
 
 
-def mean_load_of(result: EventResult) -> EventLoad | None:
+def mean_load_of(result: SchoolResult) -> EventLoad | None:
     """Returns the settled means as one slot. They outlive the readings."""
     row = result.row
     if not (row.window and row.hours) or row.baseline_kwh is None or row.measured_kwh is None:

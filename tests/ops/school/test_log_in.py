@@ -100,7 +100,7 @@ async def test_a_session_opens_its_own_schools_until_its_address_leaves_the_rost
 
     _, form = one.form("Book days off")
     form["first_day"] = "2027-06-20"
-    for page in ("", "results", "result"):
+    for page in ("", "results", "result", "statement"):
         assert await one.open(f"{page}?school=S002", status=404) == await one.open(f"{page}?school=S9", status=404)
     await one.open("book?school=S002", form, status=404)
     await one.open("book", form | {"csrf_token": both.form("Log out")[1]["csrf_token"]}, status=403)

@@ -1,10 +1,12 @@
 """What a school sees and changes on its page."""
 
+import io
 import os
 from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import openpyxl
 import pytest
 from playwright.async_api import expect
 
@@ -18,9 +20,10 @@ from tests.support.admin import PAID, Admin, played_shed
 from tests.support.mail import PUBLIC_URL
 from tests.support.rig import MORNING, QUARTER, eventually, site, values_of
 from tests.support.school_page import Visitor, link_to
+from tests.support.settled import quiet
 
 NAME = "<b>大安</b>&國小"
-POLICY = [PAID[0] | {"timezone": "Asia/Taipei", "name": {"en": "Load shedding", "zh-TW": "約定抑低"}}]
+POLICY = [PAID[0] | {"currency": "TWD", "name": {"en": "Load shedding", "zh-TW": "約定抑低"}}]
 SITES = [site(1, 200, email="1@a.example"), site(2, 600, email="2@a.example", name=NAME), site(3, 1200)]
 
 
@@ -164,3 +167,16 @@ async def test_in_a_browser_at_both_widths_and_in_both_languages(make_rig, mailb
     await looks_right("home-en", "Next event", "6 of 8 hours left")
     await page.get_by_role("button", name="Leave this event").click()
     await looks_right("left-en", "Your school has left the event.")
+
+    rig.advance_to("15:30")
+    await quiet(rig)
+    await Admin(rig)("POST", "periods/close", {"program": "shed", "period": "2027", "early": True})
+    await page.get_by_role("link", name="Demand response").click()
+    await looks_right("closed-en", "Statements", "TWD 3,000")
+    async with page.expect_download() as saved:
+        await page.get_by_role("link", name="workbook").click()
+    workbook = openpyxl.load_workbook(io.BytesIO((await (await saved.value).path()).read_bytes()))
+    cells = " ".join(str(cell) for row in workbook.active.values for cell in row)
+    await page.get_by_role("link", name="TWD 3,000").click()
+    for text in (cells, await page.inner_text("body")):
+        assert [NAME in text, "第3國小" in text] == [True, False]

@@ -23,7 +23,7 @@ import {
   search,
   table,
 } from "../parts.js";
-import { setQuery } from "../route.js";
+import { go, setQuery } from "../route.js";
 import "../words/schools.js";
 import { schoolPage } from "./school.js";
 
@@ -53,7 +53,7 @@ async function schoolsPage({ query }) {
     heading(
       t("Schools"),
       t("Schools listed: {0}", number(schools.total)),
-      button(t("Onboarding"), () => (location.hash = "#/onboarding")),
+      button(t("Onboarding"), () => go("onboarding")),
       button(t("Export"), () => download("roster", { format: "xlsx" })),
       button(t("Export readings"), exportReadings),
       portfolioAction(t("Import readings"), importReadings),
