@@ -54,10 +54,10 @@ class MessageCodec:
         self._signer = read_signer(signatures.sign) if signatures.sign else None
         self._polls: LRUCache[bytes, _CachedPoll] = LRUCache(_POLL_CACHE_BYTES, attrgetter("size_bytes"))
 
-    async def open(self, body: bytes) -> wire.Decoded:
+    async def decode(self, body: bytes) -> wire.Decoded:
         """Raises Unreadable for what is not an OpenADR message."""
         cached = self._polls.get(body)
-        decoded = cached.decoded if cached else await self._decode(body)
+        decoded = cached.decoded if cached else await self._parse(body)
         _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
             metrics.REPAIRS.labels(self._face, repair).inc()
@@ -75,11 +75,12 @@ class MessageCodec:
                 metrics.SIGNATURES_REFUSED.labels(self._face).inc()
                 raise OadrError(wire.Code.NOT_AUTHORIZED, str(error)) from None
 
-    def seal(self, payload: bytes) -> bytes:
+    def sign(self, payload: bytes) -> bytes:
+        """Returns the payload signed, or as it is if no key is set."""
         # Signatures keep real time: the peer checks them against its own clock.
         return self._signer.sign(payload, datetime.now(UTC)) if self._signer else payload
 
-    async def _decode(self, body: bytes) -> wire.Decoded:
+    async def _parse(self, body: bytes) -> wire.Decoded:
         try:
             if len(body) > LARGE_BYTES:
                 decode = partial(wire.decode, body, strict=self._strict, limits=self._limits)

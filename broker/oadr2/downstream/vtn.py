@@ -66,13 +66,13 @@ class Vtn:
     def encode(self, message: wire.Message, profile: str, *, over_xmpp: bool) -> bytes:
         """Returns the message's bytes, signed if they can be: 2.0a has no signatures, and XMPP would break one."""
         payload = wire.encode(message, profile=profile)
-        return self.codec.seal(payload) if profile == "2.0b" and not over_xmpp else payload
+        return self.codec.sign(payload) if profile == "2.0b" and not over_xmpp else payload
 
     async def _handle(self, request: Request, proven: Credential | None) -> bytes:
         if proven:
             self._rate.spend(proven)
         try:
-            decoded = await self.codec.open(request.body)
+            decoded = await self.codec.decode(request.body)
         except HttpError as error:
             await self._note_unreadable(request, proven, error)
             raise

@@ -58,7 +58,7 @@ class Ven:
     async def _handle(self, request: Request) -> bytes | None:
         if not (stored := await self._context.store.utility.registration()):
             raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, "this VEN is not registered", 1)  # Rule 405.
-        session, decoded = self._session(stored), await self._client.codec.open(request.body)
+        session, decoded = self._session(stored), await self._client.codec.decode(request.body)
         reply: wire.Message | None
         if not self._is_the_utility(request.peer):
             detail = f"{wire.name_of(decoded.message)} came from a peer that is not the utility"
@@ -72,7 +72,7 @@ class Ven:
                 reply = await self._poller.take_push(session, decoded)
             except OadrError as error:
                 reply = await inbox.refuse(session, decoded.message, error)
-        body = self._client.codec.seal(wire.encode(reply)) if reply else None
+        body = self._client.codec.sign(wire.encode(reply)) if reply else None
         self._client.note(decoded.message, request.body, body or b"", decoded)
         return body
 

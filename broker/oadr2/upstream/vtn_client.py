@@ -88,12 +88,12 @@ class VtnClient:
         """The utility's answer, or None for an empty one. Raises UtilityError, also for a 4xx code in the answer."""
         # A replica that has lost the lease, or could not store the answer, must not take it from the utility's queue.
         await self._context.store.check_writable()
-        sent, received, decoded = self.codec.seal(wire.encode(message)), b"", None
+        sent, received, decoded = self.codec.sign(wire.encode(message)), b"", None
         try:
             try:
                 received = await self._link.send(service or wire.service_of(message), sent) or b""
                 if received.strip():
-                    decoded = await self.codec.open(received)
+                    decoded = await self.codec.decode(received)
                     await self.verify(received, decoded)
             except TransportError as error:
                 received = error.body
