@@ -4,10 +4,12 @@ import argparse
 import os
 import re
 
-from benchmarks.trial.period import Period, Variant
-from benchmarks.trial.scores import Scores, score
+from benchmarks.trial.period import Period, Played, Variant
+from benchmarks.trial.scores import Scores, score, score_forecasts
 
 _VARIANTS = ["10", "23", "115", "115-quick", "23-precool"]
+_ALL_THEY_HAVE = 2.0
+"""A target that no portfolio can reach, so that every school is asked for its limit throughout."""
 _COLUMNS = (
     "Schools",
     "Last 30 min (bias)",
@@ -21,6 +23,7 @@ _COLUMNS = (
     "Modifications",
     "Past a limit",
 )
+_FORECAST_COLUMNS = ("Schools", "Events", "Firm met", "Firm of delivered", "Expected (bias)", "First events: met, firm")
 
 
 def variant_name(name: str) -> str:
@@ -47,6 +50,20 @@ def row(name: str, scores: Scores) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def forecast_row(name: str, periods: list[list[Played]]) -> str:
+    scores = score_forecasts([event for period in periods for event in period])
+    first = score_forecasts([period[0] for period in periods])
+    cells = (
+        name,
+        f"{scores.events}",
+        f"{scores.met:.1%}",
+        f"{scores.firm:.1%}",
+        f"{scores.expected_error:.1%} ({scores.expected_bias:+.1%})",
+        f"{first.met:.0%}, {first.firm:.0%}",
+    )
+    return f"| {' | '.join(cells)} |"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("variants", nargs="*", type=variant_name, default=_VARIANTS, help="schools, and what differs")
@@ -59,11 +76,13 @@ def main() -> None:
     parser.add_argument("--history", type=int, default=120, help="days of readings before the first event")
     parser.add_argument("--step", type=int, choices=[5, 15, 30, 60], default=15, help="minutes between readings")
     parser.add_argument("--start-every", type=int, default=15, help="events start at multiples of these minutes")
+    parser.add_argument("--forecast", action="store_true", help="ask each school for all it has; score the forecast")
     options = parser.parse_args()
     if "OADR_REFERENCE_DIR" not in os.environ:
         parser.error("set OADR_REFERENCE_DIR to the folder that holds meters/")
 
-    print(f"| {' | '.join(_COLUMNS)} |\n|{' --- |' * len(_COLUMNS)}")
+    columns = _FORECAST_COLUMNS if options.forecast else _COLUMNS
+    print(f"| {' | '.join(columns)} |\n|{' --- |' * len(columns)}")
     for name in options.variants:
         variant = Variant(
             schools=int(name.split("-")[0]),
@@ -72,13 +91,15 @@ def main() -> None:
             source=options.data,
             months=tuple(options.months),
             policy=options.policy,
-            target=options.target,
+            forecasts=options.forecast,
+            target=_ALL_THEY_HAVE if options.forecast else options.target,
             history_days=options.history,
             reading_minutes=options.step,
             start_every_minutes=options.start_every,
         )
         seeds = range(options.seed, options.seed + options.periods)
-        print(row(name, score([list(Period(variant, seed).play()) for seed in seeds])), flush=True)
+        periods = [list(Period(variant, seed).play()) for seed in seeds]
+        print(forecast_row(name, periods) if options.forecast else row(name, score(periods)), flush=True)
 
 
 if __name__ == "__main__":

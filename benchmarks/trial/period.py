@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.trial.response import Behaviour, Shedding, shed_when_asked_once
 from benchmarks.trial.schools import Schools, measured
-from broker.engine import Engine, Interval
+from broker.engine import Engine, Forecast, Interval
 from broker.files.policies import load_policies
 from broker.policy.metering.event_load import Flags, Floats
 from broker.policy.programs.calendar import SchoolDays
@@ -30,6 +30,7 @@ class Variant:
     schools: int = 23
     quick: bool = False
     pre_cooling: bool = False
+    forecasts: bool = False
     source: str = "us"
     months: tuple[int, ...] = (5, 6)
     policy: str = "taipower-schools"
@@ -55,6 +56,8 @@ class Played:
     modifications: int
     violations: int
     """Dispatches that passed a capacity or left the event's hour."""
+    forecast: Forecast | None = None
+    """As it stood just before the notice, when no school had answered."""
 
 
 def policy_for(variant: Variant) -> Programs:
@@ -112,6 +115,7 @@ class Period:
                 kwh = load_kw[school, slot * step : (slot + 1) * step].sum() / 60
                 engine.add_readings(self._names[school], self._time(first + slot * step), MINUTE * step, [kwh])
             if minute == notice:
+                forecast = engine.forecast(self._time(start), HOUR, now) if self._variant.forecasts else None
                 engine.add_event(event_id, self._time(start), HOUR, target_kw, now)
             if notice <= minute and into < 60:
                 # A school answers in the minute after it is told, and once more if it leaves.
@@ -145,6 +149,7 @@ class Period:
             settled_kwh=np.array([settled.get(name, 0.0) for name in self._names], dtype=np.float64),
             modifications=int((changes - 1).clip(0)[is_open].sum()),
             violations=violations,
+            forecast=forecast,
         )
 
     def _send_readings_until(self, minute: int) -> None:

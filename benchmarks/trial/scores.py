@@ -42,6 +42,33 @@ class Scores:
         return min(self.fixed, key=lambda margin: self.fixed[margin].last_30 + self.fixed[margin].hour)
 
 
+@dataclass(frozen=True, slots=True)
+class ForecastScores:
+    """The forecast against the true shed over the hour."""
+
+    events: int
+    met: float
+    """The part of the events that delivered the firm forecast."""
+    firm: float
+    """The mean firm forecast, as a part of the mean shed."""
+    expected_error: float
+    expected_bias: float
+
+
+def score_forecasts(events: Sequence[Played]) -> ForecastScores:
+    shed_kw, firm_kw, expected_kw = np.array(
+        [(e.shed_kw.sum(axis=0).mean(), e.forecast.firm_kw, e.forecast.expected_kw) for e in events if e.forecast]
+    ).T
+    errors = (expected_kw - shed_kw) / shed_kw.mean()
+    return ForecastScores(
+        events=len(shed_kw),
+        met=float((shed_kw >= firm_kw).mean()),
+        firm=float(firm_kw.sum() / shed_kw.sum()),
+        expected_error=float(np.abs(errors).mean()),
+        expected_bias=float(errors.mean()),
+    )
+
+
 def score(periods: Sequence[Sequence[Played]]) -> Scores:
     events = [event for period in periods for event in period]
     targets_kw = np.array([[event.target_kw] for event in events])

@@ -2,5 +2,6 @@
 
 from broker.engine.checks import EngineError
 from broker.engine.engine import Engine, Interval
+from broker.policy.forecast.deliverable import Forecast
 
-__all__ = ["Engine", "EngineError", "Interval"]
+__all__ = ["Engine", "EngineError", "Forecast", "Interval"]

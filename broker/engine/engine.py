@@ -22,6 +22,8 @@ from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import History, record_dispatch
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.event import Event, EventKey, why_invalid
+from broker.policy.forecast.deliverable import Forecast, Forecaster, hypothetical_event
+from broker.policy.forecast.track_record import Performance, performance_of
 from broker.policy.metering.event_load import EventLoad, Flags
 from broker.policy.programs.program import Program, Programs
 from broker.policy.response.measurement import observe
@@ -49,6 +51,7 @@ class _EventState:
     dispatches: dict[int, Dispatch] = field(default_factory=dict)
     answers: dict[int, Answer] = field(default_factory=dict)
     decision: Decision | None = None
+    performance: Performance | None = None
     stale: bool = True
     """Whether anything that bears on it has changed since it was decided."""
 
@@ -82,6 +85,7 @@ class Engine:
         if (step := checks.length("step", step)) % SECOND:
             raise EngineError(f"step is {step}; give whole seconds")
         self._readings = ValidatedReadings([site.capacity_kw for site in self._sites], step)
+        self._step = step
         self._loads = EventLoads(self._program, self._readings, step)
         self._events: dict[str, _EventState] = {}
         self._unreported: dict[tuple[str, str], list[Interval]] = {}
@@ -171,6 +175,7 @@ class Engine:
         load = self._load(state, sites, now, final=over)
         rows = delivery.settle(event, self._program, sites, now, load)
         if over:
+            state.performance = performance_of(event, self._program, sites, load, rows)
             observed = observe(event, self._program, sites, load, now)
             for row in rows:
                 number = self._positions[row.site_id]
@@ -179,6 +184,21 @@ class Engine:
             for other in self._events.values():
                 other.stale |= other is not state and now < other.event.window.end
         return rows
+
+    def forecast(self, start: datetime, duration: timedelta, now: datetime) -> Forecast:
+        """The mean kW that the schools would shed over that time if each were asked at `now` for all it has.
+
+        The result has `expected_kw`, and `firm_kw`, which is met nine times in ten. It changes nothing.
+        """
+        start, duration, now = checks.instant("start", start), checks.length("duration", duration), _now(now)
+        event = hypothetical_event(self._program, start, duration, now)
+        if invalid := why_invalid(event, self._program):
+            raise EngineError(f"cannot forecast that: {invalid}")
+        sites = self._states(_EventState(event, now))
+        load = self._loads.load(event, sites, lambda: self._served_before(event), now, final=False)
+        earlier = sorted(self._events.values(), key=lambda state: state.event.start)
+        performances = [state.performance for state in earlier if state.performance]
+        return Forecaster(self._program, sites, performances, self._step, now).total(event, load)
 
     def decision(self, event_id: str) -> Decision | None:
         """The latest decision on an event: whether it was accepted and why, its warnings, and who was left out."""

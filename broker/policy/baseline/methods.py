@@ -60,7 +60,8 @@ class BaselineTerms:
         self, event: Event, program: Program, grid: Grid, usual: UsualLoad, measured_kw: Floats
     ) -> EventLoad:
         """What the method makes of the day, marked if it only stands in for the policy's."""
-        return replace(self.method_for(event, program, grid).adjusted(usual, measured_kw), fallback=self.fallback)
+        load = self.method_for(event, program, grid).adjusted(usual, measured_kw)
+        return replace(load, fallback=self.fallback, usual_kw=usual.kw)
 
     def frozen(
         self, event: Event, program: Program, grid: Grid, usual: UsualLoad, measured_kw: Floats

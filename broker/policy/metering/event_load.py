@@ -71,6 +71,8 @@ class EventLoad:
     spread_kw: Floats | None = None
     """Of day matching, by site: one standard deviation of its error over the event, judged from its own days."""
     fallback: Fallback | None = None
+    usual_kw: Floats | None = None
+    """The baseline before the day's own readings moved it."""
 
 
 def mean_known(values: Floats, weights: Floats | float = 1.0, axis: int = -1) -> Floats:

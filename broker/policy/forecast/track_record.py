@@ -1,0 +1,170 @@
+"""How a programme's schools performed in each event, and what its latest events say of the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from broker.policy.baseline.days import notice_of
+from broker.policy.dispatching.dispatch import Reason
+from broker.policy.dispatching.history import hours_of
+from broker.policy.event import Event
+from broker.policy.forecast.attendance import looking_shut
+from broker.policy.metering.event_load import EventLoad, Floats
+from broker.policy.programs.program import Program
+from broker.policy.settlement.delivery import Row, total
+from broker.policy.state import SiteState
+
+REMEMBERED_EVENTS = 12
+SCHOOL_RATIO_SD = 0.15
+"""Of one school's delivery ratio, from one event to the next."""
+_EVENTS_OF_TRUST = 6
+"""The assumed spread between events counts for as many events' evidence."""
+_DROPPED_OUT = (Reason.SILENT, Reason.OFFLINE)
+
+
+@dataclass(frozen=True, slots=True)
+class Observed:
+    """A mean over one event's schools, weighted by their size."""
+
+    mean: float
+    schools: float
+    """How many schools of equal size would tell as much."""
+    sd: float = 0.0
+    """Of the error in measuring it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Performance:
+    """One event that is over. Turnout is the part of its dispatch for which a school answered and stayed in."""
+
+    hours: float
+    turnout: Observed
+    open_turnout: Observed | None
+    shut_turnout: Observed | None
+    """Of the schools that looked shut at the notice. `open_turnout` is that of the others."""
+    ratio: Observed | None
+    """Energy delivered for each kWh asked, ramp included. Where the signal names no amount, capacity stands in."""
+
+
+class Estimate(NamedTuple):
+    mean: float
+    shared_sd: float
+    """How far all schools together may be from the mean in the next event."""
+
+
+class _Prior(NamedTuple):
+    """What is assumed before any event."""
+
+    mean: float
+    sd: float
+    between_events: float
+
+
+_TURNOUT = _Prior(0.9, sd=0.1, between_events=0.02)
+_SHUT_TURNOUT = _Prior(0.25, sd=0.25, between_events=0.1)
+_RATIO = _Prior(0.9, sd=0.1, between_events=0.07)
+
+
+@dataclass(frozen=True, slots=True)
+class TrackRecord:
+    turnout: Estimate
+    open_turnout: Estimate
+    shut_turnout: Estimate
+    ratio: Estimate
+    """Once the schools have ramped up."""
+    measured_events: int
+
+    @classmethod
+    def of(cls, events: Sequence[Performance], ramped: Floats) -> "TrackRecord":
+        """`ramped` is the part of each event's energy that the schools' lag left them."""
+        ratios = [
+            Observed(event.ratio.mean / part, event.ratio.schools, event.ratio.sd / part)
+            for event, part in zip(events, ramped.tolist(), strict=True)
+            if event.ratio and part > 0.5
+        ]
+        return cls(
+            turnout=_turnout([event.turnout for event in events], _TURNOUT),
+            open_turnout=_turnout([event.open_turnout for event in events if event.open_turnout], _TURNOUT),
+            shut_turnout=_turnout([event.shut_turnout for event in events if event.shut_turnout], _SHUT_TURNOUT),
+            ratio=_pooled(ratios, _RATIO, SCHOOL_RATIO_SD**2),
+            measured_events=len(ratios),
+        )
+
+
+def performance_of(
+    event: Event, program: Program, sites: Sequence[SiteState], load: EventLoad, rows: Sequence[Row]
+) -> Performance | None:
+    """From an event's settlement. None for a drill, on which a school need not act, and for an event cut short."""
+    if event.test or event.cancelled or event.window.open_ended:
+        return None
+    by_site = {row.site_id: row for row in rows}
+    stayed = np.array([_part_served(state, by_site.get(state.site.id), event) for state in sites])
+    capacity_kw = np.array([state.site.capacity_kw for state in sites])
+    if not (turnout := _weighted(stayed, capacity_kw)):
+        return None
+    shut = looking_shut(sites, load, event.window, notice_of(event))
+    return Performance(
+        hours=event.window.hours,
+        turnout=turnout,
+        open_turnout=turnout if shut is None else _weighted(stayed, capacity_kw * ~shut),
+        shut_turnout=None if shut is None else _weighted(stayed, capacity_kw * shut),
+        ratio=_ratio([row for row in rows if row.hours and row.delivered_kwh is not None], program),
+    )
+
+
+def _part_served(state: SiteState, row: Row | None, event: Event) -> float:
+    """NaN for a school that was not asked, or that the broker itself released before it had served."""
+    if not (state.dispatch and row):
+        return np.nan
+    asked_hours = event.window.hours if state.dispatch.reason in _DROPPED_OUT else hours_of(state.dispatch.asked())
+    return min(row.hours / asked_hours, 1) if asked_hours else np.nan
+
+
+def _ratio(rows: Sequence[Row], program: Program) -> Observed | None:
+    def asked_kwh(row: Row) -> float:
+        if program.strategy == "split":
+            return row.asked_kwh or 0
+        return max(min((row.capacity_kw or 0) * row.hours, row.baseline_kwh or 0), 0)
+
+    rows = [row for row in rows if asked_kwh(row)]
+    if not rows:
+        return None
+    weights, totals = np.array([asked_kwh(row) for row in rows]), total(rows)
+    all_kwh = float(weights.sum())
+    mean = min(max((totals.delivered_kwh or 0) / all_kwh, -0.5), 2)
+    return Observed(mean, _equal_schools(weights), (totals.uncertainty_kwh or 0) / all_kwh)
+
+
+def _weighted(values: Floats, weights: Floats) -> Observed | None:
+    known = np.isfinite(values) & (weights > 0)
+    if not known.any():
+        return None
+    return Observed(float(np.average(values[known], weights=weights[known])), _equal_schools(weights[known]))
+
+
+def _equal_schools(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _turnout(events: Sequence[Observed], prior: _Prior) -> Estimate:
+    return _pooled(events, prior, prior.mean * (1 - prior.mean))
+
+
+def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -> Estimate:
+    """A random-effects estimate. The spread between events is what their schools and meters do not explain."""
+    values = np.array([event.mean for event in events])
+    noise = np.array([event.sd**2 + school_variance / event.schools for event in events])
+    between = prior.between_events**2
+    if len(events) > 1:
+        weights = 1 / (noise + between)
+        deviations = values - np.average(values, weights=weights)
+        excess = deviations**2 * len(events) / (len(events) - 1) - noise
+        # A noisy event says little of the spread, but the assumption never outweighs enough events that contradict it.
+        trust = _EVENTS_OF_TRUST * np.mean(weights**2)
+        between = max((weights**2 @ excess + trust * between) / (weights @ weights + trust), between / 4)
+    weights = 1 / (noise + between)
+    precision = weights.sum() + prior.sd**-2
+    mean = (weights @ values + prior.mean * prior.sd**-2) / precision
+    return Estimate(max(float(mean), 0), float(np.sqrt(1 / precision + between)))
