@@ -60,6 +60,7 @@ async def _run(action: Action, config: Path, site_ids: Sequence[str], every: boo
     from broker.cli.serving.assembly import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.services import credentials
+    from broker.store import batches
     from broker.store.records.audit import Entry
 
     if bool(site_ids) == every:
@@ -73,14 +74,16 @@ async def _run(action: Action, config: Path, site_ids: Sequence[str], every: boo
         if not sites:
             return []
         issued = []
-        async with context.store.transaction() as tx:
-            if action == "credentials.revoke":
-                credentials.revoke(context, tx, sites)
-            else:
-                issued = await credentials.issue(context, tx, sites, rotate=action == "credentials.rotate")
-            subject = "" if every else ", ".join(site.id for site in sites)
-            detail = Text("credentials.schools", count=len(sites))
-            context.store.audit.record(tx, Entry(context.clock.now(), "command", "", action, subject, detail))
+        # Secrets are issued all or none, so that none is stored without being printed.
+        for batch in batches(sites) if action == "credentials.revoke" else [sites]:
+            async with context.store.transaction() as tx:
+                if action == "credentials.revoke":
+                    credentials.revoke(context, tx, batch)
+                else:
+                    issued = await credentials.issue(context, tx, batch, rotate=action == "credentials.rotate")
+                subject = "" if every else ", ".join(site.id for site in batch)
+                detail = Text("credentials.schools", count=len(batch))
+                context.store.audit.record(tx, Entry(context.clock.now(), "command", "", action, subject, detail))
     print(f"{'Issued' if issued else 'Revoked'} (sites: {len(sites)})", file=sys.stderr)
     return issued
 

@@ -118,7 +118,7 @@ class HttpConnection(HttpToolsProtocol):
             self._head_without_upgrade = b"\r\n".join([request_line, *headers, b"", b""])
             return
         super().on_headers_complete()
-        if self.scope["method"] == "POST":
+        if self.scope["method"] in ("GET", "POST"):
             self.cycle.transport = cast(asyncio.Transport, _CoalescingWriter(self.transport))
 
     def on_header(self, name: bytes, value: bytes) -> None:

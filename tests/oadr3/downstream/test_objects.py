@@ -109,3 +109,23 @@ async def test_a_school_claims_its_ven_and_keeps_resources_under_it(make_rig3, s
 
     await school.call("DELETE", f"/vens/{ven['id']}")
     assert (await school.get("/vens"), await school.get(path)) == ([before], [])
+
+
+@pytest.mark.parametrize("site_id", ["S001", "S002"])
+async def test_extreme_values_are_taken_or_refused_and_never_spoil_the_list(make_rig3, site_id):
+    rig = await make_rig3(NO_UTILITY)
+    school = await rest_school(rig, site_id)
+    standing = await school.standing_event()
+    starts = ["0001-01-01T00:00:00Z", "0001-01-01T00:00:01+14:00", "1969-12-31T00:00:00Z", "9999-12-31T23:59:59-12:00"]
+    periods = [{"start": start, "duration": "PT15M"} for start in starts]
+    periods += [{"start": "2027-06-15T00:00:00Z", "duration": each} for each in ("P9999Y", "-PT1H", "PT0S", "P364D")]
+    periods += [{"duration": "PT15M"}, {"start": "9999-12-31T23:50:00Z", "duration": "PT1M"}]
+    cases = [(period, [1]) for period in periods]
+    usual = {"start": "2027-06-15T00:00:00Z", "duration": "PT15M"}
+    cases += [(usual, values) for values in ([], [10**300], [-1.7e308], [True], [None], [{"x": 1, "y": 2}], ["\0"])]
+    for payload_type in ("USAGE", "READING", "PRIVATE"):
+        for period, values in cases:
+            row = {"id": 0, "intervalPeriod": period, "payloads": [{"type": payload_type, "values": values}]}
+            assert (await school.request("POST", "/reports", report_on(standing, row))).status in (201, 400), row
+    for school.version in ("3.0.1", "3.1"):
+        assert await school.get("/reports")
