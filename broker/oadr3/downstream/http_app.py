@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import parse_qs
@@ -23,7 +23,7 @@ from broker.store import Conflict, Unavailable
 from broker.transport.exchange import HttpError
 from broker.transport.http.bodies import BodyReader
 from broker.transport.http.connection import PEER
-from broker.transport.http.head_cache import HttpResponse
+from broker.transport.http.head_cache import HttpResponse, cache_bearer_head
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +31,7 @@ BASE_PATHS = {m.ApiVersion.V3_0: "/openadr3/3.0.1", m.ApiVersion.V3_1: "/openadr
 
 _TOKEN_PATH = "/auth/token"
 _SERVER_PATH = "/auth/server"
+_POLLED_PATH = "/events"
 _RETRY_AFTER_S = 5
 _JSON = ((b"content-type", b"application/json"), (b"cache-control", b"no-store"))
 _HOST = re.compile(rb"([\w.-]{1,253}|\[[0-9a-fA-F:.]{2,45}\])(:\d{1,5})?")
@@ -81,7 +82,8 @@ class RestApi:
 
     async def _serve(self, scope: Scope, receive: Receive, headers: dict[bytes, bytes], peer: Peer) -> RestReply:
         method = scope["method"]
-        version, template, ids = self._fixed.get(scope["path"]) or self._match(scope, peer)
+        route = self._fixed.get(scope["path"]) or self._match(scope, peer)
+        version, template = route.version, route.template
         authorization = headers.get(b"authorization", b"").decode("latin-1")
         if template == _SERVER_PATH:
             if method != "GET":
@@ -96,12 +98,30 @@ class RestApi:
         handlers = self._routes[version][template]
         if method not in handlers:
             raise _WrongMethod(*handlers)
-        snapshot = await self._vtn.authenticate(authorization, peer)
-        request = RestRequest(self._context, snapshot, version, ids, _query(scope["query_string"]))
+        query = _query(scope["query_string"])
+        request = await self._authenticated(route, query, authorization, peer)
         if method in ("GET", "DELETE"):
+            if method == "GET" and template == _POLLED_PATH:
+                cache_bearer_head(scope, headers, partial(self._poll, route, query))
             return await self._vtn.handle(f"{method} {template}", handlers[method], request)
-        async with self._bodies.read(headers, receive, snapshot.site.id) as request.body:
+        async with self._bodies.read(headers, receive, request.site.id) as request.body:
             return await self._vtn.handle(f"{method} {template}", handlers[method], request)
+
+    async def _poll(self, route: _Route, query: Mapping[str, list[str]], peer: Peer, token: bytes) -> HttpResponse:
+        """Answers a poll whose head has been seen before, which then costs little more than a 2.0b one."""
+        try:
+            request = await self._authenticated(route, query, f"Bearer {token.decode()}", peer)
+            handler = self._routes[route.version][_POLLED_PATH]["GET"]
+            reply = await self._vtn.handle(f"GET {_POLLED_PATH}", handler, request)
+        except Exception as error:
+            return _problem(error, close=False)
+        return _response(reply.status, reply.body)
+
+    async def _authenticated(
+        self, route: _Route, query: Mapping[str, list[str]], authorization: str, peer: Peer
+    ) -> RestRequest:
+        snapshot = await self._vtn.authenticate(authorization, peer)
+        return RestRequest(self._context, snapshot, route.version, route.ids, query)
 
     def _match(self, scope: Scope, peer: Peer) -> _Route:
         path = re.sub("/+", "/", scope["path"]).removesuffix("/")

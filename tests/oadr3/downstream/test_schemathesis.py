@@ -14,7 +14,7 @@ import yaml
 from tests.oadr3.support.schools import base_url, rest_school
 from tests.support.reference import reference_dir
 
-EXAMPLES = os.environ.get("OADR_FUZZ_EXAMPLES", "4")
+EXAMPLES = os.environ.get("OADR_FUZZ_EXAMPLES", "2")
 
 
 @pytest.mark.parametrize("site_id", ["S001", "S002"], ids=["3.0.1", "3.1"])

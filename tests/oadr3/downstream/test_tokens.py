@@ -138,3 +138,14 @@ async def test_check_wants_a_listener_and_no_certificate_for_such_a_school(make_
     warnings = (await oadr_broker("check", "--config", rig.files.config)).err
     assert "S001: downstream.openadr3 is not set" in warnings
     assert "fingerprint" not in warnings
+
+
+async def test_polls_that_differ_only_in_their_token_are_each_judged_by_it(make_rig3):
+    rig = await make_rig3(NO_UTILITY, sites=[site(1, profile="3.1"), site(2, profile="3.1")])
+    first, second = await rest_school(rig, "S001"), await rest_school(rig, "S002")
+    for school in (first, first, second, first):
+        assert (await school.standing_event())["targets"] == [school.client_id]
+    await issue_secret(rig, "S001")
+    await first.get("/events", 401)
+    second.token = None
+    await second.call("GET", "/events", status=401, headers={"Authorization": "Bearer "})
