@@ -25,6 +25,8 @@ from _pytest.runner import runtestprotocol
 _PURE = ("tests/policy/test_baseline.py", "tests/policy/test_settlement.py")
 _LEARNED = ("tests/engine/test_learned_baseline.py",)
 _STORED = ("tests/jobs/test_settle.py", "tests/jobs/test_learn.py")
+_MONEY = ("tests/policy/test_closed_figures.py",)
+_BOOKS = ("tests/services/test_books.py",)
 TESTS_BY_MODULE = {
     "broker.policy.baseline.days": _PURE + _LEARNED + _STORED,
     "broker.policy.baseline.day_matching": _PURE + _LEARNED,
@@ -36,9 +38,16 @@ TESTS_BY_MODULE = {
     "broker.policy.metering.event_load": _PURE,
     "broker.policy.settlement.delivery": _PURE + _LEARNED,
     "broker.policy.settlement.energy": _PURE + _LEARNED,
+    "broker.policy.settlement.money": _MONEY,
+    "broker.policy.settlement.periods": _MONEY + _BOOKS,
+    "broker.policy.settlement.adjustments": _MONEY + _BOOKS,
+    "broker.policy.settlement.statement": _MONEY + _BOOKS,
+    "broker.services.books.adjustments": _BOOKS,
+    "broker.services.books.closing": _BOOKS,
+    "broker.store.records.periods": _BOOKS,
     "broker.policy.programs.site_calendar": _PURE,
     "broker.jobs.learn": _STORED,
-    "broker.jobs.settle": _STORED,
+    "broker.jobs.settle": _STORED + _BOOKS,
     "broker.jobs.settle_v1": _STORED,
     "broker.store.metering.event_load": _STORED,
     "broker.store.metering.models": _STORED,

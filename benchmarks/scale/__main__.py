@@ -28,6 +28,7 @@ from benchmarks.scale.measures import (
     notices,
     openadr3,
     settlement,
+    statements,
 )
 from benchmarks.scale.size import Size
 from broker.errors import BrokerError
@@ -38,6 +39,7 @@ MEASURES = {
     "growth": growth,
     "event-day": event_day,
     "settlement": settlement,
+    "statements": statements,
     "history": history,
     "learning": learning,
     "notices": notices,

@@ -20,9 +20,12 @@ from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
 from broker.oadr3.downstream.http_app import BASE_PATHS
 from broker.oadr3.messages import ApiVersion
+from broker.policy.programs.program import Programs
 from broker.policy.settlement.delivery import Row
+from broker.policy.settlement.statement import SchoolStatement
 from broker.policy.site import SiteId
 from broker.services import credentials
+from broker.services.books import closing, statements
 from broker.settings import Address, Limits, Settings
 from broker.settings.notify import INBOX
 from broker.simulator.district import TAIPEI, District
@@ -31,6 +34,7 @@ from broker.simulator.metering import QUARTER
 from broker.simulator.openadr3_school import OpenAdr3School
 from broker.simulator.utility import Utility
 from broker.store.queue.work import Kind
+from broker.store.records.audit import Entry
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 
@@ -39,6 +43,8 @@ Item = TypeVar("Item")
 DAY = date(2027, 6, 18)
 BASELINE_DAYS = tuple(date(2027, 6, day) for day in (11, 14, 15, 16, 17))
 OPENS_HOUR, QUARTERS = 8, 32
+RATE_PER_KWH = 10.0
+"""Made up for the demo: the shipped policy has none."""
 
 _SEED = 0
 _SHED_PART = 0.55
@@ -112,6 +118,16 @@ class Day:
             rows[plan] = list((await store.settlements.rows(key).all()).values()) if key else []
         return rows
 
+    async def close_books(self) -> list[SchoolStatement]:
+        """Closes each plan's period before its end, since the demo has only this day. Returns the statements."""
+        context = self.broker.context
+        for program in context.programs:
+            period = program.period_of(DAY)
+            entry = Entry(self.clock.now(), "command", "", "period.close", f"{program.id} {period.name}")
+            await closing.close(context, program, period, entry, early=True)
+        index = await context.store.periods.index()
+        return [each for period in index.closed for each in await statements.of_period(context.store, index, period)]
+
     async def _issue(self, plan: str) -> None:
         event = self.utility.issue(self.events[plan])
         self.district.expect(plan, event)
@@ -159,7 +175,7 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
         app = openadr_app(utility.handle, services=list(wire.Service), limits=limits, insecure=True)
         await stack.enter_async_context(serving(app, sock, tls=None, limits=limits))
         settings = _settings(folder, Address(*sock.getsockname()), token)
-        configuration = Configuration(settings, load_policies(settings.policies, folder), district.sites, "demo")
+        configuration = Configuration(settings, _paid(load_policies(settings.policies, folder)), district.sites, "demo")
         broker = await stack.enter_async_context(running(configuration, clock=clock))
         client = await stack.enter_async_context(HttpClient(None, timeout_s=_TIMEOUT_S, limits=limits))
         district.connect(
@@ -213,6 +229,10 @@ def _settings(folder: Path, utility: Address, token: str) -> Settings:
             },
         }
     )
+
+
+def _paid(programs: Programs) -> Programs:
+    return Programs(each.model_copy(update={"rate_per_kwh": RATE_PER_KWH}) for each in programs)
 
 
 def _issue_time(event: wire.EiEvent) -> datetime:

@@ -16,9 +16,11 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from broker import logs
-from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, Day, at, simulated_day
+from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, RATE_PER_KWH, Day, at, simulated_day
+from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.policy.settlement.delivery import Outcome, Row, total
+from broker.services.books.summary import sums_of
 from broker.simulator.district import TAIPEI
 from broker.simulator.metering import QUARTER
 
@@ -47,6 +49,7 @@ async def _run(console: Console, sites: int, watched: bool) -> None:
                 _tell_of_school_page(console, day)
             await _play(console, day, _WATCHED_QUARTER_S if watched else 0)
             _summarise(console, day, await day.settlements())
+            await _close_books(console, day, watched)
             if watched:
                 console.print("The day is over. The console stays up until Ctrl-C.")
                 await asyncio.Event().wait()
@@ -86,6 +89,18 @@ async def _play(console: Console, day: Day, quarter_s: float) -> None:
                 console.print(_progress_line(day, plan))
             reported = [f"{4 * kwh:,.0f} kW reported to the utility" for kwh in day.utility.values().values() if kwh]
             progress.update(bar, advance=1, note="  ".join([f"{start + QUARTER:%H:%M}", *reported[-1:]]))
+
+
+async def _close_books(console: Console, day: Day, watched: bool) -> None:
+    try:
+        found = await day.close_books()
+    except BrokerError as error:  # Whoever is watching has started an event of their own.
+        console.print(error.text, markup=False)
+        return
+    owed = f"{sums_of(found).total:,} TWD at a made-up {RATE_PER_KWH:g} per kWh"
+    console.print(f"Books closed: [bold green]{owed}[/], in {len(found):,} statements.")
+    if watched:
+        console.print(f"Statements: [bold cyan]http://{day.broker.ops_address}/#/settlement[/]", soft_wrap=True)
 
 
 def _progress_line(day: Day, plan: str) -> str:

@@ -33,6 +33,8 @@ def test_the_day_ends_with_what_each_plan_delivered(tmp_path):
     assert min(numbers(lines["cycle"]) + numbers(lines["temperature"])) > 0
     metered_kwh, reported_kwh = numbers(lines["The"])
     assert reported_kwh == pytest.approx(metered_kwh, abs=1)
+    owed = float(re.search(r"([\d,.]+) TWD", lines["Books"])[1].replace(",", ""))
+    assert owed > 10 * delivered_kw, "the hour's shed, and the other plans"
     assert not list(tmp_path.glob("oadr-demo-*"))
 
 

@@ -23,9 +23,10 @@ from broker.i18n import Text
 if TYPE_CHECKING:
     from broker.context import Context
     from broker.policy.programs.program import Period, Program
-    from broker.policy.settlement.periods import ClosedPeriod
+    from broker.policy.settlement.periods import ClosedPeriod, PeriodIndex
     from broker.policy.settlement.statement import SchoolStatement
     from broker.store.records.audit import AuditAction, Entry
+    from broker.store.records.events import EventRecord
 
 app = typer.Typer(help="Close the books on a period. The broker may be running.", no_args_is_help=True)
 
@@ -67,28 +68,18 @@ def close(
 @app.command("list")
 def list_(config: ConfigFile, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
     """List the closed periods: what each pays, and the adjustments to it since."""
-    from broker.services.books import statements, summary
 
     async def run(context: Context) -> None:
-        index, lines = await context.store.periods.index(), list[dict[str, Any]]()
-        for period in index.closed:
-            sums = summary.sums_of(await statements.of_period(context.store, index, period))
-            later = await summary.later_sums(context.store, index, period)
-            facts = {"program": period.program, "period": period.name, "closed_at": period.closed_at.isoformat()}
-            rates = {
-                "rate_per_kwh": period.rate_per_kwh,
-                "corrected_rate_per_kwh": index.corrected_rates.get(period.number),
-            }
-            lines.append(facts | {"currency": period.currency, **rates, "totals": asdict(sums), "later": asdict(later)})
-            if not as_json:
-                print(
-                    f"{period.program} {period.name}: {sums.total:,} {period.currency or ''}".strip(),
-                    f"in {sums.statements} statements; adjustments since: {later.paid_amount:,} paid,",
-                    f"{later.open_amount:,} open",
-                )
+        index = await context.store.periods.index()
+        if index.closed:
+            await _catch_up_closed(context, index)
+            index = await context.store.periods.index()
+        described = [await _describe(context, index, period) for period in index.closed]
         if as_json:
-            print(json.dumps(lines, ensure_ascii=False, indent=2, default=float))
-        elif not lines:
+            print(json.dumps(described, ensure_ascii=False, indent=2, default=float))
+        elif described:
+            print(*map(_listing, described), sep="\n")
+        else:
             typer.echo("No period is closed yet; close one with `periods close`", err=True)
 
     _run(config, run)
@@ -170,16 +161,53 @@ async def _require_ready(context: Context, chosen: list[tuple[Program, Period]],
     from broker.services.books import closing
 
     index = await context.store.periods.index()
+    await _catch_up_closed(context, index)
     for program, period in chosen:
         if not index.find(program.id, period.name):
-            now = context.clock.now()
-            own = [each for each in await context.store.events.starting(until=now) if each.program == program.id]
-            of_period = await closing.events_in(context, index, program, period)
-            with progress("events") as show:  # Earlier periods too, whose adjustments this one pays.
-                records = [each for each in own if each in of_period or index.period_of(each.event, program)]
-                await catch_up(context, records, partial(show, "Settling"))
-            await closing.wait_for_settlements(context, of_period)
+            records = await closing.events_in(context, index, program, period)
+            await _settle(context, records)
+            await closing.wait_for_settlements(context, records)
             await closing.require_ready(context, program, period, early=early)
+
+
+async def _catch_up_closed(context: Context, index: PeriodIndex) -> None:
+    """Brings the adjustments up to date, whether or not a worker is running."""
+    records = await context.store.events.starting(until=context.clock.now())
+    programs = {each.key: context.programs.get(each.program or "") for each in records}
+    await _settle(
+        context, [each for each in records if (own := programs[each.key]) and index.period_of(each.event, own)]
+    )
+
+
+async def _settle(context: Context, records: list[EventRecord]) -> None:
+    with progress("events") as show:
+        await catch_up(context, records, partial(show, "Settling"))
+
+
+async def _describe(context: Context, index: PeriodIndex, period: ClosedPeriod) -> dict[str, Any]:
+    from broker.services.books import statements, summary
+
+    return {
+        "program": period.program,
+        "period": period.name,
+        "closed_at": period.closed_at.isoformat(timespec="seconds"),
+        "currency": period.currency,
+        "rate_per_kwh": period.rate_per_kwh,
+        "corrected_rate_per_kwh": index.corrected_rates.get(period.number),
+        "totals": asdict(summary.sums_of(await statements.of_period(context.store, index, period))),
+        "later": asdict(await summary.later_sums(context.store, index, period)),
+        "policy_rate_difference": await summary.policy_rate_difference(context, index, period),
+    }
+
+
+def _listing(books: dict[str, Any]) -> str:
+    total, later = f"{books['totals']['total']:,} {books['currency'] or ''}".strip(), books["later"]
+    difference = books["policy_rate_difference"]
+    return (
+        f"{books['program']} {books['period']}: {total} in {books['totals']['statements']} statements; "
+        f"adjustments since: {later['paid_amount']:,} paid, {later['open_amount']:,} open"
+        + ("" if difference is None else f"; the policy's new rate would add {difference:,}")
+    )
 
 
 def _report(state: str, period: ClosedPeriod, found: list[SchoolStatement]) -> None:

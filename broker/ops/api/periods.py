@@ -75,6 +75,8 @@ class LaterTotals(ApiModel):
 class PeriodBooks(ClosedPeriodView):
     totals: PeriodTotals
     later: LaterTotals
+    policy_rate_difference: float | None
+    """What the policy's present rate would add, if it is another. It is paid only if the period is repriced."""
 
 
 class CloseResult(ApiModel):
@@ -172,8 +174,13 @@ async def _books(api: ApiContext, index: PeriodIndex, period: ClosedPeriod) -> P
     site_ids = await visible_site_ids(api)
     sums = summary.sums_of(await statements.of_period(api.store, index, period, site_ids))
     later = await summary.later_sums(api.store, index, period, site_ids)
-    totals = PeriodTotals(**asdict(sums))
-    return PeriodBooks(**dict(_view(index, period)), totals=totals, later=LaterTotals(**asdict(later)))
+    difference = await summary.policy_rate_difference(api.context, index, period, site_ids)
+    return PeriodBooks(
+        **dict(_view(index, period)),
+        totals=PeriodTotals(**asdict(sums)),
+        later=LaterTotals(**asdict(later)),
+        policy_rate_difference=None if difference is None else float(difference),
+    )
 
 
 def _view(index: PeriodIndex, period: ClosedPeriod) -> ClosedPeriodView:

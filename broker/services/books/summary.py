@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+from broker.context import Context
 from broker.policy.settlement import money
 from broker.policy.settlement.periods import ClosedPeriod, PeriodIndex
 from broker.policy.settlement.statement import SchoolStatement
@@ -45,3 +46,15 @@ async def later_sums(
     found = [each for some in (await adjustments_to(store, index, period, site_ids)).values() for each in some]
     unpaid = [each.amount for each in found if not each.paid_with]
     return LaterSums(money.add_up(each.amount for each in found if each.paid_with), money.add_up(unpaid), len(unpaid))
+
+
+async def policy_rate_difference(
+    context: Context, index: PeriodIndex, period: ClosedPeriod, site_ids: Sequence[SiteId] | None = None
+) -> Decimal | None:
+    """What correcting a closed period to the policy's present rate would add; None if that is its rate."""
+    program = context.programs.get(period.program)
+    rate = program.rate_per_kwh if program and period.currency in (None, program.currency) else None
+    if rate is None or rate == index.corrected_rates.get(period.number, period.rate_per_kwh):
+        return None
+    repriced = await later_sums(context.store, index.with_rate(period, rate), period, site_ids)
+    return repriced.open_amount - (await later_sums(context.store, index, period, site_ids)).open_amount

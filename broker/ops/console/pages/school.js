@@ -5,6 +5,7 @@ import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { day, money, number, percent, relative, time } from "../format.js";
+import { statementsCard } from "../forms/books.js";
 import { credentialsCard } from "../forms/credentials.js";
 import { downloadOnboarding } from "../forms/onboarding.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
@@ -91,6 +92,7 @@ export async function schoolPage({ id, query }) {
       [table(events.items, eventColumns(zone), { key: "event_key", nothing: t("No events.") }), pager(events)],
       button(t("Download settlement"), () => download("settlements/download", { site_id: id })),
     ),
+    await statementsCard(id),
     h(
       "div.columns.even",
       card(

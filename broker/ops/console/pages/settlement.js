@@ -4,6 +4,7 @@ import { get } from "../api.js";
 import { download, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
 import { money, number, percent } from "../format.js";
+import { booksCard, closePeriod, inCurrency, statementLinks } from "../forms/books.js";
 import { t, word } from "../language.js";
 import {
   amount,
@@ -13,6 +14,7 @@ import {
   heading,
   notice,
   pager,
+  portfolioAction,
   programOptions,
   schoolLink,
   search,
@@ -28,9 +30,15 @@ async function settlementPage({ query }) {
   const programs = (await get("programs")).items;
   const rules = programs.find(({ program }) => program === query.program) ?? programs[0];
   const chosen = { program: rules.program, period: query.period ?? rules.periods[0] };
-  const statement = await get("settlements", { ...query, ...chosen, limit: 25 });
+  const [statement, closed] = await Promise.all([
+    get("settlements", { ...query, ...chosen, limit: 25 }),
+    get("periods", { program: chosen.program, limit: 1000 }),
+  ]);
+  const books = closed.items.some(({ period }) => period === chosen.period) && (await get("periods/books", chosen));
   const whole = statement.portfolio;
-  const pays = rules.rate_per_kwh != null;
+  const { rate_per_kwh: rate, currency } = books || rules;
+  const pays = rate != null;
+  const ended = chosen.period !== rules.progress.period;
   const optOuts = (line) =>
     line.late_opt_outs ? t("{0} ({1} late)", line.opt_outs, line.late_opt_outs) : number(line.opt_outs);
   const columns = [
@@ -40,8 +48,12 @@ async function settlementPage({ query }) {
     [t("Opt-outs"), optOuts, "number"],
     [t("Coverage"), (line) => percent(line.coverage), "number"],
     rules.strategy === "split" && [t("Asked (kWh)"), (line) => number(line.asked_kwh), "number"],
+    [t("Baseline (kWh)"), (line) => number(line.baseline_kwh), "number"],
+    [t("Metered (kWh)"), (line) => number(line.metered_kwh), "number"],
     [t("Delivered (kWh)"), (line) => number(line.delivered_kwh), "number"],
     pays && [t("Payment"), (line) => h("b", money(line.payment)), "number"],
+    whole?.adjustment != null && [t("Later adjustment"), (line) => money(line.adjustment), "number"],
+    books && [t("Statement"), ({ site_id, events }) => events > 0 && statementLinks({ ...chosen, site_id })],
   ];
   return [
     heading(
@@ -54,6 +66,7 @@ async function settlementPage({ query }) {
         rules.periods.map((period) => [period, period]),
         chosen.period,
       ),
+      !books && portfolioAction(t("Close the period"), () => closePeriod(chosen, { ended, pays })),
       button(t("Download settlement"), () => chooseFile(chosen), "primary"),
     ),
     !statement.final && notice("warn", t("An event is still running, so these figures will change.")),
@@ -61,9 +74,9 @@ async function settlementPage({ query }) {
       "div.tiles",
       tile(
         t("Owed to schools"),
-        money(whole?.payment),
+        inCurrency(whole?.payment, currency),
         pays
-          ? t("at {0} per kWh", number(rules.rate_per_kwh, 4))
+          ? t("at {0} per kWh", number(rate, 4))
           : t("Set rate_per_kwh in the policy to work out payments."),
       ),
       tile(
@@ -78,6 +91,7 @@ async function settlementPage({ query }) {
         whole?.unknown > 0 ? t("Results unknown: {0}", whole.unknown) : t("of the time served has readings"),
       ),
     ),
+    books && booksCard(chosen, books, rules.rate_per_kwh),
     card(t("Schools"), [table(statement.items, columns, { key: "site_id" }), pager(statement)], search()),
   ];
 }

@@ -3,6 +3,8 @@
 import { addChinese, addCodes } from "../language.js";
 
 addChinese({
+  "Metered (kWh)": "實測用電（kWh）",
+  "Baseline (kWh)": "基準用電（kWh）",
   "An event is still running, so these figures will change.": "尚有事件執行中，數字仍會變動。",
   "at {0} per kWh": "每度 {0} 元",
   "Baseline less metered load. Drills are left out.": "以基準用電減去實測用電計算，不含演練。",
@@ -18,10 +20,6 @@ addChinese({
 });
 
 addCodes({
-  action: {
-    "period.close": ["Closed a period", "關帳"],
-    "period.reprice": ["Corrected a closed period's rate", "更正已關帳期別的費率"],
-  },
   outcome: {
     took_part: ["Took part", "已參與"],
     no_answer: ["No answer", "未回覆"],
