@@ -117,7 +117,7 @@ async def test_the_console_closes_a_period_and_opens_its_statements(played, open
     await press(page, "Preview")
     await shows(page, "510.00", within="dialog")
     await confirm(page, "Correct the rate")
-    await shows(page, "the new one would add -410.00")
+    await shows(page, "it would change by-410.00")
 
     await page.goto(f"http://{played.ops_address}/#/schools/S003")
     await shows(page, "Statements", "1,000.00 TWD")

@@ -20,7 +20,7 @@ def write_workbook(document: Printable) -> bytes:
         sheet.add([document.title], bold=True, font_size=14)
         sheet.add([document.subtitle], bold=True)
         for pair in document.facts:
-            sheet.add(pair)
+            sheet.add([pair.label, pair.value.replace("\n", ", ") if isinstance(pair.value, str) else pair.value])
         sheet.add([])
         for number, pair in enumerate(document.sums, 1):
             sheet.add(pair, bold=number == len(document.sums))

@@ -223,7 +223,7 @@ class _Wording:
 def _when(event: BookedEvent, zone: ZoneInfo) -> str:
     start, end = event.start.astimezone(zone), event.end.astimezone(zone)
     until = f"{end:%H:%M}" if end.date() == start.date() else f"{end:%Y-%m-%d %H:%M}"
-    return f"{start:%Y-%m-%d %H:%M}-{until}\n{event.event_id}"
+    return f"{start:%Y-%m-%d}\n{start:%H:%M}-{until}\n{event.event_id}"
 
 
 def _rate(rate_per_kwh: float | None) -> Decimal | None:

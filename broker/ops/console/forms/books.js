@@ -8,7 +8,10 @@ import { programName, t } from "../language.js";
 import { button, card, facts, notice, portfolioAction, table } from "../parts.js";
 import "../words/books.js";
 
-export const inCurrency = (value, currency) => [money(value), typeof value === "number" && currency && h("small", ` ${currency}`)];
+export const inCurrency = (value, currency) => [
+  money(value),
+  typeof value === "number" && currency && h("small", ` ${currency}`),
+];
 
 const printLink = (label, address, query) =>
   h("a", { href: withQuery(`api/v1/statements/${address}`, query), target: "_blank" }, label);
@@ -16,7 +19,7 @@ const printLink = (label, address, query) =>
 /** Links to a school's statement, as a page and as a workbook. */
 export const statementLinks = (query) => [
   printLink(t("Print"), "school", query),
-  " · ",
+  "\u00a0·\u00a0",
   h("a", { href: withQuery("api/v1/statements/school", { ...query, format: "xlsx" }) }, "Excel"),
 ];
 
@@ -35,7 +38,8 @@ export function closePeriod(chosen, { ended, pays }) {
     const view = [
       result.refusals.map(({ text }) => notice("bad", text)),
       !pays && notice("warn", t("Set rate_per_kwh in the policy to work out payments.")),
-      unknown > 0 && notice("warn", t("Results unknown: {0}. If their readings come, they are paid as adjustments.", unknown)),
+      unknown > 0 &&
+        notice("warn", t("Results unknown: {0}. If their readings come, they are paid as adjustments.", unknown)),
       facts(sums(result)),
     ];
     return { view, ready: !result.refusals.length };
@@ -58,7 +62,8 @@ function correctRate(chosen, books, suggested) {
     send("POST", "periods/reprice", { body: { ...chosen, rate_per_kwh: Number(rate_per_kwh), dry_run } });
   async function preview(values) {
     const { later } = await ask(values, true);
-    return { view: facts([[t("To be paid with the next period"), inCurrency(later.open_amount, books.currency)]]), ready: true };
+    const owed = inCurrency(later.open_amount, books.currency);
+    return { view: facts([[t("To be paid with the next period"), owed]]), ready: true };
   }
   openDialog({
     title: t("Correct the rate"),
@@ -75,23 +80,19 @@ function correctRate(chosen, books, suggested) {
 export function booksCard(chosen, books, policyRate) {
   const { later, corrected_rate_per_kwh: corrected, policy_rate_difference: difference } = books;
   const hasStatements = books.totals.statements > 0;
+  const atPolicyRate = t("At the policy's rate of {0}, it would change by", number(policyRate, 6));
   return card(
     t("Closed on {0}", day(books.closed_at)),
-    [
-      facts([
-        ...sums(books),
-        corrected != null && [t("Corrected rate"), number(corrected, 6)],
-        later.paid_amount !== 0 && [t("Adjustments since, already paid"), money(later.paid_amount)],
-        later.open_count > 0 && [t("To be paid with the next period"), money(later.open_amount)],
-      ]),
-      difference != null &&
-        notice(
-          "quiet",
-          t("The policy's rate is now {0}. This period keeps its own; the new one would add {1}.", number(policyRate, 6), money(difference)),
-        ),
-    ],
+    facts([
+      ...sums(books),
+      corrected != null && [t("Corrected rate"), number(corrected, 6)],
+      later.paid_amount !== 0 && [t("Adjustments since, already paid"), money(later.paid_amount)],
+      later.open_count > 0 && [t("To be paid with the next period"), money(later.open_amount)],
+      difference != null && [atPolicyRate, t("{0}, if you correct the rate", money(difference))],
+    ]),
     hasStatements && printLink(t("Print the summary"), "summary", chosen),
-    hasStatements && button(t("Download the summary"), () => download("statements/summary", { ...chosen, format: "xlsx" })),
+    hasStatements &&
+      button(t("Download the summary"), () => download("statements/summary", { ...chosen, format: "xlsx" })),
     hasStatements && !isConfined() && button(t("Download the payments"), () => download("statements/payments", chosen)),
     portfolioAction(t("Correct the rate"), () => correctRate(chosen, books, policyRate)),
   );

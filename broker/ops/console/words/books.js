@@ -5,6 +5,7 @@ import { addChinese, addCodes } from "../language.js";
 addChinese({
   "Adjustments since, already paid": "關帳後已支付的調整款",
   "Adjustments to earlier periods": "前期調整款",
+  "At the policy's rate of {0}, it would change by": "若依政策檔現行費率 {0}，差額為",
   "Close the period": "關帳",
   "Close {0} of {1}": "將「{1}」的 {0} 關帳",
   "Closed on {0}": "已於 {0} 關帳",
@@ -23,12 +24,11 @@ addChinese({
   "The closed figures stay. The difference is paid as adjustments.": "已關帳的數字不變，差額以調整款支付。",
   "The period has not ended. Its later events will be paid as adjustments.": "本期尚未結束，其後的事件將以調整款支付。",
   "The period is closed.": "已完成關帳。",
-  "The policy's rate is now {0}. This period keeps its own; the new one would add {1}.":
-    "政策檔的費率現為 {0}。本期仍採原費率；若改用新費率，差額為 {1}。",
   "The rate is corrected.": "已更正費率。",
   "This period's events": "本期事件回饋金",
   "To be paid with the next period": "待併入下期支付",
   "Total to pay": "應付總額",
+  "{0}, if you correct the rate": "{0}（更正費率後才會支付）",
 });
 
 addCodes({
