@@ -140,3 +140,23 @@ def test_an_event_belongs_where_it_is_booked_else_by_its_start_else_by_its_perio
     assert [number("new", START + after) for after in (-SECOND, 0 * DAY, DAY, 400 * DAY)] == [2, 1, 2, None]
     booked = PeriodIndex([replace(PERIOD, rate_per_kwh=5)])
     assert [booked.priced(event(1, key=key), program()).rate_per_kwh for key in ("E", "new")] == [2, 5]
+
+
+def test_an_adjustment_is_the_latest_amount_less_the_last_paid_and_names_its_cause():
+    def opened(latest, paid=(), rate=None, booked=EVENT):
+        return open_adjustments(PERIOD, [row()], paid, {booked: figures_of(latest, booked)}, rate)
+
+    (first,) = opened(row(15, metered_kwh=85))
+    (second,) = opened(row(12, metered_kwh=85), [first])
+    (third,) = opened(row(12, metered_kwh=85), [first, second], rate=2.5)
+    (late,) = opened(row(4), booked=replace(EVENT, key="L"))
+    found = [(each.amount, each.delivered_kwh, each.cause) for each in (first, second, third, late)]
+    assert found == [(10, 5, "readings"), (-6, -3, "rules"), (6, 0, "rate"), (8, 4, "late_event")]
+    assert opened(row(12, metered_kwh=85), [first, second, third], rate=2.5) == []
+    assert opened(row(4), booked=replace(EVENT, key="T", test=True)) == []
+
+    statement = statement_of(PERIOD, "A", SchoolAccount("A", "", (row(),)), [first, second], [third])
+    assert (statement.events_amount, statement.adjustments_amount, statement.total) == (20, 4, 24)
+    assert statement_of(PERIOD, "A", SchoolAccount("A", "", ()), [second], ()).total == -6
+    drill = replace(PERIOD, events={"E": replace(EVENT, test=True)})
+    assert statement_of(drill, "A", SchoolAccount("A", "", (row(),)), (), ()) is None
