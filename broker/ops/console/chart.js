@@ -1,13 +1,14 @@
 // Load over time. It is laid out in percentages, so it fits any width without being measured.
 
 import { broker } from "./api.js";
+import { isNarrow, placeLabels, timeTicks } from "./chart-labels.js";
 import { h } from "./dom.js";
-import { HOUR_MS, MINUTE_MS, day, kw, number, percent, time } from "./format.js";
+import { HOUR_MS, kw, number, percent, time } from "./format.js";
 import { t } from "./language.js";
 import { empty, table } from "./parts.js";
 
 const HEIGHT = 260;
-const TICKS_MS = [15, 30, 60, 120, 180, 360, 720, 1440, 10_080].map((minutes) => minutes * MINUTE_MS);
+const LINE_HEIGHT = 18;
 
 /** `bands` are the events to shade: {start, end, label}. */
 export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
@@ -60,7 +61,10 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
   const readout = ({ index, at }) => {
     const parts = series.map(({ label, values }) => values[index] != null && `${label} ${kw(values[index])}`);
     const covered = load.coverage && `${t("Coverage")} ${percent(load.coverage[index])}`;
-    const text = [`${time(at, zone)}–${time(at + stepMs, zone)}`, ...parts, covered].filter(Boolean).join("  ·  ");
+    const lines = [`${time(at, zone)}–${time(at + stepMs, zone)}`, ...parts, covered].filter(Boolean);
+    const text = isNarrow()
+      ? lines.map((each, row) => h("tspan", { x: "100%", dy: row && LINE_HEIGHT }, each))
+      : lines.join("  ·  ");
     return h(
       "g.slot",
       h("rect", { ...across(at, at + stepMs), height: HEIGHT }),
@@ -71,12 +75,12 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
     h("line.grid", { x2: "100%", y1: y(value), y2: y(value) }),
     h("text.level", { x: -10, y: y(value) + 4 }, number(value, 2)),
   ];
-  const band = ({ label, from: start, to: end }) => [
-    h("rect.band", { ...across(start, end), height: HEIGHT }),
-    h("text.band-label", { x: `${(x(start) + x(end)) / 2}%`, y: HEIGHT - 10 }, label),
-  ];
-  const tick = (at) =>
-    h("text.tick", { x: `${x(at)}%`, y: HEIGHT + 22 }, (to - from > 48 * HOUR_MS ? day : time)(at, zone));
+  const visible = shaded.filter((each) => each.to > from && each.from < to);
+  const band = (each) => h("rect.band", { ...across(each.from, each.to), height: HEIGHT });
+  const bandLabels = placeLabels(visible.map((each) => ({ text: each.label, x: (x(each.from) + x(each.to)) / 2 })));
+  const bandLabel = (each) => h("text.band-label", { x: `${each.x}%`, y: HEIGHT - 10 - each.row * LINE_HEIGHT }, each.text);
+  const tick = ({ at, text }) => h("text.tick", { x: `${x(at)}%`, y: HEIGHT + 22 }, text);
+  const column = ({ label, values }) => [`${label} (kW)`, ({ index }) => number(values[index]), "number"];
   const now = `${x(broker.now)}%`;
 
   return h(
@@ -84,8 +88,8 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
     h(
       "svg.plot",
       { height: HEIGHT, role: "img", "aria-label": t("Load in kW. The same figures follow as a table.") },
-      h("g", shaded.filter((each) => each.to > from && each.from < to).map(band)),
-      h("g", h("text.level", { x: -10, y: -16 }, "kW"), levels.map(level), ticks(from, to, zone).map(tick)),
+      h("g", visible.map(band), bandLabels.map(bandLabel)),
+      h("g", h("text.level", { x: -10, y: -16 }, "kW"), levels.map(level), timeTicks(from, to, zone).map(tick)),
       h(
         "svg",
         { viewBox: `0 0 100 ${HEIGHT}`, preserveAspectRatio: "none", overflow: "visible" },
@@ -107,10 +111,7 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
       h(
         "details",
         h("summary", t("Show as a table")),
-        table(slots, [
-          [t("Time"), ({ at }) => time(at, zone)],
-          ...series.map(({ label, values }) => [`${label} (kW)`, ({ index }) => number(values[index]), "number"]),
-        ]),
+        table(slots, [[t("Time"), ({ at }) => time(at, zone)], ...series.map(column)], { narrow: true }),
       ),
     ),
   );
@@ -140,14 +141,4 @@ function levelsFor(values, fromZero) {
   const step = [1, 2, 2.5, 5, 10].find((factor) => factor * power * 6 >= high - low) * power;
   const first = Math.floor(low / step);
   return Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, index) => (first + index) * step);
-}
-
-/** Round times on the policy's wall clock. */
-function ticks(from, to, zone) {
-  const step = TICKS_MS.find((each) => (to - from) / each <= 10) ?? (to - from) / 5;
-  const [hour, minute] = time(from, zone).split(":").map(Number);
-  const midnight = from - (from % MINUTE_MS) - hour * HOUR_MS - minute * MINUTE_MS;
-  const found = [];
-  for (let at = midnight + Math.ceil((from - midnight) / step) * step; at <= to; at += step) found.push(at);
-  return found;
 }

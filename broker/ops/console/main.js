@@ -14,6 +14,7 @@ import "./words/common.js";
 const EVERY_MS = 2000;
 const REST_PER_LOAD = 10; // A page that is slow to load is loaded less often.
 
+const top = document.getElementById("top");
 const page = document.getElementById("page");
 let shownPlace = null;
 let latest = 0;
@@ -40,7 +41,7 @@ async function load() {
   }
   if (turn !== latest) return;
   document.title = `${section.title()} · oadr-broker`;
-  patch(document.getElementById("top"), bar(where.section), outage && warning(outage));
+  patch(top, bar(section), outage && warning(outage));
   page.classList.toggle("stale", Boolean(outage));
   show(broker.session ? where.place : "log-in", content);
 }
@@ -52,6 +53,7 @@ function show(place, content) {
   if (moved) page.replaceChildren();
   if (content) patch(page, content);
   if (moved) {
+    showMenu(false);
     scrollTo(0, 0);
     (page.querySelector("[autofocus]") ?? (shownPlace === null ? null : page))?.focus({ preventScroll: true });
   }
@@ -64,7 +66,9 @@ function warning(error) {
 }
 
 function bar(current) {
-  const tab = ({ path, title }) => h("a", { href: `#/${path}`, "aria-current": path === current && "page" }, title());
+  const tab = ({ path, title }) =>
+    h("a", { href: `#/${path}`, "aria-current": path === current.path && "page", onclick: () => showMenu(false) }, title());
+  const menu = { type: "button", "aria-expanded": String(menuIsOpen()), onclick: () => showMenu(!menuIsOpen()) };
   const translate = () => {
     switchLanguage();
     refresh();
@@ -74,16 +78,29 @@ function bar(current) {
   return h(
     "div.bar",
     h("a.brand", { href: "#/" }, h("img", { src: "console/icon.svg", alt: "" }), h("span", "oadr-broker")),
-    h("nav", session && SECTIONS.filter(({ shown }) => shown?.() ?? true).map(tab)),
-    session && !mayChange() && tag(t("Read-only")),
+    session && h("button.menu", menu, current.title()),
+    session && h("nav", SECTIONS.filter(({ shown }) => shown?.() ?? true).map(tab)),
     session && h("span.clock", h("b", time(broker.now)), h("span", session.timezone)),
     button(inChinese() ? "English" : "中文", translate, "plain"),
-    session?.name && button(session.name, openAccount, "plain.account"),
-    session && button(t("Log out"), logOut, "plain"),
+    session &&
+      h(
+        "div.session",
+        !mayChange() && tag(t("Read-only")),
+        session.name && button(session.name, openAccount, "plain.account"),
+        button(t("Log out"), logOut, "plain"),
+      ),
   );
+}
+
+const menuIsOpen = () => top.classList.contains("open");
+
+function showMenu(open) {
+  top.classList.toggle("open", open);
+  top.querySelector(".menu")?.setAttribute("aria-expanded", open);
 }
 
 addEventListener("hashchange", load);
 addEventListener("refresh", load);
+screen.orientation?.addEventListener("change", load); // A chart's labels depend on the width.
 document.addEventListener("visibilitychange", tick);
 load();

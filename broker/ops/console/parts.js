@@ -68,18 +68,22 @@ export function facts(pairs) {
   );
 }
 
-/** Each column is [heading, cell of a row, class]. */
-export function table(rows, columns, { nothing = t("Nothing to show."), key } = {}) {
+/**
+ * Each column is [heading, cell of a row, class]; the class "prose" is for sentences. On a telephone each row becomes a
+ * block of labelled cells, unless the table is `narrow` enough as it is.
+ */
+export function table(rows, columns, { nothing = t("Nothing to show."), key, narrow } = {}) {
   if (!rows.length) return empty(nothing);
   const shown = columns.filter(Boolean);
   const head = shown.map(([title, , kind = ""]) => h(`th.${kind}`, { scope: "col" }, title));
+  const label = (title) => (title instanceof Element ? (title.dataset.label ?? title.textContent) : title);
   const line = (row) =>
     h(
       "tr",
       { "data-key": row[key] },
-      shown.map(([, cell, kind = ""]) => h(`td.${kind}`, cell(row))),
+      shown.map(([title, cell, kind = ""]) => h(`td.${kind}`, { "data-label": label(title) }, cell(row))),
     );
-  return h("div.scroll", h("table", h("thead", h("tr", head)), h("tbody", rows.map(line))));
+  return h("div.scroll", h(narrow ? "table" : "table.stacks", h("thead", h("tr", head)), h("tbody", rows.map(line))));
 }
 
 export function pager({ offset, limit, total }, turn = (to) => setQuery({ offset: to || null })) {

@@ -131,7 +131,7 @@ function columns(event) {
   return [
     [t("School"), schoolLink],
     [t("Standing"), (school) => badge("standing", school.standing)],
-    [t("Why"), (school) => why(school, zone)],
+    [t("Why"), (school) => why(school, zone), "prose"],
     [t("Answer"), answer, "tight"],
     [
       event.meaning === "instruction" ? t("Signal") : t("Share"),

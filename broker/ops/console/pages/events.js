@@ -21,7 +21,7 @@ async function eventsPage({ query }) {
     [t("When"), (event) => named(when(event), event.event_id)],
     [t("Programme"), (event) => named(programName(event.program) ?? "–", kindOf(event))],
     [t("State"), (event) => badge("state", event.state)],
-    [t("Outlook or result"), (event) => result(verdict(event))],
+    [t("Outlook or result"), (event) => result(verdict(event)), "prose"],
     [t("Schools"), (event) => number(event.plan?.schools), "number"],
     [t("Asked"), askedOf, "number"],
     [t("Delivered"), (event) => kw(event.totals?.delivered_kw), "number"],

@@ -34,11 +34,8 @@ async function schoolsPage({ query }) {
   const sorting = (label, sort) => {
     const current = (query.sort ?? "site_id") === sort;
     const arrow = current ? (query.descending ? " ↓" : " ↑") : "";
-    return button(
-      label + arrow,
-      () => setQuery({ sort, descending: current && !query.descending ? true : null }),
-      "sort",
-    );
+    const onclick = () => setQuery({ sort, descending: current && !query.descending ? true : null });
+    return h("button.sort", { type: "button", "data-label": label, onclick }, label + arrow);
   };
   const links = ["online", "offline", "unregistered", "retired"].map((state) => [state, word("link", state)]);
   const columns = [

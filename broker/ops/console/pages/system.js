@@ -23,14 +23,14 @@ async function systemPage({ query }) {
   const trouble = ({ at, cause_text }) => notice("bad", h("time", exactly(at)), " ", cause_text.text);
   const jobColumns = [
     [t("Job"), (job) => named(word("job", job.kind), job.subject)],
-    [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts))],
+    [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts)), "prose"],
     ["", retry, "number"],
   ];
   const auditColumns = [
     [t("Time"), (entry) => h("time", exactly(entry.at)), "tight"],
     [t("Change"), (entry) => word("action", entry.action), "tight"],
     [t("Subject"), (entry) => entry.subject],
-    [t("Details"), (entry) => note(entry.detail_text.text)],
+    [t("Details"), (entry) => entry.detail_text.text && note(entry.detail_text.text), "prose"],
     [t("From"), (entry) => named(entry.user, `${word("via", entry.via)} ${entry.address}`), "tight"],
   ];
   return [
@@ -61,8 +61,8 @@ function refusalsCard(refusals) {
   const sender = (row) => (row.site_id ? schoolLink(row) : row.fingerprint && h("code", row.fingerprint));
   const columns = [
     [t("Time"), (row) => h("time", exactly(row.at)), "tight"],
-    [t("Cause"), (row) => named(word("refusal", row.cause), row.detail)],
-    [t("Certificate"), sender, "tight"],
+    [t("Cause"), (row) => named(word("refusal", row.cause), row.detail), "prose"],
+    [t("Certificate"), sender, "prose"],
     [t("From"), (row) => named(row.address, word("face", row.face)), "tight"],
     [t("Times"), (row) => row.count, "number"],
   ];
@@ -75,7 +75,7 @@ function refusalsCard(refusals) {
 function certificatesCard(certificates) {
   const columns = [
     [t("School"), schoolLink],
-    [t("Certificate"), (row) => h("code", row.fingerprint)],
+    [t("Certificate"), (row) => h("code", row.fingerprint), "prose"],
     [t("Expires"), (row) => h("time", exactly(row.expires_at)), "tight"],
   ];
   return card(t("Schools' certificates that expire first"), table(certificates.items, columns));
