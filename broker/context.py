@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeVar
@@ -95,4 +96,13 @@ async def run_periodically(step: Callable[[], Awaitable[None]], every_s: float) 
         except Exception:
             log.exception("a background step failed")
             await asyncio.sleep(1)
-        await asyncio.sleep(every_s)
+        await asyncio.sleep(_until_next_tick_s(every_s))
+
+
+def _until_next_tick_s(every_s: float) -> float:
+    """Returns from half to one and a half periods, ending on a multiple of the period.
+
+    All loops then wake together, and their calls to Redis share round trips. Waking is most of what an idle one costs.
+    """
+    now_s = time.monotonic()
+    return (round(now_s / every_s) + 1) * every_s - now_s

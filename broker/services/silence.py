@@ -21,7 +21,7 @@ from broker.store.redis.database import batches
 
 log = logging.getLogger(__name__)
 
-CHECK_EVERY_S = 0.25
+CHECK_EVERY_S = 0.2
 
 
 class SilenceWatch:
