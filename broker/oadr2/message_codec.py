@@ -9,7 +9,7 @@ from http import HTTPStatus
 from operator import attrgetter
 from typing import NamedTuple
 
-from cachetools import LRUCache
+from cachetools import FIFOCache
 from prometheus_client import Counter
 
 from broker import certificates, metrics
@@ -52,12 +52,11 @@ class MessageCodec:
         self._window = signatures.replay_window
         self._first_use = first_use
         self._signer = read_signer(signatures.sign) if signatures.sign else None
-        self._polls: LRUCache[bytes, _CachedPoll] = LRUCache(_POLL_CACHE_BYTES, attrgetter("size_bytes"))
+        self._polls: FIFOCache[bytes, _CachedPoll] = FIFOCache(_POLL_CACHE_BYTES, attrgetter("size_bytes"))
 
     async def decode(self, body: bytes) -> wire.Decoded:
         """Raises Unreadable for what is not an OpenADR message."""
-        cached = self._polls.get(body)
-        decoded = cached.decoded if cached else await self._parse(body)
+        decoded = self._polls[body].decoded if body in self._polls else await self._parse(body)
         _received(self._face, type(decoded.message).__name__).inc()
         for repair in decoded.repairs:
             metrics.REPAIRS.labels(self._face, repair).inc()

@@ -17,7 +17,7 @@ class LastSeenBuffer:
 
     async def note(self, site_id: SiteId, last_stored_s: float) -> None:
         """Records that the school is seen now. That is stored at once if the school is offline, or soon would be."""
-        self._unstored[site_id] = now_s = round(self._context.clock.now().timestamp(), 3)
+        self._unstored[site_id] = now_s = self._context.clock.now().timestamp()
         if now_s - last_stored_s >= self._stale_after_s:
             await self._store()
 

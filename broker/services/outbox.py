@@ -33,6 +33,8 @@ def sendable(snapshot: SiteSnapshot) -> list[OutboxMessage]:
 
 async def next_outgoing(context: Context, snapshot: SiteSnapshot, *, polled: bool = False) -> Outgoing | None:
     """Returns the first message that is due. New ones go before repeats, so an unanswered one delays no other."""
+    if not snapshot.outbox:
+        return None
     now = context.clock.now()
     times_sent = context.store.outbox.times_sent
     due = (message for message in sendable(snapshot) if message.is_due(now))

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 from broker import metrics
 from broker.context import Context
-from broker.policy.metering.ingest import Ingestion, IngestTerms
+from broker.policy.metering.ingest import Ingestion, IngestState, IngestTerms
 from broker.policy.metering.placement import ReadingBatch
 from broker.policy.metering.series import TimeRange
 from broker.policy.metering.status import Status
@@ -29,10 +29,13 @@ class ReadingsReceipt:
     """Time that the school's readings have skipped."""
 
 
-async def record(context: Context, tx: Transaction, site: Site, batches: Sequence[ReadingBatch]) -> ReadingsReceipt:
+async def record(
+    context: Context, tx: Transaction, site: Site, state: IngestState, batches: Sequence[ReadingBatch]
+) -> ReadingsReceipt:
     """Adds to the transaction all that the readings change. Once it has committed, call `count`.
 
-    The transaction conflicts if other readings of the school's came meanwhile: try again. Raises TooLongASpan.
+    `state` was read for this transaction, which conflicts if other readings of the school's came meanwhile: try again.
+    Raises TooLongASpan.
     """
     settings, readings = context.settings, context.store.readings
     now = context.clock.now()
@@ -40,7 +43,6 @@ async def record(context: Context, tx: Transaction, site: Site, batches: Sequenc
     oldest = (now - settings.retention.readings).timestamp()
     terms = IngestTerms(site.capacity_kw, step_s, now.timestamp(), oldest, settings.strict)
     size = sum(len(batch.readings) + len(batch.meters) for batch in batches)
-    state = await readings.state(tx, site.id)
     ingestion = await in_thread_if_large(size, partial(Ingestion, state, batches, terms))
     needed = ingestion.loads_needed, ingestion.raw_pages_needed
     loads, raw_pages = await readings.loads_and_raw_pages(site.id, step_s, *needed)

@@ -66,7 +66,7 @@ class Store:
         self.periods = Periods(db)
         self.utility = UtilityRecords(db)
         self.reports = Reports(db)
-        self.readings = Readings(db)
+        self.readings = Readings(db, self.reports.offers)
         self.telemetry = Telemetry(db)
         self.models = Models(db)
         self.work = Work(db)

@@ -1,9 +1,10 @@
 """What passes between a transport and a protocol: requests, handlers, links and their errors."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Protocol
+
+import msgspec
 
 from broker.errors import BrokerError
 from broker.peer import Peer as Peer
@@ -17,8 +18,7 @@ def bare_jid(jid: str) -> str:
     return jid.partition("/")[0].lower()
 
 
-@dataclass(frozen=True, slots=True)
-class Request:
+class Request(msgspec.Struct, frozen=True):
     body: bytes
     peer: Peer
     service: str | None = None

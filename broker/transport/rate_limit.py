@@ -4,7 +4,7 @@ import math
 import time
 from http import HTTPStatus
 
-from cachetools import LRUCache
+from cachetools import FIFOCache
 
 from broker import metrics
 from broker.transport.exchange import HttpError
@@ -19,11 +19,15 @@ class RateLimit:
         self._status = status
         self._per_second = per_second
         self._burst_s = burst / per_second
-        self._full_at: LRUCache[str, float] = LRUCache(_MOST_BUCKETS)
+        self._full_at: FIFOCache[str, float] = FIFOCache(_MOST_BUCKETS)
 
     def spend(self, sender: str) -> None:
         now = time.monotonic()
-        full_at = max(self._full_at.get(sender, now), now) + 1 / self._per_second
+        try:
+            full_at = max(self._full_at[sender], now)
+        except KeyError:
+            full_at = now
+        full_at += 1 / self._per_second
         if (excess_s := full_at - now - self._burst_s) > 1e-6:
             metrics.ERRORS.labels("downstream", f"{self._status:d}").inc()
             reason = f"more than {self._per_second:g} requests a second"

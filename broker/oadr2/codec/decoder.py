@@ -102,7 +102,7 @@ def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT
             raise WireError(f"{error}; it reports the error {peers_error.code} {peers_error.description}") from None
         return Decoded(Response(peers_error), profile, (*repairs, "error-only"), signed)
     message = repair_message(decoded.message, repairs)
-    return replace(decoded, message=message, repairs=tuple(repairs), signed=signed)
+    return Decoded(message, profile, tuple(repairs), signed, decoded.unreadable_events, decoded.unreadable_parts)
 
 
 def decode_event(data: bytes) -> EiEvent:

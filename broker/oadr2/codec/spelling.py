@@ -50,7 +50,7 @@ def scalar_writer(field: Binding) -> Writer | None:
     if isinstance(field.type, type) and is_dataclass(field.type):
         return None
     if field.type is int:
-        return partial(_integer, element)
+        return lru_cache(maxsize=32)(partial(_integer, element))
     if isinstance(field.type, type) and issubclass(field.type, Enum):
         return partial(_word, replace(element, vocabulary=tuple(member.value for member in field.type)))
     if element.vocabulary:

@@ -40,7 +40,8 @@ async def authenticate(context: Context, codec: MessageCodec, body: bytes, decod
         raise WrongIdentity(wire.Code.NOT_AUTHORIZED, reason, RefusalCause.UNLISTED)
     by_default = context.settings.downstream.signatures.require
     required = site.signatures == "required" or (site.signatures == "default" and by_default)
-    await codec.verify(body, decoded.signed, site.fingerprints, required)
+    if required or decoded.signed:
+        await codec.verify(body, decoded.signed, site.fingerprints, required)
     ven_id = getattr(decoded.message, "ven_id", None)
     if ven_id is not None and ven_id != site.ven_id:
         # Rule 517 gives 452 for a wrong ID; section 9.2.1.1 gives 463 for speaking as someone else.

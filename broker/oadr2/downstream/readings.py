@@ -7,8 +7,8 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_readings import ReportReader
-from broker.policy.metering.ingest import TooLongASpan
-from broker.policy.metering.meters import NO_OFFER, Offer
+from broker.policy.metering.ingest import IngestState, TooLongASpan
+from broker.policy.metering.meters import Offer
 from broker.policy.metering.requests import fast_until_s
 from broker.services import readings, report_requests
 from broker.services.threads import in_thread_if_large
@@ -21,10 +21,10 @@ async def update_report(context: Context, snapshot: SiteSnapshot, message: wire.
     """Stores all that is good, and then raises OadrError if anything was not."""
     size = sum(len(interval.readings) for report in message.reports for interval in report.intervals)
     async with context.store.transaction() as tx:
-        offer = await context.store.reports.offers.get(snapshot.site.id, tx) or NO_OFFER
+        offer, state = await context.store.readings.offer_and_state(tx, snapshot.site.id)
         reader = ReportReader(offer, context.settings.strict, context.clock.now().timestamp())
         await in_thread_if_large(size + len(offer.meters), partial(reader.read, message.reports))
-        await _record(context, tx, snapshot, reader)
+        await _record(context, tx, snapshot, state, reader)
         if reader.outcomes or not reader.refusals:
             _stop_asking(context, tx, snapshot, offer, message.reports)
     readings.count(reader.outcomes, reader.repairs)
@@ -43,14 +43,16 @@ def _cancel_overrun(context: Context, message: wire.UpdateReport, ven_id: wire.V
     return wire.CancelReport(new_request_id(), ended, ven_id=ven_id) if ended else None
 
 
-async def _record(context: Context, tx: Transaction, snapshot: SiteSnapshot, reader: ReportReader) -> None:
+async def _record(
+    context: Context, tx: Transaction, snapshot: SiteSnapshot, state: IngestState, reader: ReportReader
+) -> None:
     """Also adds to the reader's outcomes, repairs and refusals."""
     try:
-        receipt = await readings.record(context, tx, snapshot.site, reader.batches)
+        receipt = await readings.record(context, tx, snapshot.site, state, reader.batches)
     except TooLongASpan as error:
         reader.refuse(str(error))
         return
-    reader.outcomes += receipt.outcomes
+    reader.outcomes.update(receipt.outcomes)
     reader.repairs |= receipt.repairs
     for reason in receipt.refusals:
         reader.refuse(reason)

@@ -14,7 +14,7 @@ from broker.oadr3.downstream.request import SMALL_OBJECT_BYTES, RestReply, RestR
 from broker.oadr3.mapping.ids import object_id
 from broker.oadr3.mapping.school_report import answer_in, has_readings, read_report
 from broker.policy.metering.ingest import TooLongASpan
-from broker.policy.metering.meters import NO_OFFER, Offer
+from broker.policy.metering.meters import Offer
 from broker.policy.timeline import OPEN_END
 from broker.services import dispatches, readings
 from broker.services.dispatches import CurrentDispatch, Listing, SiteAnswer
@@ -135,12 +135,12 @@ async def _store(
     offers = context.store.reports.offers
     step_s = int(context.settings.telemetry.interval.total_seconds())
     async with context.store.transaction() as tx:
-        offer = await offers.get(site.id, tx) or NO_OFFER
+        offer, state = await context.store.readings.offer_and_state(tx, site.id)
         read = await request.compute(partial(read_report, report, placed, offer.meters, (site.ven_id, site.id), step_s))
         outcomes, refusals = read.skipped, read.refusals
         if read.batch.readings:
             try:
-                receipt = await readings.record(context, tx, site, [read.batch])
+                receipt = await readings.record(context, tx, site, state, [read.batch])
             except TooLongASpan as error:
                 raise HttpError(HTTPStatus.BAD_REQUEST, f"resources: {error}") from None
             outcomes, refusals = outcomes + receipt.outcomes, refusals + receipt.refusals

@@ -10,6 +10,7 @@ import msgspec
 from broker.policy.metering.folding import RawPage, SeriesId
 from broker.policy.metering.ingest import IngestState, ReadingsChange, Watermark
 from broker.policy.metering.load_page import LoadInterval, LoadPage
+from broker.policy.metering.meters import NO_OFFER, Offer
 from broker.policy.metering.series import RawReading
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections
 from broker.policy.metering.validation.step import MeterDoubt
@@ -33,25 +34,25 @@ _raw_page = msgspec.msgpack.Decoder(RawPage).decode
 
 
 class Readings:
-    def __init__(self, db: Database) -> None:
+    def __init__(self, db: Database, offers: Table[SiteId, Offer]) -> None:
         self._db = db
+        self._offers = offers
         self._work = Work(db)
         self.watermarks: Table[SiteId, Watermark] = Table(db, key("readings", "heads"), Watermark)
         self.corrections: Table[SiteId, Corrections] = Table(db, key("readings", "corrections"), Corrections)
         self.doubts: Table[SiteId, MeterDoubt] = Table(db, key("readings", "doubts"), MeterDoubt)
         """Only of the sites with something in doubt among their latest readings."""
+        self._state_keys = self.watermarks.key, self.corrections.key, self.doubts.key
 
     async def state(self, tx: Transaction, site_id: SiteId) -> IngestState:
         """Reads a site's state. The transaction commits only if neither it nor the site's pages change from now on."""
-        script = _FIELD_OF_EACH(site_id, self.watermarks.key, self.corrections.key, self.doubts.key)
-        watermark, corrections, doubt = await self._db.call(*script)
-        tx.expect(watermark, "HGET", self.watermarks.key, site_id)
-        return IngestState(
-            site_id,
-            self.watermarks.read(watermark) or Watermark(),
-            self.corrections.read(corrections) or NO_CORRECTIONS,
-            self.doubts.read(doubt),
-        )
+        return self._read_state(tx, site_id, await self._db.call(*_FIELD_OF_EACH(site_id, *self._state_keys)))
+
+    async def offer_and_state(self, tx: Transaction, site_id: SiteId) -> tuple[Offer, IngestState]:
+        """As `state`, with the meters that the site has offered, on which the transaction then relies as well."""
+        offer, *state = await self._db.call(*_FIELD_OF_EACH(site_id, self._offers.key, *self._state_keys))
+        tx.expect(offer, "HGET", self._offers.key, site_id)
+        return self._offers.read(offer) or NO_OFFER, self._read_state(tx, site_id, state)
 
     async def loads(self, site_id: SiteId, step_s: int, numbers: Iterable[int]) -> dict[int, bytes]:
         """Returns those of a site's pages of load that exist, packed."""
@@ -148,6 +149,16 @@ class Readings:
             self.corrections.delete(tx, [state.site_id])
         else:
             self.corrections.put(tx, state.site_id, corrections)
+
+    def _read_state(self, tx: Transaction, site_id: SiteId, stored: Sequence[bytes | None]) -> IngestState:
+        watermark, corrections, doubt = stored
+        tx.expect(watermark, "HGET", self.watermarks.key, site_id)
+        return IngestState(
+            site_id,
+            self.watermarks.read(watermark) or Watermark(),
+            self.corrections.read(corrections) or NO_CORRECTIONS,
+            self.doubts.read(doubt),
+        )
 
     def _put_watermark(self, tx: Transaction, site_id: SiteId, watermark: Watermark) -> None:
         self.watermarks.put(tx, site_id, replace(watermark, stamp=random.getrandbits(48)))

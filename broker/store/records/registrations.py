@@ -22,13 +22,17 @@ _OUTAGE_AFTER_S = 10
 _CLOCK_SKEW_S = 60
 
 _SAVE_SEEN = Script("""
-for at = 2, #ARGV, 2 do
-  local stored = tonumber(redis.call('HGET', 'oadr:seen', ARGV[at]) or 0)
-  if stored < tonumber(ARGV[at + 1]) or stored > tonumber(ARGV[1]) then
-    redis.call('HSET', 'oadr:seen', ARGV[at], ARGV[at + 1])
+local latest, count, changes = tonumber(ARGV[1]), (#ARGV - 1) / 2, {}
+for at, stored in ipairs(redis.call('HMGET', 'oadr:seen', unpack(ARGV, 2, count + 1))) do
+  local before, seen = tonumber(stored or 0), ARGV[1 + count + at]
+  if before < tonumber(seen) or before > latest then
+    changes[#changes + 1] = ARGV[1 + at]
+    changes[#changes + 1] = seen
   end
 end
+if #changes > 0 then redis.call('HSET', 'oadr:seen', unpack(changes)) end
 """)
+"""Takes the latest time that is believed, then the sites, then the time of each."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,10 +102,9 @@ class Registrations:
 
     async def save_seen(self, seen_s: Mapping[SiteId, float], now: datetime) -> None:
         """Stores when sites were last seen. Another replica's later time stands, unless it lies in the future."""
-        for batch in batches(list(seen_s.items())):
-            await self._db.call(
-                *_SAVE_SEEN(now.timestamp() + _CLOCK_SKEW_S, *(part for each in batch for part in each))
-            )
+        for site_ids in batches(list(seen_s)):
+            times = [f"{seen_s[site_id]:.3f}" for site_id in site_ids]
+            await self._db.call(*_SAVE_SEEN(now.timestamp() + _CLOCK_SKEW_S, *site_ids, *times))
 
     async def note_listening(self, tx: Transaction, now: datetime) -> None:
         """Records that the broker is listening, every few seconds, so that its own outage makes no school offline."""

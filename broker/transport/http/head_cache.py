@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import msgspec
 from cachetools import LRUCache
 from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
@@ -28,7 +29,7 @@ _MOST_HEADS = 8192
 _BEARER = re.compile(rb"\r\n[Aa]uthorization: Bearer ([\w.-]+)(?=\r\n|\Z)")
 
 
-class HttpResponse(NamedTuple):
+class HttpResponse(msgspec.Struct, frozen=True):
     status: int
     headers: Sequence[tuple[bytes, bytes]]
     body: bytes

@@ -87,7 +87,7 @@ async def test_remembered_polls_are_answered_as_if_they_were_parsed_afresh(make_
                 await school.sync()
         request = Request(dice.choice(bodies), dice.choice(peers), dice.choice(["OadrPoll"] * 9 + ["EiOpt"]))
         # The comment makes each body one that has never been seen.
-        unseen = replace(request, body=request.body + f"<!--{dice.random()}-->".encode())
+        unseen = Request(request.body + f"<!--{dice.random()}-->".encode(), request.peer, request.service)
         quick = await outcome(seasoned, request)
         assert quick == await outcome(Vtn(rig.context), unseen)
         if isinstance(quick, wire.Response) and quick.response.ok:

@@ -115,11 +115,12 @@ def _known(load: SiteLoad, number: int) -> _Known:
     if not load.has(number):
         return _Known([], [])
     page, first, per_hour = load.page(number), number * SLOTS, 3600 / load.step_s
-    slots = list(compress(range(SLOTS), page.coverage.translate(_IS_NEARLY_FULL)))
-    voided = {slot for slot, action in _rulings(load, number).items() if action == "void"}
-    if page.faults or voided:
-        slots = [slot for slot in slots if slot not in page.faults and slot not in voided]
-    return _Known([first + slot for slot in slots], [page.kwh[slot] * per_hour for slot in slots])
+    is_known = page.coverage.translate(_IS_NEARLY_FULL)
+    voided = [slot for slot, action in _rulings(load, number).items() if action == "void"]
+    for slot in (*page.faults, *voided):
+        is_known[slot] = False
+    slots = list(compress(range(first, first + SLOTS), is_known))
+    return _Known(slots, [kwh * per_hour for kwh in compress(page.kwh, is_known)])
 
 
 def _verdicts(load: SiteLoad, number: int, window: _Known) -> dict[int, Verdict]:
