@@ -106,12 +106,14 @@ async def select(
     context: Context, *, event_key: EventKey | None = None, period: str | None = None, program: str | None = None
 ) -> list[EventRecord]:
     """The stored events that an export covers, earliest first: those that have begun, or the one that is named."""
-    events = context.store.events
+    events, index = context.store.events, await context.store.periods.index()
     if event_key is None:
         records = await events.starting(until=context.clock.now())
-    elif not (records := list((await events.table.many([event_key])).values())):
-        raise BrokerError(Text("event.unknown", event=event_key))
-    closed = (await context.store.periods.index()).closed
+    else:
+        records = list((await events.table.many([event_key])).values())
+        if not (records or index.booked_period(event_key)):
+            raise BrokerError(Text("event.unknown", event=event_key))
+    closed = index.closed
     known = {*context.programs.ids, *(each.program for each in closed)}
     known |= {record.program for record in records if record.program}
     if program is not None and program not in known:

@@ -127,6 +127,7 @@ async def test_nothing_changes_a_closed_period_not_even_the_loss_of_its_events(b
     await prune(books.context)
     assert not await books.store.events.table.all()
     assert without_adjustments(await exported(books, period=JUNE)) == closed
+    assert without_adjustments(await exported(books, event_key="E")) == closed
     assert await totals(books) == {"A": 200, "B": 200, "C": 200}
     assert await later(books) == [("A", 100, "readings", None)]
 
@@ -134,6 +135,7 @@ async def test_nothing_changes_a_closed_period_not_even_the_loss_of_its_events(b
 async def test_a_later_reading_is_an_adjustment_that_the_next_period_pays_once(books):
     await close(books)
     await shed(books, A=130, B=90)
+    assert (await books.store.periods.revisions("E").all()).keys() == {"A", "B"}
     assert await later(books) == [("A", 60, "readings", None), ("B", -20, "readings", None)]
     (june,) = await exported(books)
     lines = [(line["payment"], line["adjustment_kwh"], line["adjustment"]) for line in june["schools"]]
@@ -239,19 +241,21 @@ async def test_an_event_after_an_early_closing_is_paid_once_at_the_periods_rate_
     books.go_to(start - HOUR)
     await close(books, early=True)
     books.set_rules(**MONTHS, rate_per_kwh=5)
+    await books.enrol("D")
+    await books.meter(start - 10 * DAY, 10 * DAY - HOUR, D=USUAL_KW)
     await books.announce("F", start)
     await books.announce("drill", start + 2 * HOUR, test=True)
     books.go_to(start + 4 * HOUR)
     await books.meter(start + 2 * HOUR, HOUR, A=0)
-    await shed(books, start, A=10)
+    await shed(books, start, A=10, D=4)
     assert await later(books) == [("A", 20, "late_event", None)]
     assert (await books.settled("payment", "F"))["A"] == 20
     (june,) = await exported(books, by="period")
-    assert (june["portfolio"]["payment"], june["portfolio"]["adjustment"], june["closed"]) == (600, 20, True)
+    assert (june["portfolio"]["payment"], june["portfolio"]["adjustment"], june["closed"]) == (600, 28, True)
 
     books.set_rules(currency="TWD")
     await close_at_its_end(books, "2027")
-    assert await totals(books, "2027") == {"A": 20}
+    assert await totals(books, "2027") == {"A": 20, "D": 8}
 
 
 async def test_drills_are_on_no_statement_and_other_programmes_and_currencies_pay_no_adjustment(books):

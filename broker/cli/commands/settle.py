@@ -82,6 +82,10 @@ async def _key_of(context: Context, event_id: str) -> EventKey:
     for record in reversed(await context.store.events.starting()):
         if event_id in (record.event_id, record.key):
             return record.key
+    for period in reversed((await context.store.periods.index()).closed):
+        for event in reversed(period.events.values()):
+            if event_id in (event.event_id, event.key):
+                return event.key
     raise BrokerError(Text("command.unknown_event", event=event_id))
 
 
