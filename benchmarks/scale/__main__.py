@@ -26,6 +26,7 @@ from benchmarks.scale.measures import (
     learning,
     mix,
     notices,
+    onboarding,
     openadr3,
     settlement,
     statements,
@@ -43,6 +44,7 @@ MEASURES = {
     "history": history,
     "learning": learning,
     "notices": notices,
+    "onboarding": onboarding,
     "cores": cores,
     "openadr3": openadr3,
 }

@@ -47,6 +47,9 @@ async def test_the_console_is_served_until_ctrl_c(tmp_path):
         url = re.fullmatch(r"Console: (http://127.0.0.1:\d+/\?token=\S+)\n", (await process.stdout.readline()).decode())
         async with aiohttp.ClientSession() as http, http.get(url[1]) as response:
             assert (response.status, response.content_type) == (200, "text/html")
+        page = re.fullmatch(r"A school's page: (\S+)\n", (await process.stdout.readline()).decode())
+        async with aiohttp.ClientSession() as http, http.get(page[1]) as response:
+            assert "Send me a link" in await response.text()
     finally:
         process.send_signal(signal.SIGINT)
         _, errors = await process.communicate()

@@ -89,6 +89,14 @@ async def test_a_vendor_connects_with_nothing_but_the_download(make_rig, tmp_pat
     assert (await download(api, "S003"))[0].keys() == {"README.html"}
 
 
+async def test_the_sheet_gives_the_public_address_where_one_is_set(make_rig):
+    rig = await make_rig(
+        sites=SITES[:1], settings={"upstream": None, "downstream": {"public_url": "https://vtn.example/"}}
+    )
+    files, facts = await download(Admin(rig), "S001")
+    assert (files.keys(), facts["VTN 網址"]) == ({"README.html"}, "https://vtn.example/OpenADR2/Simple/2.0b")
+
+
 async def test_no_credential_is_issued_that_should_not_be(make_rig):
     rig = await tls_rig(make_rig)
     api, county, viewer = Admin(rig), await as_user(rig, "operator", "北縣"), await as_user(rig, "viewer")

@@ -18,6 +18,7 @@ class Checklist:
     """For each step, the schools that have done it and those that need not. Sets, since there are tens of thousands."""
 
     done: Mapping[ChecklistStep, Collection[SiteId]]
+    """It may hold schools that were not asked about."""
     needless: Mapping[ChecklistStep, Collection[SiteId]]
     lacking: Mapping[ChecklistStep, Collection[SiteId]]
 
@@ -49,12 +50,12 @@ class Checklists:
                 needless[step].add(site.id)
         done: dict[ChecklistStep, set[SiteId]] = {
             "credential": with_credential,
-            "registered": ids & await store.registrations.table.names(),
-            "readings": ids & await store.readings.watermarks.names(),
-            "baseline": ids & await store.models.with_baseline(),
-            "drill": ids & await self._passed_a_drill(),
+            "registered": await store.registrations.table.names(),
+            "readings": await store.readings.watermarks.names(),
+            "baseline": await store.models.with_baseline(),
+            "drill": await self._passed_a_drill(),
         }
-        return Checklist(done, needless, {step: ids - done[step] - needless[step] for step in STEPS})
+        return Checklist(done, needless, {step: ids.difference(done[step], needless[step]) for step in STEPS})
 
     def _needless(self, site: Site) -> list[ChecklistStep]:
         capabilities, program = BY_PROFILE[site.profile], self._context.programs.get(site.program)

@@ -68,19 +68,19 @@ def _connection(downstream: Downstream, site: Site) -> list[Fact]:
     polling = Fact(Text("onboarding.polling"), Text("onboarding.seconds", seconds=downstream.poll_every // SECOND))
     if capabilities_of(site).uses_tokens:
         listener = downstream.openadr3
-        url = listener and (listener.public_url or _origin(downstream, listener.listen)) + _PATHS[site.profile]
+        url = _url(downstream, site, listener.public_url, listener.listen) if listener else None
         return [
             protocol,
-            Fact(Text("onboarding.url"), url or Text("onboarding.not_served")),
+            Fact(Text("onboarding.url"), url or Text("onboarding.url_unknown")),
             Fact(Text("onboarding.token_url"), f"{url}/auth/token" if url else ""),
             Fact(Text("onboarding.client_id"), site.ven_id),
             polling,
         ]
-    url = (downstream.public_url or _origin(downstream, downstream.listen)) + _PATHS[site.profile]
+    url = _url(downstream, site, downstream.public_url, downstream.listen)
     must_sign = site.signatures == "required" or (site.signatures == "default" and downstream.signatures.require)
     return [
         protocol,
-        Fact(Text("onboarding.url"), url),
+        Fact(Text("onboarding.url"), url or Text("onboarding.url_unknown")),
         Fact(Text.of("vtnID"), downstream.vtn_id),
         Fact(Text.of("venID"), site.ven_id),
         polling,
@@ -127,15 +127,20 @@ def _steps(context: Context, site: Site) -> list[Text]:
     return [Text("onboarding.step_install"), *own, Text("onboarding.step_cancel"), Text("onboarding.step_drill")]
 
 
-def _origin(downstream: Downstream, listen: Address) -> str:
-    """Returns where schools connect if the settings do not say: the first name in the broker's certificate."""
+def _url(downstream: Downstream, site: Site, public_url: str | None, listen: Address) -> str | None:
+    """Returns where the school connects. Without `public_url` the host is a name in the broker's certificate."""
+    if public_url:
+        return public_url + _PATHS[site.profile]
     names = certificates.hosts_of(certificates.read_certificates(downstream.tls.cert)[0]) if downstream.tls else []
-    host = next((name for name in names if not _is_unusable(name)), names[0] if names else listen.host)
-    return f"{'https' if downstream.tls else 'http'}://{Address(host, listen.port)}"
+    hosts = [host for host in names or [listen.host] if "*" not in host and host not in ("0.0.0.0", "::")]
+    if not hosts or not listen.port:
+        return None
+    address = Address(min(hosts, key=_is_loopback), listen.port)
+    return f"{'https' if downstream.tls else 'http'}://{address}{_PATHS[site.profile]}"
 
 
-def _is_unusable(host: str) -> bool:
+def _is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
-        return host == "localhost" or "*" in host
+        return host == "localhost"

@@ -107,8 +107,9 @@ def _contacts_of(sites: Sequence[Site]) -> dict[ContactId, Contact]:
     addresses: dict[ContactId, str] = {}
     served = defaultdict[ContactId, list[Site]](list)
     for site in sites:
-        for address in () if site.retired else site.email_addresses:
-            addresses.setdefault(contact := contact_id(address), address)
+        listed = {} if site.retired else {contact_id(address): address for address in site.email_addresses}
+        for contact, address in listed.items():
+            addresses.setdefault(contact, address)
             served[contact].append(site)
     return {contact: Contact(address, served[contact]) for contact, address in addresses.items()}
 
