@@ -45,6 +45,8 @@ BASELINE_DAYS = tuple(date(2027, 6, day) for day in (11, 14, 15, 16, 17))
 OPENS_HOUR, QUARTERS = 8, 32
 RATE_PER_KWH = 10.0
 """Made up for the demo: the shipped policy has none."""
+FAULT_HOUR = 12
+"""From then on the first school's meter reads ten times too high. Its plan's event is over."""
 
 _SEED = 0
 _SHED_PART = 0.55
@@ -69,6 +71,10 @@ class Day:
     token: str
     events: dict[str, wire.EiEvent]
     """The day's events, by plan."""
+
+    @property
+    def has_faulty_meter(self) -> bool:
+        return len(self.district.sites) > 1
 
     async def enrol(self, done: Callable[[], None]) -> None:
         await _each(self.district.schools, lambda school: school.step(), done)
@@ -96,6 +102,8 @@ class Day:
             self._move_to(_issue_time(self.events[plan]))
             await self._issue(plan)
         used_kwh = self.district.live(start).tolist()
+        if self.has_faulty_meter and start >= at(FAULT_HOUR):
+            used_kwh[0] *= 10
         self._move_to(start + QUARTER)
         readings = zip(self.district.schools, used_kwh, strict=True)
         await _each(readings, lambda pair: pair[0].report(start, QUARTER, pair[1]))

@@ -16,7 +16,17 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from broker import logs
-from broker.cli.demo_day import BASELINE_DAYS, DAY, OPENS_HOUR, QUARTERS, RATE_PER_KWH, Day, at, simulated_day
+from broker.cli.demo_day import (
+    BASELINE_DAYS,
+    DAY,
+    FAULT_HOUR,
+    OPENS_HOUR,
+    QUARTERS,
+    RATE_PER_KWH,
+    Day,
+    at,
+    simulated_day,
+)
 from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.policy.settlement.delivery import Outcome, Row, total
@@ -87,6 +97,8 @@ async def _play(console: Console, day: Day, quarter_s: float) -> None:
             issued, _ = await asyncio.gather(day.play(start), asyncio.sleep(quarter_s))
             for plan in issued:
                 console.print(_progress_line(day, plan))
+            if day.has_faulty_meter and start == at(FAULT_HOUR):
+                console.print(f"{start:%H:%M}  One meter begins to read ten times too high: see the Meters page.")
             reported = [f"{4 * kwh:,.0f} kW reported to the utility" for kwh in day.utility.values().values() if kwh]
             progress.update(bar, advance=1, note="  ".join([f"{start + QUARTER:%H:%M}", *reported[-1:]]))
 
@@ -140,9 +152,12 @@ def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) ->
         )
     console.print(table)
     metered_kwh = sum(
-        kwh for school in day.district.schools for start, kwh in school.ledger.readings_kwh.items() if start >= at(0)
+        kwh
+        for number, school in enumerate(day.district.schools)
+        for start, kwh in school.ledger.readings_kwh.items()
+        if start >= at(0) and not (day.has_faulty_meter and number == 0 and start >= at(FAULT_HOUR))
     )
     reported_kwh = sum(kwh or 0 for kwh in day.utility.values().values())
     console.print("[dim]Delivered is the broker's settlement: baseline, adjusted to the day, less metered load.")
     console.print("[dim]The true saving is known only to the simulator.")
-    console.print(f"The schools metered {metered_kwh:,.0f} kWh, and the utility was told of {reported_kwh:,.0f} kWh.")
+    console.print(f"The sound meters read {metered_kwh:,.0f} kWh, and the utility was told of {reported_kwh:,.0f} kWh.")

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import replace
 from datetime import datetime
@@ -15,6 +16,8 @@ from broker.context import Context
 from broker.metrics import PREFIX
 from broker.ops.fleet_status import activations, fleet_status
 from broker.policy.metering.curve import Curve, Series
+from broker.policy.metering.health import current_doubts
+from broker.policy.metering.validation.causes import Cause
 from broker.store import DiskFailing, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import Kind, Task
@@ -43,7 +46,7 @@ async def collect(context: Context) -> list[Metric]:
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
     if is_leader:
-        parts = (_utility, _schools, _events, _telemetry, _work, _notices, _periods, _baselines, _certificates)
+        parts = (_utility, _schools, _events, _telemetry, _meters, _work, _notices, _periods, _baselines, _certificates)
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     refused = bool(context.policy_files and context.policy_files.refusal)
     return [
@@ -172,6 +175,15 @@ async def _telemetry(context: Context) -> list[Metric]:
         ),
         _by("program", "load_watts", "The mean load that they reported; absent if none did.", load),
     ]
+
+
+async def _meters(context: Context) -> list[Metric]:
+    stored = await context.store.readings.doubts.all()
+    sites = await context.store.sites.table.many(list(stored))
+    doubts = current_doubts(stored, sites, context.clock.now().timestamp()).values()
+    ongoing = Counter(doubt.cause for doubt in doubts if doubt.ongoing)
+    counts = {cause.value: ongoing[cause] for cause in Cause if cause.needs_attention}
+    return [_by("cause", "meters_in_doubt", "Schools whose latest readings are in doubt.", counts)]
 
 
 async def _work(context: Context) -> list[Metric]:

@@ -381,3 +381,16 @@ tests:
         exp_alerts:
           - exp_labels: {job: oadr-broker, severity: warning}
             exp_annotations: {summary: "A changed policy was refused. The old one is in force, and a restart would fail."}
+
+  - name: "OadrMetersInDoubt: not for a fault that passes"
+    interval: 1m
+    input_series:
+      - series: 'oadr_broker_meters_in_doubt{job="oadr-broker", cause="frozen"}'
+        values: 1x30 0x10 2x90
+    alert_rule_test:
+      - {alertname: OadrMetersInDoubt, eval_time: 70m, exp_alerts: []}
+      - alertname: OadrMetersInDoubt
+        eval_time: 110m
+        exp_alerts:
+          - exp_labels: {job: oadr-broker, cause: frozen, severity: warning}
+            exp_annotations: {summary: "Meters in doubt as frozen: 2. Their schools cannot be paid."}

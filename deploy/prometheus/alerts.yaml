@@ -103,6 +103,13 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the registered schools of {{ $labels.program }} are offline."
 
+      - alert: OadrMetersInDoubt
+        expr: max by (job, cause) (oadr_broker_meters_in_doubt{job="oadr-broker"}) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Meters in doubt as {{ $labels.cause }}: {{ $value }}. Their schools cannot be paid."
+
       - alert: OadrTelemetryMissing
         expr: |-
           max by (job, program) (oadr_broker_telemetry_coverage_ratio{job="oadr-broker"}) < 0.75

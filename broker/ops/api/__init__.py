@@ -12,6 +12,8 @@ _MODULES = (
     "credentials",
     "site_records",
     "onboarding",
+    "meters",
+    "meter_corrections",
     "sites",  # An ID may hold a slash, so routes that go on after a site's ID come before this.
     "roster",
     "meter_history",

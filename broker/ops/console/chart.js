@@ -9,10 +9,13 @@ import { empty, table } from "./parts.js";
 
 const HEIGHT = 260;
 const LINE_HEIGHT = 18;
+const WILD = 15; // Times the greatest accepted load.
 
 /** `bands` are the events to shade: {start, end, label}. */
 export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
-  const labels = { baseline: t("Baseline"), target: t("Target"), measured: t("Measured") };
+  const labels = load?.raw_kw
+    ? { measured: t("Accepted load"), estimated: t("Estimated load"), raw: t("Raw load") }
+    : { baseline: t("Baseline"), target: t("Target"), measured: t("Measured") };
   const series = Object.entries(labels)
     .map(([name, label]) => ({ name, label, values: load?.[`${name}_kw`] ?? [] }))
     .filter(({ values }) => values.some((value) => value != null));
@@ -30,12 +33,12 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
   const [from, to] = timeRange(load, slots, shaded, leastHours);
   // Against a baseline it is the gap that matters, so the scale closes in on it.
   const fromZero = !load.baseline_kw;
-  const levels = levelsFor(
-    series.flatMap(({ values }) => values).filter((value) => value != null),
-    fromZero,
-  );
+  const levels = levelsFor(valuesToScale(series), fromZero);
+  const withinScale = (value) => Math.min(Math.max(value, levels[0]), levels.at(-1));
+  const beyond = (load.raw_kw ?? []).filter((value) => value != null && value !== withinScale(value));
+  const farthest = beyond.reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a), 0);
   const x = (at) => Math.min(Math.max(((at - from) / (to - from)) * 100, 0), 100);
-  const y = (value) => HEIGHT * (1 - (value - levels[0]) / (levels.at(-1) - levels[0]));
+  const y = (value) => HEIGHT * (1 - (withinScale(value) - levels[0]) / (levels.at(-1) - levels[0]));
   const across = (start, end) => ({ x: `${x(start)}%`, width: `${x(end) - x(start)}%` });
 
   const line = ({ name, values }) => {
@@ -102,6 +105,8 @@ export function loadChart(load, { zone, bands = [], leastHours = 0 }) {
         h("g.now", h("line", { x1: now, x2: now, y2: HEIGHT }), h("circle", { cx: now, r: 3.5 })),
       h("g", slots.map(readout)),
     ),
+    beyond.length > 0 &&
+      h("p.note", t("Raw values beyond the scale are drawn at its edge. The farthest is {0}.", kw(farthest))),
     h(
       "figcaption",
       h(
@@ -129,6 +134,14 @@ function timeRange(load, slots, bands, leastHours) {
   from = Math.max(first, from - HOUR_MS / 2);
   to = Math.min(last, Math.max(to + HOUR_MS / 2, from + leastHours * HOUR_MS));
   return [Math.max(first, Math.min(from, to - leastHours * HOUR_MS)), to];
+}
+
+/** A wild raw value would flatten everything else, so it is left off the scale. */
+function valuesToScale(series) {
+  const known = (some) => some.flatMap(({ values }) => values).filter((value) => value != null);
+  const peak = known(series.filter(({ name }) => name !== "raw")).reduce((a, b) => Math.max(a, Math.abs(b)), 0);
+  const isTame = (value) => !peak || Math.abs(value) <= WILD * peak;
+  return known(series).map((value) => (isTame(value) ? value : Math.sign(value) * 1.5 * peak));
 }
 
 /** Round levels that take in every value. */

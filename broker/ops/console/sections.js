@@ -7,6 +7,7 @@ const modules = await Promise.all([
   import("./pages/events.js"),
   import("./pages/schools.js"),
   import("./pages/onboarding.js"),
+  import("./pages/meters.js"),
   import("./pages/settlement.js"),
   import("./pages/programs.js"),
   import("./pages/calendar.js"),

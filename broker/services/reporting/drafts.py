@@ -163,11 +163,14 @@ async def _correction(context: Context, progress: Progress) -> ReportDraft | Non
     first = progress.next_report - len(digests)
     sent = subscription.intervals(first, progress.next_report)
     energy = await _energy(context, subscription, subscription.edges(sent))
+    kept_since = (context.clock.now() - context.settings.retention.readings).timestamp()
     changed = []
     for index, digest in enumerate(digests):
         intervals = subscription.intervals(first + index, first + index + 1)
         part = _part(energy, intervals.start - sent.start, intervals.stop - sent.start)
-        if digest_of(part) != digest and part.coverage.any():
+        # Load that has come into doubt is taken back. Load that has merely expired is not.
+        has_expired = not part.coverage.any() and subscription.ends(first + index - 1) < kept_since
+        if digest_of(part) != digest and not has_expired:
             changed.append(index)
     if not changed:
         return None

@@ -27,6 +27,8 @@ AuditAction = Literal[
     "event.start",
     "event.take_over",
     "job.retry",
+    "meter.correct",
+    "meter.undo",
     "notice.test",
     "opt_out.record",
     "opt_out.withdraw",

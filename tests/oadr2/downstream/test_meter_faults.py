@@ -12,54 +12,19 @@ from broker.oadr2 import wire
 from broker.ops.settlement import export
 from broker.policy.metering.imports import LoadSeries
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections, MeterCorrection, Ruling
-from broker.services.meter_corrections import set_corrections
 from broker.services.reading_history import import_history
-from tests.support.reports import interval, offer, offering, point, stored_kwh, update
+from tests.support.meters import REGISTER, Meters, told
+from tests.support.reports import point, stored_kwh
 from tests.support.rig import PROGRAMS, QUARTER, eventually, site
 from tests.support.settled import accepted
 from tests.support.subscribing import reports_for
 
-REGISTER = point(report_type="reading")
 PAID = [PROGRAMS[0] | {"rate_per_kwh": 10, "school_days": {}}]
 
 
 @pytest.fixture
 async def rig(make_rig):
     return await make_rig(settings={"upstream": None}, sites=[site(number, 20) for number in range(1, 13)])
-
-
-class Meters:
-    """A school that has offered some points."""
-
-    @classmethod
-    async def of(cls, rig, *points, site_id="S001"):
-        self = cls()
-        self.rig, self.site_id, self.points = rig, site_id, points
-        self.school, (self.request,) = await offering(rig, offer(*points), site_id=site_id)
-        return self
-
-    async def send(self, start, *rows, **fields):
-        duration = None if self.points[0].report_type == "reading" else QUARTER
-        names = [each.r_id for each in self.points]
-        values = (dict(zip(names, np.atleast_1d(row).tolist(), strict=False)) for row in rows)
-        intervals = (interval(start + n * QUARTER, duration, **each) for n, each in enumerate(values))
-        return await update(self.rig, self.school, self.request, *intervals, **fields)
-
-    async def load(self):
-        """Today's slots: the kWh of a measured one, and the cause of any other."""
-        found = await self.rig.store.readings.intervals(self.site_id, self.rig.at("00:00").timestamp(), 2**32)
-        return [round(each.kwh, 6) if each.quality == "measured" else each.cause for each in found]
-
-    async def doubt(self):
-        doubt = await self.rig.store.readings.doubts.get(self.site_id)
-        return doubt and doubt.cause
-
-    async def site(self):
-        return next(each for each in await self.rig.store.sites.all() if each.id == self.site_id)
-
-    async def correct(self, corrections):
-        async with self.rig.store.transaction() as tx:
-            await set_corrections(self.rig.context, tx, await self.site(), corrections)
 
 
 async def test_each_fault_is_mended_or_flagged(rig):
@@ -145,20 +110,14 @@ async def test_a_frozen_register_is_never_good_and_the_utility_is_corrected_when
     meters, request = await Meters.of(rig, REGISTER), rig.utility.request_report()
     await eventually(lambda: rig.utility.heard(wire.CreatedReport))
 
-    def told():
-        intervals = (each for report in reports_for(rig, request) for each in report.intervals)
-        return [(each.start, each.readings[0]) for each in intervals]
-
-    def latest():
-        return [(each.value, each.quality.split()[1]) for _, each in sorted(dict(told()).items())]
-
     rig.advance_to("09:55")
     await meters.send(rig.at("09:00"), 90_000, 90_010, 90_010, 90_010)
-    await eventually(lambda: latest() == [(10, "Good"), (0, "Bad"), (0, "Bad")])
+    await eventually(lambda: told(rig, request) == [(10, "Good"), (0, "Bad"), (0, "Bad")])
     rig.advance_to("10:25")
     await meters.send(rig.at("10:00"), 90_040, 90_050)
-    await eventually(lambda: latest() == [(10, "Good"), *[(10, "Uncertain")] * 3, (10, "Good")])
-    assert {time for time, each in told() if "Good" in each.quality} == {rig.at("09:00"), rig.at("10:00")}
+    await eventually(lambda: told(rig, request) == [(10, "Good"), *[(10, "Uncertain")] * 3, (10, "Good")])
+    sent = (each for report in reports_for(rig, request) for each in report.intervals)
+    assert {each.start for each in sent if "Good" in each.readings[0].quality} == {rig.at("09:00"), rig.at("10:00")}
 
 
 async def test_no_school_is_paid_on_a_faulty_meter_and_dead_days_are_no_baseline(make_rig):

@@ -12,7 +12,6 @@ export function editSchool(school, programs) {
     ...school,
     fingerprint: school?.fingerprints.join(" "),
     xmpp_address: school?.xmpp_addresses.join(" "),
-    meter_id: school?.meter_ids.join(" "),
     excluded_dates: school?.excluded_dates.join(" "),
     meter_id: school?.meter_ids.join(" "),
   };

@@ -31,6 +31,7 @@ const LINKS = ["online", "offline", "unregistered"];
 
 async function overviewPage() {
   const { now, utility, programs, load, events, jobs_set_aside, policy_refusal } = await get("overview");
+  const doubted = await get("meters", { limit: 1 });
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
   const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
@@ -42,6 +43,7 @@ async function overviewPage() {
     policy_refusal &&
       notice("bad", h("b", t("The changed policy was refused, and the old one is still in force.")), " ", policy_refusal.text),
     jobs_set_aside > 0 && notice("bad", link("system", t("Jobs set aside: {0}", jobs_set_aside))),
+    doubted.total > 0 && notice("warn", link("meters", t("Meters in doubt: {0}", doubted.total))),
     h(
       "div.tiles",
       nextEvent(events.find(isLive)),

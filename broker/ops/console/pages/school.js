@@ -78,6 +78,7 @@ export async function schoolPage({ id, query }) {
     card(
       t("Readings"),
       loadChart(readings.load, { zone, leastHours: 9 }),
+      link(path`meters/${id}?day=${readings.day}`, t("Meter health")),
       h("input", {
         type: "date",
         min: "2000-01-01",

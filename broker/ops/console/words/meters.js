@@ -1,0 +1,85 @@
+// The words of meter health. The broker itself words the causes and the advice.
+
+import { addChinese, addCodes } from "../language.js";
+
+addChinese({
+  "0.001 for Wh sent as kWh; -1 for a reversed sensor.": "把 Wh 當成 kWh 傳送時填 0.001；比流器反接時填 -1。",
+  "{0}, and it goes on": "{0}，仍持續中",
+  Accept: "採認",
+  "Accepted load": "採用值",
+  "Add it": "加總",
+  "Ask the aggregator to make any correction.": "如需更正，請洽用戶群代表。",
+  Cause: "原因",
+  Corrected: "已更正",
+  Corrections: "更正",
+  "Data points": "資料點",
+  "Empty for all earlier readings.": "留空表示先前所有讀值。",
+  "Empty for all later readings.": "留空表示之後所有讀值。",
+  "Estimated load": "推估值",
+  "Every point": "所有資料點",
+  "Every reading was believed.": "所有讀值均已採用。",
+  "For the audit trail.": "記入稽核紀錄。",
+  "from {0} on": "自 {0} 起",
+  "In doubt": "有疑義",
+  "In force": "生效中",
+  "It changes live readings back to {0}, and no imported ones.": "此變更回溯至 {0} 的即時讀值，不影響匯入的資料。",
+  "Last reading": "最後讀值",
+  "Leave it out": "不計入",
+  "Meter health": "電表狀態",
+  Meters: "電表",
+  "Meters in doubt: {0}": "有疑義的電表：{0}",
+  "No corrections.": "沒有更正。",
+  "No meter is corrected.": "沒有經過更正的電表。",
+  "No meter is in doubt.": "沒有任何電表有疑義。",
+  "Not measured, in the week to that day": "截至當日一週內的非實測時段",
+  "Raw and accepted load": "原始與採用的負載",
+  "Raw load": "原始值",
+  "Raw values beyond the scale are drawn at its edge. The farthest is {0}.": "超出刻度的原始值畫在邊緣，最遠為 {0}。",
+  "Readings in doubt never go to the utility as good, and nobody is paid on them.":
+    "有疑義的讀值不會以良好品質回報電力公司，也不會據以計算回饋金。",
+  "Reports to the utility and settlements follow.": "回報電力公司的數值與結算會隨之更新。",
+  "Say what the readings really are.": "請指定讀值實際的類型。",
+  "Say which points make up the school's load.": "請指定學校的負載由哪些資料點組成。",
+  "Subtract it": "扣除",
+  "That day (kWh)": "當日（kWh）",
+  "The load of that time becomes unknown.": "該時段的負載將視為不明。",
+  "The load of that time counts as measured, and the school can be paid on it.":
+    "該時段的負載將視為實測，並可據以計算回饋金。",
+  "The school has offered none.": "學校尚未提供任何資料點。",
+  Undo: "復原",
+  "up to {0}": "至 {0} 止",
+  Void: "作廢",
+  "What to do": "處理方式",
+});
+
+addCodes({
+  correction: {
+    void: ["Void a stretch", "作廢時段"],
+    accept: ["Accept a stretch", "採認時段"],
+    scale: ["Correct the scale", "更正倍率"],
+    kind: ["Correct the kind", "更正類型"],
+    combine: ["Combine the points", "設定合計方式"],
+  },
+  measure: {
+    usage: ["Usage in each interval", "各時段用電量"],
+    register: ["Register (running total)", "累計讀數"],
+    power: ["Power", "功率"],
+  },
+  quality: {
+    measured: ["Counts as measured", "視為實測"],
+    estimated: ["Estimated", "推估"],
+    unknown: ["Unknown", "不明"],
+  },
+  field: {
+    since: ["From", "開始時間"],
+    until: ["Until", "結束時間"],
+    point: ["Point", "資料點"],
+    factor: ["Multiply by", "倍率"],
+    weights: ["Points", "資料點"],
+    action: ["Correction", "更正"],
+  },
+  action: {
+    "meter.correct": ["Corrected a meter", "更正電表"],
+    "meter.undo": ["Undid a meter's correction", "復原電表更正"],
+  },
+});
