@@ -12,6 +12,8 @@ from typing import Any
 
 from broker import metrics
 from broker.context import Context, run_periodically
+from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind, Task
@@ -73,7 +75,7 @@ class Worker:
             return await self._record(context, task, before)
         attempts = before.attempts + 1 if before else 1
         wait = _DEAD_LETTER_RETRY if attempts >= DEAD_LETTER_AFTER else timedelta(seconds=2 ** (attempts - 1))
-        counted = Failure(attempts, now + wait, "its worker stopped")
+        counted = Failure(attempts, now + wait, "its worker stopped", Text("job.worker_stopped"))
         try:
             await self._run(context, task, version, now, counted)
         except (Unavailable, LeaseLost):
@@ -109,7 +111,7 @@ class Worker:
         except Exception as error:
             log.exception("a job failed", extra={"task": task.name, "attempts": counted.attempts})
             metrics.JOBS.labels(task.kind, "failed").inc()
-            return await self._record(context, task, replace(counted, error=repr(error)))
+            return await self._record(context, task, replace(counted, error=repr(error), cause=_cause(error)))
         metrics.JOBS.labels(task.kind, "done").inc()
         async with context.store.transaction() as tx:
             self._work.failures.delete(tx, [task.name])
@@ -125,6 +127,12 @@ class Worker:
         async with context.store.transaction() as tx:
             self._work.failures.put(tx, task.name, failure)
             self._work.postpone(tx, task, failure.retry_at)
+
+
+def _cause(error: Exception) -> Text:
+    if isinstance(error, BrokerError):
+        return error.text
+    return Text("job.too_long") if isinstance(error, TimeoutError) else Text("job.fault")
 
 
 @contextlib.contextmanager

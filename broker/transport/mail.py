@@ -14,6 +14,7 @@ from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.mail_address import normal_address
 from broker.settings.notify import Email
+from broker.transport.failures import network_cause
 
 _LOOPBACK = ("127.0.0.1", "::1", "localhost")
 _LONGEST_LINE = 998
@@ -120,4 +121,4 @@ class MailClient:
 def _trouble(error: Exception) -> Text:
     if isinstance(error, aiosmtplib.SMTPResponseException):
         return Text("notice.mail_server_refuses", code=error.code, reply=error.message[:200])
-    return Text("notice.mail_server_down", cause=str(error)[:200])
+    return Text("notice.mail_server_down", cause=network_cause(error) or str(error)[:200])

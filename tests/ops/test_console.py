@@ -209,9 +209,9 @@ async def test_results_are_shown_and_text_from_outside_stays_text(make_rig, open
         "": [MARKUP, "Delivered 44% of target"],
         "events": [MARKUP, "Refused with code 462"],
         "schools": [MARKUP],
-        "schools/S003": [f"registrationID {MARKUP}", "1 / 8"],
+        "schools/S003": [f"registrationID {MARKUP}", "452 Invalid ID", "1 / 8"],
         "system": [MARKUP],
-        f"events/{key}": [MARKUP, "Falling short", "Opted out of this event", "10:00–11:00", "5,100"],
+        f"events/{key}": [MARKUP, "Fell short", "Opted out of this event", "10:00–11:00", "5,100"],
         "settlement": [MARKUP, "4,000.00"],
     }.items():
         await page.goto(f"http://{rig.ops_address}/#/{place}")

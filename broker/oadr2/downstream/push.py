@@ -35,7 +35,7 @@ class VtnChannel:
         try:
             return await self._route(snapshot.site, address, profile).send(wire.service_of(message), body)
         except TransportError as error:
-            problem = str(error)
+            problem = error.text
             raise
         finally:
             exchange = Exchange(self._context.clock.now(), wire.name_of(message), sent=body, error=problem)

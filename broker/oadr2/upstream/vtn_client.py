@@ -111,7 +111,7 @@ class VtnClient:
             self._check_recognised(message, decoded)
             _check_code(message, decoded)
         except UtilityError as error:
-            self.note(message, received, sent, decoded, str(error))
+            self.note(message, received, sent, decoded, Text.of(error))
             raise
         if not (isinstance(message, wire.Poll) and (not decoded or isinstance(decoded.message, wire.Response))):
             self.note(message, received, sent, decoded)

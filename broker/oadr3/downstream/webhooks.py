@@ -102,7 +102,7 @@ class WebhookChannel:
         try:
             await self._request(site, webhook.callback, "POST", body=body)
         except TransportError as error:
-            problem = str(error)
+            problem = error.text
             raise
         finally:
             kind = f"{notification.operation} notification"

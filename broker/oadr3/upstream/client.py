@@ -124,5 +124,5 @@ class RestClient:
         return UtilityError(reason, error.retry_after_s)
 
     def _unreadable(self, target: str, body: bytes, error: m.JsonMessageError) -> UtilityError:
-        self._log.note_if_changed(f"GET {target}", body, error=str(error))
+        self._log.note_if_changed(f"GET {target}", body, error=Text.of(error))
         return UtilityError(Text("openadr3.unreadable_answer", path=target, cause=error.text))

@@ -61,7 +61,7 @@ class ExchangeLog:
         with contextlib.suppress(m.JsonMessageError):
             refusal = codec.decode(error.body, m.TokenErrorReply, m.ApiVersion.V3_1).value
             words += [refusal.error, refusal.error_description]
-        cause = error.text if self._redacted(str(error)) == str(error) else self._redacted(str(error))
+        cause = self._redacted(error.text)
         if said := self._redacted(": ".join(filter(None, words)))[:_LONGEST_QUOTE]:
             return Text("openadr3.request_refused", method=method, cause=cause, words=said)
         return Text("openadr3.request_failed", method=method, cause=cause)
@@ -69,5 +69,6 @@ class ExchangeLog:
     def _redacted(self, text: str) -> str:
         """A server may quote the credentials that it refuses."""
         for hidden in (*self._secrets, *self._tokens):
-            text = text.replace(hidden, "[hidden]")
+            if hidden in text:  # Otherwise a `Text` keeps its code.
+                text = text.replace(hidden, "[hidden]")
         return text

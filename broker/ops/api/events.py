@@ -18,11 +18,12 @@ from broker.ops.api.own_share import TAKING_PART, load_of, own_plan, own_rows
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
-from broker.policy.event import EventKey, Meaning, meaning_of
+from broker.policy.event import Event, EventKey, Meaning, meaning_of
 from broker.policy.events.event_state import EventState
 from broker.policy.metering.event_load import Fallback
 from broker.policy.metering.live import LiveShed
 from broker.policy.programs.baseline_rule import MethodName
+from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, Totals, total
 from broker.store.records.audit import AuditAction
 from broker.store.records.events import EventRecord, Plan, StoredError
@@ -74,6 +75,8 @@ class EventSummary(ApiModel):
     end: datetime | None
     meaning: Meaning
     intervals: Sequence[EventInterval]
+    unit: str
+    """Of the intervals' values: kW, the unit of the policy's signal, or none."""
     refusal: EventRefusal | None
     plan: PlanView | None
     """The latest decision; null until the first is made."""
@@ -202,12 +205,19 @@ def _summary(api: ApiContext, record: EventRecord, plan: Plan | None, settlement
         start=event.start,
         end=None if event.window.open_ended else event.window.end,
         meaning=meaning_of(program, event.signal_type) if program else Meaning.INSTRUCTION,
+        unit=_unit(event, program),
         intervals=[] if record.refusal else [EventInterval(duration=s.duration, value=s.value) for s in event.steps],
         refusal=_refusal(record.refusal) if record.refusal else None,
         plan=PlanView.model_validate(plan) if plan else None,
         totals=settlement.totals if settlement else None,
         answerable=not speaks_3 or bool(program and program.openadr3.utility.acknowledgement),
     )
+
+
+def _unit(event: Event, program: Program | None) -> str:
+    if event.is_power:
+        return "kW"
+    return program.signal.unit if program and program.signal and program.signal.type == event.signal_type else ""
 
 
 def _own_summary(api: ApiContext, record: EventRecord, plan: Plan | None, rows: Sequence[Row]) -> EventSummary:

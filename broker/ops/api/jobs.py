@@ -7,6 +7,7 @@ from fastapi import APIRouter
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage
+from broker.ops.language import LocalizedText
 from broker.ops.problems import ApiError
 from broker.store.queue.work import Kind, Task
 
@@ -19,6 +20,8 @@ class Job(ApiModel):
     subject: str
     attempts: int
     error: str
+    error_text: LocalizedText
+    """The cause in plain words, where `error` may be an exception."""
     retry_at: datetime
 
 
@@ -41,7 +44,14 @@ async def retry_job(api: Api, name: str) -> None:
 async def dead_lettered_jobs(api: ApiContext) -> list[Job]:
     failures = sorted((await api.store.work.failures.all()).items())
     return [
-        Job(name=name, **Task.named(name)._asdict(), attempts=each.attempts, error=each.error, retry_at=each.retry_at)
+        Job(
+            name=name,
+            **Task.named(name)._asdict(),
+            attempts=each.attempts,
+            error=each.error,
+            error_text=LocalizedText.of(each.cause or Text("job.fault")),
+            retry_at=each.retry_at,
+        )
         for name, each in failures
         if each.dead_lettered
     ]

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from broker.ops.api.context import ApiContext
 from broker.ops.api.models import ApiModel, Paging, ResultPage
+from broker.ops.language import LocalizedText
 
 
 class Message(ApiModel):
@@ -14,6 +15,7 @@ class Message(ApiModel):
     sent: str
     repairs: Sequence[str]
     error: str
+    error_text: LocalizedText
 
 
 async def messages_of(api: ApiContext, peer: str, paging: Paging) -> ResultPage[Message]:
@@ -27,6 +29,7 @@ async def messages_of(api: ApiContext, peer: str, paging: Paging) -> ResultPage[
             sent=each.sent.decode(errors="backslashreplace"),
             repairs=each.repairs,
             error=each.error,
+            error_text=LocalizedText.of(each.error_text or each.error),
         )
         for each in paging.cut(exchanges)
     ]

@@ -43,6 +43,8 @@ class Session(ApiModel):
     meter_upload_bytes: int
     program_names: Mapping[str, Mapping[Language, str]]
     """The programmes' names, by programme ID and then by language."""
+    period_months: Mapping[str, Mapping[str, Sequence[int]]]
+    """The months of the programmes' periods, by programme ID and then by the period's name in the policy."""
 
 
 @router.get("/session")
@@ -97,4 +99,5 @@ def _session(api: ApiContext, caller: Caller) -> Session:
         meter_upload_bytes=api.settings.limits.meter_upload_bytes,
         upload_bytes=api.settings.limits.upload_bytes,
         program_names={program.id: program.name for program in api.programs},
+        period_months={program.id: {each.name: each.months for each in program.periods} for program in api.programs},
     )

@@ -15,7 +15,7 @@ from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
 from broker.ops.api.roster import OverrideLock, changes_for, differences
-from broker.ops.fleet_status import fleet_status
+from broker.ops.fleet_status import fleet_status, status_of
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.capabilities import Capabilities
@@ -79,7 +79,7 @@ class SiteDetail(SiteSummary):
     registration: Registration | None
     capabilities: Capabilities
     waiting: Sequence[str]
-    """What the school has yet to receive or acknowledge."""
+    """What the school has yet to receive or acknowledge over OpenADR."""
     silence: Silence | None
     budget: Budget | None
     reliability: float
@@ -105,11 +105,13 @@ async def list_sites(
     if program is not None or group is not None:
         sites = [site for site in sites if program in (None, site.program) and group in (None, site.group)]
     if link and not retired:
-        counts = (await fleet_status(api.context)).programs
+        # The overview's own count, so that its tile and this list agree.
+        counts = (await (status_of(api.context, sites) if api.caller.groups else fleet_status(api.context))).programs
         sites = [site for site in sites if site.program in counts and counts[site.program].links.get(site.id) is link]
     sites.sort(key=attrgetter("id" if sort == "site_id" else sort), reverse=descending)
     shown = paging.cut(sites)
-    return paging.page(list(map(_summary, shown, await _presence(api, shown))), len(sites))
+    rows = list(map(_summary, shown, await _presence(api, shown)))
+    return paging.page([row.model_copy(update={"link": link}) for row in rows] if link else rows, len(sites))
 
 
 @router.get("/groups")
@@ -150,12 +152,13 @@ async def get_site(api: Api, site_id: str) -> SiteDetail:
     site = await api.site(site_id)
     (presence,) = await _presence(api, [site])
     history, program = await api.store.dispatches.histories.get(site.id) or (), api.programs.get(site.program)
+    able = capabilities(site, presence.registration)
     return SiteDetail(
         **_summary(site, presence).model_dump() | {key: value for key, value in asdict(site).items() if key != "id"},
         timezone=api.calendar_of(site.program).timezone,
         registration=presence.registration,
-        capabilities=capabilities(site, presence.registration),
-        waiting=sorted(await api.store.outbox.of(site.id).all()),
+        capabilities=able,
+        waiting=sorted(await api.store.outbox.of(site.id).all()) if able.automated else (),
         silence=await _silence(api, site),
         budget=budget_used(history, program, program.day_of(api.now)) if program else None,
         reliability=reliability(history),

@@ -1,7 +1,7 @@
 // Numbers and times as the operator reads them: in the policy's time zone, and by the broker's clock.
 
 import { broker } from "./api.js";
-import { locale, t } from "./language.js";
+import { inChinese, locale, t } from "./language.js";
 
 export const MINUTE_MS = 60_000;
 export const HOUR_MS = 60 * MINUTE_MS;
@@ -65,11 +65,23 @@ export function minutesOf(duration) {
   return [...duration.matchAll(/([\d.]+)([YDHMS])/g)].reduce((sum, [, count, unit]) => sum + count * sizes[unit], 0);
 }
 
+/** A period's ID, such as 2027-may-june, as its months. */
+export function periodName(program, period) {
+  const [, year, name] = /^(\d{4})-(.+)$/.exec(period) ?? [];
+  const months = broker.session.period_months[program]?.[name] ?? (/^(0\d|1[0-2])$/.test(name) && [Number(name)]);
+  if (!months) return period;
+  const [first, last] = [0, months.length - 1].map((later) => Date.UTC(year, months[0] - 1 + later));
+  const month = (at, withYear) => moment(at, "UTC", { month: "long", year: withYear ? "numeric" : undefined });
+  if (first === last) return month(first, true);
+  const twoYears = months.at(-1) < months[0];
+  return `${month(first, twoYears || inChinese())}–${month(last, twoYears || !inChinese())}`;
+}
+
 /** The values of a signal, such as "400 → 250 kW". */
-export function values(list, meaning) {
+export function values(list, meaning, unit = meaning === "instruction" ? "" : "kW") {
   const digits = meaning === "instruction" ? 3 : undefined;
   const steps = list.map((value) => number(value, digits)).filter((text, index, all) => text !== all[index - 1]);
   if (!steps.length) return "–";
   const shown = steps.length > 4 ? [...steps.slice(0, 2), "…", steps.at(-1)] : steps;
-  return shown.join(" → ") + (meaning === "instruction" ? "" : " kW");
+  return shown.join(" → ") + (unit && ` ${unit}`);
 }

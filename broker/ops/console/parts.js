@@ -3,7 +3,7 @@
 import { isConfined, mayChange, path } from "./api.js";
 import { h } from "./dom.js";
 import { exactly, number } from "./format.js";
-import { errorText, programName, t, word } from "./language.js";
+import { VOCABULARY, errorText, programName, t, word } from "./language.js";
 import { route, setQuery } from "./route.js";
 
 const TONES = {
@@ -149,6 +149,16 @@ export function problems(errors) {
 
 const fieldName = (field) => word("field", field.split(".")[0]);
 
+/** A peer is told its error in English. This names the kind, by the response code that it begins with. */
+function faultOf(error) {
+  const [code] = /^\d{3}\b/.exec(error) ?? [];
+  if (!code) return t("The exchange had an error");
+  return VOCABULARY.response[code] ? `${code} ${word("response", code)}` : t("Error {0}", code);
+}
+
+/** Words of a peer or a library, which are not translated, and so are folded away. */
+export const verbatim = (text) => text && h("details.history", h("summary", t("Technical detail")), h("code", text));
+
 export function messages({ items }, zone) {
   const inLines = (xml) => xml.replaceAll("><", ">\n<");
   const body = (title, xml) => xml && h("div", h("h3", title), h("pre", { tabindex: 0 }, inLines(xml)));
@@ -161,8 +171,9 @@ export function messages({ items }, zone) {
         h("time", exactly(each.at, zone)),
         h("b", each.kind),
         each.repairs.map((name) => h("span.badge.warn", t("Repaired: {0}", name))),
-        each.error && h("span.fault", each.error),
+        each.error && h("span.fault", each.error_text.code ? each.error_text.text : faultOf(each.error)),
       ),
+      each.error && !each.error_text.code && h("p.verbatim", h("code", each.error)),
       h("div.bodies", body(t("Received"), each.received), body(t("Sent"), each.sent)),
     );
   return items.length ? h("div", items.map(message)) : empty(t("No messages yet."));

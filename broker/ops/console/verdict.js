@@ -8,11 +8,15 @@ const MET = 0.95;
 
 export const isLive = (event) => event.state === "coming" || event.state === "running";
 /** A confined user is not given the portfolio's amount, so theirs is what their own schools were asked. */
-export const askedOf = (event) =>
+export const askedValues = (event, unit = event.unit) =>
   values(
     event.intervals.length ? event.intervals.map(({ value }) => value) : [event.totals?.asked_kw].filter(Boolean),
     event.meaning,
+    unit,
   );
+/** Bare numbers would say nothing, so they are called a signal. */
+export const askedOf = (event) =>
+  event.unit || !event.intervals.length ? askedValues(event) : t("Signal {0}", askedValues(event));
 export const kindOf = (event) => word("source", event.source === "local" && event.test ? "drill" : event.source);
 
 /** The mean shed that the event has asked for so far, if it names one. */
@@ -63,6 +67,6 @@ export function verdict(event) {
   }
   return {
     tone: "good",
-    text: plan.target_kw == null ? t("Schools taking part: {0}", number(plan.schools)) : t("Target covered"),
+    text: plan.target_kw == null ? t("Schools in the event: {0}", number(plan.schools)) : t("Target covered"),
   };
 }

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import NamedTuple
 
+from broker.i18n import NO_TEXT, Text
 from broker.store.queue import queues
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.lease import Lease
@@ -60,6 +61,9 @@ class Failure:
     attempts: int
     retry_at: datetime
     error: str
+    """As Python shows it."""
+    cause: Text = NO_TEXT
+    """As the operator is told it."""
 
     @property
     def dead_lettered(self) -> bool:

@@ -7,8 +7,10 @@ from pathlib import Path
 import msgspec
 import zstandard
 
+from broker.i18n import NO_TEXT, Text
 from broker.store.redis.connection import Command
 from broker.store.redis.database import Database, key
+from broker.store.redis.table import decode_text, encode_text
 
 UTILITY = ""
 """The peer that is not a site."""
@@ -24,13 +26,15 @@ _PHRASES = b"".join(Path(__file__).with_name("journal_phrases.txt").read_bytes()
 _DICTIONARY = zstandard.ZstdCompressionDict(_PHRASES, zstandard.DICT_TYPE_RAWCONTENT)
 
 
-class Exchange(msgspec.Struct, frozen=True):
+class Exchange(msgspec.Struct, frozen=True, omit_defaults=True):
     at: datetime
     kind: str
     received: bytes = b""
     sent: bytes = b""
     repairs: tuple[str, ...] = ()
     error: str = ""
+    error_text: Text = NO_TEXT
+    """Set by the journal, if `error` is given as a `Text`."""
 
 
 class Journal:
@@ -40,6 +44,8 @@ class Journal:
 
     def note(self, peer: str, exchange: Exchange, routine: bool = False) -> None:
         """Does not wait for Redis: no answer depends on the journal."""
+        if isinstance(exchange.error, Text):
+            exchange = msgspec.structs.replace(exchange, error=str(exchange.error), error_text=exchange.error)
         if max(len(exchange.received), len(exchange.sent)) > _LONGEST_BYTES:
             received, sent = exchange.received[:_LONGEST_BYTES], exchange.sent[:_LONGEST_BYTES]
             exchange = msgspec.structs.replace(exchange, received=received, sent=sent)
@@ -50,11 +56,11 @@ class Journal:
         self._db.flush()
         stored = [entry for lane in _KEPT for entry in await self._db.call("LRANGE", key("journal", lane, peer), 0, -1)]
         unpacked = map(zstandard.ZstdDecompressor(dict_data=_DICTIONARY).decompress, stored)
-        exchanges = (msgspec.msgpack.decode(entry, type=Exchange) for entry in unpacked)
+        exchanges = (msgspec.msgpack.decode(entry, type=Exchange, dec_hook=decode_text) for entry in unpacked)
         return sorted(exchanges, key=lambda exchange: exchange.at, reverse=True)
 
     def _entering(self, lane: str, peer: str, exchange: Exchange) -> Iterator[Command]:
         name = key("journal", lane, peer)
-        yield "LPUSH", name, self._compress(msgspec.msgpack.encode(exchange))
+        yield "LPUSH", name, self._compress(msgspec.msgpack.encode(exchange, enc_hook=encode_text))
         yield "LTRIM", name, 0, _KEPT[lane] - 1
         yield "EXPIRE", name, _KEPT_S

@@ -16,6 +16,7 @@ from aiohttp.connector import Connection
 from broker.i18n import Text
 from broker.settings import Limits
 from broker.transport.exchange import HttpError, TransportError
+from broker.transport.failures import certificate_cause, network_cause
 from broker.transport.http.compression import inflate
 from broker.transport.tls import PeerCertificate
 
@@ -77,12 +78,10 @@ class HttpClient:
             raise TransportError(Text("transport.timeout", peer=url, seconds=self._timeout_s)) from None
         except aiohttp.ClientConnectorCertificateError as error:
             raise TransportError(
-                Text("transport.certificate_refused", url=url, reason=str(error.certificate_error))
+                Text("transport.certificate_refused", url=url, reason=certificate_cause(error.certificate_error))
             ) from None
         except (aiohttp.ClientError, OSError, ValueError) as error:
-            raise TransportError(
-                Text("transport.failed", url=url, kind=type(error).__name__, reason=str(error))
-            ) from None
+            raise TransportError(Text("transport.failed", url=url, reason=_cause(error))) from None
         finally:
             _attempt.reset(token)
 
@@ -178,6 +177,16 @@ class _CheckingConnector(aiohttp.TCPConnector):
             return connection
         connection.close()
         raise TransportError(Text("transport.at", peer=str(req.url), problem=fault))
+
+
+def _cause(error: Exception) -> Text:
+    if cause := network_cause(error):
+        return cause
+    if isinstance(error, aiohttp.ClientResponseError | aiohttp.ClientPayloadError):
+        return Text("transport.not_http")
+    if isinstance(error, aiohttp.ServerDisconnectedError):
+        return Text("transport.closed")
+    return Text("transport.bad_address") if isinstance(error, aiohttp.InvalidURL | UnicodeError) else Text.of(error)
 
 
 def _seconds_until(retry_after: str) -> float | None:

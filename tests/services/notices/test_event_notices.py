@@ -106,7 +106,8 @@ async def test_a_manual_school_is_dispatched_by_notice_and_settled_from_imported
     (key,) = await admin.items("events", "event_key")
     rig.advance_to("12:01")
     assert "no result yet" in (await mailbox.next(THIRD)).subject
-    assert (await admin.get("sites/S003"))["link"] == "online"
+    detail = await admin.get("sites/S003")
+    assert (detail["link"], detail["waiting"]) == ("online", [])
     assert (await rig.store.dispatches.latest(key))["S003"][0].modification == 0
 
     readings = [

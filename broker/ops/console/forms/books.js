@@ -3,7 +3,7 @@
 import { get, isConfined, send, withQuery } from "../api.js";
 import { download, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
-import { day, money, number } from "../format.js";
+import { day, money, number, periodName } from "../format.js";
 import { programName, t } from "../language.js";
 import { button, card, facts, notice, portfolioAction, table } from "../parts.js";
 import "../words/books.js";
@@ -45,7 +45,7 @@ export function closePeriod(chosen, { ended, pays }) {
     return { view, ready: !result.refusals.length };
   }
   openDialog({
-    title: t("Close {0} of {1}", chosen.period, programName(chosen.program)),
+    title: t("Close {0} of {1}", periodName(chosen.program, chosen.period), programName(chosen.program)),
     body: [
       h("p", t("Its figures will never change again, and this cannot be undone.")),
       !ended && notice("warn", t("The period has not ended. Its later events will be paid as adjustments.")),
@@ -102,7 +102,7 @@ export function booksCard(chosen, books, policyRate) {
 export async function statementsCard(site_id) {
   const { items } = await get("statements", { site_id, limit: 1000 });
   const columns = [
-    [t("Period"), ({ period }) => period],
+    [t("Period"), ({ program, period }) => periodName(program, period)],
     [t("Programme"), ({ program }) => programName(program)],
     [t("Total to pay"), ({ total, currency }) => inCurrency(total, currency), "number"],
     [t("Statement"), ({ program, period }) => statementLinks({ site_id, program, period })],

@@ -186,7 +186,7 @@ async function split(address, body, meaning, offset, turn) {
     h("div", findings(found)),
     h(
       "div.tiles",
-      tile(t("Schools taking part"), number(found.schools)),
+      tile(t("Schools in the event"), number(found.schools)),
       found.target_kw != null &&
         tile(
           t("Committed"),

@@ -6,7 +6,7 @@ import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
 import { kw, money, number, percent, relative, span, time, values } from "../format.js";
 import { findings, modifyEvent } from "../forms/event.js";
-import { programName, t, word } from "../language.js";
+import { VOCABULARY, programName, t, word } from "../language.js";
 import {
   action,
   amount,
@@ -26,14 +26,19 @@ import {
   tile,
   toneOf,
 } from "../parts.js";
-import { askedOf, isLive, kindOf, verdict } from "../verdict.js";
+import { askedValues, isLive, kindOf, verdict } from "../verdict.js";
 
 export async function eventPage({ id, query }) {
   const address = path`events/${id}`;
-  const [event, schools] = await Promise.all([get(address), get(`${address}/sites`, { ...query, limit: 25 })]);
+  const [event, schools, unsearched] = await Promise.all([
+    get(address),
+    get(`${address}/sites`, { ...query, limit: 25 }),
+    query.q && get(`${address}/sites`, { limit: 1 }),
+  ]);
+  const all = (unsearched || schools).standings;
   const { plan, timezone: zone } = event;
   const counts = Object.entries(schools.standings).filter(([standing, count]) => count || standing === query.standing);
-  const standings = counts.map(([standing, count]) => [standing, word("standing", standing), count]);
+  const standings = counts.map(([standing, count]) => [standing, standingOf(event, standing), count]);
   return [
     heading(
       [programName(event.program) ?? event.event_id, badge("state", event.state), event.test && tag(t("Test"))],
@@ -47,7 +52,7 @@ export async function eventPage({ id, query }) {
       "div",
       event.losses.map(({ text }) => notice("warn", h("b", t("Lost in translation")), " ", text)),
     ),
-    tiles(event, schools.standings),
+    tiles(event, all),
     card(t("Load of the dispatched schools"), [
       event.live &&
         h(
@@ -60,7 +65,7 @@ export async function eventPage({ id, query }) {
           ),
         ),
       loadChart(event.load, { zone, bands: [{ ...event, label: t("Event") }] }),
-      schools.standings.unmeasured > 0 &&
+      all.unmeasured > 0 &&
         h(
           "div.toolbar",
           note(t("A school without readings is drawn at its baseline, and one without a baseline is left out.")),
@@ -73,6 +78,9 @@ export async function eventPage({ id, query }) {
     ]),
   ];
 }
+
+/** A finished event is spoken of in the past. */
+const standingOf = (event, code) => (!isLive(event) && VOCABULARY.past_standing[code] ? word("past_standing", code) : word("standing", code));
 
 function tiles(event, standings) {
   const { plan, totals } = event;
@@ -90,9 +98,11 @@ function tiles(event, standings) {
     .filter(([standing]) => standing !== "left_out")
     .reverse();
   const whole = asked.reduce((sum, [, count]) => sum + count, 0);
-  const worries = ["short", "dropped", "unmeasured", "waiting"]
-    .filter((standing) => standings[standing])
-    .map((standing) => `${word("standing", standing)} ${number(standings[standing])}`);
+  const counted = (some) =>
+    some
+      .filter((standing) => standings[standing])
+      .map((standing) => `${standingOf(event, standing)} ${number(standings[standing])}`)
+      .join(" · ");
   const committed = plan?.committed_kw != null && t("{0} committed by the schools", kw(plan.committed_kw));
   const delivery = [
     totals?.delivered_kwh != null && `${number(totals.delivered_kwh)} kWh`,
@@ -109,16 +119,17 @@ function tiles(event, standings) {
     ),
     tile(
       word("meaning", event.meaning),
-      [askedOf(event).replace(" kW", ""), askedOf(event).endsWith("kW") && h("small", " kW")],
+      [askedValues(event, ""), askedValues(event) !== "–" && h("small", ` ${event.unit}`)],
       isConfined() ? t("Your schools only") : committed,
     ),
-    tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), delivery.join(" · ") || t("No readings yet.")),
-    tile(t("Schools taking part"), number(plan?.schools), [
+    tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), delivery.join(" · ") || (isLive(event) && t("No readings yet."))),
+    tile(t("Schools in the event"), number(plan?.schools), [
       meter(
         asked.map(([standing, count]) => [toneOf(standing), count]),
         whole,
       ),
-      worries.join(" · ") || (plan?.schools > 0 && t("None is failing")),
+      h("div", counted(["taking_part", "short", "unmeasured", "waiting"])),
+      h("div", counted(["dropped"])),
     ]),
   );
 }
@@ -130,15 +141,15 @@ function columns(event) {
     school.answer ? [word("answer", school.answer), " ", note(time(school.answered_at, zone))] : "–";
   return [
     [t("School"), schoolLink],
-    [t("Standing"), (school) => badge("standing", school.standing)],
-    [t("Why"), (school) => why(school, zone), "prose"],
+    [t("Standing"), ({ standing }) => h(`span.badge.${toneOf(standing)}`, standingOf(event, standing))],
+    [t("Why"), (school) => why(school, event), "prose"],
     [t("Answer"), answer, "tight"],
     [
       event.meaning === "instruction" ? t("Signal") : t("Share"),
       (school) =>
         h(
           out(school) ? "s" : "span",
-          values(school.values.slice(event.meaning === "instruction" ? 0 : -3), event.meaning),
+          values(school.values.slice(event.meaning === "instruction" ? 0 : -3), event.meaning, event.unit),
         ),
       "number",
     ],
@@ -146,9 +157,12 @@ function columns(event) {
   ];
 }
 
-function why({ reason, changes, standing, error }, zone) {
+function why({ reason, changes, standing, error }, event) {
+  const zone = event.timezone;
   const trouble = {
-    short: t("Delivers less than three quarters of its share"),
+    short: isLive(event)
+      ? t("Delivers less than three quarters of its share")
+      : t("Delivered less than three quarters of its share"),
     unmeasured: t("Too few readings, of the event or of earlier days"),
   };
   const text = error ? t("Answered with an error: {0}", error) : (trouble[standing] ?? word("reason", reason));

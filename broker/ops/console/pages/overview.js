@@ -79,6 +79,7 @@ async function overviewPage() {
               linkMeter(each.schools),
               `${number(each.schools.online)} / ${number(enrolled(each.schools))}`,
             ),
+          "prose",
         ],
         [t("Available now"), (each) => kw(each.available_kw), "number"],
         [t("Agreed capacity"), (each) => kw(each.capacity_kw), "number"],

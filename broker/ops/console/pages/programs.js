@@ -2,7 +2,7 @@
 
 import { get } from "../api.js";
 import { h } from "../dom.js";
-import { minutesOf, number } from "../format.js";
+import { minutesOf, number, periodName } from "../format.js";
 import { optOutList, recordOptOut } from "../forms/opt-out.js";
 import { programName, t, word } from "../language.js";
 import { card, facts, heading, portfolioAction, tag } from "../parts.js";
@@ -34,7 +34,7 @@ function programCard(rules, opts) {
       "div.columns.even.within",
       facts([
         [t("ID in the roster"), program],
-        [t("Activations this period"), [activations(rules.progress), h("div.note", rules.progress.period)]],
+        [t("Activations this period"), [activations(rules.progress), h("div.note", periodName(program, rules.progress.period))]],
         [t("Today"), rules.closed_today_text?.text ?? t("Open for events")],
         [t("Event hours"), [rules.hours?.replace(" to ", "–"), zone].filter(Boolean).join(" · ")],
         rules.notice && [t("Notice"), minutes(rules.notice)],

@@ -4,7 +4,7 @@ import { get, path, send } from "../api.js";
 import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
-import { day, money, number, percent, relative, time } from "../format.js";
+import { day, money, number, percent, periodName, relative, time } from "../format.js";
 import { statementsCard } from "../forms/books.js";
 import { credentialsCard } from "../forms/credentials.js";
 import { downloadOnboarding } from "../forms/onboarding.js";
@@ -71,7 +71,7 @@ export async function schoolPage({ id, query }) {
       tile(
         t("Hours used this period"),
         [number(budget?.hours_used), budget?.hours_allowed && h("small", ` / ${number(budget.hours_allowed)}`)],
-        budget && [budget.hours_allowed && meter([["live", budget.hours_used]], budget.hours_allowed), budget.period],
+        budget && [budget.hours_allowed && meter([["live", budget.hours_used]], budget.hours_allowed), periodName(school.program, budget.period)],
       ),
       tile(t("Reliability"), percent(school.reliability), t("of a share is expected to be delivered")),
     ),

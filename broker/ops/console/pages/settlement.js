@@ -3,7 +3,7 @@
 import { get } from "../api.js";
 import { download, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
-import { money, number, percent } from "../format.js";
+import { money, number, percent, periodName } from "../format.js";
 import { booksCard, closePeriod, inCurrency, statementLinks } from "../forms/books.js";
 import { t, word } from "../language.js";
 import {
@@ -63,7 +63,7 @@ async function settlementPage({ query }) {
       filter(
         "period",
         t("Period"),
-        rules.periods.map((period) => [period, period]),
+        rules.periods.map((period) => [period, periodName(chosen.program, period)]),
         chosen.period,
       ),
       !books && portfolioAction(t("Close the period"), () => closePeriod(chosen, { ended, pays })),
@@ -82,7 +82,7 @@ async function settlementPage({ query }) {
       tile(
         t("Delivered"),
         amount(whole?.delivered_kwh, "kWh"),
-        whole?.asked_kwh != null && t("of {0} kWh asked", number(whole.asked_kwh)),
+        whole?.asked_kwh != null && t("of {0} kWh asked of the schools", number(whole.asked_kwh)),
       ),
       tile(t("Events"), number(whole?.events ?? 0), whole && `${t("Opt-outs")} ${optOuts(whole)}`),
       tile(

@@ -5,7 +5,7 @@ import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
 import { exactly, relative } from "../format.js";
 import { t, word } from "../language.js";
-import { action, badge, card, facts, heading, messages, named, note, notice, pager, schoolLink, table } from "../parts.js";
+import { action, badge, card, facts, heading, messages, named, note, notice, pager, schoolLink, table, verbatim } from "../parts.js";
 import { setQuery } from "../route.js";
 import "../words/system.js";
 
@@ -23,7 +23,7 @@ async function systemPage({ query }) {
   const trouble = ({ at, cause_text }) => notice("bad", h("time", exactly(at)), " ", cause_text.text);
   const jobColumns = [
     [t("Job"), (job) => named(word("job", job.kind), job.subject)],
-    [t("Error"), (job) => named(h("code", job.error), t("Attempts: {0}", job.attempts)), "prose"],
+    [t("Error"), (job) => named(job.error_text.text, t("Attempts: {0}", job.attempts)), "prose"],
     ["", retry, "number"],
   ];
   const auditColumns = [
@@ -61,7 +61,7 @@ function refusalsCard(refusals) {
   const sender = (row) => (row.site_id ? schoolLink(row) : row.fingerprint && h("code", row.fingerprint));
   const columns = [
     [t("Time"), (row) => h("time", exactly(row.at)), "tight"],
-    [t("Cause"), (row) => named(word("refusal", row.cause), row.detail), "prose"],
+    [t("Cause"), (row) => [word("refusal", row.cause), verbatim(row.detail)], "prose"],
     [t("Certificate"), sender, "prose"],
     [t("From"), (row) => named(row.address, word("face", row.face)), "tight"],
     [t("Times"), (row) => row.count, "number"],
@@ -83,7 +83,7 @@ function certificatesCard(certificates) {
 
 function retry(job) {
   const run = () => send("POST", path`jobs/${job.name}/retry`);
-  return action(t("Retry"), () => askFirst({ title: t("Retry"), text: job.name, run, done: t("The job is queued.") }));
+  return action(t("Retry"), () => askFirst({ title: t("Retry"), text: `${word("job", job.kind)} ${job.subject}`, run, done: t("The job is queued.") }));
 }
 
 function membership({ left_at: left }) {

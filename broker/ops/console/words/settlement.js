@@ -10,7 +10,7 @@ addChinese({
   "Baseline less metered load. Drills are left out.": "以基準用電減去實測用電計算，不含演練。",
   Download: "下載",
   "of the time served has readings": "執行期間有讀值的比例",
-  "of {0} kWh asked": "要求量 {0} kWh",
+  "of {0} kWh asked of the schools": "向各校要求 {0} kWh",
   "Owed to schools": "應付學校回饋金",
   Period: "期別",
   "Results unknown: {0}": "{0} 筆結果不明",
