@@ -74,7 +74,8 @@ async def _served_sites(configuration: Configuration) -> list[Site]:
             raise stores.Unavailable(Text("redis.no_answer", seconds=_TIMEOUT_S)) from None
         sites = {site.id: site for site in await store.sites.all()}
         if configuration.sites is not None and imported != configuration.roster_digest:
-            changes = await roster.preview_file(store, configuration.programs, configuration.sites, Clock().now())
+            listed = await roster.with_last_values(store, configuration.sites, configuration.unread)
+            changes = await roster.preview_file(store, configuration.programs, listed, Clock().now())
             sites |= {site.id: site for _, site in changes.pairs}
     return sorted(sites.values(), key=lambda site: site.id)
 

@@ -1,6 +1,7 @@
 import pytest
 
-from broker.files.sites.roster import RosterError, read_roster, site_from_fields, write_roster
+from broker.files.sites.roster import RosterError, read_roster, read_roster_file, site_from_fields, write_roster
+from tests.support import installation
 
 HEADER = "site_id,name,ven_id,program,capacity_kw"
 
@@ -65,3 +66,30 @@ def test_only_a_manual_school_may_have_no_ven_id():
 def test_export_reads_back(format):
     site = read("contact,email,phone,language,profile", "=Office,a@b.example c@d.example,+886 2 0000 0000,en,manual")
     assert read_roster(write_roster([site], format), "roster") == (site,)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "unread"),
+    [
+        ("email,phone", "ask the office,02-1234", {"email"}),
+        ("language,signals", "French,many", {"language", "signals"}),
+        ("language,語言", "en,en", {"language"}),
+        ("emaill,phone", "a@school.example,02-1234", {"email"}),
+    ],
+)
+def test_what_the_first_release_ignored_is_refused_in_an_import_and_tolerated_at_a_start(headings, cells, unread):
+    data = f"{HEADER},{headings}\nS1,大安國小,V1,shed,200,{cells}\n".encode()
+    with pytest.raises(RosterError):
+        read_roster(data, "sites.csv")
+    assert read_roster_file(data, "sites.csv", tolerant=True).unread == {"S1": unread}
+    with pytest.raises(RosterError, match="capacity_kw"):
+        read_roster_file(data.replace(b"200", b"2OO"), "sites.csv", tolerant=True)
+
+
+async def test_a_broker_starts_with_a_bad_address_and_keeps_the_last_good_one(make_rig, caplog):
+    rig = await make_rig(sites=[installation.site(1, email="a@school.example")])
+    rig.sites = [installation.site(1, 75, email="ask the office"), installation.site(2, email="see above")]
+    await rig.restart()
+    stored = [(each.capacity_kw, each.email) for each in await rig.store.sites.all()]
+    assert (stored[0], stored[1][1]) == ((75, "a@school.example"), "")
+    assert any("row 2" in line and "was not read" in line for line in caplog.messages)

@@ -141,11 +141,10 @@ async def import_roster(context: Context, configuration: Configuration) -> None:
     for warning in configuration.warnings:
         log.warning(warning)
     sites, digest, now = configuration.sites, configuration.roster_digest, context.clock.now()
-    if (
-        sites is not None
-        and digest
-        and (changes := await roster.import_file(context.store, context.programs, sites, digest, now))
-    ):
+    if sites is None or not digest:
+        return
+    listed = await roster.with_last_values(context.store, sites, configuration.unread)
+    if changes := await roster.import_file(context.store, context.programs, listed, digest, now):
         log.info("roster imported", extra={"changes": str(changes)})
 
 

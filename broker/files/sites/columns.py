@@ -190,6 +190,9 @@ COLUMNS = (
     Column("language", Text("column.language"), "language", contacts.language, "lang locale 語言 語系 通知語言 语言"),
 )
 
+LATER_COLUMNS = frozenset({"signals", "meter_id", "contact", "email", "phone", "language"})
+"""Those that the first release ignored, so that a file which it started with may hold anything in them."""
+
 
 def heading_key(heading: str) -> str:
     """A heading without its case, width, spacing and punctuation."""

@@ -1,15 +1,16 @@
 """Reads and writes the roster: the one way that sites enter the broker, from a file or from the admin API."""
 
 import difflib
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cache, partial
 from typing import Any
 
 from broker.errors import BrokerError
 from broker.files.sites import cells
-from broker.files.sites.columns import COLUMNS, MANUAL, Column, column_for, heading_key, vagueness
+from broker.files.sites.columns import COLUMNS, LATER_COLUMNS, MANUAL, Column, column_for, heading_key, vagueness
 from broker.files.sites.ignored import Ignored, column_letter
 from broker.files.sites.program_names import programs_called
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
@@ -17,7 +18,7 @@ from broker.files.spreadsheets.table import FileTable, Format, Value, read_table
 from broker.files.text import half_width, suggestion
 from broker.i18n import Text
 from broker.policy.programs.program import Programs
-from broker.policy.site import Site
+from broker.policy.site import Site, SiteId
 
 _REQUIRED = [column.label for column in COLUMNS if column.required]
 _TOTALS = {"total", "totals", "sum", "subtotal", "合計", "總計", "小計"}
@@ -54,6 +55,9 @@ class RosterFile:
     absent: tuple[str, ...]
     """The attributes that it has no column for. An import leaves those as they are."""
     ignored: Ignored
+    tolerated: tuple[RosterProblem, ...] = ()
+    unread: Mapping[SiteId, frozenset[str]] = field(default_factory=dict)
+    """Each site's attributes that the tolerated problems left blank."""
 
 
 def read_roster(
@@ -64,21 +68,25 @@ def read_roster(
 
 
 def read_roster_file(
-    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None
+    data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None, tolerant: bool = False
 ) -> RosterFile:
+    """If `tolerant`, a fault in one of the `LATER_COLUMNS` leaves that cell or column unread, and refuses nothing."""
+    tolerated = LATER_COLUMNS if tolerant else frozenset()
     try:
         table = read_table(data, name, _header_score, encoding)
         if table is None:
             raise BrokerError(Text("file.no_header", file=name, columns=_REQUIRED))
     except BrokerError as error:
         raise RosterError(name, [RosterProblem(None, None, error.text)]) from None
-    places = _find_columns(table, name)
+    places, header_problems = _find_columns(table)
+    if any(problem.column not in tolerated for problem in header_problems):
+        raise RosterError(name, header_problems)
     (capacity_at,) = places["capacity_kw"]
     # A spreadsheet parts cells with commas only where the decimal mark is a point.
     mark = cells.decimal_mark(
         (row[capacity_at] for _, row in table.rows if len(row) > capacity_at), "." if table.delimiter == "," else None
     )
-    reader = _SiteReader(places, programs, mark)
+    reader = _SiteReader(places, programs, mark, tolerated)
     header = table.header[1]
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     skipped = [number for number, row in table.above if _has_text(row)]
@@ -90,10 +98,17 @@ def read_roster_file(
             reader.read(number, row)
         elif _has_text(row) and row != header:
             skipped.append(number)
-    if reader.problems:
-        raise RosterError(name, reader.problems)
+    if refused := [problem for problem in reader.problems if problem.column not in tolerated]:
+        raise RosterError(name, refused)
+    problems = (*header_problems, *reader.problems)
     absent = tuple(each.attribute for each in COLUMNS if each.name not in places)
-    return RosterFile(tuple(reader.sites), absent, _ignored(table, places, skipped))
+    return RosterFile(
+        tuple(reader.sites),
+        absent,
+        _ignored(table, places, skipped),
+        problems,
+        _unread(reader, problems, table.header[0]),
+    )
 
 
 def site_from_fields(fields: Mapping[str, object], *, programs: Programs | None = None) -> Site:
@@ -132,8 +147,17 @@ def write_roster(sites: Iterable[Site], format: Format) -> bytes:
 class _SiteReader:
     """Collects the sites of good rows and the problems of bad ones."""
 
-    def __init__(self, places: Mapping[str, list[int]], programs: Programs | None, mark: str | None) -> None:
+    def __init__(
+        self,
+        places: Mapping[str, list[int]],
+        programs: Programs | None,
+        mark: str | None,
+        tolerated: frozenset[str] = frozenset(),
+    ) -> None:
         self.sites: list[Site] = []
+        self.rows: list[int | None] = []
+        """The number of each site's row."""
+        self._tolerated = tolerated
         self.problems: list[RosterProblem] = []
         self._suggest = cache(partial(suggestion, known=programs.ids if programs else ()))
         self._programs_called = cache(partial(programs_called, programs=programs)) if programs else None
@@ -179,9 +203,10 @@ class _SiteReader:
                 else:
                     cause = Text("roster.undefined_program", program=program, hint=self._suggest(program))
                 self.problems.append(RosterProblem(number, "program", cause))
-        if len(self.problems) == before:
+        if all(problem.column in self._tolerated for problem in self.problems[before:]):
             values.setdefault("ven_id", values["id"])
             self.sites.append(Site(**values))
+            self.rows.append(number)
 
     def _is_manual(self, row: Sequence[str]) -> bool:
         """Whether the row is of a school with no VEN, which needs no ven_id."""
@@ -196,6 +221,15 @@ class _SiteReader:
                 self.problems.append(RosterProblem(number, column.name, cause))
 
 
+def _unread(reader: _SiteReader, problems: Iterable[RosterProblem], header_row: int) -> dict[SiteId, frozenset[str]]:
+    attributes = {column.name: column.attribute for column in COLUMNS}
+    by_row: dict[int | None, set[str]] = defaultdict(set)
+    for problem in problems:
+        by_row[problem.row].add(attributes[problem.column or ""])
+    pairs = zip(reader.sites, reader.rows, strict=True)
+    return {site.id: frozenset(bad) for site, row in pairs if (bad := by_row[row] | by_row[header_row])}
+
+
 def _invalid_cell(column: Column, cell: str, cause: Text) -> Text:
     if column.name == "push_url" and "@" in cell:  # It may have been refused for the password in it.
         return Text("cell.invalid_secret", column=column.label, cause=cause)
@@ -207,7 +241,8 @@ def _header_score(row: list[str]) -> int:
     return found if found > 1 else 0
 
 
-def _find_columns(table: FileTable, name: str) -> dict[str, list[int]]:
+def _find_columns(table: FileTable) -> tuple[dict[str, list[int]], list[RosterProblem]]:
+    """Returns where each sound column stands, and what is wrong with the others."""
     number, header = table.header
     places: dict[str, list[int]] = {}
     extra = {}
@@ -236,9 +271,8 @@ def _find_columns(table: FileTable, name: str) -> dict[str, list[int]]:
                 cause = Text("file.missing_column", column=column.label, columns=_REQUIRED)
         if cause:
             problems.append(RosterProblem(number, column.name, cause))
-    if problems:
-        raise RosterError(name, problems)
-    return places
+            places.pop(column.name, None)
+    return places, problems
 
 
 def _ignored(table: FileTable, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:

@@ -123,6 +123,12 @@ async def import_file(
     return None
 
 
+async def with_last_values(store: Store, sites: Sequence[Site], unread: Mapping[SiteId, Collection[str]]) -> list[Site]:
+    """Fills the cells that could not be read from the file as it was last imported, so that a slip erases nothing."""
+    last = await store.sites.from_file.many(list(unread))
+    return [_with(site, last.get(site.id), unread.get(site.id, ())) for site in sites]
+
+
 async def preview_file(store: Store, programs: Programs, sites: Sequence[Site], now: datetime) -> Changes:
     """Returns what `import_file` would change."""
     last, stored = await store.sites.from_file.all(), await store.sites.table.all()
