@@ -23,11 +23,16 @@ class Mail(NamedTuple):
 
 
 class Mailbox:
-    """`replies` holds the server's answer to RCPT for some addresses, such as "550 no such user"."""
+    """`replies` holds the server's answer to RCPT for some addresses, such as "550 no such user".
+
+    While `answering` is clear, the server takes mail and does not say so.
+    """
 
     def __init__(self, **options):
         self.port = free_port()
         self.mails, self.replies = [], {}
+        self.answering = asyncio.Event()
+        self.answering.set()
         self._options, self._read, self._server = options, {}, None
 
     @property
@@ -63,6 +68,7 @@ class Mailbox:
         message = email.message_from_bytes(envelope.content, policy=email.policy.default)
         body = message.get_content().replace("\r\n", "\n")
         self.mails.append(Mail(envelope.rcpt_tos, str(message["Subject"]), body, message))
+        await self.answering.wait()
         return "250 OK"
 
 

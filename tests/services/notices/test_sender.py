@@ -1,7 +1,10 @@
 import asyncio
+import multiprocessing
 import ssl
+import time
 from contextlib import asynccontextmanager
 from datetime import timedelta
+from types import SimpleNamespace
 
 import pytest
 from aiosmtpd.smtp import AuthResult
@@ -13,7 +16,9 @@ from broker.policy.notices import NoticeKind
 from broker.policy.programs.program import Programs
 from broker.policy.site import Site
 from broker.services.notices import posting, sender
-from broker.settings import Settings
+from broker.settings import Redis, Settings
+from broker.store import connect
+from broker.store.admin import embedded
 from broker.store.records import notices
 from tests.support.installation import Installation
 from tests.support.mail import Mailbox
@@ -62,6 +67,43 @@ async def test_restarts_and_a_second_replica_send_each_mail_once(store, mailbox)
             await eventually(lambda least=least: len(mailbox.mails) >= least)
     assert sorted(mail.headers["Message-ID"] for mail in mailbox.mails) == sorted(f"<{n}@example.org>" for n in ids)
     assert await store.notices.unsent("email") == 0
+
+
+async def test_a_killed_worker_loses_no_mail_and_repeats_only_those_in_hand(tmp_path, mailbox, monkeypatch):
+    async with embedded.running(Redis(), tmp_path) as config, connect(config) as store:
+        context = context_with(store, mailbox.settings)
+        ids = await post(context, "a@school.example", *(draft(f"No. {number}") for number in range(10)))
+        at_once = context.settings.notify.email.connections
+        mailbox.answering.clear()
+        worker = multiprocessing.get_context("spawn").Process(target=send_until_killed, args=(config, mailbox.settings))
+        worker.start()
+        try:
+            await eventually(lambda: len(mailbox.mails) == at_once)
+        finally:
+            worker.kill()
+            worker.join()
+        mailbox.answering.set()
+        in_hand = [mail.headers["Message-ID"] for mail in mailbox.mails]
+
+        # The survivor's clock stands still, so that the dead worker's claims lapse only when the test says.
+        clock = SimpleNamespace(time=lambda: now_s, monotonic=time.monotonic)
+        now_s = time.time()
+        monkeypatch.setattr(sender, "time", clock)
+        async with sending(context):
+            await eventually(lambda: len(mailbox.mails) == len(ids))
+            assert len({mail.subject for mail in mailbox.mails}) == len(ids)
+            now_s += 46
+            assert {(await notice_when(store, each)).state for each in ids} == {"sent"}
+    expected = [*(f"<{each}@example.org>" for each in ids), *in_hand]
+    assert sorted(mail.headers["Message-ID"] for mail in mailbox.mails) == sorted(expected)
+
+
+def send_until_killed(config, settings):
+    async def run():
+        async with connect(config) as store:
+            await sender.run(context_with(store, settings))
+
+    asyncio.run(run())
 
 
 async def test_mail_outlasts_a_dead_server_unless_it_is_stale_or_superseded(store, mailbox):
