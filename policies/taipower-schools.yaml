@@ -38,6 +38,7 @@ programs:
     match: {mrid: x-TPC-02}
     signal: {name: LOAD_CONTROL, type: x-loadControlSetpoint, values: [0, 1]}
     # Taipower does not say which of 0 and 1 is "fan only", so the signal is relayed unchanged. Once you know:
+    # instructions: {0: {en: run on fan only, zh-TW: 冷氣改為送風}, 1: {en: cool as usual, zh-TW: 冷氣照常運轉}}
     # rotate: {off_value: 0, longest_off: PT30M}
     notice: PT30M
     longest_event: PT2H

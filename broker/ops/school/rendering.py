@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from broker.i18n import Text
 from broker.policy.timeline import SECOND, Window
-from broker.services.notices.school_wording import step
+from broker.services.notices.school_wording import instructions
 from broker.services.notices.wording import amount
 from broker.services.school_page.events import modification_of
 
@@ -78,11 +78,10 @@ TEMPLATES = jinja2.Environment(
 )
 TEMPLATES.globals.update(
     Text=Text,
-    Window=Window,
     amount=amount,
     hours=hours,
     dated=_dated,
     times=times,
-    step=step,
+    instructions=instructions,
     modification_of=modification_of,
 )

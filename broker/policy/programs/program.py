@@ -133,6 +133,10 @@ class Program(PolicySection):
     deadband: Fraction = 0.01
     on_shortfall: Literal["best_effort", "opt_out"] = "best_effort"
     rotate: Rotation | None = None
+    instructions: dict[float, Annotated[dict[Language, Name], BeforeValidator(_by_language), Field(min_length=1)]] = (
+        Field(default_factory=dict)
+    )
+    """What each value of the signal asks a person to do, as a school's notices and page word it."""
     simple_levels: dict[float, Annotated[int, Field(ge=0, le=3)]] = Field(default_factory=dict)
 
     baseline: BaselineRule = BaselineRule()
@@ -144,7 +148,7 @@ class Program(PolicySection):
     _declared: DeclaredDays = PrivateAttr(default_factory=lambda: NO_DAYS)
     """Private, since it is no key of the policy file."""
 
-    @field_validator("simple_levels", mode="wrap")
+    @field_validator("simple_levels", "instructions", mode="wrap")
     @classmethod
     def _keep_every_level(cls, written: Any, read: ValidatorFunctionWrapHandler) -> Any:
         levels = read(written)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
 
 from broker.i18n import NO_TEXT, Text
 from broker.policy.capabilities import capabilities_of
@@ -10,11 +12,16 @@ from broker.policy.event import Meaning, meaning_of
 from broker.policy.notices import COMPLETE, NoticeKind, schedule_of
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site
-from broker.policy.timeline import DAY, OPEN_END, Span, clip
+from broker.policy.timeline import DAY, OPEN_END, Span, Window, clip
 from broker.services.notices.posting import Draft
-from broker.services.notices.wording import EventWording, amount, lines, school_link
+from broker.services.notices.wording import EventWording, amount, lines, policy_words, school_link
 
 _RESULT_STALE_AFTER = 7 * DAY
+
+
+class Instruction(NamedTuple):
+    window: Window
+    text: Text
 
 
 def call(
@@ -33,12 +40,15 @@ def call(
     else:
         subject = Text("notice.called_subject", school=school, when=when)
         opening = Text("notice.called", school=school, program=program, when=when)
-    steps = lines(
-        *(Text("notice.step", when=words.when(span.start, span.end), do=step(words, span.value)) for span in schedule),
+    to_do = lines(
+        *(
+            Text("notice.step", when=words.when(each.window.start, each.window.end), do=each.text)
+            for each in instructions(words, schedule)
+        ),
         Text("notice.zone", zone=words.program.timezone),
     )
     who = Text("notice.automated") if capabilities_of(site).automated else Text("notice.by_hand")
-    return words.draft(kind, subject, opening, steps, who, school_link(words.public_url), expires_at=window.end)
+    return words.draft(kind, subject, opening, to_do, who, school_link(words.public_url), expires_at=window.end)
 
 
 def release(words: EventWording, site: Site, dispatch: Dispatch, known: Sequence[Span]) -> Draft:
@@ -83,7 +93,19 @@ def _figures(row: Row) -> Text:
     )
 
 
-def step(words: EventWording, value: float) -> Text:
+def instructions(words: EventWording, schedule: Sequence[Span]) -> list[Instruction]:
+    """Returns what a person is to do, and when."""
+    program = words.program
+    is_worded = program.rotate or all(span.value in program.instructions for span in schedule)
+    if program.strategy != "cycle" or is_worded:
+        return [Instruction(Window(span.start, span.end), _step(words, span.value)) for span in schedule]
+    # The policy does not say which value is fan only. A guess could stop the cooling at the wrong times.
+    switches = [later.start.astimezone(program.zone) for span, later in pairwise(schedule) if later.value != span.value]
+    text = Text("notice.cycle_at", times=[f"{at:%H:%M}" for at in switches]) if switches else Text("notice.cycle")
+    return [Instruction(Window(schedule[0].start, schedule[-1].end), text)]
+
+
+def _step(words: EventWording, value: float) -> Text:
     """Returns what one value of the signal asks a person to do."""
     program, event = words.program, words.record.event
     meaning = meaning_of(program, event.signal_type)
@@ -95,9 +117,12 @@ def step(words: EventWording, value: float) -> Text:
         if meaning is Meaning.CHANGE and value > 0:
             return Text("notice.raise_by", kw=amount(value))
         return Text("notice.reduce_by", kw=amount(abs(value)))
+    is_own_signal = not program.signal or program.signal.type == event.signal_type
+    if is_own_signal and value in program.instructions:
+        return policy_words(program.instructions[value])
     if program.rotate:
         return Text("notice.fan_only") if value == program.rotate.off_value else Text("notice.as_usual")
-    signal = program.signal if program.signal and program.signal.type == event.signal_type else None
+    signal = program.signal if is_own_signal else None
     if signal and signal.unit in ("°C", "°F"):
         return Text("notice.set_temperature", temperature=signal.shown(value))
     return Text("notice.signal_value", value=signal.shown(value) if signal else f"{value:.12g}")

@@ -1,11 +1,12 @@
 """Words what notices about an event share: its programme, its times, and the mark of a drill."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
 from broker.i18n import NO_TEXT, Text
 from broker.policy.notices import NoticeKind
-from broker.policy.programs.program import Program
+from broker.policy.programs.program import Language, Program
 from broker.policy.timeline import OPEN_END
 from broker.services.notices.posting import Draft
 from broker.store.records.events import EventRecord
@@ -43,8 +44,13 @@ class EventWording:
 
 
 def program_name(program: Program) -> Text:
-    english = program.name.get("en") or program.name.get("zh-TW") or program.id
-    return Text.translated(english, {"zh-TW": program.name.get("zh-TW", english)})
+    return policy_words(program.name or {"en": program.id})
+
+
+def policy_words(written: Mapping[Language, str]) -> Text:
+    """Returns words that the policy gives in one language or in both."""
+    english = written.get("en") or written["zh-TW"]
+    return Text.translated(english, {"zh-TW": written.get("zh-TW", english)})
 
 
 def amount(value: float) -> str:

@@ -33,7 +33,7 @@ function programCard(rules, opts) {
     h(
       "div.columns.even.within",
       facts([
-        [t("ID in the roster"), program],
+        [t("ID in the roster"), h("code", program)],
         [t("Activations this period"), [activations(rules.progress), h("div.note", periodName(program, rules.progress.period))]],
         [t("Today"), rules.closed_today_text?.text ?? t("Open for events")],
         [t("Event hours"), [rules.hours?.replace(" to ", "–"), zone].filter(Boolean).join(" · ")],
