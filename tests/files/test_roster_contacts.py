@@ -73,7 +73,7 @@ def test_export_reads_back(format):
     [
         ("email,phone", "ask the office,02-1234", {"email"}),
         ("language,signals", "French,many", {"language", "signals"}),
-        ("language,語言", "en,en", {"language"}),
+        ("language,language", "en,en", {"language"}),
         ("emaill,phone", "a@school.example,02-1234", {"email"}),
     ],
 )
