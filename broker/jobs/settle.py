@@ -9,6 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from msgspec import structs
+
 from broker.context import Context
 from broker.jobs import notify, settle_v1
 from broker.jobs.split import program_lock
@@ -154,7 +156,7 @@ async def _load_sites(context: Context, record: EventRecord, program: Program, *
 def _with_capacity(state: SiteState, capacity_kw: float) -> SiteState:
     if capacity_kw == state.site.capacity_kw:
         return state
-    return replace(state, site=replace(state.site, capacity_kw=capacity_kw))
+    return structs.replace(state, site=replace(state.site, capacity_kw=capacity_kw))
 
 
 async def _final_load(

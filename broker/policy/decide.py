@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 
+from msgspec import structs
+
 from broker.i18n import Text
 from broker.policy.baseline.findings import baseline_findings
 from broker.policy.decision import Cause, Decision, Finding
@@ -144,7 +146,7 @@ def _wind_up(gate: Eligibility, sites: Sequence[SiteState]) -> Decision:
         else withdraw(live, gate.event.revision, gate.now, Reason.EVENT_OVER)
         for live in filter(None, map(gate.live, sites))
     }
-    after = (replace(state, dispatch=new) if (new := stopped.get(state.site.id)) else state for state in sites)
+    after = (structs.replace(state, dispatch=new) if (new := stopped.get(state.site.id)) else state for state in sites)
     exclusions = {state.site.id: reason for state in after if (reason := _why_absent(state))}
     return Decision(
         opt_in=len(exclusions) < len(sites),

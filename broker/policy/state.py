@@ -1,7 +1,8 @@
 """All that the policy knows of one school when it decides."""
 
-from dataclasses import dataclass
 from datetime import datetime
+
+from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.opts import OptSchedule
@@ -10,8 +11,7 @@ from broker.policy.site import Site
 from broker.policy.timeline import Span, Window
 
 
-@dataclass(frozen=True, slots=True)
-class ObservedResponse:
+class ObservedResponse(Struct, frozen=True, gc=False):
     """How a school responded in one event, by its own meter. Each estimate has its standard deviation."""
 
     lag_s: float
@@ -21,8 +21,7 @@ class ObservedResponse:
     ratio_sd: float
 
 
-@dataclass(frozen=True, slots=True)
-class Participation:
+class Participation(Struct, frozen=True, gc=False):
     """One line of a school's history. Budgets, rotation and reliability are all derived from these."""
 
     event_key: EventKey
@@ -37,8 +36,7 @@ class Participation:
     response: ObservedResponse | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class SiteState:
+class SiteState(Struct, frozen=True, gc=False):
     site: Site
     registered: bool = True
     online: bool = True

@@ -1,8 +1,9 @@
 """Stretches of time, and signals that hold a value over them. Every time is aware UTC."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+
+from msgspec import Struct
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 OPEN_END = datetime(9000, 1, 1, tzinfo=UTC)
@@ -16,8 +17,7 @@ YEAR = 366 * DAY
 """At its longest."""
 
 
-@dataclass(frozen=True, slots=True)
-class Window:
+class Window(Struct, frozen=True, gc=False):
     """From `start` up to, but not including, `end`."""
 
     start: datetime
@@ -56,16 +56,14 @@ class Window:
         return [first + DAY * n for n in range(count)]
 
 
-@dataclass(frozen=True, slots=True)
-class Step:
+class Step(Struct, frozen=True, gc=False):
     """One interval of a signal, as OpenADR writes it."""
 
     duration: timedelta
     value: float
 
 
-@dataclass(frozen=True, slots=True)
-class Span:
+class Span(Struct, frozen=True, gc=False):
     """One interval of a signal, placed in time."""
 
     start: datetime

@@ -3,12 +3,12 @@
 import base64
 import json
 import random
-from dataclasses import replace
 from datetime import UTC, date, datetime
 
 import numpy as np
 import pytest
 import pytest_asyncio
+from msgspec import structs
 
 from broker.jobs.settle import outdated, settle
 from broker.jobs.split import split
@@ -372,7 +372,7 @@ async def test_nothing_that_happens_to_the_roster_or_to_other_schools_changes_a_
     async def figures():
         rows = await books.rows()
         # The estimate is the closed loop's, which reads the weather from other schools. Nothing is paid by it.
-        return rows.keys(), [replace(rows[each], estimated_kwh=None) for each in "ABC"]
+        return rows.keys(), [structs.replace(rows[each], estimated_kwh=None) for each in "ABC"]
 
     _, rows = first = await figures()
     assert [row.outcome for row in rows] == ["took_part", "opted_out_late", "opted_out"]

@@ -1,7 +1,7 @@
-from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from msgspec import structs
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.dispatch_state import LIFE, DispatchState, state_of
@@ -10,8 +10,8 @@ from broker.policy.timeline import Step
 START = datetime(2027, 6, 15, 2, tzinfo=UTC)
 HOUR = timedelta(hours=1)
 NEW = Dispatch("S001", 1, 0, 0, START, (Step(HOUR, 100),), START - HOUR, START - HOUR)
-MODIFIED = replace(NEW, modification=1)
-CANCELLED = replace(MODIFIED, cancelled=True)
+MODIFIED = structs.replace(NEW, modification=1)
+CANCELLED = structs.replace(MODIFIED, cancelled=True)
 
 
 @pytest.mark.parametrize(

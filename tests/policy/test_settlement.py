@@ -1,10 +1,10 @@
 """Settlement rows, their totals, and a programme's standing over the season."""
 
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from broker.policy.dispatching.dispatch import Answer, Reason
 from broker.policy.dispatching.history import budget_used, reliability
@@ -138,7 +138,7 @@ def row_of(answer=None, rules=None, version=2, now=AFTER, slots=4, **changes):
     schools = Portfolio(rules or program(rate_per_kwh=2, opt_out_notice="PT10M"), [2000])
     schools.decide(event(1000))
     (state,) = schools.states()
-    state = replace(state, dispatch=replace(state.dispatch, **changes), answer=answer)
+    state = structs.replace(state, dispatch=structs.replace(state.dispatch, **changes), answer=answer)
     (row,) = settle(event(1000), schools.rules, [state], now, readings([1000], *[[900]] * slots), version)
     return row
 
@@ -205,7 +205,7 @@ def test_a_kw_is_a_mean_over_the_whole_event_even_for_a_school_that_served_part_
     schools = Portfolio(program())
     schools.decide(event(1000, minutes=30))
     schools.answer(0, START + 15 * MINUTE, opt_in=False)
-    schools.dispatches["E1", 1] = replace(schools.dispatches["E1", 1], issued_at=START + 15 * MINUTE)
+    schools.dispatches["E1", 1] = structs.replace(schools.dispatches["E1", 1], issued_at=START + 15 * MINUTE)
     totals = total(settled(schools, *[[900, 1700, 2400]] * 2, signal=event(1000, minutes=30)))
     assert (totals.asked_kw, totals.delivered_kw, totals.late_opt_outs) == (800, 800, 0)
 
@@ -216,10 +216,10 @@ def test_under_a_ceiling_a_school_is_asked_for_its_baseline_less_its_ceiling():
 
 def test_totals_tell_nothing_owed_from_unknown():
     paid, out = row_of(said(True, -30)), row_of(said(False, -10))
-    unknown = replace(row_of(said(True, -30), slots=0), coverage=None)
+    unknown = structs.replace(row_of(said(True, -30), slots=0), coverage=None)
     assert [total(rows).payment for rows in ([out], [out, unknown], [paid, unknown])] == [0, None, 200]
     assert (total([paid, unknown]).coverage, total([out]).coverage, total([out]).asked_kw) == (0.5, None, None)
-    assert total([replace(paid, asked_kwh=None)]).asked_kw is None
+    assert total([structs.replace(paid, asked_kwh=None)]).asked_kw is None
 
 
 def test_once_an_event_is_over_or_cancelled_no_reading_is_waited_for():

@@ -3,10 +3,10 @@
 import asyncio
 import json
 import random
-from dataclasses import replace
 from decimal import Decimal
 
 import pytest
+from msgspec import structs
 
 from broker.errors import BrokerError
 from broker.jobs.prune import prune
@@ -320,7 +320,7 @@ async def test_closing_waits_for_a_settlement_that_is_half_written(books, monkey
 
     monkeypatch.setattr(type(lease), "take", noted)
     async with lease.kept():
-        await books.store.settlements.save_rows("E", [replace(rows["A"], payment=1.0)])
+        await books.store.settlements.save_rows("E", [structs.replace(rows["A"], payment=1.0)])
         closed = asyncio.create_task(close(books))
         await asyncio.wait([closed, asyncio.create_task(refused.wait())], return_when=asyncio.FIRST_COMPLETED)
         await shed(books, A=150)

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import yaml
+from msgspec import structs
 
 from broker.policy.decide import decide
 from broker.policy.dispatching.dispatch import Answer
@@ -57,14 +58,14 @@ class Portfolio:
         self.dispatches, self.answers = {}, {}
 
     def set(self, number, **fields):
-        self.schools[number] = replace(self.schools[number], **fields)
+        self.schools[number] = structs.replace(self.schools[number], **fields)
 
     def set_site(self, number, **fields):
         self.set(number, site=replace(self.schools[number].site, **fields))
 
     def states(self, key="E1"):
         return [
-            replace(state, dispatch=self.dispatches.get((key, n)), answer=self.answers.get((key, n)))
+            structs.replace(state, dispatch=self.dispatches.get((key, n)), answer=self.answers.get((key, n)))
             for n, state in enumerate(self.schools)
         ]
 

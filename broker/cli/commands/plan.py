@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from msgspec import structs
 
 from broker.cli.commands.decode import is_json, read_bytes, read_json, read_xml
 from broker.cli.options import ConfigFile, FromStore
@@ -123,7 +124,9 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     ]
     for dispatch in decision.dispatches:
         state = states[dispatch.site_id]
-        states[dispatch.site_id] = replace(state, history=record_dispatch(state.history, asked, program, dispatch))
+        states[dispatch.site_id] = structs.replace(
+            state, history=record_dispatch(state.history, asked, program, dispatch)
+        )
         sent = site_event(
             template, program, state.site, asked.key, dispatch, now, levels_only=state.site.signals == "simple"
         )

@@ -1,17 +1,24 @@
 """A decision about an event as the API gives it: each reason in English, and in the caller's language."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 from broker.ops.api.models import RecordView
 from broker.ops.language import LocalizedText, text_of
 from broker.policy.decision import Cause
-from broker.policy.timeline import Window
 
 
 class FindingView(RecordView):
     cause: Cause
     reason: str
     reason_text: LocalizedText = text_of("reason")
+
+
+class WindowView(RecordView):
+    """From `start` up to, but not including, `end`."""
+
+    start: datetime
+    end: datetime
 
 
 class PlanView(RecordView):
@@ -28,7 +35,7 @@ class PlanView(RecordView):
     shortfall_kw: float
     schools: int
     """How many count toward the event."""
-    served: Window | None
+    served: WindowView | None
     """From the first to the last moment that any school is asked to act."""
     flying_blind: bool
     """Too few schools have a baseline for readings to correct the split."""

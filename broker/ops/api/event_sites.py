@@ -9,9 +9,9 @@ from typing import Literal
 from fastapi import APIRouter
 
 from broker.ops.api.context import Api
-from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
+from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage, Search
 from broker.ops.permissions import allow
-from broker.policy.dispatching.dispatch import Answer, Change, Dispatch, Reason
+from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
 from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
@@ -46,13 +46,21 @@ class Share(ApiModel):
     """Why it was left out, or else why its dispatch last changed."""
 
 
+class ChangeView(RecordView):
+    modification: int
+    at: datetime
+    reason: Reason
+    share_kw: float | None = None
+    """The largest share from then on, in a split."""
+
+
 class Participant(Share):
     standing: Standing
     answer: Literal["optIn", "optOut"] | None
     answered_at: datetime | None
     error: str | None
     """The code and description, if the school answered with an error."""
-    changes: Sequence[Change]
+    changes: Sequence[ChangeView]
     asked_kwh: float | None
     delivered_kwh: float | None
     coverage: float | None
@@ -99,7 +107,7 @@ def _participant(
         answer=("optIn" if answer.opt_in else "optOut") if answer else None,
         answered_at=answer.at if answer else None,
         error=answer.error or None if answer else None,
-        changes=dispatch.changes if dispatch else (),
+        changes=[ChangeView.model_validate(change) for change in dispatch.changes] if dispatch else (),
         asked_kwh=row.asked_kwh if row and row.hours else None,
         delivered_kwh=row.delivered_kwh if row else None,
         coverage=row.coverage if row else None,

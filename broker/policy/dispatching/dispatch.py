@@ -1,8 +1,9 @@
 """What one school is asked to do in one event, and what it answered."""
 
-from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
+
+from msgspec import Struct
 
 from broker.i18n import Text
 from broker.policy.site import SiteId
@@ -78,8 +79,7 @@ _TEXTS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
+class Change(Struct, frozen=True, gc=False):
     modification: int
     at: datetime
     reason: Reason
@@ -87,8 +87,7 @@ class Change:
     """The largest share from then on, in a split."""
 
 
-@dataclass(frozen=True, slots=True)
-class Dispatch:
+class Dispatch(Struct, frozen=True, gc=False):
     site_id: SiteId
     serial: int
     """From 1. It rises when a school is recruited again, and each serial is an event ID of its own."""
@@ -125,8 +124,7 @@ class Dispatch:
         return [*clip(self.earlier, self.earlier[0].start, until), *own] if self.earlier else own
 
 
-@dataclass(frozen=True, slots=True)
-class Answer:
+class Answer(Struct, frozen=True, gc=False):
     """A school's latest word on a dispatch."""
 
     serial: int

@@ -1,8 +1,10 @@
 """Keeps a school's history, and reads from it the budget used and how well the school delivers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date, datetime
+
+from msgspec import structs
 
 from broker.policy.dispatching.cycling import count_cycles
 from broker.policy.dispatching.dispatch import Dispatch
@@ -54,7 +56,7 @@ def record_outcome(history: History, key: str, hours: float, asked: float | None
     A test, which has no hours, says nothing of reliability: a school need not act on one.
     """
     return tuple(
-        replace(
+        structs.replace(
             line,
             hours=min(line.hours, hours),
             cycles=line.cycles if hours else 0,
@@ -69,7 +71,7 @@ def record_outcome(history: History, key: str, hours: float, asked: float | None
 
 def record_response(history: History, key: str, response: ObservedResponse | None) -> History:
     """The history with how the school responded in an event. None forgets what earlier readings had shown."""
-    return tuple(replace(line, response=response) if line.event_key == key else line for line in history)
+    return tuple(structs.replace(line, response=response) if line.event_key == key else line for line in history)
 
 
 def budget_used(history: History, program: Program, day: date) -> Budget:

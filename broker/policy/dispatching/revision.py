@@ -1,8 +1,9 @@
 """Turns what a school should do into a new, modified or cancelled dispatch, leaving the past as it was (rule 20)."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
 from datetime import datetime
+
+from msgspec import Struct, structs
 
 from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.dispatch import Change, Dispatch, Reason
@@ -13,8 +14,7 @@ from broker.policy.timeline import OPEN_END, Span, clip, spans_of, steps_of
 _CHANGES_KEPT = 8
 
 
-@dataclass(frozen=True, slots=True)
-class DesiredSchedule:
+class DesiredSchedule(Struct, frozen=True, gc=False):
     """What one school should do, from where a new dispatch would start."""
 
     spans: Sequence[Span]
@@ -78,7 +78,7 @@ def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dis
             earlier, spans = tuple(dispatch.asked(gate.cut)), [Span(dispatch.start, OPEN_END, seam.value)]
         elif past[-1].value == seam.value and all(span.start != gate.cut for span in gate.event.spans):
             spans = [*past[:-1], Span(past[-1].start, seam.end, seam.value), *future[1:]]
-    return replace(
+    return structs.replace(
         _changed(dispatch, gate.event.revision, gate.now, reason, order.share_kw),
         start=spans[0].start,
         steps=steps_of(spans),
@@ -89,11 +89,13 @@ def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dis
 
 
 def withdraw(dispatch: Dispatch, revision: int, now: datetime, reason: Reason) -> Dispatch:
-    return replace(_changed(dispatch, revision, now, reason, None), cancelled=True)
+    return structs.replace(_changed(dispatch, revision, now, reason, None), cancelled=True)
 
 
 def _changed(dispatch: Dispatch, revision: int, now: datetime, reason: Reason, share_kw: float | None) -> Dispatch:
     """Rule 5: each change raises the number by exactly one."""
     number = dispatch.modification + 1
     changes = (*dispatch.changes, Change(number, now, reason, share_kw))[-_CHANGES_KEPT:]
-    return replace(dispatch, modification=number, revision=revision, changed_at=now, reason=reason, changes=changes)
+    return structs.replace(
+        dispatch, modification=number, revision=revision, changed_at=now, reason=reason, changes=changes
+    )

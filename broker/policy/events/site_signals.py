@@ -2,9 +2,10 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 from itertools import accumulate
+
+from msgspec import structs
 
 from broker.policy.dispatching.dispatch import Dispatch
 from broker.policy.dispatching.levels import simple_level
@@ -84,8 +85,8 @@ def _fitted(template: FullEvent, signal: EventSignal, dispatch: Dispatch) -> Seq
     """The signal over the dispatch's time, which differs for a school recruited late or already under way."""
     spans = spans_of(template.start, [Step(each.duration or ZERO, each.value) for each in signal.intervals])
     window = dispatch.window
-    spans[0] = replace(spans[0], start=min(spans[0].start, window.start))
-    spans[-1] = replace(spans[-1], end=max(spans[-1].end, window.end))
+    spans[0] = structs.replace(spans[0], start=min(spans[0].start, window.start))
+    spans[-1] = structs.replace(spans[-1], end=max(spans[-1].end, window.end))
     return steps_of(clip(spans, window.start, window.end))
 
 

@@ -10,6 +10,7 @@ from enum import StrEnum
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.dispatching.history import History, asked_kwh, record_outcome, record_response
@@ -38,8 +39,7 @@ class Outcome(StrEnum):
     """Its dispatch was cancelled, by the utility or by the broker."""
 
 
-@dataclass(frozen=True, slots=True)
-class Row:
+class Row(Struct, frozen=True, gc=False):
     """One school in one event."""
 
     event_key: EventKey

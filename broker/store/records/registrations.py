@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 
 import msgspec
+from msgspec import Struct
 
 from broker.policy.capabilities import Capabilities, capabilities_of
 from broker.policy.site import Profile, Site, SiteId
@@ -57,8 +58,7 @@ class Connectivity(StrEnum):
     RETIRED = "retired"
 
 
-@dataclass(frozen=True, slots=True)
-class Presence:
+class Presence(Struct, frozen=True, gc=False):
     connectivity: Connectivity
     registration: Registration | None
     seen_at: datetime | None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
+from msgspec import Struct
 
 from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
@@ -36,8 +37,7 @@ class Settlement:
     """None for a settlement of the first release, which was by day matching."""
 
 
-@dataclass(frozen=True, slots=True)
-class KeptBaseline:
+class KeptBaseline(Struct, frozen=True, gc=False):
     """A school's baseline for an event that is over, for use once the readings behind it have expired."""
 
     grid: Grid
