@@ -7,11 +7,18 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from broker import settings
-from broker.migrations import format2
 from broker.store import Store, opened
 from broker.store.admin import format
+from broker.store.redis.database import Database
 
-MIGRATIONS: tuple[format.Migration, ...] = (format2.migrate,)
+
+async def _to_format_2(db: Database) -> None:
+    from broker.migrations import format2  # It needs the XML codec, which would add 20 MB to every process.
+
+    await format2.migrate(db)
+
+
+MIGRATIONS: tuple[format.Migration, ...] = (_to_format_2,)
 """The first turns format 1 into 2, and so on."""
 
 

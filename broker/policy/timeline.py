@@ -92,7 +92,7 @@ def spans_of(start: datetime, steps: Sequence[Step]) -> list[Span]:
 
 
 def steps_of(spans: Sequence[Span]) -> tuple[Step, ...]:
-    return tuple(Step(span.end - span.start if span.end < OPEN_END else timedelta(0), span.value) for span in spans)
+    return tuple([Step(span.end - span.start if span.end < OPEN_END else ZERO, span.value) for span in spans])
 
 
 def clip(spans: Iterable[Span], start: datetime, end: datetime) -> list[Span]:

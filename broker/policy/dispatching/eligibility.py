@@ -14,7 +14,7 @@ from broker.policy.event import Event
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.program import Program
 from broker.policy.state import Participation, SiteState
-from broker.policy.timeline import OPEN_END, SECOND, Window, clip
+from broker.policy.timeline import OPEN_END, SECOND, ZERO, Window, clip
 
 _MOST_SERIALS = 3
 """A school that keeps falling silent or offline is not recruited again and again."""
@@ -77,9 +77,12 @@ class Eligibility:
         self._days = Window(Window.of_day(min(self._dates), zone).start, Window.of_day(max(self._dates), zone).end)
         self._taken = Window(max(event.start, now), min(self._end + event.start_after, OPEN_END))
         self._period = program.period_of(window.first_day(zone)).window
+        self._recent_since = min(self._taken.start, self._days.start)
         self._context = normalise_context(event.market_context)
         self._cycles = count_cycles(program, clip(event.spans, self.joins, self._end))
         self._may_shorten = window.open_ended
+        self._ends: dict[tuple[timedelta, float, bool], datetime | Reason] = {}
+        """What `_end_for` has answered. Most schools have served and used the same."""
 
     def live(self, state: SiteState) -> Dispatch | None:
         """The school's dispatch, if it can still be modified."""
@@ -89,12 +92,14 @@ class Eligibility:
     def admit(self, state: SiteState) -> datetime | Reason:
         """Until when the school may take part, or why it may not."""
         live = self.live(state)
-        others = [line for line in state.history if line.event_key != self.event.key]
+        recent = [
+            line for line in state.history if line.window.end > self._recent_since and line.event_key != self.event.key
+        ]
         return (
             self._why_unavailable(state)
             or self._why_unreachable(state, live)
-            or self._why_taken(others)
-            or self._within_limits(state, others, live)
+            or self._why_taken(recent)
+            or self._within_limits(state, recent, live)
         )
 
     def answer_due(self, state: SiteState) -> datetime | None:
@@ -130,7 +135,7 @@ class Eligibility:
             return Reason.NO_TESTS
         if state.report_only:
             return Reason.REPORT_ONLY
-        if state.site.group in self._closed:
+        if self._closed and state.site.group in self._closed:
             return Reason.NO_SCHOOL
         if not self._dates.isdisjoint(state.site.excluded_dates):
             return Reason.EXCLUDED_DATE
@@ -152,9 +157,9 @@ class Eligibility:
             return dropped.reason if still_silent or dropped.serial >= _MOST_SERIALS else None
         return None
 
-    def _why_taken(self, others: list[Participation]) -> Reason | None:
+    def _why_taken(self, recent: list[Participation]) -> Reason | None:
         """Rule 18. Across contexts a school can follow the priorities itself, but its kW cannot be promised twice."""
-        for line in others:
+        for line in recent:
             if not line.window.overlaps(self._taken):
                 continue
             if line.market_context == self._context:
@@ -165,28 +170,38 @@ class Eligibility:
                     return Reason.SUPERSEDED if theirs < ours else Reason.OVERLAP
         return None
 
-    def _within_limits(self, state: SiteState, others: list[Participation], live: Dispatch | None) -> datetime | Reason:
+    def _within_limits(self, state: SiteState, recent: list[Participation], live: Dispatch | None) -> datetime | Reason:
         program, end = self.program, self._end
         if self.begins >= end:
             return Reason.LENGTH_LIMIT
         if self.event.test:
             return end
-        if program.events_per_day:
-            events = sum(line.hours > 0 and line.window.overlaps(self._days) for line in others)
+        if program.events_per_day and recent:
+            events = sum(line.hours > 0 and line.window.overlaps(self._days) for line in recent)
             if events >= program.events_per_day:
                 return Reason.DAY_LIMIT
         if not live and self._cycles > self.cycles_left(state):
             return Reason.CYCLE_LIMIT
-        served = timedelta(hours=hours_of(state.dispatch.asked(self.cut))) if state.dispatch else timedelta(0)
+        served = timedelta(hours=hours_of(state.dispatch.asked(self.cut))) if state.dispatch else ZERO
         if not live and self.joins < self.begins:
             served += self.cut - self.now
+        used_hours = 0.0
+        for line in state.history:
+            if line.window.overlaps(self._period) and line.event_key != self.event.key:
+                used_hours += line.hours
+        if (case := (served, used_hours, bool(live))) not in self._ends:
+            self._ends[case] = self._end_for(*case)
+        return self._ends[case]
+
+    def _end_for(self, served: timedelta, used_hours: float, live: bool) -> datetime | Reason:
+        """When a school must stop that has `served` so much of this event, and used so much of its period in others."""
+        program, end = self.program, self._end
         if program.longest_event:
             end = self._shortened(end, program.longest_event - served)
             if end <= self.begins:
                 return Reason.LENGTH_LIMIT
         if program.hours_per_period:
-            used = sum(line.hours for line in others if line.window.overlaps(self._period))
-            left = timedelta(hours=max(program.hours_per_period - used, 0)) - served
+            left = timedelta(hours=max(program.hours_per_period - used_hours, 0)) - served
             allowed = self._shortened(end, left)
             # A school that is already in the event serves out its budget; a new one must fit all that is left.
             if allowed <= self.begins or (allowed < end and not live and not self._may_shorten):

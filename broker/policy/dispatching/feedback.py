@@ -55,10 +55,14 @@ def disturbed(grid: Grid, event: Event, sites: Sequence[SiteState], *, by_own_di
     start, end = grid.start, grid.end
 
     def times(state: SiteState) -> list[Span]:
-        others = (line.window for line in state.history if line.window.end > start and line.event_key != event.key)
-        spans = [Span(window.start, window.end, 0) for window in others if window.start < end]
-        own = state.served(OPEN_END)[:1] if by_own_dispatch else ()
-        return spans + [Span(span.start, OPEN_END, 0) for span in own]
+        spans = [
+            Span(line.window.start, line.window.end, 0)
+            for line in state.history
+            if line.window.end > start and line.window.start < end and line.event_key != event.key
+        ]
+        if by_own_dispatch and (own := state.served(OPEN_END)):
+            spans.append(Span(own[0].start, OPEN_END, 0))
+        return spans
 
     return grid.spread([times(state) for state in sites])[0]
 

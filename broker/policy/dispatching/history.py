@@ -96,7 +96,7 @@ def reliability(history: History, but_for: str = "") -> float:
 
 
 def hours_of(spans: Sequence[Span]) -> float:
-    return sum((span.end - span.start) / HOUR for span in spans)
+    return sum([(span.end - span.start) / HOUR for span in spans])
 
 
 def asked_kwh(meaning: Meaning, spans: Sequence[Span], baseline_kw: float | None) -> float | None:

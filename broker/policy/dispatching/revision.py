@@ -56,7 +56,7 @@ def issue(gate: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispat
 def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dispatch | None:
     """None when the dispatch already says so, and follows the event's present revision."""
     old = spans_of(dispatch.start, dispatch.steps)
-    past, future = clip(old, dispatch.start, gate.cut), clip(order.spans, gate.begins, OPEN_END)
+    future = clip(order.spans, gate.begins, OPEN_END)
     if dispatch.revision != gate.event.revision:
         reason = Reason.EVENT_MODIFIED
     elif future == clip(old, gate.cut, OPEN_END):
@@ -67,6 +67,7 @@ def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dis
         raised = order.share_kw > (dispatch.changes[-1].share_kw or 0) if dispatch.changes else True
         reason = Reason.SHARE_RAISED if raised else Reason.SHARE_LOWERED
 
+    past = clip(old, dispatch.start, gate.cut)
     earlier, spans = dispatch.earlier, [*past, *future]
     if past and future:
         seam = future[0]

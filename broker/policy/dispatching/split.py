@@ -68,7 +68,7 @@ class Split:
         self._newcomers = np.array([time_to_answer and state.dispatch is None for state in sites]) & counted
         self._capacity_kw = np.floor(np.array([state.site.capacity_kw for state in sites]) * 1000 + 1e-6) / 1000
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
-        groups = np.array([state.site.group for state in sites])
+        groups = np.array([state.site.group for state in sites], dtype=object)
         self._caps = [(groups == name, cap_kw) for name, cap_kw in program.group_caps_kw.items()]
         by_notice = np.array([not capabilities_of(state.site).automated for state in sites])
         self._by_notice = by_notice & counted
@@ -115,7 +115,7 @@ class Split:
     def _interval(self, span: Span) -> _Interval:
         gate, program = self._gate, self._gate.program
         instant = max(span.start, gate.begins)
-        held = np.array([next((s.value for s in signal if s.end > instant), np.nan) for signal in self._signals])
+        held = np.array([_value_from(signal, instant) for signal in self._signals])
         running = np.array([self._ends.get(number, instant) > instant for number in range(len(held))])
         counted = running & ~self._declined
         baseline_kw = self._baseline_kw(instant if instant < span.end else span.start, span.end)
@@ -279,3 +279,11 @@ class Split:
         if self._evidence is None or self._expected_kw is None:
             return np.full(len(self._sites), np.nan)
         return mean_known(self._expected_kw, self._evidence.grid.cover(start, end))
+
+
+def _value_from(signal: Sequence[Span], instant: datetime) -> float:
+    """The value that holds at `instant`, or else the next; NaN once the signal is over."""
+    for span in signal:
+        if span.end > instant:
+            return span.value
+    return math.nan

@@ -27,6 +27,8 @@ def calendars_of(sites: Sequence[SiteState], event: Event, program: Program) -> 
     first_day, last_day = span.first_day(program.zone), span.last_day(program.zone)
     calendars = {}
     for state in sites:
+        if not (state.site.excluded_dates or state.opts):
+            continue
         dates = tuple(day for day in state.site.excluded_dates if first_day <= day <= last_day)
         opts = tuple(
             replace(schedule, windows=windows)

@@ -67,27 +67,28 @@ def assumed_model(event: Event, program: Program, step: timedelta | None, school
 def learned_model(event: Event, program: Program, step: timedelta | None, sites: Sequence[SiteState]) -> ResponseModel:
     """What the schools' other events and drills say. A school with none of its own is like the portfolio."""
     events: dict[str, int] = {}
-    lags, ratios = [], []
+    lags: list[float] = []
+    ratios: list[float] = []
     for school, state in enumerate(sites):
         for line in state.history[-_REMEMBERED_EVENTS:]:
             if line.event_key == event.key:
                 continue
             if seen := line.response:
                 number = events.setdefault(line.event_key, len(events))
-                lags.append((school, number, seen.lag_s, seen.lag_sd_s**2))
-                ratios.append((school, number, seen.ratio, seen.ratio_sd**2))
+                lags += school, number, seen.lag_s, seen.lag_sd_s**2
+                ratios += school, number, seen.ratio, seen.ratio_sd**2
             elif line.asked_kwh and line.delivered_kwh is not None:
                 number = events.setdefault(line.event_key, len(events))
                 ratio = min(max(line.delivered_kwh / line.asked_kwh, 0), 1.5)
-                ratios.append((school, number, ratio, _UNMEASURED_VARIANCE))
+                ratios += school, number, ratio, _UNMEASURED_VARIANCE
 
     assumed = assumed_model(event, program, step, len(sites))
     lag, ratio_belief = assumed.lag_s, assumed.ratio
     if lags:
-        lag = _pooled(np.array(lags), len(sites), *_assumed_lag(event, program, step))
+        lag = _pooled(np.reshape(lags, (-1, 4)), len(sites), *_assumed_lag(event, program, step))
         lag = Belief(lag.mean.clip(0), lag.shared_sd, lag.own_sd)
     if ratios:
-        pooled = _pooled(np.array(ratios), len(sites), 1.0, _RATIO_SPREAD)
+        pooled = _pooled(np.reshape(ratios, (-1, 4)), len(sites), 1.0, _RATIO_SPREAD)
         ratio_belief = Belief(pooled.mean.clip(_LEAST_RATIO, _MOST_RATIO), pooled.shared_sd, pooled.own_sd)
     return ResponseModel(lag, ratio_belief, learned=bool(lags))
 

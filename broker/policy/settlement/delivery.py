@@ -113,10 +113,11 @@ def settle(
         energy = energy.bounded(np.array([state.site.capacity_kw for state in sites]))
     period, event_hours = program.period_at(event.start).name, Window(first, last).hours
     meaning = meaning_of(program, event.signal_type)
+    window = event.window
 
     rows = []
     for state, spans, amounts in zip(sites, served, energy.by_school(), strict=True):
-        if outcome := _outcome(event, program, state):
+        if outcome := _outcome(event, window, program, state):
             row = Row(
                 event_key=event.key,
                 site_id=state.site.id,
@@ -217,8 +218,8 @@ def _answered(state: SiteState, asked: list[Span]) -> list[Span]:
     return [span for span in asked if span.start < dispatch.issued_at]
 
 
-def _outcome(event: Event, program: Program, state: SiteState) -> Outcome | None:
-    dispatch, window, notice = state.dispatch, event.window, program.opt_out_notice
+def _outcome(event: Event, window: Window, program: Program, state: SiteState) -> Outcome | None:
+    dispatch, notice = state.dispatch, program.opt_out_notice
     # Rule 36: to a cancellation, optOut means "cannot cancel".
     if (
         dispatch

@@ -17,6 +17,7 @@ from broker.policy.site import SiteId
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, Window
 from broker.store import Store, batches
+from broker.store.metering.load_reader import LoadReader
 from broker.store.metering.pages import stored_pages
 
 
@@ -86,11 +87,15 @@ class PastReader:
 
     async def read(self, sites: Sequence[SiteState]) -> PastLoad:
         past, ids = PastLoad(self._lookback, sites), np.array([state.site.id for state in sites], dtype=object)
+        if not (days := self._lookback.days):
+            return past
+        since, until = days[-1].grid.start, days[0].grid.end
+        load = LoadReader(self._store.db, await stored_pages(self._store.db, since.timestamp(), until.timestamp()))
         for day, wanted in past.wanted():
             if served := await self._served_on(day.dates):
-                wanted &= [site_id not in served for site_id in ids]
+                wanted &= [site_id not in served for site_id in ids.tolist()]
             if wanted.any():
-                past.add(day, wanted, await self._store.telemetry.load_kw(ids[wanted].tolist(), day.grid))
+                past.add(day, wanted, await load.mean_kw(ids[wanted].tolist(), day.grid))
         return past
 
     async def _served_on(self, dates: frozenset[date]) -> set[SiteId]:

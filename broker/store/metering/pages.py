@@ -43,6 +43,9 @@ class Page(NamedTuple):
     def key(self, kind: str) -> str:
         return key(kind, self.step_s, self.number)
 
+    def overlaps(self, since: float, until: float) -> bool:
+        return since < self.start_s + self.step_s * SLOTS and self.start_s < until
+
     def slots(self, since: float, until: float) -> slice:
         """Those that lie at least partly between two POSIX times."""
         first, stop = ((time - self.start_s) / self.step_s for time in (since, until))

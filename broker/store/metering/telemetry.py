@@ -7,11 +7,12 @@ import msgspec
 import numpy as np
 
 from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.load_page import SLOTS, measured_only
+from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.rollup import NOTHING, Energy, Total, add_shares, edges_of
 from broker.policy.metering.status import Status
 from broker.policy.site import ProgramId, SiteId
 from broker.settings import Retention
+from broker.store.metering.load_reader import LoadReader
 from broker.store.metering.pages import Page, stored_pages
 from broker.store.queue.work import Work
 from broker.store.redis.database import Database, Transaction, batches, key
@@ -58,22 +59,9 @@ class Telemetry:
 
     async def load_kw(self, site_ids: Sequence[SiteId], grid: Grid, *, partial: bool = False) -> Floats:
         """Mean kW by [site, slot]; NaN unless nearly all of the slot (any, if `partial`) is measured beyond doubt."""
-        edges = edges_of(grid)
-        steps = await stored_pages(self._db, edges[0], edges[-1])
-        parts = [np.empty((0, grid.slots))]
-        for batch in batches(site_ids):
-            best = None
-            for pages in steps:
-                energy = Energy.unknown(len(batch), grid.slots)
-                for page in pages:
-                    slots = page.slots(edges[0], edges[-1])
-                    packed = await self._db.call("HMGET", page.key("load"), *batch)
-                    stored = Energy.of_pages(list(map(measured_only, packed)), slots)
-                    add_shares(energy, edges, stored, page.start_s + slots.start * page.step_s, page.step_s)
-                best = best.fuller(energy) if best else energy
-            best = best or Energy.unknown(len(batch), grid.slots)
-            parts.append(best.mean_kw(grid.step.total_seconds(), partial=partial))
-        return np.concatenate(parts)
+        steps = await stored_pages(self._db, grid.start.timestamp(), grid.end.timestamp())
+        parts = [await LoadReader(self._db, steps).mean_kw(batch, grid, partial=partial) for batch in batches(site_ids)]
+        return np.concatenate([np.empty((0, grid.slots)), *parts])
 
     def save_totals(
         self, tx: Transaction, page: Page, totals: Mapping[ProgramId, Total], kept: Retention, now: datetime

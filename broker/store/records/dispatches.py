@@ -93,9 +93,10 @@ class Dispatches:
     def save(self, tx: Transaction, event_key: EventKey, dispatches: Sequence[Dispatch]) -> None:
         """Saves at most a batch of dispatches, and queues an event list for their schools."""
         self.of_event(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
+        unset = AckState.NONE.value
         for dispatch in dispatches:
             # A modification keeps the state, but a cancellation must always be confirmed.
-            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_ack_at(event_key, dispatch), AckState.NONE.value)
+            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_ack_at(event_key, dispatch), unset)
         self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], OutboxMessage(EventList()))
 
     def answer(self, tx: Transaction, stored: SiteDispatch, answer: Answer) -> None:

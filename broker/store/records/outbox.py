@@ -52,16 +52,17 @@ class Outbox:
         """Queues a message for at most a batch of sites, in place of any with the same key."""
         if not site_ids:
             return
-        stored = encode(message)
+        message_key, stored = message.key, encode(message)
         for site_id in site_ids:
-            tx.add("HSET", self.key_of(site_id), message.key, stored)
+            tx.add("HSET", self.key_of(site_id), message_key, stored)
         self.wake(tx, site_ids)
 
     def wake(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:
         """Makes the sites due for a push now."""
+        due_now = [part for site_id in site_ids for part in ("0", site_id)]
         for mode in _PUSHED:
             # XX: only the sites in that schedule are woken.
-            tx.add("ZADD", _schedule(mode), "XX", *(part for site_id in site_ids for part in (0, site_id)))
+            tx.add("ZADD", _schedule(mode), "XX", *due_now)
 
     def withdraw(self, tx: Transaction, site_id: SiteId, message_key: str) -> None:
         self.of(site_id).delete(tx, [message_key])
