@@ -5,6 +5,7 @@ from dataclasses import replace
 from decimal import ROUND_HALF_UP, Decimal
 
 import pytest
+from msgspec import structs
 
 from broker.policy.settlement import money
 from broker.policy.settlement.adjustments import open_adjustments, revisions
@@ -32,11 +33,13 @@ PERIOD = ClosedPeriod(
 def row(delivered_kwh=10.0, coverage=1.0, rate=2.0, version=3, metered_kwh=90.0, **fields):
     payment = payment_for(delivered_kwh, coverage, rate, version)
     energy = round(metered_kwh + delivered_kwh, 6), metered_kwh, delivered_kwh, delivered_kwh
-    return replace(Row("E", "A", "june", Outcome.TOOK_PART, None, 1, 1, None, *energy, coverage, payment), **fields)
+    return structs.replace(
+        Row("E", "A", "june", Outcome.TOOK_PART, None, 1, 1, None, *energy, coverage, payment), **fields
+    )
 
 
 UNKNOWN = row(baseline_kwh=None, measured_kwh=None, payment=None)
-UNKNOWN = replace(UNKNOWN, delivered_kwh=None)
+UNKNOWN = structs.replace(UNKNOWN, delivered_kwh=None)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +93,7 @@ def test_a_capped_an_unknown_and_an_unpriced_line():
 
 
 def test_a_school_that_did_not_serve_is_not_unknown():
-    account = SchoolAccount("A", "", (UNKNOWN, replace(UNKNOWN, hours=0), row(), row(-4)))
+    account = SchoolAccount("A", "", (UNKNOWN, structs.replace(UNKNOWN, hours=0), row(), row(-4)))
     statement = statement_of(PERIOD, "A", account, (), ())
     assert [line.unknown for line in statement.lines] == [True, False, False, False]
     assert (statement.delivered_kwh, statement.total) == (6, 20)
@@ -107,7 +110,7 @@ def test_the_rate_that_was_paid_is_found_whatever_the_policy_says_now(rate, vers
 
 def test_only_a_changed_or_missing_row_is_a_revision_and_a_missing_one_is_paid_back():
     closed = {site_id: row(site_id=site_id) for site_id in "ABCD"}
-    latest = [closed["A"], replace(closed["B"], estimated_kwh=0), row(11, site_id="C"), row(site_id="E")]
+    latest = [closed["A"], structs.replace(closed["B"], estimated_kwh=0), row(11, site_id="C"), row(site_id="E")]
     revised = revisions(EVENT, closed, latest)
     assert {site_id: each.amount for site_id, each in revised.items()} == {"C": 22, "D": None, "E": 20}
     (gone,) = open_adjustments(PERIOD, [row()], [], {EVENT: revised["D"]}, 5)

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 from statistics import NormalDist
 
 import numpy as np
+from msgspec import structs
 
 from broker.policy.decide import objection
 from broker.policy.dispatching.eligibility import Eligibility
@@ -133,7 +134,7 @@ class Forecaster:
             history = tuple(line for line in state.history if not line.window.overlaps(window))
             # A programme that is matched in another way has no known context; a schedule's own is taken to be it.
             opts = state.opts if event.market_context else tuple(replace(o, market_context="") for o in state.opts)
-            return isinstance(eligibility.admit(replace(state, history=history, opts=opts)), datetime)
+            return isinstance(eligibility.admit(structs.replace(state, history=history, opts=opts)), datetime)
 
         admitted: Flags = np.array([is_admitted(state) for state in self._kinds], dtype=bool)
         return admitted[self._kind_of]
@@ -167,5 +168,5 @@ def _alike(sites: Sequence[SiteState]) -> tuple[list[SiteState], list[int]]:
         )
         kind_of.append(numbers.setdefault(kind, len(kinds)))
         if kind_of[-1] == len(kinds):
-            kinds.append(replace(state, dispatch=None, answer=None))
+            kinds.append(structs.replace(state, dispatch=None, answer=None))
     return kinds, kind_of
