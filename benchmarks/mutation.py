@@ -50,6 +50,7 @@ TESTS_BY_MODULE = {
     "broker.jobs.settle": _STORED + _BOOKS,
     "broker.jobs.settle_v1": _STORED,
     "broker.store.metering.event_load": _STORED,
+    "broker.store.metering.load_reader": _STORED,
     "broker.store.metering.models": _STORED,
     "broker.store.records.participants": _STORED,
     "broker.store.records.settlements": _STORED,

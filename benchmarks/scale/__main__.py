@@ -29,6 +29,7 @@ from benchmarks.scale.measures import (
     onboarding,
     openadr3,
     settlement,
+    split,
     statements,
 )
 from benchmarks.scale.size import Size
@@ -38,6 +39,7 @@ MEASURES = {
     "mix": mix,
     "cpu": cpu,
     "growth": growth,
+    "split": split,
     "event-day": event_day,
     "settlement": settlement,
     "statements": statements,

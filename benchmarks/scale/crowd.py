@@ -109,8 +109,9 @@ def reading(ven_id: str, request: wire.ReportRequest, start: datetime, kwh: floa
     return wire.UpdateReport(new_request_id(), (Metering(Clock()).report(request, [(start, STEP, kwh)]),), ven_id)
 
 
-def acceptance(event: wire.EiEvent) -> wire.CreatedEvent:
-    answer = wire.EventResponse(event.event_id, event.modification_number, wire.OptType.OPT_IN)
+def acceptance(event: wire.EiEvent, *, opt_in: bool = True) -> wire.CreatedEvent:
+    opt_type = wire.OptType.OPT_IN if opt_in else wire.OptType.OPT_OUT
+    answer = wire.EventResponse(event.event_id, event.modification_number, opt_type)
     return wire.CreatedEvent(wire.ok(), event.target.ven_ids[0], (answer,))
 
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 import operator
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -13,13 +14,17 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.scale.checks import near, require
 from benchmarks.scale.client import Client
-from benchmarks.scale.portfolio import TOKEN, Portfolio
+from benchmarks.scale.portfolio import STEP, TOKEN, Portfolio
 from benchmarks.scale.process import Family, spawned, until
 from broker import store as stores
 from broker.clock import Clock
+from broker.files.policies import load_policies
 from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
-from broker.policy.dispatching.history import reliability
+from broker.policy.event import Event, EventKey
+from broker.policy.response.model import learned_model
+from broker.policy.state import SiteState
+from broker.policy.timeline import HOUR, Step
 from broker.settings import Address, Limits, Redis
 from broker.simulator.utility import Utility
 from broker.store.admin import embedded
@@ -82,9 +87,13 @@ class Broker:
         return time.perf_counter() - utility.distributed_at_s
 
     async def check_shares(self, shares_kw: Sequence[float], target_kw: float) -> None:
-        """They add up to the target, once each is weighed by what its school has delivered before."""
+        """They add up to the target, once each is weighed by what its school is expected to deliver."""
         histories = await self.store.dispatches.histories.all()
-        yields = (reliability(histories[site.id]) for site in self.portfolio.sites)
+        sites = [SiteState(site, history=histories[site.id]) for site in self.portfolio.sites]
+        program = load_policies(["policy.yaml"], self.portfolio.folder)["shed"]
+        now = datetime.now(UTC)
+        coming = Event(EventKey(""), 0, now, now, (Step(HOUR, target_kw),))
+        yields = learned_model(coming, program, STEP, sites).ratio.mean.tolist()
         near(sum(map(operator.mul, shares_kw, yields)), target_kw, "the sum of the shares", 1e-4)
 
     async def record(self, event: wire.EiEvent) -> EventRecord | None:
@@ -96,6 +105,14 @@ class Broker:
         pythons = (member for member in self.family.members() if "-m" in member.cmdline())
         uses = (each.memory_info() if kind == "rss" else each.memory_full_info() for each in pythons)
         return sum(getattr(use, kind) for use in uses) / 1e6
+
+    def memory_by_role_mb(self) -> dict[str, float]:
+        """Resident. The first process runs the upstream role, the API and the console."""
+        first, *children = (member for member in self.family.members() if "-m" in member.cmdline())
+        uses = Counter({"first": first.memory_info().rss / 1e6})
+        for child in children:
+            uses[child.cmdline()[-1]] += child.memory_info().rss / 1e6
+        return uses
 
     async def redis_mb(self, field: str = "used_memory") -> float:
         lines = (await self.store.db.call("INFO", "memory")).decode().splitlines()

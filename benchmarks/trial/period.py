@@ -76,6 +76,10 @@ class Period:
         days = self._schools.weekdays(list(variant.months))
         self._is_open = dict(zip(days, self._schools.is_open(days).T, strict=True))
         busiest = np.argsort(-np.nansum(self._schools.daytime_kw(days), axis=0))[:BUSIEST_DAYS]
+        busiest = [number for number in busiest if self._is_open[days[number]].any()]  # Or the target would be zero.
+        if len(busiest) < EVENTS:
+            months = ", ".join(map(str, variant.months))
+            raise SystemExit(f"the schools are open on {len(busiest)} days of months {months}; {EVENTS} are needed")
         self._days = sorted(days[number] for number in self._random.choice(busiest, EVENTS, replace=False))
         self._capacity_kw = (self._schools.usual_kw(days) * self._random.uniform(0.25, 0.3, variant.schools)).round(3)
         self._lag_minutes = self._random.uniform(*((0.5, 2) if variant.quick else (1, 8)), variant.schools)

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from benchmarks.scale import checks
+from benchmarks.scale import checks, release
 from benchmarks.scale.figures import Figure
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event
@@ -40,9 +40,20 @@ def scratch(monkeypatch):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's CPU clocks")
 @pytest.mark.parametrize(
     ("measure", "figures"),
-    [("mix", 3), ("cpu", 12), ("growth", 15), ("event-day", 9), ("settlement", 1), ("cores", 1), ("openadr3", 7)],
+    [
+        ("mix", 3),
+        ("cpu", 12),
+        ("growth", 13),
+        ("split", 22),
+        ("event-day", 9),
+        ("settlement", 2),
+        ("cores", 1),
+        ("openadr3", 7),
+    ],
 )
 def test_measure_runs_at_a_tiny_size_and_leaves_nothing_behind(measure, figures, scratch):
+    if measure in ("split", "settlement") and not release.archive():
+        figures -= 1  # The ratio to the release's time.
     command = [sys.executable, "-m", "benchmarks.scale", measure, "--schools=10", "--days=14", "--rounds=1"]
     run = subprocess.run([*command, "--poll-every=2"], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

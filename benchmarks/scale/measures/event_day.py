@@ -57,8 +57,9 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             yield Figure("Request p99 during an event", [percentile(waits_ms, 99)], "ms", 50, note)
             yield Figure("Errors meanwhile", [await broker.metric("errors_total", face="downstream")], "", 0)
             yield Figure("Cores in use meanwhile, Redis's included", [cores], "")
-            note = f"{broker.memory_mb('pss'):.0f} MB at the end with shared pages divided"
-            yield Figure("Peak memory of the broker's processes meanwhile", [max(peaks_mb)], "MB", 600, note)
+            note = ", ".join(f"{role} {mb:.0f}" for role, mb in broker.memory_by_role_mb().items())
+            note = f"at the end {note}; {broker.memory_mb('pss'):.0f} MB with shared pages divided"
+            yield Figure("Peak memory of the broker's processes meanwhile", [max(peaks_mb)], "MB", 450, note)
             note = f"{await broker.redis_mb('used_memory_rss'):.0f} MB resident"
             yield Figure(f"Redis memory with {size.days} days of readings", [await broker.redis_mb()], "MB", 250, note)
             crowd.close()

@@ -1,7 +1,6 @@
-"""The split, the roll-up and a poll at two sizes, and how the larger broker answers while it does long work."""
+"""The roll-up and a poll at two sizes, and how the larger broker answers while it does long work."""
 
 import asyncio
-import itertools
 import json
 import tempfile
 import time
@@ -17,6 +16,7 @@ from benchmarks.scale.figures import Figure, percentile, ratios
 from benchmarks.scale.portfolio import STEP, Portfolio
 from benchmarks.scale.process import command, until
 from benchmarks.scale.size import GROWTH, IN_FLIGHT, Size
+from benchmarks.scale.splits import PAST_EVENTS
 from broker.clock import Clock
 from broker.context import Context
 from broker.files.configuration import load_configuration
@@ -28,8 +28,6 @@ from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
 from broker.store.metering.pages import Page
 
-_PAST_EVENTS = 3
-
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
     counts = size.schools, size.schools * GROWTH
@@ -37,11 +35,11 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
         pair = []
         for count in counts:
             portfolio = Portfolio(Path(tempfile.mkdtemp(dir=folder)), count)
-            before = await past.fill(portfolio, size.days, events=_PAST_EVENTS, corrections=False)
+            before = await past.fill(portfolio, size.days, events=PAST_EVENTS, corrections=False)
             broker = await stack.enter_async_context(served.running(portfolio))
             crowd = stack.enter_context(closing(Crowd(portfolio, broker.port, broker.family)))
             await crowd.poll_idle()
-            pair.append(_Trial(broker, crowd, before, polled=size.schools))
+            pair.append(_Trial(broker, crowd, before))
 
         rounds = [[await trial.idle_poll() for trial in pair] for _ in range(size.rounds)]
         small, large = zip(*rounds, strict=True)
@@ -60,9 +58,6 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
         small, large = zip(*rounds, strict=True)
         name = f"Summing {counts[1]:,} schools once, to {counts[0]:,} {GROWTH} times in a row"
         yield Figure(name, ratios(large, small), "×", note=f"{median(large):.3g} s to {median(small):.3g} s")
-        rounds = [[await trial.split() for trial in pair] for _ in range(size.rounds)]
-        for figure in _at_both_sizes("Event received until all can poll it", rounds, counts, 1):
-            yield figure
 
         largest = pair[1]
         event = shed_event(this_second() - HOUR / 2, largest.broker.portfolio.target_kw)
@@ -83,14 +78,12 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
 
 
 class _Trial:
-    def __init__(self, broker: served.Broker, crowd: Crowd, before: past.Past, polled: int) -> None:
+    def __init__(self, broker: served.Broker, crowd: Crowd, before: past.Past) -> None:
         self.broker, self.crowd, self._before = broker, crowd, before
         self._sites = broker.portfolio.sites
-        self._stride = len(self._sites) // polled
         last_s, step_s = (before.read_until - STEP).timestamp(), int(STEP.total_seconds())
         self._page = next(Page.between(step_s, last_s, last_s + step_s))
         self._reporters = iter(self._sites)
-        self._hours_ahead = itertools.count(1)
         self._renamed = broker.portfolio.folder / "renamed.csv"
         self._renamed.write_bytes(write_roster([replace(site, name=f"新{site.name}") for site in self._sites], "csv"))
 
@@ -131,26 +124,6 @@ class _Trial:
             for _ in range(times):
                 await sum_page(context, self._page)
         return time.perf_counter() - started_s
-
-    async def split(self) -> float:
-        """Every stored dispatch is checked, and so many are polled as the smaller portfolio has schools."""
-        broker, crowd, start = self.broker, self.crowd, this_second() + HOUR * next(self._hours_ahead)
-        event = shed_event(start, broker.portfolio.target_kw)
-        await broker.quiet()
-        took_s = await broker.dispatch(event)
-        latest = await broker.store.dispatches.latest((await broker.record(event)).key)
-        checks.require(len(latest) == len(self._sites), f"only {len(latest)} schools were dispatched")
-        checks.require(all(dispatch.baseline_kw for dispatch, _ in latest.values()), "a school has no baseline")
-        shares_kw = [latest[site.id][0].steps[0].value for site in self._sites]
-        await broker.check_shares(shares_kw, broker.portfolio.target_kw)
-        polls = [None if (number + 1) % self._stride else poll for number, poll in enumerate(crowd.polls)]
-        replies = (await crowd.send(wire.Service.POLL, polls)).replies
-        for ven_id, reply, share_kw in zip(crowd.ven_ids, replies, shares_kw, strict=True):
-            if reply:
-                checks.near(checks.share_kw(checks.dispatched(reply, ven_id, start)), share_kw, f"{ven_id}'s share")
-        await broker.dispatch(replace(event, status=wire.EventStatus.CANCELLED))
-        await broker.quiet()
-        return took_s
 
     async def settle(self, event: wire.EiEvent) -> None:
         portfolio = self.broker.portfolio

@@ -1,11 +1,12 @@
 """`oadr-broker settle` for a whole period, none of which has been settled before."""
 
 import json
+import re
 import time
 from collections.abc import AsyncIterator
 from pathlib import Path
 
-from benchmarks.scale import checks, past
+from benchmarks.scale import checks, past, release
 from benchmarks.scale.figures import Figure
 from benchmarks.scale.portfolio import Portfolio
 from benchmarks.scale.process import command
@@ -17,6 +18,7 @@ _EVENTS = 8
 
 async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
     """No broker runs, so the time includes starting Redis and loading its files."""
+    source = release.unpack(folder)
     portfolio = Portfolio(folder, size.schools)
     await past.fill(portfolio, size.days, events=_EVENTS)
     started_s = time.perf_counter()
@@ -29,3 +31,17 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
         checks.near(event["portfolio"]["asked_kwh"], portfolio.target_kw, "what was asked", 1e-4)
         checks.near(event["portfolio"]["delivered_kwh"], portfolio.target_kw, "what was delivered", size.schools**-0.5)
     yield Figure(f"Settlement of {_EVENTS} events for {size.schools:,} schools", [took_s], "s", 10, "progress shown")
+    if source:
+        release_s = await _release_s(source, size)
+        yield Figure(
+            "The same to the release's", [took_s / release_s], "×", 0.5, f"{took_s:.3g} s to {release_s:.3g} s"
+        )
+
+
+async def _release_s(source: Path, size: Size) -> float:
+    """By the release's own copy of this measure."""
+    options = f"--schools={size.schools}", f"--days={size.days}", "--rounds=1"
+    async with release.running(source, "benchmarks.scale", "settlement", *options) as benchmark:
+        while not (found := re.match(r"Settlement of .* schools +([\d.]+) s", await benchmark.line())):
+            pass
+    return float(found[1])
