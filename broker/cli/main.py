@@ -28,7 +28,7 @@ from broker.cli.output import locale_language
 from broker.errors import BrokerError
 
 app = typer.Typer(
-    help="An OpenADR 2.0b aggregator: one VEN to the utility, the VTN to thousands of schools.",
+    help="An OpenADR 2 and 3 aggregator: one VEN to the utility, the VTN to thousands of schools.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

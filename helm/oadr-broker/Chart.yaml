@@ -1,6 +1,6 @@
 apiVersion: v2
 name: oadr-broker
-description: "An OpenADR 2.0b aggregator: one VEN to the utility, the VTN to thousands of schools."
+description: "An OpenADR 2 and 3 aggregator: one VEN to the utility, the VTN to thousands of schools."
 type: application
 version: 0.1.0
 appVersion: "0.1.0"
