@@ -1,4 +1,13 @@
-"""EiRegisterParty, as the VEN."""
+"""EiRegisterParty, as the VEN.
+
+When the utility has lost its state, or the broker has:
+
+- It cancels the registration, or answers a poll with 452 or 463: the broker drops its report requests, registers anew
+  and offers its reports. It then takes the first version of each event that is sent, whatever its number.
+- It asks for re-registration, or refuses three polls in a row with another code: the broker registers under the same
+  IDs. It repeats its offer and opts only if no report is running, the IDs change, or the utility no longer serves it.
+- It refuses a new registration, and names an old one in its answer to the query: the broker registers under that one.
+"""
 
 import contextlib
 import logging

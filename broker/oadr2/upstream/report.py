@@ -1,4 +1,8 @@
-"""EiReport, as the VEN."""
+"""EiReport, as the VEN.
+
+A report that is refused with 452 or 463 makes the broker repeat its offer, so that the utility can ask again. A utility
+that forgets a request but still accepts its reports cannot be told from one that remembers.
+"""
 
 import contextlib
 import time

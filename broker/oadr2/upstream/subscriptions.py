@@ -22,7 +22,10 @@ from broker.store.records.reports import Progress
 log = logging.getLogger(__name__)
 
 _REPLY_TRAVELS_S = 0.5
-"""How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges."""
+"""How long a report waits for a reply that goes back on the utility's own request, which nothing acknowledges.
+
+A utility that takes longer to act on the reply gets the report first. If it refuses that report, it is not sent again.
+"""
 
 
 async def offer(session: UtilitySession, answering: str | None = None, *, repeated: bool = False) -> None:

@@ -1,4 +1,8 @@
-"""Turns what a school should do into a new, modified or cancelled dispatch, leaving the past as it was (rule 20)."""
+"""Turns what a school should do into a new, modified or cancelled dispatch, leaving the past as it was (rule 20).
+
+A modification splits the running interval at the present second. An open-ended event has a single interval, so there
+the value is replaced, and the dispatch keeps the earlier one for settlement.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime

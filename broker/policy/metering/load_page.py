@@ -2,6 +2,7 @@
 
 Stored, it is each slot's accepted kWh as a little-endian float64, then each slot's coverage as a byte. Only if a slot
 is imported or in doubt does more follow: a mask of the imported slots, one of the utility's own, and each doubt.
+That is 864 bytes, then 24 for the masks and 12 for each doubt. Raw readings, kept apart, take about 18 bytes each.
 """
 
 import struct

@@ -1,4 +1,8 @@
-"""Reads from an event's meters how its schools are responding: for the loop while it runs, and to learn afterwards."""
+"""Reads from an event's meters how its schools are responding: for the loop while it runs, and to learn afterwards.
+
+Schools outside the event show the weather. Extra load between the notice and the start is put down to pre-cooling when
+it stands out.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""Sends the stored notices, with retries. Every worker runs it; a claim in the store gives each notice to one."""
+"""Sends the stored notices, with retries. Every worker runs it; a claim in the store gives each notice to one.
+
+Each notice is claimed by one worker, which finishes those in hand before it stops. If it is killed after the server
+took a mail, and before it recorded that, the mail is sent again with the same Message-ID once the claim lapses. That
+can befall at most `connections` mails.
+"""
 
 import asyncio
 import contextlib

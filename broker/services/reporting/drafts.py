@@ -18,6 +18,7 @@ from broker.store.records.registrations import Connectivity
 from broker.store.records.reports import Progress
 
 _LONGEST_ROLL_UP_S = 10
+"""How long past its grace a report waits for readings that have come, but have yet to be summed."""
 _LOOK_AGAIN_S = 0.2
 _BETWEEN_CORRECTIONS_S = 2
 _CORRECTED_INTERVALS = 20_000

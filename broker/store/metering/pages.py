@@ -1,4 +1,7 @@
-"""Where pages of load are kept, and which of them exist."""
+"""Where pages of load are kept, and which of them exist.
+
+Pages written under an earlier telemetry.interval are still read. Where two cover the same time, the fuller is used.
+"""
 
 import math
 from collections.abc import Iterator

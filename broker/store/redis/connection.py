@@ -1,4 +1,8 @@
-"""One shared connection to Redis, which sends the calls of many tasks together."""
+"""One shared connection to Redis, which sends the calls of many tasks together.
+
+A connection that is silent for 5 s is replaced. Sentinel is asked every second where the primary is, and a Sentinel
+that is silent for 1 s is passed over.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,10 @@
-"""A lease: the right of one process to do something, which lapses when that process stops renewing it."""
+"""A lease: the right of one process to do something, which lapses when that process stops renewing it.
+
+Every transaction of the holder checks the lease inside Redis, so a process that wakes from a pause can change nothing.
+The leader also checks it before each request to the utility. Only a request that had passed that check can still go
+out: an answer, opt or report that its successor sends too. If the successor has corrected that report meanwhile, the
+late one carries the older createdDateTime, by which the utility can tell.
+"""
 
 import asyncio
 import contextlib
