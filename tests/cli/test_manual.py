@@ -57,3 +57,14 @@ def test_links_lead_to_a_file_and_a_heading(page):
 async def test_the_version_is_the_packages():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
     assert (await oadr_broker("--version")).out == f"oadr-broker {version}\n"
+
+
+def test_the_architecture_page_names_only_modules_that_exist():
+    paths = re.findall(r"`([\w/]+/\w+\.py)`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    assert paths
+    assert [path for path in paths if not (ROOT / "broker" / path).exists()] == []
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\(docs/([\w.-]+\.md)", (ROOT / "README.md").read_text("utf-8")))
+    assert linked == {page.name for page in PAGES[1:]}
