@@ -348,3 +348,40 @@ async def test_an_event_that_arrives_during_the_closing_stops_it(books, monkeypa
     monkeypatch.setattr(closing, "draft", overtaken)
     with pytest.raises(closing.CannotClose, match='"F" is not over'):
         await close(books, early=True)
+
+
+async def test_another_programmes_closing_takes_neither_events_nor_adjustments(books):
+    books.set_rules(**MONTHS | {"currency": None})
+    await close(books, "2027", early=True, program="other")
+    await close(books)
+    await shed(books, A=110)
+    books.go_to(START + 210 * DAY)
+    await close(books, "2028", early=True, program="other")
+    assert (await totals(books), await later(books)) == ({"A": 200, "B": 200, "C": 200}, [("A", 20, "readings", None)])
+
+
+async def test_a_closing_that_is_overtaken_before_its_leases_starts_again(books, monkeypatch):
+    wait, draft, held = closing.wait_for_settlements, closing.draft, []
+
+    def first(step):
+        async def overtaken(*_):
+            monkeypatch.setattr(closing, "wait_for_settlements", wait)
+            await step()
+
+        monkeypatch.setattr(closing, "wait_for_settlements", overtaken)
+
+    async def another_event():
+        await books.earlier_event(1)
+        await work(books)
+
+    async def noted(*arguments):
+        held.extend(await books.store.db.keys("oadr:lease:settle:*"))
+        return await draft(*arguments)
+
+    monkeypatch.setattr(closing, "draft", noted)
+    first(another_event)
+    assert await close(books)
+    assert (len(held), await books.store.db.keys("oadr:lease:settle:*")) == (2, [])
+    first(lambda: close(books, JULY, early=True))
+    assert not await close(books, JULY, early=True)
+    assert len((await books.store.periods.index()).closed) == 2
