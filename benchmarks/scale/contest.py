@@ -126,7 +126,7 @@ class Contest:
         since = datetime.now(UTC)
         before_s = broker.family.cpu_s()
         result = await requests
-        await broker.heard_all(since)
+        await broker.all_seen(since)
         await broker.quiet()
         return (broker.family.cpu_s() - before_s) / len(self._ours.ven_ids) * 1e6, result
 

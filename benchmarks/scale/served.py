@@ -62,13 +62,13 @@ class Broker:
 
         await until(no_work, "the broker's jobs")
 
-    async def heard_all(self, since: datetime) -> None:
-        """Waits until the broker has stored that it heard the last of its schools."""
+    async def all_seen(self, since: datetime) -> None:
+        """Waits until the broker has stored when it last saw each of its schools."""
 
         async def stored() -> bool:
             return await self.store.registrations.seen.get(self.portfolio.sites[-1].id) >= since.timestamp()
 
-        await until(stored, "the schools to be noted as heard")
+        await until(stored, "the schools to be stored as seen")
 
     async def dispatch(self, event: wire.EiEvent) -> float:
         """Issues an event or its next revision. Returns the seconds from handing it over until its split is saved."""

@@ -57,8 +57,10 @@ class Shedding:
         acts = ~behaviour.silent & (minute < behaviour.opts_out_at)
         self._aim_kw[:, minute] = acts * asked_kw * behaviour.effort
         for tick in range(minute * TICKS, (minute + 1) * TICKS):
-            heard = tick - self._dead_ticks
-            aim_kw = np.minimum(self._aim_kw[schools, heard // TICKS] * (heard >= 0), self._most_kw[:, minute])
+            order_tick = tick - self._dead_ticks
+            aim_kw = np.minimum(
+                self._aim_kw[schools, order_tick // TICKS] * (order_tick >= 0), self._most_kw[:, minute]
+            )
             after_kw = aim_kw + (self._present_kw - aim_kw) * self._kept
             self.shed_kw[:, minute] += np.minimum((self._present_kw + after_kw) / 2, self._most_kw[:, minute]) / TICKS
             self._present_kw = after_kw

@@ -74,19 +74,17 @@ async def _utility(context: Context) -> list[Metric]:
         return []
     utility, now = context.store.utility, context.clock.now()
     registered = await utility.registration() is not None
-    troubles, heard_at, left_at = await utility.failures.all(), await utility.last_seen(), await utility.left_at()
-    failing = {duty: duty in troubles for duty in Operation}
+    failures, seen_at, left_at = await utility.failures.all(), await utility.last_seen(), await utility.left_at()
+    failing = {operation: operation in failures for operation in Operation}
     return [
         _one(
             "utility_up",
             "Whether the broker is registered and being answered.",
-            registered and Operation.LINK not in troubles,
+            registered and Operation.LINK not in failures,
         ),
         _one("utility_left", "Whether the operator has left the utility.", left_at is not None),
         _by("duty", "utility_failing", "Whether the latest exchange of this kind failed.", failing),
-        _one(
-            "utility_silence_seconds", "Since the utility was last heard.", _age_s(heard_at, now) if heard_at else None
-        ),
+        _one("utility_silence_seconds", "Since the utility last answered.", _age_s(seen_at, now) if seen_at else None),
     ]
 
 

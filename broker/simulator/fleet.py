@@ -45,7 +45,7 @@ class Conduct:
         return np.minimum(followed_kw, cooling_kw)
 
 
-def rebound_kw(owed_kwh: Floats, shed_kw: Floats, resting: Flags) -> tuple[Floats, Floats]:
+def rebound_kw(deferred_kwh: Floats, shed_kw: Floats, resting: Flags) -> tuple[Floats, Floats]:
     """The extra load of schools that are cooling down again in this minute, and the energy that they still owe."""
-    extra_kw = np.where(resting, owed_kwh * 60 / _REBOUND_MINUTES, 0)
-    return extra_kw, owed_kwh + (_REBOUND * shed_kw - extra_kw) / 60
+    extra_kw = np.where(resting, deferred_kwh * 60 / _REBOUND_MINUTES, 0)
+    return extra_kw, deferred_kwh + (_REBOUND * shed_kw - extra_kw) / 60

@@ -145,7 +145,7 @@ class Season:
         arrives = np.where(random.random(shape) < _LOST_READINGS, np.inf, delay)
         arrives += SLOT_MINUTES * np.arange(1, grid.slots + 1)
         asked_kw, shed_kw = np.zeros((2, *natural_kw.shape))
-        load_kw, owed_kwh = natural_kw.copy(), np.zeros(len(self._site_ids))
+        load_kw, deferred_kwh = natural_kw.copy(), np.zeros(len(self._site_ids))
         values = np.full(natural_kw.shape, np.nan)  # What each school's dispatch says for each minute.
         told: list[int] = []
         first_decision, modifications = None, 0
@@ -161,7 +161,7 @@ class Season:
                 asked_kw[:, minute] = self._asked_kw(values[:, minute], natural_kw[:, minute])
                 shed = conduct.respond(shed_kw[:, minute - 1], asked_kw[:, minute], cooling_kw[:, minute], into_event)
                 resting = (asked_kw[:, minute] == 0) | (conduct.opts_out_at <= into_event)
-                extra_kw, owed_kwh = rebound_kw(owed_kwh, shed, resting)
+                extra_kw, deferred_kwh = rebound_kw(deferred_kwh, shed, resting)
                 shed_kw[:, minute] = shed
                 load_kw[:, minute] += extra_kw - shed
             if not event.created <= now < window.end:

@@ -84,7 +84,7 @@ async def test_every_record_of_every_format_is_read_whole(restored):
     assert len(await store.audit.latest(0, 100)) >= 2
     assert await store.journal.of("S001")
     assert await store.journal.of(UTILITY)
-    assert (await store.reports.agenda())[0]
+    assert (await store.reports.next_wakeup())[0]
     assert await store.work.overdue(at("00:00", 2))
 
 

@@ -36,8 +36,8 @@ async def quiet(rig):
     """Returns once the broker has sent all that was due."""
 
     async def nothing_due():
-        _, agenda = await rig.store.reports.agenda()
-        return agenda and not agenda.real_at and not (agenda.at and agenda.at <= rig.clock.now().timestamp())
+        _, wakeup = await rig.store.reports.next_wakeup()
+        return wakeup and not wakeup.real_at and not (wakeup.at and wakeup.at <= rig.clock.now().timestamp())
 
     await rolled_up(rig)
     await eventually(nothing_due)

@@ -112,7 +112,7 @@ class _UpdateReportRound(ReportRound):
             done = True
             try:
                 await self.session.client.ask(reply_message(reply))
-                self.heard = True
+                self.answered = True
             except UtilityError as error:
                 not_before = self.note_failure(error, reply.failures, error.retry_after_s)
                 reply = replace(reply, failures=reply.failures + 1, not_before=not_before)

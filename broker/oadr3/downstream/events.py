@@ -45,10 +45,10 @@ async def list_events(request: RestRequest) -> RestReply:
     bodies = [
         codec.encode(each.event, version) if each else standing_event.body_of(context, site, version) for each in page
     ]
-    told = [each.current for each in page if each]
+    sent = [each.current for each in page if each]
     if len(page) == len(found):  # Only a whole list shows that an event has gone.
-        told += [each for each in cancelled(listing) if request.allows("programID", object_id(each.program.id))]
-    return RestReply(json_list(bodies), is_news=await record_told(context, as_polled(listing), told))
+        sent += [each for each in cancelled(listing) if request.allows("programID", object_id(each.program.id))]
+    return RestReply(json_list(bodies), is_news=await record_sent(context, as_polled(listing), sent))
 
 
 async def get_event(request: RestRequest) -> RestReply:
@@ -58,9 +58,9 @@ async def get_event(request: RestRequest) -> RestReply:
     listing = await dispatches.list_dispatches(context, request.snapshot)
     for current, event in listed_events(listing, request.version):
         if event.id == event_id:
-            is_news = await record_told(context, as_polled(listing), [current])
+            is_news = await record_sent(context, as_polled(listing), [current])
             return RestReply(codec.encode(event, request.version), is_news=is_news)
-    await record_told(context, as_polled(listing), [each for each in cancelled(listing) if id_of(each) == event_id])
+    await record_sent(context, as_polled(listing), [each for each in cancelled(listing) if id_of(each) == event_id])
     raise not_found("event", event_id)
 
 
@@ -93,12 +93,12 @@ def event_of(listing: Listing, current: CurrentDispatch, version: m.ApiVersion) 
     return replace(event, report_descriptors=descriptors)
 
 
-async def record_told(context: Context, listing: Listing, told: Sequence[CurrentDispatch]) -> bool:
+async def record_sent(context: Context, listing: Listing, sent: Sequence[CurrentDispatch]) -> bool:
     """Takes these dispatches as accepted, or their cancellations as confirmed. Returns whether any was news.
 
     Where the programme demands an acknowledgement, only that report accepts.
     """
-    news = [each for each in listing.unanswered if each in told]
+    news = [each for each in listing.unanswered if each in sent]
     answers = [
         SiteAnswer(each, opt_in=True)
         for each in news
@@ -106,7 +106,7 @@ async def record_told(context: Context, listing: Listing, told: Sequence[Current
     ]
     if answers or (listing.snapshot.message(EVENTS) and not listing.unanswered):
         await dispatches.record_answers(context, listing, answers)
-    if ended := [each for each in dispatches.ended_by_sending(listing) if each in told]:
+    if ended := [each for each in dispatches.ended_by_sending(listing) if each in sent]:
         async with context.store.transaction() as tx:
             dispatches.record_sent(context, tx, dataclasses.replace(listing, dispatches=ended))
     return bool(news or ended)

@@ -19,7 +19,7 @@ from broker.transport.http import push_address
 from broker.transport.http.client import HttpClient
 
 Notified = dict[str, int]
-"""The modification of each event that one webhook was last told, by the event's ID."""
+"""The modification of each event that one webhook was last sent, by the event's ID."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,24 +58,24 @@ class WebhookChannel:
             for name in [f"{subscription_id} {index} {callback.callback_url}"]
         }
         is_probe = not await context.store.registrations.is_reachable(site.id)
-        told: list[CurrentDispatch] = []
+        sent: list[CurrentDispatch] = []
         # One webhook that fails holds up no other, and what was delivered is not sent again.
         outcomes = await asyncio.gather(
-            *(self._update(listing, each, told, is_probe) for each in webhooks.values()), return_exceptions=True
+            *(self._update(listing, each, sent, is_probe) for each in webhooks.values()), return_exceptions=True
         )
         async with context.store.transaction() as tx:
             table.drop(tx)
             table.put_many(tx, {name: each.notified for name, each in webhooks.items() if each.notified})
         failure = next((each for each in outcomes if each), None)
-        await events.record_told(context, events.without_outbox(listing) if failure else listing, told)
+        await events.record_sent(context, events.without_outbox(listing) if failure else listing, sent)
         if failure:
             raise failure
 
     async def handle_reply(self, site: Site, reply: bytes) -> None:
         """A webhook's reply means nothing."""
 
-    async def _update(self, listing: Listing, webhook: _Webhook, told: list[CurrentDispatch], is_probe: bool) -> None:
-        """Brings one webhook up to date, and adds to `told` what it then knows. Deletions go first."""
+    async def _update(self, listing: Listing, webhook: _Webhook, sent: list[CurrentDispatch], is_probe: bool) -> None:
+        """Brings one webhook up to date, and adds to `sent` what it then knows. Deletions go first."""
         site, notified = listing.snapshot.site, webhook.notified
         is_silent = True
         for current in sorted(listing.dispatches, key=lambda each: not each.dispatch.cancelled):
@@ -85,14 +85,14 @@ class WebhookChannel:
             operation = _change(listing, current, notified.get(str(event.id)))
             if operation in webhook.callback.operations:
                 await self._notify(site, webhook, m.NotificationObject(operation, event, event.targets))
-                told.append(current)
+                sent.append(current)
                 is_silent = False
             if operation is m.CrudOperation.DELETE:
                 del notified[str(event.id)]
             elif operation:
                 notified[str(event.id)] = current.dispatch.modification
             elif current.dispatch.cancelled and not current.answer:
-                told.append(current)  # The school never knew of it, so there is nothing to confirm.
+                sent.append(current)  # The school never knew of it, so there is nothing to confirm.
         if is_probe and is_silent:
             await self.challenge(site, webhook.callback)
 
@@ -126,7 +126,7 @@ class WebhookChannel:
 
 
 def _change(listing: Listing, current: CurrentDispatch, notified: int | None) -> m.CrudOperation | None:
-    """Returns what has become of a dispatch since a webhook was told the modification `notified`."""
+    """Returns what has become of a dispatch since a webhook was sent the modification `notified`."""
     if current.dispatch.cancelled:
         return None if notified is None else m.CrudOperation.DELETE
     if current not in listing.listed or notified == current.dispatch.modification:

@@ -35,7 +35,7 @@ async def tell_of_dispatches(context: Context, words: EventWording) -> None:
     """Queues a notice to each address whose school is asked other than it was last told."""
     store, now, event_key = context.store, context.clock.now(), words.record.key
     latest = await store.dispatches.latest(event_key)
-    told = await store.notices.last_of(event_key).all()
+    last_notices = await store.notices.last_of(event_key).all()
     pacer = Pacer(context)
     for sites in batches([site for site in await store.sites.all() if site.email and site.id in latest], _BATCH):
         found = []
@@ -45,7 +45,7 @@ async def tell_of_dispatches(context: Context, words: EventWording) -> None:
                 continue  # It has left the event of its own accord.
             asked, automated = notices.schedule_of(dispatch), capabilities_of(site).automated
             for address in posting.addresses_of(context, site):
-                last = told.get(_field(site, address))
+                last = last_notices.get(_field(site, address))
                 if kind := notices.news(last.schedule if last else (), asked, now, automated=automated):
                     found.append(_News(site, address, kind, last))
         if found:
@@ -58,14 +58,14 @@ async def tell_of_dispatches(context: Context, words: EventWording) -> None:
 async def tell_of_results(context: Context, words: EventWording) -> None:
     """Queues its result to each address that was told of the event, so that no event from before notices sends any."""
     store, now, event_key = context.store, context.clock.now(), words.record.key
-    told = await store.notices.last_of(event_key).all()
-    rows = await store.settlements.rows(event_key).all() if told else {}
+    last_notices = await store.notices.last_of(event_key).all()
+    rows = await store.settlements.rows(event_key).all() if last_notices else {}
     found = [
         _News(site, address, kind, last)
         for site in await store.sites.all()
         if (row := rows.get(site.id))
         for address in posting.addresses_of(context, site)
-        if (last := told.get(_field(site, address)))
+        if (last := last_notices.get(_field(site, address)))
         if (kind := notices.result_news(last.kind, row, now - words.record.ends_at))
     ]
     pacer = Pacer(context)

@@ -33,7 +33,7 @@ class ReportRound(ABC):
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self.heard = False
+        self.answered = False
         """The utility has answered something."""
         self._due_at = math.inf
         self._real_due_at = math.inf
@@ -51,7 +51,7 @@ class ReportRound(ABC):
     async def run(self) -> bool:
         """Returns whether the utility answered anything. Each request backs off by itself."""
         store = self.context.store
-        changes, wakeup = await store.reports.agenda()
+        changes, wakeup = await store.reports.next_wakeup()
         now = self.context.clock.now().timestamp()
         if wakeup and now < (wakeup.at or math.inf) and time.time() < (wakeup.real_at or math.inf):
             return False
@@ -67,14 +67,14 @@ class ReportRound(ABC):
             store.reports.plan(tx, NextWakeup(changes, at, real_at))
             if self._failure:
                 store.utility.failures.put(tx, Operation.REPORTS, LinkFailure(self.context.clock.now(), self._failure))
-            elif self.heard and not self._backing_off:
+            elif self.answered and not self._backing_off:
                 store.utility.failures.delete(tx, [Operation.REPORTS])
-        return self.heard
+        return self.answered
 
     async def sent(self, progress: Progress, draft: ReportDraft) -> Progress | None:
         """Records that the utility took the report."""
         metrics.REPORTS_SENT.labels(draft.kind).inc()
-        self.heard = True
+        self.answered = True
         return await self.skip(progress, draft.after and replace(draft.after, lapsed=False))
 
     async def skip(self, progress: Progress, after: Progress | None) -> Progress | None:

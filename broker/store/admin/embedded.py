@@ -63,12 +63,12 @@ async def running(
         server = _Server(config, folder.resolve(), servers, from_snapshot)
         try:
             await server.start()
-            duties = [asyncio.create_task(server.keep_alive()), asyncio.create_task(server.sync_every_second())]
+            tasks = [asyncio.create_task(server.keep_alive()), asyncio.create_task(server.sync_every_second())]
             try:
                 yield server.config
             finally:
-                for duty in duties:
-                    duty.cancel()
+                for task in tasks:
+                    task.cancel()
         finally:
             await server.stop()
 

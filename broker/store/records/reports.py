@@ -10,7 +10,7 @@ from broker.policy.site import SiteId
 from broker.store.redis.database import Conflict, Database, Transaction, key
 from broker.store.redis.table import Table, decoder, encode
 
-_AGENDA = key("reports", "agenda")
+_WAKEUP = key("reports", "agenda")
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,7 +42,7 @@ class Progress:
     subscription: Subscription
     next_report: int = 0
     digests: tuple[int, ...] = ()
-    """Of the reports just before that one, as they were sent: one that now differs is sent again."""
+    """Hashes of the reports just before that one, as they were sent: one that now differs is sent again."""
     samples: dict[int, tuple[bool, ...]] = field(default_factory=dict)
     """By interval, whether each data point of a status report was online."""
     final: bool = False
@@ -97,16 +97,16 @@ class Reports:
 
     def wake(self, tx: Transaction) -> None:
         """The utility's requests are to be looked at again."""
-        tx.add("HINCRBY", _AGENDA, "changes", 1)
+        tx.add("HINCRBY", _WAKEUP, "changes", 1)
 
-    async def agenda(self) -> tuple[int, NextWakeup | None]:
-        """The count of changes, and the agenda if it has seen them all."""
-        changes, stored = await self._db.call("HMGET", _AGENDA, "changes", "agenda")
-        agenda: NextWakeup | None = stored and decoder(NextWakeup).decode(stored)
-        return int(changes or 0), agenda if agenda and agenda.changes == int(changes or 0) else None
+    async def next_wakeup(self) -> tuple[int, NextWakeup | None]:
+        """Returns the count of changes, and the next wake-up if it was planned after all of them."""
+        changes, stored = await self._db.call("HMGET", _WAKEUP, "changes", "agenda")
+        wakeup: NextWakeup | None = stored and decoder(NextWakeup).decode(stored)
+        return int(changes or 0), wakeup if wakeup and wakeup.changes == int(changes or 0) else None
 
-    def plan(self, tx: Transaction, agenda: NextWakeup) -> None:
-        tx.add("HSET", _AGENDA, "agenda", encode(agenda))
+    def plan(self, tx: Transaction, wakeup: NextWakeup) -> None:
+        tx.add("HSET", _WAKEUP, "agenda", encode(wakeup))
 
     async def advance(self, tx: Transaction, old: Progress, new: Progress | None) -> None:
         """Conflicts if the request has been cancelled or replaced since `old` was read."""
