@@ -29,13 +29,13 @@ class Predictions:
 
     load_kw: Floats
     baseline_kw: dict[str, Floats]
-    """By method."""
+    """The baselines, by method."""
     gave_way: Flags
     """By [event, site]: where day matching stood in for the learned method."""
 
     @classmethod
     def joined(cls, parts: Sequence["Predictions"]) -> "Predictions":
-        """Of the same events, for all the parts' schools."""
+        """Joins the predictions for several sets of schools in the same events."""
         baseline_kw = {name: np.hstack([part.baseline_kw[name] for part in parts]) for name in parts[0].baseline_kw}
         return cls(
             np.hstack([part.load_kw for part in parts]), baseline_kw, np.hstack([part.gave_way for part in parts])

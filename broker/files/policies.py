@@ -30,7 +30,7 @@ class PolicyFiles:
         self.reading = asyncio.Lock()
 
     def digest(self) -> str:
-        """Of the files as they now stand. One that cannot be read counts as its error."""
+        """A hash of the files as they now stand. One that cannot be read counts as its error."""
         digest = hashlib.sha256()
         for entry in self._entries:
             try:

@@ -1,4 +1,4 @@
-"""Queues the notices that are owed: about one event, and about outages. Sending them is not a job's work."""
+"""Queues the notices that are due: about one event, and about outages. Sending them is not a job's work."""
 
 from datetime import datetime
 

@@ -91,7 +91,7 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
 
 
 async def outdated(context: Context) -> list[str]:
-    """Of the events whose readings are still kept: those settled by other rules than the policy's, or only in part."""
+    """Returns the events settled only in part, or by other rules than the policy's, whose readings are still kept."""
     records = await context.store.events.starting(context.clock.now() - context.settings.retention.readings)
     settled = await context.store.settlements.table.many([record.key for record in records])
     periods = await context.store.periods.index()

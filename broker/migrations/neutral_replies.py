@@ -14,7 +14,7 @@ class _Format1Reply(msgspec.Struct, frozen=True):
     holds: tuple[str, ...]
     made_at: float
     payload: str | None = None
-    """None once it is converted."""
+    """The reply as XML; None once it is converted."""
     not_before: float = 0
     failures: int = 0
 

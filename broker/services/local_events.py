@@ -43,7 +43,7 @@ class LocalSignal:
     name: str
     type: SignalType
     currency: str = DEFAULT_CURRENCY
-    """Of a price per kWh."""
+    """The currency, if the signal is a price per kWh."""
 
     @property
     def unit(self) -> SignalUnit | None:

@@ -24,7 +24,7 @@ class OpenAdr3School:
         self.decide: Callable[[wire.EiEvent | None], wire.OptType | None] = lambda _: wire.OptType.OPT_IN
         """What `sync` does. To fetch is to accept, so with None it does not even poll."""
         self.event: wire.EiEvent | None = None
-        """The event that was heard of last."""
+        """The event that was received last."""
         self.ledger = Acknowledged()
         self._client = client
         self._url = url

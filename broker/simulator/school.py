@@ -54,7 +54,7 @@ class School:
         self.metering = Metering(clock)
         self.registration_id: wire.RegistrationId | None = None
         self.events: dict[wire.EventId, wire.EiEvent] = {}
-        """Every event heard of, as it last came."""
+        """Every event received, as it last came."""
         self.received: list[wire.Message] = []
         """Everything from the VTN, but for the answers to idle polls."""
         self.ledger = Acknowledged()
@@ -64,7 +64,7 @@ class School:
 
     @property
     def event(self) -> wire.EiEvent | None:
-        """The event that was heard of last."""
+        """The event that was received last."""
         return next(reversed(self.events.values()), None)
 
     def heard(self, kind: type[Reply]) -> list[Reply]:
@@ -263,7 +263,7 @@ class School:
         return tuple(self.metering.requests)
 
     def _handle_message(self, message: wire.Message) -> wire.Message | None:
-        """Does as the VTN asks, and returns the answer that is owed at once."""
+        """Does as the VTN asks, and returns any immediate answer."""
         match message:
             case wire.RegisterReport():
                 return wire.RegisteredReport(wire.ok(message.request_id), ven_id=self.ven_id)

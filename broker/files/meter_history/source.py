@@ -17,7 +17,7 @@ from broker.files.text import decode_stream
 from broker.i18n import Text
 
 MAX_BYTES = 2 * 2**30
-"""Of one file, packed or unpacked."""
+"""The most bytes in one file, packed or unpacked."""
 MAX_ROWS = 60_000_000
 MAX_WORKBOOK_BYTES = 64 * 2**20
 WORKBOOK_LIMITS = SizeLimits(rows=1_100_000, columns=16_384, cells=4_400_000, sheets=4000, unpacked_bytes=256 * 2**20)
@@ -67,7 +67,7 @@ class Source:
 
     @property
     def bytes_read(self) -> int:
-        """Of the file as it is on disk."""
+        """How much of the file has been read, in bytes as it is on disk."""
         return self._packed.tell()
 
     def from_start(self) -> IO[bytes]:

@@ -149,7 +149,7 @@ def _error_in(body: etree._Element, request_id: RequestId) -> EiResponse | None:
 
 
 def _root_element(root: etree._Element, profile: str) -> Element:
-    """Also moves a 2.0a message into the namespace of 2.0b, of which it is a subset."""
+    """Returns the message's element. A 2.0a message is moved into the namespace of 2.0b, of which it is a subset."""
     name = local_name(root)
     if name not in (_ROOTS_OF_A if profile == "2.0a" else _ROOTS):
         raise WireError(f"line {root.sourceline}: {name[:60]} is not a message of OpenADR {profile}")

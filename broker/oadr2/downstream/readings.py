@@ -46,7 +46,7 @@ def _cancel_overrun(context: Context, message: wire.UpdateReport, ven_id: wire.V
 async def _record(
     context: Context, tx: Transaction, snapshot: SiteSnapshot, state: IngestState, reader: ReportReader
 ) -> None:
-    """Also adds to the reader's outcomes, repairs and refusals."""
+    """Records the readings, and adds to the reader's outcomes, repairs and refusals."""
     try:
         receipt = await readings.record(context, tx, snapshot.site, state, reader.batches)
     except TooLongASpan as error:

@@ -59,7 +59,7 @@ def metadata(program_ids: Sequence[ProgramId], settings: Settings, now: datetime
 def subscription_of(
     request: wire.ReportRequest, program_ids: Sequence[ProgramId], settings: Settings, now: float
 ) -> tuple[Subscription, bool]:
-    """Also whether its rID had to be repaired. Raises OadrError."""
+    """Returns the request as a subscription, and whether its rID had to be repaired. Raises OadrError."""
     try:
         specifier = Specifier(request.report_specifier_id)
     except ValueError:

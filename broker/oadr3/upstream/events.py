@@ -23,7 +23,7 @@ from broker.store import Transaction
 from broker.store.records.utility import SeenEvent
 
 _KEEP_UNLISTED_FOR = timedelta(days=30)
-"""Of an event that is over. If it were forgotten and listed again, a start of "now" would begin anew."""
+"""How long a past event is remembered. If it were forgotten and listed again, a start of "now" would begin anew."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -36,7 +36,7 @@ _LEAST_SCHOOL_DAYS = 15
 _TRIAL_PART = 4
 """One part in this many of the days, the newest, is held out to compare the methods."""
 _WORSE = 1.05
-"""By less than this the two methods' errors differ by chance."""
+"""The two methods' errors must differ by this much; less may be chance."""
 _NEXT_HOUR = slice(1, 5)
 """The horizons of an hour's event that is called a quarter of an hour ahead."""
 

@@ -16,9 +16,9 @@ from broker.policy.response.ramp import Orders, step_energy
 from broker.policy.timeline import SECOND, Span
 
 _LEAST, _MOST = 0.8, 1.4
-"""Of the target. A gap that needs more than this is left, since the grid wants a steady shed too."""
+"""The bounds of what is asked, as parts of the target. A larger gap is left, since the grid wants a steady shed too."""
 _CARRIED = 0.2
-"""Of what one part missed, the share that the next makes up: it then errs about as much as the event does."""
+"""The share of one part's miss that the next makes up: it then errs about as much as the event does."""
 _CAUTION = 0.05
 """Where an order can move less than about this much of a part's energy, it is too late to try."""
 _MOST_PARTS = 48

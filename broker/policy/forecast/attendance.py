@@ -11,7 +11,7 @@ from broker.policy.state import SiteState
 from broker.policy.timeline import HOUR, Window
 
 _SHUT_BELOW = 0.6
-"""Of a school's usual load at that time."""
+"""A school looks shut below this part of its usual load at that time."""
 _DAY_HAS_BEGUN = 0.7
 """Until the schools usually draw this part of the window's load, a shut one looks like any other."""
 

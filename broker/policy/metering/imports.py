@@ -37,7 +37,7 @@ class ImportOutcome:
     """The stored slot stays, since it is fuller or is the utility's own."""
     expired: int = 0
     doubted: int = 0
-    """Of those added or replaced."""
+    """How many of the slots added or replaced are in doubt."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from broker.policy.metering.validation.causes import Cause, Quality
 
 SLOTS = 96
-"""In a page: a day of quarter hours."""
+"""The slots in a page: a day of quarter hours."""
 FULL = 255
 """The coverage of a slot that every meter has reported in full."""
 NEARLY_FULL = 230

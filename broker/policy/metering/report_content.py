@@ -13,7 +13,7 @@ from broker.policy.metering.rollup import COMPLETE, Energy
 from broker.policy.metering.subscription import Specifier, Subscription
 
 MOST_READINGS = 2000
-"""In one report of history."""
+"""The most readings in one report of history."""
 
 
 class ReportQuality(StrEnum):

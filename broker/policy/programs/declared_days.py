@@ -6,7 +6,7 @@ from datetime import date
 from typing import Literal
 
 EVERYONE = ""
-"""In place of a group."""
+"""Stands for all schools where a group is expected."""
 
 DayKind = Literal["closed", "open"]
 

@@ -8,9 +8,9 @@ from broker.policy.metering.event_load import Floats, mean_known
 
 _METER_SD = 0.001
 _WHITE_PART = 0.25
-"""Of the variance that one slot adds, the part that is gone again in the next."""
+"""The part of the variance added by one slot that is gone again in the next."""
 _LEAST_GROWTH = 0.1
-"""Of the baseline's own variance, what each slot adds even where that has stopped growing."""
+"""The part of the baseline's own variance that each slot adds, even where that has stopped growing."""
 _UNSEEN_STEP_SD = 0.02
 _POOLED_STEPS = 4
 """The portfolio's noise counts for as many of a school's own readings."""
@@ -24,7 +24,7 @@ class Noise:
     """What each slot adds. The first holds all that came before it."""
     white: Floats
     shared: float = 0.05
-    """Of a typical school's variance, the part that all have in common. The weather is in it."""
+    """The part of a typical school's variance that all have in common. The weather is in it."""
 
 
 def noise_from_errors(error: Floats) -> Noise:

@@ -25,7 +25,7 @@ class BookedEvent:
     end: datetime
     test: bool
     version: int
-    """Of the rules by which it was settled."""
+    """The version of the rules by which it was settled."""
     rate_per_kwh: float | None
 
 

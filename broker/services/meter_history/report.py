@@ -22,7 +22,7 @@ class Progress(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class ImportCounts:
     readings: int = 0
-    """In the files."""
+    """How many readings the files hold."""
     expired: int = 0
     """Readings older than retention.readings, which are left out."""
     future: int = 0

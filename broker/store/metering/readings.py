@@ -115,7 +115,7 @@ class Readings:
         now: datetime,
         sum_after: timedelta = timedelta(),
     ) -> None:
-        """Also has the pages of load summed again, within `sum_after`."""
+        """Writes the change, and has its pages of load summed again within `sum_after`."""
         for change in changes:
             site_id = change.state.site_id
             self._put_watermark(tx, site_id, change.watermark)

@@ -63,7 +63,7 @@ class Failure:
     error: str
     """As Python shows it."""
     cause: Text = NO_TEXT
-    """As the operator is told it."""
+    """The error, as the operator is shown it."""
 
     @property
     def dead_lettered(self) -> bool:

@@ -12,7 +12,7 @@ from broker.store.redis.table import Table
 
 FLUSH_EVERY_S = 1
 _KEPT_PER_CAUSE = 50
-"""So that a port scan does not push out the school whose certificate is unlisted."""
+"""Each cause has its own limit, so that a port scan does not push out the school whose certificate is unlisted."""
 _KEPT_FOR = timedelta(days=30)
 _LONGEST_DETAIL = 400
 _NAMED_BY_DETAIL = (RefusalCause.UNLISTED, RefusalCause.WRONG_SECRET)

@@ -31,7 +31,7 @@ class RosterConflict(BrokerError):
 @dataclass(frozen=True, slots=True)
 class Changes:
     version: int
-    """Of the roster that they were worked out against."""
+    """The version of the roster that they were worked out against."""
     pairs: tuple[tuple[Site | None, Site], ...]
     """Each site that changes, before and after."""
     unchanged: int

@@ -12,7 +12,7 @@ ContactId = NewType("ContactId", str)
 """Stands for an email address, in keys, links and cookies."""
 
 _KEPT = 20
-"""Of each kind, for one address. A new one ends the oldest."""
+"""The most links, and the most sessions, for one address. A new one ends the oldest."""
 
 
 def contact_id(address: str) -> ContactId:

@@ -19,7 +19,7 @@ CERTIFICATE = "peer_certificate"
 
 _MOST_HEAD_BYTES = 64 * 1024
 _READ_AHEAD_BYTES = 32 * 1024
-"""Of TLS records, for a request that waits its turn. The default of 256 KB lets a flood hold far more memory."""
+"""The TLS data read ahead while a request waits its turn. The default of 256 KB lets a flood hold far more memory."""
 
 
 class HttpConnection(HttpToolsProtocol):

@@ -15,7 +15,7 @@ _MOST_PAGES = 100
 _KNOWN_AFTER_S = 5 * _DAY_S
 """Five days hold school days, wherever in the week they begin."""
 AT_REST = 0.02
-"""Of a day's peak."""
+"""A meter is at rest below this part of a day's peak."""
 _HABIT_DAYS = 3
 _LOW_CAUSES = (Cause.ZERO, Cause.FROZEN, Cause.TOO_LOW)
 
