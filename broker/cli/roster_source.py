@@ -12,6 +12,7 @@ from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.i18n import Text
 from broker.policy.site import Site
+from broker.settings import Settings
 from broker.store.records import roster
 
 _TIMEOUT_S = 3
@@ -60,10 +61,15 @@ def sites_to_use(configuration: Configuration, from_store: bool) -> Sequence[Sit
     return chosen.sites
 
 
+def may_have_store(settings: Settings) -> bool:
+    """False if connecting would make an embedded store, which a dry run must not."""
+    return not settings.redis.embedded or (settings.data_dir / "appendonlydir").exists()
+
+
 async def _served_sites(configuration: Configuration) -> list[Site]:
     """The stored roster as the next start would leave it. It makes no store, and migrates none."""
     settings = configuration.settings
-    if settings.redis.embedded and not (settings.data_dir / "appendonlydir").exists():
+    if not may_have_store(settings):
         return []
     async with reachable(settings) as redis, stores.opened(redis) as db:
         store = stores.Store(db)

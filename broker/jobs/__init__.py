@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 
 from broker.context import Context, retry_while_unavailable, run_periodically
-from broker.jobs import availability, learn, notify, prune, rollup, settle, split
+from broker.jobs import availability, forecast, learn, notify, prune, rollup, settle, split
 from broker.jobs.orphans import cancel_orphans
 from broker.jobs.worker import Job, Worker
 from broker.store.queue.work import Kind, Task
@@ -17,6 +17,7 @@ JOBS: dict[Kind, Job] = {
     Kind.SETTLE: settle.settle,
     Kind.PRUNE: prune.prune,
     Kind.LEARN: learn.learn,
+    Kind.FORECAST: forecast.forecast,
     Kind.NOTIFY: notify.notify,
     Kind.WATCH_OUTAGES: notify.watch_outages,
 }

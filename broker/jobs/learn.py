@@ -44,6 +44,8 @@ async def learn(context: Context, subject: str) -> datetime | None:
         async with store.transaction() as tx:
             store.models.forget(tx, program.id)
     await _note_ready(store, program, sites, today)
+    async with store.transaction() as tx:
+        store.forecasts.refresh(tx, program.id, context.clock.now())
     return at_wall_clock(today + DAY, _LATE_READINGS, program.zone)
 
 

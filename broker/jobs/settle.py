@@ -17,6 +17,7 @@ from broker.jobs.split import program_lock
 from broker.policy.baseline.days import UsualLoad, grid_for
 from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
+from broker.policy.forecast.track_record import performance_of
 from broker.policy.metering.curve import curve_of
 from broker.policy.metering.event_load import EventLoad, Grid
 from broker.policy.metering.live import live_shed, running_slot
@@ -75,15 +76,19 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     frozen = before if closed and event_key in closed.events else None
     if not frozen:
         await store.settlements.save_rows(event_key, rows)
+    performance = None
     if over:
+        performance = await asyncio.to_thread(performance_of, record.event, program, sites, seen, rows)
         observed = await asyncio.to_thread(observe, record.event, program, sites, seen, now)
         await _learn(context, program, rows, observed)
     curve = curve_of(record.event, program, sites, now, seen)
     if not over and (slot := running_slot(grid, record.event.window, now)):
         so_far_kw = await store.telemetry.load_kw([state.site.id for state in sites], slot, partial=True)
         curve = replace(curve, live=live_shed(sites, seen, slot, so_far_kw[:, 0]))
-    summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms)
+    summary = Settlement(over, delivery.total(rows), curve, delivery.terms_of(program), version, terms, performance)
     async with store.transaction() as tx:
+        if over:
+            store.forecasts.refresh(tx, program.id, now)
         store.settlements.table.put(tx, event_key, replace(frozen, terms=summary.terms) if frozen else summary)
     if over:
         await notify.schedule(context, event_key)

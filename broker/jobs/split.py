@@ -177,6 +177,8 @@ async def _save_plan(
     async with store.transaction() as tx:
         exclusions.delete(tx, excluded)
         store.events.plans.put(tx, record.key, plan)
+        if fresh and record.program:
+            store.forecasts.refresh(tx, record.program, now)
         if fresh or decision.dispatches:
             store.work.schedule(tx, Task(Kind.SETTLE, record.key), now + SECOND)
     if fresh:

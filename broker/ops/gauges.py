@@ -15,9 +15,11 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from broker.context import Context
 from broker.metrics import PREFIX
 from broker.ops.fleet_status import activations, fleet_status
+from broker.policy.forecast.deliverable import Forecast
 from broker.policy.metering.curve import Curve, Series
 from broker.policy.metering.health import current_doubts
 from broker.policy.metering.validation.causes import Cause
+from broker.policy.timeline import DAY
 from broker.store import DiskFailing, Unavailable
 from broker.store.queue import queues
 from broker.store.queue.work import Kind, Task
@@ -46,7 +48,19 @@ async def collect(context: Context) -> list[Metric]:
     except (Unavailable, TimeoutError) as error:
         disk_failing = isinstance(error, DiskFailing)
     if is_leader:
-        parts = (_utility, _schools, _events, _telemetry, _meters, _work, _notices, _periods, _baselines, _certificates)
+        parts = (
+            _utility,
+            _schools,
+            _events,
+            _telemetry,
+            _meters,
+            _work,
+            _notices,
+            _periods,
+            _baselines,
+            _forecasts,
+            _certificates,
+        )
         state = [gauge for part in await asyncio.gather(*(_read(part, context) for part in parts)) for gauge in part]
     refused = bool(context.policy_files and context.policy_files.refusal)
     return [
@@ -237,6 +251,27 @@ async def _baselines(context: Context) -> list[Metric]:
     learned = {each.id: models[each.id].learned_part(each) if each.id in models else 0 for each in programs}
     meaning = "The part of the programme's hours in which the learned baseline is used, and has not given way."
     return [_by("program", "baseline_learned_ratio", meaning, learned)]
+
+
+async def _forecasts(context: Context) -> list[Metric]:
+    """For the present hour, and for the best hour that is left of today and of tomorrow."""
+    now, chosen = context.clock.now(), dict[tuple[str, ...], Forecast]()
+    for program_id, made in (await context.store.forecasts.table.many(context.programs.ids)).items():
+        today = context.programs[program_id].day_of(now)
+        hours = {day.day: day.since(now).hours for day in made.days}
+        if made.days and today not in hours:
+            continue  # The job has stopped, and zero would be a claim.
+        present = [hour for hour in hours.get(today, ()) if hour.window.start <= now]
+        for when, among in ("now", present), ("today", hours.get(today, ())), ("tomorrow", hours.get(today + DAY, ())):
+            forecasts = (hour.forecast for hour in among)
+            chosen[program_id, when] = max(forecasts, key=lambda each: each.firm_kw, default=Forecast())
+    expected = [(labels, each.expected_kw * _WATTS_PER_KW) for labels, each in chosen.items()]
+    firm = [(labels, each.firm_kw * _WATTS_PER_KW) for labels, each in chosen.items()]
+    names = "program", "when"
+    return [
+        _gauge("forecast_expected_watts", "What the schools would shed if asked for all they have.", names, expected),
+        _gauge("forecast_firm_watts", "The part of it that is met nine times in ten.", names, firm),
+    ]
 
 
 async def _certificates(context: Context) -> list[Metric]:

@@ -69,3 +69,4 @@ async def record_reachable(context: Context, site: Site, reachable: bool) -> Non
 
 def _review(context: Context, tx: Transaction, site: Site) -> None:
     context.store.work.schedule(tx, Task(Kind.REVIEW, site.program), context.clock.now())
+    context.store.forecasts.refresh(tx, site.program, context.clock.now())

@@ -10,6 +10,7 @@ from datetime import timedelta
 
 from broker import settings
 from broker.store.admin import format
+from broker.store.metering.forecasts import Forecasts
 from broker.store.metering.models import Models
 from broker.store.metering.readings import Readings
 from broker.store.metering.telemetry import Telemetry
@@ -69,6 +70,7 @@ class Store:
         self.readings = Readings(db, self.reports.offers)
         self.telemetry = Telemetry(db)
         self.models = Models(db)
+        self.forecasts = Forecasts(db)
         self.work = Work(db)
         self.journal = Journal(db)
         self.refusals = Refusals(db)

@@ -1,5 +1,7 @@
 """The `plan` command: a dry run of one message."""
 
+import asyncio
+import contextlib
 import json
 from dataclasses import replace
 from pathlib import Path
@@ -9,15 +11,20 @@ import typer
 from msgspec import structs
 
 from broker.cli.commands.decode import is_json, read_bytes, read_json, read_xml
+from broker.cli.commands.forecast import figures_of
 from broker.cli.options import ConfigFile, FromStore
 from broker.errors import BrokerError
 from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.files.configuration import Configuration
+    from broker.policy.event import Event
     from broker.policy.events.full_event import FullEvent
+    from broker.policy.programs.program import Program
     from broker.policy.site import SiteId
     from broker.policy.state import SiteState
+
+_STORE_TIMEOUT_S = 20
 
 
 def plan(
@@ -112,9 +119,12 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     except Rejected as error:
         return _entry(event.event_id, program.id if program else None, False, f"{error.cause.number} {error}")
     asked = replace(asked, cancelled=event.status is EventStatus.CANCELLED)
-    decision = decide(asked, program, [state for state in states.values() if state.site.program == program.id], now)
+    members = [state for state in states.values() if state.site.program == program.id]
+    decision = decide(asked, program, members, now)
     entry = _entry(event.event_id, program.id, decision.opt_in, decision.reason)
     entry["warnings"] = [finding.reason for finding in decision.warnings]
+    if decision.opt_in and not (asked.cancelled or asked.test):
+        entry["forecast"] = _forecast(configuration, asked, program, members)
     profiles = {state.site.profile for state in states.values() if state.site.program == program.id}
     entry["losses"] = losses_of(template, program, profiles)
     entry["excluded"] = [
@@ -136,6 +146,32 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     return entry
 
 
+def _forecast(
+    configuration: "Configuration", event: "Event", program: "Program", sites: list["SiteState"]
+) -> dict[str, Any]:
+    """From the stored readings and results, or from the roster alone if there is no store that can be read."""
+    from broker import store as stores
+    from broker.cli.roster_source import may_have_store
+    from broker.cli.serving.assembly import reachable
+    from broker.policy.forecast.deliverable import Forecaster
+    from broker.policy.forecast.event_forecast import EventForecast, forecast_event
+    from broker.services.forecasts import ForecastMaker
+
+    settings, now = configuration.settings, event.created
+    step = settings.telemetry.interval
+
+    async def from_store() -> EventForecast:
+        async with reachable(settings) as redis, asyncio.timeout(_STORE_TIMEOUT_S), stores.connect(redis) as store:
+            return await (await ForecastMaker.open(store, program, sites, step, now)).event(event)
+
+    made = None
+    if may_have_store(settings):
+        with contextlib.suppress(BrokerError, TimeoutError):  # The choice of the roster has already warned of it.
+            made = asyncio.run(from_store())
+    made = made or forecast_event(event, program, Forecaster(program, sites, (), step, now), None, now)
+    return {**figures_of(made.forecast), "warning": made.warning}
+
+
 def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dict[str, Any]:
     opt = "optIn" if opt_in else "optOut"
     return {
@@ -144,6 +180,7 @@ def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dic
         "opt": opt,
         "reason": reason,
         "warnings": [],
+        "forecast": None,
         "losses": [],
         "dispatches": [],
         "excluded": [],
@@ -163,6 +200,11 @@ def _print_tables(events: list[dict[str, Any]], names: dict[str, str]) -> None:
         )
         for warning in event["warnings"]:
             console.print(f"Warning: {warning}")
+        if made := event["forecast"]:
+            blind = ", flying blind" if made["flying_blind"] else ""
+            console.print(f"Forecast: {made['expected_kw']:.1f} kW expected, {made['firm_kw']:.1f} kW firm{blind}")
+            if made["warning"]:
+                console.print(f"Warning: {made['warning']}")
         for loss in event["losses"]:
             console.print(f"Lost: {loss}")
         table = Table("Site", "Name", "Gets, by interval")

@@ -5,6 +5,7 @@ from importlib import import_module
 _MODULES = (
     "session",
     "overview",
+    "forecast",
     "programs",
     "policy",
     "calendar",

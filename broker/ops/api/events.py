@@ -13,6 +13,7 @@ from broker.i18n import Text
 from broker.oadr3.mapping.school_event import losses_of
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.decisions import PlanView
+from broker.ops.api.forecast import EventForecastView
 from broker.ops.api.models import ApiModel, Load, Paged, RecordView, ResultPage
 from broker.ops.api.own_share import TAKING_PART, load_of, own_plan, own_rows
 from broker.ops.language import LocalizedText
@@ -106,6 +107,8 @@ class EventDetail(EventSummary):
     """While it runs: the shed in the present metering interval, of the schools that report faster."""
     losses: Sequence[LocalizedText]
     """What is lost in translating it from or to OpenADR 3."""
+    forecast: EventForecastView | None
+    """What its schools could deliver, as last seen before the start; null for a test and for a confined user."""
 
 
 @router.get("/events")
@@ -134,6 +137,7 @@ async def get_event(api: Api, event_key: EventKey) -> EventDetail:
     plan, settlement = await api.store.events.plans.get(event_key), await api.store.settlements.table.get(event_key)
     if api.caller.groups:
         return await _own_detail(api, record, plan, settlement)
+    made = await api.store.events.forecasts.get(event_key)
     return EventDetail(
         **dict(_summary(api, record, plan, settlement)),
         received_at=record.received_at,
@@ -143,6 +147,7 @@ async def get_event(api: Api, event_key: EventKey) -> EventDetail:
         baseline=BaselineView.model_validate(settlement.baseline) if settlement and settlement.baseline else None,
         live=settlement.curve.live if settlement and state_of(record, api.now) is State.RUNNING else None,
         losses=[LocalizedText.of(loss) for loss in await _losses(api, record)],
+        forecast=EventForecastView.of(made) if made and made.revision == record.event.revision else None,
     )
 
 
@@ -244,6 +249,7 @@ async def _own_detail(
         baseline=None,
         live=None,
         losses=(),
+        forecast=None,
     )
 
 

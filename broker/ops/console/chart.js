@@ -145,7 +145,7 @@ function valuesToScale(series) {
 }
 
 /** Round levels that take in every value. */
-function levelsFor(values, fromZero) {
+export function levelsFor(values, fromZero) {
   const least = values.reduce((a, b) => Math.min(a, b), fromZero ? 0 : Infinity);
   const most = values.reduce((a, b) => Math.max(a, b), fromZero ? 0 : -Infinity);
   const margin = Math.max(most - least, Math.abs(most) / 5, 1) / 20;

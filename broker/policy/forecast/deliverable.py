@@ -7,13 +7,18 @@ from datetime import datetime, timedelta
 from statistics import NormalDist
 
 import numpy as np
-from msgspec import structs
 
 from broker.policy.decide import objection
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.event import Event, EventKey
 from broker.policy.forecast.attendance import looking_shut
-from broker.policy.forecast.track_record import REMEMBERED_EVENTS, SCHOOL_RATIO_SD, Performance, TrackRecord
+from broker.policy.forecast.track_record import (
+    REMEMBERED_EVENTS,
+    SCHOOL_RATIO_SD,
+    Performance,
+    TrackRecord,
+    own_turnouts,
+)
 from broker.policy.metering.event_load import EventLoad, Flags, Floats, mean_known
 from broker.policy.programs.program import Program
 from broker.policy.response.model import learned_model
@@ -80,6 +85,7 @@ class Forecaster:
         self._groups: list[str] = groups.tolist()
         self._kinds, self._kind_of = _alike(sites)
         self._response = learned_model(hypothetical_event(program, now, HOUR, now), program, step, sites)
+        self._own_turnout = own_turnouts(sites, now)
         events = events[-REMEMBERED_EVENTS:]
         ramped = [self._mean(self._ramped(event.hours * HOUR)) for event in events]
         self._record = TrackRecord.of(events, np.array(ramped))
@@ -93,16 +99,15 @@ class Forecaster:
         limit_kw = self._limit_kw(event, load_kw)
         blind = not record.measured_events or bool(limit_kw @ np.isnan(load_kw) > limit_kw.sum() / 2)
 
-        shut = looking_shut(self._sites, load, window, self._now)
-        turnouts = np.array([record.turnout if shut is None else record.open_turnout, record.shut_turnout])
-        turnout, turnout_sd = turnouts[np.zeros(len(limit_kw), dtype=int) if shut is None else shut.astype(int)].T
+        turnout, turnout_sd = self._turnout(looking_shut(self._sites, load, window, self._now))
         # The settlements give the portfolio's ratio, and the response model how each school differs from it.
         own_ratio = self._response.ratio.mean
         full_kw = limit_kw * self._ramped(window.end - window.start) * own_ratio / self._mean(own_ratio)
         ratio, ratio_sd = record.ratio
         expected_kw = self._sums(full_kw * turnout * ratio)
         shared_sd_kw = self._sums(full_kw * np.hypot(turnout * ratio_sd, turnout_sd * ratio))
-        own_variance = self._sums(full_kw**2 * turnout * ((1 - turnout) * ratio**2 + SCHOOL_RATIO_SD**2))
+        dropping_out = record.dispersion * (1 - turnout) * ratio**2
+        own_variance = self._sums(full_kw**2 * turnout * (dropping_out + SCHOOL_RATIO_SD**2))
         columns = zip(self._groups, expected_kw, self._sums(limit_kw > 0), shared_sd_kw, own_variance, strict=True)
         return {
             group: Forecast(round(kw, 3), round(schools), round(shared_kw, 3), round(math.sqrt(own), 3), blind)
@@ -111,6 +116,16 @@ class Forecaster:
 
     def total(self, event: Event, load: EventLoad | None) -> Forecast:
         return Forecast.total(self.by_group(event, load).values())
+
+    def _turnout(self, shut: Flags | None) -> tuple[Floats, Floats]:
+        """Each school's chance of taking part, and the shared doubt of it."""
+        record, own = self._record, self._own_turnout
+        usual = record.turnout if shut is None else record.open_turnout
+        shut = np.zeros(len(own), dtype=bool) if shut is None else shut
+        weights = self._capacity_kw * ~shut
+        own = own * usual.mean / (float(np.average(own, weights=weights) if weights.any() else 1) or 1)
+        means = np.where(shut, record.shut_turnout.mean, own).clip(0, 1)
+        return means, np.where(shut, record.shut_turnout.shared_sd, usual.shared_sd)
 
     def _limit_kw(self, event: Event, load_kw: Floats) -> Floats:
         """The most that each school would be asked: as in a split, no more than it agreed to or draws."""
@@ -134,7 +149,8 @@ class Forecaster:
             history = tuple(line for line in state.history if not line.window.overlaps(window))
             # A programme that is matched in another way has no known context; a schedule's own is taken to be it.
             opts = state.opts if event.market_context else tuple(replace(o, market_context="") for o in state.opts)
-            return isinstance(eligibility.admit(structs.replace(state, history=history, opts=opts)), datetime)
+            free = SiteState(state.site, state.registered, state.online, state.report_only, opts, history)
+            return isinstance(eligibility.admit(free), datetime)
 
         admitted: Flags = np.array([is_admitted(state) for state in self._kinds], dtype=bool)
         return admitted[self._kind_of]
@@ -168,5 +184,5 @@ def _alike(sites: Sequence[SiteState]) -> tuple[list[SiteState], list[int]]:
         )
         kind_of.append(numbers.setdefault(kind, len(kinds)))
         if kind_of[-1] == len(kinds):
-            kinds.append(structs.replace(state, dispatch=None, answer=None))
+            kinds.append(state)
     return kinds, kind_of

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,12 @@ from broker.policy.settlement.delivery import Row, total
 from broker.policy.state import SiteState
 
 REMEMBERED_EVENTS = 12
-SCHOOL_RATIO_SD = 0.15
+SCHOOL_RATIO_SD = 0.1
 """Of one school's delivery ratio, from one event to the next."""
-_EVENTS_OF_TRUST = 6
+_EVENTS_OF_TRUST = 8
 """The assumed spread between events counts for as many events' evidence."""
+_EVENTS_OF_CHANCE = 2
+"""Likewise for the assumption that schools drop out by chance."""
 _DROPPED_OUT = (Reason.SILENT, Reason.OFFLINE)
 
 
@@ -62,9 +65,9 @@ class _Prior(NamedTuple):
     between_events: float
 
 
-_TURNOUT = _Prior(0.9, sd=0.1, between_events=0.02)
+_TURNOUT = _Prior(0.9, sd=0.05, between_events=0.01)
 _SHUT_TURNOUT = _Prior(0.25, sd=0.25, between_events=0.1)
-_RATIO = _Prior(0.9, sd=0.1, between_events=0.07)
+_RATIO = _Prior(0.9, sd=0.05, between_events=0.05)
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +77,8 @@ class TrackRecord:
     shut_turnout: Estimate
     ratio: Estimate
     """Once the schools have ramped up."""
+    dispersion: float
+    """How much turnout varies, as a part of what it would if each school dropped out by chance. At most 1."""
     measured_events: int
 
     @classmethod
@@ -89,6 +94,7 @@ class TrackRecord:
             open_turnout=_turnout([event.open_turnout for event in events if event.open_turnout], _TURNOUT),
             shut_turnout=_turnout([event.shut_turnout for event in events if event.shut_turnout], _SHUT_TURNOUT),
             ratio=_pooled(ratios, _RATIO, SCHOOL_RATIO_SD**2),
+            dispersion=_dispersion([event.open_turnout for event in events if event.open_turnout]),
             measured_events=len(ratios),
         )
 
@@ -112,6 +118,27 @@ def performance_of(
         shut_turnout=None if shut is None else _weighted(stayed, capacity_kw * shut),
         ratio=_ratio([row for row in rows if row.hours and row.delivered_kwh is not None], program),
     )
+
+
+def own_turnouts(sites: Sequence[SiteState], now: datetime) -> Floats:
+    """Each school's record of staying in. It stands out as far as its events agree, so chance does not mark it."""
+    seen = [
+        (school, min(line.hours / line.window.hours, 1))
+        for school, state in enumerate(sites)
+        for line in state.history[-REMEMBERED_EVENTS:]
+        # A drill has no hours either, but it asks for energy.
+        if line.window.end <= now and (line.hours or line.asked_kwh == 0)
+    ]
+    if not seen:
+        return np.ones(len(sites))
+    schools, parts = np.array(seen).T
+    counts, sums = (np.bincount(schools.astype(int), each, len(sites)) for each in (None, parts - parts.mean()))
+    pairs = float(counts @ (counts - 1))
+    between = min((sums @ sums - parts.var() * len(parts)) / pairs, parts.var()) if pairs else 0.0
+    if between <= 0:
+        return np.ones(len(sites))
+    turnouts: Floats = parts.mean() + sums / (counts + max(parts.var() / between - 1, 1))
+    return turnouts
 
 
 def _part_served(state: SiteState, row: Row | None, event: Event) -> float:
@@ -152,6 +179,15 @@ def _turnout(events: Sequence[Observed], prior: _Prior) -> Estimate:
     return _pooled(events, prior, prior.mean * (1 - prior.mean))
 
 
+def _dispersion(events: Sequence[Observed]) -> float:
+    if len(events) < 2:
+        return 1.0
+    values, schools = np.array([(event.mean, event.schools) for event in events]).T
+    mean = float(np.average(values, weights=schools))
+    seen = float(schools @ (values - mean) ** 2) / max(mean * (1 - mean), 1e-9)
+    return min((seen + _EVENTS_OF_CHANCE) / (len(events) - 1 + _EVENTS_OF_CHANCE), 1.0)
+
+
 def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -> Estimate:
     """A random-effects estimate. The spread between events is what their schools and meters do not explain."""
     values = np.array([event.mean for event in events])
@@ -165,6 +201,10 @@ def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -
         trust = _EVENTS_OF_TRUST * np.mean(weights**2)
         between = max((weights**2 @ excess + trust * between) / (weights @ weights + trust), between / 4)
     weights = 1 / (noise + between)
-    precision = weights.sum() + prior.sd**-2
-    mean = (weights @ values + prior.mean * prior.sd**-2) / precision
+    assumed = prior.sd**2
+    if len(events):
+        # A portfolio that is plainly unlike the assumption is not held to it.
+        assumed = max(assumed, (np.average(values, weights=weights) - prior.mean) ** 2 - 1 / weights.sum())
+    precision = weights.sum() + 1 / assumed
+    mean = (weights @ values + prior.mean / assumed) / precision
     return Estimate(max(float(mean), 0), float(np.sqrt(1 / precision + between)))

@@ -1,4 +1,4 @@
-"""Tells the operators of each revision of an event, and once in each of a shortfall."""
+"""Tells the operators of each revision of an event, and once in each of a shortfall or of the risk of one."""
 
 from broker.context import Context
 from broker.i18n import NO_TEXT, Text
@@ -28,6 +28,12 @@ async def tell_of_event(context: Context, words: EventWording) -> None:
     if plan and plan.shortfall_kw and not record.event.cancelled and not shortfall_known:
         drafts.append(_shortfall(words, plan))
         shortfall_known = True
+    risk_known = bool(told and told.at_risk and told.revision == record.event.revision)
+    if opt_in and not (record.event.cancelled or shortfall_known or risk_known):
+        made = await store.events.forecasts.get(record.key)
+        if made and made.revision == record.event.revision and made.warning:
+            drafts.append(_at_risk(words, made.warning))
+            risk_known = True
     if not drafts:
         return
     async with store.transaction() as tx:
@@ -37,7 +43,7 @@ async def tell_of_event(context: Context, words: EventWording) -> None:
             notice_ids.clear()
         for draft in drafts:
             notice_ids += posting.tell_operators(context, tx, draft)
-        told = Announcement(record.event.revision, opt_in, shortfall_known, tuple(notice_ids))
+        told = Announcement(record.event.revision, opt_in, shortfall_known, tuple(notice_ids), risk_known)
         store.notices.announcements.put(tx, record.key, told)
 
 
@@ -70,6 +76,13 @@ def _shortfall(words: EventWording, plan: Plan) -> posting.Draft:
     when = words.when(window.start, window.end)
     subject = Text("notice.shortfall", kw=amount(plan.shortfall_kw), program=words.program_name, when=when)
     body = lines(_balance(plan), console_link(words.public_url, f"events/{words.record.key}"))
+    return words.draft(NoticeKind.SHORTFALL, subject, body, expires_at=window.end)
+
+
+def _at_risk(words: EventWording, warning: Text) -> posting.Draft:
+    window = words.record.event.window
+    subject = Text("forecast.at_risk", program=words.program_name, when=words.when(window.start, window.end))
+    body = lines(warning, console_link(words.public_url, f"events/{words.record.key}"))
     return words.draft(NoticeKind.SHORTFALL, subject, body, expires_at=window.end)
 
 

@@ -27,6 +27,7 @@ class Kind(StrEnum):
     SETTLE = "settle"
     PRUNE = "prune"
     LEARN = "learn"
+    FORECAST = "forecast"
     NOTIFY = "notify"
     WATCH_OUTAGES = "watch-outages"
 
@@ -49,7 +50,7 @@ class Task(NamedTuple):
         """Dispatching has a queue of its own, so that it never waits for bookkeeping, as have notices and learning."""
         if self.kind in (Kind.NOTIFY, Kind.WATCH_OUTAGES):
             return queues.NOTIFY
-        if self.kind is Kind.LEARN:
+        if self.kind in (Kind.LEARN, Kind.FORECAST):
             return queues.LEARN
         return queues.SPLIT if self.kind in (Kind.SPLIT, Kind.REVIEW) else queues.ROLL_UP
 

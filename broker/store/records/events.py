@@ -15,6 +15,7 @@ from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Event, EventKey
 from broker.policy.events.event_state import LIFE, EventState
 from broker.policy.events.full_event import FullEvent
+from broker.policy.forecast.event_forecast import EventForecast
 from broker.policy.rejection import RejectionCause
 from broker.policy.site import ProgramId, SiteId
 from broker.policy.timeline import Window
@@ -142,6 +143,7 @@ class Events:
         self._work = Work(db)
         self._templates: LRUCache[tuple[EventKey, int, int], StoredTemplate] = LRUCache(_TEMPLATES_KEPT)
         self.table: Table[EventKey, EventRecord] = Table(db, key("events"), EventRecord)
+        self.forecasts: Table[EventKey, EventForecast] = Table(db, key("events", "forecasts"), EventForecast)
         self.plans: Table[EventKey, Plan] = Table(db, key("events", "plans"), Plan)
         self.keys_by_id: Table[str, EventKey] = Table(db, key("events", "by-id"), EventKey)
         """The key of each of the utility's events, by the utility's ID for it."""
@@ -207,7 +209,7 @@ class Events:
     async def forget(self, tx: Transaction, record: EventRecord) -> None:
         if await self.keys_by_id.get(record.event_id, tx) == record.key:
             self.keys_by_id.delete(tx, [record.event_id])
-        for table in (self.table, self.plans, self._open):
+        for table in (self.table, self.plans, self.forecasts, self._open):
             table.delete(tx, [record.key])
         tx.add("UNLINK", key("templates", record.key), self.exclusions(record.key).key)
         tx.add("ZREM", _BY_START, record.key)

@@ -68,6 +68,8 @@ class Announcement:
     opt_in: bool
     shortfall: bool
     notice_ids: tuple[str, ...]
+    at_risk: bool = False
+    """That the forecast falls short of this revision's target."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,6 +6,7 @@ from datetime import datetime
 from broker.policy.dispatching.opts import Opts
 from broker.policy.site import ProgramId, Site, SiteId
 from broker.policy.timeline import Window
+from broker.store.metering.forecasts import Forecasts
 from broker.store.queue.work import Kind, Task, Work
 from broker.store.redis.database import Database, Transaction, key
 from broker.store.redis.table import Table
@@ -21,6 +22,7 @@ class SentOpt:
 
 class OptSchedules:
     def __init__(self, db: Database) -> None:
+        self._forecasts = Forecasts(db)
         self._work = Work(db)
         self.of_sites: Table[SiteId, Opts] = Table(db, key("opts", "sites"), Opts)
         self.ids: Table[SiteId, tuple[str, ...]] = Table(db, key("opts", "ids"), tuple[str, ...])
@@ -46,3 +48,4 @@ class OptSchedules:
         """Queues the work that follows any change to who is available in a programme."""
         self._work.schedule(tx, Task(Kind.REVIEW, program), now)
         self._work.schedule(tx, Task(Kind.AVAILABILITY, program), now)
+        self._forecasts.refresh(tx, program, now)

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
+from broker.policy.forecast.track_record import Performance
 from broker.policy.metering.curve import Curve
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.programs.site_calendar import SiteCalendar
@@ -35,6 +36,8 @@ class Settlement:
     """See `policy.settlement.delivery.VERSION`."""
     baseline: BaselineTerms | None = None
     """None for a settlement of the first release, which was by day matching."""
+    performance: Performance | None = None
+    """What the forecast learns from it, once it is over."""
 
 
 class KeptBaseline(Struct, frozen=True, gc=False):

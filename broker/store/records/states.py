@@ -1,11 +1,11 @@
 """Gathers from the store all that the policy must know of some schools."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.event import EventKey
-from broker.policy.site import ProgramId, SiteId
+from broker.policy.site import ProgramId, Site, SiteId
 from broker.policy.state import SiteState
 from broker.store import Store
 from broker.store.records.registrations import Connectivity
@@ -23,6 +23,18 @@ async def load(
     ]
     if event_key and (record := await store.events.table.get(event_key)) and record.site_ids:
         sites = [site for site in sites if site.id in record.site_ids]
+    return await of(store, sites, now, offline_after, asked)
+
+
+async def of(
+    store: Store,
+    sites: Sequence[Site],
+    now: datetime,
+    offline_after: timedelta,
+    asked: Mapping[SiteId, tuple[Dispatch, Answer | None]] | None = None,
+) -> list[SiteState]:
+    """Returns the states of these schools. `asked` holds their dispatches and answers in one event."""
+    asked = asked or {}
     presence = await store.registrations.presence(sites, now, offline_after)
     opts = await store.opts.in_force(sites)
     histories = await store.dispatches.histories.many([site.id for site in sites])

@@ -46,6 +46,10 @@ class Lease:
     async def held(self) -> bool:
         return bool(await self._db.call("GET", self.key) == self._token.encode())
 
+    async def is_taken(self) -> bool:
+        """Whether anyone holds it."""
+        return bool(await self._db.call("EXISTS", self.key))
+
     async def wait(self, every_s: float) -> None:
         """Acquires the lease, however long another holds it."""
         while not await self.take():

@@ -27,6 +27,7 @@ import {
   toneOf,
 } from "../parts.js";
 import { askedValues, isLive, kindOf, verdict } from "../verdict.js";
+import "../words/forecast.js";
 
 export async function eventPage({ id, query }) {
   const address = path`events/${id}`;
@@ -48,6 +49,7 @@ export async function eventPage({ id, query }) {
     ),
     event.refusal && notice("bad", event.refusal.reason_text.text),
     h("div", plan && !event.refusal && (isLive(event) || event.state === "over") && findings(plan)),
+    h("div", isLive(event) && plan?.opt_in && !plan.shortfall_kw && risk(event.forecast)),
     h(
       "div",
       event.losses.map(({ text }) => notice("warn", h("b", t("Lost in translation")), " ", text)),
@@ -81,6 +83,8 @@ export async function eventPage({ id, query }) {
 
 /** A finished event is spoken of in the past. */
 const standingOf = (event, code) => (!isLive(event) && VOCABULARY.past_standing[code] ? word("past_standing", code) : word("standing", code));
+
+const risk = (forecast) => forecast?.warning && notice("warn", h("b", t("Forecast")), " ", forecast.warning.text);
 
 function tiles(event, standings) {
   const { plan, totals } = event;

@@ -3,11 +3,11 @@
 import { broker, get, path, withQuery } from "../api.js";
 import { loadChart } from "../chart.js";
 import { h } from "../dom.js";
+import { firmNow, forecastCard, forecastTile } from "../forecast.js";
 import { kw, longDay, number, relative, span } from "../format.js";
 import { startEvent } from "../forms/event.js";
 import { programName, t, word } from "../language.js";
 import {
-  amount,
   badge,
   card,
   empty,
@@ -29,12 +29,12 @@ export const section = { path: "", title: () => t("Overview"), page: overviewPag
 
 const LINKS = ["online", "offline", "unregistered"];
 
-async function overviewPage() {
-  const { now, utility, programs, load, events, jobs_set_aside, policy_refusal } = await get("overview");
+async function overviewPage({ query }) {
+  const [overview, forecast] = await Promise.all([get("overview"), get("forecast")]);
+  const { now, utility, programs, load, events, jobs_set_aside, policy_refusal } = overview;
   const doubted = await get("meters", { limit: 1 });
   const sum = (of) => programs.reduce((total, program) => total + of(program), 0);
   const schools = Object.fromEntries(LINKS.map((state) => [state, sum((program) => program.schools[state])]));
-  const [availableKw, capacityKw] = [sum((each) => each.available_kw), sum((each) => each.capacity_kw)];
   const bands = events
     .filter((event) => (isLive(event) || event.state === "over") && event.plan?.opt_in)
     .map((event) => ({ ...event, label: programName(event.program) }));
@@ -52,10 +52,7 @@ async function overviewPage() {
         [number(schools.online), h("small", ` / ${number(enrolled(schools))}`)],
         [linkMeter(schools), absentees(schools)],
       ),
-      tile(t("Capacity available now"), amount(availableKw, "kW"), [
-        meter([["good", availableKw]], capacityKw),
-        t("of {0} agreed", kw(capacityKw)),
-      ]),
+      forecastTile(forecast, now),
       utility && utilityTile(utility),
     ),
     h(
@@ -67,6 +64,7 @@ async function overviewPage() {
         link("events", t("All events")),
       ),
     ),
+    forecastCard(forecast, query.forecast),
     card(
       t("Programmes"),
       table(programs, [
@@ -81,7 +79,7 @@ async function overviewPage() {
             ),
           "prose",
         ],
-        [t("Available now"), (each) => kw(each.available_kw), "number"],
+        [t("Firm this hour"), ({ program }) => kw(firmNow(forecast, program, now)), "number"],
         [t("Agreed capacity"), (each) => kw(each.capacity_kw), "number"],
         [t("Activations this period"), ({ progress }) => progress && activations(progress), "number"],
       ]),

@@ -67,6 +67,7 @@ addCodes({
     availability: ["Work out availability", "計算可參與日期"],
     "roll-up": ["Sum readings", "彙總讀值"],
     settle: ["Settle an event", "結算事件"],
+    forecast: ["Make the forecast", "計算預測"],
     learn: ["Learn the baseline", "學習基準用電"],
     prune: ["Remove old events", "清除過期事件"],
   },
