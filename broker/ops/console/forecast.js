@@ -1,6 +1,7 @@
 // What a programme can deliver today and tomorrow, as a bar for each hour.
 
 import { levelsFor } from "./chart.js";
+import { isNarrow } from "./chart-labels.js";
 import { h } from "./dom.js";
 import { kw, number, time } from "./format.js";
 import { programName, t } from "./language.js";
@@ -106,7 +107,7 @@ function dayChart({ closed, hours }, levels, zone) {
     return [
       bar("expected", hour.expected_kw),
       bar("firm", hour.firm_kw),
-      index % Math.ceil(hours.length / MOST_TICKS) === 0 &&
+      index % Math.ceil(hours.length / (isNarrow() ? MOST_TICKS / 2 : MOST_TICKS)) === 0 &&
         h("text.tick", { x: `${(index + 0.5) * width}%`, y: HEIGHT + 22 }, time(hour.start, zone)),
       h(
         "g.slot",
