@@ -28,22 +28,22 @@ _FILE_DIGEST = key("roster", "file-digest")
 _site = decoder(Site).decode
 _client = decoder(OAuthClient).decode
 
-# All that a request needs to know, in the one operation that an idle poll costs.
-_SNAPSHOT = Script(
-    DISPATCHES_OF
-    + """
+_FIND_SITE = """
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 local site = id and redis.call('HGET', 'oadr:sites', id)
 if not site then return false end
 -- This changes and logs nothing, but is refused as any write would be.
 if ARGV[2] then redis.call('HSETNX', 'oadr:credentials', ARGV[1], id) end
-local outbox = 'oadr:outbox:' .. id
-local messages = redis.call('HVALS', outbox)
-local dispatches = (ARGV[3] or #messages > 0 and redis.call('HEXISTS', outbox, 'events') == 1) and dispatches_of(id)
 local registration = redis.call('HGET', 'oadr:registrations', id)
-local client = ARGV[3] and redis.call('HGET', 'oadr:clients', id)
-return {{site, registration, messages, dispatches}, redis.call('HGET', 'oadr:seen', id) or 0, client}
+local messages = redis.call('HVALS', 'oadr:outbox:' .. id)
+local seen = redis.call('HGET', 'oadr:seen', id) or 0
 """
+# Each is the one operation that an idle poll costs.
+_SNAPSHOT = Script(_FIND_SITE + "return {site, registration, messages, seen}")
+_CLIENT_SNAPSHOT = Script(
+    DISPATCHES_OF
+    + _FIND_SITE
+    + "return {site, registration, messages, seen, dispatches_of(id), redis.call('HGET', 'oadr:clients', id)}"
 )
 
 
@@ -85,7 +85,7 @@ class SiteSnapshot:
     outbox: tuple[OutboxMessage, ...]
     stored_outbox: Sequence[bytes]
     stored_dispatches: StoredDispatches | None = None
-    """Its dispatches, if an event list waits in its outbox. Having them here saves that poll a round trip."""
+    """Its dispatches, in a `ClientSnapshot`: such a site has no outbox to poll, and lists them every time."""
     xmpp_address: str | None = None
     """The sender, if the request came over XMPP."""
 
@@ -133,7 +133,7 @@ class Sites:
 
     async def snapshot(self, credential: Credential) -> SiteSnapshot | None:
         found = await self._db.call(*_SNAPSHOT(credential))
-        return self._read_snapshot(*found[0]) if found else None
+        return self._read_snapshot(*found[:3]) if found else None
 
     async def snapshot_of(self, site: Site) -> SiteSnapshot | None:
         """Returns a known site's snapshot, or None once it is retired."""
@@ -144,21 +144,28 @@ class Sites:
 
         Raises Unavailable unless Redis could write.
         """
-        found = await self._db.call(*_SNAPSHOT(credential, "1"))
-        return (self._read_snapshot(*found[0]), float(found[1])) if found else None
+        if not (found := await self._db.call(*_SNAPSHOT(credential, "1"))):
+            return None
+        site, registration, messages, seen_s = found
+        return self._read_snapshot(site, registration, messages), float(seen_s)
 
     async def client_snapshot(self, credential: Credential) -> ClientSnapshot | None:
-        """As `snapshot_and_last_seen`, but always with the site's dispatches, and with its secret and tokens."""
-        if not (found := await self._db.call(*_SNAPSHOT(credential, "1", "1"))):
+        """As `snapshot_and_last_seen`, with the site's dispatches, and its secret and tokens."""
+        if not (found := await self._db.call(*_CLIENT_SNAPSHOT(credential, "1"))):
             return None
-        return ClientSnapshot(self._read_snapshot(*found[0]), float(found[1]), found[2] and _client(found[2]))
+        site, registration, messages, seen_s, dispatches, client = found
+        snapshot = self._read_snapshot(site, registration, messages, dispatches)
+        return ClientSnapshot(snapshot, float(seen_s), client and _client(client))
 
     def _read_snapshot(
-        self, site: bytes, registration: bytes | None, messages: Sequence[bytes], dispatches: StoredDispatches | None
+        self,
+        site: bytes,
+        registration: bytes | None,
+        messages: Sequence[bytes],
+        dispatches: StoredDispatches | None = None,
     ) -> SiteSnapshot:
-        return SiteSnapshot(
-            _site(site), self._registrations.table.read(registration), Outbox.read(messages), messages, dispatches
-        )
+        outbox = Outbox.read(messages) if messages else ()
+        return SiteSnapshot(_site(site), self._registrations.table.read(registration), outbox, messages, dispatches)
 
     async def all(self, program: ProgramId | None = None) -> list[Site]:
         """Returns the sites by ID, retired ones included. The roster is read again only when it has changed."""

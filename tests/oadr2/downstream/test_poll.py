@@ -1,15 +1,10 @@
 """oadrPoll at the VTN, and its short cuts."""
 
 import random
-from dataclasses import replace
-from functools import partial
 
 from broker.oadr2 import wire
-from broker.oadr2.downstream.event import distribution
 from broker.oadr2.downstream.vtn import Vtn
-from broker.services.dispatches import list_dispatches
 from broker.simulator.events import temperature_event
-from broker.store.records.sites import by_ven_id
 from broker.transport.exchange import HttpError, Peer, Request
 from tests.support.rig import eventually, site
 from tests.support.vtn import ALONE, MINUTE, code, is_idle, listed, relayed, rule
@@ -94,27 +89,3 @@ async def test_remembered_polls_are_answered_as_if_they_were_parsed_afresh(make_
             assert quick.ven_id == wire.decode(request.body).message.ven_id
         outcomes.add(quick.response.code if isinstance(quick, wire.Response) else quick)
     assert outcomes == {200, 406, 452, 459, 463}
-
-
-async def test_dispatches_that_come_with_a_visit_give_the_same_events_as_those_read_apart(make_rig):
-    rig = await make_rig(sites=relayed(2))
-    schools, dice, carried = [await rig.school("S001"), await rig.school("S002")], random.Random(2028), set()
-    issued = [rig.utility.issue(temperature_event(rig.at(hour))) for hour in ("10:00", "13:00")]
-    await listed(schools[0], 2)
-    for _ in range(60):
-        school, action = dice.choice(schools), dice.choice(["poll", "poll", "sync", "sync", "wait", "modify"])
-        if action == "modify":
-            changed = rig.utility.modify(dice.choice(issued), vtn_comment=str(dice.random()))
-            await eventually(partial(rig.utility.answer_to, changed))
-        elif action == "wait":
-            rig.clock.advance(MINUTE)
-        else:
-            await getattr(school, action)()
-        for each in schools:
-            snapshot = await rig.store.sites.snapshot(by_ven_id(each.ven_id))
-            without = replace(snapshot, stored_dispatches=None)
-            quick, plain = [await list_dispatches(rig.context, way) for way in (snapshot, without)]
-            assert quick.dispatches == plain.dispatches
-            assert [event.target.ven_ids for event in distribution(rig.context, quick).events] == [(each.ven_id,)] * 2
-            carried.add(snapshot.stored_dispatches is not None and bool(quick.unanswered))
-    assert carried == {True, False}
