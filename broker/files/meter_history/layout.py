@@ -173,7 +173,7 @@ def _clock_columns(header: Sequence[str], unplaced: Sequence[int]) -> list[Value
     for index in unplaced:
         words, unit = split_unit(header[index])
         with suppress(MonthComesFirst):
-            if 0 <= (time := reader[words.strip("[]() ")]) < time_stamp(DAY_S + 1):
+            if 0 <= (time := reader.stamp(words.strip("[]() "))) < time_stamp(DAY_S + 1):
                 columns.append(ValueColumn(index, unit, time=time))
     return columns if len(columns) >= _FEWEST_INTERVALS else []
 

@@ -7,6 +7,7 @@ import calendar
 import re
 from collections.abc import Sequence
 from datetime import date
+from functools import lru_cache
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -88,15 +89,16 @@ class MonthComesFirst(Exception):
     """A date such as 12/31/2026 has shown that the ones before it were read the wrong way round."""
 
 
-class StampReader(dict[str, int]):
-    """Maps a cell to its stamp, or to UNREADABLE. A file repeats its times for each school, so each is read once."""
+class StampReader:
+    """Reads a cell as its stamp, or as UNREADABLE. A file repeats its times for each school, so each is read once."""
 
     def __init__(self, order: DateOrder | None) -> None:
         self.order = order
         """As given, or as a date has shown. Until then, the day is taken to come first."""
         self.uses_order = False
         self._doubtful: str | None = None
-        self._days: dict[str, int] = {}
+        self.stamp = lru_cache(_MOST_CACHED)(self._read_cell)
+        self._day = lru_cache(_MOST_CACHED)(self._read_day)
 
     @property
     def doubtful_date(self) -> str | None:
@@ -104,20 +106,15 @@ class StampReader(dict[str, int]):
         return None if self.order else self._doubtful
 
     def column(self, cells: Sequence[str]) -> Ints:
-        return np.fromiter(map(self.__getitem__, cells), np.int64, len(cells))
+        return np.fromiter(map(self.stamp, cells), np.int64, len(cells))
 
-    def __missing__(self, cell: str) -> int:
+    def _read_cell(self, cell: str) -> int:
         if len(cell) > 60:
             return UNREADABLE
-        if len(self) >= _MOST_CACHED:
-            self.clear()
-            self._days.clear()
         try:
-            stamp = self._read(" ".join(half_width(cell).strip(PADDING).lower().split()))
+            return self._read(" ".join(half_width(cell).strip(PADDING).lower().split()))
         except ValueError:
-            stamp = UNREADABLE
-        self[cell] = stamp
-        return stamp
+            return UNREADABLE
 
     def _read(self, text: str) -> int:
         if packed := _PACKED.fullmatch(text):
@@ -137,13 +134,11 @@ class StampReader(dict[str, int]):
             return time_stamp(_seconds(*(divmod(int(text), 100) if len(text) > 2 else (int(text), 0))))
         return self._day(text) << _DAY_BIT
 
-    def _day(self, text: str) -> int:
-        if text not in self._days:
-            day = self._date(_WEEKDAY.sub("", text).strip(" ,"))
-            if not 1971 <= day.year <= 2200:
-                raise ValueError(text)
-            self._days[text] = day.toordinal() - _EPOCH
-        return self._days[text]
+    def _read_day(self, text: str) -> int:
+        day = self._date(_WEEKDAY.sub("", text).strip(" ,"))
+        if not 1971 <= day.year <= 2200:
+            raise ValueError(text)
+        return day.toordinal() - _EPOCH
 
     def _date(self, text: str) -> date:
         if named := _NAMED_MONTH.fullmatch(text):
