@@ -84,7 +84,7 @@ class _Commit(NamedTuple):
 
 
 class Connection:
-    """A pipelining connection: calls made while a batch is in flight form the next. A pool costs thrice the CPU."""
+    """A pipelining connection: calls made while a batch is in flight form the next, which a pool cannot do."""
 
     def __init__(self, config: settings.Redis) -> None:
         self.replicas = config.wait_for_replicas

@@ -1,7 +1,6 @@
 """Runs an ASGI application on a listening socket, inside the current event loop."""
 
 import asyncio
-import asyncio.sslproto
 import ctypes
 import errno
 import logging
@@ -34,10 +33,6 @@ _NO_CERTIFICATE = {
     "PEER_DID_NOT_RETURN_A_CERTIFICATE": "no certificate was presented",
     "HTTP_REQUEST": "it spoke plain HTTP, so no certificate was presented; a proxy must pass TLS through",
 }
-
-# asyncio fills a read buffer of this size for each TLS connection. Its default of 256 KB is 900 MB for 3,500
-# schools, and one TLS record needs only 16 KB.
-asyncio.sslproto.SSLProtocol.max_size = 17 * 1024
 
 
 def listening_socket(address: Address) -> socket.socket:
