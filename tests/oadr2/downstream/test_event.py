@@ -27,7 +27,8 @@ ZERO = 0 * HOUR
 
 @pytest.fixture
 async def relay(make_rig):
-    rig = await make_rig(sites=relayed(1))
+    """A school that is asked for no faster readings during an event, so that its polls bring only events."""
+    rig = await make_rig(settings={"telemetry": {"event_interval": "PT15M"}}, sites=relayed(1))
     return rig, await rig.school()
 
 
