@@ -357,6 +357,7 @@ async def test_another_programmes_closing_takes_neither_events_nor_adjustments(b
     await shed(books, A=110)
     books.go_to(START + 210 * DAY)
     await close(books, "2028", early=True, program="other")
+    assert len(await statements.of_school(books.store, "A")) == 1
     assert (await totals(books), await later(books)) == ({"A": 200, "B": 200, "C": 200}, [("A", 20, "readings", None)])
 
 
