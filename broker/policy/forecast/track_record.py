@@ -67,7 +67,7 @@ class _Prior(NamedTuple):
 
 _TURNOUT = _Prior(0.9, sd=0.05, between_events=0.01)
 _SHUT_TURNOUT = _Prior(0.25, sd=0.25, between_events=0.1)
-_RATIO = _Prior(0.9, sd=0.05, between_events=0.05)
+_RATIO = _Prior(0.9, sd=0.05, between_events=0.06)
 
 
 @dataclass(frozen=True, slots=True)
