@@ -1,4 +1,5 @@
 -- Prosody 0.12 as the XMPP server between the broker and its schools. See docs/transports.md.
+-- Set the domain here or in the environment: OADR_XMPP_DOMAIN, OADR_XMPP_PORT, OADR_XMPP_VTN and OADR_XMPP_FOLDER.
 
 local domain = ENV_OADR_XMPP_DOMAIN or "xmpp.example"
 local folder = ENV_OADR_XMPP_FOLDER or "/etc/prosody"

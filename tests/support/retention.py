@@ -1,15 +1,15 @@
-"""The manual's table of what is stored, as patterns of keys."""
+"""The store's table of what it keeps, as patterns of keys."""
 
 import re
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-_MANUAL = Path(__file__).parents[2] / "docs" / "reliability.md"
+_TABLE = Path(__file__).parents[2] / "broker" / "store" / "README.md"
 
 
 def documented():
     """The first column's patterns, each with the text that says how long it is kept."""
-    section = _MANUAL.read_text(encoding="utf-8").partition("\n## What is kept")[2].partition("\n## ")[0]
+    section = _TABLE.read_text(encoding="utf-8").partition("\n## What is kept")[2].partition("\n## ")[0]
     rows = [line.split("|") for line in section.splitlines() if line.startswith("| `")]
     return {
         name if name.startswith("rq:") else f"oadr:{name}": row[3].strip()
