@@ -80,8 +80,8 @@ def why_unsupported(program: Program, signal_type: str, is_power: bool) -> Text 
     """Why a programme cannot act on a signal; the utility is then answered 460."""
     if program.strategy == "split" and not (is_power and signal_type in ("setpoint", "delta")):
         if is_power:
-            return Text("decision.unsupported_type", program=program.id, type=signal_type)
-        return Text("decision.not_a_power", program=program.id, type=signal_type)
+            return Text("decision.unsupported_type", program=program.label, type=signal_type)
+        return Text("decision.not_a_power", program=program.label, type=signal_type)
     return None
 
 

@@ -207,7 +207,7 @@ def _check_range(steps: Sequence[Step], program: Program, name: str, signal_type
     for step in steps:
         if not rule.allows(step.value):
             reason = Text(
-                "local_event.out_of_range", value=rule.shown(step.value), program=program.id, range=rule.range_text()
+                "local_event.out_of_range", value=rule.shown(step.value), program=program.label, range=rule.range_text()
             )
             raise InvalidLocalEvent("intervals", reason)
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from fastapi import APIRouter
 
+from broker.i18n import Text
 from broker.ops.api import drafting
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.decisions import FindingView
@@ -99,6 +100,8 @@ async def _preview(api: ApiContext, record: EventRecord, paging: Paging) -> Spli
 
 
 def _detail(api: ApiContext, record: EventRecord) -> str:
-    start = record.event.start.astimezone(api.program(record.program or "").zone)
+    program = api.program(record.program or "")
+    start = record.event.start.astimezone(program.zone)
     steps = ", ".join(f"{step.value:g} × {step.duration}" for step in record.event.steps)
-    return " ".join([f"{record.program} {start:%F %R}: {steps}", *sorted(record.site_ids)])
+    details = " ".join([f"{start:%F %R}: {steps}", *sorted(record.site_ids)])
+    return Text("local_event.audit_line", program=program.label, details=details)

@@ -18,6 +18,7 @@ from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, download
 from broker.ops.permissions import allow, whole_portfolio
 from broker.ops.problems import ApiError
+from broker.policy.programs.program import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store.records import roster
@@ -41,13 +42,16 @@ class Difference(ApiModel):
     before: str
     after: str
 
-    @property
-    def text(self) -> Text:
+    def text(self, programs: Programs | None = None) -> Text:
+        def shown(value: str) -> str:
+            program = programs.get(value) if programs and self.field == "program" else None
+            return program.label if program else value or "∅"
+
         column = next(column.label for column in COLUMNS if column.name == self.field)
-        return Text("roster.difference", column=column, before=self.before or "∅", after=self.after or "∅")
+        return Text("roster.difference", column=column, before=shown(self.before), after=shown(self.after))
 
     def __str__(self) -> str:
-        return str(self.text)
+        return str(self.text())
 
 
 class SiteChange(ApiModel):

@@ -200,7 +200,9 @@ async def _save(
     if not before and not changes.added:
         raise ApiError(409, "site_id", Text("site.exists", site=site.id))
     if changes.pairs:
-        detail = Text("input.clauses", clauses=[difference.text for difference in differences(before, site)])
+        detail = Text(
+            "input.clauses", clauses=[difference.text(api.programs) for difference in differences(before, site)]
+        )
         if override_lock:
             detail = Text("site.lock_overridden", changes=detail)
         async with api.change(action, site.id, detail) as tx:

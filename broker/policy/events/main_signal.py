@@ -15,7 +15,7 @@ def main_signal(event: FullEvent, program: Program) -> EventSignal:
     reasons = []
     for signal in event.signals:
         if program.strategy == "split" and signal.name != "LOAD_DISPATCH":
-            reasons.append(Text("rejection.not_load_dispatch", program=program.id, signal=signal.name))
+            reasons.append(Text("rejection.not_load_dispatch", program=program.label, signal=signal.name))
         elif reason := why_unsupported(program, signal.type, signal.is_power):
             reasons.append(reason)
         else:

@@ -258,6 +258,11 @@ class Program(PolicySection):
     def period_at(self, instant: datetime) -> Period:
         return self.period_of(self.day_of(instant))
 
+    @property
+    def label(self) -> Text:
+        """What a message calls it: in English its ID, which released messages hold, and otherwise its name."""
+        return Text.translated(self.id, {"zh-TW": self.name["zh-TW"]}) if "zh-TW" in self.name else Text.of(self.id)
+
     def period_of(self, day: date) -> Period:
         """With no periods, the calendar year. A month between periods is a period of its own."""
         rule = next((rule for rule in self.periods if day.month in rule.months), None)

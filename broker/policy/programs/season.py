@@ -34,7 +34,7 @@ def period_progress(program: Program, events: Iterable[tuple[Event, Window | Non
 def why_plan_locked(program: Program, today: date) -> Text | None:
     """Why a school cannot leave `program` today."""
     if program.plan_lock and program.plan_lock.covers(today):
-        return Text("roster.plan_locked", program=program.id, season=str(program.plan_lock))
+        return Text("roster.plan_locked", program=program.label, season=str(program.plan_lock))
     return None
 
 

@@ -79,7 +79,7 @@ async def why_not_ready(context: Context, program: Program, period: Period, *, e
 
 async def require_ready(context: Context, program: Program, period: Period, *, early: bool) -> None:
     if reasons := await why_not_ready(context, program, period, early=early):
-        raise CannotClose(Text("period.cannot_close", program=program.id, period=period.name, reasons=reasons))
+        raise CannotClose(Text("period.cannot_close", program=program.label, period=period.name, reasons=reasons))
 
 
 async def wait_for_settlements(context: Context, records: Sequence[EventRecord]) -> None:

@@ -1,10 +1,10 @@
 // The utility link, jobs that keep failing, refused connections, certificates, and the audit trail.
 
-import { get, isConfined, path, send } from "../api.js";
+import { broker, get, isConfined, path, send } from "../api.js";
 import { askFirst } from "../dialog.js";
 import { h } from "../dom.js";
-import { exactly, relative } from "../format.js";
-import { t, word } from "../language.js";
+import { exactly, periodName, relative } from "../format.js";
+import { programName, t, word } from "../language.js";
 import { action, badge, card, facts, heading, messages, named, note, notice, pager, schoolLink, table, verbatim } from "../parts.js";
 import { setQuery } from "../route.js";
 import "../words/system.js";
@@ -29,7 +29,7 @@ async function systemPage({ query }) {
   const auditColumns = [
     [t("Time"), (entry) => h("time", exactly(entry.at)), "tight"],
     [t("Change"), (entry) => word("action", entry.action), "tight"],
-    [t("Subject"), (entry) => entry.subject],
+    [t("Subject"), subjectOf],
     [t("Details"), (entry) => entry.detail_text.text && note(entry.detail_text.text), "prose"],
     [t("From"), (entry) => named(entry.user, `${word("via", entry.via)} ${entry.address}`), "tight"],
   ];
@@ -55,6 +55,14 @@ async function systemPage({ query }) {
     card(t("Audit trail"), [table(audit.items, auditColumns, { nothing: t("No changes yet.") }), pager(audit)]),
     card(t("Latest messages with the utility"), messages(journal)),
   ];
+}
+
+function subjectOf({ action: change, subject }) {
+  const program = Object.keys(broker.session.program_names).find((id) => `${subject} `.startsWith(`${id} `));
+  if (program && change.startsWith("period.")) {
+    return `${programName(program)} ${periodName(program, subject.slice(program.length + 1))}`;
+  }
+  return program === subject && change.startsWith("opt_out.") ? programName(program) : subject && h("code", subject);
 }
 
 function refusalsCard(refusals) {
