@@ -24,11 +24,11 @@ from broker.policy.programs.program import Programs
 from broker.policy.settlement.delivery import Row
 from broker.policy.settlement.statement import SchoolStatement
 from broker.policy.site import SiteId
-from broker.services import credentials
+from broker.services import credentials, users
 from broker.services.books import closing, statements
 from broker.settings import Address, Limits, Settings
 from broker.settings.notify import INBOX
-from broker.simulator.district import TAIPEI, District
+from broker.simulator.district import COUNTIES, TAIPEI, District
 from broker.simulator.events import cycle_event, shed_event, temperature_event
 from broker.simulator.metering import QUARTER
 from broker.simulator.openadr3_school import OpenAdr3School
@@ -75,6 +75,13 @@ class Day:
     @property
     def has_faulty_meter(self) -> bool:
         return len(self.district.sites) > 1
+
+    async def add_users(self) -> None:
+        """Adds `admin`, and `county`, who sees one county's schools. The token is their password."""
+        context = self.broker.context
+        async with context.store.transaction() as tx:
+            await users.add(context, tx, "admin", "admin", (), self.token)
+            await users.add(context, tx, "county", "operator", COUNTIES[:1], self.token)
 
     async def enrol(self, done: Callable[[], None]) -> None:
         await _each(self.district.schools, lambda school: school.step(), done)

@@ -55,8 +55,10 @@ async def _run(console: Console, sites: int, watched: bool) -> None:
     with tempfile.TemporaryDirectory(prefix="oadr-demo-") as folder:
         async with simulated_day(sites, Path(folder)) as day:
             if watched:
+                await day.add_users()
                 await _invite(console, f"http://{day.broker.ops_address}/?token={day.token}")
                 _tell_of_school_page(console, day)
+                console.print("Users: [bold]admin[/] and [bold]county[/]. Their password is the console's token.")
             await _play(console, day, _WATCHED_QUARTER_S if watched else 0)
             _summarise(console, day, await day.settlements())
             await _close_books(console, day, watched)
@@ -72,7 +74,9 @@ async def _invite(console: Console, url: str) -> None:
 
 
 def _tell_of_school_page(console: Console, day: Day) -> None:
-    page, address = f"http://{day.broker.ops_address}/school/", day.district.sites[0].email
+    shedding = [site for site in day.district.sites if site.program == "shed"]
+    # Not the first, if there is another: its meter is the one that fails.
+    page, address = f"http://{day.broker.ops_address}/school/", shedding[:2][-1].email
     console.print(f"A school's page: [bold cyan]{page}[/]", soft_wrap=True)
     console.print(f"  Log in as [bold]{address}[/]; its link arrives under Notices in the console.", soft_wrap=True)
 

@@ -27,6 +27,8 @@ AnySchool = School | OpenAdr3School
 _PLANS = ("shed", "cycle", "temperature", "shed")
 _PROFILES: tuple[Literal["2.0b", "3.0.1", "3.1"], ...] = ("2.0b", "2.0b", "3.1", "2.0b", "2.0b", "2.0b", "3.0.1")
 _PLACES = ("大安", "中山", "信義", "文山", "松山", "南港", "北投", "士林", "萬華", "內湖", "板橋", "新店", "淡水")
+_IN_NEW_TAIPEI = ("板橋", "新店", "淡水")
+COUNTIES = ("臺北市", "新北市")
 _FAILING = 0.2
 _FAN_ONLY, _FAN_ONLY_SAVING = 0, 0.85
 _USUAL_C, _SAVING_PER_DEGREE = 23, 0.06
@@ -126,4 +128,7 @@ def _site(number: int, capacity_kw: float) -> Site:
     name = _PLACES[place] + ordinal + ("國中" if number % 3 == 2 else "國小")
     plan = ProgramId(_PLANS[number % len(_PLANS)])
     site = Site(SiteId(site_id), name, f"VEN_{site_id}", plan, capacity_kw, profile=_PROFILES[number % len(_PROFILES)])
-    return replace(site, email=f"{site_id.lower()}@schools.example", language="zh-TW" if number % 2 else "en")
+    county = COUNTIES[_PLACES[place] in _IN_NEW_TAIPEI]
+    return replace(
+        site, group=county, email=f"{site_id.lower()}@schools.example", language="zh-TW" if number % 2 else "en"
+    )

@@ -96,7 +96,7 @@ async def test_every_page_fits_and_is_worded(make_rig, open_console):
     assert "May–June 2027" in seen["en #/schools/S003"]
     assert "2027年5月–6月" in seen["zh-TW #/programs"]
     assert "連線遭拒" in seen["zh-TW #/system"]
-    assert "Took part 1 · Fell short 1" in seen[f"en {items[0]}"]
+    assert "Did its part 1 · Fell short 1" in seen[f"en {items[0]}"]
 
     await page.set_viewport_size({"width": WIDTHS[0], "height": 800})
     await page.locator("button.menu").click()

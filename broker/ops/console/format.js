@@ -26,6 +26,11 @@ export function number(value, digits = Math.abs(value) < 100 ? 1 : 0) {
 }
 
 export const kw = (value) => (value == null ? "–" : `${number(value)} kW`);
+/** Energy in a column, to a tenth whatever its size, so that baseline less metered is seen to be delivered. */
+export const tenths = (value) =>
+  typeof value === "number"
+    ? formatted(Intl.NumberFormat, locale, { minimumFractionDigits: 1, maximumFractionDigits: 1, signDisplay: "negative" }, value)
+    : number(value);
 export const percent = (part) => (part == null ? "–" : `${Math.round(part * 100)}%`);
 export const money = (value) =>
   typeof value === "number" ? formatted(Intl.NumberFormat, locale, { minimumFractionDigits: 2 }, value) : number(value);

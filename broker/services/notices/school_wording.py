@@ -75,7 +75,7 @@ def result(words: EventWording, kind: NoticeKind, site: Site, row: Row, now: dat
         is_partial = (row.coverage or 0) < COMPLETE
         paragraphs = [
             Text("notice.result", school=school, program=program, when=when),
-            _figures(row),
+            _figures(row, words.program.currency),
             Text("notice.partial", coverage=row.coverage or 0) if is_partial else NO_TEXT,
             Text("notice.provisional"),
         ]
@@ -83,13 +83,14 @@ def result(words: EventWording, kind: NoticeKind, site: Site, row: Row, now: dat
     return words.draft(kind, subject, *paragraphs, link, expires_at=now + _RESULT_STALE_AFTER)
 
 
-def _figures(row: Row) -> Text:
+def _figures(row: Row, currency: str | None) -> Text:
+    payment = f"{row.payment or 0:,.2f} {currency or ''}".rstrip()
     return lines(
         NO_TEXT if row.asked_kwh is None else Text("notice.asked", kwh=amount(row.asked_kwh)),
         NO_TEXT if row.baseline_kwh is None else Text("notice.baseline", kwh=amount(row.baseline_kwh)),
         NO_TEXT if row.measured_kwh is None else Text("notice.measured", kwh=amount(row.measured_kwh)),
         NO_TEXT if row.delivered_kwh is None else Text("notice.delivered", kwh=amount(row.delivered_kwh)),
-        Text("notice.payment", payment=row.payment) if row.payment else NO_TEXT,
+        Text("notice.payment", payment=payment) if row.payment else NO_TEXT,
     )
 
 

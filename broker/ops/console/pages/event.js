@@ -4,7 +4,7 @@ import { get, isConfined, path, send } from "../api.js";
 import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
-import { kw, money, number, percent, relative, span, time, values } from "../format.js";
+import { kw, money, number, percent, relative, span, tenths, time, values } from "../format.js";
 import { findings, modifyEvent } from "../forms/event.js";
 import { VOCABULARY, programName, t, word } from "../language.js";
 import {
@@ -184,8 +184,8 @@ function why({ reason, changes, standing, error }, event) {
 
 function delivered({ asked_kwh, delivered_kwh, standing }) {
   if (delivered_kwh == null) return asked_kwh ? note(t("unknown")) : "–";
-  if (!asked_kwh) return number(delivered_kwh);
-  const figures = h("span", number(delivered_kwh), note(` / ${number(asked_kwh)}`));
+  if (!asked_kwh) return tenths(delivered_kwh);
+  const figures = h("span", tenths(delivered_kwh), note(` / ${tenths(asked_kwh)}`));
   return h("div.gauge", figures, meter([[toneOf(standing), delivered_kwh]], asked_kwh));
 }
 

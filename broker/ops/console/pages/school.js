@@ -4,7 +4,7 @@ import { get, path, send } from "../api.js";
 import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
-import { day, money, number, percent, periodName, relative, time } from "../format.js";
+import { day, money, number, percent, periodName, relative, tenths, time } from "../format.js";
 import { statementsCard } from "../forms/books.js";
 import { credentialsCard } from "../forms/credentials.js";
 import { downloadOnboarding } from "../forms/onboarding.js";
@@ -128,8 +128,8 @@ const eventColumns = (zone) => [
   [t("When"), (event) => link(path`events/${event.event_key}`, `${day(event.start, zone)} ${time(event.start, zone)}`)],
   [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && tag(t("Test"))]],
   [t("Hours"), (event) => number(event.hours, 2), "number"],
-  [t("Asked (kWh)"), (event) => number(event.asked_kwh), "number"],
-  [t("Delivered (kWh)"), (event) => number(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],
+  [t("Asked (kWh)"), (event) => tenths(event.asked_kwh), "number"],
+  [t("Delivered (kWh)"), (event) => tenths(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],
   [t("Payment"), (event) => money(event.payment), "number"],
 ];
 

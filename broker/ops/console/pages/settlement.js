@@ -3,7 +3,7 @@
 import { get } from "../api.js";
 import { download, field, openDialog } from "../dialog.js";
 import { h } from "../dom.js";
-import { money, number, percent, periodName } from "../format.js";
+import { money, number, percent, periodName, tenths } from "../format.js";
 import { booksCard, closePeriod, inCurrency, statementLinks } from "../forms/books.js";
 import { t, word } from "../language.js";
 import {
@@ -47,10 +47,10 @@ async function settlementPage({ query }) {
     [t("Hours"), (line) => number(line.hours, 2), "number"],
     [t("Opt-outs"), optOuts, "number"],
     [t("Coverage"), (line) => percent(line.coverage), "number"],
-    rules.strategy === "split" && [t("Asked (kWh)"), (line) => number(line.asked_kwh), "number"],
-    [t("Baseline (kWh)"), (line) => number(line.baseline_kwh), "number"],
-    [t("Metered (kWh)"), (line) => number(line.metered_kwh), "number"],
-    [t("Delivered (kWh)"), (line) => number(line.delivered_kwh), "number"],
+    rules.strategy === "split" && [t("Asked (kWh)"), (line) => tenths(line.asked_kwh), "number"],
+    [t("Baseline (kWh)"), (line) => tenths(line.baseline_kwh), "number"],
+    [t("Metered (kWh)"), (line) => tenths(line.metered_kwh), "number"],
+    [t("Delivered (kWh)"), (line) => tenths(line.delivered_kwh), "number"],
     pays && [t("Payment"), (line) => h("b", money(line.payment)), "number"],
     whole?.adjustment != null && [t("Later adjustment"), (line) => money(line.adjustment), "number"],
     books && [t("Statement"), ({ site_id, events }) => events > 0 && statementLinks({ ...chosen, site_id })],

@@ -97,7 +97,7 @@ addCodes({
   past_standing: {
     short: ["Fell short", "抑低不足"],
     waiting: ["Never answered", "未回覆"],
-    taking_part: ["Took part", "已參與"],
+    taking_part: ["Did its part", "順利完成"],
   },
   answer: { optIn: ["Yes", "參加"], optOut: ["No", "不參加"] },
   reason: {
