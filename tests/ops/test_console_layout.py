@@ -21,7 +21,9 @@ NAMES = {
     "temperature": ("Temperature", "溫度控制"),
 }
 CELSIUS = {"name": "LOAD_CONTROL", "type": "x-loadControlSetpoint", "unit": "°C"}
-REDRAW = """async () => {
+# Returns once the console has drawn the place anew, which takes the marker away.
+SHOW = """async (place) => {
+  history.replaceState(null, "", place);
   const marker = document.querySelector("main").appendChild(document.createElement("hr"));
   dispatchEvent(new Event("refresh"));
   while (marker.isConnected) await new Promise(requestAnimationFrame);
@@ -71,13 +73,13 @@ async def test_every_page_fits_and_is_worded(make_rig, open_console):
     rig, items = await troubled_day(make_rig)
     page, faults, seen = await open_console(rig, token=None), [], {}
 
-    async def inspect(place):
+    async def inspect(language, place):
         for width in WIDTHS:
             await page.set_viewport_size({"width": width, "height": 800})
-            await page.evaluate(REDRAW)
-            faults.extend(f"{place} at {width}: {fault}" for fault in await page.evaluate(FAULTS))
-        seen[place] = await page.locator("main").inner_text()
-        assert await page.locator("main h1").count() == 1, seen[place]
+            await page.evaluate(SHOW, place)
+            faults.extend(f"{language} {place} at {width}: {fault}" for fault in await page.evaluate(FAULTS))
+        text = seen[f"{language} {place}"] = await page.locator("main").inner_text()
+        assert await page.locator("main h1").count() == 1, text
 
     await page.locator("[name=user]").fill("林主任")
     await page.locator("[name=password]").fill(PASSWORD)
@@ -87,8 +89,7 @@ async def test_every_page_fits_and_is_worded(make_rig, open_console):
     assert {"#/", "#/users", "#/system"} <= set(tabs)
     for language, other in (("en", "中文"), ("zh-TW", "English")):
         for place in (*tabs, *items):
-            await page.evaluate("(place) => (location.hash = place)", place)
-            await inspect(f"{language} {place}")
+            await inspect(language, place)
         await page.get_by_role("button", name=other).click()
     assert not faults, "\n".join(faults)
 

@@ -110,7 +110,7 @@ function stretchColumns(meter) {
 }
 
 const pointColumns = () => [
-  [word("field", "point"), (point) => named(point.r_id, [word("measure", point.measure), ...point.resources].join(" · "))],
+  [word("field", "point"), (point) => named(h("code", point.r_id), [word("measure", point.measure), ...point.resources].join(" · "))],
   [t("That day (kWh)"), (point) => number(point.day_kwh), "number"],
   [
     t("Last reading"),
