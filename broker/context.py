@@ -31,7 +31,7 @@ class Context:
     store: Store
     clock: Clock
     event_checks: tuple[Callable[[FullEvent], None], ...] = ()
-    """One for each protocol that sites speak. It raises Rejected for a local event that it could not write."""
+    """One for each protocol that sites speak. It raises Rejected for an event that it could not write."""
     policy_files: "PolicyFiles | None" = None
     """Only in the process that watches them."""
     _leases: dict[str, Lease] = field(default_factory=dict)

@@ -59,3 +59,20 @@ def test_check_warns_of_a_signal_that_schools_cannot_be_told(files):
     files.write({"downstream": {"insecure": True}}, policy, [site(1, 200, profile="3.0.1")])
     result = CliRunner().invoke(app, ["check", "--config", str(files.config)])
     assert 'programme "shed": OpenADR 3.0.1 cannot express LOAD_CONTROL x-loadControlCapacity' in result.stderr
+
+
+def test_a_2a_school_is_shown_the_levels_that_it_is_sent(files):
+    files.write({"downstream": {"insecure": True}}, "taipower-schools", [site(1, 200, profile="2.0a"), site(2, 600)])
+    [planned] = plan(files, EVENT, "--program", "shed")
+    assert [each["values"] for each in planned["dispatches"]] == [[2, 1], [300, 150]]
+
+
+def test_a_main_signal_that_2b_cannot_write_is_refused(files):
+    files.write(
+        {"downstream": {"insecure": True}}, [{"id": "prices", "strategy": "relay"}], [site(1, program="prices")]
+    )
+    prices = EVENT | {"intervals": [{"id": 0, "payloads": [{"type": "PRICE", "values": [5]}]}]}
+    events = [prices | {"payloadDescriptors": [{"payloadType": "PRICE", "currency": each}]} for each in ("TWD", "NT$")]
+    good, bad = plan(files, events, "--program", "prices")
+    assert (good["opt"], bad["opt"]) == ("optIn", "optOut")
+    assert "NT$" in bad["reason"]

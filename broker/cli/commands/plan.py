@@ -74,7 +74,9 @@ def _plan_json(
     configuration: "Configuration", file: Path, body: bytes, states: dict["SiteId", "SiteState"], name: str | None
 ) -> list[dict[str, Any]]:
     from broker.clock import Clock
+    from broker.oadr2.mapping.event import check_writable
     from broker.oadr3.mapping import utility_event
+    from broker.oadr3.mapping.relay import relayable
     from broker.policy.rejection import Rejected
 
     decoded = read_json(file, body, configuration.settings.strict)
@@ -90,7 +92,8 @@ def _plan_json(
                 events.append(_entry(source.id, None, True, reason))
                 continue
             program = utility_event.program_of(source, configuration.programs)
-            events.append(_planned(configuration, utility_event.read_event(source, program, source.first_seen), states))
+            event = relayable(utility_event.read_event(source, program, source.first_seen), program, [check_writable])
+            events.append(_planned(configuration, event, states))
         except Rejected as error:
             events.append(_entry(source.id, program.id if program else None, False, f"{error.cause.number} {error}"))
     return events + [
@@ -101,6 +104,7 @@ def _plan_json(
 def _planned(configuration: "Configuration", event: "FullEvent", states: dict["SiteId", "SiteState"]) -> dict[str, Any]:
     """Updates the histories in `states`, so that the limits hold across the events of one file."""
     from broker.oadr3.mapping.school_event import losses_of
+    from broker.policy.capabilities import capabilities_of
     from broker.policy.decide import decide
     from broker.policy.dispatching.history import record_dispatch
     from broker.policy.event import EventKey
@@ -137,10 +141,9 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
         states[dispatch.site_id] = structs.replace(
             state, history=record_dispatch(state.history, asked, program, dispatch)
         )
-        sent = site_event(
-            template, program, state.site, asked.key, dispatch, now, levels_only=state.site.signals == "simple"
-        )
-        signal = sent.signals[0] if state.site.signals == "simple" else main_signal(sent, program)
+        levels_only = not capabilities_of(state.site).takes_kw
+        sent = site_event(template, program, state.site, asked.key, dispatch, now, levels_only=levels_only)
+        signal = sent.signals[0] if levels_only else main_signal(sent, program)
         values = [interval.value for interval in signal.intervals]
         entry["dispatches"].append({"site_id": state.site.id, "name": state.site.name, "values": values})
     return entry

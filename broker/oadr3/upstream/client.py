@@ -119,7 +119,7 @@ class RestClient:
             self._log.note_if_changed(f"{method} {target}", error.body, error=reason)
         if sent or status != HTTPStatus.NOT_FOUND:  # Which is how a deletion is confirmed.
             metrics.ERRORS.labels("upstream", str(status or "unreachable")).inc()
-        if 400 <= status < 500 and status not in _WORTH_RETRYING:
+        if (400 <= status < 500 and status not in _WORTH_RETRYING) or status == HTTPStatus.NOT_IMPLEMENTED:
             return RemoteError(reason, status)
         return UtilityError(reason, error.retry_after_s)
 

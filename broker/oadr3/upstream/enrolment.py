@@ -17,7 +17,7 @@ class Enrolment:
     """The ID of the broker's ven object, if the utility keeps one."""
     granted: frozenset[str] = frozenset()
     names: frozenset[str] = frozenset()
-    """Those of its resources."""
+    """Those of its ven object and its resources, and the ID of the former."""
 
 
 async def read_enrolment(client: RestClient, config: Upstream) -> Enrolment:
@@ -38,7 +38,9 @@ async def read_enrolment(client: RestClient, config: Upstream) -> Enrolment:
     return Enrolment(
         (vens[0].id or "") if vens else "",
         frozenset(target.value for holder in holders for target in holder.targets),
-        frozenset(resource.resource_name for resource in resources),
+        frozenset(resource.resource_name for resource in resources).union(
+            name for ven in vens for name in (ven.id, ven.ven_name) if name
+        ),
     )
 
 

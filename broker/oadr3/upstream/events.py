@@ -4,23 +4,30 @@ OpenADR 3 has no modification number, so the broker counts the changes to what a
 """
 
 import hashlib
+import logging
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
+from broker import metrics
 from broker.context import Context
 from broker.i18n import Text
 from broker.oadr3 import messages as m
 from broker.oadr3.mapping import utility_event
+from broker.oadr3.mapping.relay import relayable
 from broker.oadr3.mapping.report_requests import ReportRequest, read_requests
 from broker.oadr3.mapping.utility_event import UtilityEvent
 from broker.oadr3.upstream.polling import PollResult
+from broker.policy.events.full_event import FullEvent
 from broker.policy.programs.program import Program
 from broker.policy.rejection import Rejected, RejectionCause
+from broker.policy.timeline import EPOCH
 from broker.services.reporting import subscriptions
 from broker.services.utility.intake import ListedEvent, MalformedEvent, take_events
 from broker.store import Transaction
 from broker.store.records.utility import SeenEvent
+
+log = logging.getLogger(__name__)
 
 _KEEP_UNLISTED_FOR = timedelta(days=30)
 """How long a past event is remembered. If it were forgotten and listed again, a start of "now" would begin anew."""
@@ -54,6 +61,7 @@ class EventTracker:
         self._ven_name = ven_name
         self.known: dict[str, KnownEvent] = {}
         """By event ID, as last read by this leader."""
+        self._unreadable_changes: dict[str, Text] = {}
 
     def request(self, subscription_id: str) -> ReportRequest | None:
         known = self.known.get(_event_id_in(subscription_id))
@@ -66,10 +74,14 @@ class EventTracker:
         return await self._live() | set(map(_event_id_in, await self._context.store.reports.requests.all()))
 
     async def take(self, poll: PollResult) -> list[Text]:
-        """Stores all that is new. Returns why any new request for reports will not be served."""
+        """Stores all that is new. Returns why any new change, or request for reports, will not be followed."""
         store, now = self._context.store, self._context.clock.now()
         stored, live = await store.utility.seen.all(), await self._live()
-        readings = {name: _unreadable(name, error, stored.get(name), now) for name, error in poll.unreadable.items()}
+        readings = {
+            name: _unreadable(name, error, stored.get(name), now)
+            for name, error in poll.unreadable.items()
+            if name not in live
+        }
         for event_id, event in poll.events.items():
             seen = _seen_now(stored.get(event_id), event, now)
             source = UtilityEvent(event, poll.programs[event.program_id], self._version, seen.first_seen)
@@ -95,7 +107,27 @@ class EventTracker:
         listed = [each.listed for each in readings.values() if each.listed]
         undecided = live - poll.gone - readings.keys()
         await take_events(self._context, listed, ven_id=self._ven_name, complete=True, undecided=undecided)
-        return [text for each in changed.values() for text in each.unserved]
+        unserved = [text for each in changed.values() for text in each.unserved]
+        return unserved + self._new_unreadable_changes(poll, live)
+
+    def _new_unreadable_changes(self, poll: PollResult, live: Collection[str]) -> list[Text]:
+        """Alerts once to each live event that can no longer be read.
+
+        Its schools keep the last version: the utility has not cancelled it, and would not learn of their release.
+        """
+        before = self._unreadable_changes
+        found = {
+            name: Text("openadr3.unreadable_change", event=name, cause=error.text)
+            for name, error in poll.unreadable.items()
+            if name in live
+        }
+        self._unreadable_changes = {name: before[name] for name in before if name in live and name not in poll.events}
+        self._unreadable_changes |= found
+        new = {name: text for name, text in found.items() if before.get(name) != text}
+        for name, text in new.items():
+            metrics.UNSENT_REFUSALS.inc()
+            log.error("a change to an event cannot be read", extra={"event_id": name, "error": text})
+        return list(new.values())
 
     async def _live(self) -> set[str]:
         records, now = await self._context.store.events.open(), self._context.clock.now()
@@ -112,7 +144,7 @@ class EventTracker:
                 listed = utility_event.cancellation(source)
             program = utility_event.program_of(source, context.programs)
             if is_pending and not listed and not source.asks_only_for_reports:
-                listed = utility_event.read_event(source, program, now)
+                listed = relayable(utility_event.read_event(source, program, now), program, context.event_checks)
         except Rejected as error:
             listed = listed or MalformedEvent(source.id, 0, error.text, True, error.cause, program)
         reading = _Reading(KnownEvent(source.event, program), seen)
@@ -129,7 +161,9 @@ class EventTracker:
         """Gives the event the next modification number if it now means something else."""
         if not reading.listed:
             return
-        digest = hashlib.sha256(repr(reading.listed).encode()).hexdigest()[:32]
+        # Some servers renew the time of creation at each PUT.
+        content = replace(reading.listed, created_at=EPOCH) if isinstance(reading.listed, FullEvent) else reading.listed
+        digest = hashlib.sha256(repr(content).encode()).hexdigest()[:32]
         if not before or before.digest != digest:
             events = self._context.store.events
             key = await events.keys_by_id.get(event_id)

@@ -73,8 +73,7 @@ class EventPoller:
         with result.noting_failure():
             await self._list(result, ())
             if self._client.version is m.ApiVersion.V3_1:  # Which lists a targeted event only to those who name it.
-                names = sorted(enrolment.granted or configured_targets(self._context, self._config))
-                await self._list(result, [("targets", name) for name in names])
+                await self._list_targeted(result, enrolment.granted)
             result.is_listed = True
         if result.is_listed:
             for event_id in sorted(set(awaited) - result.events.keys() - result.unreadable.keys()):
@@ -101,6 +100,14 @@ class EventPoller:
             elif item.id and isinstance(item, m.EventObject):
                 result.events[item.id] = item
                 result.unreadable.pop(item.id, None)
+
+    async def _list_targeted(self, result: PollResult, granted: Collection[str]) -> None:
+        names = sorted(granted or configured_targets(self._context, self._config))
+        try:
+            await self._list(result, [("targets", name) for name in names])
+        except RemoteError:
+            if granted:  # A server may refuse names that it has not granted, and then has no event for them.
+                raise
 
     async def _fetch(self, result: PollResult, event_id: str) -> None:
         if object_id(event_id) != event_id:  # It came from an OpenADR 2 utility.
@@ -132,7 +139,18 @@ class EventPoller:
         for program_id in sorted({event.program_id for event in result.events.values()}):
             with result.noting_failure():
                 if not result.is_blocked:
-                    self._programs[program_id] = await self._client.get(f"/programs/{program_id}", m.ProgramObject)
+                    self._programs[program_id] = await self._read_program(program_id)
             if program_id in self._programs:
                 result.programs[program_id] = self._programs[program_id]
         result.events = {name: event for name, event in result.events.items() if event.program_id in result.programs}
+
+    async def _read_program(self, program_id: str) -> m.ProgramObject:
+        """Looks in the list if the server does not give a program by its ID."""
+        try:
+            return await self._client.get(f"/programs/{program_id}", m.ProgramObject)
+        except RemoteError:
+            listed = [each async for each in self._client.list("/programs", m.ProgramObject)]
+            for each in listed:
+                if isinstance(each, m.ProgramObject) and each.id == program_id:
+                    return each
+            raise
