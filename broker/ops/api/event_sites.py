@@ -8,14 +8,17 @@ from typing import Literal
 
 from fastapi import APIRouter
 
-from broker.ops.api.context import Api
+from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage, Search
 from broker.ops.permissions import allow
+from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
 from broker.policy.event import EventKey
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
 from broker.store.records import event_sites
+from broker.store.records.dispatches import AckState
+from broker.store.records.events import EventRecord
 
 router = APIRouter(tags=["events"])
 
@@ -58,6 +61,8 @@ class Participant(Share):
     standing: Standing
     answer: Literal["optIn", "optOut"] | None
     answered_at: datetime | None
+    fetched: bool = False
+    """Its optIn is implied: it is an OpenADR 3 school that has fetched the event."""
     error: str | None
     """The code and description, if the school answered with an error."""
     changes: Sequence[ChangeView]
@@ -78,7 +83,7 @@ async def list_event_sites(
     api: Api, event_key: EventKey, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:
     """The failing schools first."""
-    await api.event(event_key)
+    record = await api.event(event_key)
     summaries = await event_sites.load(api.store, event_key)
     standings = await asyncio.to_thread(_standings, summaries, await api.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
@@ -88,6 +93,8 @@ async def list_event_sites(
         await api.store.settlements.rows(event_key).many(ids),
     )
     shown = [_participant(summaries, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
+    for participant, site in zip(shown, paging.cut(sites), strict=True):
+        participant.fetched = participant.answer == "optIn" and await _accepts_by_fetching(api, record, site)
     page = paging.page(shown, len(sites))
     return Participants(**dict(page), standings={each: len(members) for each, members in standings.items()})
 
@@ -113,6 +120,15 @@ def _participant(
         coverage=row.coverage if row else None,
         payment=row.payment if row else None,
     )
+
+
+async def _accepts_by_fetching(api: ApiContext, record: EventRecord, site: Site) -> bool:
+    """A pinned answer was given by a person, on the school's page."""
+    program = api.programs.get(record.program or "")
+    if not capabilities_of(site).uses_tokens or not program or program.openadr3.schools.acknowledgement:
+        return False
+    held = await api.store.dispatches.of_site(site.id)
+    return not any(each.event_key == record.key and each.ack is AckState.PINNED for each in held)
 
 
 def _standings(summaries: event_sites.EventSites, sites: Iterable[Site]) -> dict[Standing, list[Site]]:

@@ -89,7 +89,7 @@ async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = Fals
 @router.post("/opt-outs", status_code=201)
 @allow(confined=True)
 async def record_opt_out(api: Api, scope: Scope, body: NewOptOut) -> Opt:
-    """Records an opt-out, beside those already recorded. The utility is told of a programme's."""
+    """Records an opt-out, beside those already recorded. A 2.0b utility is told of a programme's."""
     zone = api.calendar_of(scope.program).zone
     window = _window(body, zone, api.now)
     detail = f"{window.start.astimezone(zone):%F %R} – {window.end.astimezone(zone):%F %R}"

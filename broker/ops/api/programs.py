@@ -49,6 +49,8 @@ class ProgramView(ApiModel):
     """Why it has no events today."""
     closed_today_text: LocalizedText | None
     plan_locked: bool
+    opt_outs_reach_utility: bool
+    """OpenADR 3 has no message for them."""
     progress: ActivationCount
     periods: Sequence[str]
     """Those that have had events or are closed, and the present one; latest first."""
@@ -87,6 +89,7 @@ async def _view(api: ApiContext, program: Program) -> ProgramView:
         closed_today=closed,
         closed_today_text=LocalizedText.of(closed) if closed else None,
         plan_locked=bool(why_plan_locked(program, today)),
+        opt_outs_reach_utility=not api.settings.upstream or api.settings.upstream.protocol == "2.0b",
         progress=await activations(api.context, program),
         periods=sorted(starts, key=starts.__getitem__, reverse=True),
     )

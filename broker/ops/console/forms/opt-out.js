@@ -25,15 +25,13 @@ export function optOutList(opts, subject, zone) {
   return table(opts, columns, { nothing: t("No opt-outs ahead.") });
 }
 
-export function recordOptOut(subject, name, zone) {
+export function recordOptOut(subject, name, zone, utilityIsTold) {
+  const ofProgram = utilityIsTold
+    ? t("No school of {0} is dispatched then, and the utility is told.", name)
+    : t("No school of {0} is dispatched then. OpenADR 3 cannot tell the utility: tell it yourself.", name);
   const today = isoDay(broker.now, zone);
   const body = [
-    h(
-      "p",
-      subject.program
-        ? t("No school of {0} is dispatched then, and the utility is told.", name)
-        : t("{0} is not dispatched then.", name),
-    ),
+    h("p", subject.program ? ofProgram : t("{0} is not dispatched then.", name)),
     h(
       "div.fields",
       field("first_day", { type: "date", required: true, min: today, value: today }),

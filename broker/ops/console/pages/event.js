@@ -142,7 +142,9 @@ function columns(event) {
   const zone = event.timezone;
   const out = ({ standing }) => ["dropped", "released"].includes(standing);
   const answer = (school) =>
-    school.answer ? [word("answer", school.answer), " ", note(time(school.answered_at, zone))] : "–";
+    school.answer
+      ? [word("answer", school.fetched ? "fetched" : school.answer), " ", note(time(school.answered_at, zone))]
+      : "–";
   return [
     [t("School"), schoolLink],
     [t("Standing"), ({ standing }) => h(`span.badge.${toneOf(standing)}`, standingOf(event, standing))],

@@ -27,7 +27,7 @@ export function activations({ activations: count, required }) {
 function programCard(rules, opts) {
   const { program, timezone: zone } = rules;
   const minutes = (duration) => duration && t("{0} minutes", number(minutesOf(duration)));
-  const record = () => recordOptOut({ program }, programName(program), zone);
+  const record = () => recordOptOut({ program }, programName(program), zone, rules.opt_outs_reach_utility);
   return card(
     [programName(program), tag(word("strategy", rules.strategy))],
     h(

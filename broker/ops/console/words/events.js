@@ -99,7 +99,7 @@ addCodes({
     waiting: ["Never answered", "未回覆"],
     taking_part: ["Did its part", "順利完成"],
   },
-  answer: { optIn: ["Yes", "參加"], optOut: ["No", "不參加"] },
+  answer: { optIn: ["Yes", "參加"], optOut: ["No", "不參加"], fetched: ["Fetched", "已讀取"] },
   reason: {
     dispatched: ["Dispatched with the event", "隨事件調度"],
     recruited: ["Recruited after the first dispatch", "首次調度後遞補"],

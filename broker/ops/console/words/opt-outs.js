@@ -8,6 +8,8 @@ addChinese({
   "No opt-outs ahead.": "目前沒有登記不參加的時段。",
   "No school of {0} is dispatched then, and the utility is told.":
     "此期間不調度 {0} 方案的任何學校，並會通知電力公司。",
+  "No school of {0} is dispatched then. OpenADR 3 cannot tell the utility: tell it yourself.":
+    "此期間不調度 {0} 方案的任何學校。OpenADR 3 無法通知電力公司，請自行告知。",
   Withdraw: "撤回",
   "{0} is not dispatched then.": "此期間不調度{0}。",
 });
