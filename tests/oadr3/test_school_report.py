@@ -72,6 +72,9 @@ def test_no_load_is_counted_twice_and_an_absent_resource_is_still_expected():
         ([{"OPERATING_STATE": "IDLE_OPTED_OUT"}, {"OPERATING_STATE": "NORMAL"}], None),
         ([{"ACK": True}], True),
         ([{"ACK": False}], False),
+        ([{"ACK": "OPT_OUT"}], False),
+        ([{"ACK": "Rejected"}], False),
+        ([{"ACK": None}], False),
     ],
 )
 def test_an_answer_is_an_acknowledgement_or_an_opted_out_state(payloads, answer):

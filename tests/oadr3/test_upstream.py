@@ -179,6 +179,63 @@ async def test_one_unreadable_event_spoils_no_other_and_a_bad_list_cancels_nothi
     assert await rig.metric("unsent_refusals_total") == 1
 
 
+async def test_schools_keep_an_event_that_can_no_longer_be_read_and_the_operator_is_alerted_once(connect):
+    link = await connect("3.1")
+    rig, vtn = link.rig, link.vtn
+    small, _ = await rig.schools()
+    event = link.shed(400, id="a")
+    await rig.dispatch(small)
+    vtn.change_event(event, priority="high")
+    await troubled(rig, "offer", "event a", "keep the last version", 'priority is "high"')
+    await link.polled()
+    assert (await link.states(), await rig.metric("unsent_refusals_total")) == ({"a": "coming"}, 1)
+
+    vtn.change_event(event, priority=None, createdDateTime=rig.at("08:00").isoformat())
+    await link.polled()
+    assert await link.admin.items("events", "modification_number") == [0]
+    vtn.change_event(event, priority="high")
+    await link.polled()
+    vtn.delete_event(event)
+    await rig.dispatch(small, is_cancelled)
+
+
+async def test_what_2b_cannot_write_is_left_out_and_breaks_no_poll(connect):
+    link = await connect("3.1")
+    small, _ = await link.rig.schools()
+    values = {RELATIVE: -400, "PRICE": 5, "SIMPLE": 7, "FAN\a": 2}
+    link.shed(
+        400,
+        intervals=[{"id": 0, "payloads": [{"type": name, "values": [value]} for name, value in values.items()]}],
+        payloadDescriptors=[{"payloadType": "PRICE", "units": "KWH", "currency": "NT$"}],
+    )
+    event = await link.rig.dispatch(small)
+    [key] = await link.admin.items("events", "event_key")
+    losses = [loss["text"].partition(" is left out")[0] for loss in (await link.admin.get(f"events/{key}"))["losses"]]
+    assert ([each.name for each in event.signals], values_of(event)) == (["LOAD_DISPATCH", "x-FAN\ufffd"], [100])
+    assert losses == ["PRICE", "SIMPLE"]
+
+
+async def test_a_utility_that_serves_little_more_than_the_two_lists_is_followed(connect):
+    link = await connect("3.1", start=False)
+    vtn = link.vtn
+    vtn.fail("/vens", 501, method="POST", times=inf)
+    vtn.fail(f"/programs/{link.program['id']}", 404, times=inf)
+    await link.rig.start()
+    await link.rig.schools()
+    link.shed(100, id="a")
+    await link.until(a="coming")
+    await link.polled()
+    assert await link.rig.store.utility.failures.all() == {}
+
+
+async def test_an_event_for_the_name_that_the_utility_gave_the_broker_is_taken(connect):
+    link = await connect("3.0.1", start=False)
+    ven = link.vtn.add_ven("aggregator")
+    link.shed(100, id="a", targets=link.vtn.targets(ven["id"]))
+    await link.rig.start()
+    await link.until(a="coming")
+
+
 async def test_a_list_that_repeats_itself_gives_each_event_once_with_its_programs_units(connect):
     link = await connect("3.0.1")
     rig, vtn = link.rig, link.vtn
@@ -327,6 +384,7 @@ async def test_the_api_says_when_the_utility_takes_no_answer(connect):
     link = await connect("3.1")
     link.shed(100)
     assert await eventually(lambda: link.admin.items("events", "answerable")) == [False]
+    assert await link.admin.items("programs", "opt_outs_reach_utility") == [False]
 
 
 @pytest.mark.parametrize(

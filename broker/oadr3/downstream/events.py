@@ -87,7 +87,7 @@ def event_of(listing: Listing, current: CurrentDispatch, version: m.ApiVersion) 
         event = write_event(listing.site_event(current), current.program, version, current.dispatch.issued_at).event
     except Rejected:
         return None
-    asked = filter(None, (current.program.openadr3.schools.acknowledgement, "OPERATING_STATE"))
+    asked = dict.fromkeys((current.program.openadr3.schools.acknowledgement or "OPERATING_STATE", "OPERATING_STATE"))
     # Interval 0, looking forward: the report is due before the event starts (User Guide 7.5).
     descriptors = tuple(m.ReportDescriptor(each, start_interval=0, historical=False) for each in asked)
     return replace(event, report_descriptors=descriptors)

@@ -46,7 +46,8 @@ async def save_report(request: RestRequest) -> RestReply:
     All that is good in it is stored, even if something else in it is then refused.
     """
     earlier = request.pick(await _held(request), "report") if "id" in request.ids else None
-    report = request.stamped(await request.read(m.ReportObject), "report", earlier)
+    given = await request.read(m.ReportObject)
+    report = request.stamped(given, "report", earlier)
     listing = await dispatches.read_dispatches(request.context, request.snapshot)
     current = next((each for each in listing.dispatches if events.id_of(each) == report.event_id), None)
     standing_id = standing_event.id_of(request.site)
@@ -62,7 +63,9 @@ async def save_report(request: RestRequest) -> RestReply:
     if not current and answer_in(report, None) is False:
         await _withdraw_during(request, listing, placed)
     report, body = await request.compute(partial(_written, report, placed, request.version))
-    await _store(request, report if len(body) <= SMALL_OBJECT_BYTES else _outline(report), placed, report)
+    # In a PUT, the time of creation is ours sent back, and says nothing of the school's clock.
+    as_sent = replace(report, created_date_time=None if earlier else given.created_date_time)
+    await _store(request, report if len(body) <= SMALL_OBJECT_BYTES else _outline(report), placed, as_sent)
     return RestReply(body, HTTPStatus.OK if earlier else HTTPStatus.CREATED, is_news=bool(current))
 
 
@@ -86,12 +89,12 @@ async def _record_answer(
 
 
 async def _withdraw_during(request: RestRequest, listing: Listing, placed: Sequence[m.PlacedResource]) -> None:
-    """Takes an opted-out state in the standing event's report as a no to the dispatches at that time."""
+    """Takes an opted-out state in the standing event's report as a no to the dispatches at its time, or to all."""
     latest = [resource.intervals[-1] for resource in placed if resource.intervals]
     for current in listing.listed:
         window = current.dispatch.window
         is_meant = any(each.start < window.end and (each.end or OPEN_END) >= window.start for each in latest)
-        if is_meant and not current.dispatch.cancelled:
+        if (is_meant or not latest) and not current.dispatch.cancelled:
             await dispatches.pin_answer(request.context, SiteAnswer(current, opt_in=False))
 
 
@@ -136,7 +139,8 @@ async def _store(
     step_s = int(context.settings.telemetry.interval.total_seconds())
     async with context.store.transaction() as tx:
         offer, state = await context.store.readings.offer_and_state(tx, site.id)
-        read = await request.compute(partial(read_report, report, placed, offer.meters, (site.ven_id, site.id), step_s))
+        names, until = (site.ven_id, site.id), state.watermark.until
+        read = await request.compute(partial(read_report, report, placed, offer.meters, names, step_s, until))
         outcomes, refusals = read.skipped, read.refusals
         if read.batch.readings:
             try:

@@ -41,6 +41,7 @@ async def delete_ven(request: RestRequest) -> RestReply:
     async with request.context.store.transaction() as tx:
         await resources.replace_all(request, tx, ())
         _table(request).drop(tx)
+        request.context.store.reports.offers.delete(tx, [request.site.id])  # Also those that were only reported.
     return request.reply(ven)
 
 

@@ -1,5 +1,6 @@
 """A school's OpenADR 3 report as readings, and as its word on an event."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from broker.policy.timeline import YEAR
 SPECIFIER_ID = "openadr3"
 _WHOLE_SITE = ("AGGREGATED_REPORT", "VEN_REPORT")
 _OPTED_OUT = ("RUNNING_OPTED_OUT", "IDLE_OPTED_OUT")
+_REFUSALS = ("false", "0", "0.0", "null", "no", "optout", "optedout", "decline", "declined", "reject", "rejected")
 _PLACEHOLDERS = ("MISSING", "BAD")
 _MOST_METERS = 200
 _USUAL_UNITS = {"USAGE": "KWH", "DEMAND": "KW", "READING": "KWH"}
@@ -51,11 +53,13 @@ def read_report(
     known: Sequence[Meter],
     own_names: Collection[str],
     step_s: int,
+    reported_until: float | None = None,
 ) -> SchoolReport:
     """Returns the readings of a report whose `resources` have been through `place_report`.
 
     Each resource is a meter, beside those `known`. One that has any of the school's `own_names` is the whole school,
-    and then no other counts.
+    and then no other counts. A `createdDateTime` is taken as the time of sending by the school's clock.
+    `reported_until` is the POSIX time at which the school's stored readings end.
     """
     stated = {payload.type for resource in resources for each in resource.intervals for payload in each.payloads}
     quantities = {name: quantity for name in stated if (quantity := _quantity(name, report.payload_descriptors))}
@@ -87,10 +91,19 @@ def read_report(
     chosen = choose(meters.values(), step_s)
     counted = set(chosen)
     used = [reading for reading in readings if reading.meter in counted]
+    # Mean power stands in for energy that has not come. Both make the same series, so energy that follows replaces it.
+    silent = {meter.key for meter in chosen if meter.measure is Measure.USAGE} - {each.meter.key for each in used}
+    used += [
+        each
+        for each in readings
+        if each.meter.measure is Measure.POWER and each.meter.key in silent
+        if each.seconds and each.at >= (reported_until or 0)
+    ]
     skipped["unused"] += len(readings) - len(used)
     ignored = sorted(stated - {*quantities, "DATA_QUALITY", "OPERATING_STATE"})
     losses = (Text("openadr3.lost_readings", payload_types=ignored),) if ignored else ()
-    return SchoolReport(ReadingBatch(chosen, used), +skipped, refusals, losses)
+    sent_at = report.created_date_time.timestamp() if report.created_date_time else None
+    return SchoolReport(ReadingBatch(chosen, used, sent_at), +skipped, refusals, losses)
 
 
 def has_readings(report: m.ReportObject) -> bool:
@@ -108,7 +121,7 @@ def answer_in(report: m.ReportObject, acknowledgement: str | None) -> bool | Non
     if latest and all(state in _OPTED_OUT for state in latest):
         return False
     said = [value for interval in intervals for value in _values(interval, acknowledgement)]
-    return str(said[-1]).lower() not in ("false", "0", "0.0", "no", "optout") if said else None
+    return re.sub(r"[\s_-]", "", str(said[-1]).lower()) not in _REFUSALS if said else None
 
 
 def _values(interval: m.PlacedInterval | m.IntervalObject, payload_type: str | None) -> Iterator[m.PayloadValue]:

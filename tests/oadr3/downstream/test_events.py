@@ -4,6 +4,7 @@ from datetime import timedelta
 
 from broker.simulator.events import shed_event
 from tests.oadr3.support.schools import interval, report_on, rest_school, shed_kw
+from tests.support.admin import Admin
 from tests.support.rig import PROGRAMS, eventually, site, values_of
 
 
@@ -70,6 +71,9 @@ async def test_to_fetch_is_to_accept_and_a_school_that_does_not_loses_its_share(
     await late.get("/programs")
     first = await prompt.dispatch(300)
     assert await answers(rig) == {"S001": None, "S002": (0, True)}
+    (record,) = await rig.store.events.open()
+    shown = (await Admin(rig).get(f"events/{record.key}/sites"))["items"]
+    assert [each["site_id"] for each in shown if each["fetched"]] == ["S002"]
 
     rig.advance_to("09:30")
     second = await prompt.dispatch(400)
@@ -107,7 +111,8 @@ async def test_an_opted_out_state_withdraws_the_school_and_no_fetch_undoes_that(
         "POST", "/reports", report_on(standing, interval(rig.at("08:00"), "OPERATING_STATE", "IDLE_OPTED_OUT"))
     )
     assert (await answers(rig))["S002"][1] is True
-    await new.call("POST", "/reports", report_on(standing, interval(None, "OPERATING_STATE", "IDLE_OPTED_OUT")))
+    timeless = interval(None, "OPERATING_STATE", "IDLE_OPTED_OUT") | {"id": 7}
+    await new.call("POST", "/reports", report_on(standing, timeless))
     await rig.dispatch(other, lambda event: values_of(event) == [1000])
 
 

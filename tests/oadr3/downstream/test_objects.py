@@ -111,6 +111,41 @@ async def test_a_school_claims_its_ven_and_keeps_resources_under_it(make_rig3, s
     assert (await school.get("/vens"), await school.get(path)) == ([before], [])
 
 
+async def test_deleting_the_ven_forgets_resources_that_were_only_reported(make_rig3):
+    rig = await make_rig3(NO_UTILITY)
+    school = await rest_school(rig, "S002")
+    standing = await school.standing_event()
+    for start, name in (("08:00", "meter"), ("08:15", "renamed")):
+        await school.call("POST", "/reports", report_on(standing, interval(rig.at(start), "USAGE", 10), resource=name))
+        await school.call("DELETE", "/vens/VEN_S002")
+    assert await kwh(rig, "S002") == [(10, "measured")] * 2
+
+
+async def test_faster_readings_are_asked_for_during_events_and_add_up(make_rig3):
+    rig = await make_rig3(NO_UTILITY)
+    school = await rest_school(rig, "S002")
+    standing = await school.standing_event()
+    steps = {each["type"]: each["values"] for each in standing["intervals"][0]["payloads"]}
+    assert steps == {"READING_INTERVAL_SECONDS": [900], "EVENT_READING_INTERVAL_SECONDS": [300]}
+    fast = [interval(rig.at(start), "USAGE", 4, "PT5M") for start in ("08:15", "08:20", "08:25")]
+    for each in (interval(rig.at("08:00"), "USAGE", 10), *fast):
+        await school.call("POST", "/reports", report_on(standing, each))
+    assert await kwh(rig, "S002") == [(10, "measured"), (12, "measured")]
+
+
+async def test_a_report_that_says_when_it_was_made_shows_a_wrong_clock(make_rig3):
+    rig = await make_rig3(NO_UTILITY)
+    school = await rest_school(rig, "S002")
+    standing = await school.standing_event()
+    for moment in ("09:00", "09:15", "09:30"):
+        rig.advance_to(moment)
+        its_time = rig.at(moment) - timedelta(hours=8)
+        report = report_on(standing, interval(its_time - QUARTER, "USAGE", 10))
+        await school.call("POST", "/reports", report | {"createdDateTime": its_time.isoformat()})
+    stored = await rig.store.readings.intervals("S002", rig.at("09:00").timestamp(), rig.at("09:30").timestamp())
+    assert [each.kwh for each in stored] == [10, 10]
+
+
 @pytest.mark.parametrize("site_id", ["S001", "S002"])
 async def test_extreme_values_are_taken_or_refused_and_never_spoil_the_list(make_rig3, site_id):
     rig = await make_rig3(NO_UTILITY)
@@ -129,3 +164,18 @@ async def test_extreme_values_are_taken_or_refused_and_never_spoil_the_list(make
             assert (await school.request("POST", "/reports", report_on(standing, row))).status in (201, 400), row
     for school.version in ("3.0.1", "3.1"):
         assert await school.get("/reports")
+
+
+async def test_mean_power_stands_in_for_energy_that_has_not_come(make_rig3):
+    rig = await make_rig3(NO_UTILITY)
+    school = await rest_school(rig, "S002")
+    standing = await school.standing_event()
+    for start, payload_type, value in [
+        ("08:00", "USAGE", 10),
+        ("08:00", "DEMAND", 60),
+        ("08:15", "DEMAND", 60),
+        ("08:15", "USAGE", 11),
+        ("08:30", "DEMAND", 48),
+    ]:
+        await school.call("POST", "/reports", report_on(standing, interval(rig.at(start), payload_type, value)))
+    assert [value for value, _ in await kwh(rig, "S002")] == [10, 11, 12]
