@@ -5,6 +5,8 @@
 That serves a broker of each size, and answers each line of input, which names a size, with the seconds of one split.
 """
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import itertools
@@ -18,9 +20,9 @@ from pathlib import Path
 import uvloop
 
 from benchmarks.scale import checks, past, served
+from benchmarks.scale.checks import wire  # Its own module has moved since the release.
 from benchmarks.scale.crowd import Crowd, this_second
 from benchmarks.scale.portfolio import Portfolio
-from broker.oadr2 import wire
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
 

@@ -13,6 +13,7 @@ from typing import Any
 from broker import metrics
 from broker.context import Context, run_periodically
 from broker.errors import BrokerError
+from broker.heap import trim_heap
 from broker.i18n import Text
 from broker.store import Conflict, LeaseLost, Unavailable
 from broker.store.queue import queues
@@ -113,6 +114,8 @@ class Worker:
             metrics.JOBS.labels(task.kind, "failed").inc()
             return await self._record(context, task, replace(counted, error=repr(error), cause=_cause(error)))
         metrics.JOBS.labels(task.kind, "done").inc()
+        if task.kind in (Kind.SETTLE, Kind.LEARN):  # They hold weeks of readings for a moment.
+            trim_heap()
         async with context.store.transaction() as tx:
             self._work.failures.delete(tx, [task.name])
         try:

@@ -1,15 +1,15 @@
 """How each programme stands now: its schools by link state, the capacity at hand, and its activations."""
 
 import asyncio
-import math
-import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
+from functools import partial
 from weakref import WeakKeyDictionary
 
 from broker.context import Context, run_periodically
+from broker.ops.recent_results import RecentResult
 from broker.policy.dispatching.opts import Opts
 from broker.policy.programs.program import Program
 from broker.policy.programs.season import ActivationCount, available_kw, period_progress
@@ -21,11 +21,7 @@ from broker.store.records.registrations import Connectivity
 from broker.store.records.utility import LEADER
 
 _ALWAYS_FRESH_SITES = 500
-_FRESH_S = 5
 _RECOUNT_EVERY_S = 30
-_OLDEST_S = 90
-_PAUSE_PER_COUNT = 10
-"""After a count, rest this many times as long as it took."""
 _PRESENCE_BATCH = 2000
 _AVAILABILITY_BATCH = 100
 _PAUSE_S = 0.005
@@ -52,7 +48,7 @@ class FleetStatus:
 
 async def fleet_status(context: Context) -> FleetStatus:
     """Counts the schools and their capacity. Above 500 schools it returns the last count, and recounts meanwhile."""
-    return await _caches.setdefault(context.store, _StatusCache()).latest(context)
+    return await _recent(context.store).latest(partial(_count, context))
 
 
 async def status_of(context: Context, sites: Iterable[Site]) -> FleetStatus:
@@ -66,12 +62,12 @@ async def status_of(context: Context, sites: Iterable[Site]) -> FleetStatus:
 
 async def keep_fresh(context: Context) -> None:
     """Counts every half minute, so that nobody has to wait, if this process has a console or the gauges to serve."""
-    count = _caches.setdefault(context.store, _StatusCache())
+    count = _recent(context.store)
 
     async def recount() -> None:
         ops = context.settings.ops
         if count.age_s > _RECOUNT_EVERY_S and (ops.token or ops.read_only_token or await context.is_leader(LEADER)):
-            await asyncio.shield(count.start(context))
+            await asyncio.shield(count.start(partial(_count, context)))
 
     try:
         await run_periodically(recount, every_s=2)
@@ -90,50 +86,15 @@ async def activations(context: Context, program: Program, day: date | None = Non
     return period_progress(program, [(records[key].event, plan.served) for key, plan in plans.items()], day)
 
 
-class _StatusCache:
-    def __init__(self) -> None:
-        self._sites = 0
-        self._last: FleetStatus | None = None
-        self._ended_s, self._took_s = -math.inf, 0.0
-        self._counting: asyncio.Task[FleetStatus] | None = None
-
-    @property
-    def age_s(self) -> float:
-        return time.monotonic() - self._ended_s
-
-    async def latest(self, context: Context) -> FleetStatus:
-        if await context.store.sites.table.count() <= _ALWAYS_FRESH_SITES:
-            return await self._count(context)
-        if not self._last or self.age_s > _OLDEST_S or self._sites <= _ALWAYS_FRESH_SITES:
-            return await asyncio.shield(self.start(context))
-        if self.age_s > max(_FRESH_S, _PAUSE_PER_COUNT * self._took_s):
-            self.start(context)
-        return self._last
-
-    def start(self, context: Context) -> asyncio.Task[FleetStatus]:
-        if not self._counting:
-            self._counting = asyncio.create_task(self._count(context))
-            self._counting.add_done_callback(self._ended)
-        return self._counting
-
-    def stop(self) -> None:
-        if self._counting:
-            self._counting.cancel()
-
-    def _ended(self, counting: asyncio.Task[FleetStatus]) -> None:
-        self._counting = None
-        if not counting.cancelled():
-            counting.exception()  # A count that keeps failing grows too old, and then its caller gets the error.
-
-    async def _count(self, context: Context) -> FleetStatus:
-        started_s, roster = time.monotonic(), await context.store.sites.all()
-        self._last = await status_of(context, roster)
-        self._sites, self._ended_s = len(roster), time.monotonic()
-        self._took_s = self._ended_s - started_s
-        return self._last
+def _recent(store: Store) -> RecentResult[FleetStatus]:
+    return _caches.setdefault(store, RecentResult(store.sites, _ALWAYS_FRESH_SITES))
 
 
-_caches: WeakKeyDictionary[Store, _StatusCache] = WeakKeyDictionary()
+async def _count(context: Context) -> FleetStatus:
+    return await status_of(context, await context.store.sites.all())
+
+
+_caches: WeakKeyDictionary[Store, RecentResult[FleetStatus]] = WeakKeyDictionary()
 
 
 async def _program_status(context: Context, program_id: ProgramId, members: list[Site], now: datetime) -> ProgramStatus:

@@ -23,6 +23,7 @@ from broker.ops.directory import RosterCache
 from broker.ops.guard import API, LOG_IN, Guard
 from broker.ops.permissions import Caller, permission_of
 from broker.ops.problems import ApiError, Problems, error_response
+from broker.ops.recent_results import RecentPages
 from broker.ops.school.app import school_app
 from broker.policy.event import EventKey
 from broker.services.onboarding.checklist import Checklists
@@ -34,6 +35,7 @@ _CONSOLE = Path(__file__).with_name("console")
 def web_app(context: Context) -> FastAPI:
     app, access = _api(), Access(context)
     app.state.context, app.state.access, app.state.roster = context, access, RosterCache(context.store)
+    app.state.recent_pages = RecentPages(context.store.sites)
     app.state.checklists = Checklists(context)
     app.add_middleware(Guard, context=context, access=access)
     if proxies := context.settings.ops.proxies:

@@ -44,7 +44,7 @@ def scratch(monkeypatch):
         ("mix", 3),
         ("cpu", 12),
         ("growth", 13),
-        ("split", 22),
+        ("split", 24),
         ("event-day", 9),
         ("settlement", 2),
         ("cores", 1),

@@ -11,7 +11,7 @@ from broker.cli.serving.assembly import running
 from broker.cli.serving.roles import Role
 from broker.files.configuration import load_configuration
 from broker.jobs.worker import Worker
-from broker.ops import fleet_status
+from broker.ops import fleet_status, recent_results
 from broker.store.admin import embedded
 from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind, Task
 from broker.store.records.registrations import Connectivity, Registration
@@ -53,7 +53,7 @@ async def test_schools_are_counted_by_state_and_only_those_online_are_available(
 
 
 async def test_a_large_roster_is_counted_behind_the_answer(make_rig, monkeypatch):
-    monkeypatch.setattr(fleet_status, "_FRESH_S", 0)
+    monkeypatch.setattr(recent_results, "_FRESH_S", 0)
     sites = [site(number, 10, fingerprint="") for number in range(1, 2501)]
     rig = await make_rig(sites=sites, roles=[Role.DOWNSTREAM])
     assert (await fleet_status.fleet_status(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500

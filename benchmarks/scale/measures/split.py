@@ -31,7 +31,9 @@ _PAGES = (
     "groups",
     "onboarding",
     "programs",
-    "opt-outs",
+    "opt-outs?program=shed",
+    "forecast",
+    "meters",
     "settlements?program=shed",
     "periods",
     "notices",
@@ -39,7 +41,7 @@ _PAGES = (
 )
 """The routes behind the console's pages whose work could grow with the schools."""
 _MOST_PAGE_MS = 300
-_LOOKS = 3
+_LOOKS = 4
 
 
 class _Round(NamedTuple):
@@ -125,7 +127,7 @@ async def _correction(timed: splits.Splits, event: wire.EiEvent) -> float:
 
 
 async def _pages(broker: served.Broker, event: wire.EiEvent) -> AsyncIterator[Figure]:
-    """The first look is in the note, since it may fill a cache that later ones use."""
+    """The first look is held to the target. Later ones may be served from what it found."""
     site, oldest = broker.portfolio.sites[0], (await broker.store.events.starting())[0]
     names = {
         "event": (await broker.record(event)).key,
@@ -140,4 +142,4 @@ async def _pages(broker: served.Broker, event: wire.EiEvent) -> AsyncIterator[Fi
             reply = await broker.get(f"/api/v1/{page.format(**names)}")
             looks_ms.append((time.perf_counter() - started_s) * 1000)
         checks.require(json.loads(reply), f"{page} is empty")
-        yield Figure(f"GET {page}", looks_ms, "ms", _MOST_PAGE_MS, f"first {looks_ms[0]:.0f} ms")
+        yield Figure(f"GET {page}", looks_ms[:1], "ms", _MOST_PAGE_MS, f"then {median(looks_ms[1:]):.0f} ms")

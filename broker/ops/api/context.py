@@ -16,6 +16,7 @@ from broker.ops.access import address_of
 from broker.ops.directory import Directory
 from broker.ops.permissions import Caller
 from broker.ops.problems import ApiError
+from broker.ops.recent_results import RecentPages
 from broker.policy.event import EventKey
 from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
@@ -41,6 +42,11 @@ class ApiContext:
     @property
     def directory(self) -> Directory:
         return Directory(self._request.app.state.roster, self.caller.groups)
+
+    @property
+    def recent_pages(self) -> RecentPages:
+        pages: RecentPages = self._request.app.state.recent_pages
+        return pages
 
     def calendar_of(self, program_id: str | None = None) -> Program:
         """The programme whose days and time zone apply: the policy's first, for whatever belongs to none."""

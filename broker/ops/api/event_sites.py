@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
+from functools import partial
 from typing import Literal
 
 from fastapi import APIRouter
@@ -82,9 +83,11 @@ class Participants(ResultPage[Participant]):
 async def list_event_sites(
     api: Api, event_key: EventKey, paging: Paged, q: Search = "", standing: Standing | None = None
 ) -> Participants:
-    """The failing schools first."""
+    """The failing schools first. Over 5,000 schools, how they stand may be up to 90 s old."""
     record = await api.event(event_key)
-    summaries = await event_sites.load(api.store, event_key)
+    plan = await api.store.events.plans.get(event_key)
+    key = "event sites", event_key, plan and plan.revision  # Never a list from before the split.
+    summaries = await api.recent_pages.latest(key, partial(event_sites.load, api.store, event_key))
     standings = await asyncio.to_thread(_standings, summaries, await api.directory.search(q))
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]

@@ -1,7 +1,8 @@
 """What each school delivered and is owed: a page to read, and files to keep."""
 
 import asyncio
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import APIRouter, Query, Response
@@ -57,13 +58,14 @@ class Statement(ResultPage[StatementLine]):
 @router.get("/settlements")
 @allow(confined=True)
 async def get_statement(api: Api, paging: Paged, program: str, period: Period = None, q: Search = "") -> Statement:
-    """A line for each school over a programme's real events, with the same figures as the download."""
+    """A line for each school over a programme's real events, with the same figures as the download.
+
+    Over 5,000 schools, they may be up to 90 s old.
+    """
     await _check(api, None, period, api.program(program, 422).id, None)
-    written = await settlement.export(
-        api.context, program=program, period=period, by="school", format="json", site_groups=api.caller.groups
-    )
-    groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
-    if not (real := next((each for each in reversed(groups) if not each["test"]), None)):
+    closed_periods = len((await api.store.periods.index()).closed)
+    key = "settlements", program, period, frozenset(api.caller.groups), closed_periods
+    if not (real := await api.recent_pages.latest(key, partial(_real_events, api, program, period))):
         return Statement(**dict(paging.page([], 0)), portfolio=None, final=True, closed=False)
     wanted = {site.id for site in await api.directory.search(q)}
     lines = [line for line in real["schools"] if line["site_id"] in wanted]
@@ -95,6 +97,15 @@ async def download_settlement(
         site_groups=api.caller.groups,
     )
     return download(content, "-".join(filter(None, ("settlement", program, period, event_key, site_id))), format)
+
+
+async def _real_events(api: Api, program: str, period: str | None) -> dict[str, Any] | None:
+    """The download's part for the events that were no tests."""
+    written = await settlement.export(
+        api.context, program=program, period=period, by="school", format="json", site_groups=api.caller.groups
+    )
+    groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
+    return next((each for each in reversed(groups) if not each["test"]), None)
 
 
 async def _check(

@@ -1,5 +1,6 @@
 """Opt schedules: the schools' own, the operator's, and those that the utility is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -37,7 +38,7 @@ class OptSchedules:
         """What the utility should be told."""
         self.sent: Table[str, SentOpt] = Table(db, key("opts", "told"), SentOpt)
 
-    async def in_force(self, sites: list[Site]) -> list[Opts]:
+    async def in_force(self, sites: Sequence[Site]) -> list[Opts]:
         """Returns, for each site, all the schedules that bind it. The operator's come last, and so prevail."""
         own = await self.of_sites.all()
         recorded = await self.for_sites.all()

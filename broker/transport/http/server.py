@@ -1,7 +1,6 @@
 """Runs an ASGI application on a listening socket, inside the current event loop."""
 
 import asyncio
-import ctypes
 import errno
 import logging
 import socket
@@ -15,6 +14,7 @@ from uvicorn.config import Config
 from uvicorn.server import ServerState
 
 from broker.errors import BrokerError
+from broker.heap import trim_heap
 from broker.settings import Address, Limits
 from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
 from broker.transport.http.connection import HttpConnection, SharedBufferReader
@@ -151,7 +151,7 @@ class _HttpServer:
                 self._close_overdue(now_s)
             if self._most_handshakes >= _SURGE_HANDSHAKES and len(self._handshakes) < _SURGE_HANDSHAKES // 10:
                 self._most_handshakes = 0
-                _trim_heap()
+                trim_heap()
             await asyncio.sleep(min(0.5, every_s))
 
     async def drain(self) -> None:
@@ -183,12 +183,6 @@ class _HttpServer:
 
     def _connections(self) -> list[HttpConnection]:
         return [each for each in self._state.connections if isinstance(each, HttpConnection)]
-
-
-def _trim_heap() -> None:
-    """Returns free heap to the system. A surge of handshakes leaves holes in it, which glibc would keep."""
-    with suppress(AttributeError):  # Another C library.
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _why_refused(error: ssl.SSLError) -> tuple[RefusalCause, str]:
