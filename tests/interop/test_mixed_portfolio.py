@@ -28,10 +28,10 @@ async def test_one_event_reaches_pull_push_xmpp_signed_and_2a_schools_and_rolls_
     assert all(school.ledger.answers for school in [*reporting, old])
 
     rig.advance_to("09:30")
-    for school, kwh in zip(reporting, (1, 20, 300, 4000), strict=True):
+    for school, kwh in zip(reporting, (11, 20, 40, 80), strict=True):
         await school.report(rig.at("09:00"), QUARTER, 2 * kwh, kwh)
     rig.advance_to("09:33")
-    expected = pytest.approx({rig.at("09:00"): 8642, rig.at("09:15"): 4321})
+    expected = pytest.approx({rig.at("09:00"): 302, rig.at("09:15"): 151})
     await eventually(lambda: rig.utility.values("portfolio") == rig.utility.values("shed") == expected)
 
     rig.utility.cancel(event)
