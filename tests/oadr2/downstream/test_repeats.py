@@ -101,10 +101,12 @@ async def test_repeated_poll_is_heard_and_counted_and_brings_what_is_new(make_ri
     rig = await make_rig(sites=relayed(1))
     school, line, request = await rig.school(), await Line.opened(rig), poll("VEN_S001")
     idle = await line.ask(request)
-    polls, before = await rig.metric("messages_received_total", face="downstream", type="oadrPoll"), len(parsed)
+    polls = await rig.metric("messages_received_total", face="downstream", type="oadrPoll")
     rig.clock.advance(MINUTE)
     assert await line.ask(request) == idle
-    assert len(parsed) == before
+    # The utility's server is in this process too, and may have been sent something meanwhile.
+    own_address = line.writer.get_extra_info("sockname")
+    assert [each.client for each in parsed].count(own_address) == 1
     assert await rig.metric("messages_received_total", face="downstream", type="oadrPoll") == polls + 1
     polled_s = rig.clock.now().timestamp()
 
