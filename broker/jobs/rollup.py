@@ -1,4 +1,7 @@
-"""Sums one page of the schools' load by programme."""
+"""Sums one page of the schools' load by programme.
+
+A change of roster shows in a day's sums only when that day next gets a reading.
+"""
 
 import asyncio
 import time

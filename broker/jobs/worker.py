@@ -1,4 +1,7 @@
-"""Runs jobs as rq hands them over, and every moment queues again whatever the store says is due."""
+"""Runs jobs as rq hands them over, and every moment queues again whatever the store says is due.
+
+A job that fails, or kills its worker, is retried after 1, 2, 4 and 8 s, and from then on every five minutes.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,7 @@
-"""Gauges of stored state. Only the leader exports them, so that they can be summed over a split deployment."""
+"""Gauges of stored state. Only the leader exports them, so that they can be summed over a split deployment.
+
+A Redis that syncs every write exits when its disk fails, which shows in `store_up` and not in `store_disk_failing`.
+"""
 
 import asyncio
 import logging

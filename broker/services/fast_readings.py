@@ -1,4 +1,7 @@
-"""Asks the schools in an event for faster readings while it runs, if they offer them."""
+"""Asks the schools in an event for faster readings while it runs, if they offer them.
+
+If the event ends early, they are cancelled.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime

@@ -1,4 +1,7 @@
-"""Records when each school was last seen, and that the broker was listening."""
+"""Records when each school was last seen, and that the broker was listening.
+
+Time in which no downstream face ran does not count toward `offline_after`.
+"""
 
 from broker.context import Context
 from broker.policy.site import SiteId

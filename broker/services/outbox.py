@@ -1,4 +1,7 @@
-"""Chooses the next message from a site's outbox, for a poll and a push alike, and schedules its repeat."""
+"""Chooses the next message from a site's outbox, for a poll and a push alike, and schedules its repeat.
+
+A poll repeats an unanswered message twice at once, and then every half poll period.
+"""
 
 import contextlib
 from dataclasses import replace

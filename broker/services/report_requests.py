@@ -1,4 +1,7 @@
-"""Asks sites for readings and for their offer of reports, until they show that the request has arrived."""
+"""Asks sites for readings and for their offer of reports, until they show that the request has arrived.
+
+A request is repeated up to three times, until the site confirms it or reports.
+"""
 
 import math
 from collections.abc import Collection, Sequence

@@ -1,4 +1,7 @@
-"""Keeps each certificate in a file with its key beside it."""
+"""Keeps each certificate in a file with its key beside it.
+
+A key is readable by its owner only.
+"""
 
 from pathlib import Path
 

@@ -1,4 +1,7 @@
-"""Runs roles in child processes, which are restarted if they die and end when their parent does."""
+"""Runs roles in child processes, which are restarted if they die and end when their parent does.
+
+`serve` itself runs the upstream face and the ops port, and sums its children's counters.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,7 @@
-"""Reads one roster cell. Each reader returns the value, or raises ValueError saying what was expected."""
+"""Reads one roster cell. Each reader returns the value, or raises ValueError saying what was expected.
+
+In an ID, full-width characters become ASCII, and one that a spreadsheet has rounded to 1.23E+11 is refused.
+"""
 
 import re
 import unicodedata

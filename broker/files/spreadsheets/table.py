@@ -1,4 +1,7 @@
-"""Reads tables from CSV or a workbook and writes them as CSV or xlsx, keeping text from ever becoming a formula."""
+"""Reads tables from CSV or a workbook and writes them as CSV or xlsx, keeping text from ever becoming a formula.
+
+The content decides the format, not the file's name. A formula gives its saved result.
+"""
 
 import csv
 import io

@@ -1,4 +1,7 @@
-"""Pushes a message of a site's outbox as OpenADR 2.0, over HTTP or XMPP."""
+"""Pushes a message of a site's outbox as OpenADR 2.0, over HTTP or XMPP.
+
+After a failed push, a new message to that school waits out the back-off too, unless the school registers again.
+"""
 
 import contextlib
 from collections.abc import Callable

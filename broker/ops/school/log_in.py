@@ -1,4 +1,8 @@
-"""The pages by which a contact asks for a link, spends it, and logs out."""
+"""The pages by which a contact asks for a link, spends it, and logs out.
+
+Opening a link only shows a button, so a mail scanner spends nothing. A request for a link gets the same answer whether
+or not the address is known.
+"""
 
 import logging
 import unicodedata

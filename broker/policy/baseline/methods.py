@@ -1,4 +1,10 @@
-"""The baseline as one interface, and the choice of a method for an event."""
+"""The baseline as one interface, and the choice of a method for an event.
+
+To add a method, implement `Method` in a module of its own, and raise its `version` whenever its results change: a
+settlement records it. Add its name to `MethodName`, and choose it in `BaselineTerms.of` and `BaselineTerms.method_for`,
+which otherwise fall back to day matching. List it in engine/backtest.py, with a colour in cli/backtest_plot.py. If it
+needs training, extend jobs/learn.py.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Protocol

@@ -1,4 +1,7 @@
-"""A school's usual day: its recent open days, averaged by the quarter of an hour on the wall clock."""
+"""A school's usual day: its recent open days, averaged by the quarter of an hour on the wall clock.
+
+A day's weight halves every four open days. One whose peak is under 55 to 75% of the usual was shut, and hardly counts.
+"""
 
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo

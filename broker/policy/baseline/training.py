@@ -1,4 +1,7 @@
-"""Fits the learned baseline on the portfolio's own days, and tries it against the plain method on the newest."""
+"""Fits the learned baseline on the portfolio's own days, and tries it against the plain method on the newest.
+
+The fit pools up to 250 schools and their last 30 days, for each hour of the day and each horizon.
+"""
 
 import math
 import zlib

@@ -1,4 +1,7 @@
-"""Works out how much more or less to ask, so that the energy of each part of an event is the target's."""
+"""Works out how much more or less to ask, so that the energy of each part of an event is the target's.
+
+Making up starts once a lag has been learned, or the first interval has been read.
+"""
 
 import bisect
 import itertools

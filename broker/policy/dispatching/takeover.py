@@ -1,4 +1,7 @@
-"""How the utility's event takes over a local one that the operator started for it, after a phone call."""
+"""How the utility's event takes over a local one that the operator started for it, after a phone call.
+
+A cancellation takes over nothing.
+"""
 
 from dataclasses import replace
 from datetime import datetime

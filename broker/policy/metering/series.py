@@ -1,4 +1,8 @@
-"""One meter's readings in order of time: how a new one takes its place, and what energy they stand for."""
+"""One meter's readings in order of time: how a new one takes its place, and what energy they stand for.
+
+Readings that miss or overlap by up to 5% keep all their energy, and no gap is counted. A register that is silent for
+over 96 slots and four of its periods leaves that time unknown; a shorter gap is estimated.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator

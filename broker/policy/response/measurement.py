@@ -2,6 +2,8 @@
 
 Schools outside the event show the weather. Extra load between the notice and the start is put down to pre-cooling when
 it stands out.
+
+A slot counts once readings cover 90% of what was asked, or half of it a fifth of a slot later.
 """
 
 from collections.abc import Sequence

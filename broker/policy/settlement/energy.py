@@ -1,4 +1,8 @@
-"""Each school's energy over the time that it served in an event: its baseline, what was metered, and the gap."""
+"""Each school's energy over the time that it served in an event: its baseline, what was metered, and the gap.
+
+A slot in which the event starts may hold pre-cooling, so it is credited with at least the school's later rate, from
+five minutes after the start.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

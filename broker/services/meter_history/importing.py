@@ -2,6 +2,8 @@
 
 Each transaction is small, so polls and live readings go on meanwhile. Each is idempotent too, so an import that is
 interrupted is completed by a repeat. Reading keeps the event loop busy: a server runs this in another process.
+
+If an import is interrupted, each school has all of its readings or none. The audit trail names the files.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Queues notices. Each is stored with the caller's transaction, and a worker sends it later."""
+"""Queues notices. Each is stored with the caller's transaction, and a worker sends it later.
+
+A result is stale after 7 days, word of an outage after a day, and of the utility's return after an hour. An operator's
+notice of an event lasts until the event ends, and at least an hour unless it warns of a shortfall.
+"""
 
 import hashlib
 import re

@@ -1,4 +1,8 @@
-"""Tells the schools in an event what is new for them: a call, a change, a release, and at last their result."""
+"""Tells the schools in an event what is new for them: a call, a change, a release, and at last their result.
+
+A school without readings is told so, and gets its result when they come. A new share for a school with OpenADR sends
+nothing.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 Each notice is claimed by one worker, which finishes those in hand before it stops. If it is killed after the server
 took a mail, and before it recorded that, the mail is sent again with the same Message-ID once the claim lapses. That
 can befall at most `connections` mails.
+
+A mail server that is down is tried at most 15 s apart, and a deferred notice or a failed channel at most 2 minutes
+apart.
 """
 
 import asyncio

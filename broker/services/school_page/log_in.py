@@ -1,6 +1,8 @@
 """Logs a school's contact in, by a link that is mailed to an address in the roster.
 
 A link's token and a session's are both `<contact ID>.<256 random bits>`.
+
+Taking an address off one school, or retiring that school, ends all its sessions; it logs in again for the rest.
 """
 
 import secrets

@@ -1,4 +1,7 @@
-"""What work is due. rq carries the jobs, but this record decides: a job lost with its worker is still due here."""
+"""What work is due. rq carries the jobs, but this record decides: a job lost with its worker is still due here.
+
+rq needs over a minute to notice a killed worker, and an event may come with ten minutes' notice.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime

@@ -1,4 +1,7 @@
-"""Reads, and all-or-nothing writes that first check what they rely on."""
+"""Reads, and all-or-nothing writes that first check what they rely on.
+
+A transaction is one script. It needs no WATCH, so one connection serves every task of a process.
+"""
 
 from collections.abc import Iterator, Sequence
 from types import TracebackType

@@ -1,4 +1,7 @@
-"""OpenADR over XMPP, for a VTN or a VEN, on a connection that reconnects by itself (section 9.3)."""
+"""OpenADR over XMPP, for a VTN or a VEN, on a connection that reconnects by itself (section 9.3).
+
+Reconnections are at most a minute apart. A VTN answers each VEN's presence once.
+"""
 
 import asyncio
 import logging
