@@ -14,7 +14,7 @@ from broker.settings import Upstream
 from broker.store.records.journal import UTILITY
 from broker.transport.tls import server_context
 from tests.interop import test_openleadr as openleadr
-from tests.oadr3.support.vtn import UtilityVtn
+from tests.oadr3.support.vtn import UtilityVtn, problem
 from tests.support.admin import Admin
 from tests.support.installation import PROGRAMS, site
 from tests.support.installation import SITES as INSTALLED_SITES
@@ -219,12 +219,14 @@ async def test_a_utility_that_serves_little_more_than_the_two_lists_is_followed(
     link = await connect("3.1", start=False)
     vtn = link.vtn
     vtn.fail("/vens", 501, method="POST", times=inf)
+    vtn.before("/events", lambda: problem(403, "") if "targets" in vtn.requests[-1].query else None, times=inf)
     vtn.fail(f"/programs/{link.program['id']}", 404, times=inf)
     await link.rig.start()
     await link.rig.schools()
     link.shed(100, id="a")
     await link.until(a="coming")
     await link.polled()
+    assert 403 in [each.status for each in vtn.received("GET", "/events")]
     assert await link.rig.store.utility.failures.all() == {}
 
 
@@ -287,6 +289,18 @@ async def test_tokens_are_discovered_renewed_and_kept_out_of_the_journal(connect
     assert any(each.repairs == ("number_as_text",) and RELATIVE.encode() in each.received for each in journal)
     assert not [secret for secret in (SECRET, *issued, *vtn.tokens) if secret in repr(journal)]
     assert await rig.metric("repairs_total", face="upstream", repair="number_as_text") <= 2
+
+
+async def test_tokens_may_come_from_another_identity_provider(connect):
+    async with UtilityVtn("3.1") as provider:
+        provider.clients = {"aggregator": SECRET}
+        oauth = {"client_id": "aggregator", "client_secret": SECRET, "token_url": provider.token_url}
+        link = await connect("3.1", upstream={"oauth": oauth}, start=False)
+        provider.now, link.vtn.tokens = link.vtn.now, provider.tokens
+        await link.rig.start()
+        await eventually(lambda: link.rig.metric("utility_up"))
+        assert provider.received("POST", "/auth/token")
+        assert not [each for each in link.vtn.requests if "/auth/" in each.path]
 
 
 async def test_a_token_is_never_asked_for_in_clear_under_tls(connect):
