@@ -1,4 +1,7 @@
-"""Adds, changes and removes users, and checks their passwords at a limited rate."""
+"""Adds, changes and removes users, and checks their passwords at a limited rate.
+
+At log-in, a wrong name looks like a wrong password.
+"""
 
 import ipaddress
 from collections.abc import Iterable

@@ -1,4 +1,9 @@
-"""EiRegisterParty, as the VTN."""
+"""EiRegisterParty, as the VTN.
+
+A VEN that speaks unregistered is asked to register, up to ten minutes apart. If it polls, and answers that with an
+error, it is registered from the roster. A registrationID that the broker has lost is taken over, and the VEN is asked
+for its metadata.
+"""
 
 from dataclasses import replace
 from typing import Literal
