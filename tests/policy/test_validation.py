@@ -110,6 +110,8 @@ def test_a_wrong_scale_stays_in_doubt_through_nights_and_days_until_it_ends(fact
     ("history", "values"),
     [
         pytest.param(None, [10, 1, 0.9, 1.1, 1.05, 14, 10], id="a deep shed"),
+        pytest.param(None, [2.5, 2.4, 15, 16, 11, 10], id="all the cooling at once, with an overshoot"),
+        pytest.param(school_days(15, 1, 5.5), [5.5, 0, 0, 0, 0, 7], id="a shed to zero"),
         pytest.param(None, list(school_days(1, 2, 2)[:30]), id="a holiday"),
         pytest.param(None, [9, 4, -1, -12, -30, -14, -2, 5], id="new solar panels"),
         pytest.param(school_days(15, 1, 1), [1, 16, 15, 15.5, 14], id="cooling at the start of term"),
@@ -119,6 +121,12 @@ def test_a_wrong_scale_stays_in_doubt_through_nights_and_days_until_it_ends(fact
 def test_real_behaviour_is_believed(history, values, meter):
     sent = 5000 + np.cumsum([0, *values]) if meter is REGISTER else values
     assert send(known(history), sent, [meter]) == pytest.approx(values, abs=1e-3)
+
+
+def test_a_fall_to_a_tenth_is_doubted_once_it_has_outlasted_a_shed():
+    tenth = list(np.linspace(0.8, 1, 17))
+    assert send(known(), [9, *tenth[:16]]) == pytest.approx([9, *tenth[:16]], abs=1e-3)
+    assert send(known(), [9, *tenth]) == [9, *["too_low"] * 17]
 
 
 def test_a_load_that_stays_high_after_a_deep_shed_is_believed():

@@ -5,6 +5,7 @@ Buildings change by degrees and meters fail at a stroke, so most rules ask for b
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from heapq import nlargest
 from itertools import groupby, pairwise
 from operator import eq
 
@@ -18,13 +19,16 @@ LONGEST_EVENT_S = 4 * 3600
 
 _SCALE_STEP = 5
 """A slipped decimal point changes load by ten times, give or take what the building did meanwhile."""
+_TENFOLD = 7.5
+"""A step this steep is more like that than like anything else."""
 _SHEDDABLE = 1.25
 """Of its capacity: a change this large may be no more than the school's cooling going on or off."""
 _LEAST_PEAK_KW = 0.25
 _LONGEST_DAYLIGHT_S = 18 * 3600
 _QUARTER_S = 900
 _LONGEST_RAMP = 8
-"""Slots."""
+_OVERSHOOT = 2
+"""Both are in slots."""
 _REPEATS = re.compile(b"\x01+")
 
 Finding = tuple[range, Cause]
@@ -85,7 +89,9 @@ class _Window:
             lately_kw = kw[max(run.start - LONGEST_EVENT_S // self._step_s - 1, 0) : run.start]
             rebounds = max(lately_kw, default=0) > kw[run.start] / 2  # From a deep shed.
             bound_kw = self._ceiling_kw if rebounds else peak_kw
-            if (stepped_up and max(kw[run.start : run.stop]) > bound_kw) or (carried and not run.start):
+            # Cooling that starts all at once overshoots for a slot or two, which the usual peak leaves out too.
+            is_beyond = stepped_up and nlargest(_OVERSHOOT + 1, kw[run.start : run.stop])[-1] > bound_kw
+            if is_beyond or (carried and not run.start):
                 yield run, Cause.TOO_HIGH
         for run in self._runs(lambda each: each > self._ceiling_kw):
             entered = kw[run.start] > 2 * kw[run.start - 1] if run.start else carried
@@ -129,13 +135,19 @@ class _Window:
         ):
             yield range(len(kw)), Cause.TOO_LOW
         carried = self._carried is Cause.TOO_LOW
-        if (self._least_kw >= self._floor_kw and not carried) or self._may_stop():
+        # After a fall to about a tenth, less is needed to doubt it.
+        tenth_floor_kw = 0.4 * self._low_kw if self._usual.known else self._floor_kw
+        if (self._least_kw >= tenth_floor_kw and not carried) or self._may_stop():
             return
         for run in self._between_steps(lambda each: 0 < each < 0.15 * self._high_kw):
-            entered = kw[run.start - 1] >= _SCALE_STEP * kw[run.start] if run.start else False
+            before_kw = kw[run.start - 1] if run.start else 0
+            fall = before_kw / kw[run.start]
             outlasts_a_shed = len(run) * self._step_s > LONGEST_EVENT_S
-            least_kw = min(kw[run.start : run.stop])
-            if least_kw < self._floor_kw * (1 if entered and outlasts_a_shed else 0.1) or (carried and not run.start):
+            if fall >= _SCALE_STEP and outlasts_a_shed:
+                bound_kw = tenth_floor_kw if fall >= _TENFOLD else self._floor_kw
+            else:
+                bound_kw = 0.1 * self._floor_kw
+            if min(kw[run.start : run.stop]) < bound_kw or (carried and not run.start):
                 yield run, Cause.TOO_LOW
 
     def zero(self) -> Iterator[Finding]:
@@ -164,7 +176,7 @@ class _Window:
             return
         kw = self._kw
         # An hourly reading gives the same load to each of its slots.
-        longest = max(2 * self._usual.flat_slots, 3600 // self._step_s, 2)
+        longest = max(3 * self._usual.flat_slots // 2, 3600 // self._step_s, 2)
         if self._carried is not Cause.STUCK and not any(map(eq, kw[::longest], kw[1::longest])):
             return
         for found in _REPEATS.finditer(bytes(map(eq, kw, kw[1:]))):
