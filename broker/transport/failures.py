@@ -29,8 +29,8 @@ def network_cause(error: BaseException) -> Text | None:
             return Text("transport.closed")
         if isinstance(each, OSError) and each.errno in (errno.EHOSTUNREACH, errno.ENETUNREACH):
             return Text("transport.no_route")
-        if isinstance(each, OSError) and each.errno in errno.errorcode:
-            return Text("transport.system_error", code=errno.errorcode[each.errno])
+        if isinstance(each, OSError) and (code := errno.errorcode.get(each.errno or 0)):
+            return Text("transport.system_error", code=code)
     return None
 
 

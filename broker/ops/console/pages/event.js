@@ -111,8 +111,8 @@ function tiles(event, standings) {
   const delivery = [
     totals?.delivered_kwh != null && `${number(totals.delivered_kwh)} kWh`,
     totals?.coverage > 0 && `${t("Coverage")} ${percent(totals.coverage)}`,
-    totals?.delivered_kwh != null && totals.payment != null && `${t("Payment")} ${money(totals.payment)}`,
   ].filter(Boolean);
+  const payment = totals?.delivered_kwh != null && totals.payment != null && `${t("Payment")} ${money(totals.payment)}`;
   return h(
     "div.tiles",
     tile(
@@ -126,7 +126,10 @@ function tiles(event, standings) {
       [askedValues(event, ""), askedValues(event) !== "–" && h("small", ` ${event.unit}`)],
       isConfined() ? t("Your schools only") : committed,
     ),
-    tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), delivery.join(" · ") || (isLive(event) && t("No readings yet."))),
+    tile(t("Delivered, on average"), amount(totals?.delivered_kw, "kW"), [
+      h("div", delivery.join(" · ") || (isLive(event) && t("No readings yet."))),
+      payment,
+    ]),
     tile(t("Schools in the event"), number(plan?.schools), [
       meter(
         asked.map(([standing, count]) => [toneOf(standing), count]),
