@@ -28,6 +28,19 @@ SHOW = """async (place) => {
   dispatchEvent(new Event("refresh"));
   while (marker.isConnected) await new Promise(requestAnimationFrame);
 }"""
+SPOIL = """(content) => {
+  const line = (text, style) => {
+    const element = Object.assign(document.createElement("p"), { textContent: text });
+    element.style.cssText = style;
+    return element;
+  };
+  content.replaceChildren(
+    line("no_such_code KeyError", "margin-left: 600px; white-space: nowrap"),
+    line("10:00"),
+    line("10:15", "margin-top: -36px"),
+    line("逾時未回覆", "width: 1em"),
+  );
+}"""
 
 
 async def troubled_day(make_rig):
@@ -98,6 +111,10 @@ async def test_every_page_fits_and_is_worded(make_rig, open_console):
     assert "2027年5月–6月" in seen["zh-TW #/programs"]
     assert "連線遭拒" in seen["zh-TW #/system"]
     assert "Did its part 1 · Fell short 1" in seen[f"en {items[0]}"]
+    await page.evaluate(SHOW, f"{items[0]}?q=S002")
+    await expect(page.locator(".tiles")).to_contain_text(
+        "Did its part 1 · Fell short 1"
+    )  # The search narrows only the list.
 
     await page.set_viewport_size({"width": WIDTHS[0], "height": 800})
     await page.locator("button.menu").click()
@@ -108,3 +125,7 @@ async def test_every_page_fits_and_is_worded(make_rig, open_console):
     await page.get_by_role("button", name="Preview").click()
     await expect(page.locator("dialog tbody tr").first).to_be_visible()
     assert await page.evaluate(FAULTS) == []
+
+    await page.locator("dialog .content").evaluate(SPOIL)
+    found = {fault.split(":")[0] for fault in await page.evaluate(FAULTS)}
+    assert found == {"overflows", "off the screen", "overprinted", "squeezed", "raw", "untranslated"}
