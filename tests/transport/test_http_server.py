@@ -10,7 +10,7 @@ from broker.errors import BrokerError
 from broker.oadr2.http_app import openadr_app
 from broker.settings import Address, Limits
 from broker.transport.exchange import HttpError, Peer, Request
-from broker.transport.http.server import listening_socket, serving
+from broker.transport.http.server import AcceptPace, listening_socket, serving
 from tests.support.raw_http import POLL, ask, read_reply, refusals, request
 
 
@@ -243,3 +243,8 @@ def test_port_in_use_is_named():
         address = Address(*first.getsockname())
         with pytest.raises(BrokerError, match=f"{address}: the port is in use"):
             listening_socket(address)
+
+
+def test_paced_connections_leave_the_loop_half_idle_but_are_never_shut_out():
+    pace = AcceptPace(1.0)
+    assert [pace.pause_s(cpu_s) for cpu_s in (1.002, 1.002, 9.0)] == pytest.approx([0.004, 0, 0.01])

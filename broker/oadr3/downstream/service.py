@@ -37,6 +37,7 @@ async def run(context: Context, listener: socket.socket) -> None:
             limits=limits,
             keep_alive_s=max(limits.idle_connection, 2 * downstream.poll_every).total_seconds(),
             on_refusal=partial(context.store.refusals.note, "downstream"),
+            pace_handshakes=True,
         ),
         asyncio.TaskGroup() as tasks,
     ):

@@ -5,6 +5,7 @@ import errno
 import logging
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from email.utils import formatdate
@@ -26,6 +27,9 @@ _BACKLOG = 4096
 _READ_BYTES = 64 * 1024
 _SURGE_HANDSHAKES = 200
 _SURGE_PAUSE_S = 0.004
+_PACED_LOAD = 0.5
+_LONGEST_PACE_S = 0.01
+"""So a paced listener accepts about 100 connections a second, however busy its process is."""
 _DRAIN_S = 10
 _TLS_SHUTDOWN_S = 2
 _X509_EXPIRED = 10
@@ -56,15 +60,17 @@ async def serving(
     limits: Limits,
     keep_alive_s: float | None = None,
     on_refusal: OnRefusal = ignore_refusal,
+    pace_handshakes: bool = False,
 ) -> AsyncIterator[None]:
     """Serves `app` during the block. On exit, closes the socket and finishes the requests under way.
 
     The application's lifespan is not run.
     An idle connection is kept for `keep_alive_s`, or without it for `limits.idle_connection`.
+    With `pace_handshakes`, a burst of TLS connections is accepted only as fast as leaves the event loop half idle.
     """
     server = _HttpServer(app, tls, limits, keep_alive_s or limits.idle_connection.total_seconds(), on_refusal)
     sock.setblocking(False)
-    accepting = asyncio.create_task(server.accept(sock))
+    accepting = asyncio.create_task(server.accept(sock, paced=pace_handshakes and tls is not None))
     sweeping = asyncio.create_task(server.sweep())
     try:
         yield
@@ -74,6 +80,17 @@ async def serving(
         await asyncio.wait([accepting, sweeping])
         sock.close()
         await server.drain()
+
+
+class AcceptPace:
+    """Spaces connections by the CPU time that the event loop has used since the one before."""
+
+    def __init__(self, cpu_s: float) -> None:
+        self._cpu_s = cpu_s
+
+    def pause_s(self, cpu_s: float) -> float:
+        used_s, self._cpu_s = cpu_s - self._cpu_s, cpu_s
+        return min(used_s / _PACED_LOAD, _LONGEST_PACE_S)
 
 
 class _HttpServer:
@@ -96,9 +113,10 @@ class _HttpServer:
         self._handshakes: set[asyncio.Task[None]] = set()
         self._most_handshakes = 0
 
-    async def accept(self, sock: socket.socket) -> None:
+    async def accept(self, sock: socket.socket, *, paced: bool) -> None:
         loop = asyncio.get_running_loop()
         readable = asyncio.Event()
+        pace = AcceptPace(time.thread_time())
         while True:
             try:
                 client, address = sock.accept()
@@ -121,7 +139,8 @@ class _HttpServer:
                 handshake.add_done_callback(self._handshakes.discard)
                 # New connections take turns with the requests on open ones. In a surge, most wait in the backlog,
                 # where they take no memory; but they are only slowed, or silent ones could shut the others out.
-                await asyncio.sleep(_SURGE_PAUSE_S if len(self._handshakes) >= _SURGE_HANDSHAKES else 0)
+                pause_s = _SURGE_PAUSE_S if len(self._handshakes) >= _SURGE_HANDSHAKES else 0
+                await asyncio.sleep(max(pause_s, pace.pause_s(time.thread_time())) if paced else pause_s)
 
     async def _handshake(self, client: socket.socket, host: str) -> None:
         try:
