@@ -23,6 +23,8 @@ LOOK_BACK = DAY * 120
 LEAD_IN_SLOTS = 4
 LEARNED_LEAD_IN = 2 * HOUR
 """How long before the notice the learned method reads the day's load."""
+_EARLIEST_NOTICE = 30 * DAY
+"""An event that claims to be older than this has come from a wrong clock, or would find no recent days."""
 LONGEST_NOTICE = 6 * HOUR
 """Load from before an earlier notice than this says too little of the event's hours to be read."""
 _MOST_SLOTS = 3000
@@ -124,7 +126,7 @@ class PastLoad:
 
 def notice_of(event: Event) -> datetime:
     """From when a school could know of the event, and so change its load on purpose."""
-    return min(event.created, event.start)
+    return max(min(event.created, event.start), event.start - _EARLIEST_NOTICE)
 
 
 def read_by_notice(grid: Grid, event: Event, program: Program, measured_kw: Floats) -> Flags:
