@@ -3,6 +3,7 @@
 import json
 from contextlib import AsyncExitStack
 from datetime import timedelta
+from functools import partial
 from math import inf
 
 import pytest
@@ -334,7 +335,7 @@ async def test_a_now_event_with_a_granted_target_keeps_its_start_through_a_resta
     await link.admin("POST", "utility/leave")
     await rig.dispatch(school, is_cancelled)
     await link.admin("POST", "utility/rejoin")
-    await link.until(a="running")
+    await rig.dispatch(school, lambda event: event.status == "active")
 
 
 @both_versions
@@ -388,8 +389,12 @@ async def test_the_operating_state_says_whether_any_school_is_online(connect):
     await rig.school("S001")
     wanted = [{"payloadType": "OPERATING_STATE", "frequency": 0}]
     vtn.put("events", {"programID": vtn.add_program("metering")["id"], "reportDescriptors": wanted})
-    await link.polled()
+
+    async def has_sampled(intervals):
+        return any(len(each.samples) >= intervals for each in (await rig.store.reports.requests.all()).values())
+
     for moment, states in [("09:18", ["NORMAL"]), ("09:33", ["NORMAL", "ERROR"])]:
+        await eventually(partial(has_sampled, len(states)))  # Or the leap skips an interval.
         rig.advance_to(moment)
         await eventually(lambda states=states: [usage(each)[0][0] for each in vtn.reports] == states)
 
