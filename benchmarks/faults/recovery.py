@@ -28,11 +28,11 @@ async def leader_killed(broker: Deployment) -> float:
     """Seconds from the kill until a standby polls the utility."""
     await broker.with_redis(1)
     await broker.serve("upstream", "upstream")
-    await until(lambda: broker.utility.heard(wire.Poll))
+    await until(lambda: broker.utility.received_of(wire.Poll))
     broker.leader().kill()
     started_s = time.monotonic()
     # A new leader first asks for the events, so a last poll of the old one is not mistaken for it.
-    await until(lambda: len(broker.utility.heard(wire.RequestEvent)) > 1)
+    await until(lambda: len(broker.utility.received_of(wire.RequestEvent)) > 1)
     await until(lambda: isinstance(broker.utility.received[-1], wire.Poll))
     return time.monotonic() - started_s
 
@@ -60,7 +60,7 @@ async def worker_killed_mid_split(broker: Deployment) -> tuple[float, list[Schoo
     schools = broker.schools()
     for school in schools:
         await school.register()
-    await until(lambda: broker.utility.heard(wire.Poll))
+    await until(lambda: broker.utility.received_of(wire.Poll))
 
     started_s = time.monotonic()
     issue(broker)

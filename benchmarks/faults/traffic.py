@@ -72,7 +72,7 @@ class Traffic:
             for opt_id in list(school.ledger.opts):
                 self.ledger.opt_outs[opt_id] = await _is_known(school, opt_id)
         self.ledger.registrations[self._utility.ven_id] = len(self._utility.registrations)
-        for message in self._utility.heard(wire.CreatedEvent):
+        for message in self._utility.received_of(wire.CreatedEvent):
             for answer in message.event_responses:
                 self.ledger.sightings[answer.event_id].append((answer.modification_number, "answered"))
         return self.ledger
@@ -111,8 +111,8 @@ class Traffic:
                 await school.report(start, duration, kwh)
 
     def _note_received(self, school: School) -> None:
-        self.ledger.registrations[school.ven_id] += len(school.heard(wire.CreatedPartyRegistration))
-        for distribution in school.heard(wire.DistributeEvent):
+        self.ledger.registrations[school.ven_id] += len(school.received_of(wire.CreatedPartyRegistration))
+        for distribution in school.received_of(wire.DistributeEvent):
             for event in distribution.events:
                 seen, sighting = self.ledger.sightings[event.event_id], (event.modification_number, _share_kw(event))
                 if seen[-1:] != [sighting]:

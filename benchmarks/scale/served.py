@@ -93,8 +93,8 @@ class Broker:
         program = load_policies(["policy.yaml"], self.portfolio.folder)["shed"]
         now = datetime.now(UTC)
         coming = Event(EventKey(""), 0, now, now, (Step(HOUR, target_kw),))
-        yields = learned_model(coming, program, STEP, sites).ratio.mean.tolist()
-        near(sum(map(operator.mul, shares_kw, yields)), target_kw, "the sum of the shares", 1e-4)
+        delivery_ratio = learned_model(coming, program, STEP, sites).ratio.mean.tolist()
+        near(sum(map(operator.mul, shares_kw, delivery_ratio)), target_kw, "the sum of the shares", 1e-4)
 
     async def record(self, event: wire.EiEvent) -> EventRecord | None:
         key = await self.store.events.keys_by_id.get(event.event_id)

@@ -29,10 +29,10 @@ class Capabilities:
     """The names and types of the standard signals that it can be sent, if not all."""
     uses_tokens: bool = False
     """It logs in with a client secret, and its first request registers it."""
-    is_told_status: bool = True
+    gets_status: bool = True
     """Its events say whether they are near or active, so they are sent again when that changes."""
 
-    def can_be_told(self, event: Event, program: Program) -> bool:
+    def can_receive(self, event: Event, program: Program) -> bool:
         """Whether the event's main signal can be put to the site."""
         if self.signals is None or not self.takes_kw or not event.signal_name or event.signal_name.startswith("x-"):
             return True
@@ -59,7 +59,7 @@ _OPENADR_3 = Capabilities(
     keeps_clock=True,
     knows_tests=False,
     uses_tokens=True,
-    is_told_status=False,
+    gets_status=False,
 )
 
 

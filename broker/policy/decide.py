@@ -44,10 +44,14 @@ def decide(
         # Having told the utility no, the broker does not say yes again until the event changes.
         out_of_reach = Finding(Cause.SHORTFALL, Text("decision.out_of_reach"))
         return _decline(event, sites, now, out_of_reach, Reason.SHORTFALL)
-    gate = Eligibility(
+    eligibility = Eligibility(
         event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
     )
-    decision = _wind_up(gate, sites) if event.window.end <= gate.begins else _dispatch(gate, sites, evidence)
+    decision = (
+        _wind_up(eligibility, sites)
+        if event.window.end <= eligibility.begins
+        else _dispatch(eligibility, sites, evidence)
+    )
     doubts = baseline_findings(evidence) if decision.opt_in else []
     return replace(decision, warnings=(*breaches(event, program), *decision.warnings, *doubts))
 
@@ -64,26 +68,26 @@ def objection(event: Event, program: Program) -> Finding | None:
     return None
 
 
-def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad | None) -> Decision:
-    verdicts = [gate.admit(state) for state in sites]
+def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: EventLoad | None) -> Decision:
+    verdicts = [eligibility.admit(state) for state in sites]
     ends = {number: verdict for number, verdict in enumerate(verdicts) if isinstance(verdict, datetime)}
     orders: Mapping[int, DesiredSchedule | Reason] = {}
     balance = None
-    if gate.program.strategy != "split":
-        orders = relay_orders(gate, sites, ends, evidence)
+    if eligibility.program.strategy != "split":
+        orders = relay_orders(eligibility, sites, ends, evidence)
     elif sites:
-        orders, balance = Split(gate, sites, ends, evidence).orders()
+        orders, balance = Split(eligibility, sites, ends, evidence).orders()
 
     changed: list[Dispatch] = []
     exclusions: dict[SiteId, Reason] = {}
     for number, (state, verdict) in enumerate(zip(sites, verdicts, strict=True)):
         order = verdict if isinstance(verdict, Reason) else orders.get(number, Reason.NOT_NEEDED)
-        live = gate.live(state)
+        live = eligibility.live(state)
         if isinstance(order, Reason):
             exclusions[state.site.id] = order
-            dispatch = live and withdraw(live, gate.event.revision, gate.now, order)
+            dispatch = live and withdraw(live, eligibility.event.revision, eligibility.now, order)
         else:
-            dispatch = modify(gate, live, order) if live else issue(gate, state, order)
+            dispatch = modify(eligibility, live, order) if live else issue(eligibility, state, order)
             if state.declined:
                 exclusions[state.site.id] = Reason.DECLINED
         if dispatch:
@@ -95,10 +99,10 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
         reason=Text("decision.accepted", taking_part=len(sites) - len(exclusions), schools=len(sites)),
         dispatches=tuple(changed),
         exclusions=exclusions,
-        review_at=_review_at(gate, sites, ends, changed, evidence),
+        review_at=_review_at(eligibility, sites, ends, changed, evidence),
     )
     if balance:
-        decision = _with_balance(gate, sites, replace(decision, flying_blind=balance.blind), balance)
+        decision = _with_balance(eligibility, sites, replace(decision, flying_blind=balance.blind), balance)
     if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
         counts = Counter(exclusions.values()).most_common()
         reasons = [Text("decision.excluded", reason=why.text, count=count) for why, count in counts]
@@ -107,13 +111,15 @@ def _dispatch(gate: Eligibility, sites: Sequence[SiteState], evidence: EventLoad
     return decision
 
 
-def _with_balance(gate: Eligibility, sites: Sequence[SiteState], decision: Decision, balance: Balance) -> Decision:
+def _with_balance(
+    eligibility: Eligibility, sites: Sequence[SiteState], decision: Decision, balance: Balance
+) -> Decision:
     committed_kw = balance.committed_kw
     if balance.shortfall_kw:
         reason = Text("decision.shortfall", shortfall_kw=balance.shortfall_kw, target_kw=balance.target_kw)
         finding = Finding(Cause.SHORTFALL, reason)
-        if gate.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
-            declined = _decline(gate.event, sites, gate.now, finding, Reason.SHORTFALL)
+        if eligibility.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
+            declined = _decline(eligibility.event, sites, eligibility.now, finding, Reason.SHORTFALL)
             decision, committed_kw = replace(declined, exclusions=declined.exclusions | decision.exclusions), 0.0
         else:
             decision = replace(decision, warnings=(finding,))
@@ -138,13 +144,13 @@ def _decline(
     )
 
 
-def _wind_up(gate: Eligibility, sites: Sequence[SiteState]) -> Decision:
+def _wind_up(eligibility: Eligibility, sites: Sequence[SiteState]) -> Decision:
     """The event is over. If a modification made it so, dispatches that would outlast it stop now."""
     stopped = {
-        live.site_id: modify(gate, live, DesiredSchedule(()))
-        if live.start < gate.cut
-        else withdraw(live, gate.event.revision, gate.now, Reason.EVENT_OVER)
-        for live in filter(None, map(gate.live, sites))
+        live.site_id: modify(eligibility, live, DesiredSchedule(()))
+        if live.start < eligibility.cut
+        else withdraw(live, eligibility.event.revision, eligibility.now, Reason.EVENT_OVER)
+        for live in filter(None, map(eligibility.live, sites))
     }
     after = (structs.replace(state, dispatch=new) if (new := stopped.get(state.site.id)) else state for state in sites)
     exclusions = {state.site.id: reason for state in after if (reason := _why_absent(state))}
@@ -166,21 +172,25 @@ def _why_absent(state: SiteState) -> Reason | None:
 
 
 def _review_at(
-    gate: Eligibility,
+    eligibility: Eligibility,
     sites: Sequence[SiteState],
     ends: Mapping[int, datetime],
     changed: Sequence[Dispatch],
     evidence: EventLoad | None,
 ) -> datetime | None:
-    window, now = gate.event.window, gate.now
-    times: list[datetime | None] = [window.end, gate.today.end if window.open_ended else None, *set(ends.values())]
+    window, now = eligibility.event.window, eligibility.now
+    times: list[datetime | None] = [
+        window.end,
+        eligibility.today.end if window.open_ended else None,
+        *set(ends.values()),
+    ]
     # A school that another event holds comes free when that one ends.
     waiting = (state for number, state in enumerate(sites) if number not in ends)
     times += {line.window.end for state in waiting for line in state.history if line.window.overlaps(window)}
-    if gate.program.strategy == "split":
-        times += (gate.answer_due(sites[number]) for number in ends)
+    if eligibility.program.strategy == "split":
+        times += (eligibility.answer_due(sites[number]) for number in ends)
         if changed:
-            times.append(now + gate.program.answer_within)
+            times.append(now + eligibility.program.answer_within)
         if evidence:
             times.append(next_reading(evidence.grid, max(now, window.start)))
     return min((time for time in times if time and now < time < OPEN_END), default=None)

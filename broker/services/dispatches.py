@@ -67,7 +67,7 @@ class Listing:
 
     def next_update(self) -> OutboxMessage | None:
         """Returns the message that sends the dispatches again when their status next changes, if it will."""
-        if not self.snapshot.capabilities.is_told_status:
+        if not self.snapshot.capabilities.gets_status:
             return None
         every_step = not self.snapshot.capabilities.keeps_clock
         moments = (

@@ -33,13 +33,13 @@ def plot_season(program: Program, replays: Sequence[Replay], path: Path, *, meas
 
 
 def _draw(panel: Axes, program: Program, replay: Replay) -> None:
-    grid, during = replay.evidence.grid, replay.during
+    grid, during = replay.event_load.grid, replay.during
     local = grid.start.astimezone(program.zone)
     natural_kw = np.nansum(replay.natural_kw, axis=0)
     minutes = local.hour * 60 + local.minute + np.arange(len(natural_kw))
     edges = minutes[0] + SLOT_MINUTES * np.arange(grid.slots + 1)
     panel.axvspan(minutes[during.start], minutes[during.stop], color="#f1f3f5", linewidth=0)
-    baseline_kw = np.nansum(replay.evidence.baseline_kw, axis=0)
+    baseline_kw = np.nansum(replay.event_load.baseline_kw, axis=0)
     panel.stairs(baseline_kw, edges, baseline=None, color="#e69f00", linewidth=1.4, label="Settlement baseline")
     panel.plot(minutes, natural_kw, color="#868e96", linewidth=1.2, label="Load had there been no event")
     panel.plot(minutes, np.nansum(replay.load_kw, axis=0), color="#0072b2", linewidth=1.8, label="Load")

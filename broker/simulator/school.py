@@ -67,7 +67,7 @@ class School:
         """The event that was received last."""
         return next(reversed(self.events.values()), None)
 
-    def heard(self, kind: type[Reply]) -> list[Reply]:
+    def received_of(self, kind: type[Reply]) -> list[Reply]:
         return [message for message in self.received if isinstance(message, kind)]
 
     async def send(self, message: wire.Message | bytes, service: str | None = None) -> wire.Message | None:

@@ -56,13 +56,13 @@ class Scenario:
 
 @dataclass(frozen=True, slots=True)
 class Replay:
-    """One event as it truly went. The curves are [school, minute] from `evidence.grid.start`."""
+    """One event as it truly went. The curves are [school, minute] from `event_load.grid.start`."""
 
     event: Event
     target_kw: float | None
     first_decision: Decision
     conduct: Conduct
-    evidence: EventLoad
+    event_load: EventLoad
     natural_kw: Floats
     cooling_kw: Floats
     asked_kw: Floats
@@ -73,7 +73,7 @@ class Replay:
 
     @property
     def during(self) -> slice:
-        start, window = self.evidence.grid.start, self.event.window
+        start, window = self.event_load.grid.start, self.event.window
         return slice((window.start - start) // MINUTE, (window.end - start) // MINUTE)
 
     @property
@@ -184,8 +184,8 @@ class Season:
         self._read_until, now = grid.end, grid.start + MINUTE * minutes
         rows = engine.settlement(event.key, now)
         curves = natural_kw, cooling_kw, asked_kw, shed_kw, load_kw
-        evidence = engine.event_load(event.key, now)
-        return Replay(event, self._target_kw(), first_decision, conduct, evidence, *curves, rows, modifications)
+        event_load = engine.event_load(event.key, now)
+        return Replay(event, self._target_kw(), first_decision, conduct, event_load, *curves, rows, modifications)
 
     def _note(self, changed: Mapping[tuple[str, str], list[Interval]], origin: datetime, values: Floats) -> None:
         """Writes the dispatches that changed into `values`, by [school, minute] from `origin`."""

@@ -63,16 +63,16 @@ class Utility:
         self._events_changed = False
         self._sent_at_s = 0.0
 
-    def heard(self, kind: type[Received]) -> list[Received]:
+    def received_of(self, kind: type[Received]) -> list[Received]:
         return [message for message in self.received if isinstance(message, kind)]
 
     @property
     def registrations(self) -> list[wire.CreatePartyRegistration]:
-        return self.heard(wire.CreatePartyRegistration)
+        return self.received_of(wire.CreatePartyRegistration)
 
     @property
     def reports(self) -> list[wire.Report]:
-        return [report for update in self.heard(wire.UpdateReport) for report in update.reports]
+        return [report for update in self.received_of(wire.UpdateReport) for report in update.reports]
 
     def values(self, r_id: str = "portfolio") -> dict[datetime, float | None]:
         return {start: reading.value for start, reading in sorted(self.readings[r_id].items())}

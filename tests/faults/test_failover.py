@@ -194,7 +194,7 @@ async def test_the_utility_is_not_told_what_was_read_from_the_former_primary(fai
     with pytest.raises(Unavailable, match="connection changed"):
         await line.ask(wire.QueryRegistration("stale"))
     await line.ask(wire.QueryRegistration("afresh"))
-    asked = {message.request_id for message in rig.utility.heard(wire.QueryRegistration)}
+    asked = {message.request_id for message in rig.utility.received_of(wire.QueryRegistration)}
     assert asked & {"stale", "afresh"} == {"afresh"}
 
 

@@ -15,7 +15,7 @@ from tests.support.rig import values_of
 async def test_a_standby_takes_over_without_registering_anew(broker):
     await recovery.leader_killed(broker)
     assert broker.leader().running
-    assert len(broker.utility.registrations) == len(broker.utility.heard(wire.RegisterReport)) == 1
+    assert len(broker.utility.registrations) == len(broker.utility.received_of(wire.RegisterReport)) == 1
 
 
 async def test_a_leader_that_wakes_after_its_lease_has_passed_on_changes_nothing(broker):

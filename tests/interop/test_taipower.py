@@ -142,7 +142,7 @@ async def test_a_school_that_opted_out_of_the_date_gets_no_event(rig, schools):
 
 async def test_unaligned_readings_reach_the_utility_under_the_name_it_asked_for(rig, schools):
     rig.utility.queue(sample(4, date_time=rig.at("09:00:44")))
-    [confirmation] = await eventually(lambda: rig.utility.heard(wire.CreatedReport))
+    [confirmation] = await eventually(lambda: rig.utility.received_of(wire.CreatedReport))
     assert confirmation.response.ok
 
     for quarter in range(4):

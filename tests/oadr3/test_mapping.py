@@ -201,7 +201,7 @@ def test_the_policy_leaves_out_exactly_the_schools_that_cannot_be_told(version):
         for signal_type in SignalType:
             signal = EventSignal(name, signal_type, "1", (SignalInterval(HOUR, 1),))
             full = replace(from_wire(plain_event(START)), signals=(signal,))
-            if BY_PROFILE[version].can_be_told(for_policy(full, RELAY, "E", 0, NOTICE), RELAY):
+            if BY_PROFILE[version].can_receive(for_policy(full, RELAY, "E", 0, NOTICE), RELAY):
                 write_event(full, RELAY, version, NOTICE)
             else:
                 with pytest.raises(Rejected, match="cannot express"):

@@ -109,7 +109,7 @@ async def test_keeping_the_roster(rig, open_console):
     await page.get_by_role("link", name="第2國小").click()
     await confirm(page, "Ask to re-register", "Ask to re-register")
     await school.sync()
-    assert school.heard(wire.RequestReregistration)
+    assert school.received_of(wire.RequestReregistration)
     await press(page, "Record an opt-out")
     await fill(page, first_day="2027-06-21")
     await confirm(page, "Save")

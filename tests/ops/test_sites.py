@@ -85,7 +85,7 @@ async def test_a_school_is_asked_to_re_register_and_then_to_unregister(rig, api)
     school = await rig.school()
     await api("POST", "sites/S001/re-register")
     await school.sync()
-    assert len(school.heard(wire.RequestReregistration)) == 1
+    assert len(school.received_of(wire.RequestReregistration)) == 1
     await api("POST", "sites/S001/unregister")
     await school.sync()
     assert (await api.get("sites/S001"))["link"] == "unregistered"

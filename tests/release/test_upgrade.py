@@ -64,7 +64,7 @@ async def test_the_present_code_carries_on_from_the_release(rig, release, tmp_pa
         now = await rig.dispatch(school, lambda dispatch: dispatch.modification_number == 1)
         assert (now.event_id, now.start) == (was.event_id, was.start)
         assert values_of(now) == pytest.approx([values_of(was)[0], values_of(was)[0] / 2], abs=0.001)
-    assert first.heard(wire.RequestReregistration)
+    assert first.received_of(wire.RequestReregistration)
     assert [school.registration_id for school in schools] == registrations
 
     await rig.move_to("14:16")

@@ -62,7 +62,7 @@ async def test_each_revision_is_answered_once_and_a_cancellation_then_ends(schoo
     await school.sync()
     await school.sync()
 
-    answers = [answer for each in utility.heard(wire.CreatedEvent) for answer in each.event_responses]
+    answers = [answer for each in utility.received_of(wire.CreatedEvent) for answer in each.event_responses]
     assert [answer.modification_number for answer in answers] == [0, 1, 2]
     assert utility.answer_to(cancelled) == school.ledger.answers[event.event_id]
     assert await school.request_events() == ()
@@ -131,7 +131,7 @@ async def test_a_push_school_is_served_without_polling(clock, utility):
     pushing.cancel()
     await school.step()
     assert utility.answer_to(event).opt_type == "optIn"
-    assert not utility.heard(wire.Poll)
+    assert not utility.received_of(wire.Poll)
 
 
 async def test_signatures_are_made_and_checked(clock, tmp_path):

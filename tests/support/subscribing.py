@@ -48,10 +48,10 @@ def values(report):
 
 
 def created(rig):
-    return rig.utility.heard(wire.CreatedReport)[-1]
+    return rig.utility.received_of(wire.CreatedReport)[-1]
 
 
 async def cancel(rig, *request_ids, follow=False):
-    count = len(rig.utility.heard(wire.CanceledReport))
+    count = len(rig.utility.received_of(wire.CanceledReport))
     rig.utility.queue(wire.CancelReport("cancel-1", request_ids, follow, rig.utility.ven_id))
-    return (await eventually(lambda: rig.utility.heard(wire.CanceledReport)[count:]))[0]
+    return (await eventually(lambda: rig.utility.received_of(wire.CanceledReport)[count:]))[0]

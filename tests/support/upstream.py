@@ -19,7 +19,7 @@ async def answered(rig, event):
 
 
 def answers_to(rig, event):
-    created = rig.utility.heard(wire.CreatedEvent)
+    created = rig.utility.received_of(wire.CreatedEvent)
     return [each for message in created for each in message.event_responses if each.event_id == event.event_id]
 
 
@@ -30,8 +30,8 @@ def distribution(rig, *events, **fields):
 
 async def polled(rig, times=3):
     """Waits for further polls, by when the broker has done whatever it was about to."""
-    before = len(rig.utility.heard(wire.Poll))
-    await eventually(lambda: len(rig.utility.heard(wire.Poll)) >= before + times)
+    before = len(rig.utility.received_of(wire.Poll))
+    await eventually(lambda: len(rig.utility.received_of(wire.Poll)) >= before + times)
 
 
 async def troubled(rig, name, *words):

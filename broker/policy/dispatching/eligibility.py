@@ -129,7 +129,7 @@ class Eligibility:
         capabilities = capabilities_of(state.site)
         if not state.registered and capabilities.registers:
             return Reason.UNREGISTERED
-        if not capabilities.can_be_told(self.event, self.program):
+        if not capabilities.can_receive(self.event, self.program):
             return Reason.UNSUPPORTED_SIGNAL
         if self.event.test and not (capabilities.knows_tests or self.program.openadr3.send_tests):
             return Reason.NO_TESTS

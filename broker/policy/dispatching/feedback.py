@@ -25,13 +25,13 @@ PATIENCE = 0.2
 _MAD_TO_SIGMA = 1.4826
 
 
-def expected_load(evidence: EventLoad, event: Event, sites: Sequence[SiteState]) -> Floats:
+def expected_load(event_load: EventLoad, event: Event, sites: Sequence[SiteState]) -> Floats:
     """The baseline, corrected for today: by the load just before the event, then by the schools outside it.
 
     A plain baseline misses the day's weather by more than a target's tolerance, so control cannot rest on it.
     """
-    grid, baseline_kw = evidence.grid, evidence.baseline_kw
-    undisturbed_kw = np.where(disturbed(grid, event, sites), np.nan, evidence.measured_kw)
+    grid, baseline_kw = event_load.grid, event_load.baseline_kw
+    undisturbed_kw = np.where(disturbed(grid, event, sites), np.nan, event_load.measured_kw)
     before = min(max(int(grid.position(event.start)), 0), grid.slots)
     age = before - 1 - np.arange(grid.slots)
     recent = np.where((age >= 0) & (age < LEAD_IN_SLOTS), _MEMORY ** age.clip(0, LEAD_IN_SLOTS), 0)

@@ -36,34 +36,34 @@ def schedule_of(spans: Sequence[Span], values: Sequence[float], starts: Collecti
     return schedule
 
 
-def issue(gate: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispatch:
+def issue(eligibility: Eligibility, state: SiteState, order: DesiredSchedule) -> Dispatch:
     before = state.dispatch
-    reason = Reason.DISPATCHED if gate.first and not before else Reason.RECRUITED
+    reason = Reason.DISPATCHED if eligibility.first and not before else Reason.RECRUITED
     return Dispatch(
         site_id=state.site.id,
         serial=before.serial + 1 if before else 1,
         modification=0,
-        revision=gate.event.revision,
+        revision=eligibility.event.revision,
         start=order.spans[0].start,
         steps=steps_of(order.spans),
-        issued_at=gate.now,
-        changed_at=gate.now,
+        issued_at=eligibility.now,
+        changed_at=eligibility.now,
         reason=reason,
         baseline_kw=order.baseline_kw,
         rotation_group=order.rotation_group,
-        earlier=tuple(before.asked(gate.cut)) if before else (),
-        changes=(Change(0, gate.now, reason, order.share_kw),),
+        earlier=tuple(before.asked(eligibility.cut)) if before else (),
+        changes=(Change(0, eligibility.now, reason, order.share_kw),),
         by_notice=not capabilities_of(state.site).automated,
     )
 
 
-def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dispatch | None:
+def modify(eligibility: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dispatch | None:
     """None when the dispatch already says so, and follows the event's present revision."""
     old = spans_of(dispatch.start, dispatch.steps)
-    future = clip(order.spans, gate.begins, OPEN_END)
-    if dispatch.revision != gate.event.revision:
+    future = clip(order.spans, eligibility.begins, OPEN_END)
+    if dispatch.revision != eligibility.event.revision:
         reason = Reason.EVENT_MODIFIED
-    elif future == clip(old, gate.cut, OPEN_END):
+    elif future == clip(old, eligibility.cut, OPEN_END):
         return None
     elif order.share_kw is None:
         reason = Reason.EVENT_MODIFIED
@@ -71,20 +71,20 @@ def modify(gate: Eligibility, dispatch: Dispatch, order: DesiredSchedule) -> Dis
         raised = order.share_kw > (dispatch.changes[-1].share_kw or 0) if dispatch.changes else True
         reason = Reason.SHARE_RAISED if raised else Reason.SHARE_LOWERED
 
-    past = clip(old, dispatch.start, gate.cut)
+    past = clip(old, dispatch.start, eligibility.cut)
     earlier, spans = dispatch.earlier, [*past, *future]
     if past and future:
         seam = future[0]
-        if seam.start > gate.cut:
+        if seam.start > eligibility.cut:
             # The utility has moved a running event into the future, and intervals cannot have a gap.
-            earlier, spans = tuple(dispatch.asked(gate.cut)), future
+            earlier, spans = tuple(dispatch.asked(eligibility.cut)), future
         elif seam.end >= OPEN_END:
             # Rules 8 and 47: an open-ended event has one interval, which cannot be split.
-            earlier, spans = tuple(dispatch.asked(gate.cut)), [Span(dispatch.start, OPEN_END, seam.value)]
-        elif past[-1].value == seam.value and all(span.start != gate.cut for span in gate.event.spans):
+            earlier, spans = tuple(dispatch.asked(eligibility.cut)), [Span(dispatch.start, OPEN_END, seam.value)]
+        elif past[-1].value == seam.value and all(span.start != eligibility.cut for span in eligibility.event.spans):
             spans = [*past[:-1], Span(past[-1].start, seam.end, seam.value), *future[1:]]
     return structs.replace(
-        _changed(dispatch, gate.event.revision, gate.now, reason, order.share_kw),
+        _changed(dispatch, eligibility.event.revision, eligibility.now, reason, order.share_kw),
         start=spans[0].start,
         steps=steps_of(spans),
         baseline_kw=dispatch.baseline_kw if order.baseline_kw is None else order.baseline_kw,

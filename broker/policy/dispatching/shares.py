@@ -17,7 +17,7 @@ class Pool:
     limit_kw: Floats
     """The most that each can be asked now."""
     weight: Floats
-    yields: Floats
+    delivery_ratio: Floats
     """The kW expected for each kW asked."""
     burden: Floats
     """How much each has given in this period; when not all are needed, the least burdened go first."""
@@ -28,7 +28,9 @@ class Pool:
 
     def capped(self, members: Flags, cap_kw: float) -> "Pool":
         """The pool with those members' limits lowered so that together they cannot pass `cap_kw`."""
-        group = replace(self, limit_kw=np.where(members, self.limit_kw, 0), yields=np.ones_like(self.yields))
+        group = replace(
+            self, limit_kw=np.where(members, self.limit_kw, 0), delivery_ratio=np.ones_like(self.delivery_ratio)
+        )
         return replace(self, limit_kw=np.where(members, divide(group, cap_kw), self.limit_kw))
 
 
@@ -39,8 +41,8 @@ def divide(pool: Pool, amount_kw: float) -> Floats:
     if ((shares_kw > 0) & (shares_kw < pool.min_kw - WATT / 2)).any():
         order = np.lexsort((-pool.weight, pool.burden))
         order = order[limit_kw[order] > 0]
-        enough = np.searchsorted(np.cumsum((limit_kw * pool.yields)[order]), amount_kw - WATT / 2) + 1
-        most = np.searchsorted(np.cumsum(pool.min_kw * pool.yields[order]), amount_kw + WATT / 2)
+        enough = np.searchsorted(np.cumsum((limit_kw * pool.delivery_ratio)[order]), amount_kw - WATT / 2) + 1
+        most = np.searchsorted(np.cumsum(pool.min_kw * pool.delivery_ratio[order]), amount_kw + WATT / 2)
         chosen = np.zeros(len(limit_kw), dtype=bool)
         chosen[order[: min(max(int(enough), int((shares_kw >= pool.min_kw).sum())), int(most))]] = True
         shares_kw = _fill(pool, chosen * pool.min_kw, chosen * limit_kw, amount_kw)
@@ -52,7 +54,7 @@ def move_toward(pool: Pool, shares_kw: Floats, fair_kw: Floats, least_move: floa
 
     Each moves by about `least_move` of its capacity or more, so that a small gap is no modification for everyone.
     """
-    gap_kw = float(pool.yields @ (fair_kw - shares_kw))
+    gap_kw = float(pool.delivery_ratio @ (fair_kw - shares_kw))
     direction = np.sign(gap_kw)
     behind_kw = direction * (fair_kw - shares_kw)
     room_kw = pool.limit_kw - shares_kw if gap_kw > 0 else np.maximum(shares_kw - pool.min_kw, 0)
@@ -60,7 +62,7 @@ def move_toward(pool: Pool, shares_kw: Floats, fair_kw: Floats, least_move: floa
     least_kw = np.where(shares_kw > 0, least_move * pool.capacity_kw, 0)
     move_kw = np.where(behind_kw > 0, np.minimum(np.maximum(behind_kw, least_kw), room_kw), 0)
     order = np.argsort(-behind_kw / np.maximum(pool.capacity_kw, WATT), kind="stable")
-    reach_kw = np.cumsum((move_kw * pool.yields)[order])
+    reach_kw = np.cumsum((move_kw * pool.delivery_ratio)[order])
     last = int(np.searchsorted(reach_kw, abs(gap_kw) - WATT / 2))
     if last == len(order):
         return fair_kw
@@ -80,13 +82,13 @@ def whole_watts(shares_kw: Floats) -> Floats:
 
 def _fill(pool: Pool, floor_kw: Floats, limit_kw: Floats, amount_kw: float) -> Floats:
     """Raises one level for all, each share being its weight times that level, until the amount is met."""
-    if pool.yields @ limit_kw <= amount_kw:
+    if pool.delivery_ratio @ limit_kw <= amount_kw:
         return limit_kw
     # What is delivered grows in straight lines with the level, bending at each school's floor and limit.
     bends = np.concatenate([floor_kw, limit_kw]) / np.tile(np.where(pool.weight > 0, pool.weight, 1), 2)
     order = np.argsort(bends, kind="stable")
-    rate = pool.yields * pool.weight * (limit_kw > floor_kw)
+    rate = pool.delivery_ratio * pool.weight * (limit_kw > floor_kw)
     slopes = np.cumsum(np.concatenate([rate, -rate])[order]).clip(0)
     levels = bends[order]
-    delivered_kw = pool.yields @ floor_kw + np.concatenate([[0], np.cumsum(slopes[:-1] * np.diff(levels))])
+    delivered_kw = pool.delivery_ratio @ floor_kw + np.concatenate([[0], np.cumsum(slopes[:-1] * np.diff(levels))])
     return np.clip(float(np.interp(amount_kw, delivered_kw, levels)) * pool.weight, floor_kw, limit_kw)

@@ -51,20 +51,24 @@ class Split:
     """
 
     def __init__(
-        self, gate: Eligibility, sites: Sequence[SiteState], ends: Mapping[int, datetime], evidence: EventLoad | None
+        self,
+        eligibility: Eligibility,
+        sites: Sequence[SiteState],
+        ends: Mapping[int, datetime],
+        event_load: EventLoad | None,
     ) -> None:
-        self._gate, self._sites, self._ends, self._evidence = gate, sites, ends, evidence
-        event, program = gate.event, gate.program
+        self._eligibility, self._sites, self._ends, self._event_load = eligibility, sites, ends, event_load
+        event, program = eligibility.event, eligibility.program
         self._meaning = meaning_of(program, event.signal_type)
         self._signals = [spans_of(d.start, d.steps) if (d := state.dispatch) else [] for state in sites]
-        live = [gate.live(state) for state in sites]
+        live = [eligibility.live(state) for state in sites]
         self._live = np.array([dispatch is not None for dispatch in live])
         self._admitted = np.array([number in ends for number in range(len(sites))])
         self._declined = np.array([state.declined for state in sites])
         self._stale = np.array([dispatch is not None and dispatch.revision != event.revision for dispatch in live])
         counted = self._admitted & ~self._declined
         self._afresh = bool((self._stale & counted).any() or not (self._live & counted).any())
-        time_to_answer = gate.now + program.answer_within < event.start
+        time_to_answer = eligibility.now + program.answer_within < event.start
         self._newcomers = np.array([time_to_answer and state.dispatch is None for state in sites]) & counted
         self._capacity_kw = np.floor(np.array([state.site.capacity_kw for state in sites]) * 1000 + 1e-6) / 1000
         self._confirmed_kw = np.array([self._confirmed(state) for state in sites])
@@ -73,37 +77,43 @@ class Split:
         by_notice = np.array([not capabilities_of(state.site).automated for state in sites])
         self._by_notice = by_notice & counted
         self._burden = self._burdens()
-        self._expected_kw = evidence.baseline_kw if evidence else None
+        self._expected_kw = event_load.baseline_kw if event_load else None
         # A learned baseline knows the day up to the notice, which is enough to bound a share but not to set a ceiling.
-        if evidence and (evidence.noise_kw is None or self._meaning is Meaning.CEILING):
-            self._expected_kw = expected_load(evidence, event, sites)
-        model = learned_model(event, program, evidence.grid.step if evidence else None, sites)
-        measurement = Measurement(event, program, sites, evidence, gate.cut) if evidence else None
+        if event_load and (event_load.noise_kw is None or self._meaning is Meaning.CEILING):
+            self._expected_kw = expected_load(event_load, event, sites)
+        model = learned_model(event, program, event_load.grid.step if event_load else None, sites)
+        measurement = Measurement(event, program, sites, event_load, eligibility.cut) if event_load else None
         self._response = measurement.response(model) if measurement else Response(model.ratio.mean, model.lag_s.mean)
         self._make_up = None
         has_energy = self._meaning is not Meaning.CEILING and not event.window.open_ended
         if program.make_up_within and has_energy and (model.learned or self._response.measured):
-            given = measurement.orders if measurement else orders_given(event, self._meaning, sites, gate.cut)
+            given = measurement.orders if measurement else orders_given(event, self._meaning, sites, eligibility.cut)
             self._make_up = MakeUp(event, program.make_up_within, given, self._response)
 
     def orders(self) -> tuple[dict[int, DesiredSchedule], Balance]:
         """What each school that is needed should do, and the balance of the present or the worst interval."""
-        gate = self._gate
-        spans = clip(self._make_up.parts if self._make_up else gate.event.spans, gate.joins, gate.event.window.end)
+        eligibility = self._eligibility
+        spans = clip(
+            self._make_up.parts if self._make_up else eligibility.event.spans,
+            eligibility.joins,
+            eligibility.event.window.end,
+        )
         intervals = [self._interval(span) for span in spans]
-        ahead = [interval for span, interval in zip(spans, intervals, strict=True) if span.end > gate.begins]
+        ahead = [interval for span, interval in zip(spans, intervals, strict=True) if span.end > eligibility.begins]
         peak_kw = np.max([interval.shares_kw for interval in ahead], axis=0)
         values = np.array([interval.values for interval in intervals]).T
         may_answer_yet = self._declined | np.isfinite(self._confirmed_kw)
-        needed = (peak_kw > 0) | may_answer_yet | all(span.value == 0 for span in spans if span.end > gate.begins)
+        needed = (
+            (peak_kw > 0) | may_answer_yet | all(span.value == 0 for span in spans if span.end > eligibility.begins)
+        )
         if self._meaning is Meaning.CEILING:
             needed = np.isfinite(values).all(axis=1)
-        baselines_kw = self._baseline_kw(gate.event.start, gate.event.window.end)
+        baselines_kw = self._baseline_kw(eligibility.event.start, eligibility.event.window.end)
         rows, peaks, baselines = np.nan_to_num(values).tolist(), peak_kw.tolist(), baselines_kw.round(3).tolist()
-        starts = {span.start for span in gate.event.spans}
+        starts = {span.start for span in eligibility.event.spans}
         orders = {
             number: DesiredSchedule(
-                clip(schedule_of(spans, rows[number], starts), gate.joins, end),
+                clip(schedule_of(spans, rows[number], starts), eligibility.joins, end),
                 share_kw=peaks[number],
                 baseline_kw=None if math.isnan(baselines[number]) else baselines[number],
             )
@@ -113,8 +123,8 @@ class Split:
         return orders, max((interval.balance for interval in ahead), key=lambda balance: balance.shortfall_kw)
 
     def _interval(self, span: Span) -> _Interval:
-        gate, program = self._gate, self._gate.program
-        instant = max(span.start, gate.begins)
+        eligibility, program = self._eligibility, self._eligibility.program
+        instant = max(span.start, eligibility.begins)
         held = np.array([_value_from(signal, instant) for signal in self._signals])
         running = np.array([self._ends.get(number, instant) > instant for number in range(len(held))])
         counted = running & ~self._declined
@@ -146,7 +156,7 @@ class Split:
         fixed_kw = self._fixed_kw(pool, amount_kw, held_kw)
         shares_kw, rewrite = self._shares(
             pool.without(self._by_notice),
-            max(aim.amount_kw - float(pool.yields @ fixed_kw), 0),
+            max(aim.amount_kw - float(pool.delivery_ratio @ fixed_kw), 0),
             np.where(self._by_notice, 0, held_kw),
             worthwhile_kw,
             is_slack=is_slack,
@@ -159,10 +169,12 @@ class Split:
         if not rewrite:
             values = np.where(self._live & counted & np.isfinite(held), held, values)
         values = np.where(self._declined, self._notional(span.value, held, baseline_kw), values)
-        expected_kw = float(pool.yields @ shares_kw)
+        expected_kw = float(pool.delivery_ratio @ shares_kw)
         if make_up:
             # Asking more or less for a while is neither a surplus nor a shortfall.
-            expected_kw = min(amount_kw, float(pool.yields @ np.where(self._by_notice, fixed_kw, pool.limit_kw)))
+            expected_kw = min(
+                amount_kw, float(pool.delivery_ratio @ np.where(self._by_notice, fixed_kw, pool.limit_kw))
+            )
         missing_kw = 0.0 if is_slack else abs(change_kw) - expected_kw
         shortfall_kw = round(missing_kw, 3) if missing_kw > tolerance_kw + WATT else 0.0
         committed_kw = span.value + shortfall_kw if is_ceiling else round(expected_kw, 3)
@@ -183,7 +195,7 @@ class Split:
         if self._afresh or ((over_limit or unfair) and not is_slack):
             return fair_kw, True
         useful_kw = held_kw.clip(0, pool.limit_kw)
-        if abs(pool.yields @ (fair_kw - useful_kw)) <= tolerance_kw:
+        if abs(pool.delivery_ratio @ (fair_kw - useful_kw)) <= tolerance_kw:
             return useful_kw, False
         return move_toward(pool, useful_kw, fair_kw, _LEAST_MAKE_UP_MOVE if self._make_up else _LEAST_MOVE), True
 
@@ -199,30 +211,34 @@ class Split:
         if is_slack:
             return Pool(self._capacity_kw, limit_kw, self._capacity_kw, ones, self._burden)
         limit_kw = np.floor(np.minimum(limit_kw, self._confirmed_kw) * 1000 + 1e-6) / 1000
-        yields = self._response.ratio if sheds else ones
+        delivery_ratio = self._response.ratio if sheds else ones
         sharing = limit_kw > 0
         usual = self._burden[sharing].mean() if sharing.any() else 0
         turn = np.clip(1 + _ROTATION_GAIN * (usual - self._burden), 0.5, 1.5)
-        weight = self._capacity_kw * turn * np.minimum(yields / (np.median(yields) or 1), 1)
-        pool = Pool(self._capacity_kw, limit_kw, weight, yields, self._burden, self._gate.program.min_dispatch_kw)
+        weight = self._capacity_kw * turn * np.minimum(delivery_ratio / (np.median(delivery_ratio) or 1), 1)
+        pool = Pool(
+            self._capacity_kw, limit_kw, weight, delivery_ratio, self._burden, self._eligibility.program.min_dispatch_kw
+        )
         for members, cap_kw in self._caps:
             pool = pool.capped(members, cap_kw)
         return pool
 
     def _tolerance_kw(self, pool: Pool, amount_kw: float, *, drifts: bool) -> float:
         """What is promised is made good exactly. What is measured or predicted is left alone within the deadband."""
-        rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.yields).sum()))
-        predicted = self._make_up is not None and self._gate.now > self._gate.event.start
+        rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.delivery_ratio).sum()))
+        predicted = self._make_up is not None and self._eligibility.now > self._eligibility.event.start
         if not (self._response.measured or predicted or drifts) or self._has_fresh_loss():
             return rounding_kw
         scale_kw = max(amount_kw, 0.1 * float(self._capacity_kw.sum())) if drifts else amount_kw
-        return max(rounding_kw, self._gate.program.deadband * scale_kw)
+        return max(rounding_kw, self._eligibility.program.deadband * scale_kw)
 
     def _has_fresh_loss(self) -> bool:
         """Whether a school has dropped out since shares last moved."""
         if (self._live & ~self._admitted).any():
             return True
-        moved = max((state.dispatch.changed_at for state in self._sites if state.dispatch), default=self._gate.now)
+        moved = max(
+            (state.dispatch.changed_at for state in self._sites if state.dispatch), default=self._eligibility.now
+        )
         return any(state.answer and state.answer.at > moved and state.declined for state in self._sites)
 
     def _ceiling_offsets(self, ceiling_kw: float, baseline_kw: Floats, held: Floats) -> tuple[Floats, float]:
@@ -230,7 +246,7 @@ class Split:
 
         A school that drops out keeps its part, for it still draws load: raising the others' would break the ceiling.
         """
-        ours = np.array([s.site.program == self._gate.program.id and not s.site.retired for s in self._sites])
+        ours = np.array([s.site.program == self._eligibility.program.id and not s.site.retired for s in self._sites])
         known = np.isfinite(baseline_kw) & ours
         members = known | np.isfinite(held) | (self._live & self._admitted)
         if self._afresh or not ceiling_kw or abs(np.nansum(held)) < abs(ceiling_kw) - WATT / 2:
@@ -255,13 +271,13 @@ class Split:
         dispatch, reply = state.dispatch, state.reply
         if not dispatch or not reply or dispatch.cancelled or reply.modification >= dispatch.modification:
             return np.inf
-        due = self._gate.answer_due(state)
+        due = self._eligibility.answer_due(state)
         accepted = next(change for change in dispatch.changes if change.modification >= reply.modification)
-        return accepted.share_kw if due and due <= self._gate.now and accepted.share_kw is not None else np.inf
+        return accepted.share_kw if due and due <= self._eligibility.now and accepted.share_kw is not None else np.inf
 
     def _burdens(self) -> Floats:
         """What each school was asked earlier in the period, in events like this one at its full capacity."""
-        event, program = self._gate.event, self._gate.program
+        event, program = self._eligibility.event, self._eligibility.program
         period = program.period_at(event.start).window
         asked_kwh = [
             sum(
@@ -276,9 +292,9 @@ class Split:
         return burden.round(6)
 
     def _baseline_kw(self, start: datetime, end: datetime) -> Floats:
-        if self._evidence is None or self._expected_kw is None:
+        if self._event_load is None or self._expected_kw is None:
             return np.full(len(self._sites), np.nan)
-        return mean_known(self._expected_kw, self._evidence.grid.cover(start, end))
+        return mean_known(self._expected_kw, self._event_load.grid.cover(start, end))
 
 
 def _value_from(signal: Sequence[Span], instant: datetime) -> float:

@@ -32,9 +32,9 @@ class Curve:
     live: LiveShed | None = None
 
 
-def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, evidence: EventLoad) -> Curve:
-    grid, asked = evidence.grid, [number for number, state in enumerate(sites) if state.dispatch]
-    baselines_kw, readings_kw = evidence.baseline_kw[asked], evidence.measured_kw[asked]
+def curve_of(event: Event, program: Program, sites: Sequence[SiteState], now: datetime, event_load: EventLoad) -> Curve:
+    grid, asked = event_load.grid, [number for number, state in enumerate(sites) if state.dispatch]
+    baselines_kw, readings_kw = event_load.baseline_kw[asked], event_load.measured_kw[asked]
     has_baseline = np.isfinite(baselines_kw)
     # Both lines must sum the same schools, or their gap would show a shed that never was.
     readings_kw = np.where(has_baseline | ~has_baseline.any(axis=0), readings_kw, np.nan)

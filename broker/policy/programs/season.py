@@ -73,9 +73,9 @@ def available_kw(program: Program, sites: Sequence[SiteState], now: datetime) ->
     probe = Event(
         EventKey(""), 0, now, now, (Step(timedelta(seconds=1), 0.0),), market_context=program.match.market_context or ""
     )
-    gate = Eligibility(probe, program.model_copy(update={"on_breach": "dispatch"}), now, first=True)
+    eligibility = Eligibility(probe, program.model_copy(update={"on_breach": "dispatch"}), now, first=True)
     fresh = (SiteState(s.site, s.registered, s.online, s.report_only, s.opts, s.history) for s in sites)
-    return sum(state.site.capacity_kw for state in fresh if isinstance(gate.admit(state), datetime))
+    return sum(state.site.capacity_kw for state in fresh if isinstance(eligibility.admit(state), datetime))
 
 
 def _hours_on(program: Program, day: date) -> Window:

@@ -99,7 +99,7 @@ def settle(
     program: Program,
     sites: Sequence[SiteState],
     now: datetime,
-    evidence: EventLoad,
+    event_load: EventLoad,
     version: int | None = None,
 ) -> list[Row]:
     """A row for each school that was dispatched or had opted out, up to `now`. Run it again when readings change."""
@@ -108,7 +108,7 @@ def settle(
     last = max((spans[-1].end for spans in asked if spans), default=event.start)
     first = min((spans[0].start for spans in asked if spans), default=last)
     served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
-    energy = energy_of(event, program, sites, served, now, evidence)
+    energy = energy_of(event, program, sites, served, now, event_load)
     if version >= VERSION:
         energy = energy.bounded(np.array([state.site.capacity_kw for state in sites]))
     period, event_hours = program.period_at(event.start).name, Window(first, last).hours

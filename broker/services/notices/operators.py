@@ -16,19 +16,19 @@ _SCHOOLS_NAMED = 20
 async def tell_of_event(context: Context, words: EventWording) -> None:
     store, record = context.store, words.record
     plan = await store.events.plans.get(record.key)
-    told = await store.notices.announcements.get(record.key)
+    announced = await store.notices.announcements.get(record.key)
     if record.program in context.programs and not (plan and plan.revision == record.event.revision):
         return  # Its split is yet to end.
-    if context.clock.now() >= record.event.window.end or (record.event.cancelled and not (told or record.refusal)):
+    if context.clock.now() >= record.event.window.end or (record.event.cancelled and not (announced or record.refusal)):
         return
     opt_in = bool(plan and plan.opt_in)
-    is_news = not told or (told.revision, told.opt_in) != (record.event.revision, opt_in)
-    shortfall_known = bool(told and told.shortfall and told.revision == record.event.revision)
-    drafts = [await _event(context, words, plan, changed=bool(told))] if is_news else []
+    is_news = not announced or (announced.revision, announced.opt_in) != (record.event.revision, opt_in)
+    shortfall_known = bool(announced and announced.shortfall and announced.revision == record.event.revision)
+    drafts = [await _event(context, words, plan, changed=bool(announced))] if is_news else []
     if plan and plan.shortfall_kw and not record.event.cancelled and not shortfall_known:
         drafts.append(_shortfall(words, plan))
         shortfall_known = True
-    risk_known = bool(told and told.at_risk and told.revision == record.event.revision)
+    risk_known = bool(announced and announced.at_risk and announced.revision == record.event.revision)
     if opt_in and not (record.event.cancelled or shortfall_known or risk_known):
         made = await store.events.forecasts.get(record.key)
         if made and made.revision == record.event.revision and made.warning:
@@ -37,14 +37,14 @@ async def tell_of_event(context: Context, words: EventWording) -> None:
     if not drafts:
         return
     async with store.transaction() as tx:
-        notice_ids = list(told.notice_ids) if told else []
+        notice_ids = list(announced.notice_ids) if announced else []
         if is_news:
             await posting.supersede(context, tx, notice_ids)
             notice_ids.clear()
         for draft in drafts:
             notice_ids += posting.tell_operators(context, tx, draft)
-        told = Announcement(record.event.revision, opt_in, shortfall_known, tuple(notice_ids), risk_known)
-        store.notices.announcements.put(tx, record.key, told)
+        announced = Announcement(record.event.revision, opt_in, shortfall_known, tuple(notice_ids), risk_known)
+        store.notices.announcements.put(tx, record.key, announced)
 
 
 async def _event(context: Context, words: EventWording, plan: Plan | None, *, changed: bool) -> posting.Draft:

@@ -108,7 +108,7 @@ async def test_imported_load_is_validated_repeats_harmlessly_and_yields_only_to_
 async def test_a_frozen_register_is_never_good_and_the_utility_is_corrected_when_it_catches_up(make_rig):
     rig = await make_rig(sites=[site(1, 20)])
     meters, request = await Meters.of(rig, REGISTER), rig.utility.request_report()
-    await eventually(lambda: rig.utility.heard(wire.CreatedReport))
+    await eventually(lambda: rig.utility.received_of(wire.CreatedReport))
 
     rig.advance_to("09:55")
     await meters.send(rig.at("09:00"), 90_000, 90_010, 90_010, 90_010)

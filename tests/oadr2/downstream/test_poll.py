@@ -50,7 +50,7 @@ async def test_school_that_pulls_is_never_pushed_to(make_rig):
     rig.utility.issue(temperature_event(rig.at("10:00")))
     await rig.dispatch(pushed)
     assert [type(each) for each in puller.received] == [wire.CreatedPartyRegistration]
-    assert not pushed.heard(wire.Poll)
+    assert not pushed.received_of(wire.Poll)
 
 
 async def test_remembered_polls_are_answered_as_if_they_were_parsed_afresh(make_rig):

@@ -40,7 +40,7 @@ async def test_events_and_their_changes_are_pushed(make_rig, tls):
     school = await rig.school(via="push")
     issued = rig.utility.issue(temperature_event(rig.at("10:00")))
     await rig.dispatch(school)
-    assert school.heard(wire.DistributeEvent)[-1].response is None
+    assert school.received_of(wire.DistributeEvent)[-1].response is None
     rig.utility.modify(issued, priority=1)
     await modified(rig, school, 1)
     rig.advance_to("10:00")
@@ -63,7 +63,7 @@ async def test_failing_school_is_retried_ever_more_slowly_and_is_online_once_it_
 
     def hurry():
         rig.clock.advance(MINUTE / 600)
-        return school.heard(wire.RegisterReport)
+        return school.received_of(wire.RegisterReport)
 
     await eventually(hurry)
     waits_s = [(later - earlier).total_seconds() for earlier, later in pairwise(tries)]
@@ -91,7 +91,7 @@ async def test_new_letter_waits_out_the_back_off_until_the_school_registers_agai
     await eventually(postponed)
     assert len(tries) == 1
     await school.register()
-    await eventually(lambda: school.heard(wire.RegisterReport))
+    await eventually(lambda: school.received_of(wire.RegisterReport))
 
 
 async def test_stalled_and_dead_schools_delay_no_other_and_the_dead_ones_share_moves(make_rig):
@@ -158,14 +158,14 @@ async def test_redirect_is_not_followed(make_rig):
     async with RawTestServer(redirect) as server:
         await school.register(transport_address=str(server.make_url("")))
         await becomes(rig, "offline")
-    assert not school.heard(wire.RegisterReport)
+    assert not school.received_of(wire.RegisterReport)
 
 
 async def test_nothing_is_pushed_to_a_server_with_another_schools_certificate(make_rig):
     rig = await make_rig(settings=ALONE, tls=True)
     school = await behind(rig, lambda: asyncio.sleep(0), certificate="S002")
     await becomes(rig, "offline")
-    assert not school.heard(wire.RegisterReport)
+    assert not school.received_of(wire.RegisterReport)
 
 
 async def test_reply_to_a_push_cannot_speak_for_another_school(make_rig):

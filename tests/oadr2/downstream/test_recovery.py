@@ -56,7 +56,7 @@ async def test_school_whose_reports_have_new_names_is_asked_for_its_metadata_nex
     restarted = School(school.ven_id, school.link, rig.clock)
     restarted.metering.offers = (replace(restarted.metering.offers[0], report_specifier_id="renamed"),)
     rig.advance_to("10:01")
-    await polled_until(restarted, lambda: restarted.heard(wire.CreateReport))
+    await polled_until(restarted, lambda: restarted.received_of(wire.CreateReport))
     assert not restarted.metering.usage_request
     rig.advance_to("11:02")
     await polled_until(restarted, lambda: restarted.metering.usage_request)
@@ -72,7 +72,7 @@ async def test_only_a_school_that_owes_reports_and_sends_none_is_asked_again(mak
     await reporting.report(rig.at("09:15"), QUARTER, 10)
     await empty.report(rig.at("09:15"), QUARTER)
     rig.advance_to("10:01")
-    await polled_until(silent, lambda: silent.heard(wire.CreateReport))
+    await polled_until(silent, lambda: silent.received_of(wire.CreateReport))
     asked = [bool((await site_page(rig, row["site_id"]))["silence"]) for row in rig.sites]
     assert asked == [False, False, False, True, False]
 
@@ -100,7 +100,7 @@ async def test_readings_of_an_unknown_report_bring_one_request_for_metadata(make
         with pytest.raises(UnexpectedReply, match="452"):
             await school.report(rig.at("09:00"), QUARTER, 10)
     await school.sync()
-    assert [each.requests[0].report_specifier_id for each in school.heard(wire.CreateReport)] == ["METADATA"]
+    assert [each.requests[0].report_specifier_id for each in school.received_of(wire.CreateReport)] == ["METADATA"]
     await school.report(rig.at("09:00"), QUARTER, 10)
 
 
@@ -113,7 +113,7 @@ async def test_unregistered_school_that_polls_is_asked_to_register_ever_more_sel
     for _ in range(30):
         rig.clock.advance(MINUTE)
         await school.poll()
-    assert 3 <= len(school.heard(wire.RequestReregistration)) <= 8
+    assert 3 <= len(school.received_of(wire.RequestReregistration)) <= 8
     assert await link_of(rig) == "unregistered"
 
     await school.step()
@@ -146,6 +146,6 @@ async def test_unregistered_push_school_is_asked_at_its_roster_address(make_rig)
     rig.sites = [site(1, push_url=school.address)]
     await rig.start()
     assert await code(school, wire.UpdateReport("asked", (), school.ven_id)) == 463
-    await eventually(lambda: school.heard(wire.RequestReregistration), within_s=10)
+    await eventually(lambda: school.received_of(wire.RequestReregistration), within_s=10)
     await school.step()
     await becomes(rig, "online")

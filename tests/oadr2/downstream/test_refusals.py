@@ -73,7 +73,7 @@ async def test_error_about_another_message_or_an_earlier_version_refuses_no_even
         return (await distribution(school)).events[0].modification_number
 
     await eventually(modified)
-    for request_id in (first.request_id, school.heard(wire.RegisterReport)[0].request_id):
+    for request_id in (first.request_id, school.received_of(wire.RegisterReport)[0].request_id):
         await school.send(wire.Response(replace(ERROR, request_id=request_id), school.ven_id))
     assert [each.answer for each in await rig.store.dispatches.of_site("S001")] == [None]
 

@@ -134,13 +134,13 @@ async def test_vtn_can_ask_for_a_new_registration_and_can_cancel_one(make_rig):
 
     await operate(rig, "re-register")
     await school.sync()
-    assert school.heard(wire.RequestReregistration) == [wire.RequestReregistration(school.ven_id)]
+    assert school.received_of(wire.RequestReregistration) == [wire.RequestReregistration(school.ven_id)]
     assert await is_idle(school)
 
     await operate(rig, "unregister")
     registration_id = school.registration_id
     await school.sync()
-    assert [each.registration_id for each in school.heard(wire.CancelPartyRegistration)] == [registration_id]
+    assert [each.registration_id for each in school.received_of(wire.CancelPartyRegistration)] == [registration_id]
     assert await link_of(rig) == "unregistered"
     await school.step()
     assert await link_of(rig) == "online"

@@ -35,9 +35,9 @@ def metadata_request(name, back=ZERO, specifier="METADATA", window=None):
 
 async def metadata_for(school):
     """The requests that the metadata reports now waiting for the school answer."""
-    before = len(school.heard(wire.RegisterReport))
+    before = len(school.received_of(wire.RegisterReport))
     await school.sync()
-    return [message.report_request_id for message in school.heard(wire.RegisterReport)[before:]]
+    return [message.report_request_id for message in school.received_of(wire.RegisterReport)[before:]]
 
 
 def asked(requests):
@@ -147,8 +147,8 @@ async def test_only_a_school_that_ignored_the_piggybacked_request_is_asked_again
     rig.advance_to("09:02")
     for school in (deaf, confirming, reporting) * 2:
         await school.sync()
-    assert [message.requests for message in deaf.heard(wire.CreateReport)] == [requests[deaf]]
-    assert not confirming.heard(wire.CreateReport) + reporting.heard(wire.CreateReport)
+    assert [message.requests for message in deaf.received_of(wire.CreateReport)] == [requests[deaf]]
+    assert not confirming.received_of(wire.CreateReport) + reporting.received_of(wire.CreateReport)
 
 
 @rule(312, 317, 324, 325, 340)
@@ -197,7 +197,7 @@ async def test_the_vtn_gives_its_metadata_on_request_and_nothing_else(rig):
     assert await metadata_for(school) == ["m1"]
     await school.send(wire.RegisteredReport(wire.ok(), (metadata_request("m2"),), school.ven_id))
     assert await metadata_for(school) == ["m2"]
-    assert school.heard(wire.CreatedReport)[-1].pending == ("m2",)
+    assert school.received_of(wire.CreatedReport)[-1].pending == ("m2",)
     many = tuple(metadata_request(f"m{n}") for n in range(6))
     assert (await school.send(wire.CreateReport("c", many, school.ven_id))).response.code == 454
 

@@ -95,7 +95,7 @@ async def test_replies_and_pushes_are_signed_afresh_as_the_key_dictates(make_rig
     polls = [(await rig.post("OadrPoll", wire.Poll("VEN_S002"))).body for _ in range(2)]
     assert algorithm in polls[0]
     assert len({wire.verify(body, now=datetime.now(UTC), window=MINUTE).nonce for body in polls}) == 2
-    await eventually(lambda: pushed.heard(wire.RegisterReport))
+    await eventually(lambda: pushed.received_of(wire.RegisterReport))
 
 
 async def test_profile_a_is_no_way_round_a_required_signature(make_rig):

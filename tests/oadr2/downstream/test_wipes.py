@@ -59,11 +59,11 @@ class Ven:
                 await school.join()
                 self.joins = False
         with suppress(BrokerError):
-            asked = len(school.heard(wire.RequestReregistration))
+            asked = len(school.received_of(wire.RequestReregistration))
             try:
                 await school.sync()
             finally:
-                if len(school.heard(wire.RequestReregistration)) > asked:
+                if len(school.received_of(wire.RequestReregistration)) > asked:
                     await school.register()  # With whatever ID it holds, and with no new offer.
         with suppress(BrokerError):
             await school.report(last_quarter(self.clock), QUARTER, 10)

@@ -40,7 +40,7 @@ async def logged_in(rig, school, user="s001", resource="client"):
 async def test_events_are_pushed_and_polls_refused_and_service_outlasts_the_server(make_rig, prosody):
     rig = await make_rig(sites=relayed(1), prosody=prosody)
     school = await rig.school(via="xmpp")
-    assert school.heard(wire.CreatedPartyRegistration)[-1].profiles[0].transports == ("simpleHttp", "xmpp")
+    assert school.received_of(wire.CreatedPartyRegistration)[-1].profiles[0].transports == ("simpleHttp", "xmpp")
     assert await code(school, wire.Poll(school.ven_id)) == 459
     issued = rig.utility.issue(temperature_event(rig.at("10:00")))
     await rig.dispatch(school)
@@ -73,7 +73,7 @@ async def test_school_that_failed_a_delivery_but_stayed_logged_in_is_not_offline
     school = School("VEN_S001", None, rig.clock)
     async with logged_in(rig, school):
         await school.join()
-        await eventually(lambda: school.heard(wire.RegisterReport))
+        await eventually(lambda: school.received_of(wire.RegisterReport))
         school.handle = None
         rig.utility.issue(shed_event(rig.at("10:00"), 100))
         await becomes(rig, "offline")

@@ -59,7 +59,7 @@ async def test_a_modification_and_a_cancellation_reach_the_school_under_one_id(r
     ]
 
     await answered(rig, utility.issue(shed_event(rig.at("14:00"))))
-    assert event.event_id not in {each.event_id for each in utility.heard(wire.CreatedEvent)[-1].event_responses}
+    assert event.event_id not in {each.event_id for each in utility.received_of(wire.CreatedEvent)[-1].event_responses}
 
 
 @pytest.mark.rule(12, 35, 42, 43, 62, 502, face="upstream")
@@ -78,7 +78,7 @@ async def test_each_distribution_is_answered_under_its_request_id_but_never_mean
 
     await school.opt_out(rig.at("00:00"))
     assert await nth_answer(rig, always, 4) == (0, 200, OUT)
-    created = rig.utility.heard(wire.CreatedEvent)
+    created = rig.utility.received_of(wire.CreatedEvent)
     assert [[each.request_id for each in message.event_responses] for message in created] == [
         ["same"],
         ["same"],

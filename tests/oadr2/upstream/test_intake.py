@@ -26,7 +26,7 @@ async def codes_for(rig, events, edit=lambda body: body):
     await eventually(lambda: named.keys() <= rig.utility.answers.keys())
     answers = {name: rig.utility.answers[name] for name in named}
     assert all(each.opt_type is OUT and each.description != "OK" for each in answers.values() if each.code != 200)
-    assert all(message.response.ok for message in rig.utility.heard(wire.CreatedEvent))
+    assert all(message.response.ok for message in rig.utility.received_of(wire.CreatedEvent))
     return {name: answer.code for name, answer in answers.items()}
 
 

@@ -22,9 +22,9 @@ def request(name, specifier="energyReal"):
 
 async def answer(rig, data, kind):
     """Gives the bytes to the next poll, and waits for the broker's next message of that kind."""
-    before = len(rig.utility.heard(kind))
+    before = len(rig.utility.received_of(kind))
     rig.utility.queue(data)
-    return (await eventually(lambda: rig.utility.heard(kind)[before:]))[0]
+    return (await eventually(lambda: rig.utility.received_of(kind)[before:]))[0]
 
 
 async def test_whatever_a_report_request_lacks_the_one_beside_it_is_served(rig):
@@ -42,7 +42,7 @@ async def test_a_bad_request_in_the_answer_to_the_offer_spoils_no_other(make_rig
     path = "oadrReportRequest/reportSpecifier/granularity"
     rig.utility.overrides[wire.RegisterReport] = lambda _: without(registered, path)
     await rig.start()
-    (reply,) = await eventually(lambda: rig.utility.heard(wire.CreatedReport))
+    (reply,) = await eventually(lambda: rig.utility.received_of(wire.CreatedReport))
     assert (reply.response.code, reply.pending) == (459, ("good",))
     assert "bad" in reply.response.description
 

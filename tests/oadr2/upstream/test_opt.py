@@ -43,12 +43,12 @@ async def test_a_date_on_which_every_school_is_out_is_told_and_then_withdrawn(ma
     await first.opt_out(day, 2 * DAY)
     opt_id = await second.opt_out(next_day)
     await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(next_day, DAY),)])
-    [opt] = rig.utility.heard(wire.CreateOpt)
+    [opt] = rig.utility.received_of(wire.CreateOpt)
     assert (opt.opt_type, opt.event, opt.ven_id) == (OUT, None, "AGG_1")
     assert opt.target == wire.Target(ven_ids=("AGG_1",), end_device_assets=("x-TPC-01",))
 
     await second.cancel_opt(opt_id)
-    [cancellation] = await eventually(lambda: rig.utility.heard(wire.CancelOpt))
+    [cancellation] = await eventually(lambda: rig.utility.received_of(wire.CancelOpt))
     assert (cancellation.opt_id, cancellation.ven_id) == (opt.opt_id, "AGG_1")
     assert opt.opt_id and opt.request_id and cancellation.request_id not in ("", opt.request_id)
 
@@ -66,7 +66,7 @@ async def test_each_programme_has_a_schedule_of_its_own_that_never_overlaps_itse
     rig.policy = PROGRAMS[:1]
     await rig.restart()
     await eventually(lambda: windows_told(rig) == [(wire.TimeSpan(day, DAY),)])
-    assert len(rig.utility.heard(wire.CreateOpt)) == 3
+    assert len(rig.utility.received_of(wire.CreateOpt)) == 3
 
 
 async def test_a_schedule_is_retried_after_a_failure_and_told_again_to_a_new_registration(rig):
@@ -90,7 +90,7 @@ async def test_a_utility_without_eiopt_is_told_once_and_the_operator_sees_it(rig
     await troubled(rig, "opts", "404")
     await polled(rig, 5)
     assert await rig.store.utility.failures.get("opts")
-    assert len(rig.utility.heard(wire.CreateOpt)) == 1
+    assert len(rig.utility.received_of(wire.CreateOpt)) == 1
 
 
 @pytest.mark.rule(206, 211, 510, face="upstream")
@@ -101,7 +101,7 @@ async def test_a_declined_event_is_qualified_once_and_stays_declined(rig):
     await rig.dispatch(school)
     await operator_declines(rig, event)
     await rig.dispatch(school, is_cancelled)
-    [opt] = await eventually(lambda: utility.heard(wire.CreateOpt))
+    [opt] = await eventually(lambda: utility.received_of(wire.CreateOpt))
     assert (opt.opt_type, opt.event) == (OUT, wire.QualifiedEventId(event.event_id, 0))
     assert (opt.windows, opt.market_context, opt.target) == ((), None, wire.Target(ven_ids=("AGG_1",)))
     assert utility.answer_to(event).opt_type is OUT
@@ -114,6 +114,6 @@ async def test_a_declined_event_is_qualified_once_and_stays_declined(rig):
     await operator_declines(rig, silent)
     await rig.dispatch(school, is_cancelled)
     await polled(rig)
-    assert (utility.heard(wire.CreateOpt), utility.heard(wire.CancelOpt)) == ([opt], [])
+    assert (utility.received_of(wire.CreateOpt), utility.received_of(wire.CancelOpt)) == ([opt], [])
     assert not utility.answer_to(silent)
     assert not await rig.store.opts.sent.all()

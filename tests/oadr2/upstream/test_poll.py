@@ -25,17 +25,19 @@ async def test_it_empties_the_queue_at_once_and_then_keeps_to_the_utilitys_rate(
     event = utility.issue(shed_event(rig.at("10:00")))
     await rig.start()
     await answered(rig, event)
-    await eventually(lambda: len(utility.heard(wire.Poll)) >= 5)
-    replies = [(each.response.request_id, each.ven_id) for each in utility.heard(wire.RegisteredReport)]
+    await eventually(lambda: len(utility.received_of(wire.Poll)) >= 5)
+    replies = [(each.response.request_id, each.ven_id) for each in utility.received_of(wire.RegisteredReport)]
     assert replies == [(f"offer-{number}", "AGG_1") for number in range(3)]
 
     # This utility answers every poll with its events. The second such answer shows that nothing is queued.
     await rig.restart()
-    await eventually(lambda: len(utility.heard(wire.RequestEvent)) == 2 and len(utility.heard(wire.Poll)) >= 7)
+    await eventually(
+        lambda: len(utility.received_of(wire.RequestEvent)) == 2 and len(utility.received_of(wire.Poll)) >= 7
+    )
     school = await rig.school()
     await rig.dispatch(school)
     await eventually(lambda: utility.answer_to(event).opt_type is IN)
-    assert len(utility.heard(wire.Poll)) == 7
+    assert len(utility.received_of(wire.Poll)) == 7
 
 
 async def test_it_backs_off_through_every_kind_of_failure_while_schools_are_served(make_rig, caplog):
@@ -102,7 +104,7 @@ async def test_a_declined_offer_is_not_repeated_and_is_shown_for_an_hour(make_ri
     await troubled(rig, "offer", "461", "no reports wanted")
     rig.clock.advance(HOUR + timedelta(seconds=1))
     await untroubled(rig)
-    assert len(rig.utility.heard(wire.RegisterReport)) == 1
+    assert len(rig.utility.received_of(wire.RegisterReport)) == 1
 
 
 @pytest.mark.rule(21, 33, 35, 512, face="upstream")
@@ -110,7 +112,7 @@ async def test_a_distribution_from_another_vtn_is_refused_whole_and_shown_until_
     utility, event = rig.utility, shed_event(rig.at("10:00"))
     await polled(rig)
     utility.queue(distribution(rig, event, vtn_id="utility"))
-    [refusal] = await eventually(lambda: utility.heard(wire.CreatedEvent))
+    [refusal] = await eventually(lambda: utility.received_of(wire.CreatedEvent))
     assert (refusal.response.code, refusal.response.request_id, refusal.event_responses) == (452, "request-1", ())
     await polled(rig)
     assert "vtnID is utility, but UTILITY was expected" in (await rig.store.utility.failures.get("messages")).text
@@ -132,7 +134,7 @@ async def test_what_only_a_ven_may_send_or_is_meant_for_another_ven_is_refused(r
     ]
     for message in (*wrong_way, wire.RequestReregistration("agg_1")):
         utility.queue(message)
-    await eventually(lambda: len(utility.heard(wire.Response)) == 5)
-    assert [each.response.code for each in utility.heard(wire.Response)] == [459, 459, 459, 459, 452]
+    await eventually(lambda: len(utility.received_of(wire.Response)) == 5)
+    assert [each.response.code for each in utility.received_of(wire.Response)] == [459, 459, 459, 459, 452]
     await polled(rig)
     assert len(utility.registrations) == 1

@@ -16,14 +16,14 @@ from tests.support.upstream import IN, answered, declining, distribution, is_can
 
 async def carries_an_event(rig):
     utility, school = rig.utility, await rig.school()
-    await eventually(lambda: utility.heard(wire.RequestEvent))
+    await eventually(lambda: utility.received_of(wire.RequestEvent))
     event = utility.issue(shed_event(rig.at("10:00"), kw=100))
     assert values_of(await rig.dispatch(school)) == [100]
     assert await answered(rig, event) == (200, IN)
     assert await answered(rig, utility.cancel(event)) == (200, IN)
     await rig.dispatch(school, is_cancelled)
     await rig.request_report()
-    assert not utility.heard(wire.Poll)
+    assert not utility.received_of(wire.Poll)
 
 
 async def turns_away(rig, link, caplog):
@@ -56,7 +56,7 @@ async def test_a_list_of_events_that_a_push_has_overtaken_is_asked_for_once_more
 
     async def slow(request):
         """Each request finds a new event: pushed ahead of a stale answer, or else in the answer alone."""
-        stale, asked = utility.answer(request), len(utility.heard(wire.RequestEvent))
+        stale, asked = utility.answer(request), len(utility.received_of(wire.RequestEvent))
         utility.issue(shed_event(starts[asked - 1], kw=100))
         if asked > overtaken:
             return utility.answer(request)
@@ -68,7 +68,7 @@ async def test_a_list_of_events_that_a_push_has_overtaken_is_asked_for_once_more
     await eventually(lambda: len(utility.answers) == 2)
     held = sorted((each.event.start, each.event.revision) for each in await rig.store.events.open())
     assert held == [(start, 0) for start in starts]
-    assert len(utility.heard(wire.RequestEvent)) == 2
+    assert len(utility.received_of(wire.RequestEvent)) == 2
 
 
 @pytest.mark.rule(405, 407, face="upstream")
@@ -77,7 +77,9 @@ async def test_pushes_are_not_taken_without_a_registration(make_rig):
     utility = rig.utility
     await rig.registered()
     assert (await utility.push(rig.utility_link, wire.RequestReregistration("AGG_1"))).response.ok
-    await eventually(lambda: len(utility.heard(wire.RequestEvent)) and len(utility.heard(wire.RegisterReport)) == 2)
+    await eventually(
+        lambda: len(utility.received_of(wire.RequestEvent)) and len(utility.received_of(wire.RegisterReport)) == 2
+    )
 
     utility.overrides[wire.CreatePartyRegistration] = declining(451)
     reply = await utility.push(rig.utility_link, wire.CancelPartyRegistration("r", utility.registration_id))
@@ -109,7 +111,7 @@ async def test_over_xmpp_only_the_utilitys_address_is_obeyed(make_rig, prosody, 
     (prosody.log.parent / "modules" / "mod_openadr.lua").write_text("")
     await asyncio.to_thread(prosody.start)
     rig = await make_rig(upstream="xmpp", prosody=prosody)
-    await eventually(lambda: rig.utility.heard(wire.RequestEvent))
+    await eventually(lambda: rig.utility.received_of(wire.RequestEvent))
     await untroubled(rig)
     account = prosody.ven("neighbour")
     tls = client_context(account.tls)

@@ -18,7 +18,7 @@ PREREGISTERED = {"upstream": {"preregistered": True, "ven_id": "AGG_1"}}
 
 
 def offers(rig):
-    return len(rig.utility.heard(wire.RegisterReport))
+    return len(rig.utility.received_of(wire.RegisterReport))
 
 
 async def next_report(rig):
@@ -106,7 +106,7 @@ async def test_a_preregistered_broker_never_uses_the_registration_service(make_r
     request = await rig.request_report()
     before = offers(rig)
     utility.queue(wire.RequestReregistration("AGG_1"))
-    await eventually(lambda: utility.heard(wire.Response))
+    await eventually(lambda: utility.received_of(wire.Response))
     await polled(rig)
     assert await next_report(rig) == request.report_request_id
     assert offers(rig) == before

@@ -82,14 +82,14 @@ async def test_only_its_own_cancellation_is_obeyed_and_then_it_registers_anew(ri
     await rig.request_report()
     first = utility.registration_id
     utility.queue(wire.CancelPartyRegistration("wrong", "another", "AGG_1"))
-    [refusal] = await eventually(lambda: utility.heard(wire.CanceledPartyRegistration))
+    [refusal] = await eventually(lambda: utility.received_of(wire.CanceledPartyRegistration))
     assert refusal.response.code == 452
     assert (await rig.store.utility.registration()).id == first
 
     utility.queue(wire.CancelPartyRegistration("right", first))
     await eventually(lambda: len(utility.registrations) == 2)
     await polled(rig)
-    assert utility.heard(wire.CanceledPartyRegistration)[1] == wire.CanceledPartyRegistration(
+    assert utility.received_of(wire.CanceledPartyRegistration)[1] == wire.CanceledPartyRegistration(
         wire.ok("right"), first, "AGG_1"
     )
     assert (utility.registrations[1].registration_id, utility.registrations[1].ven_id) == (None, None)
@@ -102,7 +102,7 @@ async def test_only_its_own_cancellation_is_obeyed_and_then_it_registers_anew(ri
 async def test_it_registers_anew_with_a_utility_that_has_forgotten_it(rig):
     await polled(rig)
     rig.utility.registration_id = None
-    await eventually(lambda: len(rig.utility.heard(wire.RegisterReport)) == 2)
+    await eventually(lambda: len(rig.utility.received_of(wire.RegisterReport)) == 2)
     assert rig.utility.registrations[1].registration_id is None
     await untroubled(rig)
 
@@ -113,7 +113,7 @@ async def test_a_restart_keeps_the_registration_unless_its_terms_have_changed(ri
     dispatch = await rig.dispatch(school)
     await answered(rig, event)
     await rig.restart()
-    await eventually(lambda: len(utility.heard(wire.RequestEvent)) == 2)
+    await eventually(lambda: len(utility.received_of(wire.RequestEvent)) == 2)
     await polled(rig)
     assert len(utility.registrations) == 1
     assert [(each.event_id, each.modification_number) for each in await school.request_events()] == [

@@ -24,11 +24,11 @@ async def test_one_replica_speaks_and_the_other_takes_over_without_registering(m
         shared["upstream"] = {"url": first.settings["upstream"]["url"]}
         second = await make_rig(settings=shared, clock=first.clock)
         await polled(first, 15)
-        assert len(utility.heard(wire.RequestEvent)) == 1, "each leader begins by asking for the events"
+        assert len(utility.received_of(wire.RequestEvent)) == 1, "each leader begins by asking for the events"
 
         await first.stop()
         await answered(first, utility.issue(shed_event(first.at("10:00"))))
-        assert (len(utility.registrations), len(utility.heard(wire.RequestEvent))) == (1, 2)
+        assert (len(utility.registrations), len(utility.received_of(wire.RequestEvent))) == (1, 2)
         await second.stop()
 
 

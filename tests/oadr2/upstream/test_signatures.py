@@ -51,7 +51,7 @@ async def nothing_changed(rig, caplog, refusals):
 async def test_a_push_without_a_good_fresh_signature_gets_463_and_changes_nothing(make_rig, caplog, key_type, method):
     rig = await make_rig(upstream="push", signed=True, key_type=key_type)
     utility = rig.utility
-    await eventually(lambda: utility.heard(wire.RequestEvent))
+    await eventually(lambda: utility.received_of(wire.RequestEvent))
     accepted = sign(rig, distribution(rig))
     assert await utility.push(rig.utility_link, accepted) is None
     await answered(rig, utility.issue(shed_event(rig.at("10:00"))))
@@ -75,7 +75,10 @@ async def test_a_polled_message_without_a_good_signature_gets_463_and_changes_no
     utility.queue(bad["wrong signer"])
     await troubled(rig, "link", "463", "which is not its sender")
     await untroubled(rig)
-    assert [each.response.code for each in utility.heard(wire.CreatedEvent) if not each.event_responses] == [463, 463]
+    assert [each.response.code for each in utility.received_of(wire.CreatedEvent) if not each.event_responses] == [
+        463,
+        463,
+    ]
     await nothing_changed(rig, caplog, 2)
 
 

@@ -25,9 +25,9 @@ def rule(*numbers):
 
 async def create(rig, *requests):
     await rig.registered()
-    count = len(rig.utility.heard(wire.CreatedReport))
+    count = len(rig.utility.received_of(wire.CreatedReport))
     rig.utility.queue(wire.CreateReport("create-1", requests, rig.utility.ven_id))
-    return (await eventually(lambda: rig.utility.heard(wire.CreatedReport)[count:]))[0]
+    return (await eventually(lambda: rig.utility.received_of(wire.CreatedReport)[count:]))[0]
 
 
 def order(rig, *kinds):
@@ -36,7 +36,7 @@ def order(rig, *kinds):
 
 @rule(300, 301, 305, 307, 308, 309, 311, 312, 331, 333, 343)
 async def test_the_offer_comes_first_and_describes_every_report(rig):
-    await eventually(lambda: rig.utility.heard(wire.Poll))
+    await eventually(lambda: rig.utility.received_of(wire.Poll))
     offer = rig.utility.received[2]
     assert (type(offer), offer.report_request_id) == (wire.RegisterReport, None)
     assert [
@@ -62,9 +62,9 @@ async def test_the_utilitys_own_offer_is_accepted_but_no_report_of_its(rig):
     await rig.registered()
     rig.utility.queue(wire.RegisterReport("offer-1"))
     rig.utility.queue(wire.UpdateReport("update-1"))
-    (updated,) = await eventually(lambda: rig.utility.heard(wire.UpdatedReport))
+    (updated,) = await eventually(lambda: rig.utility.received_of(wire.UpdatedReport))
     assert (updated.response.code, updated.response.request_id) == (452, "update-1")
-    assert rig.utility.heard(wire.RegisteredReport) == [wire.RegisteredReport(wire.ok("offer-1"), (), "AGG_1")]
+    assert rig.utility.received_of(wire.RegisteredReport) == [wire.RegisteredReport(wire.ok("offer-1"), (), "AGG_1")]
 
 
 @rule(303, 304, 317, 321, 322, 329, 338, 340)
@@ -123,7 +123,7 @@ async def test_metadata_is_sent_on_request_and_cancels_all_requests_but_those_fo
     await quiet(rig)
     rig.advance_to("09:20")
     await quiet(rig)
-    offers = rig.utility.heard(wire.RegisterReport)
+    offers = rig.utility.received_of(wire.RegisterReport)
     assert [offer.report_request_id for offer in offers] == [None] + [metadata.report_request_id] * 2
     assert {len(offer.reports) for offer in offers} == {4}
     assert not rig.utility.reports
@@ -157,13 +157,13 @@ async def test_a_cancellation_in_the_answer_to_a_report_is_obeyed(rig):
     rig.advance_to("10:05")
     await quiet(rig)
     assert len(reports_for(rig, request)) == 1
-    assert not rig.utility.heard(wire.CanceledReport)
+    assert not rig.utility.received_of(wire.CanceledReport)
 
 
 async def test_reports_stop_when_the_utility_cancels_the_registration(rig):
     await rig.request_report()
     rig.utility.queue(wire.CancelPartyRegistration("c", rig.utility.registration_id, rig.utility.ven_id))
-    await eventually(lambda: len(rig.utility.heard(wire.RegisterReport)) == 2)
+    await eventually(lambda: len(rig.utility.received_of(wire.RegisterReport)) == 2)
     rig.advance_to("10:00")
     await quiet(rig)
     assert not rig.utility.reports
