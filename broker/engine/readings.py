@@ -28,7 +28,7 @@ class _Overlap(NamedTuple):
     in_run: slice
 
 
-class Readings:
+class MemoryReadings:
     """kWh by school and interval. A school is known by its position."""
 
     def __init__(self, schools: int) -> None:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
-from broker.engine.readings import Readings
+from broker.engine.readings import MemoryReadings
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.metering.load_page import FULL, SLOTS, measured_only
 from broker.policy.metering.rollup import Energy
@@ -29,7 +29,7 @@ class ValidatedReadings:
 
     def __init__(self, capacities_kw: list[float], step: timedelta) -> None:
         self._step, self._schools = step, [_School(capacity_kw) for capacity_kw in capacities_kw]
-        self._reported, self._accepted = Readings(len(capacities_kw)), Readings(len(capacities_kw))
+        self._reported, self._accepted = MemoryReadings(len(capacities_kw)), MemoryReadings(len(capacities_kw))
         self._unjudged: dict[int, set[int]] = {}
 
     @property

@@ -14,7 +14,7 @@ from broker.i18n import Text
 from broker.jobs import notify
 from broker.jobs.drills import cancel_drills
 from broker.policy.decide import decide
-from broker.policy.decision import Cause, Decision, lasting_reason
+from broker.policy.decision import Decision, DecisionCause, lasting_reason
 from broker.policy.dispatching.dispatch import Dispatch
 from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import EventKey
@@ -165,7 +165,7 @@ async def _save_plan(
 ) -> None:
     store, now = context.store, context.clock.now()
     fresh = not before or before.revision != record.event.revision
-    if not fresh and decision.cause is Cause.OVER:
+    if not fresh and decision.cause is DecisionCause.OVER:
         return  # What was decided while it ran is its record.
     plan = replace(_plan(record, sites, decision), fast_readings_until=fast_readings_until)
     exclusions = store.events.exclusions(record.key)

@@ -18,12 +18,14 @@ from broker.context import Context
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.services.meter_history.importing import ImportRequest, import_files
-from broker.services.meter_history.report import ImportReport, Progress
+from broker.services.meter_history.report import ImportReport, StageProgress
 
 _LENGTH = struct.Struct("<I")
 
 
-async def import_apart(context: Context, request: ImportRequest, progress: Callable[[Progress], None]) -> ImportReport:
+async def import_apart(
+    context: Context, request: ImportRequest, progress: Callable[[StageProgress], None]
+) -> ImportReport:
     """The same as `import_files`."""
     child = await asyncio.create_subprocess_exec(
         sys.executable, "-P", "-m", __name__, stdin=asyncio.subprocess.PIPE, stdout=asyncio.subprocess.PIPE
@@ -34,7 +36,7 @@ async def import_apart(context: Context, request: ImportRequest, progress: Calla
         while True:
             (length,) = _LENGTH.unpack(await child.stdout.readexactly(_LENGTH.size))
             match pickle.loads(await child.stdout.readexactly(length)):
-                case Progress() as step:
+                case StageProgress() as step:
                     progress(step)
                 case ImportReport() as report:
                     return report
@@ -59,7 +61,7 @@ async def _be_child() -> None:
         _send(error)
 
 
-def _send(message: Progress | ImportReport | BrokerError) -> None:
+def _send(message: StageProgress | ImportReport | BrokerError) -> None:
     """Raises BrokenPipeError, which ends the child, if the parent has gone."""
     data = pickle.dumps(message)
     sys.stdout.buffer.write(_LENGTH.pack(len(data)) + data)

@@ -9,7 +9,7 @@ from msgspec import structs
 
 from broker.i18n import Text
 from broker.policy.baseline.findings import baseline_findings
-from broker.policy.decision import Cause, Decision, Finding
+from broker.policy.decision import Decision, DecisionCause, Finding
 from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.dispatching.eligibility import Eligibility, breaches
 from broker.policy.dispatching.feedback import next_reading
@@ -34,7 +34,7 @@ def decide(
     those of one programme are decided one at a time, each with the histories that the last one left.
     """
     if event.cancelled:
-        cancelled = Finding(Cause.CANCELLED, Reason.EVENT_CANCELLED.text)
+        cancelled = Finding(DecisionCause.CANCELLED, Reason.EVENT_CANCELLED.text)
         return replace(_decline(event, sites, now, cancelled, Reason.EVENT_CANCELLED), opt_in=True)  # Rule 36.
     if finding := objection(event, program):
         return _decline(event, sites, now, finding)
@@ -42,7 +42,7 @@ def decide(
     held = [state.dispatch for state in sites if state.dispatch]
     if any(dispatch.reason is Reason.SHORTFALL and dispatch.revision == event.revision for dispatch in held):
         # Having told the utility no, the broker does not say yes again until the event changes.
-        out_of_reach = Finding(Cause.SHORTFALL, Text("decision.out_of_reach"))
+        out_of_reach = Finding(DecisionCause.SHORTFALL, Text("decision.out_of_reach"))
         return _decline(event, sites, now, out_of_reach, Reason.SHORTFALL)
     eligibility = Eligibility(
         event, program, now, first=all(each.issued_at == now and each.start == event.start for each in held)
@@ -59,11 +59,11 @@ def decide(
 def objection(event: Event, program: Program) -> Finding | None:
     """Why the programme declines the event, whatever the state of its schools."""
     if unsupported := why_unsupported(program, event.signal_type, event.is_power):
-        return Finding(Cause.UNSUPPORTED_SIGNAL, unsupported)
+        return Finding(DecisionCause.UNSUPPORTED_SIGNAL, unsupported)
     if invalid := why_invalid(event, program):
-        return Finding(Cause.INVALID_EVENT, invalid)
+        return Finding(DecisionCause.INVALID_EVENT, invalid)
     for breach in () if event.test else breaches(event, program):
-        if (program.on_short_notice if breach.cause is Cause.SHORT_NOTICE else program.on_breach) == "opt_out":
+        if (program.on_short_notice if breach.cause is DecisionCause.SHORT_NOTICE else program.on_breach) == "opt_out":
             return breach
     return None
 
@@ -95,7 +95,7 @@ def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: Ev
 
     decision = Decision(
         opt_in=True,
-        cause=Cause.ACCEPTED,
+        cause=DecisionCause.ACCEPTED,
         reason=Text("decision.accepted", taking_part=len(sites) - len(exclusions), schools=len(sites)),
         dispatches=tuple(changed),
         exclusions=exclusions,
@@ -103,11 +103,11 @@ def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: Ev
     )
     if balance:
         decision = _with_balance(eligibility, sites, replace(decision, flying_blind=balance.blind), balance)
-    if len(exclusions) == len(sites) and decision.cause is not Cause.SHORTFALL:
+    if len(exclusions) == len(sites) and decision.cause is not DecisionCause.SHORTFALL:
         counts = Counter(exclusions.values()).most_common()
         reasons = [Text("decision.excluded", reason=why.text, count=count) for why, count in counts]
         reason = Text("decision.no_eligible_site", reasons=reasons or [Text("decision.no_sites")])
-        return replace(decision, opt_in=False, cause=Cause.NO_ELIGIBLE_SITE, reason=reason, warnings=())
+        return replace(decision, opt_in=False, cause=DecisionCause.NO_ELIGIBLE_SITE, reason=reason, warnings=())
     return decision
 
 
@@ -117,7 +117,7 @@ def _with_balance(
     committed_kw = balance.committed_kw
     if balance.shortfall_kw:
         reason = Text("decision.shortfall", shortfall_kw=balance.shortfall_kw, target_kw=balance.target_kw)
-        finding = Finding(Cause.SHORTFALL, reason)
+        finding = Finding(DecisionCause.SHORTFALL, reason)
         if eligibility.program.on_shortfall == "opt_out" and len(decision.exclusions) < len(sites):
             declined = _decline(eligibility.event, sites, eligibility.now, finding, Reason.SHORTFALL)
             decision, committed_kw = replace(declined, exclusions=declined.exclusions | decision.exclusions), 0.0
@@ -156,7 +156,7 @@ def _wind_up(eligibility: Eligibility, sites: Sequence[SiteState]) -> Decision:
     exclusions = {state.site.id: reason for state in after if (reason := _why_absent(state))}
     return Decision(
         opt_in=len(exclusions) < len(sites),
-        cause=Cause.OVER,
+        cause=DecisionCause.OVER,
         reason=Reason.EVENT_OVER.text,
         dispatches=tuple(filter(None, stopped.values())),
         exclusions=exclusions,

@@ -9,7 +9,7 @@ from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.site import SiteId
 
 
-class Cause(StrEnum):
+class DecisionCause(StrEnum):
     ACCEPTED = "accepted"
     CANCELLED = "cancelled"
     OVER = "over"
@@ -27,14 +27,14 @@ class Cause(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    cause: Cause
+    cause: DecisionCause
     reason: Text
 
 
 @dataclass(frozen=True, slots=True)
 class Decision:
     opt_in: bool
-    cause: Cause
+    cause: DecisionCause
     reason: Text
     warnings: tuple[Finding, ...] = ()
     dispatches: tuple[Dispatch, ...] = ()

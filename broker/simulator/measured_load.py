@@ -5,7 +5,7 @@ from datetime import date, tzinfo
 
 import numpy as np
 
-from broker.engine.readings import Readings
+from broker.engine.readings import MemoryReadings
 from broker.files.meter_history.intervals import Intervals
 from broker.policy.baseline.days import LOOK_BACK
 from broker.policy.metering.event_load import Floats, Grid, mean_known
@@ -25,7 +25,7 @@ class MeasuredLoads:
     history = LOOK_BACK
 
     def __init__(self, schools: Sequence[Intervals], zone: tzinfo) -> None:
-        self._zone, self._readings = zone, Readings(len(schools))
+        self._zone, self._readings = zone, MemoryReadings(len(schools))
         for number, read in enumerate(schools):
             breaks = (read.start_s[1:] != read.end_s[:-1]) | (read.length_s[1:] != read.length_s[:-1])
             for run in np.split(np.arange(len(read)), np.flatnonzero(breaks) + 1) if len(read) else ():

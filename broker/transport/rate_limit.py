@@ -12,7 +12,7 @@ from broker.transport.exchange import HttpError
 _MOST_BUCKETS = 200_000
 
 
-class RateLimit:
+class RateLimiter:
     """A token bucket for each sender, stored as the time at which it will be full again."""
 
     def __init__(self, per_second: float, burst: int, status: HTTPStatus) -> None:

@@ -11,7 +11,7 @@ from decimal import Decimal
 import openpyxl
 import pytest
 
-from broker.cli.serving.roles import Role
+from broker.cli.serving.roles import ProcessRole
 from broker.clock import SteppedClock
 from broker.errors import BrokerError
 from broker.ops.settlement import export
@@ -107,7 +107,7 @@ async def test_a_misspelt_choice_is_refused_but_an_empty_period_is_not(day):
 
 async def test_the_command_settles_what_no_worker_has(day, tmp_path):
     event = await play(day, START, {"S001": 30})
-    day._roles = [Role.DOWNSTREAM]
+    day._roles = [ProcessRole.DOWNSTREAM]
     await day.restart()
     await write_load(day, START, 4, {"S002": BASELINE_KW - 20})
     await day.stop()

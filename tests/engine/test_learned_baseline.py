@@ -8,7 +8,7 @@ import pytest
 
 from broker.engine import Engine
 from broker.policy.baseline import training
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from broker.policy.metering.event_load import Fallback, mean_known
 from broker.policy.programs.program import Programs
 from broker.policy.settlement.delivery import total
@@ -169,7 +169,9 @@ def test_with_no_history_shares_follow_capacity_and_the_broker_says_that_it_is_f
 
 def test_with_too_little_to_learn_from_adjusted_day_matching_stands_in_and_says_so():
     load_kw = hot_day(schools=2, days=6)
-    assert [each.cause for each in hold(engine_with(load_kw)).decision("E").warnings] == [Cause.BASELINE_FALLBACK]
+    assert [each.cause for each in hold(engine_with(load_kw)).decision("E").warnings] == [
+        DecisionCause.BASELINE_FALLBACK
+    ]
     assert np.abs(misses(load_kw)).max() < 0.03
     assert hold(engine_with(hot_day())).decision("E").warnings == ()
 

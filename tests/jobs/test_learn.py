@@ -10,7 +10,7 @@ from broker.engine import Engine
 from broker.jobs.learn import learn
 from broker.jobs.rollup import sum_page
 from broker.jobs.settle import outdated
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from broker.policy.metering.event_load import Fallback, Grid
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from broker.store.metering import event_load
@@ -125,7 +125,9 @@ async def _load_of(books, site_id):
 
 async def test_until_it_has_learned_day_matching_stands_in_visibly_and_that_settlement_keeps_it(books):
     before = await play(books)
-    assert [each.cause for each in (await books.store.events.plans.get("E")).warnings] == [Cause.BASELINE_FALLBACK]
+    assert [each.cause for each in (await books.store.events.plans.get("E")).warnings] == [
+        DecisionCause.BASELINE_FALLBACK
+    ]
     await learn(books.context, "shed")
     assert await books.settled() == before
     assert ((await terms(books)).method, (await terms(books)).fallback) == ("day_matching", Fallback.NOT_YET_LEARNED)

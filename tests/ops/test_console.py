@@ -13,7 +13,7 @@ from broker.oadr2 import wire
 from broker.ops.api.event_sites import Standing
 from broker.ops.api.events import State
 from broker.ops.api.utility import UtilityState
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Meaning
 from broker.policy.settlement.delivery import Outcome
@@ -86,7 +86,7 @@ async def test_logging_in_and_out_in_either_language_and_role(make_rig, open_con
     assert set(re.findall(r'\bt\(\s*"([^"]+)"', scripts)) == phrases.keys()
     codes = {
         "reason": Reason,
-        "cause": Cause,
+        "cause": DecisionCause,
         "link": Connectivity,
         "outcome": Outcome,
         "standing": Standing,

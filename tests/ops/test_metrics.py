@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from broker import settings
 from broker.cli.serving.assembly import running
-from broker.cli.serving.roles import Role
+from broker.cli.serving.roles import ProcessRole
 from broker.files.configuration import load_configuration
 from broker.jobs.worker import Worker
 from broker.ops import fleet_status, recent_results
@@ -55,7 +55,7 @@ async def test_schools_are_counted_by_state_and_only_those_online_are_available(
 async def test_a_large_roster_is_counted_behind_the_answer(make_rig, monkeypatch):
     monkeypatch.setattr(recent_results, "_FRESH_S", 0)
     sites = [site(number, 10, fingerprint="") for number in range(1, 2501)]
-    rig = await make_rig(sites=sites, roles=[Role.DOWNSTREAM])
+    rig = await make_rig(sites=sites, roles=[ProcessRole.DOWNSTREAM])
     assert (await fleet_status.fleet_status(rig.context)).programs["shed"].schools[Connectivity.UNREGISTERED] == 2500
     async with rig.store.transaction() as tx:
         for row in sites[:1200]:
@@ -102,7 +102,7 @@ async def test_coverage_is_that_of_the_last_interval_past_its_grace(rig):
 
 
 async def test_waiting_and_set_aside_jobs_show(make_rig):
-    rig = await make_rig(roles=[Role.UPSTREAM])
+    rig = await make_rig(roles=[ProcessRole.UPSTREAM])
     async with rig.store.transaction() as tx:
         rig.store.work.schedule(tx, Task(Kind.SPLIT, "late"), rig.clock.now() - timedelta(minutes=5))
         rig.store.work.failures.put(tx, Task(Kind.SETTLE, "bad").name, Failure(DEAD_LETTER_AFTER, rig.clock.now(), ""))
@@ -155,7 +155,7 @@ async def test_replicas_sum_to_the_true_totals_and_answer_without_redis(make_rig
     ],
 )
 async def test_each_http_refusal_is_counted_once(make_rig, code, service, request_options):
-    rig = await make_rig(settings={"limits": {"body_bytes": 10_000}}, roles=[Role.DOWNSTREAM])
+    rig = await make_rig(settings={"limits": {"body_bytes": 10_000}}, roles=[ProcessRole.DOWNSTREAM])
     assert (await rig.post(service, **{"body": b"<a/>"} | request_options)).status == code
     assert await rig.metric("errors_total", face="downstream", code=code) == 1
     assert await rig.metric("errors_total", face="downstream") == 1
@@ -180,7 +180,7 @@ async def test_expiry_is_that_of_the_certificate_in_use_not_of_a_renewed_file(ma
 
 
 async def test_a_job_that_is_always_in_demand_does_not_look_ever_older(make_rig):
-    rig = await make_rig(roles=[Role.UPSTREAM])
+    rig = await make_rig(roles=[ProcessRole.UPSTREAM])
     task, runs = Task(Kind.PRUNE), []
 
     async def asked_for_again(context, _):

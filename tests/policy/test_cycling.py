@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from tests.support.policy import MINUTE, START, Portfolio, event, program, readings, shipped
 
 CYCLES = event(0, 1, 0, 1, minutes=120, signal_type="x-loadControlSetpoint", is_power=False)
@@ -19,7 +19,7 @@ def test_cycles_are_relayed_unchanged_unless_the_policy_rotates():
 
 def test_a_third_cycle_is_declined():
     decision = Portfolio(shipped("taipower-schools")["cycle"]).decide(event(0, 1, 0, 1, 0, 1, minutes=120))
-    assert decision.cause is Cause.TOO_MANY_CYCLES
+    assert decision.cause is DecisionCause.TOO_MANY_CYCLES
 
 
 def test_rotation_keeps_the_same_load_off_at_all_times():

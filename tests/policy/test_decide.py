@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from broker.policy.decide import decide
-from broker.policy.decision import Cause, Decision
+from broker.policy.decision import Decision, DecisionCause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.dispatching.history import budget_used
 from broker.policy.dispatching.opts import OptSchedule
@@ -125,18 +125,18 @@ def test_a_school_that_is_not_eligible_is_left_out_with_the_reason(state, site, 
 @pytest.mark.parametrize(
     ("signal", "cause", "words"),
     [
-        (event(9, start=START + 30 * DAY), Cause.OUTSIDE_DAYS, "months"),
-        (event(9, start=START + 3 * DAY), Cause.OUTSIDE_DAYS, "Saturday"),
-        (event(9, start=START + 9 * DAY), Cause.OUTSIDE_DAYS, "Dragon Boat"),
-        (event(9, start=START + 121 * MINUTE), Cause.OUTSIDE_HOURS, "08:00 to 16:00"),
-        (event(9, minutes=61), Cause.TOO_LONG, "1:01:00"),
-        (event(9, is_power=False), Cause.UNSUPPORTED_SIGNAL, "unit of power"),
-        (event(9, signal_type="level"), Cause.UNSUPPORTED_SIGNAL, "level"),
-        (event(float("nan")), Cause.INVALID_EVENT, "finite"),
-        (event(1e30), Cause.INVALID_EVENT, "1e+30"),
-        (event(-5), Cause.INVALID_EVENT, "negative"),
-        (event(), Cause.INVALID_EVENT, "no intervals"),
-        (event(9, start=START - DAY), Cause.OVER, "over"),
+        (event(9, start=START + 30 * DAY), DecisionCause.OUTSIDE_DAYS, "months"),
+        (event(9, start=START + 3 * DAY), DecisionCause.OUTSIDE_DAYS, "Saturday"),
+        (event(9, start=START + 9 * DAY), DecisionCause.OUTSIDE_DAYS, "Dragon Boat"),
+        (event(9, start=START + 121 * MINUTE), DecisionCause.OUTSIDE_HOURS, "08:00 to 16:00"),
+        (event(9, minutes=61), DecisionCause.TOO_LONG, "1:01:00"),
+        (event(9, is_power=False), DecisionCause.UNSUPPORTED_SIGNAL, "unit of power"),
+        (event(9, signal_type="level"), DecisionCause.UNSUPPORTED_SIGNAL, "level"),
+        (event(float("nan")), DecisionCause.INVALID_EVENT, "finite"),
+        (event(1e30), DecisionCause.INVALID_EVENT, "1e+30"),
+        (event(-5), DecisionCause.INVALID_EVENT, "negative"),
+        (event(), DecisionCause.INVALID_EVENT, "no intervals"),
+        (event(9, start=START - DAY), DecisionCause.OVER, "over"),
     ],
 )
 def test_an_event_that_breaks_the_programme_is_declined_with_the_reason(signal, cause, words):
@@ -148,7 +148,7 @@ def test_an_event_that_breaks_the_programme_is_declined_with_the_reason(signal, 
 def test_short_notice_and_tests_are_dispatched_with_a_warning_and_a_test_uses_no_budget():
     schools = Portfolio(SHED)
     decision = schools.decide(event(9, created=START - MINUTE))
-    assert (decision.opt_in, [each.cause for each in decision.warnings]) == (True, [Cause.SHORT_NOTICE])
+    assert (decision.opt_in, [each.cause for each in decision.warnings]) == (True, [DecisionCause.SHORT_NOTICE])
     assert len(schools.decide(event(9, key="T", start=START + 3 * DAY, test=True)).dispatches) == 3
     assert budget_used(schools.schools[0].history, SHED, date(2026, 6, 1)).hours_used == 1
 
@@ -160,7 +160,7 @@ def test_the_second_event_of_a_day_and_the_ninth_hour_of_a_period_are_declined()
         assert schools.decide(event(9, key=f"{start}", start=start), start - MINUTE).opt_in
     assert set(schools.decide(event(9, start=START + 90 * MINUTE)).exclusions.values()) == {Reason.DAY_LIMIT}
     ninth = schools.decide(event(9, start=START + DAY))
-    assert (ninth.cause, set(ninth.exclusions.values())) == (Cause.NO_ELIGIBLE_SITE, {Reason.PERIOD_LIMIT})
+    assert (ninth.cause, set(ninth.exclusions.values())) == (DecisionCause.NO_ELIGIBLE_SITE, {Reason.PERIOD_LIMIT})
     assert schools.decide(event(9, start=datetime(2026, 9, 2, 5, tzinfo=UTC))).opt_in
 
 
@@ -209,7 +209,7 @@ def test_hours_follow_the_wall_clock_across_midnight_and_daylight_saving():
     schools = Portfolio(program("America/New_York", hours="22:00-06:00"))
     evening = datetime(2026, 11, 1, 2, tzinfo=UTC)  # 22:00, on the night that has an extra hour.
     assert schools.decide(event(9, start=evening, minutes=9 * 60)).opt_in
-    assert schools.decide(event(9, start=evening, minutes=9 * 60 + 1, revision=1)).cause is Cause.OUTSIDE_HOURS
+    assert schools.decide(event(9, start=evening, minutes=9 * 60 + 1, revision=1)).cause is DecisionCause.OUTSIDE_HOURS
 
 
 @pytest.mark.parametrize("target_kw", [1000, 10])
@@ -232,7 +232,7 @@ def test_what_is_stored_survives_json():
 
 def test_a_programme_with_no_schools_opts_out():
     for rules in program(), program(strategy="relay"):
-        assert decide(event(1), rules, [], NOTICE).cause is Cause.NO_ELIGIBLE_SITE
+        assert decide(event(1), rules, [], NOTICE).cause is DecisionCause.NO_ELIGIBLE_SITE
 
 
 def test_an_event_that_runs_past_the_hours_is_declined_for_its_end():

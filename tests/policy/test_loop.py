@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from broker.policy.capabilities import BY_PROFILE
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.timeline import Step
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings
@@ -116,7 +116,7 @@ def test_a_target_out_of_reach_is_handled_as_on_shortfall_says():
         schools.answer(2, NOTICE, opt_in=False)
         decision = schools.decide(SHED)
         assert (decision.opt_in, decision.shortfall_kw) == (opt_in, 200)
-        assert Cause.SHORTFALL in (decision.cause, *(warning.cause for warning in decision.warnings))
+        assert DecisionCause.SHORTFALL in (decision.cause, *(warning.cause for warning in decision.warnings))
         assert sum(values is not None for values in schools.values()) == live
 
 

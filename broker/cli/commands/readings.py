@@ -23,7 +23,7 @@ from broker.i18n import Text
 from broker.policy.programs.dates import parse_date
 
 if TYPE_CHECKING:
-    from broker.services.meter_history.report import ImportReport, Progress
+    from broker.services.meter_history.report import ImportReport, StageProgress
 
 app = typer.Typer(help="Import and export meter history. The broker may be running.", no_args_is_help=True)
 
@@ -126,12 +126,12 @@ def export(
     asyncio.run(run())
 
 
-def _in_percent(show: Show, dry_run: bool) -> Callable[[Progress], None]:
+def _in_percent(show: Show, dry_run: bool) -> Callable[[StageProgress], None]:
     """Shows each hundredth of each stage, unless the import is too quick to need it."""
     quiet_until_s = time.monotonic() + 1
     reached: Counter[str] = Counter()
 
-    def on_progress(step: Progress) -> None:
+    def on_progress(step: StageProgress) -> None:
         stage = "Comparing" if dry_run and step.stage == "storing" else step.stage.capitalize()
         while reached[stage] < 100 * step.done // step.total:
             reached[stage] += 1

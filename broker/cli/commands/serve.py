@@ -9,14 +9,16 @@ import typer
 
 from broker.cli.options import ConfigFile
 from broker.cli.serving.garbage import reduce_garbage_collection
-from broker.cli.serving.roles import ALL_ROLES, Role, stop_signal
+from broker.cli.serving.roles import ALL_ROLES, ProcessRole, stop_signal
 
 log = logging.getLogger(__name__)
 
 
 def serve(
     config: ConfigFile,
-    role: Annotated[Role | None, typer.Option(help="Run only this part. The parts share one external Redis.")] = None,
+    role: Annotated[
+        ProcessRole | None, typer.Option(help="Run only this part. The parts share one external Redis.")
+    ] = None,
 ) -> None:
     """Run the broker until SIGTERM or Ctrl-C."""
     import uvloop
@@ -24,7 +26,7 @@ def serve(
     uvloop.run(_serve(config, role))
 
 
-async def _serve(config: Path, role: Role | None) -> None:
+async def _serve(config: Path, role: ProcessRole | None) -> None:
     from broker import logs
     from broker.cli.keys.key_checks import check_keys
     from broker.cli.serving.startup import REDIS_WAIT_S, started
@@ -38,7 +40,7 @@ async def _serve(config: Path, role: Role | None) -> None:
     check_keys(settings, roles)
     if role and settings.redis.embedded:
         log.warning("the other roles cannot reach the embedded server; set redis.url to share one store")
-    for face, section in ((Role.DOWNSTREAM, settings.downstream), (Role.UPSTREAM, settings.upstream)):
+    for face, section in ((ProcessRole.DOWNSTREAM, settings.downstream), (ProcessRole.UPSTREAM, settings.upstream)):
         if face in roles and section and section.insecure:
             log.warning(f"INSECURE: the {face} face speaks plain HTTP, in which anyone can speak as anyone")
     # One role is part of a supervised deployment, whose restarts would come ever more slowly.

@@ -10,7 +10,7 @@ from functools import partial
 
 from broker import migrations
 from broker.cli.serving.children import Children
-from broker.cli.serving.roles import ALL_ROLES, ListenerName, Role, running_roles
+from broker.cli.serving.roles import ALL_ROLES, ListenerName, ProcessRole, running_roles
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
@@ -47,7 +47,7 @@ class Running:
 async def running(
     configuration: Configuration,
     *,
-    roles: Collection[Role] = ALL_ROLES,
+    roles: Collection[ProcessRole] = ALL_ROLES,
     clock: Clock | None = None,
     children: bool = False,
 ) -> AsyncIterator[Running]:
@@ -60,7 +60,7 @@ async def running(
             server = await stack.enter_async_context(embedded.running(settings.redis, settings.data_dir))
             settings = settings.model_copy(update={"redis": server})
         ops_socket = stack.enter_context(listening_socket(settings.ops.listen))
-        addresses = school_addresses(settings) if Role.DOWNSTREAM in roles else {}
+        addresses = school_addresses(settings) if ProcessRole.DOWNSTREAM in roles else {}
         listeners = {name: stack.enter_context(listening_socket(address)) for name, address in addresses.items()}
         public = settings.ops.public_listen
         public_socket = stack.enter_context(listening_socket(public)) if public else None
@@ -169,10 +169,10 @@ async def _reimport_roster(context: Context, configuration: Configuration) -> No
         await format.require_present(context.store.db)
 
 
-def _child_roles(settings: Settings, roles: Collection[Role]) -> list[Role]:
+def _child_roles(settings: Settings, roles: Collection[ProcessRole]) -> list[ProcessRole]:
     """The roles that run in child processes, so that a split or an import never keeps a poll waiting."""
-    downstream = [Role.DOWNSTREAM] * settings.downstream.processes if Role.DOWNSTREAM in roles else []
-    return downstream + ([Role.WORKER] if Role.WORKER in roles and len(roles) > 1 else [])
+    downstream = [ProcessRole.DOWNSTREAM] * settings.downstream.processes if ProcessRole.DOWNSTREAM in roles else []
+    return downstream + ([ProcessRole.WORKER] if ProcessRole.WORKER in roles and len(roles) > 1 else [])
 
 
 def _address(listener: socket.socket) -> Address:

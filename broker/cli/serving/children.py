@@ -21,7 +21,7 @@ import uvloop
 
 from broker import logs, migrations
 from broker.cli.serving.garbage import reduce_garbage_collection
-from broker.cli.serving.roles import Listeners, Role, running_roles, stop_signal
+from broker.cli.serving.roles import Listeners, ProcessRole, running_roles, stop_signal
 from broker.clock import Clock
 from broker.context import Context
 from broker.errors import BrokerError
@@ -33,11 +33,11 @@ _DRAIN_S = 20
 _LENGTH_BYTES = 4
 # For glibc. Each TLS connection has a 256 KB buffer, which takes no memory only while it is mapped on its own;
 # and each thread's arena would keep the most that any job has needed.
-_MALLOC = {Role.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, Role.WORKER: {"MALLOC_ARENA_MAX": "1"}}
+_MALLOC = {ProcessRole.DOWNSTREAM: {"MALLOC_MMAP_THRESHOLD_": "260000"}, ProcessRole.WORKER: {"MALLOC_ARENA_MAX": "1"}}
 
 
 class Children:
-    def __init__(self, context: Context, roles: Sequence[Role], listeners: Listeners) -> None:
+    def __init__(self, context: Context, roles: Sequence[ProcessRole], listeners: Listeners) -> None:
         self.roles = roles
         self.metrics_folder = Path(tempfile.mkdtemp(prefix="oadr-broker-metrics-")) if roles else None
         self._context = context
@@ -73,8 +73,8 @@ class Children:
             if self.metrics_folder:
                 shutil.rmtree(self.metrics_folder, ignore_errors=True)
 
-    async def _keep(self, number: int, role: Role) -> None:
-        descriptors = {name: each.fileno() for name, each in self._listeners.items() if role is Role.DOWNSTREAM}
+    async def _keep(self, number: int, role: ProcessRole) -> None:
+        descriptors = {name: each.fileno() for name, each in self._listeners.items() if role is ProcessRole.DOWNSTREAM}
         name = f"{role}-{self.roles[: number + 1].count(role)}"
         while True:
             child = await asyncio.create_subprocess_exec(
@@ -126,7 +126,7 @@ async def _stop(child: asyncio.subprocess.Process) -> None:
         child.kill()
 
 
-async def _run_child(role: Role) -> None:
+async def _run_child(role: ProcessRole) -> None:
     parent = asyncio.StreamReader()
     await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(parent), sys.stdin)
     settings, programs, descriptors = await _receive(parent)
@@ -148,7 +148,7 @@ async def _run_child(role: Role) -> None:
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Until there is a loop to handle it.
     try:
-        uvloop.run(_run_child(Role(sys.argv[1])))
+        uvloop.run(_run_child(ProcessRole(sys.argv[1])))
     except BrokerError as error:
         log.error(str(error))
         sys.exit(1)

@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from broker.context import Context
 
 
-class Role(StrEnum):
+class ProcessRole(StrEnum):
     DOWNSTREAM = "downstream"
     UPSTREAM = "upstream"
     WORKER = "worker"
 
 
-ALL_ROLES = frozenset(Role)
+ALL_ROLES = frozenset(ProcessRole)
 
 ListenerName = Literal["openadr2", "openadr3"]
 Listeners = Mapping[ListenerName, socket.socket]
@@ -27,11 +27,13 @@ Listeners = Mapping[ListenerName, socket.socket]
 
 
 @contextlib.asynccontextmanager
-async def running_roles(context: "Context", roles: Collection[Role], listeners: Listeners) -> AsyncIterator[None]:
+async def running_roles(
+    context: "Context", roles: Collection[ProcessRole], listeners: Listeners
+) -> AsyncIterator[None]:
     """Runs the roles during the block. A role that fails ends the block with its error."""
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(_run_role(context, Role(role), listeners)) for role in roles]
+            tasks = [group.create_task(_run_role(context, ProcessRole(role), listeners)) for role in roles]
             await asyncio.sleep(0)  # A role that cannot start says so before the block is entered.
             yield
             for task in tasks:
@@ -48,16 +50,16 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
-async def _run_role(context: "Context", role: Role, listeners: Listeners) -> None:
+async def _run_role(context: "Context", role: ProcessRole, listeners: Listeners) -> None:
     # Each process imports only what its roles need, to start quickly and stay small.
-    if role is Role.DOWNSTREAM:
+    if role is ProcessRole.DOWNSTREAM:
         await _serve_schools(context, listeners)
-    elif role is Role.UPSTREAM and (config := context.settings.upstream) and config.protocol != "2.0b":
+    elif role is ProcessRole.UPSTREAM and (config := context.settings.upstream) and config.protocol != "2.0b":
         from broker.oadr3.upstream import ven
         from broker.store.records.utility import LEADER
 
         await context.run_as_leader(LEADER, partial(ven.run, config))
-    elif role is Role.UPSTREAM:
+    elif role is ProcessRole.UPSTREAM:
         from broker.oadr2.upstream import service as upstream
 
         await upstream.run(context)

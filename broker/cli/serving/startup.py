@@ -12,7 +12,7 @@ from starlette.types import Receive, Scope, Send
 
 from broker import store
 from broker.cli.serving.assembly import Running, running, school_addresses
-from broker.cli.serving.roles import Role
+from broker.cli.serving.roles import ProcessRole
 from broker.files.configuration import Configuration
 from broker.i18n import Text
 from broker.settings import Address, Settings
@@ -27,7 +27,7 @@ REDIS_WAIT_S = 5
 
 @contextlib.asynccontextmanager
 async def started(
-    configuration: Configuration, roles: Collection[Role], stop: asyncio.Event, wait_s: float
+    configuration: Configuration, roles: Collection[ProcessRole], stop: asyncio.Event, wait_s: float
 ) -> AsyncIterator[Running | None]:
     """The running broker, or None if it was told to stop while waiting for Redis."""
     deadline_s, broker = time.monotonic() + wait_s, None
@@ -62,10 +62,10 @@ async def _wait_for_redis(settings: Settings, stop: asyncio.Event, deadline_s: f
 
 
 @contextlib.asynccontextmanager
-async def _serving_503(settings: Settings, roles: Collection[Role]) -> AsyncIterator[None]:
+async def _serving_503(settings: Settings, roles: Collection[ProcessRole]) -> AsyncIterator[None]:
     """Answers 503 during the block, so that schools retry and the process is alive but not ready."""
     ports: dict[Address, ssl.SSLContext | None] = {settings.ops.listen: web_server_context(settings.ops.listen_tls)}
-    if Role.DOWNSTREAM in roles:
+    if ProcessRole.DOWNSTREAM in roles:
         tls = settings.downstream.tls
         for name, address in school_addresses(settings).items():
             ports[address] = server_context(tls, client_certificates=name == "openadr2") if tls else None

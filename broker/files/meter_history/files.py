@@ -13,7 +13,7 @@ from broker.files.meter_history.parts import Part
 from broker.files.meter_history.schools import SchoolIndex
 from broker.files.meter_history.source import WORKBOOK_LIMITS, Source
 from broker.files.meter_history.spool import Spool
-from broker.files.meter_history.tables import Table, TableReader
+from broker.files.meter_history.tables import MeterTable, TableReader
 from broker.files.meter_history.times import DateOrder, MonthComesFirst
 from broker.files.spreadsheets.sheet import Sheet
 from broker.files.spreadsheets.table import DELIMITERS, HEADER_WITHIN_ROWS
@@ -68,7 +68,7 @@ class FileReader:
             parts[0].notes.append(Text("history.ignored_sheets", titles=passed[:8]))
         return parts
 
-    def _delimited(self, source: Source) -> Table | None:
+    def _delimited(self, source: Source) -> MeterTable | None:
         encoding = self._options.encoding
         top = list(islice(source.lines(encoding), HEADER_WITHIN_ROWS))
 
@@ -81,7 +81,7 @@ class FileReader:
         table = self._below_header(source.rows(delimiter, encoding), source.name)
         return table and replace(table, delimiter=delimiter)
 
-    def _sheet(self, sheet: Sheet, name: str) -> Table | None:
+    def _sheet(self, sheet: Sheet, name: str) -> MeterTable | None:
         if not sheet.rows or sheet.rows[-1][0] > WORKBOOK_LIMITS.rows:
             return None
         by_number = dict(sheet.rows)
@@ -89,7 +89,7 @@ class FileReader:
         table = self._below_header(rows, f"{name} [{sheet.title}]")
         return table and replace(table, sheet=sheet.title)
 
-    def _below_header(self, rows: Iterator[list[str]], name: str) -> Table | None:
+    def _below_header(self, rows: Iterator[list[str]], name: str) -> MeterTable | None:
         top = list(islice(rows, HEADER_WITHIN_ROWS))
         scores = [header_score(row, self._schools) for row in top]
         if not any(scores):
@@ -99,4 +99,4 @@ class FileReader:
             raise HistoryError(Text("history.long_line", file=name, row=at + 1))
         header = top[at][: max(index for index, heading in enumerate(top[at]) if heading.strip()) + 1]
         above = [cell for row in top[:at] for cell in row[:20] if cell.strip()]
-        return Table(name, above, header, at + 2, chain(top[at + 1 :], rows))
+        return MeterTable(name, above, header, at + 2, chain(top[at + 1 :], rows))

@@ -66,7 +66,7 @@ class Intervals:
         return self.plus(replace(exported, kwh=-exported.kwh)).over(self)
 
 
-class Timing(NamedTuple):
+class TimeConvention(NamedTuple):
     """How the times of one part are to be taken."""
 
     stamps: Stamps
@@ -126,7 +126,7 @@ def stamps_shown(records: Records, step_s: int, zone: tzinfo) -> Stamps | None:
     return None
 
 
-def intervals_of(records: Records, unit: Unit, zone: tzinfo, timing: Timing, part: Part) -> Intervals:
+def intervals_of(records: Records, unit: Unit, zone: tzinfo, timing: TimeConvention, part: Part) -> Intervals:
     """Leaves out blanks and repeats. Rows that cannot be placed are left out too, and added to the part's bad rows."""
     records = with_day_ends(oldest_first(records)) if timing.stamps == "end" else oldest_first(records)
     stamp = Stamp.unpack(records["stamp"])
@@ -145,7 +145,7 @@ def intervals_of(records: Records, unit: Unit, zone: tzinfo, timing: Timing, par
     return _without_clashes(found[known], records["row"][known], part)
 
 
-def _instants(stamp: Stamp, values: Floats, zone: tzinfo, timing: Timing, part: Part) -> Instants:
+def _instants(stamp: Stamp, values: Floats, zone: tzinfo, timing: TimeConvention, part: Part) -> Instants:
     if part.numbered:
         return from_numbered(stamp, values, zone)
     wall_s = (stamp.wall_s + 30) // 60 * 60  # Loggers stamp a few seconds late, and some files end at 14:59.
@@ -155,7 +155,7 @@ def _instants(stamp: Stamp, values: Floats, zone: tzinfo, timing: Timing, part: 
     return Instants(posix_s, exists)
 
 
-def _lengths_s(times_s: Ints, timing: Timing, name: str) -> Ints:
+def _lengths_s(times_s: Ints, timing: TimeConvention, name: str) -> Ints:
     """How long each reading lasts, given their times in order."""
     is_new = np.diff(times_s, prepend=-1) != 0
     distinct, of_time = times_s[is_new], is_new.cumsum() - 1

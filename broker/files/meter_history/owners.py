@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from broker.files.meter_history.options import HistoryError, ReadOptions
 from broker.files.meter_history.parts import Part, SeriesKey
-from broker.files.meter_history.schools import Match, NameKind, Naming, SchoolIndex, plain
+from broker.files.meter_history.schools import NameKind, Naming, SchoolIndex, SchoolMatch, plain
 from broker.i18n import Text
 from broker.policy.site import SiteId
 
@@ -48,18 +48,18 @@ def owners_of(part: Part, schools: SchoolIndex, options: ReadOptions) -> dict[Se
 
 
 def _given_site(
-    part: Part, matches: dict[tuple[Naming, ...], Match], schools: SchoolIndex, site: str
-) -> dict[tuple[Naming, ...], Match]:
+    part: Part, matches: dict[tuple[Naming, ...], SchoolMatch], schools: SchoolIndex, site: str
+) -> dict[tuple[Naming, ...], SchoolMatch]:
     given = schools.match([Naming(NameKind.SITE_ID, site)])
     if len(given.site_ids) != 1:
         raise HistoryError(Text("history.no_such_site", site=site), "site")
     for namings, match in matches.items():
         if not (given.site_ids <= match.site_ids if match.site_ids else len(matches) == 1):
             raise HistoryError(Text("history.other_site", file=part.name, name=_shown(namings), site=site), "site")
-    return {namings: Match(given.site_ids, match.meter or given.meter) for namings, match in matches.items()}
+    return {namings: SchoolMatch(given.site_ids, match.meter or given.meter) for namings, match in matches.items()}
 
 
-def _match_of_titles(part: Part, schools: SchoolIndex) -> Match:
+def _match_of_titles(part: Part, schools: SchoolIndex) -> SchoolMatch:
     """The school that is named above the header, as in "電號：01234567890", or by the sheet's title."""
     texts = {text for title in part.titles for text in (plain(title), re.split("[:=]", plain(title))[-1])}
     # A short number may be anything, such as a sheet's month.

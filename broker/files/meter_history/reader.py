@@ -16,7 +16,7 @@ import numpy as np
 from broker.files.meter_history.files import FileReader
 from broker.files.meter_history.intervals import (
     Intervals,
-    Timing,
+    TimeConvention,
     checked_step_s,
     intervals_of,
     oldest_first,
@@ -71,7 +71,7 @@ class _Series:
     exported: bool
     unit: Unit
     zone: tzinfo
-    timing: Timing
+    timing: TimeConvention
 
     def intervals(self) -> Intervals:
         return intervals_of(self.part.spool.read(self.number), self.unit, self.zone, self.timing, self.part)
@@ -168,7 +168,7 @@ class MeterHistory:
             return self._options.timezone
         return parse_timezone(part.zone) if part.zone else self._zone_of(self._schools.sites[owner.site_id])
 
-    def _timing(self, part: Part, number: int, zone: tzinfo) -> Timing:
+    def _timing(self, part: Part, number: int, zone: tzinfo) -> TimeConvention:
         """Judged by the meter that has the most readings."""
         options, records = self._options, with_day_ends(oldest_first(part.spool.read(number)))
         stamp = Stamp.unpack(records["stamp"])
@@ -186,7 +186,7 @@ class MeterHistory:
         stamps = stated or options.stamps or stamps_shown(records, step_s or 0, zone)
         if not stamps:
             raise HistoryError(Text("history.stamps_in_doubt", file=part.name), "stamps")
-        return Timing(stamps, step_s, fixed)
+        return TimeConvention(stamps, step_s, fixed)
 
 
 @contextlib.contextmanager

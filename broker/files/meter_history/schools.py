@@ -28,7 +28,7 @@ class Naming(NamedTuple):
     text: str
 
 
-class Match(NamedTuple):
+class SchoolMatch(NamedTuple):
     site_ids: frozenset[SiteId]
     """None if the school is unknown, and several if it is in doubt."""
     meter: str | None = None
@@ -50,18 +50,18 @@ class SchoolIndex:
     def knows(self, text: str) -> bool:
         return bool(self._look_up(Naming(NameKind.ANY, text)))
 
-    def match(self, namings: Sequence[Naming]) -> Match:
+    def match(self, namings: Sequence[Naming]) -> SchoolMatch:
         """The school that all of a row's names agree on. A name that the roster lacks is passed over."""
         found = list(filter(None, map(self._look_up, namings)))
         if not found:
-            return Match(frozenset())
+            return SchoolMatch(frozenset())
         site_ids = frozenset(set.intersection(*found) or set.union(*found))
         keys = (meter_key(plain(naming.text)) for naming in namings)
         meter = next((key for key in keys if site_ids & self._meters.get(key, set())), None)
         other_meter = any(each.kind is NameKind.METER_ID and each.text and not self._look_up(each) for each in namings)
         if other_meter and not meter and all(self.sites[site_id].meter_ids for site_id in site_ids):
-            return Match(frozenset())  # The school's, perhaps, but not a meter that the roster counts.
-        return Match(site_ids, meter)
+            return SchoolMatch(frozenset())  # The school's, perhaps, but not a meter that the roster counts.
+        return SchoolMatch(site_ids, meter)
 
     def _look_up(self, naming: Naming) -> set[SiteId]:
         text = plain(naming.text)

@@ -39,7 +39,7 @@ _OTHER_UNIT = re.compile(r"[km]?va(rh?|h)?|[va]|m3|m³|therms?|ccf", re.IGNORECA
 
 
 @dataclass(frozen=True, slots=True)
-class Table:
+class MeterTable:
     name: str
     above: list[str]
     """The cells above the header."""
@@ -62,7 +62,9 @@ class _SeriesNumbers(dict[tuple[str, ...], int]):
 
 
 class TableReader:
-    def __init__(self, table: Table, layout: Layout, part: Part, options: ReadOptions, order: DateOrder | None) -> None:
+    def __init__(
+        self, table: MeterTable, layout: Layout, part: Part, options: ReadOptions, order: DateOrder | None
+    ) -> None:
         self._table = table
         self._layout = layout
         self._part = part

@@ -18,7 +18,7 @@ from broker.store import Conflict, Unavailable
 from broker.store.records.journal import Exchange
 from broker.store.records.sites import Credential, SiteSnapshot, by_ven_id
 from broker.transport.exchange import NOBODY, HttpError, Request
-from broker.transport.rate_limit import RateLimit
+from broker.transport.rate_limit import RateLimiter
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Vtn:
         self._store = context.store
         self._config = settings.downstream
         # The standard has no 429: it is 503 that tells a VEN to back off (section 9.1.5).
-        self._rate = RateLimit(
+        self._rate = RateLimiter(
             settings.limits.requests_per_second, settings.limits.request_burst, HTTPStatus.SERVICE_UNAVAILABLE
         )
         self.last_seen = LastSeenBuffer(context)

@@ -20,7 +20,7 @@ from broker.store import Conflict, Transaction
 from broker.store.records.journal import Exchange
 from broker.store.records.sites import ClientSnapshot, SiteSnapshot
 from broker.transport.exchange import HttpError
-from broker.transport.rate_limit import RateLimit
+from broker.transport.rate_limit import RateLimiter
 
 TOKEN_REQUEST = "POST /auth/token"
 
@@ -37,7 +37,7 @@ class RestVtn:
         self._store = context.store
         self._lifetime = config.token_lifetime
         limits = context.settings.limits
-        self._rate = RateLimit(limits.requests_per_second, limits.request_burst, HTTPStatus.TOO_MANY_REQUESTS)
+        self._rate = RateLimiter(limits.requests_per_second, limits.request_burst, HTTPStatus.TOO_MANY_REQUESTS)
         self.last_seen = LastSeenBuffer(context)
 
     async def grant_token(self, given: TokenRequest, version: m.ApiVersion, peer: Peer) -> RestReply:

@@ -37,7 +37,7 @@ OFFERED = {
 }
 
 
-class EventInterval(NamedTuple):
+class IntervalTimes(NamedTuple):
     """One of the event's intervals, in POSIX seconds."""
 
     id: int
@@ -46,19 +46,19 @@ class EventInterval(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class ReportRequest:
+class DescribedReport:
     """A subscription, with what its reports must refer to."""
 
     subscription: Subscription
     event_id: str
     program_id: str
     payload_type: str
-    intervals: tuple[EventInterval, ...] = ()
+    intervals: tuple[IntervalTimes, ...] = ()
     """The event's own, of which a loop's first round. Empty if the broker chooses the intervals."""
 
 
 class ReportRequests(NamedTuple):
-    requests: list[ReportRequest]
+    requests: list[DescribedReport]
     losses: list[Text]
 
 
@@ -119,7 +119,7 @@ def read_requests(
                 *schedule,
             )
             program_id = source.event.program_id
-            requests.append(ReportRequest(subscription, source.id, program_id, descriptor.payload_type, intervals))
+            requests.append(DescribedReport(subscription, source.id, program_id, descriptor.payload_type, intervals))
     return ReportRequests(requests, losses)
 
 
@@ -136,7 +136,7 @@ def _points(
 
 def _schedules(
     source: UtilityEvent, descriptor: m.ReportDescriptor, settings: Settings
-) -> tuple[tuple[EventInterval, ...], list[_Schedule]]:
+) -> tuple[tuple[IntervalTimes, ...], list[_Schedule]]:
     """Returns the event's intervals, if reports follow them, and the reports' times. Raises _Unserved."""
     _check_offered(descriptor)
     event, seen = source.event, int(source.first_seen.timestamp())
@@ -182,7 +182,7 @@ def _check_offered(descriptor: m.ReportDescriptor) -> None:
         raise _Unserved(Text("openadr3.report_units", units=offered.units))
 
 
-def _stated_intervals(source: UtilityEvent) -> list[EventInterval]:
+def _stated_intervals(source: UtilityEvent) -> list[IntervalTimes]:
     """The event's intervals, not looped or divided. An event with none implies them by its period."""
     event = source.event
     loops = event.duration if len(event.intervals) == 1 and not event.interval_period else None
@@ -195,8 +195,8 @@ def _stated_intervals(source: UtilityEvent) -> list[EventInterval]:
     for each in sorted(placed, key=lambda each: each.start):
         start = int(each.start.timestamp())
         end = int(each.end.timestamp()) if each.end else start + int(m.FOREVER.total_seconds())
-        intervals.append(EventInterval(each.id, start, end))
-    return intervals or [EventInterval(0, *[int(source.first_seen.timestamp())] * 2)]
+        intervals.append(IntervalTimes(each.id, start, end))
+    return intervals or [IntervalTimes(0, *[int(source.first_seen.timestamp())] * 2)]
 
 
 def _counts(descriptor: m.ReportDescriptor, stated: int | None) -> _Counts:
@@ -239,7 +239,7 @@ def _regular(
     return [_Schedule(at, min(at + report_s, end), length_s, report_s) for at in starts]
 
 
-def _irregular(counts: _Counts, intervals: Sequence[EventInterval]) -> list[_Schedule]:
+def _irregular(counts: _Counts, intervals: Sequence[IntervalTimes]) -> list[_Schedule]:
     """Returns a schedule for each report, fine enough for every edge of its intervals."""
     firsts = range(counts.first, len(intervals), counts.every)[: counts.reports]
     if len(firsts) > _MOST_IRREGULAR_REPORTS:

@@ -6,19 +6,19 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from broker.oadr3 import messages as m
-from broker.oadr3.mapping.report_requests import OFFERED, ReportRequest
+from broker.oadr3.mapping.report_requests import OFFERED, DescribedReport
 from broker.policy.metering.report_content import ReportContent, ReportQuality, ReportValue
 from broker.policy.metering.subscription import Specifier
 
 _QUALITIES = {ReportQuality.GOOD: "OK", ReportQuality.UNCERTAIN: "ESTIMATED", ReportQuality.MISSING: "MISSING"}
 
 
-class _Interval(NamedTuple):
+class _ReportInterval(NamedTuple):
     id: int
     values: Sequence[ReportValue]
 
 
-def write_report(request: ReportRequest, content: ReportContent, client_name: str) -> m.ReportObject:
+def write_report(request: DescribedReport, content: ReportContent, client_name: str) -> m.ReportObject:
     """Returns a report whose name is the same when it is corrected."""
     offered, values = OFFERED[request.payload_type], content.values()
     resources = []
@@ -58,12 +58,12 @@ def write_answer(event: m.EventObject, payload_type: str, opt_in: bool, client_n
     )
 
 
-def _intervals(request: ReportRequest, values: Sequence[ReportValue]) -> Iterator[_Interval]:
+def _intervals(request: DescribedReport, values: Sequence[ReportValue]) -> Iterator[_ReportInterval]:
     """Yields the event's intervals, in every round that the values touch; or else one interval for each value."""
     starts = [value.start.timestamp() for value in values]
     if not request.intervals:
         for start, value in zip(starts, values, strict=True):
-            yield _Interval(request.subscription.interval_at(start) % 2**31, [value])
+            yield _ReportInterval(request.subscription.interval_at(start) % 2**31, [value])
         return
     origin = request.intervals[0].start
     round_s = max(each.end for each in request.intervals) - origin
@@ -71,10 +71,10 @@ def _intervals(request: ReportRequest, values: Sequence[ReportValue]) -> Iterato
         for each in request.intervals:
             since, until = each.start + number * round_s, each.end + number * round_s
             if starts[0] <= since <= starts[-1]:
-                yield _Interval(each.id, values[bisect_left(starts, since) : bisect_left(starts, until)])
+                yield _ReportInterval(each.id, values[bisect_left(starts, since) : bisect_left(starts, until)])
 
 
-def _written(request: ReportRequest, interval: _Interval) -> m.IntervalObject:
+def _written(request: DescribedReport, interval: _ReportInterval) -> m.IntervalObject:
     """An interval of which nothing is known has no value, since a zero would be a claim."""
     values, specifier = interval.values, request.subscription.specifier
     known = [value.value for value in values if value.quality is not ReportQuality.MISSING]

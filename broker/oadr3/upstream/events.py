@@ -15,7 +15,7 @@ from broker.i18n import Text
 from broker.oadr3 import messages as m
 from broker.oadr3.mapping import utility_event
 from broker.oadr3.mapping.relay import relayable
-from broker.oadr3.mapping.report_requests import ReportRequest, read_requests
+from broker.oadr3.mapping.report_requests import DescribedReport, read_requests
 from broker.oadr3.mapping.utility_event import UtilityEvent
 from broker.oadr3.upstream.polling import PollResult
 from broker.policy.events.full_event import FullEvent
@@ -40,7 +40,7 @@ class KnownEvent:
     event: m.EventObject | None
     """None if it cannot be read."""
     program: Program | None = None
-    requests: tuple[ReportRequest, ...] = ()
+    requests: tuple[DescribedReport, ...] = ()
 
 
 @dataclass(slots=True)
@@ -63,7 +63,7 @@ class EventTracker:
         """By event ID, as last read by this leader."""
         self._unreadable_changes: dict[str, Text] = {}
 
-    def request(self, subscription_id: str) -> ReportRequest | None:
+    def request(self, subscription_id: str) -> DescribedReport | None:
         known = self.known.get(_event_id_in(subscription_id))
         return (
             next((each for each in known.requests if each.subscription.id == subscription_id), None) if known else None

@@ -5,11 +5,11 @@ from datetime import datetime
 
 from broker.ops.api.models import RecordView
 from broker.ops.language import LocalizedText, text_of
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 
 
 class FindingView(RecordView):
-    cause: Cause
+    cause: DecisionCause
     reason: str
     reason_text: LocalizedText = text_of("reason")
 
@@ -26,7 +26,7 @@ class PlanView(RecordView):
 
     revision: int
     opt_in: bool
-    cause: Cause
+    cause: DecisionCause
     reason: str
     reason_text: LocalizedText = text_of("reason")
     warnings: Sequence[FindingView]

@@ -15,7 +15,7 @@ from broker.ops.api.events import EventDetail, changeable, get_event
 from broker.ops.api.models import ApiModel, Paged, Paging, ResultPage
 from broker.ops.language import LocalizedText
 from broker.policy.decide import decide
-from broker.policy.decision import Cause
+from broker.policy.decision import DecisionCause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import EventKey
 from broker.store.metering import event_load
@@ -28,7 +28,7 @@ router = APIRouter(tags=["events"])
 class SplitPreview(ApiModel):
     opt_in: bool
     """False if no school would be dispatched."""
-    cause: Cause
+    cause: DecisionCause
     reason: str
     reason_text: LocalizedText
     warnings: Sequence[FindingView]

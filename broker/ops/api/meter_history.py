@@ -21,7 +21,14 @@ from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.services.meter_history.exporting import export_history
 from broker.services.meter_history.importing import ImportRequest
-from broker.services.meter_history.report import ImportCounts, ImportReport, Progress, SchoolImport, Stage, understood
+from broker.services.meter_history.report import (
+    ImportCounts,
+    ImportReport,
+    SchoolImport,
+    Stage,
+    StageProgress,
+    understood,
+)
 
 router = APIRouter(tags=["readings"])
 
@@ -125,7 +132,7 @@ async def import_readings(api: Api, request: Request, query: Annotated[ImportQue
 
 @router.get("/readings/progress")
 async def get_import_progress(request: Request) -> ImportProgress:
-    progress: Progress | None = getattr(request.app.state, "import_progress", None)
+    progress: StageProgress | None = getattr(request.app.state, "import_progress", None)
     return ImportProgress(**progress._asdict()) if progress else ImportProgress(stage=None)
 
 
@@ -148,7 +155,7 @@ async def _import(api: ApiContext, request: Request, query: ImportQuery, dry_run
     state = request.app.state
     if getattr(state, "import_progress", None):
         raise ApiError(409, None, Text("import.busy"))
-    state.import_progress = Progress("reading", 0, 1)
+    state.import_progress = StageProgress("reading", 0, 1)
     try:
         options = _options(query)
         with tempfile.NamedTemporaryFile(prefix="oadr-broker-upload-") as upload:

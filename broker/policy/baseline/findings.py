@@ -3,7 +3,7 @@
 import numpy as np
 
 from broker.i18n import Text
-from broker.policy.decision import Cause, Finding
+from broker.policy.decision import DecisionCause, Finding
 from broker.policy.metering.event_load import EventLoad, Fallback
 
 _FALLBACKS = {
@@ -16,5 +16,5 @@ _FALLBACKS = {
 def baseline_findings(load: EventLoad | None) -> list[Finding]:
     """Warns when day matching stands in for the learned baseline, unless it has no readings to go by either."""
     if load and load.fallback and np.isfinite(load.baseline_kw).any():
-        return [Finding(Cause.BASELINE_FALLBACK, _FALLBACKS[load.fallback])]
+        return [Finding(DecisionCause.BASELINE_FALLBACK, _FALLBACKS[load.fallback])]
     return []

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from broker.i18n import Text
 from broker.policy.capabilities import capabilities_of
-from broker.policy.decision import Cause, Finding
+from broker.policy.decision import DecisionCause, Finding
 from broker.policy.dispatching.cycling import count_cycles
 from broker.policy.dispatching.dispatch import Dispatch, Reason
 from broker.policy.dispatching.history import hours_of
@@ -25,7 +25,7 @@ def breaches(event: Event, program: Program) -> list[Finding]:
     window, zone = event.window, program.zone
     found = []
     if closed := next(filter(None, map(program.why_closed, window.days(zone))), None):
-        found.append(Finding(Cause.OUTSIDE_DAYS, closed))
+        found.append(Finding(DecisionCause.OUTSIDE_DAYS, closed))
     if program.hours:
         closing = program.hours.closing_after(event.start, zone)
         if closing is None or closing < window.end < OPEN_END:
@@ -35,20 +35,20 @@ def breaches(event: Event, program: Program) -> list[Finding]:
                 reason = Text("decision.ends_outside_hours", time=time, hours=program.hours.text)
             else:
                 reason = Text("decision.starts_outside_hours", time=time, hours=program.hours.text)
-            found.append(Finding(Cause.OUTSIDE_HOURS, reason))
+            found.append(Finding(DecisionCause.OUTSIDE_HOURS, reason))
     if (
         program.longest_event
         and not window.open_ended
         and (length := window.end - window.start) > program.longest_event
     ):
         reason = Text("decision.too_long", length_s=length / SECOND, longest_s=program.longest_event / SECOND)
-        found.append(Finding(Cause.TOO_LONG, reason))
+        found.append(Finding(DecisionCause.TOO_LONG, reason))
     if program.cycles_per_day and (cycles := count_cycles(program, event.spans)) > program.cycles_per_day:
         reason = Text("decision.too_many_cycles", cycles=cycles, most=program.cycles_per_day)
-        found.append(Finding(Cause.TOO_MANY_CYCLES, reason))
+        found.append(Finding(DecisionCause.TOO_MANY_CYCLES, reason))
     if program.notice and (notice := max(event.start - event.created, timedelta(0))) < program.notice:
         reason = Text("decision.short_notice", notice_s=notice // SECOND, promised_s=program.notice / SECOND)
-        found.append(Finding(Cause.SHORT_NOTICE, reason))
+        found.append(Finding(DecisionCause.SHORT_NOTICE, reason))
     return found
 
 

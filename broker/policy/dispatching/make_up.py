@@ -14,7 +14,7 @@ import numpy as np
 
 from broker.policy.event import Event
 from broker.policy.metering.event_load import Floats
-from broker.policy.response.measurement import Response
+from broker.policy.response.measurement import SchoolResponse
 from broker.policy.response.ramp import Orders, step_energy
 from broker.policy.timeline import SECOND, Span
 
@@ -49,7 +49,7 @@ def _parts_of(spans: Sequence[Span], longest: timedelta) -> list[Span]:
 class MakeUp:
     """Plans an event's parts in order, each on top of the orders before it, whose shed is still arriving or fading."""
 
-    def __init__(self, event: Event, within: timedelta, given: Orders, response: Response) -> None:
+    def __init__(self, event: Event, within: timedelta, given: Orders, response: SchoolResponse) -> None:
         self.parts = _parts_of(event.spans, within)
         self._origin, self._orders, self._response = event.start, given, response
 

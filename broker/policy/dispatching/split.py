@@ -15,7 +15,7 @@ from broker.policy.dispatching.revision import DesiredSchedule, schedule_of
 from broker.policy.dispatching.shares import WATT, Pool, divide, move_toward, whole_watts
 from broker.policy.event import Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats, mean_known
-from broker.policy.response.measurement import Measurement, Response, orders_given
+from broker.policy.response.measurement import Measurement, SchoolResponse, orders_given
 from broker.policy.response.model import learned_model
 from broker.policy.state import SiteState
 from broker.policy.timeline import Span, clip, spans_of
@@ -83,7 +83,9 @@ class Split:
             self._expected_kw = expected_load(event_load, event, sites)
         model = learned_model(event, program, event_load.grid.step if event_load else None, sites)
         measurement = Measurement(event, program, sites, event_load, eligibility.cut) if event_load else None
-        self._response = measurement.response(model) if measurement else Response(model.ratio.mean, model.lag_s.mean)
+        self._response = (
+            measurement.response(model) if measurement else SchoolResponse(model.ratio.mean, model.lag_s.mean)
+        )
         self._make_up = None
         has_energy = self._meaning is not Meaning.CEILING and not event.window.open_ended
         if program.make_up_within and has_energy and (model.learned or self._response.measured):

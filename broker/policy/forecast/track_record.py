@@ -51,7 +51,7 @@ class Performance:
     """Energy delivered for each kWh asked, ramp included. Where the signal names no amount, capacity stands in."""
 
 
-class Estimate(NamedTuple):
+class PooledEstimate(NamedTuple):
     mean: float
     shared_sd: float
     """How far all schools together may be from the mean in the next event."""
@@ -72,10 +72,10 @@ _RATIO = _Prior(0.9, sd=0.05, between_events=0.06)
 
 @dataclass(frozen=True, slots=True)
 class TrackRecord:
-    turnout: Estimate
-    open_turnout: Estimate
-    shut_turnout: Estimate
-    ratio: Estimate
+    turnout: PooledEstimate
+    open_turnout: PooledEstimate
+    shut_turnout: PooledEstimate
+    ratio: PooledEstimate
     """Once the schools have ramped up."""
     dispersion: float
     """How much turnout varies, as a part of what it would if each school dropped out by chance. At most 1."""
@@ -175,7 +175,7 @@ def _equal_schools(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _turnout(events: Sequence[Observed], prior: _Prior) -> Estimate:
+def _turnout(events: Sequence[Observed], prior: _Prior) -> PooledEstimate:
     return _pooled(events, prior, prior.mean * (1 - prior.mean))
 
 
@@ -188,7 +188,7 @@ def _dispersion(events: Sequence[Observed]) -> float:
     return min((seen + _EVENTS_OF_CHANCE) / (len(events) - 1 + _EVENTS_OF_CHANCE), 1.0)
 
 
-def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -> Estimate:
+def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -> PooledEstimate:
     """A random-effects estimate. The spread between events is what their schools and meters do not explain."""
     values = np.array([event.mean for event in events])
     noise = np.array([event.sd**2 + school_variance / event.schools for event in events])
@@ -207,4 +207,4 @@ def _pooled(events: Sequence[Observed], prior: _Prior, school_variance: float) -
         assumed = max(assumed, (np.average(values, weights=weights) - prior.mean) ** 2 - 1 / weights.sum())
     precision = weights.sum() + 1 / assumed
     mean = (weights @ values + prior.mean / assumed) / precision
-    return Estimate(max(float(mean), 0), float(np.sqrt(1 / precision + between)))
+    return PooledEstimate(max(float(mean), 0), float(np.sqrt(1 / precision + between)))

@@ -37,7 +37,7 @@ _USELESS_RATIO_SD = 2.0
 
 
 @dataclass(frozen=True, slots=True)
-class Response:
+class SchoolResponse:
     """The best guess of how each school responds in one event."""
 
     ratio: Floats
@@ -82,10 +82,10 @@ class Measurement:
         else:
             self._baseline_kw, self.orders = load.baseline_kw, orders_given(event, meaning, sites, now)
 
-    def response(self, model: ResponseModel) -> Response:
+    def response(self, model: ResponseModel) -> SchoolResponse:
         """`model`, corrected by the latest slots that have been read."""
         if not (slots := self._slots_read()):
-            return Response(model.ratio.mean, model.lag_s.mean)
+            return SchoolResponse(model.ratio.mean, model.lag_s.mean)
         found, shed_kw = self._estimate(slots[-_MOST_SLOTS:], model)
         last_s, lag_s = self._edges_s[slots.stop - 1 : slots.stop + 1], found.lag_s.clip(0)
         asked_kw, ramped_kw = (self.orders.shed_kw(last_s, each)[0].round(6) for each in (0.0, lag_s))
@@ -96,7 +96,7 @@ class Measurement:
         # A school that sheds more than its lag allows is taken to be quick, before it is taken to over-deliver.
         modest = np.clip(np.maximum(model.ratio.mean, 1), ratios * ramped, ratios)
         quicker = ratio(ratios - modest, ratios * (1 - ramped), 0)
-        return Response(modest, lag_s * (1 - quicker), measured=True)
+        return SchoolResponse(modest, lag_s * (1 - quicker), measured=True)
 
     def observations(self) -> dict[SiteId, ObservedResponse]:
         """What each school's meter showed. It rests on no other event, so events can be settled in any order."""

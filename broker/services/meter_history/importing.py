@@ -21,7 +21,7 @@ from broker.i18n import Text
 from broker.policy.metering.imports import LoadSeries
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.site import Site
-from broker.services.meter_history.report import ImportCounts, ImportReport, Progress, SchoolImport
+from broker.services.meter_history.report import ImportCounts, ImportReport, SchoolImport, StageProgress
 from broker.services.reading_history import import_history
 from broker.store import batches
 from broker.store.records.audit import Entry
@@ -45,7 +45,7 @@ class ImportRequest:
 
 
 async def import_files(
-    context: Context, request: ImportRequest, progress: Callable[[Progress], None] = lambda _: None
+    context: Context, request: ImportRequest, progress: Callable[[StageProgress], None] = lambda _: None
 ) -> ImportReport:
     """Raises BrokerError, having changed nothing, unless every file is understood."""
     settings = context.settings
@@ -56,8 +56,8 @@ async def import_files(
         lambda site: zone_of(context, site),
         request.options,
         step_s,
-        on_read=lambda done, total: progress(Progress("reading", done, total)),
-        on_check=lambda done, total: progress(Progress("checking", done, total)),
+        on_read=lambda done, total: progress(StageProgress("reading", done, total)),
+        on_check=lambda done, total: progress(StageProgress("checking", done, total)),
     ) as history:
         sites, schools = history.sites, []
         entry = None if request.dry_run else _audit_entry(request, len(sites))
@@ -69,7 +69,7 @@ async def import_files(
                     context.store.audit.record(tx, entry)
                 entry = None
             schools += imported
-            progress(Progress("storing", min(done * _SCHOOLS_AT_ONCE, len(sites)), len(sites)))
+            progress(StageProgress("storing", min(done * _SCHOOLS_AT_ONCE, len(sites)), len(sites)))
     if not schools:
         raise HistoryError(Text("history.no_readings", file=request.files[0].name))
     changed = [school for school in schools if school.counts.changed]

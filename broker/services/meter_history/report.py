@@ -12,7 +12,7 @@ from broker.policy.site import SiteId
 Stage = Literal["reading", "checking", "storing"]
 
 
-class Progress(NamedTuple):
+class StageProgress(NamedTuple):
     stage: Stage
     done: int
     """Bytes while reading, and schools after that."""

@@ -10,7 +10,7 @@ import msgspec
 from cachetools import LRUCache
 
 from broker.i18n import Text
-from broker.policy.decision import Cause, Finding
+from broker.policy.decision import DecisionCause, Finding
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Event, EventKey
 from broker.policy.events.event_state import LIFE, EventState
@@ -104,7 +104,7 @@ class Plan:
 
     revision: int
     opt_in: bool
-    cause: Cause
+    cause: DecisionCause
     reason: Text
     warnings: tuple[Finding, ...] = ()
     target_kw: float | None = None
