@@ -33,8 +33,8 @@ from broker.simulator.events import cycle_event, shed_event, temperature_event
 from broker.simulator.metering import QUARTER
 from broker.simulator.openadr3_school import OpenAdr3School
 from broker.simulator.utility import Utility
+from broker.store.access.audit import Entry
 from broker.store.queue.work import Kind
-from broker.store.records.audit import Entry
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 

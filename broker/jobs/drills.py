@@ -6,7 +6,7 @@ from broker.context import Context
 from broker.i18n import Text
 from broker.policy.dispatching.drills import gives_way
 from broker.policy.programs.program import Program
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 from broker.store.records.events import EventRecord
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from broker.context import Context
 from broker.i18n import Text
 from broker.policy.rejection import RejectionCause
 from broker.store import Conflict
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 from broker.store.records.events import EventRecord, StoredError
 
 log = logging.getLogger(__name__)

@@ -12,8 +12,8 @@ from broker.i18n import Text
 from broker.ops.permissions import Caller, Role
 from broker.ops.problems import ApiError
 from broker.services import users
-from broker.store.records.sessions import LIFETIME
-from broker.store.records.users import User
+from broker.store.access.sessions import LIFETIME
+from broker.store.access.users import User
 
 CSRF_HEADER = "X-CSRF-Token"
 

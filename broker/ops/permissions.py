@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 from broker.i18n import Text
 from broker.ops.problems import ApiError
 from broker.policy.site import Site
-from broker.store.records.users import User, UserRole
+from broker.store.access.users import User, UserRole
 
 Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
 

@@ -19,7 +19,7 @@ from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site, SiteId
 from broker.services import registrations
 from broker.store import Transaction
-from broker.store.records.clients import OAuthClient
+from broker.store.access.clients import OAuthClient
 from broker.store.records.sites import ClientSnapshot, by_ven_id
 
 _RANDOM_BYTES = 32

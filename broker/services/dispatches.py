@@ -13,8 +13,8 @@ from broker.policy.events.site_event import precedence, site_event, turning_poin
 from broker.policy.programs.program import Program, stand_in
 from broker.policy.timeline import ZERO
 from broker.store import Transaction
+from broker.store.access.audit import Entry
 from broker.store.queue.work import Kind, Task
-from broker.store.records.audit import Entry
 from broker.store.records.dispatches import AckState, SiteDispatch
 from broker.store.records.outbox_messages import EVENTS, EventList, OutboxMessage
 from broker.store.records.sites import SiteSnapshot

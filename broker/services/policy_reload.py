@@ -12,7 +12,7 @@ from broker.files.policies import PolicyFiles, idle_keys
 from broker.i18n import NO_TEXT, Text
 from broker.policy.programs.program import Programs
 from broker.store import Conflict, Unavailable
-from broker.store.records.audit import AuditAction, Entry
+from broker.store.access.audit import AuditAction, Entry
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.services import passwords
 from broker.store import Transaction
-from broker.store.records.rate_limits import RateLimit
-from broker.store.records.users import User, UserRole, folded_name
+from broker.store.access.rate_limits import RateLimit
+from broker.store.access.users import User, UserRole, folded_name
 
 _LONGEST_NAME = 100
 _SHORTEST_PASSWORD = 8

@@ -9,16 +9,21 @@ from collections.abc import AsyncIterator
 from datetime import timedelta
 
 from broker import settings
+from broker.store.access.audit import Audit
+from broker.store.access.certificates import Certificates
+from broker.store.access.clients import OAuthClients
+from broker.store.access.rate_limits import RateLimits
+from broker.store.access.refusals import Refusals
+from broker.store.access.school_log_ins import SchoolLogIns
+from broker.store.access.sessions import Sessions
+from broker.store.access.users import Users
 from broker.store.admin import format
 from broker.store.metering.forecasts import Forecasts
 from broker.store.metering.models import Models
 from broker.store.metering.readings import Readings
 from broker.store.metering.telemetry import Telemetry
 from broker.store.queue.work import Work
-from broker.store.records.audit import Audit
 from broker.store.records.calendar import Calendar
-from broker.store.records.certificates import Certificates
-from broker.store.records.clients import OAuthClients
 from broker.store.records.dispatches import Dispatches
 from broker.store.records.events import Events
 from broker.store.records.journal import Journal
@@ -26,15 +31,10 @@ from broker.store.records.notices import Notices
 from broker.store.records.opts import OptSchedules
 from broker.store.records.outbox import Outbox
 from broker.store.records.periods import Periods
-from broker.store.records.rate_limits import RateLimits
-from broker.store.records.refusals import Refusals
 from broker.store.records.registrations import Registrations
 from broker.store.records.reports import Reports
-from broker.store.records.school_log_ins import SchoolLogIns
-from broker.store.records.sessions import Sessions
 from broker.store.records.settlements import Settlements
 from broker.store.records.sites import Sites
-from broker.store.records.users import Users
 from broker.store.records.utility import UtilityRecords
 from broker.store.redis.connection import Connection, Denied, DiskFailing, Unavailable
 from broker.store.redis.database import Conflict, Database, LeaseLost, Transaction, batches, key

@@ -18,8 +18,8 @@ from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Meaning
 from broker.policy.settlement.delivery import Outcome
 from broker.simulator.events import shed_event
+from broker.store.access.audit import AuditAction
 from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind
-from broker.store.records.audit import AuditAction
 from broker.store.records.registrations import Connectivity
 from tests.support.admin import BOTH_TOKENS, PAID, READ_ONLY_TOKEN, Admin, played_shed
 from tests.support.rig import TOKEN, eventually, site, values_of

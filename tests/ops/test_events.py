@@ -6,8 +6,8 @@ from broker.oadr2 import wire
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.timeline import HOUR, Step
 from broker.simulator.events import MARKET_CONTEXT, shed_event, temperature_event
+from broker.store.access import audit
 from broker.store.queue.work import DEAD_LETTER_AFTER, Failure
-from broker.store.records import audit
 from broker.store.records.dispatches import AckState, SiteDispatch
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.rig import eventually, site, values_of

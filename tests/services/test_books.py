@@ -14,8 +14,8 @@ from broker.jobs.settle import outdated, settle
 from broker.ops.settlement import export
 from broker.policy.timeline import DAY, HOUR
 from broker.services.books import closing, statements, summary
+from broker.store.access.audit import Entry
 from broker.store.queue.work import Kind, Task
-from broker.store.records.audit import Entry
 from broker.store.records.periods import Periods
 from tests.support.books import START, USUAL_KW, Books
 

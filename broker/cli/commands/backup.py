@@ -54,8 +54,8 @@ def restore(
     from broker.cli.serving.assembly import reachable
     from broker.files.settings import load_settings
     from broker.migrations import connect
+    from broker.store.access.audit import Entry
     from broker.store.admin import backup as backups
-    from broker.store.records.audit import Entry
 
     settings = load_settings(config)
 

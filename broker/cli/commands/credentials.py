@@ -61,7 +61,7 @@ async def _run(action: Action, config: Path, site_ids: Sequence[str], every: boo
     from broker.files.configuration import load_configuration
     from broker.services import credentials
     from broker.store import batches
-    from broker.store.records.audit import Entry
+    from broker.store.access.audit import Entry
 
     if bool(site_ids) == every:
         raise BrokerError(Text("command.site_or_all"))

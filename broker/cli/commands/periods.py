@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from broker.policy.programs.program import Period, Program
     from broker.policy.settlement.periods import ClosedPeriod, PeriodIndex
     from broker.policy.settlement.statement import SchoolStatement
-    from broker.store.records.audit import AuditAction, Entry
+    from broker.store.access.audit import AuditAction, Entry
     from broker.store.records.events import EventRecord
 
 app = typer.Typer(help="Close the books on a period. The broker may be running.", no_args_is_help=True)
@@ -226,7 +226,7 @@ def _report(state: str, period: ClosedPeriod, found: list[SchoolStatement]) -> N
 
 
 def _entry(context: Context, action: AuditAction, program: str, period: str) -> Entry:
-    from broker.store.records.audit import Entry
+    from broker.store.access.audit import Entry
 
     return Entry(context.clock.now(), "command", "", action, f"{program} {period}")
 

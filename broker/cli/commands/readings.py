@@ -57,7 +57,7 @@ def import_(
     from broker.files.meter_history.options import ReadOptions, parse_timezone, parse_unit
     from broker.files.meter_history.source import MeterFile
     from broker.services.meter_history.importing import ImportRequest, import_files
-    from broker.store.records.audit import Entry
+    from broker.store.access.audit import Entry
 
     options = ReadOptions(
         site=site,

@@ -17,7 +17,7 @@ from broker.policy.site import Site
 
 if TYPE_CHECKING:
     from broker.context import Context
-    from broker.store.records.audit import AuditAction
+    from broker.store.access.audit import AuditAction
     from broker.store.records.roster import Changes
 
 app = typer.Typer(help="Import and export the roster. The broker may be running.", no_args_is_help=True)
@@ -98,8 +98,8 @@ def export(
 
 async def save(context: "Context", changes: "Changes", action: "AuditAction", subject: str) -> None:
     from broker.store import Conflict
+    from broker.store.access.audit import Entry
     from broker.store.records import roster
-    from broker.store.records.audit import Entry
 
     if not changes.pairs:
         return

@@ -18,8 +18,8 @@ from broker.i18n import NO_TEXT, Text
 if TYPE_CHECKING:
     from broker.context import Context
     from broker.store import Transaction
-    from broker.store.records.audit import AuditAction
-    from broker.store.records.users import User
+    from broker.store.access.audit import AuditAction
+    from broker.store.access.users import User
 
 T = TypeVar("T")
 
@@ -142,7 +142,7 @@ async def _existing(context: "Context", tx: "Transaction", name: str) -> "User":
 
 
 def _audit(context: "Context", tx: "Transaction", action: "AuditAction", user: "User", detail: Text = NO_TEXT) -> None:
-    from broker.store.records.audit import Entry
+    from broker.store.access.audit import Entry
 
     context.store.audit.record(tx, Entry(context.clock.now(), "command", "", action, user.name, detail))
 

@@ -18,8 +18,8 @@ from broker.policy.capabilities import capabilities_of
 from broker.policy.site import Site
 from broker.services.onboarding.certificates import issue_certificate
 from broker.settings import Xmpp
+from broker.store.access.audit import AuditAction
 from broker.store.records import roster
-from broker.store.records.audit import AuditAction
 
 _AUDIT_ACTIONS: dict[str, AuditAction] = {"issue": "certs.issue", "rotate": "certs.rotate", "finish": "certs.finish"}
 _STEPS = {"issue": Text("keys.none_issued"), "rotate": Text("keys.one_issued"), "finish": Text("keys.rotating")}

@@ -18,8 +18,8 @@ from broker.services import silence
 from broker.services.last_seen import HEARTBEAT_S
 from broker.services.push_sender import PushSender
 from broker.settings import Xmpp
+from broker.store.access.refusals import FLUSH_EVERY_S
 from broker.store.records.outbox import DeliveryMode
-from broker.store.records.refusals import FLUSH_EVERY_S
 from broker.transport import tls
 from broker.transport.exchange import Link, TransportError, bare_jid
 from broker.transport.http import push_address

@@ -11,7 +11,7 @@ from broker.oadr2.http_app import openadr_app
 from broker.oadr2.upstream.ven import Ven
 from broker.settings import Upstream
 from broker.store import LeaseLost
-from broker.store.records.refusals import FLUSH_EVERY_S
+from broker.store.access.refusals import FLUSH_EVERY_S
 from broker.store.records.utility import LEADER
 from broker.transport import tls
 from broker.transport.exchange import Request

@@ -8,7 +8,7 @@ from broker.ops.api.context import Api
 from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.permissions import allow
 from broker.peer import RefusalCause
-from broker.store.records.refusals import Face
+from broker.store.access.refusals import Face
 
 router = APIRouter(tags=["upkeep"])
 

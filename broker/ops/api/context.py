@@ -21,7 +21,7 @@ from broker.policy.event import EventKey
 from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
 from broker.store import Transaction
-from broker.store.records.audit import AuditAction, Entry
+from broker.store.access.audit import AuditAction, Entry
 from broker.store.records.events import EventRecord
 
 _LONGEST_DETAIL = 500

@@ -26,7 +26,7 @@ from broker.policy.metering.live import LiveShed
 from broker.policy.programs.baseline_rule import MethodName
 from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, Totals, total
-from broker.store.records.audit import AuditAction
+from broker.store.access.audit import AuditAction
 from broker.store.records.events import EventRecord, Plan, StoredError
 from broker.store.records.settlements import Settlement
 

@@ -21,7 +21,7 @@ from broker.policy.site import Site
 from broker.policy.timeline import YEAR
 from broker.services.meter_corrections import set_corrections
 from broker.store import Conflict
-from broker.store.records.audit import AuditAction
+from broker.store.access.audit import AuditAction
 
 router = APIRouter(tags=["meters"])
 

@@ -18,7 +18,7 @@ from broker.services.onboarding import credential
 from broker.services.onboarding.checklist import STEPS, Checklists, ChecklistStep
 from broker.services.onboarding.credential import CredentialKind
 from broker.services.onboarding.package import package_of
-from broker.store.records.audit import AuditAction
+from broker.store.access.audit import AuditAction
 
 router = APIRouter(tags=["onboarding"])
 

@@ -22,8 +22,8 @@ from broker.policy.capabilities import Capabilities
 from broker.policy.dispatching.history import Budget, budget_used, reliability
 from broker.policy.site import Profile, Site
 from broker.services import registrations
+from broker.store.access.audit import AuditAction
 from broker.store.records import roster
-from broker.store.records.audit import AuditAction
 from broker.store.records.registrations import Connectivity, Presence, Registration, capabilities
 
 router = APIRouter(tags=["sites"])

@@ -14,7 +14,7 @@ from broker.ops.problems import ApiError
 from broker.services import users
 from broker.services.passwords import new_password
 from broker.store import Transaction
-from broker.store.records.users import User, UserRole
+from broker.store.access.users import User, UserRole
 
 router = APIRouter(tags=["users"])
 

@@ -16,7 +16,7 @@ from broker.policy.programs.program import Program
 from broker.policy.site import Site
 from broker.services.notices.posting import language_of
 from broker.services.school_page.log_in import Contact, LogIns
-from broker.store.records.audit import AuditAction, Entry
+from broker.store.access.audit import AuditAction, Entry
 
 
 class PageRequest:

@@ -19,8 +19,8 @@ from broker.policy.settlement.statement import SchoolStatement, statement_of
 from broker.policy.site import SiteId
 from broker.services.books.adjustments import AdjustmentsBySite, adjustments_to, booked_event
 from broker.store import Conflict, LeaseLost
+from broker.store.access.audit import Entry
 from broker.store.queue.work import Kind, Task
-from broker.store.records.audit import Entry
 from broker.store.records.events import EventRecord
 
 PATIENCE_S = 10

@@ -24,7 +24,7 @@ from broker.policy.site import Site
 from broker.services.meter_history.report import ImportCounts, ImportReport, SchoolImport, StageProgress
 from broker.services.reading_history import import_history
 from broker.store import batches
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 
 _SCHOOLS_AT_ONCE = 10
 _SUM_AFTER = timedelta(minutes=2)

@@ -16,7 +16,7 @@ from broker.services import dispatches
 from broker.services.dispatches import CurrentDispatch, SiteAnswer
 from broker.services.notices.wording import EventWording
 from broker.services.school_page import days_off
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 
 
 class SchoolStanding(StrEnum):

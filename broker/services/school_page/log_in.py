@@ -18,8 +18,8 @@ from broker.policy.timeline import MINUTE
 from broker.services import users
 from broker.services.notices import posting
 from broker.store import Conflict
-from broker.store.records.rate_limits import RateLimit
-from broker.store.records.school_log_ins import ContactId, contact_id
+from broker.store.access.rate_limits import RateLimit
+from broker.store.access.school_log_ins import ContactId, contact_id
 
 _MOST_NAMED_SCHOOLS = 5
 

@@ -21,7 +21,7 @@ from broker.policy.rejection import Rejected, RejectionCause
 from broker.policy.timeline import DAY, YEAR, ZERO, Step
 from broker.services.utility.takeover import may_take_over, overlapping_local_event
 from broker.store import Transaction
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 from broker.store.records.events import EventRecord, StoredError, new_key
 from broker.store.records.utility import PendingResponse
 

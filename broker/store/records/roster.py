@@ -12,7 +12,7 @@ from broker.policy.programs.program import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction
-from broker.store.records.audit import Entry
+from broker.store.access.audit import Entry
 from broker.store.records.lockout import lockouts
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.outbox_messages import EventList, OutboxMessage

@@ -10,7 +10,7 @@ from typing import NamedTuple, NewType
 from broker.i18n import Text
 from broker.policy.capabilities import Capabilities
 from broker.policy.site import ProgramId, Site, SiteId
-from broker.store.records.clients import OAuthClient
+from broker.store.access.clients import OAuthClient
 from broker.store.records.dispatches import DISPATCHES_OF, StoredDispatches
 from broker.store.records.outbox import Outbox
 from broker.store.records.outbox_messages import OutboxMessage

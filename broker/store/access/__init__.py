@@ -1,0 +1,1 @@
+"""Who may connect or log in, who was refused, and who changed what."""
