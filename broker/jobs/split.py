@@ -22,7 +22,7 @@ from broker.policy.programs.program import Program, stand_in
 from broker.policy.programs.site_calendar import calendars_of
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
-from broker.services import fast_readings
+from broker.services.metering import fast_readings
 from broker.store import batches
 from broker.store.metering import event_load
 from broker.store.queue.work import Kind, Task

@@ -12,7 +12,7 @@ from broker.files.sites.columns import COLUMNS
 from broker.oadr2 import wire
 from broker.ops.api.event_sites import Standing
 from broker.ops.api.events import State
-from broker.ops.api.utility import UtilityState
+from broker.ops.api.system.utility import UtilityState
 from broker.policy.decision import DecisionCause
 from broker.policy.dispatching.dispatch import Reason
 from broker.policy.event import Meaning

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from broker.services.meter_corrections import set_corrections
+from broker.services.metering.meter_corrections import set_corrections
 from tests.support.reports import interval, offer, offering, point, update
 from tests.support.rig import QUARTER
 from tests.support.subscribing import reports_for

@@ -86,7 +86,7 @@ def import_(
     reduce_garbage_collection()
     report = asyncio.run(run())
     if as_json:
-        from broker.ops.api.meter_history import ReadingsImport
+        from broker.ops.api.schools.meter_history import ReadingsImport
 
         print(ReadingsImport.of(report, dry_run).model_dump_json(indent=2))
     else:

@@ -10,7 +10,7 @@ from broker.oadr2.mapping.report_readings import ReportReader
 from broker.policy.metering.ingest import IngestState, TooLongASpan
 from broker.policy.metering.meters import Offer
 from broker.policy.metering.requests import fast_until_s
-from broker.services import readings, report_requests
+from broker.services.metering import readings, report_requests
 from broker.services.threads import in_thread_if_large
 from broker.store import Transaction
 from broker.store.records.reports import LastRequest

@@ -14,8 +14,9 @@ from broker.oadr2 import wire
 from broker.oadr2.downstream import event, report
 from broker.oadr2.downstream.handler import Handler, acknowledgement
 from broker.policy.site import Site
-from broker.services import registrations, report_requests
+from broker.services import registrations
 from broker.services.ids import new_id
+from broker.services.metering import report_requests
 from broker.store.records.outbox import DeliveryMode
 from broker.store.records.outbox_messages import REREGISTER, UNREGISTER
 from broker.store.records.registrations import FROM_ROSTER, Registration, capabilities

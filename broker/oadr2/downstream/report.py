@@ -14,7 +14,7 @@ from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_offers import read_offer, report_request
 from broker.policy.metering.subscription import Specifier
 from broker.policy.site import Site
-from broker.services import report_requests
+from broker.services.metering import report_requests
 from broker.services.threads import in_thread_if_large
 from broker.store import Transaction
 from broker.store.records.outbox_messages import OutboxMessage, OwnOffer, SubscriptionReceipt

@@ -14,8 +14,8 @@ from broker.oadr2.downstream.push import VtnChannel
 from broker.oadr2.downstream.vtn import Vtn
 from broker.oadr2.http_app import openadr_app
 from broker.policy.site import Site
-from broker.services import silence
 from broker.services.last_seen import HEARTBEAT_S
+from broker.services.metering import silence
 from broker.services.push_sender import PushSender
 from broker.settings import Xmpp
 from broker.store.access.refusals import FLUSH_EVERY_S

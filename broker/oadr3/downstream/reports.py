@@ -16,8 +16,9 @@ from broker.oadr3.mapping.school_report import answer_in, has_readings, read_rep
 from broker.policy.metering.ingest import TooLongASpan
 from broker.policy.metering.meters import Offer
 from broker.policy.timeline import OPEN_END
-from broker.services import dispatches, readings
+from broker.services import dispatches
 from broker.services.dispatches import CurrentDispatch, Listing, SiteAnswer
+from broker.services.metering import readings
 from broker.store import Transaction
 from broker.store.redis.table import Table
 from broker.transport.exchange import HttpError

@@ -7,11 +7,11 @@ from fastapi import APIRouter
 
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.events import EventSummary, summaries
-from broker.ops.api.jobs import dead_lettered_jobs
 from broker.ops.api.models import ApiModel, Load, grid_of
 from broker.ops.api.own_share import load_of, summed_load
 from broker.ops.api.policy import get_policy
-from broker.ops.api.utility import UtilityLink, get_utility
+from broker.ops.api.system.jobs import dead_lettered_jobs
+from broker.ops.api.system.utility import UtilityLink, get_utility
 from broker.ops.fleet_status import activations, fleet_status, status_of
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow

@@ -22,7 +22,7 @@ from broker.policy.metering.imports import LoadSeries
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.site import Site
 from broker.services.meter_history.report import ImportCounts, ImportReport, SchoolImport, StageProgress
-from broker.services.reading_history import import_history
+from broker.services.metering.reading_history import import_history
 from broker.store import batches
 from broker.store.access.audit import Entry
 

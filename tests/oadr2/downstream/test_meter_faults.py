@@ -12,7 +12,7 @@ from broker.oadr2 import wire
 from broker.ops.settlement import export
 from broker.policy.metering.imports import LoadSeries
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections, MeterCorrection, Ruling
-from broker.services.reading_history import import_history
+from broker.services.metering.reading_history import import_history
 from tests.support.meters import REGISTER, Meters, told
 from tests.support.reports import point, stored_kwh
 from tests.support.rig import PROGRAMS, QUARTER, eventually, site

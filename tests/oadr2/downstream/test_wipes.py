@@ -11,7 +11,7 @@ from broker.errors import BrokerError
 from broker.oadr2 import wire
 from broker.policy.metering.event_load import Grid
 from broker.policy.timeline import EPOCH
-from broker.services.silence import SilenceWatch
+from broker.services.metering.silence import SilenceWatch
 from broker.simulator.events import temperature_event
 from broker.simulator.school import School
 from broker.transport.exchange import TransportError

@@ -10,7 +10,7 @@ from broker.context import Context
 from broker.policy.metering.requests import fast_requests
 from broker.policy.site import Site
 from broker.policy.timeline import DAY, EPOCH, Window
-from broker.services import report_requests
+from broker.services.metering import report_requests
 from broker.store import batches
 
 

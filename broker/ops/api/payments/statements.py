@@ -9,7 +9,7 @@ from fastapi import APIRouter, Query, Response
 from broker.i18n import Language, Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, download, printable
-from broker.ops.api.periods import closed_periods, visible_site_ids
+from broker.ops.api.payments.periods import closed_periods, visible_site_ids
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.settlement.statement import SchoolStatement

@@ -14,7 +14,7 @@ from broker.files.sites.roster import site_from_fields
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, Search
-from broker.ops.api.roster import OverrideLock, changes_for, differences
+from broker.ops.api.schools.roster import OverrideLock, changes_for, differences
 from broker.ops.fleet_status import fleet_status, status_of
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError

@@ -19,7 +19,7 @@ from broker.policy.metering.meters import NO_OFFER, Measure, Meter
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections, MeterCorrection, Ruling
 from broker.policy.site import Site
 from broker.policy.timeline import YEAR
-from broker.services.meter_corrections import set_corrections
+from broker.services.metering.meter_corrections import set_corrections
 from broker.store import Conflict
 from broker.store.access.audit import AuditAction
 

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 
 from broker.ops.api.context import Api
-from broker.ops.api.meter_corrections import CorrectionView, views_of
 from broker.ops.api.models import ApiModel, Day, Load, Paged, ResultPage, Search, grid_of
+from broker.ops.api.schools.meter_corrections import CorrectionView, views_of
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
 from broker.policy.metering import health

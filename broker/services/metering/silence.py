@@ -12,7 +12,7 @@ from broker.context import Context
 from broker.policy.metering.meters import Offer
 from broker.policy.metering.requests import standing_requests
 from broker.policy.site import Site, SiteId
-from broker.services import report_requests
+from broker.services.metering import report_requests
 from broker.store import Transaction
 from broker.store.records.outbox_messages import EventList, OutboxMessage
 from broker.store.records.registrations import Connectivity, capabilities

@@ -1,0 +1,1 @@
+"""The routes about money: settlements, closed periods and statements."""

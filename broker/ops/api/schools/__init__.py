@@ -1,0 +1,1 @@
+"""The routes about schools: the roster, their credentials, opt-outs and meters."""

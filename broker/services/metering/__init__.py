@@ -1,0 +1,1 @@
+"""From schools' meters to their load: asking for readings, recording them, and correcting them."""
