@@ -77,6 +77,7 @@ async def test_the_forecast_learns_from_a_settled_event(make_rig):
 
 async def test_the_command_needs_no_broker_and_follows_the_calendar(make_rig):
     rig = await make_rig(policy=IN_HOURS)
+    await rig.registered()  # Stopped while it takes the leader's lease, it would seem to run until that lapses.
     await rig.stop()
     arguments = "forecast", "--config", rig.files.config, "--day"
     result = await oadr_broker(*arguments, "2030-06-12", "--json")
