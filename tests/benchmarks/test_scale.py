@@ -46,7 +46,7 @@ def scratch(monkeypatch):
         ("growth", 13),
         ("split", 24),
         ("event-day", 9),
-        ("settlement", 2),
+        ("settlement", 3),
         ("cores", 1),
         ("openadr3", 7),
     ],

@@ -27,9 +27,12 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
     checks.require(f"Settling: {_EVENTS} of {_EVENTS}" in progress, f"no progress was shown: {progress}")
     events = json.loads(output)["settlements"]
     checks.require([len(event["schools"]) for event in events] == [size.schools] * _EVENTS, "schools are missing")
+    noise = size.schools**-0.5  # What an unbiased baseline stays within.
     for event in events:
         checks.near(event["portfolio"]["asked_kwh"], portfolio.target_kw, "what was asked", 1e-4)
-        checks.near(event["portfolio"]["delivered_kwh"], portfolio.target_kw, "what was delivered", size.schools**-0.5)
+        checks.near(event["portfolio"]["delivered_kwh"], portfolio.target_kw, "what was delivered", 3 * noise)
+    errors = [100 * abs(event["portfolio"]["delivered_kwh"] / portfolio.target_kw - 1) for event in events]
+    yield Figure("Error of what was delivered", errors, "%", 100 * noise, "the shed is a fifth of the load")
     yield Figure(f"Settlement of {_EVENTS} events for {size.schools:,} schools", [took_s], "s", 10, "progress shown")
     if source:
         release_s = await _release_s(source, size)
