@@ -9,6 +9,8 @@ from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, can_stand_in, choose
 from broker.policy.metering.requests import ReadingsRequest, standing_request
+from broker.policy.metering.subscription import Specifier
+from broker.policy.programs.program import PORTFOLIO
 from broker.services.ids import new_id
 from broker.settings import Limits
 
@@ -21,6 +23,8 @@ _MEASURES = {
 }
 _NOT_MEASURED = ("Projected", "Contract", "Peak")
 _NO_END = timedelta(0)
+_WHOLE_PORTFOLIO = wire.Target(resource_ids=(PORTFOLIO,))
+_OWN_REPORTS = {specifier.value for specifier in Specifier}
 
 
 def read_offer(
@@ -105,7 +109,10 @@ def _meters(points: Iterable[tuple[str, wire.ReportDescription]], step_s: int) -
         ):
             devices = tuple(sorted(point.subject.end_device_assets)) if point.subject else ()
             period_s, resources = _period_s(point, step_s), _resources(point.data_source)
-            meter = Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices)
+            # A broker offers its portfolio beside each programme's part of it, and only the name tells them apart.
+            is_sum = point.r_id == PORTFOLIO and point.data_source == _WHOLE_PORTFOLIO and specifier_id in _OWN_REPORTS
+            resources = () if is_sum else resources
+            meter = Meter(specifier_id, point.r_id, measure, unit.to_kilo, period_s, resources, devices, is_sum=is_sum)
             yield replace(meter, least_period_s=_period_s(point, 1) if point.sampling_rate else None)
 
 

@@ -75,8 +75,11 @@ class ReportReader:
                 except OadrError as error:
                     self.refusals.append(error)
                     continue
-                if reading.quality and reading.quality.startswith(_PLACEHOLDERS):
-                    self.outcomes["bad_quality"] += 1  # Rule 318.
+                if reading.quality and reading.quality.startswith(_PLACEHOLDERS):  # Rule 318.
+                    if r_id in meters and meters[r_id].is_sum and not is_history:  # It takes back any earlier sum.
+                        found.append(MeterReading(meters[r_id], at, seconds, 0, coverage=0))
+                    else:
+                        self.outcomes["bad_quality"] += 1
                 elif reading.status:
                     self._read_status(r_id, at, reading.status)
                 elif r_id not in meters or reading.value is None:
@@ -84,7 +87,8 @@ class ReportReader:
                 elif is_fast and not seconds and meters[r_id].measure is Measure.USAGE:
                     self.outcomes["unused"] += 1  # Beside the standing request's readings, its length is in doubt.
                 else:
-                    found.append(MeterReading(meters[r_id], at, seconds, reading.value))
+                    percent = 100 if reading.confidence is None else min(max(reading.confidence, 0), 100)
+                    found.append(MeterReading(meters[r_id], at, seconds, reading.value, percent / 100))
         if found:
             self.batches.append(ReadingBatch(group, found, report.created_at.timestamp(), is_history))
 

@@ -105,8 +105,7 @@ class _Folding:
     def add(self, sample: Sample) -> None:
         name, reading = sample
         readings = self.series[name] = self.series.pop(name, [])
-        is_interval = name.kind is SeriesKind.INTERVAL
-        for part in _no_longer_than(self._step_s * SLOTS, reading) if is_interval else (reading,):
+        for part in _no_longer_than(self._step_s * SLOTS, reading) if name.kind.has_intervals else (reading,):
             self.touch(name, insert(readings, name.kind, part, self._reach_s))
         start = reading.at - reading.seconds if name.kind is SeriesKind.REGISTER else reading.at
         self._reported.update(self._slots(TimeRange(start, start + reading.seconds)))
@@ -164,13 +163,20 @@ class _Folding:
         """Returns each slot's load. Of two accounts of the same load, the fuller counts."""
         since, until = run.start * self._step_s, run.stop * self._step_s
         layouts: dict[tuple[str, int], dict[str, list[SlotLoad]]] = {}
+        covered: dict[SeriesId, list[SlotLoad]] = {}
         for name, (kind, readings) in series.items():
             if kind is SeriesKind.REGISTER:
                 found = registers.segments(readings, since, until, self._register_rules(name, run))
             else:
                 found = list(segments(readings, kind, since, until))
-            meters = layouts.setdefault((name.layout, name.meter_count), {})
-            meters[name.meter] = _fuller(meters.get(name.meter), _spread(found, run, self._step_s))
+            spread, meters = _spread(found, run, self._step_s), layouts.setdefault((name.layout, name.meter_count), {})
+            if kind is SeriesKind.COVERAGE:
+                covered[name] = spread
+            else:
+                meters[name.meter] = _fuller(meters.get(name.meter), spread)
+        for name, spread in covered.items():
+            meters = layouts[name.layout, name.meter_count]
+            meters[name.meter] = _as_sums(meters[name.meter], spread, self._step_s)
         best = None
         weights = self._load.corrections.weights
         for (_, meter_count), meters in layouts.items():
@@ -185,12 +191,15 @@ class _Folding:
             if page.authoritative & bit or slot not in self._reported or found.fault or coverage < page.coverage[index]:
                 return
             page.imported ^= bit
+        elif found.validated and slot in self._reported:
+            pass  # A region's latest word stands even if it covers less: it has taken some load back.
         elif raw.partial:  # Readings that went into the slot have expired, so only a fuller account replaces it.
             if coverage < min(page.coverage[index] + 1, FULL):
                 return
         elif number - 1 in self._load.stored and number - 1 not in self._raw_pages and coverage < page.coverage[index]:
             return
         page.report(index, found.kwh, coverage, found.fault)
+        page.authoritative = page.authoritative | bit if found.validated and coverage else page.authoritative & ~bit
 
     def _raw_page(self, number: int) -> RawPage:
         before = self._raw_pages.get(number)
@@ -230,6 +239,14 @@ def _fuller(older: list[SlotLoad] | None, newer: list[SlotLoad]) -> list[SlotLoa
     return [
         old if old.coverage / (2 if old.fault else 1) > new.coverage / (2 if new.fault else 1) + 1e-9 else new
         for old, new in zip(older, newer, strict=True)
+    ]
+
+
+def _as_sums(loads: list[SlotLoad], covered: list[SlotLoad], step_s: int) -> list[SlotLoad]:
+    """Gives a region's sums their coverage. `covered` is its COVERAGE series, whose amounts are seconds."""
+    return [
+        load._replace(coverage=min(part.kwh / step_s, load.coverage), validated=True) if part.coverage else load
+        for load, part in zip(loads, covered, strict=True)
     ]
 
 

@@ -1,7 +1,7 @@
 """One page of a school's load: what its meters reported for each slot, what was made of that, and how it is stored.
 
 Stored, it is each slot's accepted kWh as a little-endian float64, then each slot's coverage as a byte. Only if a slot
-is imported or in doubt does more follow: a mask of the imported slots, one of the utility's own, and each doubt.
+is imported, authoritative or in doubt does more follow: a mask for each of the first two, and each doubt.
 That is 864 bytes, then 24 for the masks and 12 for each doubt. Raw readings, kept apart, take about 18 bytes each.
 """
 
@@ -59,7 +59,7 @@ class LoadPage:
     """By slot, the last word on each that is not simply measured."""
     imported: int = 0
     authoritative: int = 0
-    """Each has a bit for each slot."""
+    """Each has a bit for each slot. Authoritative load, the utility's or a regional broker's, is not judged again."""
 
     @classmethod
     def unpack(cls, packed: bytes) -> "LoadPage":
@@ -85,7 +85,7 @@ class LoadPage:
             if quality is not Quality.MEASURED:
                 coverage[slot] = (coverage[slot] + 1) // 2 if quality is Quality.ESTIMATED else 0
         accepted = _KWH.pack(*kwh) + coverage
-        if not (doubts or self.imported):
+        if not (doubts or self.imported or self.authoritative):
             return accepted
         return b"".join(
             [accepted, self.imported.to_bytes(_MASK_BYTES), self.authoritative.to_bytes(_MASK_BYTES), *doubts]

@@ -32,6 +32,8 @@ class Meter:
     """Other meters of the same kind claim the same load, as tariffs or phases do."""
     least_period_s: int | None = None
     """The shortest time between readings that the school offers, if it says."""
+    is_sum: bool = False
+    """It is a regional broker's sum of validated load, and each reading says how much of the region it covers."""
 
     @property
     def key(self) -> str:

@@ -32,6 +32,8 @@ class MeterReading(NamedTuple):
     """Zero if the school gave no duration."""
     value: float
     """In the meter's own unit."""
+    coverage: float = 1
+    """For a sum, the part of the region that it covers."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +82,7 @@ class Placement:
             self.has_wrong_clock = True
             self.repairs.add("clock")
         for given in batch.readings:
-            reading = MeterReading(given.meter, given.at + shift_s, given.seconds, self._in_kilo(given))
+            reading = MeterReading(given.meter, given.at + shift_s, given.seconds, self._in_kilo(given), given.coverage)
             if reading.at + reading.seconds < self.oldest:
                 self.outcomes["expired"] += 1
                 self.has_wrong_clock |= batch.sent_at is not None and batch.sent_at < self.oldest
@@ -101,7 +103,11 @@ class Placement:
         # A number that was refused is kept all the same, in doubt: the operator may yet correct its scale.
         if abs(reading.value) <= _LARGEST_VALUE:
             kind, raw = self._raw(reading, batch.is_history)
-            self.samples.append(Sample(SeriesId(layout, len(batch.meters), meter.key, kind), raw))
+            series = SeriesId(layout, len(batch.meters), meter.key, kind)
+            self.samples.append(Sample(series, raw))
+            if meter.is_sum:
+                covered = raw._replace(value=raw.seconds * reading.coverage)
+                self.samples.append(Sample(series._replace(kind=SeriesKind.COVERAGE), covered))
             if not batch.is_history:
                 self.live.append(raw)
 
@@ -122,7 +128,7 @@ class Placement:
         return is_plausible(value, over_s, self.most_kw)
 
     def _raw(self, reading: MeterReading, is_history: bool) -> tuple[SeriesKind, RawReading]:
-        meter, at, seconds, value = reading
+        meter, at, seconds, value, _ = reading
         if seconds and meter.measure is not Measure.REGISTER:
             if self.stamps_interval_ends and not is_history:
                 self.repairs.add("stamped_at_end")
@@ -136,7 +142,7 @@ class Placement:
         return kind, RawReading(at, meter.period_s, value)
 
     def _learn_habits(self, readings: Sequence[MeterReading], sent_at: float) -> None:
-        meter, at, seconds, _ = max(readings, key=attrgetter("at"))
+        meter, at, seconds, *_ = max(readings, key=attrgetter("at"))
         stamped = TimeRange(min(each.at for each in readings), at + (seconds or SHORTEST_S))
         before = self.clock
         self.clock = clocks.observe(before, sent_at, self.now, stamped, seconds or meter.period_s)

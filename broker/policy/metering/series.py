@@ -58,6 +58,12 @@ class SeriesKind(StrEnum):
     """kW until the next reading."""
     REGISTER = "r"
     """kWh since the meter was last reset."""
+    COVERAGE = "c"
+    """Beside a sum's intervals: the seconds of each, times the part of the region that it covers."""
+
+    @property
+    def has_intervals(self) -> bool:
+        return self in (SeriesKind.INTERVAL, SeriesKind.COVERAGE)
 
 
 def slack_s(period_s: float) -> float:
@@ -68,7 +74,7 @@ def slack_s(period_s: float) -> float:
 def insert(readings: list[RawReading], kind: SeriesKind, new: RawReading, reach_s: float) -> TimeRange:
     """Puts `new` in place of whatever it repeats or corrects. Returns the times between which energy may change."""
     at, seconds, _ = new
-    if kind is SeriesKind.INTERVAL:
+    if kind.has_intervals:
         first = bisect_left(readings, at, key=TIME)
         while first and readings[first - 1].end > at:
             first -= 1
@@ -95,7 +101,7 @@ def segments(readings: list[RawReading], kind: SeriesKind, since: float, until: 
         at, seconds, value = readings[index]
         following = readings[index + 1] if index + 1 < len(readings) else None
         gap_s = following.at - at if following else float("inf")
-        if kind is SeriesKind.INTERVAL:
+        if kind.has_intervals:
             yield EnergySegment(at, at + seconds, value, at + (gap_s if gap_s <= seconds * (1 + _JITTER) else seconds))
         else:
             lasts_s = gap_s if gap_s <= 1.5 * seconds else seconds

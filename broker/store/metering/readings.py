@@ -11,7 +11,7 @@ from broker.policy.metering.folding import RawPage, SeriesId
 from broker.policy.metering.ingest import IngestState, ReadingsChange, Watermark
 from broker.policy.metering.load_page import LoadInterval, LoadPage
 from broker.policy.metering.meters import NO_OFFER, Offer
-from broker.policy.metering.series import RawReading
+from broker.policy.metering.series import RawReading, SeriesKind
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections
 from broker.policy.metering.validation.step import MeterDoubt
 from broker.policy.site import SiteId
@@ -103,7 +103,8 @@ class Readings:
         series: dict[SeriesId, list[RawReading]] = {}
         for raw in (await self.raw_pages(site_id, step_s, numbers)).values():
             for name, readings in raw.series:
-                series.setdefault(name, []).extend(each for each in readings if since_s <= each.at < until_s)
+                if name.kind is not SeriesKind.COVERAGE:
+                    series.setdefault(name, []).extend(each for each in readings if since_s <= each.at < until_s)
         return series
 
     def save(

@@ -52,7 +52,7 @@ class Corrections:
         self, meter: str, kind: SeriesKind, readings: list[RawReading]
     ) -> tuple[SeriesKind, list[RawReading]]:
         """Returns a meter's series as the operator says that it should be taken."""
-        if not self.meters:
+        if not self.meters or kind is SeriesKind.COVERAGE:
             return kind, readings
         readings = [RawReading(at, seconds, value * self.factor(meter, at)) for at, seconds, value in readings]
         said = self.kind(meter)

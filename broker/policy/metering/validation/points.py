@@ -18,6 +18,8 @@ class SlotLoad(NamedTuple):
     coverage: float = 0
     """From 0 to 1."""
     fault: Cause | None = None
+    validated: bool = False
+    """A regional broker has judged it, school by school."""
 
 
 def combine(loads: Mapping[str, SlotLoad], meter_count: int, weights: Mapping[str, float]) -> SlotLoad:

@@ -1,0 +1,67 @@
+"""A broker above regional brokers."""
+
+from broker.policy.metering.validation.corrections import Corrections, Ruling
+from broker.services.meter_corrections import set_corrections
+from tests.support.rig import QUARTER, eventually, site
+from tests.support.tiers import region_under
+
+GOOD, UNCERTAIN, BAD = (f"Quality {word} - Non Specific" for word in ("Good", "Uncertain", "Bad"))
+
+
+async def void(region, site_id, start):
+    ruling = Ruling("void", start.timestamp(), (start + QUARTER).timestamp())
+    school = next(each for each in await region.store.sites.all() if each.id == site_id)
+    async with region.store.transaction() as tx:
+        await set_corrections(region.context, tx, school, Corrections(rulings=(ruling,)))
+
+
+async def test_readings_their_quality_and_their_corrections_pass_through_both_tiers(make_rig):
+    top = await make_rig(tls=True, sites=[site(1, 400)])
+    region = await region_under(top, make_rig, "S001", sites=[site(1), site(2)])
+    small, large = await region.schools()
+    await top.request_report()
+    first, second = top.at("09:00"), top.at("09:15")
+
+    async def utility_sees(start, *expected):
+        def seen():
+            reading = top.utility.readings["portfolio"].get(start)
+            return reading and (reading.value, reading.confidence, reading.quality)
+
+        try:
+            await eventually(lambda: seen() == expected)
+        finally:
+            assert seen() == expected
+
+    top.advance_to("09:15")
+    await small.report(first, QUARTER, 1)
+    await large.report(first, QUARTER, 115)
+    await utility_sees(first, 116, 100, GOOD)
+
+    top.advance_to("09:30")
+    await small.report(second, QUARTER, 1)
+    top.advance_to("09:33")
+    await utility_sees(second, 1, 50, UNCERTAIN)
+    await large.report(second, QUARTER, 110)  # Late.
+    await utility_sees(second, 111, 100, GOOD)
+    await large.report(first, QUARTER, 105)  # Corrected.
+    await utility_sees(first, 106, 100, GOOD)
+
+    await void(region, "S002", first)
+    await utility_sees(first, 1, 50, UNCERTAIN)
+    await void(region, "S001", first)
+    await utility_sees(first, 0, 0, BAD)
+    assert not await top.store.readings.doubts.all()
+
+
+async def test_a_sum_that_would_be_a_spike_on_a_meter_is_believed_from_a_region(make_rig):
+    top = await make_rig(tls=True, sites=[site(1, 10)])
+    region = await region_under(top, make_rig, "S001", sites=[site(1)])
+    school, meter, start = await region.school(), await region.store.sites.table.get("S001"), top.at("09:00")
+    async with region.store.transaction() as tx:
+        accepted = Ruling("accept", start.timestamp(), top.at("11:00").timestamp())
+        await set_corrections(region.context, tx, meter, Corrections(rulings=(accepted,)))
+    await top.request_report()
+    top.advance_to("10:15")
+    await school.report(start, QUARTER, 5, 6, 300, 6, 5)
+    await eventually(lambda: list(top.utility.values().values()) == [5, 6, 300, 6, 5])
+    assert not await top.store.readings.doubts.all()

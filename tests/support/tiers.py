@@ -1,0 +1,12 @@
+"""Real brokers in two tiers, on one clock and with mutual TLS throughout."""
+
+from tests.support.rig import eventually
+
+
+async def region_under(top, make_rig, site_id, *, upstream=None, **options):
+    """Starts the regional broker that `top` has on its roster as `site_id`. `top` needs `tls=True`."""
+    own = {"url": top.url, "insecure": None, "tls": top.files.key_pair(site_id) | {"ca": top.files.pki.ca}}
+    settings = {"upstream": own | {"poll_every": "PT0.1S"} | (upstream or {})}
+    region = await make_rig(clock=top.clock, settings=settings, **options)
+    await eventually(region.store.reports.requests.count)
+    return region
