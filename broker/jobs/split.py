@@ -207,6 +207,7 @@ def _plan(record: EventRecord, sites: Sequence[SiteState], decision: Decision) -
         schools=len(sites) - len(decision.exclusions),
         served=Window(min(spans[0].start for spans in asked), max(spans[-1].end for spans in asked)) if asked else None,
         flying_blind=decision.flying_blind,
+        available_kw=decision.available_kw,
     )
     if record.refusal:
         return replace(plan, opt_in=False, reason=record.refusal.reason)

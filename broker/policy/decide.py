@@ -102,7 +102,8 @@ def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: Ev
         review_at=_review_at(eligibility, sites, ends, changed, evidence),
     )
     if balance:
-        decision = _with_balance(eligibility, sites, replace(decision, flying_blind=balance.blind), balance)
+        decision = replace(decision, available_kw=balance.available_kw, flying_blind=balance.blind)
+        decision = _with_balance(eligibility, sites, decision, balance)
     if len(exclusions) == len(sites) and decision.cause is not DecisionCause.SHORTFALL:
         counts = Counter(exclusions.values()).most_common()
         reasons = [Text("decision.excluded", reason=why.text, count=count) for why, count in counts]

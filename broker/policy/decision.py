@@ -46,6 +46,8 @@ class Decision:
     committed_kw: float | None = None
     """What the schools are expected to deliver of it; under a ceiling, the load that they are expected to keep to."""
     shortfall_kw: float = 0.0
+    available_kw: float | None = None
+    """For a split that sheds: what the schools would deliver if asked for all they have, in its weakest interval."""
     flying_blind: bool = False
     """For a split: too few of its schools have a baseline for readings to correct it."""
     review_at: datetime | None = None

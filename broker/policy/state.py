@@ -46,6 +46,8 @@ class SiteState(Struct, frozen=True, gc=False):
     dispatch: Dispatch | None = None
     """Its latest for the event in hand, cancelled or not."""
     answer: Answer | None = None
+    available: tuple[Span, ...] | None = None
+    """For a regional broker, the kW that it says it can shed. It is then left to close its own loop."""
 
     @property
     def reply(self) -> Answer | None:

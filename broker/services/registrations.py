@@ -30,6 +30,7 @@ def unregister(context: Context, tx: Transaction, site: Site) -> None:
     store.reports.recurrences.delete(tx, [site.id])
     store.reports.last_requests.delete(tx, [site.id])
     store.telemetry.statuses.delete(tx, [site.id])
+    store.telemetry.capacities.delete(tx, [site.id])
     _review(context, tx, site)
 
 

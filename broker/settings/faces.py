@@ -172,6 +172,8 @@ class Upstream(Face):
     """How often to poll, if not as often as the utility asks, or in OpenADR 3 every 30 seconds."""
     poll_jitter: Annotated[float, Field(ge=0, le=1)] = 0.1
     """Each wait between polls is lengthened at random by up to this fraction."""
+    report_capacity_every: Annotated[timedelta, Field(ge=timedelta(seconds=1), le=timedelta(hours=1))] | None = None
+    """In a regional broker, how often to tell the broker above what the schools can shed. Left out, never."""
     push: UtilityPush | None = None
     """Have the utility push over HTTP instead of being polled."""
     xmpp: UtilityXmpp | None = None
@@ -190,6 +192,7 @@ class Upstream(Face):
         else:
             signs = self.signatures != UtilitySignatures()
             unused = {"push": self.push, "xmpp": self.xmpp, "signatures": signs, "vtn_id": self.vtn_id}
+            unused["report_capacity_every"] = self.report_capacity_every
         if names := [name for name, value in unused.items() if value]:
             raise ValueError(Text("settings.not_for_protocol", settings=names, protocol=self.protocol))
         if self.protocol == "2.0b":

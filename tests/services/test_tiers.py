@@ -1,8 +1,10 @@
 """A broker above regional brokers."""
 
+from broker.oadr2 import wire
 from broker.policy.metering.validation.corrections import Corrections, Ruling
 from broker.services.meter_corrections import set_corrections
-from tests.support.rig import QUARTER, eventually, site
+from broker.simulator.events import shed_event
+from tests.support.rig import QUARTER, eventually, site, values_of
 from tests.support.tiers import region_under
 
 GOOD, UNCERTAIN, BAD = (f"Quality {word} - Non Specific" for word in ("Good", "Uncertain", "Bad"))
@@ -65,3 +67,49 @@ async def test_a_sum_that_would_be_a_spike_on_a_meter_is_believed_from_a_region(
     await school.report(start, QUARTER, 5, 6, 300, 6, 5)
     await eventually(lambda: list(top.utility.values().values()) == [5, 6, 300, 6, 5])
     assert not await top.store.readings.doubts.all()
+
+
+async def test_a_regions_shortfall_moves_to_another_region_and_a_cancellation_reaches_every_school(make_rig):
+    top = await make_rig(tls=True, sites=[site(1, 400), site(2, 400)])
+    options = {"sites": [site(1, 100), site(2, 300)], "upstream": {"report_capacity_every": "PT1S"}}
+    north, south = [await region_under(top, make_rig, site_id, **options) for site_id in ("S001", "S002")]
+    schools = [*await north.schools(), *await south.schools()]
+
+    async def reported(site_id):
+        spans = await top.store.telemetry.capacities.get(site_id) or ()
+        return next((span.value for span in spans if span.start <= top.at("10:30") < span.end), None)
+
+    async def asked(*expected_kw):
+        async def arrived():
+            for school in schools:
+                await school.sync()
+            assert [school.event and values_of(school.event)[-1] for school in schools] == list(expected_kw)
+            return True
+
+        await eventually(arrived)
+
+    async def both_report_a_forecast():
+        for site_id in ("S001", "S002"):
+            assert 200 < (await reported(site_id) or 0) < 400
+        return True
+
+    await eventually(both_report_a_forecast)
+    event = top.utility.issue(shed_event(top.at("10:00"), kw=400))
+    await asked(50, 150, 50, 150)
+
+    await schools[1].answer(schools[1].event, wire.OptType.OPT_OUT)
+    await asked(100, 75, 75, 225)  # The school that opted out is shown what it would have had.
+    assert await reported("S001") == 100
+    (plan,) = (await top.store.events.plans.all()).values()
+    assert (plan.opt_in, plan.committed_kw, plan.shortfall_kw) == (True, 400, 0)
+
+    top.utility.cancel(event)
+    for region, school in zip((north, north, south, south), schools, strict=True):
+        await region.dispatch(school, lambda each: each.status is wire.EventStatus.CANCELLED)
+
+
+async def test_a_utility_is_offered_no_capacity_unless_the_setting_asks_for_it(rig):
+    await rig.registered()
+    assert "availableCapacity" not in repr(rig.utility.offers)
+    await rig.restart({"upstream": {"report_capacity_every": "PT30S"}})
+    await eventually(lambda: "upRegulationCapacityAvailable" in repr(rig.utility.offers))

@@ -11,6 +11,7 @@ from broker.policy.metering.ingest import IngestState, TooLongASpan
 from broker.policy.metering.meters import Offer
 from broker.policy.metering.requests import fast_until_s
 from broker.services.metering import readings, report_requests
+from broker.services.reporting import capacity
 from broker.services.threads import in_thread_if_large
 from broker.store import Transaction
 from broker.store.records.reports import LastRequest
@@ -58,6 +59,8 @@ async def _record(
         reader.refuse(reason)
     if reader.statuses:
         await readings.record_statuses(context, tx, snapshot.site, reader.statuses)
+    if reader.capacity is not None:
+        await capacity.record(context, tx, snapshot.site, reader.capacity)
     if reader.offer.history and (gap := receipt.gap):
         report_requests.ask_for_history(context, tx, snapshot, reader.offer, gap.since, gap.until)
 

@@ -8,13 +8,15 @@ from datetime import datetime, timedelta
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.policy.metering.meters import Measure, Meter, Offer, OfferedReport, can_stand_in, choose
-from broker.policy.metering.requests import ReadingsRequest, standing_request
+from broker.policy.metering.requests import ReadingsRequest, capacity_request, standing_request
 from broker.policy.metering.subscription import Specifier
 from broker.policy.programs.program import PORTFOLIO
 from broker.services.ids import new_id
 from broker.settings import Limits
 
 USAGE, STATUS, HISTORY = "TELEMETRY_USAGE", "TELEMETRY_STATUS", "HISTORY_USAGE"
+CAPACITY, CAPACITY_TYPE = "x-AVAILABLE_CAPACITY", "upRegulationCapacityAvailable"
+"""The standard has the report type, in which shedding load is regulation up, but no well-known report that holds it."""
 
 _MEASURES = {
     (wire.UnitKind.ENERGY_REAL, "usage"): Measure.USAGE,
@@ -49,13 +51,24 @@ def read_offer(
         for (spec, period_s), r_ids in wanted.items()
     )
 
+    capacity_periods_s = {
+        spec: max(_period_s(point, step_s), 1)
+        for spec, offered in by_id.items()
+        if spec == Specifier.CAPACITY.value and len(offered) == 1
+        for point in offered.values()
+        if point.report_type == CAPACITY_TYPE and point.unit == wire.KW
+    }
+    requests += tuple(
+        capacity_request(new_id("rpt"), spec, by_id[spec], period_s, now)
+        for spec, period_s in capacity_periods_s.items()
+    )
+
     def offered(report: wire.Report) -> OfferedReport:
         spec = report.report_specifier_id
         asked = tuple(request.id for request in requests if request.specifier_id == spec)
         stem = (new_id("hist"),) if any(meter.specifier_id == spec for meter in history) else ()
-        return OfferedReport(
-            names[spec], tuple(by_id[spec]), (report.duration or _NO_END).total_seconds(), asked or stem
-        )
+        buffer_s = (report.duration or _NO_END).total_seconds()
+        return OfferedReport(names[spec], tuple(by_id[spec]), buffer_s, asked or stem, capacity_periods_s.get(spec))
 
     return Offer({report.report_specifier_id: offered(report) for report in reports}, meters, history), requests
 

@@ -1,5 +1,6 @@
 """From a school's oadrUpdateReport to the readings of its meters."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from broker.policy.metering.placement import MeterReading, ReadingBatch, refusal
 from broker.policy.metering.requests import fast_until_s
 from broker.policy.metering.series import SHORTEST_S
 from broker.policy.metering.status import DeviceState, Status
+from broker.policy.timeline import Span
 
 _PLACEHOLDERS = ("Quality Bad", "No Quality")
 _LONGEST_S = 366 * 86_400
@@ -37,6 +39,8 @@ class ReportReader:
     now: float
     batches: list[ReadingBatch] = field(default_factory=list)
     statuses: list[tuple[str, Status]] = field(default_factory=list)
+    capacity: list[Span] | None = None
+    """What a regional broker says it can shed, if the message has that report."""
     outcomes: Counter[str] = field(default_factory=Counter)
     """What became of the readings that are in no batch, and were not refused."""
     repairs: set[str] = field(default_factory=set)
@@ -54,7 +58,10 @@ class ReportReader:
     def read(self, reports: Sequence[wire.Report]) -> None:
         for report in reports:
             try:
-                self._read_report(report, self._offered(report))
+                if (offered := self._offered(report)).period_s:
+                    self._read_capacity(report)
+                else:
+                    self._read_report(report, offered)
             except OadrError as error:
                 self.refusals.append(error)
 
@@ -91,6 +98,19 @@ class ReportReader:
                     found.append(MeterReading(meters[r_id], at, seconds, reading.value, percent / 100))
         if found:
             self.batches.append(ReadingBatch(group, found, report.created_at.timestamp(), is_history))
+
+    def _read_capacity(self, report: wire.Report) -> None:
+        spans = []
+        for at, seconds, readings in self._timed(report):
+            for reading in readings:
+                if reading.value is None or (reading.quality or "").startswith(_PLACEHOLDERS):
+                    continue
+                if not (0 <= reading.value < math.inf and abs(at - self.now) < _LONGEST_S):
+                    reason = refusal(reading.r_id, at, "must be zero or more, and within a year from now")
+                    raise OadrError(wire.Code.INVALID_DATA, reason)
+                start, end = datetime.fromtimestamp(at, UTC), datetime.fromtimestamp(at + seconds, UTC)
+                spans.append(Span(start, end, reading.value))
+        self.capacity = spans
 
     def _read_status(self, r_id: str, at: float, status: wire.ResourceStatus) -> None:
         if problem := time_problem(at, 0, self.now):

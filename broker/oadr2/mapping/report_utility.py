@@ -8,11 +8,12 @@ from datetime import datetime, timedelta
 
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.mapping.report_offers import HISTORY, STATUS, USAGE
+from broker.oadr2.mapping.report_offers import CAPACITY, CAPACITY_TYPE, HISTORY, STATUS, USAGE
 from broker.policy.metering.report_content import MOST_READINGS, ReportContent, ReportQuality, ReportValue
 from broker.policy.metering.subscription import Specifier, Subscription
 from broker.policy.programs.program import PORTFOLIO
 from broker.policy.site import ProgramId
+from broker.policy.timeline import SECOND
 from broker.settings import Settings
 from broker.store.records.reports import Reply
 
@@ -21,6 +22,7 @@ _KINDS = {
     Specifier.POWER: (USAGE, "usage", wire.KW, "Direct Read"),
     Specifier.STATUS: (STATUS, "x-resourceStatus", None, "x-notApplicable"),
     Specifier.HISTORY: (HISTORY, "usage", wire.KWH, "Direct Read"),
+    Specifier.CAPACITY: (CAPACITY, CAPACITY_TYPE, wire.KW, "Projected"),
 }
 _QUALITIES = {
     ReportQuality.GOOD: "Quality Good - Non Specific",
@@ -34,11 +36,14 @@ def metadata(program_ids: Sequence[ProgramId], settings: Settings, now: datetime
     step = settings.telemetry.interval
     kept = max(settings.retention.readings, step)
     rate = wire.SamplingRate(step, min(timedelta(days=1), kept), on_change=True)
+    rates = dict.fromkeys(_KINDS.keys() - {Specifier.CAPACITY}, rate)
+    if every := capacity_period(settings):
+        rates[Specifier.CAPACITY] = wire.SamplingRate(every, every)
     return tuple(
         wire.Report(
             report_specifier_id=wire.ReportSpecifierId(specifier.value),
             created_at=now,
-            name=f"METADATA_{name}",
+            name=f"x-METADATA_{name[2:]}" if name.startswith("x-") else f"METADATA_{name}",
             duration=kept,
             descriptions=tuple(
                 wire.ReportDescription(
@@ -47,25 +52,32 @@ def metadata(program_ids: Sequence[ProgramId], settings: Settings, now: datetime
                     reading_type=reading_type,
                     unit=unit,
                     data_source=wire.Target(resource_ids=(r_id,)),
-                    sampling_rate=rate,
+                    sampling_rate=rates[specifier],
                 )
-                for r_id in _points(program_ids)
+                for r_id in _points(specifier, program_ids)
             ),
         )
         for specifier, (name, report_type, unit, reading_type) in _KINDS.items()
+        if specifier in rates
     )
+
+
+def capacity_period(settings: Settings) -> timedelta | None:
+    """Returns how often available capacity is reported, in whole seconds, if it is offered."""
+    every = settings.upstream.report_capacity_every if settings.upstream else None
+    return every // SECOND * SECOND if every else None
 
 
 def subscription_of(
     request: wire.ReportRequest, program_ids: Sequence[ProgramId], settings: Settings, now: float
 ) -> tuple[Subscription, bool]:
     """Returns the request as a subscription, and whether its rID had to be repaired. Raises OadrError."""
-    try:
-        specifier = Specifier(request.report_specifier_id)
-    except ValueError:
-        reason = f"no report {request.report_specifier_id} is offered; expected one of {', '.join(Specifier)}"
-        raise OadrError(wire.Code.INVALID_ID, reason) from None
-    offered, asked = _points(program_ids), dict.fromkeys(payload.r_id for payload in request.payloads)
+    specifiers = [each.value for each in Specifier if each is not Specifier.CAPACITY or capacity_period(settings)]
+    if request.report_specifier_id not in specifiers:
+        reason = f"no report {request.report_specifier_id} is offered; expected one of {', '.join(specifiers)}"
+        raise OadrError(wire.Code.INVALID_ID, reason)
+    specifier = Specifier(request.report_specifier_id)
+    offered, asked = _points(specifier, program_ids), dict.fromkeys(payload.r_id for payload in request.payloads)
     unknown = [r_id for r_id in asked if r_id not in offered and specifier is not Specifier.METADATA]  # Rule 308.
     if unknown and (settings.strict or len(asked) > 1):
         raise OadrError(wire.Code.INVALID_ID, f"no rID {unknown[0]} is offered; expected one of {', '.join(offered)}")
@@ -110,7 +122,7 @@ def _periodic(latest: Subscription, request: wire.ReportRequest, settings: Setti
     window = request.window
     if report_s < 1 or (window and window.duration < timedelta(0)):
         raise _invalid("a duration is negative")
-    if latest.specifier is Specifier.METADATA:
+    if latest.specifier in (Specifier.METADATA, Specifier.CAPACITY):
         granularity_s = report_s
     elif not step_s <= granularity_s <= report_s:  # Rule 317.
         least = wire.format_duration(settings.telemetry.interval)
@@ -121,7 +133,7 @@ def _periodic(latest: Subscription, request: wire.ReportRequest, settings: Setti
         raise _invalid(f"a report would have more than {settings.limits.intervals} intervals")
     start = window.start.timestamp() if window else latest.made_at // granularity_s * granularity_s
     end = start + window.duration.total_seconds() if window and window.duration else None
-    on_change = not request.granularity
+    on_change = not request.granularity and latest.specifier is not Specifier.CAPACITY
     return replace(latest, start=start, end=end, granularity_s=granularity_s, report_s=report_s, on_change=on_change)
 
 
@@ -177,7 +189,9 @@ def reply_message(reply: Reply) -> wire.CreatedReport | wire.CanceledReport:
     return kind(response, tuple(map(wire.ReportRequestId, reply.pending)), ven_id)
 
 
-def _points(program_ids: Sequence[ProgramId]) -> dict[str, ProgramId | None]:
+def _points(specifier: Specifier, program_ids: Sequence[ProgramId]) -> dict[str, ProgramId | None]:
+    if specifier is Specifier.CAPACITY:
+        return {PORTFOLIO: None}
     return {PORTFOLIO: None} | {program: program for program in program_ids if program != PORTFOLIO}
 
 

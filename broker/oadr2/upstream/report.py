@@ -12,7 +12,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.mapping.report_utility import data_report, reply_message
+from broker.oadr2.mapping.report_utility import capacity_period, data_report, reply_message
 from broker.oadr2.upstream import subscriptions
 from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, UtilitySession, once
 from broker.services.reporting.drafts import ReportDraft
@@ -55,7 +55,8 @@ def offer_is_due(context: Context, held: UtilityRegistration) -> bool:
 def offer_digest(context: Context) -> str:
     """Changes when the offer does."""
     settings = context.settings
-    return f"{settings.telemetry.interval} {settings.retention.readings} {context.programs.ids}"
+    digest = f"{settings.telemetry.interval} {settings.retention.readings} {context.programs.ids}"
+    return f"{digest} {every}" if (every := capacity_period(settings)) else digest
 
 
 async def register_report(session: UtilitySession, message: wire.RegisterReport) -> wire.Message:

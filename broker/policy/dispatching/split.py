@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -35,6 +35,8 @@ class Balance:
     shortfall_kw: float
     blind: bool
     """Whether most of what is asked has no baseline, so that readings cannot correct it."""
+    available_kw: float | None = None
+    """The most that could be shed. It does not depend on the target, so a broker above can set the target by it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,9 +88,13 @@ class Split:
         self._response = (
             measurement.response(model) if measurement else SchoolResponse(model.ratio.mean, model.lag_s.mean)
         )
+        # A region closes its own loop. Correcting or making up here as well would answer each error twice.
+        self._regions = np.array([state.available is not None for state in sites])
+        self._response = replace(self._response, ratio=np.where(self._regions, 1.0, self._response.ratio))
         self._make_up = None
         has_energy = self._meaning is not Meaning.CEILING and not event.window.open_ended
-        if program.make_up_within and has_energy and (model.learned or self._response.measured):
+        is_known = model.learned or self._response.measured
+        if program.make_up_within and has_energy and is_known and not self._regions.any():
             given = measurement.orders if measurement else orders_given(event, self._meaning, sites, eligibility.cut)
             self._make_up = MakeUp(event, program.make_up_within, given, self._response)
 
@@ -122,7 +128,9 @@ class Split:
             for number, end in self._ends.items()
             if needed[number]
         }
-        return orders, max((interval.balance for interval in ahead), key=lambda balance: balance.shortfall_kw)
+        worst = max((interval.balance for interval in ahead), key=lambda balance: balance.shortfall_kw)
+        available_kw = (kw for interval in ahead if (kw := interval.balance.available_kw) is not None)
+        return orders, replace(worst, available_kw=min(available_kw, default=None))
 
     def _interval(self, span: Span) -> _Interval:
         eligibility, program = self._eligibility, self._eligibility.program
@@ -132,6 +140,7 @@ class Split:
         counted = running & ~self._declined
         baseline_kw = self._baseline_kw(instant if instant < span.end else span.start, span.end)
         limit_kw = np.where(baseline_kw >= 0, np.minimum(self._capacity_kw, baseline_kw), self._capacity_kw)
+        limit_kw = np.minimum(limit_kw, self._reported_kw(instant, span.end))
 
         is_ceiling = self._meaning is Meaning.CEILING
         if is_ceiling:
@@ -172,16 +181,16 @@ class Split:
             values = np.where(self._live & counted & np.isfinite(held), held, values)
         values = np.where(self._declined, self._notional(span.value, held, baseline_kw), values)
         expected_kw = float(pool.delivery_ratio @ shares_kw)
+        available_kw = float(pool.delivery_ratio @ np.where(self._by_notice, fixed_kw, pool.limit_kw))
         if make_up:
             # Asking more or less for a while is neither a surplus nor a shortfall.
-            expected_kw = min(
-                amount_kw, float(pool.delivery_ratio @ np.where(self._by_notice, fixed_kw, pool.limit_kw))
-            )
+            expected_kw = min(amount_kw, available_kw)
         missing_kw = 0.0 if is_slack else abs(change_kw) - expected_kw
         shortfall_kw = round(missing_kw, 3) if missing_kw > tolerance_kw + WATT else 0.0
         committed_kw = span.value + shortfall_kw if is_ceiling else round(expected_kw, 3)
-        blind = bool(shares_kw @ np.isnan(baseline_kw) > shares_kw.sum() / 2)
-        balance = Balance(span.value if is_ceiling else abs(span.value), committed_kw, shortfall_kw, blind)
+        blind = bool(shares_kw @ (np.isnan(baseline_kw) & ~self._regions) > shares_kw.sum() / 2)
+        target_kw = span.value if is_ceiling else abs(span.value)
+        balance = Balance(target_kw, committed_kw, shortfall_kw, blind, round(available_kw, 3) if sheds else None)
         return _Interval(values, shares_kw * (not is_slack), balance)
 
     def _shares(
@@ -229,7 +238,7 @@ class Split:
         """What is promised is made good exactly. What is measured or predicted is left alone within the deadband."""
         rounding_kw = WATT * (0.6 + float(np.abs(1 - pool.delivery_ratio).sum()))
         predicted = self._make_up is not None and self._eligibility.now > self._eligibility.event.start
-        if not (self._response.measured or predicted or drifts) or self._has_fresh_loss():
+        if not (self._response.measured or predicted or drifts or self._regions.any()) or self._has_fresh_loss():
             return rounding_kw
         scale_kw = max(amount_kw, 0.1 * float(self._capacity_kw.sum())) if drifts else amount_kw
         return max(rounding_kw, self._eligibility.program.deadband * scale_kw)
@@ -292,6 +301,14 @@ class Split:
         hours = 1 if event.window.open_ended else event.window.hours
         burden: Floats = np.array(asked_kwh, dtype=np.float64) / np.maximum(self._capacity_kw, WATT) / hours
         return burden.round(6)
+
+    def _reported_kw(self, start: datetime, end: datetime) -> Floats:
+        """The least that each region says it can shed between two times. A drill is not held to it."""
+        reported_kw = np.full(len(self._sites), np.inf)
+        for number in () if self._eligibility.event.test else np.flatnonzero(self._regions).tolist():
+            spans = clip(self._sites[number].available or (), start, end)
+            reported_kw[number] = min((span.value for span in spans), default=np.inf)
+        return reported_kw
 
     def _baseline_kw(self, start: datetime, end: datetime) -> Floats:
         if self._event_load is None or self._expected_kw is None:

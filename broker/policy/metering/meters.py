@@ -57,6 +57,8 @@ class OfferedReport:
     """How much of the past the school keeps; zero if it does not say."""
     request_ids: tuple[str, ...] = ()
     """What the broker has asked of it."""
+    period_s: int | None = None
+    """For a report of available capacity, how often it is asked for."""
 
 
 @dataclass(frozen=True, slots=True)

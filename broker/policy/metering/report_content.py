@@ -32,7 +32,7 @@ class ReportValue:
     start: datetime
     end: datetime
     value: float
-    """kWh, or mean kW in a report of power. In a report of status, 1 is online and 0 offline."""
+    """kWh, or kW in a report of power or capacity. In a report of status, 1 is online and 0 offline."""
     coverage: float
     """The part of the schools that it covers, from 0 to 1."""
     unchanged: bool = False

@@ -39,10 +39,20 @@ def standing_request(
     return ReadingsRequest(request_id, specifier_id, tuple(r_ids), start, ZERO, period_s, report_every_s)
 
 
+def capacity_request(
+    request_id: str, specifier_id: str, r_ids: Iterable[str], period_s: int, now: datetime
+) -> ReadingsRequest:
+    """Returns a request without an end, for a report in every period: a shortfall cannot wait for the step."""
+    return standing_request(request_id, specifier_id, r_ids, period_s, period_s, now)
+
+
 def standing_requests(offer: Offer, step_s: int, now: datetime) -> list[ReadingsRequest]:
     """Returns the requests first made of the offer, from now on. They keep their IDs, so no site reports twice."""
     requests = []
     for specifier_id, report in offer.reports.items():
+        if report.period_s:
+            requests.append(capacity_request(report.request_ids[0], specifier_id, report.r_ids, report.period_s, now))
+            continue
         by_period: dict[int, list[str]] = {step_s: list(report.r_ids)} if report.name == STATUS else {}
         for meter in offer.meters:
             if meter.specifier_id == specifier_id:

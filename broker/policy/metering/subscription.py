@@ -17,6 +17,8 @@ class Specifier(StrEnum):
     POWER = "powerReal"
     STATUS = "resourceStatus"
     HISTORY = "energyRealHistory"
+    CAPACITY = "availableCapacity"
+    """Only with `upstream.report_capacity_every`."""
     METADATA = "METADATA"
 
 

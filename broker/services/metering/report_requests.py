@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from broker.context import Context
 from broker.policy.metering.meters import Offer
 from broker.policy.metering.requests import ReadingsRequest, history_requests
+from broker.policy.metering.subscription import Specifier
 from broker.policy.site import Site
 from broker.services.ids import new_id
 from broker.store import Transaction
@@ -84,6 +85,8 @@ async def record_offer(
             store.outbox.post(tx, [site.id], OutboxMessage(EventList()))
         store.reports.offers.put(tx, site.id, offer)
         store.telemetry.statuses.delete(tx, [site.id])
+        if Specifier.CAPACITY not in offer.reports:
+            store.telemetry.capacities.delete(tx, [site.id])
         confirm(context, tx, snapshot, unconfirmed(snapshot))
         if requests:
             ask(context, tx, site, requests, now + _grace(context))

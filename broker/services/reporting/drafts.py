@@ -12,6 +12,7 @@ from broker.policy.metering.event_load import Floats
 from broker.policy.metering.report_content import MOST_READINGS, ReportContent, as_sent, digest_of
 from broker.policy.metering.rollup import Energy
 from broker.policy.metering.subscription import Specifier, Subscription
+from broker.services.reporting import capacity
 from broker.services.reporting.subscriptions import CORRECTED_REPORTS
 from broker.store.metering.pages import Page
 from broker.store.records.registrations import Connectivity
@@ -41,7 +42,12 @@ async def next_draft(context: Context, progress: Progress) -> ReportDraft | floa
     """The next step, or else the POSIX time until which only new readings could bring one."""
     subscription, now = progress.subscription, context.clock.now().timestamp()
     if subscription.specifier is Specifier.METADATA:
-        return _metadata(progress, now)
+        return _repeated(progress, now, "metadata")
+    if subscription.specifier is Specifier.CAPACITY:
+        draft = _repeated(progress, now, "periodic")
+        if isinstance(draft, ReportDraft) and draft.kind:
+            return replace(draft, content=await capacity.report(context, subscription))
+        return draft
     if subscription.specifier is Specifier.HISTORY:
         return await _history(context, progress)
     if subscription.once or progress.final:
@@ -63,16 +69,17 @@ async def sampled(context: Context, progress: Progress) -> tuple[Progress, float
     return progress, subscription.start + max(interval + 1, 0) * subscription.granularity_s
 
 
-def _metadata(progress: Progress, now: float) -> ReportDraft | float:
+def _repeated(progress: Progress, now: float, kind: str) -> ReportDraft | float:
+    """For a report that replaces the last: it goes as each period begins, and one that was missed is not made up."""
     subscription = progress.subscription
     if subscription.once or progress.final:
-        return ReportDraft(None, kind="metadata")
+        return ReportDraft(None, kind=kind)
     if now >= (subscription.end or math.inf):
         return ReportDraft(None)
     due = subscription.start + progress.next_report * subscription.report_s
     if now < due:
         return min(due, subscription.end or math.inf)
-    return ReportDraft(replace(progress, next_report=subscription.report_at(now) + 1), kind="metadata")
+    return ReportDraft(replace(progress, next_report=subscription.report_at(now) + 1), kind=kind)
 
 
 async def _history(context: Context, progress: Progress) -> ReportDraft:

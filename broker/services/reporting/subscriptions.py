@@ -81,7 +81,7 @@ def _first_report(context: Context, subscription: Subscription) -> int:
     now = subscription.made_at
     if subscription.specifier is Specifier.HISTORY:
         return 0
-    if subscription.specifier in (Specifier.STATUS, Specifier.METADATA):
+    if subscription.specifier in (Specifier.STATUS, Specifier.METADATA, Specifier.CAPACITY):
         return subscription.report_at(now)
     since = now - context.settings.retention.corrections.total_seconds()
     return max(subscription.report_at(since), subscription.report_at(now) - CORRECTED_REPORTS)

@@ -11,6 +11,7 @@ from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.rollup import NOTHING, Energy, Total, add_shares, edges_of
 from broker.policy.metering.status import Status
 from broker.policy.site import ProgramId, SiteId
+from broker.policy.timeline import Span
 from broker.settings import Retention
 from broker.store.metering.load_reader import LoadReader
 from broker.store.metering.pages import Page, stored_pages
@@ -28,6 +29,8 @@ class Telemetry:
         self._work = Work(db)
         self.statuses: Table[SiteId, dict[str, Status]] = Table(db, key("statuses"), dict[str, Status])
         """Each site's latest TELEMETRY_STATUS, by rID."""
+        self.capacities: Table[SiteId, tuple[Span, ...]] = Table(db, key("capacities"), tuple[Span, ...])
+        """The kW that each regional broker last said it can shed."""
 
     async def import_load(
         self, site_ids: Sequence[SiteId], grid: Grid, load_kw: Floats, kept: Retention, now: datetime

@@ -117,6 +117,7 @@ class Plan:
     flying_blind: bool = False
     fast_readings_until: datetime | None = None
     """Until when its schools have been asked for faster readings."""
+    available_kw: float | None = None
 
 
 class StoredTemplate(NamedTuple):

@@ -38,6 +38,7 @@ async def of(
     presence = await store.registrations.presence(sites, now, offline_after)
     opts = await store.opts.in_force(sites)
     histories = await store.dispatches.histories.many([site.id for site in sites])
+    capacities = await store.telemetry.capacities.all()
     return [
         SiteState(
             site,
@@ -47,6 +48,7 @@ async def of(
             schedules,
             histories.get(site.id, ()),
             *asked.get(site.id, (None, None)),
+            available=capacities.get(site.id),
         )
         for site, present, schedules in zip(sites, presence, opts, strict=True)
     ]
