@@ -71,6 +71,7 @@ VALUE_SETS = {
         "backup": {"enabled": True, "persistence": {"existingClaim": "nfs"}},
         "networkPolicy": {"opsFrom": []},
     },
+    **{name: yaml.safe_load((DEPLOY / "regions" / f"{name}.yaml").read_text()) for name in ("top", "region")},
     "trial": EXTERNAL
     | {
         "settings": {"downstream": {"insecure": True}, "upstream": {"url": "http://vtn/2.0b", "insecure": True}},

@@ -1,12 +1,16 @@
 """A broker above regional brokers."""
 
+import yaml
+
 from broker.oadr2 import wire
 from broker.policy.metering.validation.corrections import Corrections, Ruling
 from broker.services.meter_corrections import set_corrections
-from broker.simulator.events import shed_event
+from broker.simulator.events import shed_event, temperature_event
+from tests.support.deployment import DEPLOY
 from tests.support.rig import QUARTER, eventually, site, values_of
 from tests.support.tiers import region_under
 
+TOP_POLICY = yaml.safe_load(yaml.safe_load((DEPLOY / "regions" / "top.yaml").read_text())["files"]["policy.yaml"])
 GOOD, UNCERTAIN, BAD = (f"Quality {word} - Non Specific" for word in ("Good", "Uncertain", "Bad"))
 
 
@@ -70,8 +74,9 @@ async def test_a_sum_that_would_be_a_spike_on_a_meter_is_believed_from_a_region(
 
 
 async def test_a_regions_shortfall_moves_to_another_region_and_a_cancellation_reaches_every_school(make_rig):
-    top = await make_rig(tls=True, sites=[site(1, 400), site(2, 400)])
-    options = {"sites": [site(1, 100), site(2, 300)], "upstream": {"report_capacity_every": "PT1S"}}
+    top = await make_rig(tls=True, policy=TOP_POLICY, sites=[site(1, 400), site(2, 400)])
+    upstream = {"report_capacity_every": "PT1S"}
+    options = {"policy": "taipower-schools", "sites": [site(1, 100), site(2, 300)], "upstream": upstream}
     north, south = [await region_under(top, make_rig, site_id, **options) for site_id in ("S001", "S002")]
     schools = [*await north.schools(), *await south.schools()]
 
@@ -106,6 +111,14 @@ async def test_a_regions_shortfall_moves_to_another_region_and_a_cancellation_re
     top.utility.cancel(event)
     for region, school in zip((north, north, south, south), schools, strict=True):
         await region.dispatch(school, lambda each: each.status is wire.EventStatus.CANCELLED)
+
+
+async def test_a_relayed_signal_passes_through_both_tiers(make_rig):
+    top = await make_rig(tls=True, policy=TOP_POLICY, sites=[site(1, program="temperature")])
+    region = await region_under(top, make_rig, "S001", sites=[site(1, program="temperature")])
+    school = await region.school()
+    top.utility.issue(temperature_event(top.at("10:00"), 27))
+    assert values_of(await region.dispatch(school)) == [27]
 
 
 async def test_a_utility_is_offered_no_capacity_unless_the_setting_asks_for_it(rig):
