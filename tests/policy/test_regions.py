@@ -1,5 +1,7 @@
 """The split in a broker above regional brokers, and what a region says it can shed."""
 
+import pytest
+
 from broker.policy.forecast.available import ProgramCapacity, available_capacity
 from broker.policy.timeline import Span
 from tests.support.policy import MINUTE, NOTICE, START, Portfolio, event, program, readings
@@ -49,6 +51,29 @@ def test_readings_that_would_correct_schools_leave_regions_to_correct_themselves
 
     assert changes(Portfolio(program(make_up_within="PT30M"), [1000, 1000]))
     assert not changes(regions(1000, 1000, make_up_within="PT30M"))
+
+
+def test_both_loops_together_settle_on_the_target_when_a_regions_schools_deliver_half():
+    top, efforts = regions(1000, 1000), (0.5, 1)
+    below = [Portfolio(program(), [50] * 20) for _ in efforts]
+    loads_kw, asked_of_north = [[], []], []
+
+    for slot in range(4):
+        now = START + (15 * slot + 3) * MINUTE if slot else NOTICE
+        for _ in range(3):  # A report goes up, and a modification comes down.
+            sums_kw = [[sum(each[slot]) for each in loads_kw] for slot in range(len(loads_kw[0]))]
+            top.decide(event(1200), now, readings([4000, 4000], *sums_kw))
+            for number, (region, state) in enumerate(zip(below, top.states(), strict=True)):
+                sent = event(0, revision=state.dispatch.modification, steps=state.dispatch.steps)
+                decision = region.decide(sent, now, readings([200] * 20, *loads_kw[number]))
+                top.set(number, available=(span(0, 60, decision.available_kw),))
+            asked_of_north.append(top.values()[0][-1])
+        for region, effort, load_kw in zip(below, efforts, loads_kw, strict=True):
+            load_kw.append([200 - effort * values[-1] for values in region.values()])
+
+    assert 8000 - sum(sum(each[-1]) for each in loads_kw) == pytest.approx(1200, rel=0.03)
+    assert asked_of_north == sorted(asked_of_north, reverse=True)
+    assert asked_of_north[-1] < 600
 
 
 def test_what_a_region_can_shed_does_not_depend_on_what_it_is_asked():

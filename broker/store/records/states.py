@@ -48,7 +48,7 @@ async def of(
             schedules,
             histories.get(site.id, ()),
             *asked.get(site.id, (None, None)),
-            available=capacities.get(site.id),
+            capacities.get(site.id),
         )
         for site, present, schedules in zip(sites, presence, opts, strict=True)
     ]
