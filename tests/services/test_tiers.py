@@ -4,7 +4,7 @@ import yaml
 
 from broker.oadr2 import wire
 from broker.policy.metering.validation.corrections import Corrections, Ruling
-from broker.services.meter_corrections import set_corrections
+from broker.services.metering.meter_corrections import set_corrections
 from broker.simulator.events import shed_event, temperature_event
 from tests.support.deployment import DEPLOY
 from tests.support.rig import QUARTER, eventually, site, values_of

@@ -47,8 +47,10 @@ async def of(
             bool(present.registration and present.registration.report_only),
             schedules,
             histories.get(site.id, ()),
-            *asked.get(site.id, (None, None)),
+            dispatch,
+            answer,
             capacities.get(site.id),
         )
         for site, present, schedules in zip(sites, presence, opts, strict=True)
+        for dispatch, answer in [asked.get(site.id, (None, None))]
     ]
