@@ -84,7 +84,9 @@ class Crowd:
             took_s = time.perf_counter() - started_s
             waits_ms, replies = zip(*await asyncio.gather(*polls), strict=True)
         await working
-        checks.require(all(wire.decode(reply).message.response.ok for reply in replies), "a poll was refused")
+        for message in (wire.decode(reply).message for reply in replies):
+            # During an event, a poll may bring the request for faster readings.
+            checks.require(isinstance(message, wire.CreateReport) or message.response.ok, "a poll was refused")
         return list(waits_ms), took_s
 
     async def poll_event(self, start: datetime, in_flight: int = 32) -> tuple[float, list[wire.EiEvent]]:
