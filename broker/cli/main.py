@@ -26,6 +26,7 @@ from broker.cli.commands import (
     users,
 )
 from broker.cli.output import locale_language
+from broker.cli.serving.garbage import start_and_exit_quickly
 from broker.errors import BrokerError
 
 app = typer.Typer(
@@ -80,6 +81,7 @@ def _print_in_any_locale() -> None:
 
 
 def main() -> None:
+    start_and_exit_quickly()
     _print_in_any_locale()
     try:
         app()

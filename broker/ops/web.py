@@ -1,6 +1,8 @@
 """The admin API, the console and the schools' page. `python -m broker.ops.web` prints the OpenAPI description."""
 
 import contextlib
+import copy
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,8 @@ _CONSOLE = Path(__file__).with_name("console")
 
 
 def web_app(context: Context) -> FastAPI:
-    app, access = _api(), Access(context)
+    app, access = _new_app(), Access(context)
+    app.router.routes.extend(_api().routes)
     app.state.context, app.state.access, app.state.roster = context, access, RosterCache(context.store)
     app.state.recent_pages = RecentPages(context.store.sites)
     app.state.checklists = Checklists(context)
@@ -60,7 +63,7 @@ def web_app(context: Context) -> FastAPI:
 
 
 def openapi() -> dict[str, Any]:
-    description = _api().openapi()
+    description = copy.deepcopy(_api().openapi())
     routes = {route.name: route for router in ROUTERS for route in router.routes if isinstance(route, APIRoute)}
     for operations in description["paths"].values():
         for method, operation in operations.items():
@@ -70,8 +73,8 @@ def openapi() -> dict[str, Any]:
     return description | {"security": [{"token": []}]}
 
 
-def _api() -> FastAPI:
-    app = FastAPI(
+def _new_app() -> FastAPI:
+    return FastAPI(
         title="oadr-broker admin API",
         version="1",
         openapi_url=None,  # With it go the documentation pages, which load scripts from other hosts.
@@ -79,6 +82,12 @@ def _api() -> FastAPI:
         responses={"default": {"model": Problems, "description": "What was wrong, field by field."}},
         generate_unique_id_function=lambda route: route.name,
     )
+
+
+@functools.cache
+def _api() -> FastAPI:
+    """The API's routes. They are slow to build and hold no state, so the apps of one process share them."""
+    app = _new_app()
     for router in ROUTERS:
         app.include_router(router, prefix=API, dependencies=[Depends(_authorize), Depends(_refuse_unknown_query)])
     return app

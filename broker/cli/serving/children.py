@@ -20,7 +20,7 @@ from typing import Any
 import uvloop
 
 from broker import logs, migrations
-from broker.cli.serving.garbage import reduce_garbage_collection
+from broker.cli.serving.garbage import reduce_garbage_collection, start_and_exit_quickly
 from broker.cli.serving.roles import Listeners, ProcessRole, running_roles, stop_signal
 from broker.clock import Clock
 from broker.context import Context
@@ -146,6 +146,7 @@ async def _run_child(role: ProcessRole) -> None:
 
 
 if __name__ == "__main__":
+    start_and_exit_quickly()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Until there is a loop to handle it.
     try:
         uvloop.run(_run_child(ProcessRole(sys.argv[1])))

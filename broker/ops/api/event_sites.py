@@ -8,6 +8,7 @@ from functools import partial
 from typing import Literal
 
 from fastapi import APIRouter
+from pydantic import ConfigDict
 
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, RecordView, ResultPage, Search
@@ -74,6 +75,8 @@ class Participant(Share):
 
 
 class Participants(ResultPage[Participant]):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     standings: Mapping[Standing, int]
     """How many schools stand each way, before the filter."""
 

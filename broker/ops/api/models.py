@@ -43,6 +43,10 @@ class RecordView(ApiModel):
 
 
 class ResultPage(ApiModel, Generic[T]):
+    # Each ResultPage[X] is a class without source, and pydantic's search for its docstrings slows every start.
+    # A subclass that documents its fields turns this on again.
+    model_config = ConfigDict(use_attribute_docstrings=False)
+
     items: Sequence[T]
     total: int
     offset: int

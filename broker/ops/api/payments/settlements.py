@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import APIRouter, Query, Response
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from broker.errors import BrokerError
 from broker.ops import settlement
@@ -48,6 +48,8 @@ class StatementLine(BaseModel):
 
 
 class Statement(ResultPage[StatementLine]):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     portfolio: StatementLine | None
     final: bool
     """False while one of its events is running."""

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import ConfigDict
 
 from broker.certificates import Identity, KeyType
 from broker.i18n import Language, Text
@@ -34,6 +35,8 @@ class SiteProgress(ApiModel):
 
 
 class ProgressPage(ResultPage[SiteProgress]):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     schools: int
     """Like the other counts, it follows every filter but `lacking`."""
     complete: int

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from fastapi import APIRouter
+from pydantic import ConfigDict
 
 from broker.i18n import Text
 from broker.ops.api.context import Api, ApiContext
@@ -43,6 +44,8 @@ class NoticeSummary(RecordView):
 
 
 class NoticeLog(ResultPage[NoticeSummary]):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
     counts: dict[NoticeState, int]
     """Of the notices that match, whatever their state."""
     email: bool
