@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from broker import settings
+from broker.cli.serving.garbage import reduce_garbage_collection, start_and_exit_quickly
 from broker.store import connect
 from broker.store.admin import embedded
 from tests.support.mail import mailbox, webhook  # noqa: F401
@@ -14,6 +15,11 @@ from tests.support.prosody import prosody  # noqa: F401
 from tests.support.rig import Rig
 
 os.environ["LC_ALL"] = "C.UTF-8"  # Commands answer in the language of the locale.
+start_and_exit_quickly()
+
+
+def pytest_collection_finish():
+    reduce_garbage_collection()
 
 
 @pytest.fixture

@@ -98,7 +98,7 @@ class Rig:
         self._upstream, self._roles, self._process = upstream, roles, process
         self._stack = AsyncExitStack()
         self._broker = None
-        self._counted_before = {} if process else _samples(prometheus_client.generate_latest().decode())
+        self._counted_before = {} if process else _samples(prometheus_client.REGISTRY.collect())
         self.downstream_address = free_address()
         self.ops_address = free_address()
         self.utility = Utility(self.clock, codec=self._codec("utility", "ven", signed))
@@ -218,7 +218,7 @@ class Rig:
     async def metric(self, name, **labels):
         """The sum of the matching samples at /metrics, named without the prefix. Counters start from this rig."""
         async with self.http.get(f"http://{self.ops_address}/metrics", auto_decompress=True) as response:
-            samples = _samples(await response.text())
+            samples = _samples(text_string_to_metric_families(await response.text()))
         return sum(
             value - self._counted_before.get(key, 0)
             for key, value in samples.items()
@@ -361,9 +361,9 @@ async def _answers(school):
         return await school.link.send("EiRegisterParty", school.codec.write(wire.QueryRegistration("probe")))
 
 
-def _samples(text):
+def _samples(families):
     return {
         (sample.name, frozenset(sample.labels.items())): sample.value
-        for family in text_string_to_metric_families(text)
+        for family in families
         for sample in family.samples
     }
