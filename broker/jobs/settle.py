@@ -69,6 +69,8 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
             seen = await event_load.load_by(store, record.event, program, sites, grid, terms)
     if not seen:
         return None
+    if version == delivery.UNNAMED_METHOD_VERSION:
+        seen = replace(seen, doubted=await store.telemetry.doubted([state.site.id for state in sites], grid))
 
     rows = await asyncio.to_thread(delivery.settle, record.event, program, sites, now, seen, version)
     if closed and over:

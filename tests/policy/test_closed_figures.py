@@ -9,7 +9,7 @@ from msgspec import structs
 
 from broker.policy.settlement import money
 from broker.policy.settlement.adjustments import open_adjustments, revisions
-from broker.policy.settlement.delivery import Outcome, Row, payment_for
+from broker.policy.settlement.delivery import Outcome, Row, paid_part, payment_for
 from broker.policy.settlement.periods import (
     BookedEvent,
     ClosedPeriod,
@@ -31,7 +31,7 @@ PERIOD = ClosedPeriod(
 
 
 def row(delivered_kwh=10.0, coverage=1.0, rate=2.0, version=3, metered_kwh=90.0, **fields):
-    payment = payment_for(delivered_kwh, coverage, rate, version)
+    payment = payment_for(delivered_kwh, paid_part(coverage, None, version), rate, version)
     energy = round(metered_kwh + delivered_kwh, 6), metered_kwh, delivered_kwh, delivered_kwh
     return structs.replace(
         Row("E", "A", "june", Outcome.TOOK_PART, None, 1, 1, None, *energy, coverage, payment), **fields
@@ -80,6 +80,13 @@ def test_every_line_follows_from_its_printed_figures(version):
         assert priced + line.rounding == line.amount == Decimal(str(settled.payment))
         roundings.add(line.rounding * 100)
     assert roundings == ({0} if version == 3 else {-1, 0, 1})
+
+
+def test_with_no_method_a_line_leaves_out_its_doubted_time():
+    doubted = structs.replace(row(20, 0.75, version=2), doubted=0.25, payment=30.0)
+    line = figures_of(doubted, replace(EVENT, version=2, rate_per_kwh=2))
+    assert (line.coverage, line.paid_kwh, line.rounding) == (Decimal("0.75"), 15, 0)
+    assert rate_of([doubted], 2, 7) == 2
 
 
 def test_a_capped_an_unknown_and_an_unpriced_line():

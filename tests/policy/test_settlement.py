@@ -276,3 +276,23 @@ def test_a_school_that_only_draws_is_credited_with_no_more_than_its_baseline():
     schools.decide(event(100))
     rows = settle(event(100), schools.rules, schools.states(), AFTER, readings([50, -50, 50], *[[-30, -130, 0]] * 4))
     assert [row.delivered_kwh for row in rows] == [50, 80, 50]
+
+
+@pytest.mark.parametrize("strategy", ["split", "relay"])
+@pytest.mark.parametrize(
+    ("capacity_kw", "baseline_kw", "measured_kw", "delivered_kwh"),
+    [(20, 40, 16, 24), (20, 40, 0, 30), (20, 5, -15, 20), (20, 40, 50, -10), (0, 40, 5, 35), (0, 40, -40, 40)],
+    ids=["beats its capacity", "twice its capacity", "solar", "drew more", "no capacity", "beyond its baseline"],
+)
+def test_with_no_method_a_school_is_paid_for_no_more_than_it_could_have_shed(
+    strategy, capacity_kw, baseline_kw, measured_kw, delivered_kwh
+):
+    schools = Portfolio(program(strategy=strategy, rate_per_kwh=2), [20])
+    schools.decide(event(20))
+    schools.set_site(0, capacity_kw=capacity_kw)
+    seen = readings([baseline_kw], *[[measured_kw]] * 4)
+    (row,) = settle(event(20), schools.rules, schools.states(), AFTER, seen)
+    assert (row.measured_kwh, row.delivered_kwh) == (measured_kw, delivered_kwh)
+    assert row.payment == 2 * max(delivered_kwh, 0)
+    (first_release,) = settle(event(20), schools.rules, schools.states(), AFTER, seen, version=1)
+    assert first_release.delivered_kwh == baseline_kw - measured_kw

@@ -73,6 +73,8 @@ class EventLoad:
     fallback: Fallback | None = None
     usual_kw: Floats | None = None
     """The baseline before the day's own readings moved it."""
+    doubted: Flags | None = None
+    """Where `measured_kw` is unknown because the readings are not believed, rather than missing."""
 
 
 def mean_known(values: Floats, weights: Floats | float = 1.0, axis: int = -1) -> Floats:

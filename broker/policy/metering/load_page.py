@@ -139,3 +139,14 @@ def measured_only(packed: bytes | None) -> bytes | None:
             page[8 * slot : 8 * slot + 8] = bytes(8)
             page[_KWH.size + slot] = 0
     return bytes(page)
+
+
+def doubted_only(packed: bytes | None) -> bytes | None:
+    """Returns a page that covers just the doubted slots of a stored one, with no energy. None if it has no doubts."""
+    if not packed or len(packed) <= _DOUBTS_AT:
+        return None
+    page = bytearray(BLANK)
+    for slot, verdict, *_ in _DOUBT.iter_unpack(packed[_DOUBTS_AT:]):
+        if _CAUSES[verdict] not in (Cause.ACCEPTED, Cause.LONG_GAP):  # A long gap's readings are only missing.
+            page[_KWH.size + slot] = FULL
+    return bytes(page)

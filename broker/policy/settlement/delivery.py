@@ -26,8 +26,8 @@ from broker.policy.timeline import Span, Window
 
 VERSION = 3
 """Of the rules in this module. A final settlement keeps the version by which it was made."""
-_UNNAMED_METHOD_VERSION = 2
-"""A policy that names no baseline method keeps these rules, which know no cap and pay for a gap in the readings."""
+UNNAMED_METHOD_VERSION = 2
+"""A policy that names no baseline method has these rules: a looser cap, and pay for a short gap of missing readings."""
 
 
 class Outcome(StrEnum):
@@ -68,6 +68,8 @@ class Row(Struct, frozen=True, gc=False):
     """The part of it that all schools share, and which therefore does not average out."""
     capacity_kw: float | None = None
     """What the school had agreed to shed, which caps its delivery."""
+    doubted: float | None = None
+    """The part of its time whose readings are not believed. Only version 2 tells these from missing ones."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,8 +111,9 @@ def settle(
     first = min((spans[0].start for spans in asked if spans), default=last)
     served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
     energy = energy_of(event, program, sites, served, now, event_load)
-    if version >= VERSION:
-        energy = energy.bounded(np.array([state.site.capacity_kw for state in sites]))
+    if version > 1:
+        capacity_kw = np.array([state.site.capacity_kw for state in sites])
+        energy = energy.bounded(capacity_kw) if version >= VERSION else energy.capped(capacity_kw)
     period, event_hours = program.period_at(event.start).name, Window(first, last).hours
     meaning = meaning_of(program, event.signal_type)
     window = event.window
@@ -118,6 +121,7 @@ def settle(
     rows = []
     for state, spans, amounts in zip(sites, served, energy.by_school(), strict=True):
         if outcome := _outcome(event, window, program, state):
+            part = paid_part(amounts.coverage, amounts.doubted, version)
             row = Row(
                 event_key=event.key,
                 site_id=state.site.id,
@@ -132,10 +136,11 @@ def settle(
                 delivered_kwh=amounts.delivered_kwh,
                 estimated_kwh=amounts.estimated_kwh,
                 coverage=amounts.coverage,
-                payment=_payment(event, program, amounts.delivered_kwh if spans else 0.0, amounts.coverage, version),
+                payment=_payment(event, program, amounts.delivered_kwh if spans else 0.0, part, version),
                 uncertainty_kwh=amounts.uncertainty_kwh,
                 common_uncertainty_kwh=amounts.common_uncertainty_kwh,
                 capacity_kw=state.site.capacity_kw,
+                doubted=amounts.doubted,
             )
             rows.append(row)
     return rows
@@ -143,16 +148,21 @@ def settle(
 
 def version_for(program: Program) -> int:
     """The rules by which a programme's new events are settled."""
-    return VERSION if program.baseline.method else _UNNAMED_METHOD_VERSION
+    return VERSION if program.baseline.method else UNNAMED_METHOD_VERSION
 
 
-def payment_for(delivered_kwh: float, coverage: float, rate_per_kwh: float | None, version: int) -> float | None:
-    """What a delivery earns. From version 3 a gap in the readings is unpaid, and the arithmetic is decimal."""
+def paid_part(coverage: float | None, doubted: float | None, version: int) -> float:
+    """The part of a delivery that is paid for: never doubted time, and from version 3 no gap in the readings at all."""
+    return min(coverage or 0, 1) if version >= VERSION else round(1 - (doubted or 0), 6)
+
+
+def payment_for(delivered_kwh: float, part: float, rate_per_kwh: float | None, version: int) -> float | None:
+    """What a delivery earns, given its `paid_part`. From version 3 the arithmetic is decimal."""
     if rate_per_kwh is None:
         return None
     if version < VERSION:
-        return round(max(delivered_kwh, 0) * rate_per_kwh, 2)
-    return float(money.price(money.paid_kwh(delivered_kwh, coverage), rate_per_kwh))
+        return round(max(delivered_kwh, 0) * part * rate_per_kwh, 2)
+    return float(money.price(money.paid_kwh(delivered_kwh, part), rate_per_kwh))
 
 
 def terms_of(program: Program) -> str:
@@ -239,12 +249,10 @@ def _outcome(event: Event, window: Window, program: Program, state: SiteState) -
     return Outcome.TOOK_PART if state.reply or dispatch.by_notice else Outcome.NO_ANSWER
 
 
-def _payment(
-    event: Event, program: Program, delivered_kwh: float | None, coverage: float | None, version: int
-) -> float | None:
+def _payment(event: Event, program: Program, delivered_kwh: float | None, part: float, version: int) -> float | None:
     if delivered_kwh is None:
         return None
-    return payment_for(0.0 if event.test else delivered_kwh, coverage or 0, program.rate_per_kwh, version)
+    return payment_for(0.0 if event.test else delivered_kwh, part, program.rate_per_kwh, version)
 
 
 def _uncertainty_kwh(rows: Sequence[Row]) -> float | None:

@@ -21,6 +21,8 @@ from broker.policy.timeline import HOUR, MINUTE, Span
 
 _RAMP = 5 * MINUTE
 """How long a school is taken to need before it sheds, where its readings cannot tell."""
+_HEADROOM = 1.5
+"""How many times its capacity a school may be credited with under a policy that names no baseline method."""
 
 
 class SchoolEnergy(NamedTuple):
@@ -34,6 +36,7 @@ class SchoolEnergy(NamedTuple):
     estimated_kwh: float | None
     uncertainty_kwh: float | None
     common_uncertainty_kwh: float | None
+    doubted: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +51,7 @@ class ServedEnergy:
     estimated_kwh: Floats
     uncertainty_kwh: Floats
     common_uncertainty_kwh: Floats
+    doubted: Floats
     whole_shed_kwh: Floats
     """`delivered_kwh` with the whole shed of the slots that were partly served, which proportion would dilute."""
 
@@ -67,6 +71,17 @@ class ServedEnergy:
             delivered_kwh=delivered_kwh,
             estimated_kwh=self.estimated_kwh + shed_kwh - self.delivered_kwh,
         )
+
+    def capped(self, capacity_kw: Floats) -> "ServedEnergy":
+        """With no more than was possible, for a policy that names no baseline method.
+
+        Such a policy has always paid a school that beats its capacity, or whose solar panels export what it sheds.
+        So the cap leaves room for both, and only a school with no stated capacity is held to its baseline.
+        """
+        agreed_kwh = capacity_kw * self.hours
+        most_kwh = np.fmax(_HEADROOM * agreed_kwh, agreed_kwh + self.uncertainty_kwh)
+        most_kwh = np.where(capacity_kw > 0, most_kwh, np.where(self.baseline_kwh >= 0, self.baseline_kwh, np.inf))
+        return replace(self, delivered_kwh=np.minimum(self.delivered_kwh, most_kwh))
 
     def by_school(self) -> Iterator[SchoolEnergy]:
         amounts = np.array([getattr(self, name) for name in SchoolEnergy._fields[1:]]).round(6) + 0.0
@@ -92,6 +107,10 @@ def energy_of(
     coverage = ratio(known.sum(axis=1) * slot_hours, (hours - awaited_hours).round(9), np.nan).round(6)
     known_hours = np.where(coverage >= program.min_coverage, hours, np.nan)
 
+    doubted = np.full(len(sites), np.nan)
+    if load.doubted is not None:
+        doubted = ratio(((covered - known) * load.doubted).sum(axis=1), covered.sum(axis=1), np.nan)
+
     def kwh(load_kw: Floats) -> Floats:
         return mean_known(load_kw, known) * known_hours
 
@@ -113,6 +132,7 @@ def energy_of(
         estimated_kwh=kwh(expected_load(load, event, sites)) - measured_kwh,
         uncertainty_kwh=uncertainty_kwh,
         common_uncertainty_kwh=common_kwh,
+        doubted=doubted,
         whole_shed_kwh=_shed_kw(event, load, covered, known) * known_hours,
     )
 

@@ -8,7 +8,7 @@ from decimal import Decimal
 from broker.policy.event import Event, EventKey
 from broker.policy.programs.program import Language, Program
 from broker.policy.settlement import money
-from broker.policy.settlement.delivery import VERSION, Row, payment_for
+from broker.policy.settlement.delivery import Row, paid_part, payment_for
 from broker.policy.site import ProgramId
 from broker.policy.timeline import Window
 
@@ -140,7 +140,7 @@ def figures_of(row: Row, event: BookedEvent) -> LineFigures:
         return LineFigures(rate_per_kwh=event.rate_per_kwh, amount=amount)
     metered_kwh, delivered_kwh = _kwh(row.measured_kwh), _kwh(row.delivered_kwh)
     over_cap_kwh = _kwh(row.baseline_kwh - row.measured_kwh - row.delivered_kwh)
-    coverage = min(row.coverage or 0, 1) if event.version >= VERSION else 1
+    coverage = paid_part(row.coverage, row.doubted, event.version)
     return LineFigures(
         # The baseline is an estimate, so it takes up the rounding, and the printed figures subtract exactly.
         baseline_kwh=metered_kwh + delivered_kwh + over_cap_kwh,
@@ -156,16 +156,20 @@ def figures_of(row: Row, event: BookedEvent) -> LineFigures:
 
 def rate_of(rows: Sequence[Row], version: int, policy_rate: float | None) -> float | None:
     """The rate at which an event was paid. It is the policy's, unless that changed after the readings had expired."""
-    known = [(row.delivered_kwh, row.coverage or 0, row.payment) for row in rows if row.delivered_kwh is not None]
+    known = [
+        (row.delivered_kwh, paid_part(row.coverage, row.doubted, version), row.payment)
+        for row in rows
+        if row.delivered_kwh is not None
+    ]
 
     def explains(rate: float | None) -> bool:
-        return all(payment_for(kwh, coverage, rate, version) == payment for kwh, coverage, payment in known)
+        return all(payment_for(kwh, part, rate, version) == payment for kwh, part, payment in known)
 
     if explains(policy_rate):
         return policy_rate
     if explains(None):
         return None
-    paid_kwh = sum(max(kwh, 0) * (min(coverage, 1) if version >= VERSION else 1) for kwh, coverage, _ in known)
+    paid_kwh = sum(max(kwh, 0) * part for kwh, part, _ in known)
     mean = sum(payment or 0 for _, _, payment in known) / paid_kwh if paid_kwh else 0.0
     return next(filter(explains, (round(mean, places) for places in range(_RATE_PLACES))), round(mean, _RATE_PLACES))
 

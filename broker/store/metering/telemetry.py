@@ -6,8 +6,8 @@ from datetime import datetime
 import msgspec
 import numpy as np
 
-from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.load_page import SLOTS
+from broker.policy.metering.event_load import Flags, Floats, Grid
+from broker.policy.metering.load_page import SLOTS, doubted_only
 from broker.policy.metering.rollup import NOTHING, Energy, Total, add_shares, edges_of
 from broker.policy.metering.status import Status
 from broker.policy.site import ProgramId, SiteId
@@ -65,6 +65,12 @@ class Telemetry:
         steps = await stored_pages(self._db, grid.start.timestamp(), grid.end.timestamp())
         parts = [await LoadReader(self._db, steps).mean_kw(batch, grid, partial=partial) for batch in batches(site_ids)]
         return np.concatenate([np.empty((0, grid.slots)), *parts])
+
+    async def doubted(self, site_ids: Sequence[SiteId], grid: Grid) -> Flags:
+        """By [site, slot], where readings arrived and are not believed."""
+        steps = await stored_pages(self._db, grid.start.timestamp(), grid.end.timestamp())
+        parts = [await LoadReader(self._db, steps, doubted_only).energy(batch, grid) for batch in batches(site_ids)]
+        return np.concatenate([np.empty((0, grid.slots)), *(part.coverage for part in parts)]) > 0
 
     def save_totals(
         self, tx: Transaction, page: Page, totals: Mapping[ProgramId, Total], kept: Retention, now: datetime

@@ -143,3 +143,25 @@ async def test_no_school_is_paid_on_a_faulty_meter_and_dead_days_are_no_baseline
     assert (frozen["delivered_kwh"], frozen["payment"]) == ("unknown", "unknown")
     assert fell["payment"] in (0, "unknown")
     assert dead_before["payment"] == pytest.approx(100)
+
+
+@pytest.mark.parametrize(("baseline", "missing_pay"), [({}, 200), ({"method": "day_matching"}, 150)], ids=str)
+async def test_a_short_doubted_gap_is_not_paid_under_any_policy(make_rig, baseline, missing_pay):
+    rig = await make_rig(policy=[PAID[0] | {"baseline": baseline}], sites=[site(number, 20) for number in (1, 2, 3)])
+    schools = [await Meters.of(rig, point("main"), site_id=site_id) for site_id in ("S001", "S002", "S003")]
+    for meters in schools:
+        await meters.send(rig.at("09:00") - timedelta(days=5), *[10] * 5 * 96)
+    await accepted(rig, [each.school for each in schools], rig.at("10:00"), kw=60)
+    rig.advance_to("11:35")
+    spiked, missing, sound = schools
+    await spiked.send(rig.at("09:00"), *[10] * 4, 5, 750, 5, 5, 10, 10)
+    await missing.send(rig.at("09:00"), *[10] * 4, 5)
+    await missing.send(rig.at("10:30"), 5, 5, 10, 10)
+    await sound.send(rig.at("09:00"), *[10] * 4, *[5] * 4, 10, 10)
+
+    async def payments():
+        written = json.loads(await export(rig.context, by="event", format="json"))["settlements"]
+        rows = written[-1]["schools"] if written and written[-1]["final"] else []
+        return [row["coverage"] for row in rows] == [0.75, 0.75, 1] and [row["payment"] for row in rows]
+
+    assert await eventually(payments) == [150, missing_pay, 200]
