@@ -57,9 +57,7 @@ async def test_a_target_that_capacity_covers_and_the_forecast_does_not_is_flagge
     event = await api.get(f"events/{key}")
     assert (event["plan"]["shortfall_kw"], event["forecast"]["schools"]) == (0, 3)
     await shows(await open_console(rig, f"events/{key}"), "a shortfall is likely: 1900 kW is asked")
-    assert sorted(webhook.titles) == [
-        f"{what}: shed, 2027-06-15 10:00–11:00" for what in ("New event", "Target at risk")
-    ]
+    assert webhook.titles == [f"{what}: shed, 2027-06-15 10:00–11:00" for what in ("New event", "Target at risk")]
 
 
 async def test_the_forecast_learns_from_a_settled_event(make_rig):

@@ -1,5 +1,7 @@
 """Tells the operators of each revision of an event, and once in each of a shortfall or of the risk of one."""
 
+from dataclasses import replace
+
 from broker.context import Context
 from broker.i18n import NO_TEXT, Text
 from broker.policy.capabilities import capabilities_of
@@ -38,11 +40,12 @@ async def tell_of_event(context: Context, words: EventWording) -> None:
         return
     async with store.transaction() as tx:
         notice_ids = list(announced.notice_ids) if announced else []
+        outdated: list[str] = []
         if is_news:
             await posting.supersede(context, tx, notice_ids)
-            notice_ids.clear()
+            outdated, notice_ids = notice_ids, []
         for draft in drafts:
-            notice_ids += posting.tell_operators(context, tx, draft)
+            notice_ids += posting.tell_operators(context, tx, replace(draft, after=(*outdated, *notice_ids)))
         announced = Announcement(record.event.revision, opt_in, shortfall_known, tuple(notice_ids), risk_known)
         store.notices.announcements.put(tx, record.key, announced)
 

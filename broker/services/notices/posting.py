@@ -36,6 +36,8 @@ class Draft:
     event_key: EventKey | None = None
     private: bool = False
     """It holds a secret, such as a log-in link."""
+    after: tuple[str, ...] = ()
+    """The IDs of notices that it must not overtake."""
 
 
 def mail_school(context: Context, tx: Transaction, site: Site, draft: Draft) -> list[str]:
@@ -99,6 +101,7 @@ def _add(
         site_id=site.id if site else None,
         event_key=draft.event_key,
         private=draft.private,
+        after=draft.after,
     )
     context.store.notices.add(tx, notice, "\n\n".join(each.render(language) for each in draft.paragraphs if each))
     return notice.id

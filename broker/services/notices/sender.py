@@ -126,9 +126,14 @@ class NoticeSender:
         tx = self._context.store.transaction()
         if not (notice := await self._notices.get_if_due(tx, notice_id, time.time())):
             return None
+        earlier = (await self._notices.table.many(notice.after)).values() if notice.after else ()
+        must_wait = any(each.recipient == notice.recipient and each.holds_up_later_ones for each in earlier)
         async with tx:
-            self._notices.schedule(tx, replace(notice, state=NoticeState.SENDING), time.time() + _CLAIM_S)
-        return notice
+            if must_wait:
+                self._notices.schedule(tx, notice, time.time() + _TICK_S)
+            else:
+                self._notices.schedule(tx, replace(notice, state=NoticeState.SENDING), time.time() + _CLAIM_S)
+        return None if must_wait else notice
 
     async def _send(self, notice: Notice, body: str) -> None:
         if notice.superseded:

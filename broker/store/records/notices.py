@@ -58,6 +58,15 @@ class Notice:
     attempts: int = 0
     error: Text = NO_TEXT
     finished_at: datetime | None = None
+    after: tuple[str, ...] = ()
+    """The IDs of earlier notices. Those to the same recipient go first."""
+
+    @property
+    def holds_up_later_ones(self) -> bool:
+        """Whether it is unfinished, unless it only awaits a retry at which it will be dropped."""
+        if self.state is NoticeState.WAITING:
+            return not (self.superseded and self.attempts)
+        return self.state is NoticeState.SENDING
 
 
 @dataclass(frozen=True, slots=True)

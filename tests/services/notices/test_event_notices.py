@@ -47,7 +47,7 @@ async def test_a_school_is_told_of_a_call_a_move_and_a_release_but_not_of_a_new_
     await rig.restart()
     await all_sent(rig)
     assert len(mailbox.mails) == 2
-    assert sorted(webhook.titles) == [  # They are sent side by side.
+    assert webhook.titles == [
         "New event: shed, 2027-06-15 10:00–11:00",
         "Shortfall of 200 kW: shed, 2027-06-15 10:00–11:00",
     ]

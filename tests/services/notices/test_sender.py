@@ -206,3 +206,17 @@ async def test_operators_channel_is_tried_again_and_its_secret_is_not_stored(sto
         webhook.status = 200
         await notice_when(store, hook)
     assert webhook.titles == ["<b>Hello</b>"]
+
+
+async def test_two_replicas_keep_a_channels_notices_in_order_through_a_retry(store, webhook):
+    context = context_with(store, {"notify": {"operators": [webhook.url]}})
+    webhook.status, ids = 503, []
+    async with store.transaction() as tx:
+        for title in "ABCD":
+            ids += posting.tell_operators(context, tx, draft(title, after=tuple(ids)))
+    async with sending(context), sending(context):
+        await notice_when(store, ids[0], lambda notice: notice.error)
+        webhook.status = 200
+        sent = [await notice_when(store, each) for each in ids]
+    assert webhook.titles == list("ABCD")
+    assert [notice.attempts for notice in sent[1:]] == [1, 1, 1]
