@@ -24,7 +24,7 @@ from _pytest.runner import runtestprotocol
 
 _PURE = ("tests/policy/test_baseline.py", "tests/policy/test_settlement.py")
 _LEARNED = ("tests/engine/test_learned_baseline.py",)
-_STORED = ("tests/jobs/test_settle.py", "tests/jobs/test_learn.py")
+_STORED = ("tests/jobs/settlement",)
 _MONEY = ("tests/policy/test_closed_figures.py",)
 _BOOKS = ("tests/services/test_books.py",)
 TESTS_BY_MODULE = {

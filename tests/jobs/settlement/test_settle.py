@@ -1,22 +1,16 @@
 """A settlement depends only on what was stored with its event, and on each school's own readings and days."""
 
-import base64
-import json
 import random
 from datetime import UTC, date, datetime
 
 import numpy as np
 import pytest
-import pytest_asyncio
 from msgspec import structs
 
 from broker.jobs.settle import outdated, settle
 from broker.jobs.split import split
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.timeline import DAY, HOUR, MINUTE, Window
-from broker.settings import Redis
-from broker.store import connect
-from broker.store.admin import embedded
 from broker.store.metering import event_load
 from broker.store.metering.pages import Page
 from broker.store.queue.work import Kind, Task
@@ -28,27 +22,6 @@ from tests.support.policy import event
 TODAY, MONDAY = date(2027, 6, 15), date(2027, 6, 14)
 SEPTEMBER = datetime(2027, 9, 9, 2, tzinfo=UTC)
 EACH_100 = {"A": 100, "B": 100, "C": 100}
-
-
-@pytest_asyncio.fixture(scope="module", loop_scope="module")
-async def server(tmp_path_factory):
-    async with embedded.running(Redis(), tmp_path_factory.mktemp("store")) as config:
-        yield config
-
-
-@pytest.fixture
-async def store(server):
-    """One server for all these tests, since mutation testing runs them hundreds of times."""
-    async with connect(server) as store:
-        await store.db.call("FLUSHALL")
-        yield store
-
-
-@pytest.fixture
-async def books(store):
-    books = await Books.open(store)
-    await books.usual_days()
-    return books
 
 
 def opt_out(start, length, said_at):
@@ -427,90 +400,3 @@ async def test_an_earlier_event_that_is_still_open_ended_takes_every_day_since_f
     sites += await states.load(books.store, "shed", START, DAY)
     load = await event_load.load(books.store, event(1, start=START), program, sites, 15 * MINUTE, START)
     assert load.baseline_kw[:, -1].tolist() == [1000, 1200, 1000]
-
-
-async def as_first_released(books, baseline_kw, **summary):
-    """Rewrites the event's settlement as version 1 stored it: no calendars, and baselines without their times."""
-    db, settlements = books.store.db, books.store.settlements
-    stored = json.loads(await db.call("HGET", settlements.table.key, "E"))
-    stored.pop("version", None)
-    await db.call("HSET", settlements.table.key, "E", json.dumps(stored | summary))
-    await db.call("DEL", key("settlement", "E", "calendars"), key("baselines", "E", "timed"))
-    async with books.store.transaction() as tx:
-        for site_id in "ABC":
-            tx.add("HSET", key("baselines", "E"), site_id, json.dumps(b64(baseline_kw)))
-
-
-def b64(baseline_kw):
-    return base64.b64encode(np.array(baseline_kw, "<f8").tobytes()).decode()
-
-
-async def test_a_version_1_settlement_keeps_its_rules_when_it_is_settled_again(books):
-    """They paid a silent school, left one school's drill out of every baseline, and kept a day that it was shut."""
-    books.set_rules(strategy="relay")
-    await books.enrol("D", excluded_dates=(TODAY,))
-    await books.enrol("E")
-    await books.set_opts("E", opt_out(START, HOUR, START - 2 * HOUR))
-    await books.earlier_event(1, minutes=5, only="A", test=True)
-    await books.meter(START - DAY, HOUR, B=1500)
-    await books.meter(START - 4 * DAY, HOUR, C=100)
-    await books.play(silent="A")
-    await books.rows()
-    await as_first_released(books, [5000] * 8)
-    await books.edit("D", excluded_dates=())
-    await books.set_opts("E")
-    assert await outdated(books.context) == []
-    for _ in range(2):
-        assert await books.settled() == {"A": 100, "B": 100, "C": -80, "D": None, "E": None}
-    assert [(await books.settled("outcome"))[each] for each in "DE"] == ["opted_out", "opted_out_late"]
-
-
-@pytest.mark.parametrize(
-    ("revision", "slots", "delivered_kwh"), [(0, 8, 250), (1, 8, 100), (0, 12, 100)], ids=["fits", "moved", "longer"]
-)
-async def test_a_version_1_baseline_is_used_only_if_its_times_are_certain(store, revision, slots, delivered_kwh):
-    books = await Books.open(store, retention="P10D", baseline={"adjustment": {}})
-    await books.usual_days()
-    await books.play(revision=revision)
-    await books.rows()
-    await as_first_released(books, [1050] * slots)
-    books.go_to(START + 8 * DAY)
-    await expire(books, START - 2 * DAY)
-    await books.meter(START, HOUR, A=800)
-    assert (await books.settled())["A"] == delivered_kwh
-    books.configure(retention="P120D")
-    assert (await books.settled())["A"] == delivered_kwh
-
-
-@pytest.mark.parametrize(("revision", "slots_of_b"), [(1, 8), (0, 12)], ids=["moved", "one is longer"])
-async def test_a_version_1_settlement_with_a_doubtful_baseline_stands_once_one_day_expires(store, revision, slots_of_b):
-    books = await Books.open(store, retention="P7D")
-    await books.usual_days()
-    await books.play(revision=revision)
-    await books.rows()
-    await as_first_released(books, [1050] * 8)
-    await store.db.call("HSET", key("baselines", "E"), "B", json.dumps(b64([1050] * slots_of_b)))
-    await books.meter(START, HOUR, A=800)
-    assert await books.settled() == EACH_100
-
-
-async def test_a_moved_event_that_version_1_settled_wrongly_is_mended_while_its_days_are_kept(store):
-    books = await Books.open(store, SEPTEMBER, retention="P60D")
-    await books.usual_days()
-    await books.play(revision=1)
-    await books.rows()
-    await as_first_released(books, [200] * 8)
-    await books.meter(SEPTEMBER, HOUR, A=700)
-    assert (await books.settled())["A"] == 300
-
-
-async def test_an_event_that_version_1_left_unfinished_is_settled_afresh(store):
-    books = await Books.open(store, SEPTEMBER, retention="P60D")
-    await books.usual_days()
-    await books.enrol("D", excluded_dates=(SEPTEMBER.date(),))
-    await books.play()
-    await books.rows()
-    await as_first_released(books, [5000] * 8, over=False)
-    assert await books.settled() == EACH_100 | {"D": None}
-    await books.edit("D", excluded_dates=())
-    assert "D" in await books.rows()

@@ -18,7 +18,7 @@ from broker.store.metering.pages import Page
 from broker.store.queue import queues
 from broker.store.queue.work import Kind, Task
 from broker.store.records import states
-from tests.jobs.test_settle import MONDAY, opt_out, server, store  # noqa: F401
+from tests.jobs.settlement.test_settle import MONDAY, opt_out
 from tests.support.books import QUARTER, START, Books
 from tests.support.policy import event
 from tests.support.school_load import school_days
@@ -31,7 +31,7 @@ LOAD_KW[:, -1, 40:44] -= 100
 
 
 @pytest.fixture
-async def books(store):  # noqa: F811
+async def books(store):
     books = await Books.open(store, baseline=LEARNED)
     await books.enrol(*IDS[3:])
     await books.meter(MIDNIGHT - 24 * DAY, 25 * DAY, **dict(zip(IDS, LOAD_KW.reshape(len(IDS), -1), strict=True)))
