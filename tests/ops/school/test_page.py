@@ -15,7 +15,8 @@ from broker.ops.school.chart import chart_of
 from broker.policy.metering.event_load import Grid
 from broker.services.school_page import results
 from broker.simulator.events import shed_event
-from tests.jobs.test_learn import IDS, books, learn, play, server, store  # noqa: F401
+from tests.jobs.settlement.conftest import server, store  # noqa: F401
+from tests.jobs.settlement.test_learn import IDS, books, learn, play  # noqa: F401
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.mail import PUBLIC_URL
 from tests.support.rig import MORNING, QUARTER, eventually, site, values_of
