@@ -5,6 +5,7 @@ import os
 from contextlib import AsyncExitStack
 
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from broker import settings
 from broker.cli.serving.garbage import reduce_garbage_collection, start_and_exit_quickly
@@ -16,6 +17,8 @@ from tests.support.rig import Rig
 
 os.environ["LC_ALL"] = "C.UTF-8"  # Commands answer in the language of the locale.
 start_and_exit_quickly()
+# Hypothesis draws on the constants of whatever modules a worker has imported, so a seed alone does not fix examples.
+providers._get_local_constants = providers.Constants
 
 
 def pytest_collection_finish():

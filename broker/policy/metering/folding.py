@@ -10,7 +10,16 @@ import msgspec
 
 from broker.policy.metering.load_page import FULL, SLOTS
 from broker.policy.metering.meters import source_of
-from broker.policy.metering.series import TIME, EnergySegment, RawReading, SeriesKind, TimeRange, insert, segments
+from broker.policy.metering.series import (
+    SHORTEST_S,
+    TIME,
+    EnergySegment,
+    RawReading,
+    SeriesKind,
+    TimeRange,
+    insert,
+    segments,
+)
 from broker.policy.metering.validation import registers
 from broker.policy.metering.validation.causes import Cause
 from broker.policy.metering.validation.load import LONGEST_EVENT_S
@@ -187,6 +196,8 @@ class _Folding:
     def _report(self, slot: int, found: SlotLoad, raw: RawPage) -> None:
         number, index = divmod(slot, SLOTS)
         page, bit, coverage = self._load.page(number), 1 << index, round(found.coverage * FULL)
+        if not coverage and found.kwh and found.coverage * self._step_s >= SHORTEST_S:
+            coverage = 1  # A reading that reaches a second into the slot keeps that second's energy.
         if page.imported & bit:
             if page.authoritative & bit or slot not in self._reported or found.fault or coverage < page.coverage[index]:
                 return
