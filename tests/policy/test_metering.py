@@ -76,6 +76,7 @@ def test_a_repeat_under_a_slightly_different_stamp_counts_once(site):
 @settings(derandomize=True, max_examples=40, deadline=None)
 @given(jitter=st.lists(st.floats(-20, 20), min_size=6, max_size=6), order=st.permutations([*range(6)] * 2))
 @example(jitter=[-1, 0, 0, 0, 0, 1], order=[*range(6)])
+@example(jitter=[0, 0, 1, 0, 20, -20], order=[2, 1, 5, 3, 4, 0])
 def test_jittered_readings_across_midnight_count_once_in_any_order(shape, jitter, order):
     site = Site()
     for n in order:

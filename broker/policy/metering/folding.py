@@ -214,13 +214,18 @@ class _Folding:
 
     def _raw_page(self, number: int) -> RawPage:
         before = self._raw_pages.get(number)
-        raw = RawPage(partial=before.partial if before else self._load.page(number).has_live_load())
+        raw = RawPage(partial=before.partial if before else self._has_lost_readings(number))
         page_s = self._step_s * SLOTS
         for name, readings in self.series.items():
             first, stop = (bisect_left(readings, edge * page_s, key=TIME) for edge in (number, number + 1))
             if first < stop:
                 raw.series.append((name, readings[first:stop]))
         return raw
+
+    def _has_lost_readings(self, number: int) -> bool:
+        """Whether a page with no readings once had some. Its first slot's load may be the page before's overhang."""
+        earlier = self._raw_pages.get(number - 1)
+        return self._load.page(number).has_live_load(from_slot=1 if earlier and not earlier.partial else 0)
 
     def _slots(self, times: TimeRange) -> range:
         return range(int(times.since // self._step_s), math.ceil(times.until / self._step_s))

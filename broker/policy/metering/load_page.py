@@ -99,8 +99,8 @@ class LoadPage:
         else:
             self.faults.pop(slot, None)
 
-    def has_live_load(self) -> bool:
-        return any(coverage and not self.imported >> slot & 1 for slot, coverage in enumerate(self.coverage))
+    def has_live_load(self, from_slot: int = 0) -> bool:
+        return any(self.coverage[slot] and not self.imported >> slot & 1 for slot in range(from_slot, SLOTS))
 
     def accepted_kwh(self, slot: int) -> float | None:
         verdict = self.verdicts.get(slot)
