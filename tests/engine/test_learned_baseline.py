@@ -204,7 +204,7 @@ def test_nobody_is_credited_with_more_than_they_could_shed_and_a_rise_is_not_hid
     assert [row.delivered_kwh for row in settled] == pytest.approx([100, 300, 300, -50])
     assert [row.payment for row in settled] == pytest.approx([100, 300, 300, 0])
     assert [(row.baseline_kwh, row.measured_kwh) for row in settled][2] == pytest.approx((1000, 400))
-    assert rows(shedding(600, 0, 0, 0), baseline={})[0].payment == 600
+    assert rows(shedding(600, 0, 0, 0), baseline={})[0].payment == 450  # With no method: 1.5 times its capacity.
 
 
 def test_nobody_is_paid_on_doubted_readings():
