@@ -247,4 +247,4 @@ def test_port_in_use_is_named():
 
 def test_paced_connections_leave_the_loop_half_idle_but_are_never_shut_out():
     pace = AcceptPace(1.0)
-    assert [pace.pause_s(cpu_s) for cpu_s in (1.002, 1.002, 9.0)] == pytest.approx([0.004, 0, 0.01])
+    assert [pace.pause_s(cpu_s) for cpu_s in (1.002, 1.002, 9.0)] == pytest.approx([0.004, 0, 0.015])

@@ -28,8 +28,8 @@ _READ_BYTES = 64 * 1024
 _SURGE_HANDSHAKES = 200
 _SURGE_PAUSE_S = 0.004
 _PACED_LOAD = 0.5
-_LONGEST_PACE_S = 0.01
-"""So a paced listener accepts about 100 connections a second, however busy its process is."""
+_LONGEST_PACE_S = 0.015
+"""So a paced listener accepts about 66 connections a second, 3,500 within a minute, however busy its process is."""
 _DRAIN_S = 10
 _TLS_SHUTDOWN_S = 2
 _X509_EXPIRED = 10
