@@ -22,14 +22,18 @@ class Adjustment(PolicySection):
     before: Literal["start", "notice"] = "start"
     """With `notice` the window ends by the event's announcement, so that a school cannot raise it on purpose."""
     window: Annotated[Duration, Field(le=DAY / 2)] = timedelta(hours=1)
+    """How long a stretch of the day's own load is compared with the baseline."""
     gap: Annotated[DurationOrZero, Field(le=DAY / 2)] = timedelta(0)
+    """How long before the event the window ends."""
     cap: Fraction = 0.2
+    """The most that the baseline moves, as a part of itself."""
 
 
 class BaselineRule(PolicySection):
     method: MethodName | None = None
     """With none, day matching. With `learned`, the other keys describe the day matching to which it gives way."""
     days: Annotated[Count, Field(le=30)] = 5
+    """How many ordinary days to average, from up to 120 days back."""
     highest: Count | None = None
     """High X of Y: average only this many of the days, those with the most load."""
     min_days: Count | None = None
@@ -37,6 +41,7 @@ class BaselineRule(PolicySection):
     shut_below: Fraction = 0.25
     """A day with less than this part of the school's usual load is taken as one on which it was shut, and left out."""
     adjustment: Adjustment | None = None
+    """Moves the baseline towards the day's own load."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

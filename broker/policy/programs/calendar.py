@@ -32,7 +32,12 @@ class PolicySection(BaseModel):
     """A part of a policy file."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, str_strip_whitespace=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+        use_attribute_docstrings=True,
     )
 
 
@@ -40,8 +45,11 @@ class DateRange(PolicySection):
     """Written `2026-05-29`, `2026-01-21..2026-02-10`, or `07-01..08-31` for every year. Both ends count."""
 
     first: date
+    """The first day."""
     last: date
+    """The last day."""
     yearly: bool = False
+    """Whether it recurs every year."""
 
     @model_validator(mode="before")
     @classmethod
@@ -96,11 +104,15 @@ def _official_days(country: str, year: int) -> _OfficialDays:
 
 class SchoolDays(PolicySection):
     weekdays: tuple[Weekday, ...] = Field(_WEEKDAYS[:5], min_length=1)
+    """The days of the week that have classes."""
     holidays: str | None = None
     """The country whose public holidays and make-up workdays apply, such as TW."""
     breaks: tuple[DateRange, ...] = (DateRange.model_validate("07-01..08-31"),)
+    """School breaks."""
     add: tuple[DateRange, ...] = ()
+    """Further school days, even in a break or on a holiday."""
     remove: tuple[DateRange, ...] = ()
+    """Further days without school."""
 
     @field_validator("holidays")
     @classmethod
@@ -149,7 +161,9 @@ class Hours(PolicySection):
     """Written `{from: 08:00, to: 16:00}` or `08:00-16:00`. They may run past midnight."""
 
     opens: Annotated[timedelta, BeforeValidator(_since_midnight)] = Field(alias="from")
+    """The earliest start of an event."""
     closes: Annotated[timedelta, BeforeValidator(_since_midnight)] = Field(alias="to")
+    """The latest end of an event."""
 
     @model_validator(mode="before")
     @classmethod
@@ -187,7 +201,9 @@ class PeriodRule(PolicySection):
     """Consecutive months over which hours are budgeted and activations counted."""
 
     name: str = Field(min_length=1)
+    """With the year, it makes the period's ID, such as 2027-may-june."""
     months: tuple[Month, ...] = Field(min_length=1, max_length=12)
+    """Their numbers, in order."""
 
     @model_validator(mode="after")
     def _consecutive(self) -> Self:

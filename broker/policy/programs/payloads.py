@@ -20,6 +20,8 @@ class PayloadRule(PolicySection):
 
 class OpenAdr3Rules(PolicySection):
     utility: PayloadRule = PayloadRule()
+    """How the utility writes the programme's events."""
     schools: PayloadRule = PayloadRule()
+    """How they are written for schools."""
     send_tests: bool = False
     """Send drills and test events to OpenADR 3 schools, which cannot tell them from real ones."""

@@ -59,8 +59,11 @@ class Match(PolicySection):
     """Every key given must hold. With none, the programme takes the events that no other does."""
 
     mrid: Name | None = None
+    """The mrid of an endDeviceAsset in the event's target."""
     group_id: Name | None = None
+    """A groupID in the event's target."""
     market_context: Annotated[Name, AfterValidator(normalise_context)] | None = None
+    """The event's marketContext."""
     program_name: Annotated[Name, Field(max_length=128)] | None = None
     """The programName of an OpenADR 3 utility, whose events have no mrid or market context."""
 
@@ -82,6 +85,7 @@ class Rotation(PolicySection):
     off_value: float
     """The signal value that stops the compressors."""
     longest_off: Duration | None = None
+    """No school stays off for longer. By default, the signal's longest time off."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,12 +98,15 @@ class Period:
 
 class Program(PolicySection):
     id: Annotated[ProgramId, Field(min_length=1)]
+    """Its name in the roster and in reports."""
     strategy: Literal["split", "relay", "cycle"]
+    """`split` divides a power among the schools. `relay` sends all the same signal. `cycle` also counts cycles."""
     name: Annotated[dict[Language, Name], BeforeValidator(_by_language)] = Field(default_factory=dict)
     """What people call it, in each of the console's languages."""
     aliases: tuple[Name, ...] = ()
     """Other names that a roster may use."""
     match: Match = Match()
+    """Which events it takes. By default, those that no other programme does."""
     signal: SignalRule | None = None
     """What its drills and local events send, and the values that they may have."""
     openadr3: OpenAdr3Rules = OpenAdr3Rules()
@@ -108,42 +115,70 @@ class Program(PolicySection):
     """The policy's, unless the programme gives its own."""
 
     months: Annotated[tuple[Month, ...], Field(min_length=1)] | None = None
+    """The months in which events may come. By default, all."""
     hours: Hours | None = None
+    """The time of day in which events may come. By default, all day."""
     school_days: SchoolDays | None = None
+    """The days on which events may come, and the only ones that a baseline uses. By default, every day."""
     notice: DurationOrZero | None = None
+    """The time promised between an event's creation and its start."""
     longest_event: Duration | None = None
+    """No school serves for longer, even when a longer or open-ended event is dispatched."""
     on_breach: Literal["opt_out", "dispatch"] = "opt_out"
+    """For an event outside the months, days, hours, length or cycles: decline it, or dispatch it with a warning."""
     on_short_notice: Literal["opt_out", "dispatch"] = "dispatch"
+    """For an event with less than `notice`: decline it, or dispatch it with a warning."""
 
     events_per_day: Count | None = None
+    """The most events for one school in a day."""
     cycles_per_day: Count | None = None
+    """The most times that a `cycle` programme may switch a school off in a day."""
     periods: tuple[PeriodRule, ...] = ()
+    """The runs of months in which hours and activations are counted. By default, the calendar year."""
     hours_per_period: Annotated[float, Field(gt=0, le=366 * 24)] | None = None
+    """The most hours that one school serves in a period."""
     required_activations: Count | None = None
+    """How often the utility must call in a period. It is shown as progress."""
     opt_out_notice: DurationOrZero | None = None
+    """An opt-out with less notice is honoured, and marked late in the settlement."""
     plan_lock: DateRange | None = None
+    """The dates on which a school cannot leave the programme."""
 
     value_means: Literal["reduction", "ceiling"] | None = None
+    """The amount to shed, or the load to stay under. By default a setpoint is a ceiling, and a delta a change."""
     margin: Fraction = 0
+    """A split aims this fraction above its target."""
     min_dispatch_kw: Annotated[float, Field(ge=0)] = 0
+    """No share is smaller. When not all schools are needed, they take turns."""
     group_caps_kw: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    """The most that each of the roster's groups may be asked."""
     answer_within: Duration = timedelta(minutes=3)
+    """How long a school may leave a dispatch unanswered before its share moves."""
     response_time: DurationOrZero = timedelta(0)
+    """The schools' lag, until it is learned. With `make_up_within`, the default is three minutes."""
     make_up_within: Duration | None = None
+    """Steer the energy of each such part of an event to the target, and not only the present kW."""
     deadband: Fraction = 0.01
+    """A measured error within this part of the target changes nothing."""
     on_shortfall: Literal["best_effort", "opt_out"] = "best_effort"
+    """When the target is out of reach: deliver what can be, or decline the event until it is modified."""
     rotate: Rotation | None = None
+    """Shift a `cycle` signal by groups of schools, so that the same load is off at all times."""
     instructions: dict[float, Annotated[dict[Language, Name], BeforeValidator(_by_language), Field(min_length=1)]] = (
         Field(default_factory=dict)
     )
     """What each value of the signal asks a person to do, as a school's notices and page word it."""
     simple_levels: dict[float, Annotated[int, Field(ge=0, le=3)]] = Field(default_factory=dict)
+    """The SIMPLE level from each threshold up. In a split, thresholds are fractions of a school's capacity."""
 
     baseline: BaselineRule = BaselineRule()
+    """How to estimate what a school would have drawn without the event."""
     min_coverage: Annotated[Fraction, Field(gt=0)] = 0.75
+    """With readings for less of its time in an event, a school's delivery is unknown."""
     rate_per_kwh: Annotated[float, Field(ge=0)] | None = None
+    """What a school is paid for each kWh delivered."""
     currency: Annotated[str, AfterValidator(_currency_code)] | None = None
-    """Of the rate, as an ISO 4217 code."""
+    """The rate's currency, as an ISO 4217 code."""
 
     _declared: DeclaredDays = PrivateAttr(default_factory=lambda: NO_DAYS)
     """Private, since it is no key of the policy file."""
@@ -283,7 +318,9 @@ def stand_in(program_id: ProgramId, strategy: Literal["split", "relay"]) -> Prog
 
 class Policy(PolicySection):
     timezone: ZoneName
+    """The IANA zone of all dates and hours, such as Asia/Taipei."""
     programs: tuple[Program, ...] = Field(min_length=1)
+    """One for each contract with the utility."""
 
     @field_validator("programs")
     @classmethod

@@ -25,11 +25,15 @@ SIGNAL_TYPES: dict[str, tuple[str, ...]] = {
 
 class SignalRule(PolicySection):
     name: SignalName
+    """The OpenADR signal name."""
     type: str
+    """One of the OpenADR signal types for that name."""
     unit: str = ""
     """kW for a power, and a currency per kWh (USD/kWh) for a price. Any other is only shown, since none is sent."""
     min: float | None = None
+    """The lowest value that an operator may enter."""
     max: float | None = None
+    """The highest value that an operator may enter."""
     values: Annotated[tuple[float, ...], Field(min_length=1)] | None = None
     """The only values allowed, instead of `min` and `max`."""
 
