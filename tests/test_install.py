@@ -18,6 +18,8 @@ def test_the_wheel_carries_all_that_the_commands_need(tmp_path):
         packed = set(archive.namelist())
     sources = (path for path in (ROOT / "broker").rglob("*") if path.is_file() and path.suffix != ".pyc")
     assert {path.relative_to(ROOT).as_posix() for path in sources} <= packed
+    shipped = (path for folder in ("policies", "schemas") for path in (ROOT / folder).rglob("*") if path.is_file())
+    assert {f"broker/_shipped/{path.relative_to(ROOT).as_posix()}" for path in shipped} <= packed
 
     def run(*arguments):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
