@@ -1,5 +1,5 @@
 # promtool test rules alerts.test.yaml: each alert stays quiet in one case, and fires in the next.
-rule_files: [alerts.yaml]
+rule_files: [alerts.yaml, backup-alerts.yaml]
 tests:
   - name: "OadrBrokerDown: one live process is enough"
     interval: 1m
@@ -394,3 +394,61 @@ tests:
         exp_alerts:
           - exp_labels: {job: oadr-broker, cause: frozen, severity: warning}
             exp_annotations: {summary: "Meters in doubt as frozen: 2. Their schools cannot be paid."}
+
+  - name: "OadrBackupFailed: not while one runs, nor after one that succeeded"
+    interval: 5m
+    input_series:
+      - series: 'kube_cronjob_status_last_schedule_time{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: 0x47 14400x48
+      - series: 'kube_cronjob_status_last_successful_time{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: _x22 6600x80
+    alert_rule_test:
+      - {alertname: OadrBackupFailed, eval_time: 100m, exp_alerts: []}
+      - {alertname: OadrBackupFailed, eval_time: 200m, exp_alerts: []}
+      - {alertname: OadrBackupFailed, eval_time: 360m, exp_alerts: []}
+      - alertname: OadrBackupFailed
+        eval_time: 380m
+        exp_alerts:
+          - exp_labels: {namespace: dr, cronjob: oadr-broker-backup, severity: warning}
+            exp_annotations: {summary: "The last scheduled backup did not succeed."}
+
+  - name: "OadrBackupFailed: also the very first"
+    interval: 5m
+    input_series:
+      - series: 'kube_cronjob_status_last_schedule_time{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: 0x40
+    alert_rule_test:
+      - {alertname: OadrBackupFailed, eval_time: 120m, exp_alerts: []}
+      - alertname: OadrBackupFailed
+        eval_time: 140m
+        exp_alerts:
+          - exp_labels: {namespace: dr, cronjob: oadr-broker-backup, severity: warning}
+            exp_annotations: {summary: "The last scheduled backup did not succeed."}
+
+  - name: "OadrBackupOverdue: a day after it was due"
+    interval: 5m
+    input_series:
+      - series: 'kube_cronjob_next_schedule_time{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: 0x320
+      - series: 'kube_cronjob_spec_suspend{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: 0x320
+    alert_rule_test:
+      - {alertname: OadrBackupOverdue, eval_time: 24h, exp_alerts: []}
+      - alertname: OadrBackupOverdue
+        eval_time: 26h
+        exp_alerts:
+          - exp_labels: {namespace: dr, cronjob: oadr-broker-backup, severity: warning}
+            exp_annotations: {summary: "Backups are suspended, or one that was due a day ago has not started."}
+
+  - name: "OadrBackupOverdue: suspended for longer than a repair takes"
+    interval: 5m
+    input_series:
+      - series: 'kube_cronjob_spec_suspend{namespace="dr", cronjob="oadr-broker-backup"}'
+        values: 1x20
+    alert_rule_test:
+      - {alertname: OadrBackupOverdue, eval_time: 50m, exp_alerts: []}
+      - alertname: OadrBackupOverdue
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {namespace: dr, cronjob: oadr-broker-backup, severity: warning}
+            exp_annotations: {summary: "Backups are suspended, or one that was due a day ago has not started."}

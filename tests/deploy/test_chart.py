@@ -1,6 +1,7 @@
 """The Helm chart, through real Helm."""
 
 import json
+import re
 import subprocess
 from contextlib import AsyncExitStack, suppress
 from datetime import timedelta
@@ -224,6 +225,17 @@ def test_the_packaged_chart_carries_the_rules_and_the_dashboard(tmp_path):
     assert all(f'job="{job}"' in rule["expr"] for rule in rules["groups"][0]["rules"])
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(rules))
     subprocess.run([program("promtool", "prometheus"), "check", "rules", tmp_path / "rules.yaml"], check=True)
+
+
+def test_the_backups_alerts_come_with_its_cron_job_and_name_it():
+    values = {"monitoring": {"prometheusRule": {"enabled": True}}}
+    assert len(render(values)["PrometheusRule"]["alerts"]["spec"]["groups"]) == 1
+    manifests = render(values | {"backup": {"enabled": True}}, release="north")
+    _, group = manifests["PrometheusRule"]["alerts"]["spec"]["groups"]
+    selectors = {selector for rule in group["rules"] for selector in re.findall(r"\{(.*?)\}", rule["expr"])}
+    assert selectors == {
+        'namespace="{namespace}", cronjob="{name}"'.format(**manifests["CronJob"]["backup"]["metadata"])
+    }
 
 
 def test_a_pod_has_room_to_back_up_all_that_the_bundled_server_may_hold():

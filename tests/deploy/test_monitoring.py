@@ -15,6 +15,8 @@ from tests.support.settled import PAID, accepted, flat_week
 
 PROMETHEUS = DEPLOY / "prometheus"
 RULES = yaml.safe_load((PROMETHEUS / "alerts.yaml").read_text())["groups"][0]["rules"]
+BACKUP_RULES = yaml.safe_load((PROMETHEUS / "backup-alerts.yaml").read_text())["groups"][0]["rules"]
+ALERTS = [rule["alert"] for rule in (*RULES, *BACKUP_RULES)]
 DASHBOARD = json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())
 MANUAL = ROOT / "docs" / "monitoring.md"
 
@@ -31,11 +33,11 @@ def test_each_alert_fires_when_it_should_and_not_before():
     subprocess.run([program("promtool", "prometheus"), "test", "rules", PROMETHEUS / "alerts.test.yaml"], check=True)
     cases = yaml.safe_load((PROMETHEUS / "alerts.test.yaml").read_text())["tests"]
     tested = {(check["alertname"], bool(check["exp_alerts"])) for case in cases for check in case["alert_rule_test"]}
-    assert tested == {(rule["alert"], fires) for rule in RULES for fires in (False, True)}
+    assert tested == {(alert, fires) for alert in ALERTS for fires in (False, True)}
 
 
 def test_the_manual_says_what_to_do_for_each_alert():
-    assert re.findall(r"^\| `(Oadr\w+)`", MANUAL.read_text(), re.MULTILINE) == [rule["alert"] for rule in RULES]
+    assert re.findall(r"^\| `(Oadr\w+)`", MANUAL.read_text(), re.MULTILINE) == ALERTS
 
 
 async def test_prometheus_scrapes_the_broker_and_every_query_finds_its_series(make_rig, tmp_path):

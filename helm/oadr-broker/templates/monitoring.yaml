@@ -27,7 +27,14 @@ metadata:
     {{- with $monitoring.prometheusRule.labels }}
     {{- toYaml . | nindent 4 }}
     {{- end }}
-spec: {{- .Files.Get "files/alerts.yaml" | replace "job=\"oadr-broker\"" (printf "job=%q" $job) | fromYaml | toYaml | nindent 2 }}
+{{- $groups := (.Files.Get "files/alerts.yaml" | replace "job=\"oadr-broker\"" (printf "job=%q" $job) | fromYaml).groups }}
+{{- if (.Values.backup).enabled }}
+{{- $cronJob := printf "namespace=%q, cronjob=\"%s-backup\"" .Release.Namespace (include "oadr.fullname" .) }}
+{{- $backup := .Files.Get "files/backup-alerts.yaml" | replace "cronjob=\"oadr-broker-backup\"" $cronJob | fromYaml }}
+{{- $groups = concat $groups $backup.groups }}
+{{- end }}
+spec:
+  groups: {{- toYaml $groups | nindent 4 }}
 {{- end }}
 {{- if $monitoring.dashboard.enabled }}
 ---
