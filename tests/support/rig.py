@@ -44,6 +44,7 @@ from broker.transport.xmpp.client import XmppClient
 from tests.support.installation import PROGRAMS, SITES, TOKEN, Installation, merged, site
 from tests.support.official import official_fault
 from tests.support.waiting import eventually
+from tests.support.workers import wake_workers
 
 __all__ = ["MORNING", "PROGRAMS", "QUARTER", "TAIPEI", "TOKEN", "Rig", "eventually", "site", "values_of"]
 
@@ -296,11 +297,13 @@ class Rig:
         from broker.cli.serving.assembly import running  # Here, so that tests with no broker do not import all of it.
 
         roles = {"roles": self._roles} if self._roles else {}
-        async with running(load_configuration(self.files.config), clock=self.clock, **roles) as broker:
+        configuration = load_configuration(self.files.config)
+        async with AsyncExitStack() as waking, running(configuration, clock=self.clock, **roles) as broker:
             self.context, self.store = broker.context, broker.context.store
             self.downstream_address = broker.downstream_address or self.downstream_address
             self.ops_address, self.public_address = broker.ops_address, broker.public_address
             yield
+            waking.callback(asyncio.create_task(wake_workers(self.context.settings.redis)).cancel)
 
     @asynccontextmanager
     async def _child(self):
