@@ -16,6 +16,8 @@ from tests.support.prosody import prosody  # noqa: F401
 from tests.support.rig import Rig
 
 os.environ["LC_ALL"] = "C.UTF-8"  # Commands answer in the language of the locale.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # The tests start many processes, and each would compile the package.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin, on cores that other tests need.
 start_and_exit_quickly()
 # Hypothesis draws on the constants of whatever modules a worker has imported, so a seed alone does not fix examples.
 providers._get_local_constants = providers.Constants
