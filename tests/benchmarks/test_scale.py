@@ -1,19 +1,15 @@
 """The scale benchmark runs, and would notice a wrong reply. Its figures are not looked at."""
 
-import subprocess
-import sys
-import tempfile
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
-import psutil
 import pytest
 
-from benchmarks.scale import checks, release
+from benchmarks.scale import checks
 from benchmarks.scale.figures import Figure
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event
+from tests.support.scale import tiny_run
 
 START = datetime(2026, 6, 1, 5, tzinfo=UTC)
 EVENT = shed_event(START, 50, target=wire.Target(ven_ids=("VEN_1",)))
@@ -29,40 +25,9 @@ def distribution(*events, response=None):
     return wire.DistributeEvent("request-1", "VTN", events, response or wire.ok())
 
 
-@pytest.fixture
-def scratch(monkeypatch):
-    """Every process of the run inherits it. pytest's own folder is too long a path for Redis's socket."""
-    with tempfile.TemporaryDirectory() as folder:
-        monkeypatch.setenv("TMPDIR", folder)
-        yield Path(folder)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's CPU clocks")
-@pytest.mark.parametrize(
-    ("measure", "figures"),
-    [
-        ("mix", 3),
-        ("cpu", 12),
-        ("growth", 13),
-        ("split", 24),
-        ("event-day", 9),
-        ("settlement", 3),
-        ("cores", 1),
-        ("openadr3", 7),
-    ],
-)
-def test_measure_runs_at_a_tiny_size_and_leaves_nothing_behind(measure, figures, scratch):
-    if measure in ("split", "settlement") and not release.archive():
-        figures -= 1  # The ratio to the release's time.
-    command = [sys.executable, "-m", "benchmarks.scale", measure, "--schools=10", "--days=14", "--rounds=1"]
-    run = subprocess.run([*command, "--poll-every=2"], cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    _, section, verdict = run.stdout.split("\n\n")
-    assert len(section.splitlines()) == 2 + figures  # With its title, and what the host held back.
-    assert verdict.startswith("Every reply was right")
-    assert not list(scratch.glob("oadr-scale-*"))
-    environments = (process.info["environ"] or {} for process in psutil.process_iter(["environ"]))
-    assert not [each for each in environments if each.get("TMPDIR") == str(scratch)]
+def test_a_measure_runs_at_a_tiny_size_and_leaves_nothing_behind():
+    """The quickest that serves a broker. `pytest benchmarks` runs the others."""
+    assert len(tiny_run("cores")) == 1
 
 
 @pytest.mark.parametrize(
