@@ -200,24 +200,15 @@ def shedding(*kw_by_school, slots=EVENT_HOUR):
 
 
 def test_nobody_is_credited_with_more_than_they_could_shed_and_a_rise_is_not_hidden():
-    settled = rows(shedding(100, 300, 600, -50))
-    assert [row.delivered_kwh for row in settled] == pytest.approx([100, 300, 300, -50])
-    assert [row.payment for row in settled] == pytest.approx([100, 300, 300, 0])
+    settled = rows(shedding(100, 400, 600, -50))
+    assert [row.delivered_kwh for row in settled] == pytest.approx([100, 400, 450, -50])
+    assert [row.payment for row in settled] == pytest.approx([100, 400, 450, 0])
     assert [(row.baseline_kwh, row.measured_kwh) for row in settled][2] == pytest.approx((1000, 400))
-    assert rows(shedding(600, 0, 0, 0), baseline={})[0].payment == 450  # With no method: 1.5 times its capacity.
 
 
 def test_nobody_is_paid_on_doubted_readings():
     row, *_ = rows(shedding(1000, 0, 0, 0))
     assert (row.delivered_kwh, row.payment) == (None, None)
-
-
-def test_the_cap_leaves_room_for_the_baselines_own_error():
-    load_kw = hot_day()
-    load_kw[EVENT_HOUR] -= 600
-    row, *_ = rows(load_kw)
-    assert row.uncertainty_kwh > 1
-    assert row.delivered_kwh == pytest.approx(300 + row.uncertainty_kwh)
 
 
 def test_a_missing_reading_is_estimated_but_not_paid():

@@ -1,5 +1,6 @@
 """Settlement rows, their totals, and a programme's standing over the season."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -274,20 +275,23 @@ def test_while_an_event_runs_a_reading_is_missing_only_once_it_is_due(minutes, d
 def test_a_school_that_only_draws_is_credited_with_no_more_than_its_baseline():
     schools = Portfolio(program(baseline={"method": "day_matching"}))
     schools.decide(event(100))
-    rows = settle(event(100), schools.rules, schools.states(), AFTER, readings([50, -50, 50], *[[-30, -130, 0]] * 4))
-    assert [row.delivered_kwh for row in rows] == [50, 80, 50]
+    # Served for a third of a slot, so each gap stands for three times the shed. The last two schools export.
+    seen = readings([60, -50, 30], [20, -90, -10])
+    rows = settle(event(100), schools.rules, schools.states(), START + 5 * MINUTE, seen)
+    assert [row.delivered_kwh for row in rows] == pytest.approx([5, 10, 10])
 
 
+@pytest.mark.parametrize("baseline", [{}, {"method": "day_matching"}], ids=["no method", "a method"])
 @pytest.mark.parametrize("strategy", ["split", "relay"])
 @pytest.mark.parametrize(
     ("capacity_kw", "baseline_kw", "measured_kw", "delivered_kwh"),
     [(20, 40, 16, 24), (20, 40, 0, 30), (20, 5, -15, 20), (20, 40, 50, -10), (0, 40, 5, 35), (0, 40, -40, 40)],
     ids=["beats its capacity", "twice its capacity", "solar", "drew more", "no capacity", "beyond its baseline"],
 )
-def test_with_no_method_a_school_is_paid_for_no_more_than_it_could_have_shed(
-    strategy, capacity_kw, baseline_kw, measured_kw, delivered_kwh
+def test_a_school_is_paid_for_what_it_shed_but_no_more_than_it_could_have(
+    baseline, strategy, capacity_kw, baseline_kw, measured_kw, delivered_kwh
 ):
-    schools = Portfolio(program(strategy=strategy, rate_per_kwh=2), [20])
+    schools = Portfolio(program(strategy=strategy, rate_per_kwh=2, baseline=baseline), [20])
     schools.decide(event(20))
     schools.set_site(0, capacity_kw=capacity_kw)
     seen = readings([baseline_kw], *[[measured_kw]] * 4)
@@ -296,3 +300,11 @@ def test_with_no_method_a_school_is_paid_for_no_more_than_it_could_have_shed(
     assert row.payment == 2 * max(delivered_kwh, 0)
     (first_release,) = settle(event(20), schools.rules, schools.states(), AFTER, seen, version=1)
     assert first_release.delivered_kwh == baseline_kw - measured_kw
+
+
+def test_the_cap_leaves_room_for_a_baseline_that_is_uncertain():
+    schools = Portfolio(program(baseline={"method": "day_matching"}), [20])
+    schools.decide(event(20))
+    seen = replace(readings([100], *[[50]] * 4), spread_kw=np.array([15.0]))
+    (row,) = settle(event(20), schools.rules, schools.states(), AFTER, seen)
+    assert (row.uncertainty_kwh, row.delivered_kwh) == (15, 35)

@@ -25,9 +25,9 @@ from broker.policy.state import ObservedResponse, SiteState
 from broker.policy.timeline import Span, Window
 
 VERSION = 3
-"""Of the rules in this module. A final settlement keeps the version by which it was made."""
+"""The version of the rules in this module. A final settlement keeps the one by which it was made."""
 UNNAMED_METHOD_VERSION = 2
-"""A policy that names no baseline method has these rules: a looser cap, and pay for a short gap of missing readings."""
+"""The rules of a policy that names no baseline method: partial slots in proportion, and pay for a short gap."""
 
 
 class Outcome(StrEnum):
@@ -111,9 +111,10 @@ def settle(
     first = min((spans[0].start for spans in asked if spans), default=last)
     served = asked if version == 1 else [_answered(state, spans) for state, spans in zip(sites, asked, strict=True)]
     energy = energy_of(event, program, sites, served, now, event_load)
+    if version >= VERSION:
+        energy = energy.with_whole_shed()
     if version > 1:
-        capacity_kw = np.array([state.site.capacity_kw for state in sites])
-        energy = energy.bounded(capacity_kw) if version >= VERSION else energy.capped(capacity_kw)
+        energy = energy.capped(np.array([state.site.capacity_kw for state in sites]))
     period, event_hours = program.period_at(event.start).name, Window(first, last).hours
     meaning = meaning_of(program, event.signal_type)
     window = event.window

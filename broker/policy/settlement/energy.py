@@ -22,7 +22,7 @@ from broker.policy.timeline import HOUR, MINUTE, Span
 _RAMP = 5 * MINUTE
 """How long a school is taken to need before it sheds, where its readings cannot tell."""
 _HEADROOM = 1.5
-"""How many times its capacity a school may be credited with under a policy that names no baseline method."""
+"""How many times its capacity a school may be credited with."""
 
 
 class SchoolEnergy(NamedTuple):
@@ -55,28 +55,24 @@ class ServedEnergy:
     whole_shed_kwh: Floats
     """`delivered_kwh` with the whole shed of the slots that were partly served, which proportion would dilute."""
 
-    def bounded(self, capacity_kw: Floats) -> "ServedEnergy":
-        """With the whole shed, but no more than was possible.
-
-        The cap lies one standard deviation above capacity. A tighter one would cut the baseline's errors on one side
-        only, and so underpay every school that is asked for all it has. For the same reason there is no floor.
-        """
-        shed_kwh = self.whole_shed_kwh
-        most_kwh = np.where(capacity_kw > 0, capacity_kw * self.hours + np.nan_to_num(self.uncertainty_kwh), np.inf)
-        most_kwh = np.where(self.baseline_kwh >= 0, np.minimum(most_kwh, self.baseline_kwh), most_kwh)
-        delivered_kwh = np.minimum(shed_kwh, most_kwh)
+    def with_whole_shed(self) -> "ServedEnergy":
+        """With `whole_shed_kwh` as the delivery. A school that does not export sheds no more than its baseline."""
+        only_draws = (self.baseline_kwh >= 0) & (self.measured_kwh >= 0)
+        shed_kwh = np.where(only_draws, np.minimum(self.whole_shed_kwh, self.baseline_kwh), self.whole_shed_kwh)
         return replace(
             self,
             measured_kwh=self.baseline_kwh - shed_kwh,
-            delivered_kwh=delivered_kwh,
+            delivered_kwh=shed_kwh,
             estimated_kwh=self.estimated_kwh + shed_kwh - self.delivered_kwh,
         )
 
     def capped(self, capacity_kw: Floats) -> "ServedEnergy":
-        """With no more than was possible, for a policy that names no baseline method.
+        """With no more than each school could have shed.
 
-        Such a policy has always paid a school that beats its capacity, or whose solar panels export what it sheds.
-        So the cap leaves room for both, and only a school with no stated capacity is held to its baseline.
+        Capacity is what a school agreed to, and it may do better, or export what it sheds. So the cap leaves room
+        for both, and only a school with no stated capacity is held to its baseline. A tight cap would also cut the
+        baseline's errors on one side only, and underpay every school that is asked for all it has. For the same
+        reason there is no floor.
         """
         agreed_kwh = capacity_kw * self.hours
         most_kwh = np.fmax(_HEADROOM * agreed_kwh, agreed_kwh + self.uncertainty_kwh)
