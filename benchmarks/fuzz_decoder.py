@@ -18,7 +18,7 @@ from lxml import etree
 
 from broker.oadr2 import wire
 from tests.oadr2.codec.samples import MESSAGE_TYPES, distribution, random_value
-from tests.support.official import assert_valid
+from tests.oadr2.support.official import assert_valid
 
 TEXTS = (
     *("", " ", "0", "-0", "+1", "-1", "1e", "1e999", "NaN", "inf", ".", "9" * 5000, "0" * 5000, "٣", "²"),

@@ -11,9 +11,9 @@ from broker.simulator.events import shed_event
 from broker.store import connect, opened
 from broker.store.admin import embedded, format
 from broker.store.admin.backup import back_up, restore
+from tests.oadr2.support.subscribing import rolled_up
 from tests.support.command import oadr_broker
 from tests.support.rig import QUARTER, eventually
-from tests.support.subscribing import rolled_up
 
 
 def ignore(_):

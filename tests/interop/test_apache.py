@@ -12,7 +12,7 @@ from broker.transport.exchange import TransportError
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context
-from tests.support.apache import apache
+from tests.interop.apache import apache
 from tests.support.pki import Pki
 from tests.support.rig import QUARTER, Rig, eventually
 from tests.support.upstream import IN, answered

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from broker.cli.serving.assembly import running
 from broker.files.configuration import load_configuration
 from broker.simulator.events import shed_event
-from tests.ops.test_console import MARKUP, confirm, fill, press, shows
+from tests.ops.console.browsing import MARKUP, confirm, fill, press, shows
 from tests.support.admin import PAID, Admin, as_user, played_shed
 from tests.support.rig import eventually, free_address, site
 from tests.support.upstream import IN, OUT

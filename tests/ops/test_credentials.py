@@ -1,7 +1,7 @@
 """An OpenADR 3 school's secret, from its page in the console."""
 
 from tests.oadr3.support.schools import SITES, RestSchool, with_listener
-from tests.ops.test_console import confirm, press, shows
+from tests.ops.console.browsing import confirm, press, shows
 from tests.support.rig import TOKEN
 
 

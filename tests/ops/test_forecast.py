@@ -5,8 +5,8 @@ import json
 import pytest
 
 from broker.simulator.events import shed_event
+from tests.ops.console.browsing import shows
 from tests.ops.test_calendar import COUNTIES, until
-from tests.ops.test_console import shows
 from tests.ops.test_metrics import becomes
 from tests.support.admin import PAID, Admin, as_user, played_shed
 from tests.support.command import oadr_broker

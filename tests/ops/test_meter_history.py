@@ -10,7 +10,7 @@ from broker.policy.metering.event_load import Grid
 from broker.services.meter_history import importing
 from broker.services.meter_history.importing import ImportRequest, import_files
 from broker.store.access.audit import Entry
-from tests.ops.test_console import press, shows
+from tests.ops.console.browsing import press, shows
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.rig import QUARTER, eventually
 

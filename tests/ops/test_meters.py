@@ -6,11 +6,11 @@ import pytest
 
 from broker.policy.metering.health import EXPLANATIONS
 from broker.policy.metering.validation.causes import Cause
-from tests.ops.test_console import confirm, fill, press, shows
+from tests.oadr2.support.meters import REGISTER, Meters, told
+from tests.oadr2.support.reports import point
+from tests.ops.console.browsing import confirm, fill, press, shows
 from tests.ops.test_metrics import becomes
 from tests.support.admin import Admin, as_user
-from tests.support.meters import REGISTER, Meters, told
-from tests.support.reports import point
 from tests.support.rig import PROGRAMS, eventually, site
 from tests.support.settled import accepted, write_load
 

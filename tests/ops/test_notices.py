@@ -1,7 +1,7 @@
 from broker.i18n import Text
 from broker.policy.notices import NoticeKind
 from broker.services.notices import posting
-from tests.ops.test_console import MARKUP, confirm, fill, press, shows
+from tests.ops.console.browsing import MARKUP, confirm, fill, press, shows
 from tests.support.admin import BOTH_TOKENS, READ_ONLY_TOKEN, Admin, as_user
 from tests.support.installation import merged
 from tests.support.rig import eventually, site

@@ -13,7 +13,7 @@ from broker.settings import Limits
 from broker.simulator.school import School
 from broker.transport.http.client import HttpClient
 from tests.oadr3.support.schools import with_listener
-from tests.ops.test_console import press, shows
+from tests.ops.console.browsing import press, shows
 from tests.support.admin import PAID, Admin, as_user
 from tests.support.rig import QUARTER, eventually, site
 

@@ -2,7 +2,7 @@
 
 from playwright.async_api import expect
 
-from tests.ops.test_console import press, shows
+from tests.ops.console.browsing import press, shows
 from tests.ops.test_events import hour_of
 from tests.support.admin import Admin
 from tests.support.rig import site, values_of

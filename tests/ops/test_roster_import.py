@@ -7,7 +7,7 @@ import pytest
 from broker.cli.serving.assembly import import_roster
 from broker.files.configuration import load_configuration
 from broker.store.records.roster import RosterConflict
-from tests.ops.test_console import confirm, press, shows
+from tests.ops.console.browsing import confirm, press, shows
 from tests.support.admin import Admin
 from tests.support.rig import site
 

@@ -13,8 +13,8 @@ from playwright.async_api import expect
 
 from broker.clock import SteppedClock
 from broker.policy.timeline import DAY, HOUR
+from tests.ops.console.browsing import confirm, downloaded, press, shows
 from tests.ops.test_confinement import TRACES, text_of
-from tests.ops.test_console import confirm, downloaded, press, shows
 from tests.support import settled
 from tests.support.admin import PAID, Admin, as_user, played_shed
 from tests.support.command import oadr_broker

@@ -8,7 +8,7 @@ from unittest.mock import ANY
 import aiohttp
 from playwright.async_api import expect
 
-from tests.ops.test_console import MARKUP, confirm, fill, press, shows
+from tests.ops.console.browsing import MARKUP, confirm, fill, press, shows
 from tests.support.admin import PAID, PASSWORD, Admin, add_user, as_user, logged_in, played_shed
 from tests.support.rig import TOKEN, free_address, site
 

@@ -12,8 +12,8 @@ from broker.simulator.events import cycle_event, plain_event, shed_event, temper
 from broker.simulator.school import School
 from broker.simulator.utility import Utility
 from broker.transport.exchange import Peer, Request, TransportError
+from tests.oadr2.support.official import assert_valid
 from tests.support.installation import Installation
-from tests.support.official import assert_valid
 from tests.support.rig import MORNING, QUARTER, eventually
 
 LATER = MORNING + 4 * QUARTER

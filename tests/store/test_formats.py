@@ -15,11 +15,11 @@ from broker.store.admin import embedded, format
 from broker.store.admin.backup import restore
 from broker.store.records.journal import UTILITY
 from broker.store.redis.table import Table, encode
+from tests.oadr2.support.subscribing import quiet, report_all, reports
 from tests.store.fixtures.make import fixture_of
 from tests.support.admin import PAID, Admin
 from tests.support.retention import documented, undocumented
 from tests.support.rig import QUARTER, values_of
-from tests.support.subscribing import quiet, report_all, reports
 from tests.support.upstream import answered
 from tests.support.vtn import is_idle
 

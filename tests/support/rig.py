@@ -41,8 +41,8 @@ from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import client_context, server_context
 from broker.transport.xmpp.client import XmppClient
+from tests.oadr2.support.official import official_fault
 from tests.support.installation import PROGRAMS, SITES, TOKEN, Installation, merged, site
-from tests.support.official import official_fault
 from tests.support.waiting import eventually
 from tests.support.workers import wake_workers
 

@@ -10,7 +10,7 @@ from openleadr.messaging import parse_message
 
 from broker.oadr2 import wire
 from tests.oadr2.codec.samples import HOUR, MESSAGE_TYPES, NOW, distribution, event, random_value, update
-from tests.support.official import assert_valid
+from tests.oadr2.support.official import assert_valid
 
 
 def test_all_23_messages_are_there():

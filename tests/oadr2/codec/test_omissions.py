@@ -7,7 +7,7 @@ import pytest
 
 from broker.oadr2 import wire
 from tests.oadr2.codec.samples import HOUR, MESSAGE_TYPES, NOW, distribution, edited, event, random_value
-from tests.support.omissions import omissions, without
+from tests.oadr2.support.omissions import omissions, without
 
 PARTS = ("oadrEvent", "oadrReportRequest", "oadrReport", "eventResponse", "available", "oadrCancelReport")
 PARTS += ("oadrServiceSpecificInfo", "oadrExtensions", "oadrRequestedOadrPollFreq")

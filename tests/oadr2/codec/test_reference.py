@@ -10,7 +10,7 @@ from lxml import etree
 from broker.oadr2 import wire
 from broker.oadr2.codec.validation import first_fault
 from tests.oadr2.codec.samples import MESSAGE_TYPES, random_value
-from tests.support.official import assert_valid, official_fault
+from tests.oadr2.support.official import assert_valid, official_fault
 from tests.support.reference import reference_dir
 
 

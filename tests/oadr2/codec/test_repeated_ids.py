@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 from broker.oadr2 import wire
 from broker.simulator.events import plain_event
-from tests.support.official import assert_valid
+from tests.oadr2.support.official import assert_valid
 
 
 def test_two_events_that_share_a_gml_id_are_read_and_can_be_written_again():

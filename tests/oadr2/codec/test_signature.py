@@ -8,7 +8,7 @@ from openleadr import messaging, utils
 
 from broker.oadr2 import wire
 from tests.oadr2.codec.samples import distribution
-from tests.support.official import assert_valid
+from tests.oadr2.support.official import assert_valid
 from tests.support.pki import Pki
 
 WINDOW = timedelta(minutes=1)

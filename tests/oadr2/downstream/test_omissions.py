@@ -6,8 +6,8 @@ import pytest
 
 from broker.oadr2 import wire
 from broker.simulator.events import temperature_event
-from tests.support.omissions import omissions, without
-from tests.support.reports import interval, offer, offering, point, stored_kwh, update
+from tests.oadr2.support.omissions import omissions, without
+from tests.oadr2.support.reports import interval, offer, offering, point, stored_kwh, update
 from tests.support.rig import QUARTER, eventually
 from tests.support.vtn import ALONE, HOUR, opt, relayed
 

@@ -6,7 +6,7 @@ import pytest
 
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event
-from tests.support.omissions import omissions, without
+from tests.oadr2.support.omissions import omissions, without
 from tests.support.rig import QUARTER, eventually
 
 

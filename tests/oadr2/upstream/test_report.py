@@ -10,8 +10,8 @@ from broker.oadr2 import wire
 from broker.policy.metering.event_load import Grid
 from broker.store.metering.pages import Page
 from broker.transport.exchange import HttpError
+from tests.oadr2.support.subscribing import ZERO, created, quiet, report_all, reports, reports_for, rolled_up, values
 from tests.support.rig import MORNING, QUARTER, eventually, site
-from tests.support.subscribing import ZERO, created, quiet, report_all, reports, reports_for, rolled_up, values
 from tests.support.upstream import failing, polled
 
 HOUR = timedelta(hours=1)

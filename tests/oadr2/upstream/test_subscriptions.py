@@ -7,8 +7,18 @@ import pytest
 
 from broker.oadr2 import wire
 from broker.transport.exchange import HttpError
+from tests.oadr2.support.subscribing import (
+    ZERO,
+    cancel,
+    created,
+    quiet,
+    report_all,
+    reports,
+    reports_for,
+    rolled_up,
+    values,
+)
 from tests.support.rig import QUARTER, eventually
-from tests.support.subscribing import ZERO, cancel, created, quiet, report_all, reports, reports_for, rolled_up, values
 
 REQUEST = wire.ReportRequest(
     report_request_id="r1",

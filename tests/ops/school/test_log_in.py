@@ -5,10 +5,10 @@ from datetime import timedelta
 
 import pytest
 
+from tests.ops.school.school_page import Visitor, link_to
 from tests.support.admin import Admin
 from tests.support.mail import PUBLIC_URL
 from tests.support.rig import site
-from tests.support.school_page import Visitor, link_to
 
 ONE, BOTH = "one@school.example", "both@county.example"
 SITES = [site(1, email=f"{ONE}, {BOTH}", language="en"), site(2, email=BOTH), site(3, email="three@school.example")]

@@ -17,10 +17,10 @@ from broker.services.school_page import results
 from broker.simulator.events import shed_event
 from tests.jobs.settlement.conftest import server, store  # noqa: F401
 from tests.jobs.settlement.test_learn import IDS, books, learn, play  # noqa: F401
+from tests.ops.school.school_page import Visitor, link_to
 from tests.support.admin import PAID, Admin, played_shed
 from tests.support.mail import PUBLIC_URL
 from tests.support.rig import MORNING, QUARTER, eventually, site, values_of
-from tests.support.school_page import Visitor, link_to
 from tests.support.settled import quiet
 
 NAME = "<b>大安</b>&國小"

@@ -13,11 +13,11 @@ from broker.ops.settlement import export
 from broker.policy.metering.imports import LoadSeries
 from broker.policy.metering.validation.corrections import NO_CORRECTIONS, Corrections, MeterCorrection, Ruling
 from broker.services.metering.reading_history import import_history
-from tests.support.meters import REGISTER, Meters, told
-from tests.support.reports import point, stored_kwh
+from tests.oadr2.support.meters import REGISTER, Meters, told
+from tests.oadr2.support.reports import point, stored_kwh
+from tests.oadr2.support.subscribing import reports_for
 from tests.support.rig import PROGRAMS, QUARTER, eventually, site
 from tests.support.settled import accepted
-from tests.support.subscribing import reports_for
 
 PAID = [PROGRAMS[0] | {"rate_per_kwh": 10, "school_days": {}}]
 

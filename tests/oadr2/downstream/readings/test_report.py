@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 
 from broker.oadr2 import wire
-from tests.support.reports import interval, offer, offering, point, stored_kwh, update
+from tests.oadr2.support.reports import interval, offer, offering, point, stored_kwh, update
 from tests.support.rig import QUARTER
 
 ZERO = timedelta(0)

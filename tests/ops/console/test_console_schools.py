@@ -2,7 +2,7 @@
 
 from broker.oadr2 import wire
 from broker.simulator.events import shed_event
-from tests.ops.test_console import confirm, press, shows
+from tests.ops.console.browsing import confirm, press, shows
 from tests.support.rig import site
 from tests.support.vtn import answer, listed
 

@@ -6,7 +6,7 @@ import pytest
 
 from broker.oadr2 import wire
 from broker.transport.exchange import NOBODY, Peer, Request
-from tests.support.reports import interval, offer, point, stored_kwh, update
+from tests.oadr2.support.reports import interval, offer, point, stored_kwh, update
 from tests.support.rig import QUARTER, site
 from tests.support.vtn import ALONE, replica, save_sites
 

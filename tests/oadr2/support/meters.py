@@ -3,9 +3,9 @@
 import numpy as np
 
 from broker.services.metering.meter_corrections import set_corrections
-from tests.support.reports import interval, offer, offering, point, update
+from tests.oadr2.support.reports import interval, offer, offering, point, update
+from tests.oadr2.support.subscribing import reports_for
 from tests.support.rig import QUARTER
-from tests.support.subscribing import reports_for
 
 REGISTER = point(report_type="reading")
 
