@@ -69,7 +69,7 @@ class Traffic:
         for life in self._lives:
             life.result() if life.done() else life.cancel()
         for school in self._schools:
-            for opt_id in list(school.ledger.opts):
+            for opt_id in list(school.acknowledged.opts):
                 self.ledger.opt_outs[opt_id] = await _is_known(school, opt_id)
         self.ledger.registrations[self._utility.ven_id] = len(self._utility.registrations)
         for message in self._utility.received_of(wire.CreatedEvent):
@@ -180,7 +180,7 @@ def _share_kw(event: wire.EiEvent) -> float:
 
 def _counts(school: School, held: wire.EiEvent, event: wire.EiEvent) -> bool:
     """Toward a target, only a share that was accepted. Against a cancellation, any."""
-    answer = school.ledger.answers.get(held.event_id)
+    answer = school.acknowledged.answers.get(held.event_id)
     said = answer and (answer.modification_number, answer.opt_type)
     return said == (held.modification_number, wire.OptType.OPT_IN) or not _share_kw(event)
 

@@ -38,7 +38,7 @@ from broker.store.queue.work import Kind
 from broker.transport.http.client import HttpClient
 from broker.transport.http.server import listening_socket, serving
 
-Item = TypeVar("Item")
+T = TypeVar("T")
 
 DAY = date(2027, 6, 18)
 BASELINE_DAYS = tuple(date(2027, 6, day) for day in (11, 14, 15, 16, 17))
@@ -63,7 +63,7 @@ def at(hour: float, day: date = DAY) -> datetime:
 
 
 @dataclass(frozen=True, slots=True)
-class Day:
+class DemoDay:
     clock: SteppedClock
     utility: Utility
     district: District
@@ -181,7 +181,7 @@ class Day:
 
 
 @asynccontextmanager
-async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
+async def simulated_day(sites: int, folder: Path) -> AsyncIterator[DemoDay]:
     clock = SteppedClock(at(OPENS_HOUR, BASELINE_DAYS[0]))
     utility, district = Utility(clock), District(sites, _SEED, clock)
     token, limits = secrets.token_urlsafe(16), Limits()
@@ -202,7 +202,7 @@ async def simulated_day(sites: int, folder: Path) -> AsyncIterator[Day]:
             "cycle": cycle_event(at(11.5)),
             "temperature": temperature_event(at(13.5)),
         }
-        yield Day(clock, utility, district, broker, token, events)
+        yield DemoDay(clock, utility, district, broker, token, events)
 
 
 async def _openadr3_schools(broker: Running, client: HttpClient, district: District) -> dict[SiteId, OpenAdr3School]:
@@ -256,7 +256,7 @@ def _issue_time(event: wire.EiEvent) -> datetime:
 
 
 async def _each(
-    items: Iterable[Item], step: Callable[[Item], Awaitable[object]], done: Callable[[], None] = lambda: None
+    items: Iterable[T], step: Callable[[T], Awaitable[object]], done: Callable[[], None] = lambda: None
 ) -> None:
     waiting = iter(items)
 

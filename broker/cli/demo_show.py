@@ -23,7 +23,7 @@ from broker.cli.demo_day import (
     OPENS_HOUR,
     QUARTERS,
     RATE_PER_KWH,
-    Day,
+    DemoDay,
     at,
     simulated_day,
 )
@@ -73,7 +73,7 @@ async def _invite(console: Console, url: str) -> None:
         await asyncio.to_thread(webbrowser.open, url)
 
 
-def _tell_of_school_page(console: Console, day: Day) -> None:
+def _tell_of_school_page(console: Console, day: DemoDay) -> None:
     shedding = [site for site in day.district.sites if site.program == "shed"]
     # Not the first, if there is another: its meter is the one that fails.
     page, address = f"http://{day.broker.ops_address}/school/", shedding[:2][-1].email
@@ -81,7 +81,7 @@ def _tell_of_school_page(console: Console, day: Day) -> None:
     console.print(f"  Log in as [bold]{address}[/]; its link arrives under Notices in the console.", soft_wrap=True)
 
 
-async def _play(console: Console, day: Day, quarter_s: float) -> None:
+async def _play(console: Console, day: DemoDay, quarter_s: float) -> None:
     schools = len(day.district.schools)
     columns = TextColumn("{task.description:<28}"), BarColumn(), TextColumn("{task.fields[note]}")
     with Progress(*columns, console=console, transient=True) as progress:
@@ -107,7 +107,7 @@ async def _play(console: Console, day: Day, quarter_s: float) -> None:
             progress.update(bar, advance=1, note="  ".join([f"{start + QUARTER:%H:%M}", *reported[-1:]]))
 
 
-async def _close_books(console: Console, day: Day, watched: bool) -> None:
+async def _close_books(console: Console, day: DemoDay, watched: bool) -> None:
     try:
         found = await day.close_books()
     except BrokerError as error:  # Whoever is watching has started an event of their own.
@@ -119,7 +119,7 @@ async def _close_books(console: Console, day: Day, watched: bool) -> None:
         console.print(f"Statements: [bold cyan]http://{day.broker.ops_address}/#/settlement[/]", soft_wrap=True)
 
 
-def _progress_line(day: Day, plan: str) -> str:
+def _progress_line(day: DemoDay, plan: str) -> str:
     event = day.utility.events[day.events[plan].event_id]
     answer = day.utility.answers[event.event_id]
     reached = sum(day.district.schools[number].event is not None for number in day.district.members(plan))
@@ -137,7 +137,7 @@ def _signal(event: wire.EiEvent) -> str:
     return values if len(signal.intervals) > 1 else f"{values} °C"
 
 
-def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) -> None:
+def _summarise(console: Console, day: DemoDay, settlements: dict[str, list[Row]]) -> None:
     table = Table("Plan", "Time", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, header_style="bold")
     for heading in ("Asked", "Delivered", "True saving", "Took part", "Opted out", "Silent"):
         table.add_column(heading.replace(" ", "\n"), justify="right")
@@ -158,7 +158,7 @@ def _summarise(console: Console, day: Day, settlements: dict[str, list[Row]]) ->
     metered_kwh = sum(
         kwh
         for number, school in enumerate(day.district.schools)
-        for start, kwh in school.ledger.readings_kwh.items()
+        for start, kwh in school.acknowledged.readings_kwh.items()
         if start >= at(0) and not (day.has_faulty_meter and number == 0 and start >= at(FAULT_HOUR))
     )
     reported_kwh = sum(kwh or 0 for kwh in day.utility.values().values())

@@ -12,7 +12,7 @@ from broker.files.document import Document, Place, shown_key
 from broker.files.text import half_width, suggestion
 from broker.i18n import Text
 
-Model = TypeVar("Model", bound=BaseModel)
+ModelT = TypeVar("ModelT", bound=BaseModel)
 
 _MAY_BE_SECRET = re.compile("token|pass|secret|url|operators|address$|key$")
 _LISTS = ("list_type", "tuple_type", "set_type", "frozen_set_type")
@@ -30,7 +30,7 @@ _EXPECTED = {
 }
 
 
-def validate(model: type[Model], document: Document) -> Model:
+def validate(model: type[ModelT], document: Document) -> ModelT:
     while True:
         try:
             return model.model_validate(document.values)

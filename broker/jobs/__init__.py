@@ -6,10 +6,10 @@ from functools import partial
 from broker.context import Context, retry_while_unavailable, run_periodically
 from broker.jobs import availability, forecast, learn, notify, prune, rollup, settle, split
 from broker.jobs.orphans import cancel_orphans
-from broker.jobs.worker import Job, Worker
+from broker.jobs.worker import JobFunction, Worker
 from broker.store.queue.work import Kind, Task
 
-JOBS: dict[Kind, Job] = {
+JOBS: dict[Kind, JobFunction] = {
     Kind.SPLIT: split.split,
     Kind.REVIEW: split.review,
     Kind.AVAILABILITY: availability.availability,

@@ -24,7 +24,7 @@ from broker.store.queue.work import DEAD_LETTER_AFTER, Failure, Kind, Task
 
 log = logging.getLogger(__name__)
 
-Job = Callable[[Context, Any], Awaitable[datetime | None]]
+JobFunction = Callable[[Context, Any], Awaitable[datetime | None]]
 """Brings its subject, such as an event, up to date, and returns when it is next due. It may run twice, or be killed.
 
 It runs on the worker's event loop, which also renews its lease: long computation belongs in a thread.
@@ -38,7 +38,7 @@ _DRAIN_S = 10
 
 class Worker:
     def __init__(
-        self, context: Context, jobs: Mapping[Kind, Job], prepare: Callable[[], Awaitable[None]] | None = None
+        self, context: Context, jobs: Mapping[Kind, JobFunction], prepare: Callable[[], Awaitable[None]] | None = None
     ) -> None:
         """`prepare` runs before each job."""
         self._prepare = prepare

@@ -9,7 +9,7 @@ from starlette.responses import Response
 
 from broker.context import Context
 from broker.i18n import Text
-from broker.ops.permissions import Caller, Role
+from broker.ops.permissions import Caller, CallerRole
 from broker.ops.problems import ApiError
 from broker.services import users
 from broker.store.access.sessions import LIFETIME
@@ -29,7 +29,7 @@ class Access:
         self._context = context
         self._store = context.store
         ops = context.settings.ops
-        self._tokens: dict[Role, str] = {}
+        self._tokens: dict[CallerRole, str] = {}
         if ops.token:
             self._tokens["operator"] = ops.token.get_secret_value()
         if ops.read_only_token:
@@ -69,7 +69,7 @@ class Access:
                 self._store.sessions.close(tx, caller.session)
         response.delete_cookie(cookie_name(request))
 
-    async def _open(self, role: Role, user: User | None, request: Request, response: Response) -> Caller:
+    async def _open(self, role: CallerRole, user: User | None, request: Request, response: Response) -> Caller:
         cookie = secrets.token_urlsafe(32) + (f".{quote(user.name, safe='')}" if user else "")
         session = self._session(role, user, cookie)
         async with self._store.transaction() as tx:
@@ -88,16 +88,16 @@ class Access:
         """The user is read anew each time, so that a change of role or groups holds at once."""
         name = cookie.partition(".")[2]
         user = await self._store.users.get(unquote(name)) if name else None
-        roles: list[Role] = [user.role] if user else list(self._tokens)
+        roles: list[CallerRole] = [user.role] if user else list(self._tokens)
         for role in roles:
             if await self._store.sessions.is_open(session := self._session(role, user, cookie)):
                 return Caller(role, user, session, _keyed(cookie, "csrf"))
         return None
 
-    def _session(self, role: Role, user: User | None, cookie: str) -> str:
+    def _session(self, role: CallerRole, user: User | None, cookie: str) -> str:
         return _keyed(user.password_hash if user else self._tokens[role], cookie)
 
-    def _role_of(self, given: str, field: str) -> Role:
+    def _role_of(self, given: str, field: str) -> CallerRole:
         roles = [role for role, token in self._tokens.items() if _same(given.strip(), token)]
         if not roles:
             raise ApiError(401, field, Text("access.wrong_token"))

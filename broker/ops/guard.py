@@ -1,4 +1,4 @@
-"""Stands before the API and the console: identifies the caller, bounds the body, and sets the browser's rules."""
+"""Middleware for the API and the console: identifies the caller, bounds the body, and sets security headers."""
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import Request
@@ -30,7 +30,7 @@ _HEADERS = {
 }
 
 
-class Guard:
+class SecurityMiddleware:
     """Here rather than in each route, so that no route can forget it and no stranger's body is read."""
 
     def __init__(self, app: ASGIApp, context: Context, access: Access) -> None:

@@ -11,15 +11,15 @@ from broker.store.access.users import User, UserRole
 
 Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
 
-Role = Literal["admin", "operator", "viewer", "read_only"]
+CallerRole = Literal["admin", "operator", "viewer", "read_only"]
 """A user's role. `ops.token` is an operator, and `ops.read_only_token` is `read_only`, which is a viewer."""
 
-_RANKS: dict[Role, int] = {"read_only": 0, "viewer": 0, "operator": 1, "admin": 2}
+_RANKS: dict[CallerRole, int] = {"read_only": 0, "viewer": 0, "operator": 1, "admin": 2}
 
 
 @dataclass(frozen=True, slots=True)
 class Caller:
-    role: Role
+    role: CallerRole
     user: User | None = None
     """None for the holder of a token."""
     session: str | None = None

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from broker.store.records.sites import Sites
 
 T = TypeVar("T")
-Work = Callable[[], Coroutine[None, None, T]]
+Computation = Callable[[], Coroutine[None, None, T]]
 
 _FRESH_S = 5
 _OLDEST_S = 90
@@ -32,7 +32,7 @@ class RecentResult(Generic[T]):
     def age_s(self) -> float:
         return time.monotonic() - self._ended_s
 
-    async def latest(self, work: Work[T]) -> T:
+    async def latest(self, work: Computation[T]) -> T:
         if await self._sites.table.count() <= self._always_fresh_sites:
             return await self._make(work)
         if self._last is None or self.age_s > _OLDEST_S:
@@ -41,7 +41,7 @@ class RecentResult(Generic[T]):
             self.start(work)
         return self._last
 
-    def start(self, work: Work[T]) -> asyncio.Task[T]:
+    def start(self, work: Computation[T]) -> asyncio.Task[T]:
         if not self._making:
             self._making = asyncio.create_task(self._make(work))
             self._making.add_done_callback(self._ended)
@@ -56,7 +56,7 @@ class RecentResult(Generic[T]):
         if not making.cancelled():
             making.exception()  # A result that keeps failing grows too old, and then its caller gets the error.
 
-    async def _make(self, work: Work[T]) -> T:
+    async def _make(self, work: Computation[T]) -> T:
         started_s, is_large = time.monotonic(), await self._sites.table.count() > self._always_fresh_sites
         result = await work()
         self._last = result if is_large else None
@@ -72,7 +72,7 @@ class RecentPages:
         self._sites = sites
         self._results: dict[Hashable, RecentResult[Any]] = {}
 
-    async def latest(self, key: Hashable, work: Work[T]) -> T:
+    async def latest(self, key: Hashable, work: Computation[T]) -> T:
         """`key` holds all that the result depends on, but for what may be shown a little late."""
         result = self._results.pop(key, None) or RecentResult(self._sites, _ALWAYS_FRESH_PAGE_SITES)
         self._results[key] = result

@@ -22,7 +22,7 @@ from broker.ops.access import Access
 from broker.ops.api import ROUTERS
 from broker.ops.api.context import ApiContext
 from broker.ops.directory import RosterCache
-from broker.ops.guard import API, LOG_IN, Guard
+from broker.ops.guard import API, LOG_IN, SecurityMiddleware
 from broker.ops.permissions import Caller, permission_of
 from broker.ops.problems import ApiError, Problems, error_response
 from broker.ops.recent_results import RecentPages
@@ -40,7 +40,7 @@ def web_app(context: Context) -> FastAPI:
     app.state.context, app.state.access, app.state.roster = context, access, RosterCache(context.store)
     app.state.recent_pages = RecentPages(context.store.sites)
     app.state.checklists = Checklists(context)
-    app.add_middleware(Guard, context=context, access=access)
+    app.add_middleware(SecurityMiddleware, context=context, access=access)
     if proxies := context.settings.ops.proxies:
         app.add_middleware(ProxyHeadersMiddleware, trusted_hosts=[str(network) for network in proxies])
     app.add_exception_handler(HTTPException, _error_response)

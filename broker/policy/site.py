@@ -6,7 +6,7 @@ from typing import Literal, NewType
 
 SiteId = NewType("SiteId", str)
 ProgramId = NewType("ProgramId", str)
-Profile = Literal["2.0a", "2.0b", "3.0.1", "3.1", "manual"]
+SiteProfile = Literal["2.0a", "2.0b", "3.0.1", "3.1", "manual"]
 """The version of OpenADR that a school speaks. A `manual` school speaks none, and is dispatched by notice."""
 
 
@@ -25,7 +25,7 @@ class Site:
     """Bare JIDs in lower case."""
     push_url: str = ""
     """The base address that the broker may push to."""
-    profile: Profile = "2.0b"
+    profile: SiteProfile = "2.0b"
     signatures: Literal["default", "optional", "required"] = "default"
     excluded_dates: tuple[date, ...] = ()
     retired: bool = False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from broker.context import Context
 from broker.policy.dispatching.dispatch import Answer
-from broker.policy.dispatching.dispatch_state import LIFE, DispatchState, Stage, state_of
+from broker.policy.dispatching.dispatch_state import LIFE, DispatchStage, DispatchState, state_of
 from broker.policy.events.full_event import FullEvent
 from broker.policy.events.site_event import precedence, site_event, turning_points
 from broker.policy.programs.program import Program, stand_in
@@ -29,7 +29,7 @@ class CurrentDispatch(SiteDispatch):
     program: Program
 
     @property
-    def stage(self) -> Stage:
+    def stage(self) -> DispatchStage:
         return LIFE[self.state]
 
 

@@ -116,7 +116,7 @@ class District:
 
 def _followed(school: AnySchool) -> wire.EiEvent | None:
     event = school.event
-    answer = event and school.ledger.answers.get(event.event_id)
+    answer = event and school.acknowledged.answers.get(event.event_id)
     agreed = answer and answer.opt_type is wire.OptType.OPT_IN
     return event if event and agreed and event.status is not wire.EventStatus.CANCELLED else None
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from broker.clock import Clock
 from broker.oadr2 import wire
 from broker.policy.timeline import EPOCH
 
-Meter = Callable[[datetime, timedelta], float]
+ReadMeter = Callable[[datetime, timedelta], float]
 """The kWh used in an interval."""
 
 ENERGY = wire.RId("energy")
@@ -15,6 +16,12 @@ METADATA = "METADATA"
 QUARTER = timedelta(minutes=15)
 
 _MOST_INTERVALS = 96
+
+
+class UsageReading(NamedTuple):
+    start: datetime
+    duration: timedelta
+    kwh: float
 
 
 def usage_offer(now: datetime, name: str = "TELEMETRY_USAGE") -> wire.Report:
@@ -40,8 +47,8 @@ class Metering:
         self._clock = clock
         self.offers: tuple[wire.Report, ...] = (usage_offer(clock.now()),)
         self.requests: dict[wire.ReportRequestId, wire.ReportRequest] = {}
-        self.unsent: dict[datetime, tuple[timedelta, float]] = {}
-        """Read from the meter, and not yet acknowledged."""
+        self.unsent: dict[datetime, UsageReading] = {}
+        """The readings that have yet to be acknowledged, by their start."""
         self._read_until: datetime | None = None
 
     @property
@@ -51,7 +58,7 @@ class Metering:
 
     @property
     def fast_request(self) -> wire.ReportRequest | None:
-        """The newest that has one, as the broker sends for an event."""
+        """The newest request for live usage that has an end, as the broker sends for an event."""
         return next((each for each in self._live() if each.window and each.window.duration), None)
 
     def _live(self) -> list[wire.ReportRequest]:
@@ -69,19 +76,19 @@ class Metering:
         for request_id in request_ids:
             self.requests.pop(request_id, None)
 
-    def read(self, meter: Meter) -> list[tuple[datetime, timedelta, float]]:
+    def read(self, meter: ReadMeter) -> list[UsageReading]:
         """The oldest unacknowledged readings. Each finished interval is read once, so a retry sends the same."""
         if not (request := self.usage_request):
             return []
         step, now = request.granularity or QUARTER, self._clock.now()
         start = self._read_until or now - (now - EPOCH) % step
         while start + step <= now:
-            self.unsent[start] = (step, meter(start, step))
+            self.unsent[start] = UsageReading(start, step, meter(start, step))
             start += step
         self._read_until = start
-        return [(start, *reading) for start, reading in self.unsent.items()][:_MOST_INTERVALS]
+        return list(self.unsent.values())[:_MOST_INTERVALS]
 
-    def report(self, request: wire.ReportRequest, readings: Iterable[tuple[datetime, timedelta, float]]) -> wire.Report:
+    def report(self, request: wire.ReportRequest, readings: Iterable[UsageReading]) -> wire.Report:
         r_id = request.payloads[0].r_id
         intervals = tuple(
             wire.ReportInterval(start=start, duration=duration, readings=(wire.Reading(r_id, value),))

@@ -25,7 +25,7 @@ class OpenAdr3School:
         """What `sync` does. To fetch is to accept, so with None it does not even poll."""
         self.event: wire.EiEvent | None = None
         """The event that was received last."""
-        self.ledger = Acknowledged()
+        self.acknowledged = Acknowledged()
         self._client = client
         self._url = url
         self._version = version
@@ -64,7 +64,7 @@ class OpenAdr3School:
             await self._post(
                 self._dispatch, m.IntervalObject(0, (m.ValuesMap("OPERATING_STATE", ("IDLE_OPTED_OUT",)),))
             )
-        self.ledger.answers[event.event_id] = wire.EventResponse(event.event_id, event.modification_number, opt)
+        self.acknowledged.answers[event.event_id] = wire.EventResponse(event.event_id, event.modification_number, opt)
 
     async def report(self, start: datetime, duration: timedelta, *kwh: float) -> None:
         """One reading, or several for intervals that follow one another."""
@@ -74,7 +74,7 @@ class OpenAdr3School:
             for number, (at, value) in enumerate(readings.items())
         )
         await self._post(self._standing, *intervals)
-        self.ledger.readings_kwh |= readings
+        self.acknowledged.readings_kwh |= readings
 
     async def _post(self, event: m.EventObject | None, *intervals: m.IntervalObject) -> None:
         if not event or not event.id:

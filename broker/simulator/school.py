@@ -13,13 +13,13 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.services.ids import new_id
 from broker.simulator.codec import UNSIGNED, PeerCodec, UnexpectedReply
-from broker.simulator.metering import METADATA, Meter, Metering
+from broker.simulator.metering import METADATA, Metering, ReadMeter, UsageReading
 from broker.transport.backoff import Backoff
 from broker.transport.exchange import Link, Request
 
 log = logging.getLogger(__name__)
 
-Reply = TypeVar("Reply", bound=wire.Message)
+ReplyT = TypeVar("ReplyT", bound=wire.Message)
 
 _MOST_POLLS = 20
 _FORGOTTEN = (wire.Code.INVALID_ID, wire.Code.NOT_AUTHORIZED)
@@ -49,7 +49,7 @@ class School:
         self.address = address
         self.decide: Callable[[wire.EiEvent], wire.OptType | None] = lambda _: wire.OptType.OPT_IN
         """How `sync` answers an event. None leaves it unanswered."""
-        self.meter: Meter | None = None
+        self.meter: ReadMeter | None = None
         """What `step` reports. Without it only `report` does."""
         self.metering = Metering(clock)
         self.registration_id: wire.RegistrationId | None = None
@@ -57,7 +57,7 @@ class School:
         """Every event received, as it last came."""
         self.received: list[wire.Message] = []
         """Everything from the VTN, but for the answers to idle polls."""
-        self.ledger = Acknowledged()
+        self.acknowledged = Acknowledged()
         self._clock = clock
         self._distribution: wire.DistributeEvent | None = None
         self._joined = False
@@ -67,7 +67,7 @@ class School:
         """The event that was received last."""
         return next(reversed(self.events.values()), None)
 
-    def received_of(self, kind: type[Reply]) -> list[Reply]:
+    def received_of(self, kind: type[ReplyT]) -> list[ReplyT]:
         return [message for message in self.received if isinstance(message, kind)]
 
     async def send(self, message: wire.Message | bytes, service: str | None = None) -> wire.Message | None:
@@ -150,11 +150,11 @@ class School:
         request_id = self._distribution.request_id if self._distribution else wire.NO_REQUEST
         answer = wire.EventResponse(event.event_id, event.modification_number, opt, 200, "OK", request_id)
         await self._ask(wire.CreatedEvent(wire.ok(), self.ven_id, (answer,)), wire.Response)
-        self.ledger.answers[event.event_id] = answer
+        self.acknowledged.answers[event.event_id] = answer
 
     async def report(self, start: datetime, duration: timedelta, *kwh: float) -> wire.UpdatedReport:
         """One reading, or several for intervals that follow one another."""
-        return await self._report([(start + n * duration, duration, value) for n, value in enumerate(kwh)])
+        return await self._report([UsageReading(start + n * duration, duration, value) for n, value in enumerate(kwh)])
 
     async def opt_out(self, start: datetime, duration: timedelta = timedelta(days=1), **fields: Any) -> wire.OptId:
         """Sends a schedule. `fields` replace those of the request."""
@@ -169,12 +169,12 @@ class School:
         )
         request = replace(request, **fields)
         await self._ask(request, wire.CreatedOpt)
-        self.ledger.opts[request.opt_id] = request
+        self.acknowledged.opts[request.opt_id] = request
         return request.opt_id
 
     async def cancel_opt(self, opt_id: wire.OptId) -> None:
         await self._ask(wire.CancelOpt(new_request_id(), opt_id, self.ven_id), wire.CanceledOpt)
-        self.ledger.opts.pop(opt_id, None)
+        self.acknowledged.opts.pop(opt_id, None)
 
     async def step(self) -> None:
         """Everything that is due. After a failure, the next step takes up what is left."""
@@ -201,7 +201,7 @@ class School:
                 backoff.reset()
                 await asyncio.sleep(every_s)
 
-    async def _ask(self, request: wire.Message, kind: type[Reply]) -> Reply:
+    async def _ask(self, request: wire.Message, kind: type[ReplyT]) -> ReplyT:
         return _expected(request, await self.send(request), kind)
 
     async def _offer(self, asked_by: wire.ReportRequestId | None) -> wire.RegisteredReport:
@@ -213,13 +213,13 @@ class School:
             await self.send(wire.CreatedReport(wire.ok(reply.response.request_id), self._pending, self.ven_id))
         return reply
 
-    async def _report(self, readings: list[tuple[datetime, timedelta, float]]) -> wire.UpdatedReport:
+    async def _report(self, readings: list[UsageReading]) -> wire.UpdatedReport:
         if not (request := self.metering.usage_request):
             raise BrokerError(f"{self.ven_id} has not been asked for its usage; offer reports first")
         update = wire.UpdateReport(new_request_id(), (self.metering.report(request, readings),), self.ven_id)
         reply = await self._ask(update, wire.UpdatedReport)
         for start, _, kwh in readings:
-            self.ledger.readings_kwh[start] = kwh
+            self.acknowledged.readings_kwh[start] = kwh
             self.metering.unsent.pop(start, None)
         if reply.cancel_report and (confirmation := self._handle_message(reply.cancel_report)):
             await self.send(confirmation)
@@ -240,7 +240,7 @@ class School:
     async def _answer_events(self) -> None:
         distribution = self._distribution
         for event in distribution.events if distribution else ():
-            last = self.ledger.answers.get(event.event_id)
+            last = self.acknowledged.answers.get(event.event_id)
             answered = last and last.modification_number == event.modification_number
             if not answered and event.response_required is wire.ResponseRequired.ALWAYS:
                 # A cancellation is confirmed with optIn.
@@ -282,7 +282,7 @@ class School:
         return None
 
 
-def _expected(request: wire.Message, reply: wire.Message | None, kind: type[Reply]) -> Reply:
+def _expected(request: wire.Message, reply: wire.Message | None, kind: type[ReplyT]) -> ReplyT:
     response: wire.EiResponse | None = getattr(reply, "response", None)
     if not isinstance(reply, kind) or (response and not response.ok):
         raise UnexpectedReply(request, reply)

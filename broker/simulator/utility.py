@@ -20,8 +20,8 @@ from broker.simulator.metering import QUARTER
 from broker.transport.exchange import Link, Request, TransportError
 
 Received = TypeVar("Received", bound=wire.Message)
-Answer = wire.Message | bytes | None
-Override = Callable[[Any], Answer | Awaitable[Answer]]
+UtilityReply = wire.Message | bytes | None
+Override = Callable[[Any], UtilityReply | Awaitable[UtilityReply]]
 """Answers in the utility's place. It may stall, raise an HttpError, or call `Utility.answer`."""
 
 _PUSH_EVERY_S = 0.05
@@ -154,7 +154,7 @@ class Utility:
             reply = await reply
         return self.codec.write(reply) if reply else None
 
-    def answer(self, message: wire.Message) -> Answer:
+    def answer(self, message: wire.Message) -> UtilityReply:
         """Acts on a message as a conforming VTN does."""
         try:
             if not self.registration_id and not isinstance(message, _BEFORE_REGISTRATION):
@@ -186,7 +186,7 @@ class Utility:
         self.received.append(message := self.codec.read(body))
         return message
 
-    def _act(self, message: wire.Message, ok: wire.EiResponse) -> Answer:
+    def _act(self, message: wire.Message, ok: wire.EiResponse) -> UtilityReply:
         match message:
             case wire.QueryRegistration():
                 return wire.CreatedPartyRegistration(ok, self.vtn_id, poll_every=self.poll_every)
@@ -253,7 +253,7 @@ class Utility:
             for reading in interval.readings:
                 self.readings[reading.r_id][interval.start or report.start or report.created_at] = reading
 
-    def _next(self, response: wire.EiResponse | None) -> Answer:
+    def _next(self, response: wire.EiResponse | None) -> UtilityReply:
         overdue = self.repeat_after_s is not None and time.monotonic() - self._sent_at_s > self.repeat_after_s
         if overdue and not self._queue:
             self._queue.extend(self._unconfirmed.values())

@@ -25,7 +25,7 @@ async def test_one_event_reaches_pull_push_xmpp_signed_and_2a_schools_and_rolls_
     simple = await rig.dispatch(old)
     assert (simple.signals[0].name.upper(), values_of(simple)) == ("SIMPLE", [2])  # half of its capacity
     assert (await eventually(lambda: rig.utility.answer_to(event))).opt_type == "optIn"
-    assert all(school.ledger.answers for school in [*reporting, old])
+    assert all(school.acknowledged.answers for school in [*reporting, old])
 
     rig.advance_to("09:30")
     for school, kwh in zip(reporting, (11, 20, 40, 80), strict=True):

@@ -64,7 +64,7 @@ async def test_each_revision_is_answered_once_and_a_cancellation_then_ends(schoo
 
     answers = [answer for each in utility.received_of(wire.CreatedEvent) for answer in each.event_responses]
     assert [answer.modification_number for answer in answers] == [0, 1, 2]
-    assert utility.answer_to(cancelled) == school.ledger.answers[event.event_id]
+    assert utility.answer_to(cancelled) == school.acknowledged.answers[event.event_id]
     assert await school.request_events() == ()
 
 
@@ -84,7 +84,7 @@ async def test_an_unanswered_event_is_sent_again(school, utility):
     assert (await school.poll()).events == (event,)
 
 
-async def test_a_reading_enters_the_ledger_only_once_acknowledged(school, utility, clock):
+async def test_a_reading_is_recorded_only_once_acknowledged(school, utility, clock):
     meter = iter([5.0, 7.0])
     school.meter = lambda start, duration: next(meter)
     request = utility.request_report(["energy"], specifier="telemetry_usage")
@@ -95,11 +95,11 @@ async def test_a_reading_enters_the_ledger_only_once_acknowledged(school, utilit
     utility.overrides[wire.UpdateReport] = unreachable
     with pytest.raises(TransportError):
         await school.step()
-    assert school.ledger.readings_kwh == {}
+    assert school.acknowledged.readings_kwh == {}
 
     utility.overrides.clear()
     await school.step()
-    assert school.ledger.readings_kwh == utility.values("energy") == {MORNING: 5, MORNING + QUARTER: 7}
+    assert school.acknowledged.readings_kwh == utility.values("energy") == {MORNING: 5, MORNING + QUARTER: 7}
 
 
 async def test_a_running_school_registers_anew_once_forgotten(school, utility):
@@ -112,9 +112,9 @@ async def test_a_running_school_registers_anew_once_forgotten(school, utility):
 
 async def test_opt_schedules_are_kept_until_cancelled(school, utility):
     opt_id = await school.opt_out(LATER)
-    assert list(utility.opts) == list(school.ledger.opts) == [opt_id]
+    assert list(utility.opts) == list(school.acknowledged.opts) == [opt_id]
     await school.cancel_opt(opt_id)
-    assert utility.opts == school.ledger.opts == {}
+    assert utility.opts == school.acknowledged.opts == {}
 
 
 async def test_a_step_before_registration_is_refused(clock, utility):

@@ -124,7 +124,7 @@ async def _event(
     async def poll(school: School) -> None:
         await asyncio.sleep(chance.uniform(0, every_s))
         await school.sync()
-        while not school.ledger.answers:
+        while not school.acknowledged.answers:
             await asyncio.sleep(every_s)
             await school.sync()
 

@@ -18,8 +18,8 @@ NewCertificate = Annotated[
 ]
 Chosen = Annotated[list[str] | None, typer.Option("--site", metavar="ID", help="A site; may be repeated.")]
 Every = Annotated[bool, typer.Option("--all", help="Every site on the roster to which it applies.")]
-KeyType = Annotated[Literal["rsa", "ecc"], typer.Option(help="The kind of key.")]
-Days = Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")]
+KeyTypeOption = Annotated[Literal["rsa", "ecc"], typer.Option(help="The kind of key.")]
+ValidDays = Annotated[int, typer.Option(min=1, max=36_500, help="How long it is valid.")]
 
 _FIVE_YEARS_DAYS = 1826
 _TWENTY_YEARS_DAYS = 7305
@@ -29,8 +29,8 @@ _TWENTY_YEARS_DAYS = 7305
 def ca(
     file: NewCertificate,
     name: Annotated[str, typer.Option(help="The authority's name.")] = "Schools CA",
-    key_type: KeyType = "rsa",
-    days: Days = _TWENTY_YEARS_DAYS,
+    key_type: KeyTypeOption = "rsa",
+    days: ValidDays = _TWENTY_YEARS_DAYS,
 ) -> None:
     """Make a certificate authority."""
     from broker.certificates import common_name, make_ca
@@ -45,8 +45,8 @@ def server(
     ca: Annotated[Path, typer.Option(metavar="FILE.crt", help="The CA, with its .key beside it.")],
     host: Annotated[list[str], typer.Option(help="A name or address that peers connect to; may be repeated.")],
     name: Annotated[str | None, typer.Option(help="Its Common Name; for XMPP, the user name.")] = None,
-    key_type: KeyType = "rsa",
-    days: Days = _FIVE_YEARS_DAYS,
+    key_type: KeyTypeOption = "rsa",
+    days: ValidDays = _FIVE_YEARS_DAYS,
 ) -> None:
     """Issue the broker's own certificate."""
     from broker.certificates import common_name, issue
@@ -80,8 +80,8 @@ def issue_or_rotate(
     output: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. By default schools/ beside the CA.")
     ] = None,
-    key_type: KeyType = "rsa",
-    days: Days = _FIVE_YEARS_DAYS,
+    key_type: KeyTypeOption = "rsa",
+    days: ValidDays = _FIVE_YEARS_DAYS,
 ) -> None:
     from broker.cli.keys.key_files import read_pair
     from broker.cli.keys.school_certs import Issuer, take_step

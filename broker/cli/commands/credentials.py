@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer(help="Client secrets for OpenADR 3 schools. The broker may be running.", no_args_is_help=True)
 
-Action = Literal["credentials.issue", "credentials.rotate", "credentials.revoke"]
+CredentialAction = Literal["credentials.issue", "credentials.rotate", "credentials.revoke"]
 SiteIds = Annotated[list[str] | None, typer.Option("--site", metavar="ID", help="A school. It may be repeated.")]
 
 
@@ -56,7 +56,7 @@ def revoke(
     asyncio.run(_run("credentials.revoke", config, site or [], every))
 
 
-async def _run(action: Action, config: Path, site_ids: Sequence[str], every: bool) -> "list[IssuedSecret]":
+async def _run(action: CredentialAction, config: Path, site_ids: Sequence[str], every: bool) -> "list[IssuedSecret]":
     from broker.cli.serving.assembly import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.services import credentials
@@ -88,7 +88,7 @@ async def _run(action: Action, config: Path, site_ids: Sequence[str], every: boo
     return issued
 
 
-async def _all(context: "Context", action: Action) -> list[Site]:
+async def _all(context: "Context", action: CredentialAction) -> list[Site]:
     from broker.services.credentials import takes_secret
 
     sites = list(filter(takes_secret, await context.store.sites.all()))

@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 app = typer.Typer(help="Keep the people who may log in. The broker may be running.", no_args_is_help=True)
 
-Name = Annotated[str, typer.Argument(metavar="NAME", help="What the user logs in as, in any case.")]
+UserName = Annotated[str, typer.Argument(metavar="NAME", help="What the user logs in as, in any case.")]
 PasswordStdin = Annotated[
     bool, typer.Option("--password-stdin", help="Read the password from standard input; else one is made and printed.")
 ]
@@ -33,7 +33,7 @@ PasswordStdin = Annotated[
 
 @app.command()
 def add(
-    name: Name,
+    name: UserName,
     config: ConfigFile,
     role: Annotated[
         Literal["admin", "operator", "viewer"],
@@ -76,7 +76,7 @@ def list_(config: ConfigFile, as_json: Annotated[bool, typer.Option("--json", he
 
 
 @app.command()
-def remove(name: Name, config: ConfigFile) -> None:
+def remove(name: UserName, config: ConfigFile) -> None:
     """Remove a user, and end their sessions."""
 
     async def change(context: "Context", tx: "Transaction") -> "User":
@@ -89,7 +89,7 @@ def remove(name: Name, config: ConfigFile) -> None:
 
 
 @app.command()
-def reset(name: Name, config: ConfigFile, password_stdin: PasswordStdin = False) -> None:
+def reset(name: UserName, config: ConfigFile, password_stdin: PasswordStdin = False) -> None:
     """Give a user a new password, and end their sessions."""
     from broker.services import users
 

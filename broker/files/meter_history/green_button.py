@@ -17,10 +17,10 @@ from broker.files.meter_history.schools import NameKind, Naming
 from broker.files.meter_history.source import Source
 from broker.files.meter_history.spool import RECORD
 from broker.files.meter_history.times import LONGEST_STEP_S, SHORTEST_STEP_S, posix_stamp
-from broker.files.meter_history.values import Unit
+from broker.files.meter_history.values import ReadingUnit
 from broker.i18n import Text
 
-_UNITS: dict[str, Unit] = {"72": "Wh", "38": "W"}
+_UNITS: dict[str, ReadingUnit] = {"72": "Wh", "38": "W"}
 _FORWARD, _NET, _REVERSE = "1", "4", "19"
 _CUMULATIVE = {"1", "2", "3", "9"}
 """Kinds of accumulationBehaviour that are a register's total, not an interval's."""

@@ -11,9 +11,10 @@ from broker.files.meter_history.options import HistoryError, Stamps
 from broker.files.meter_history.parts import Part
 from broker.files.meter_history.spool import Records
 from broker.files.meter_history.times import DAY_S, LONGEST_STEP_S, SHORTEST_STEP_S, Ints, Stamp, time_stamp
-from broker.files.meter_history.values import Floats, Unit, to_kwh
-from broker.files.meter_history.wall_clock import Flags, Instants, from_numbered, from_wall_clock
+from broker.files.meter_history.values import ReadingUnit, to_kwh
+from broker.files.meter_history.wall_clock import Instants, from_numbered, from_wall_clock
 from broker.i18n import Text
+from broker.policy.metering.event_load import Flags, Floats
 
 _SETTLED_S = 12 * 3600
 """Readings that keep another step for this long come from a meter that was set anew, not from one with gaps."""
@@ -126,7 +127,7 @@ def stamps_shown(records: Records, step_s: int, zone: tzinfo) -> Stamps | None:
     return None
 
 
-def intervals_of(records: Records, unit: Unit, zone: tzinfo, timing: TimeConvention, part: Part) -> Intervals:
+def intervals_of(records: Records, unit: ReadingUnit, zone: tzinfo, timing: TimeConvention, part: Part) -> Intervals:
     """Leaves out blanks and repeats. Rows that cannot be placed are left out too, and added to the part's bad rows."""
     records = with_day_ends(oldest_first(records)) if timing.stamps == "end" else oldest_first(records)
     stamp = Stamp.unpack(records["stamp"])

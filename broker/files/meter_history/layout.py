@@ -13,7 +13,7 @@ from broker.files.meter_history.headings import Role, interval_number, name_kind
 from broker.files.meter_history.options import HistoryError, ReadOptions, Stamps
 from broker.files.meter_history.schools import NameKind, SchoolIndex, plain
 from broker.files.meter_history.times import DAY_S, MonthComesFirst, Stamp, StampReader, time_stamp
-from broker.files.meter_history.values import Unit, split_unit
+from broker.files.meter_history.values import ReadingUnit, split_unit
 from broker.files.sites.columns import heading_key
 from broker.i18n import Text
 
@@ -28,7 +28,7 @@ _STEP_BY_COLUMNS = {hours * 60 // minutes: minutes * 60 for minutes in _STEPS_MI
 @dataclass(frozen=True, slots=True)
 class ValueColumn:
     index: int
-    unit: Unit | None
+    unit: ReadingUnit | None
     school: str | None = None
     """Its heading, where there is a column for each school."""
     time: int = 0
@@ -152,7 +152,7 @@ def _place_intervals(layout: Layout, header: Sequence[str], unplaced: Sequence[i
 
 
 def _numbered_columns(header: Sequence[str], unplaced: Sequence[int], name: str) -> list[ValueColumn]:
-    by_unit: defaultdict[Unit | None, dict[int, int]] = defaultdict(dict)
+    by_unit: defaultdict[ReadingUnit | None, dict[int, int]] = defaultdict(dict)
     for index in unplaced:
         if (number := interval_number(header[index])) is not None:
             by_unit[split_unit(header[index]).unit].setdefault(number, index)

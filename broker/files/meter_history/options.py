@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from broker.errors import BrokerError
 from broker.files.meter_history.times import DateOrder, offset_minutes
-from broker.files.meter_history.values import UNITS, Unit, unit_in
+from broker.files.meter_history.values import UNITS, ReadingUnit, unit_in
 from broker.i18n import Text
 
 Stamps = Literal["start", "end"]
@@ -20,7 +20,7 @@ class ReadOptions:
     """Each settles something that a file may leave in doubt."""
 
     site: str | None = None
-    unit: Unit | None = None
+    unit: ReadingUnit | None = None
     stamps: Stamps | None = None
     timezone: tzinfo | None = None
     dates: DateOrder | None = None
@@ -45,7 +45,7 @@ class HistoryError(BrokerError):
         return HistoryError, (self.causes[0], self.option, self.causes[1:])
 
 
-def parse_unit(text: str) -> Unit:
+def parse_unit(text: str) -> ReadingUnit:
     if unit := unit_in(text):
         return unit
     raise HistoryError(Text("history.not_a_unit", unit=text, units=list(UNITS)), "unit")

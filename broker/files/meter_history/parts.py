@@ -9,7 +9,7 @@ from broker.files.meter_history.options import HistoryError, Stamps
 from broker.files.meter_history.schools import Naming
 from broker.files.meter_history.spool import Spool
 from broker.files.meter_history.times import DateOrder
-from broker.files.meter_history.values import Unit
+from broker.files.meter_history.values import ReadingUnit
 from broker.i18n import Text
 
 MAX_SERIES = 100_000
@@ -22,7 +22,7 @@ class SeriesKey(NamedTuple):
     """Tells one meter's readings from the others in a file."""
 
     namings: tuple[Naming, ...]
-    unit: Unit | None
+    unit: ReadingUnit | None
     exported: bool = False
     """It is what the school fed into the grid, which is taken off what it drew."""
 

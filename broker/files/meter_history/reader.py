@@ -33,7 +33,7 @@ from broker.files.meter_history.schools import SchoolIndex
 from broker.files.meter_history.source import MeterFile, Source
 from broker.files.meter_history.spool import Spool
 from broker.files.meter_history.times import DateOrder, Ints, Stamp
-from broker.files.meter_history.values import Unit
+from broker.files.meter_history.values import ReadingUnit
 from broker.files.sites.cells import meter_key
 from broker.i18n import Text
 from broker.policy.site import Site, SiteId
@@ -54,7 +54,7 @@ class FileSummary:
     stamps: Stamps
     dates: DateOrder | None
     notes: list[Text] = field(default_factory=list)
-    units: set[Unit] = field(default_factory=set)
+    units: set[ReadingUnit] = field(default_factory=set)
     steps_s: set[int] = field(default_factory=set)
     zones: set[str] = field(default_factory=set)
     """Those in which times without an offset were taken."""
@@ -69,7 +69,7 @@ class _Series:
     number: int
     meter: str | None
     exported: bool
-    unit: Unit
+    unit: ReadingUnit
     zone: tzinfo
     timing: TimeConvention
 
@@ -155,7 +155,7 @@ class MeterHistory:
         if not named or (lacking and named != {None}):
             raise HistoryError(Text("history.meters_lacking", site=site_id, meters=lacking))
 
-    def _unit(self, part: Part, stated: Unit | None) -> Unit:
+    def _unit(self, part: Part, stated: ReadingUnit | None) -> ReadingUnit:
         given = self._options.unit
         if stated and given and stated != given:
             raise HistoryError(Text("history.other_unit", file=part.name, stated=stated, given=given), "unit")

@@ -28,8 +28,16 @@ from broker.files.meter_history.times import (
     dates_only,
     whole_length,
 )
-from broker.files.meter_history.values import NumberInDoubt, NumberReader, QualityReader, Unit, split_unit, unit_in
+from broker.files.meter_history.values import (
+    NumberInDoubt,
+    NumberReader,
+    QualityReader,
+    ReadingUnit,
+    split_unit,
+    unit_in,
+)
 from broker.i18n import Text
+from broker.policy.metering.event_load import Floats
 
 _BLOCK_CELLS = 4000
 """Few enough to stay in the processor's cache, and enough that the work on each block is done by numpy."""
@@ -70,7 +78,7 @@ class TableReader:
         self._part = part
         self._options = options
         stated = {unit for cell in table.above if (unit := split_unit(cell).unit)}
-        self._unit: Unit | None = layout.values[0].unit if layout.kind != "school_columns" else None
+        self._unit: ReadingUnit | None = layout.values[0].unit if layout.kind != "school_columns" else None
         self._unit = self._unit or (stated.pop() if len(stated) == 1 else None)
         self._stamps = StampReader(order)
         self._qualities = QualityReader()
@@ -200,7 +208,7 @@ class TableReader:
             return _NO_SCHOOL
         return self._part.number_of(SeriesKey(namings, unit))
 
-    def _good_rows(self, rows: list[list[str]], numbers: Ints, series: Ints, read: values.Floats) -> NDArray[np.bool_]:
+    def _good_rows(self, rows: list[list[str]], numbers: Ints, series: Ints, read: Floats) -> NDArray[np.bool_]:
         layout, state = self._layout, series.min(axis=0)
         unreadable = np.isinf(read)
         self._not_load += int((state == _NOT_LOAD).sum())

@@ -14,16 +14,16 @@ from broker.files.sites import cells
 from broker.files.sites.columns import heading_key
 from broker.files.spreadsheets.sheet import NumberCell
 from broker.files.spreadsheets.table import unguarded
+from broker.policy.metering.event_load import Floats
 
-Floats = NDArray[np.float64]
-Unit = Literal["kWh", "Wh", "MWh", "kW", "W", "MW"]
-UNITS: tuple[Unit, ...] = get_args(Unit)
+ReadingUnit = Literal["kWh", "Wh", "MWh", "kW", "W", "MW"]
+UNITS: tuple[ReadingUnit, ...] = get_args(ReadingUnit)
 
 MEASURED, ESTIMATED, MISSING = range(3)
 NOT_A_NUMBER = math.inf
 """Marks a cell that cannot be read. NaN is one that is blank."""
 
-_UNIT_WORDS: dict[str, Unit] = {unit.lower(): unit for unit in UNITS} | {
+_UNIT_WORDS: dict[str, ReadingUnit] = {unit.lower(): unit for unit in UNITS} | {
     **dict.fromkeys(("千瓦時", "千瓦小時", "瓩時", "度數", "度"), "kWh"),
     **dict.fromkeys(("千瓦", "瓩"), "kW"),
     "瓦時": "Wh",
@@ -44,7 +44,7 @@ _QUALITIES = {"": MEASURED} | {word: quality for quality, words in _QUALITY_WORD
 
 class Heading(NamedTuple):
     words: str
-    unit: Unit | None
+    unit: ReadingUnit | None
 
 
 def split_unit(heading: str) -> Heading:
@@ -58,12 +58,12 @@ def split_unit(heading: str) -> Heading:
     return Heading(words.strip(" _-:/"), _UNIT_WORDS[heading_key(last[0])])
 
 
-def unit_in(cell: str) -> Unit | None:
+def unit_in(cell: str) -> ReadingUnit | None:
     """The unit that a cell names, if it holds nothing else."""
     return _UNIT_WORDS.get(heading_key(cell))
 
 
-def to_kwh(values: Floats, unit: Unit, seconds: NDArray[np.int64]) -> Floats:
+def to_kwh(values: Floats, unit: ReadingUnit, seconds: NDArray[np.int64]) -> Floats:
     kilo = values / 1000 if unit in ("Wh", "W") else values * 1000 if unit in ("MWh", "MW") else values
     return kilo if unit.endswith("h") else kilo * seconds / 3600
 
@@ -90,7 +90,7 @@ class NumberInDoubt(Exception):
 class NumberReader:
     """Reads columns of numbers. The first that show a decimal mark settle it for the file."""
 
-    def __init__(self, mark: str | None, usual_mark: str | None, unit: Unit | None) -> None:
+    def __init__(self, mark: str | None, usual_mark: str | None, unit: ReadingUnit | None) -> None:
         self._mark = mark
         self._usual_mark = usual_mark
         self._suffix = (unit or "").lower()

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from broker.files.meter_history.times import DAY_S, Ints, Stamp
-
-Flags = NDArray[np.bool_]
+from broker.policy.metering.event_load import Flags
 
 
 class Instants(NamedTuple):

@@ -14,7 +14,7 @@ from broker.files.sites.columns import COLUMNS, LATER_COLUMNS, MANUAL, Column, c
 from broker.files.sites.ignored import Ignored, column_letter
 from broker.files.sites.program_names import programs_called
 from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
-from broker.files.spreadsheets.table import FileTable, Format, Value, read_table, write_table
+from broker.files.spreadsheets.table import CellValue, FileTable, Format, read_table, write_table
 from broker.files.text import half_width, suggestion
 from broker.i18n import Text
 from broker.policy.programs.program import Programs
@@ -330,7 +330,7 @@ def _as_cell(value: object, column: Column) -> str | None:
     return None
 
 
-def _as_value(attribute: str | float | tuple[object, ...]) -> Value:
+def _as_value(attribute: str | float | tuple[object, ...]) -> CellValue:
     match attribute:
         case bool():
             return "yes" if attribute else "no"

@@ -8,7 +8,7 @@ MAX_COLUMNS = 256
 UNCALCULATED = "#FORMULA!"
 """Stands for a formula that was saved without its result."""
 
-Row = tuple[int, list[str]]
+SheetRow = tuple[int, list[str]]
 """The number that a spreadsheet shows beside a row, and its cells."""
 
 
@@ -43,7 +43,7 @@ class Sheet:
     title: str
     hidden: bool = False
     """A hidden sheet's rows are not read."""
-    rows: list[Row] = field(default_factory=list)
+    rows: list[SheetRow] = field(default_factory=list)
     """The rows that are not blank."""
     clipped: bool = False
     """Whether it has values beyond the limit of columns, which are not read."""

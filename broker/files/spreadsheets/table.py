@@ -15,7 +15,7 @@ from itertools import chain, islice
 from typing import Literal
 
 from broker.errors import BrokerError
-from broker.files.spreadsheets.sheet import MAX_COLUMNS, Row, Sheet, SizeLimits
+from broker.files.spreadsheets.sheet import MAX_COLUMNS, Sheet, SheetRow, SizeLimits
 from broker.files.spreadsheets.workbook import is_workbook, read_sheets
 from broker.files.text import decode_text, refuse_oversized
 from broker.i18n import Text
@@ -23,7 +23,7 @@ from broker.i18n import Text
 MAX_ROWS = SizeLimits().rows
 
 Format = Literal["csv", "xlsx"]
-Value = str | int | float | Decimal | date | None
+CellValue = str | int | float | Decimal | date | None
 
 HEADER_WITHIN_ROWS = 50
 DELIMITERS = ",;\t|"
@@ -36,11 +36,11 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 @dataclass(frozen=True, slots=True)
 class FileTable:
-    header: Row
-    rows: list[Row]
+    header: SheetRow
+    rows: list[SheetRow]
     delimiter: str | None
     """None for a workbook."""
-    above: list[Row]
+    above: list[SheetRow]
     """The rows above the header."""
     clipped: bool
     """Whether it has values beyond MAX_COLUMNS, which are not read."""
@@ -54,7 +54,7 @@ def read_table(
     """Finds the sheet, delimiter and header row that `score` rates highest; None if it rates all 0."""
     refuse_oversized(data, name)
 
-    def rate(rows: Iterable[Row]) -> int:
+    def rate(rows: Iterable[SheetRow]) -> int:
         return max((score(cells) for _, cells in islice(rows, HEADER_WITHIN_ROWS)), default=0)
 
     delimiter = None
@@ -121,13 +121,13 @@ def unguarded(cell: str) -> str:
     return (match[1] or match[2]) if match else cell
 
 
-def write_table(header: Sequence[str], rows: Iterable[Sequence[Value]], format: Format) -> bytes:
+def write_table(header: Sequence[str], rows: Iterable[Sequence[CellValue]], format: Format) -> bytes:
     """Numbers stay numbers and text stays text. Dates and times are written in ISO 8601, None and NaN as blanks."""
     plain = ([_plain(value) for value in row] for row in chain([header], rows))
     return {"csv": _write_csv, "xlsx": _write_xlsx}[format](plain)
 
 
-def _plain(value: Value) -> Value:
+def _plain(value: CellValue) -> CellValue:
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, str):
@@ -135,14 +135,14 @@ def _plain(value: Value) -> Value:
     return value if value is not None and math.isfinite(value) else None
 
 
-def _write_csv(rows: Iterable[list[Value]]) -> bytes:
+def _write_csv(rows: Iterable[list[CellValue]]) -> bytes:
     out = io.StringIO()
     csv.writer(out).writerows([guarded(value) if isinstance(value, str) else value for value in row] for row in rows)
     # Without the byte-order mark, Excel reads Chinese in the system's code page.
     return out.getvalue().encode("utf-8-sig")
 
 
-def _write_xlsx(rows: Iterable[list[Value]]) -> bytes:
+def _write_xlsx(rows: Iterable[list[CellValue]]) -> bytes:
     import openpyxl
     from openpyxl.cell import Cell, WriteOnlyCell
 

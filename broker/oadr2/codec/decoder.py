@@ -22,7 +22,7 @@ from broker.oadr2.messages.message import SERVICES, Message
 from broker.oadr2.messages.report import RegisterReport
 from broker.oadr2.messages.response import EiResponse, Response
 
-Profile = Literal["2.0a", "2.0b"]
+SchemaProfile = Literal["2.0a", "2.0b"]
 
 _MESSAGES = {cls: grammar.element(f"oadr:oadr{cls.__name__}") for cls in SERVICES}
 _CLASSES: dict[object, type] = {element.tag: cls for cls, element in _MESSAGES.items()}
@@ -46,7 +46,7 @@ class Decoded:
     """A message, with how it was read. `signed` says that a signature is there; `verify` says whether it is good."""
 
     message: Message
-    profile: Profile = "2.0b"
+    profile: SchemaProfile = "2.0b"
     repairs: tuple[str, ...] = ()
     signed: bool = False
     unreadable_events: tuple[UnreadableEvent, ...] = ()
@@ -65,7 +65,7 @@ def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT
     """Reads any OpenADR message, or raises `WireError`. With `strict`, nothing is repaired or left out."""
     repairs: list[str] = []
     root = parse(data, limits, None if strict else repairs)
-    profile: Profile = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
+    profile: SchemaProfile = "2.0a" if str(root.tag).startswith(f"{{{grammar.OADR_A}}}") else "2.0b"
     element = _root_element(root, profile)
     signed = False
     if fault := first_fault(root, profile):
@@ -127,7 +127,7 @@ def _read(body: etree._Element, fault: str | None = None) -> Message:
     return message
 
 
-def _read_in_parts(root: etree._Element, body: etree._Element, profile: Profile, fault: str | None) -> Decoded:
+def _read_in_parts(root: etree._Element, body: etree._Element, profile: SchemaProfile, fault: str | None) -> Decoded:
     """Reads all that is valid, and lists the rest."""
     if _CLASSES[body.tag] is DistributeEvent:
         return _read_distribution(root, body, profile, fault)
@@ -175,7 +175,9 @@ def _event(node: etree._Element, profile: str, *, validate: bool) -> EiEvent:
     return event
 
 
-def _read_distribution(root: etree._Element, body: etree._Element, profile: Profile, fault: str | None) -> Decoded:
+def _read_distribution(
+    root: etree._Element, body: etree._Element, profile: SchemaProfile, fault: str | None
+) -> Decoded:
     """Rule 19: reads each event by itself, so that a bad one spoils no other."""
     events, unreadable, nameless = [], [], []
     for node in body.findall(_EVENT.tag):

@@ -23,7 +23,7 @@ _FIELDS = {
     TargetKind.TRANSPORT_INTERFACE: "transport_interfaces",
 }
 
-_Entry = str | Area | TransportInterface
+_TargetValue = str | Area | TransportInterface
 
 
 def targets_from_wire(target: Target) -> tuple[EventTarget, ...]:
@@ -37,7 +37,7 @@ def targets_to_wire(targets: Iterable[EventTarget]) -> Target:
     return Target(**entries)
 
 
-def _from_wire(kind: TargetKind, entry: _Entry) -> EventTarget:
+def _from_wire(kind: TargetKind, entry: _TargetValue) -> EventTarget:
     if isinstance(entry, Area):
         return EventTarget(kind, entry.id or "", entry.polygon_id or "", entry.coordinates)
     if isinstance(entry, TransportInterface):
@@ -45,7 +45,7 @@ def _from_wire(kind: TargetKind, entry: _Entry) -> EventTarget:
     return EventTarget(kind, entry)
 
 
-def _to_wire(target: EventTarget) -> _Entry:
+def _to_wire(target: EventTarget) -> _TargetValue:
     if target.kind in (TargetKind.SERVICE_AREA, TargetKind.SERVICE_LOCATION):
         return Area(Coordinates(target.coordinates), target.name or None, target.second_name or None)
     if target.kind is TargetKind.TRANSPORT_INTERFACE:

@@ -9,13 +9,13 @@ from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.upstream import event, registration, report, subscriptions
-from broker.oadr2.upstream.vtn_client import Handler, UtilitySession
+from broker.oadr2.upstream.vtn_client import UtilityHandler, UtilitySession
 from broker.store import Conflict
 from broker.store.records.utility import Operation
 
 log = logging.getLogger(__name__)
 
-HANDLERS: dict[type, Handler] = {**registration.HANDLERS, **report.HANDLERS}
+HANDLERS: dict[type, UtilityHandler] = {**registration.HANDLERS, **report.HANDLERS}
 
 _ATTEMPTS = 8
 

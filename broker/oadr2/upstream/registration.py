@@ -18,7 +18,7 @@ from broker.errors import OadrError
 from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
-from broker.oadr2.upstream.vtn_client import Handler, UtilitySession, VtnClient
+from broker.oadr2.upstream.vtn_client import UtilityHandler, UtilitySession, VtnClient
 from broker.services.utility import resets
 from broker.services.utility.errors import RemoteError, UtilityError
 from broker.settings import Upstream
@@ -198,7 +198,7 @@ def _terms(config: Upstream) -> str:
     return f"{utility} {config.ven_id}\n{details}{' preregistered' if config.preregistered else ''}"
 
 
-HANDLERS: dict[type, Handler] = {
+HANDLERS: dict[type, UtilityHandler] = {
     wire.RequestReregistration: request_reregistration,
     wire.CancelPartyRegistration: cancel_party_registration,
 }

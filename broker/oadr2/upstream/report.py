@@ -14,7 +14,7 @@ from broker.oadr2 import wire
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_utility import capacity_period, data_report, reply_message
 from broker.oadr2.upstream import subscriptions
-from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, Handler, UtilitySession, once
+from broker.oadr2.upstream.vtn_client import UNKNOWN_ID, UtilityHandler, UtilitySession, once
 from broker.services.reporting.drafts import ReportDraft
 from broker.services.reporting.rounds import ReportRound
 from broker.services.utility.errors import RemoteError, UtilityError
@@ -150,7 +150,7 @@ class _UpdateReportRound(ReportRound):
         return answer.message.cancel_report if answer and isinstance(answer.message, wire.UpdatedReport) else None
 
 
-HANDLERS: dict[type, Handler] = {
+HANDLERS: dict[type, UtilityHandler] = {
     wire.RegisterReport: register_report,
     wire.CancelReport: cancel_report,
     wire.UpdateReport: update_report,

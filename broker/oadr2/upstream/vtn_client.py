@@ -165,7 +165,7 @@ class UtilitySession:
         return self.config.poll_every or max(self.registration.poll_every or _USUAL_POLL_EVERY, SECOND)
 
 
-Handler = Callable[[UtilitySession, Any], Awaitable[wire.Message | None]]
+UtilityHandler = Callable[[UtilitySession, Any], Awaitable[wire.Message | None]]
 """Returns the answer to send to the utility at once, if any. Raises OadrError."""
 
 

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 from fastapi import APIRouter
 
+from broker.i18n import Language
 from broker.ops.api import drafting
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage
@@ -12,7 +13,7 @@ from broker.ops.fleet_status import activations
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
 from broker.policy.event import Meaning, meaning_of
-from broker.policy.programs.program import Language, Program
+from broker.policy.programs.program import Program
 from broker.policy.programs.season import ActivationCount, why_plan_locked
 from broker.services import local_events
 

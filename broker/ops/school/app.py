@@ -24,7 +24,7 @@ from broker.store import Conflict, Unavailable
 
 log = logging.getLogger(__name__)
 
-Handler = Callable[[PageRequest], Awaitable[Response]]
+PageHandler = Callable[[PageRequest], Awaitable[Response]]
 SchoolHandler = Callable[[PageRequest, Site], Awaitable[Response]]
 
 _CONTENT_POLICY = (
@@ -35,7 +35,7 @@ _CONTENT_POLICY = (
 def school_app(context: Context) -> Router:
     log_ins = LogIns(context)
 
-    def route(method: str, path: str, handler: Handler) -> Route:
+    def route(method: str, path: str, handler: PageHandler) -> Route:
         async def endpoint(raw: Request) -> Response:
             request = PageRequest(raw, context, log_ins)
             try:
@@ -67,7 +67,7 @@ def school_app(context: Context) -> Router:
     return Router(routes, redirect_slashes=False)
 
 
-def _of_school(handler: SchoolHandler) -> Handler:
+def _of_school(handler: SchoolHandler) -> PageHandler:
     async def checked(request: PageRequest) -> Response:
         if not request.contact:
             return log_in.ask_for_address(request, *((401, Text("school.logged_out")) if request.form else ()))
@@ -80,7 +80,7 @@ def _of_school(handler: SchoolHandler) -> Handler:
     return checked
 
 
-def _change(handler: SchoolHandler) -> Handler:
+def _change(handler: SchoolHandler) -> PageHandler:
     """A refused change shows the home page as it now stands, with the reason."""
 
     async def checked(request: PageRequest, site: Site) -> Response:

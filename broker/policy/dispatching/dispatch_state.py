@@ -25,7 +25,7 @@ class DispatchState(Enum):
     OVER = auto()
 
 
-class Stage(NamedTuple):
+class DispatchStage(NamedTuple):
     listed: bool
     """The site is shown it."""
     awaits_answer: bool
@@ -38,14 +38,14 @@ UNANSWERED, ANSWERED, CANCELLED, RELEASED, CUT_SHORT, OVER = DispatchState
 
 # OpenADR 2.0b rules 36, 50, 52 and 66.
 # fmt: off
-LIFE: dict[DispatchState, Stage] = {
+LIFE: dict[DispatchState, DispatchStage] = {
     #                 listed  awaits_answer  once_sent   once_answered
-    UNANSWERED: Stage(True,   True,          UNANSWERED, ANSWERED),
-    ANSWERED:   Stage(True,   False,         ANSWERED,   ANSWERED),
-    CANCELLED:  Stage(True,   True,          CANCELLED,  RELEASED),
-    RELEASED:   Stage(False,  False,         RELEASED,   RELEASED),
-    CUT_SHORT:  Stage(True,   False,         OVER,       OVER),
-    OVER:       Stage(False,  False,         OVER,       OVER),
+    UNANSWERED: DispatchStage(True,   True,          UNANSWERED, ANSWERED),
+    ANSWERED:   DispatchStage(True,   False,         ANSWERED,   ANSWERED),
+    CANCELLED:  DispatchStage(True,   True,          CANCELLED,  RELEASED),
+    RELEASED:   DispatchStage(False,  False,         RELEASED,   RELEASED),
+    CUT_SHORT:  DispatchStage(True,   False,         OVER,       OVER),
+    OVER:       DispatchStage(False,  False,         OVER,       OVER),
 }
 # fmt: on
 

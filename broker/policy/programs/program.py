@@ -17,7 +17,7 @@ from pydantic import (
     model_validator,
 )
 
-from broker.i18n import Text
+from broker.i18n import Language, Text
 from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.calendar import DateRange, Hours, Month, PeriodRule, PolicySection, SchoolDays
 from broker.policy.programs.declared_days import EVERYONE, NO_DAYS, ClosedGroups, DeclaredDays
@@ -51,20 +51,19 @@ def _currency_code(code: str) -> str:
 
 
 ZoneName = Annotated[str, AfterValidator(_known_zone)]
-Name = Annotated[str, Field(min_length=1)]
-Language = Literal["en", "zh-TW"]
+NonEmptyText = Annotated[str, Field(min_length=1)]
 
 
 class Match(PolicySection):
     """Every key given must hold. With none, the programme takes the events that no other does."""
 
-    mrid: Name | None = None
+    mrid: NonEmptyText | None = None
     """The mrid of an endDeviceAsset in the event's target."""
-    group_id: Name | None = None
+    group_id: NonEmptyText | None = None
     """A groupID in the event's target."""
-    market_context: Annotated[Name, AfterValidator(normalise_context)] | None = None
+    market_context: Annotated[NonEmptyText, AfterValidator(normalise_context)] | None = None
     """The event's marketContext."""
-    program_name: Annotated[Name, Field(max_length=128)] | None = None
+    program_name: Annotated[NonEmptyText, Field(max_length=128)] | None = None
     """The programName of an OpenADR 3 utility, whose events have no mrid or market context."""
 
     @property
@@ -101,9 +100,9 @@ class Program(PolicySection):
     """Its name in the roster and in reports."""
     strategy: Literal["split", "relay", "cycle"]
     """`split` divides a power among the schools. `relay` sends all the same signal. `cycle` also counts cycles."""
-    name: Annotated[dict[Language, Name], BeforeValidator(_by_language)] = Field(default_factory=dict)
+    name: Annotated[dict[Language, NonEmptyText], BeforeValidator(_by_language)] = Field(default_factory=dict)
     """What people call it, in each of the console's languages."""
-    aliases: tuple[Name, ...] = ()
+    aliases: tuple[NonEmptyText, ...] = ()
     """Other names that a roster may use."""
     match: Match = Match()
     """Which events it takes. By default, those that no other programme does."""
@@ -164,9 +163,9 @@ class Program(PolicySection):
     """When the target is out of reach: deliver what can be, or decline the event until it is modified."""
     rotate: Rotation | None = None
     """Shift a `cycle` signal by groups of schools, so that the same load is off at all times."""
-    instructions: dict[float, Annotated[dict[Language, Name], BeforeValidator(_by_language), Field(min_length=1)]] = (
-        Field(default_factory=dict)
-    )
+    instructions: dict[
+        float, Annotated[dict[Language, NonEmptyText], BeforeValidator(_by_language), Field(min_length=1)]
+    ] = Field(default_factory=dict)
     """What each value of the signal asks a person to do, as a school's notices and page word it."""
     simple_levels: dict[float, Annotated[int, Field(ge=0, le=3)]] = Field(default_factory=dict)
     """The SIMPLE level from each threshold up. In a split, thresholds are fractions of a school's capacity."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal
 
+from broker.i18n import Language
 from broker.policy.event import Event, EventKey
-from broker.policy.programs.program import Language, Program
+from broker.policy.programs.program import Program
 from broker.policy.settlement import money
 from broker.policy.settlement.delivery import Row, paid_part, payment_for
 from broker.policy.site import ProgramId

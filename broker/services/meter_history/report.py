@@ -9,11 +9,11 @@ from broker.files.meter_history.reader import FileSummary
 from broker.i18n import Text
 from broker.policy.site import SiteId
 
-Stage = Literal["reading", "checking", "storing"]
+ImportStage = Literal["reading", "checking", "storing"]
 
 
 class StageProgress(NamedTuple):
-    stage: Stage
+    stage: ImportStage
     done: int
     """Bytes while reading, and schools after that."""
     total: int

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from broker.i18n import NO_TEXT, Text
+from broker.i18n import NO_TEXT, Language, Text
 from broker.policy.notices import NoticeKind
-from broker.policy.programs.program import Language, Program
+from broker.policy.programs.program import Program
 from broker.policy.timeline import OPEN_END
 from broker.services.notices.posting import Draft
 from broker.store.records.events import EventRecord

@@ -17,14 +17,14 @@ _KEPT_FOR = timedelta(days=30)
 _LONGEST_DETAIL = 400
 _NAMED_BY_DETAIL = (RefusalCause.UNLISTED, RefusalCause.WRONG_SECRET)
 
-Face = Literal["downstream", "upstream"]
+FaceName = Literal["downstream", "upstream"]
 
 
 @dataclass(frozen=True, slots=True)
 class RefusedPeer:
     """All refusals of one peer for one cause; `detail` is that of the latest."""
 
-    face: Face
+    face: FaceName
     cause: RefusalCause
     address: str
     fingerprint: str | None
@@ -43,7 +43,7 @@ class Refusals:
         self._unstored: dict[RefusalCause, dict[str, RefusedPeer]] = defaultdict(dict)
         self._flushing = asyncio.Lock()
 
-    def note(self, face: Face, cause: RefusalCause, peer: Peer, detail: str) -> None:
+    def note(self, face: FaceName, cause: RefusalCause, peer: Peer, detail: str) -> None:
         address, detail = peer.xmpp_address or peer.address, detail[:_LONGEST_DETAIL].encode(errors="replace").decode()
         # Without a certificate, only the detail tells the VENs at one address apart.
         who = peer.fingerprint or (f"{address} {detail}" if cause in _NAMED_BY_DETAIL else address)

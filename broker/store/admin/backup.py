@@ -29,7 +29,7 @@ from broker.store.redis.staging import STAGED
 
 log = logging.getLogger(__name__)
 
-Progress = Callable[[int], None]
+OnRecords = Callable[[int], None]
 """Told how many more records are done."""
 
 _TRANSIENT = tuple(
@@ -72,7 +72,7 @@ class _Footer(msgspec.Struct, tag="end"):
 _decode = msgspec.json.Decoder(_Header | _Record | _Footer).decode
 
 
-async def back_up(config: settings.Redis, file: Path, progress: Progress, *, keep: int | None = None) -> int:
+async def back_up(config: settings.Redis, file: Path, progress: OnRecords, *, keep: int | None = None) -> int:
     """Writes the state as it stood at one instant, while the broker runs on. Returns the number of records.
 
     With `keep`, earlier backups become FILE.1, FILE.2 and so on, until there are that many in all.
@@ -98,7 +98,7 @@ async def back_up(config: settings.Redis, file: Path, progress: Progress, *, kee
     return count
 
 
-async def restore(config: settings.Redis, file: Path, progress: Progress, *, replace: bool) -> int:
+async def restore(config: settings.Redis, file: Path, progress: OnRecords, *, replace: bool) -> int:
     """Puts a backup into the store, in the backup's own format, and returns the number of records.
 
     The file is read through first, so that a damaged one changes nothing.
@@ -156,7 +156,7 @@ def _rotate(file: Path, keep: int) -> None:
             numbered[number].unlink()
 
 
-async def _write(config: settings.Redis, file: Path, progress: Progress) -> int:
+async def _write(config: settings.Redis, file: Path, progress: OnRecords) -> int:
     count = 0
     async with opened(config) as db:
         if await format.is_blank(db):

@@ -13,7 +13,7 @@ from broker.store.redis.table import Table
 _PAUSE = timedelta(seconds=2)
 """Changes come in bursts, and one run serves a whole burst."""
 
-Days = tuple[DayForecast, ...]
+DayForecasts = tuple[DayForecast, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,7 +21,7 @@ class ProgramForecast:
     made_at: datetime
     schools: int
     """How many the programme had."""
-    days: Days
+    days: DayForecasts
     """Today and tomorrow."""
 
 
@@ -60,5 +60,5 @@ class Forecasts:
         """Has the programme forecast again, after a change to anything that the forecast rests on."""
         self._work.schedule(tx, Task(Kind.FORECAST, program_id), now + _PAUSE)
 
-    def _groups(self, program_id: ProgramId) -> Table[str, Days]:
-        return Table(self._db, key("forecasts", program_id), Days)
+    def _groups(self, program_id: ProgramId) -> Table[str, DayForecasts]:
+        return Table(self._db, key("forecasts", program_id), DayForecasts)

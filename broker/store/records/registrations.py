@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from broker.policy.capabilities import Capabilities, capabilities_of
-from broker.policy.site import Profile, Site, SiteId
+from broker.policy.site import Site, SiteId, SiteProfile
 from broker.store.records.outbox import DeliveryMode, Outbox
 from broker.store.redis.connection import Script
 from broker.store.redis.database import Database, Transaction, batches, key
@@ -42,7 +42,7 @@ class Registration:
     mode: DeliveryMode = DeliveryMode.PULL
     address: str = ""
     """The base address of a push site, or the JID of an XMPP site."""
-    profile: Profile = "2.0b"
+    profile: SiteProfile = "2.0b"
     report_only: bool = False
 
 

@@ -108,7 +108,7 @@ async def test_2a_school_that_only_listens_is_registered_from_the_roster(make_ri
         await becomes(rig, "online")
         rig.utility.issue(temperature_event(rig.at("10:00")))
         assert (await rig.dispatch(school)).signals[0].name == "simple"
-        assert school.ledger.answers
+        assert school.acknowledged.answers
 
 
 async def test_2a_school_with_an_xmpp_address_may_still_pull_over_http(make_rig, prosody):

@@ -20,7 +20,7 @@ from broker.store import Unavailable
 router = APIRouter(tags=["settlements"])
 
 Amount = float | Literal["unknown"] | None
-Period = Annotated[str | None, Query(description="Such as 2027-may-june. By default all.")]
+PeriodQuery = Annotated[str | None, Query(description="Such as 2027-may-june. By default all.")]
 
 
 class StatementLine(BaseModel):
@@ -59,7 +59,7 @@ class Statement(ResultPage[StatementLine]):
 
 @router.get("/settlements")
 @allow(confined=True)
-async def get_statement(api: Api, paging: Paged, program: str, period: Period = None, q: Search = "") -> Statement:
+async def get_statement(api: Api, paging: Paged, program: str, period: PeriodQuery = None, q: Search = "") -> Statement:
     """A line for each school over a programme's real events, with the same figures as the download.
 
     Over 5,000 schools, they may be up to 90 s old.
@@ -80,7 +80,7 @@ async def get_statement(api: Api, paging: Paged, program: str, period: Period = 
 async def download_settlement(
     api: Api,
     event_key: EventKey | None = None,
-    period: Period = None,
+    period: PeriodQuery = None,
     program: str | None = None,
     site_id: str | None = None,
     by: settlement.By = "event",

@@ -30,22 +30,22 @@ _MOST = 200
 _ATTEMPTS = 5
 _LEAST_FACTOR, _GREATEST_FACTOR = 1e-12, 1e12
 
-Action = Literal["void", "accept", "scale", "kind", "combine"]
-Weights = dict[str, float]
-Item = Ruling | MeterCorrection | Weights
+CorrectionAction = Literal["void", "accept", "scale", "kind", "combine"]
+MeterWeights = dict[str, float]
+StoredCorrection = Ruling | MeterCorrection | MeterWeights
 
-_REQUIRED: dict[Action, tuple[str, ...]] = {
+_REQUIRED: dict[CorrectionAction, tuple[str, ...]] = {
     "void": ("since", "until"),
     "accept": ("since", "until"),
     "scale": ("factor",),
     "kind": ("kind",),
     "combine": ("weights",),
 }
-_OPTIONAL: dict[Action, tuple[str, ...]] = {"scale": ("point", "since", "until"), "kind": ("point",)}
+_OPTIONAL: dict[CorrectionAction, tuple[str, ...]] = {"scale": ("point", "since", "until"), "kind": ("point",)}
 
 
 class CorrectionFields(ApiModel):
-    action: Action
+    action: CorrectionAction
     """`void` and `accept` need `since` and `until`; `scale` needs `factor`; `kind`, `kind`; `combine`, `weights`."""
     since: datetime | None = None
     until: datetime | None = None
@@ -76,7 +76,7 @@ async def correct_meter(api: Api, site_id: str, body: NewCorrection) -> Correcti
     meters = await _meters(api, site)
     item = _read(api, site, body, meters)
 
-    def add(items: list[Item]) -> list[Item]:
+    def add(items: list[StoredCorrection]) -> list[StoredCorrection]:
         if item in items:
             raise ApiError(409, "action", Text("meter.already_corrected"))
         if isinstance(item, dict) and any(isinstance(each, dict) for each in items):
@@ -107,7 +107,11 @@ def views_of(corrections: Corrections) -> list[CorrectionView]:
 
 
 async def _change(
-    api: ApiContext, site: Site, action: AuditAction, detail: Text, edit: Callable[[list[Item]], list[Item]]
+    api: ApiContext,
+    site: Site,
+    action: AuditAction,
+    detail: Text,
+    edit: Callable[[list[StoredCorrection]], list[StoredCorrection]],
 ) -> None:
     """Tries again if a reading or a colleague's correction came meanwhile."""
     for attempt in range(1, _ATTEMPTS + 1):
@@ -131,11 +135,11 @@ async def _meters(api: ApiContext, site: Site) -> dict[str, Meter]:
     return {meter.key: meter for meter in offer.meters}
 
 
-def _items(corrections: Corrections) -> list[Item]:
+def _items(corrections: Corrections) -> list[StoredCorrection]:
     return [*([corrections.weights] if corrections.weights else []), *corrections.meters, *corrections.rulings]
 
 
-def _read(api: ApiContext, site: Site, body: NewCorrection, meters: Mapping[str, Meter]) -> Item:
+def _read(api: ApiContext, site: Site, body: NewCorrection, meters: Mapping[str, Meter]) -> StoredCorrection:
     action = body.action
     for name in ("since", "until", "point", "factor", "kind", "weights"):
         is_given = getattr(body, name) not in (None, {})
@@ -173,7 +177,7 @@ def _moment(api: ApiContext, site: Site, name: str, written: datetime | None) ->
     return moment.timestamp()
 
 
-def _view(item: Item) -> CorrectionView:
+def _view(item: StoredCorrection) -> CorrectionView:
     def moment(at: float | None) -> datetime | None:
         return None if at is None else datetime.fromtimestamp(at, UTC)
 

@@ -24,8 +24,8 @@ from broker.services.meter_history.importing import ImportRequest
 from broker.services.meter_history.report import (
     ImportCounts,
     ImportReport,
+    ImportStage,
     SchoolImport,
-    Stage,
     StageProgress,
     understood,
 )
@@ -112,7 +112,7 @@ class ReadingsImport(ApiModel):
 
 
 class ImportProgress(ApiModel):
-    stage: Stage | None
+    stage: ImportStage | None
     """Null unless this replica is running an import or a preview."""
     done: int = 0
     total: int = 0

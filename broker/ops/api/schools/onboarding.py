@@ -13,7 +13,7 @@ from broker.ops.api.models import ApiModel, Paged, ResultPage, Search, download
 from broker.ops.language import LocalizedText
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
-from broker.policy.site import Profile, Site
+from broker.policy.site import Site, SiteProfile
 from broker.services.notices.posting import language_of
 from broker.services.onboarding import credential
 from broker.services.onboarding.checklist import STEPS, Checklists, ChecklistStep
@@ -29,7 +29,7 @@ class SiteProgress(ApiModel):
     name: str
     program: str
     group: str
-    profile: Profile
+    profile: SiteProfile
     steps: Mapping[ChecklistStep, bool | None]
     """Null where a step does not apply to the school."""
 

@@ -20,7 +20,7 @@ from broker.services.school_page.days_off import is_from_page
 
 router = APIRouter(tags=["opt-outs"])
 
-Source = Literal["school", "operator", "program", "school_page"]
+OptOutSource = Literal["school", "operator", "program", "school_page"]
 
 
 def _zoneless(written: time) -> time:
@@ -46,7 +46,7 @@ class NewOptOut(ApiModel):
 
 class Opt(ApiModel):
     opt_id: str
-    source: Source
+    source: OptOutSource
     """The school's VEN, the operator for this school or for its programme, or the school on its page."""
     opt_in: bool
     start: datetime
@@ -72,7 +72,7 @@ Scope = Annotated[OptScope, Depends(_scope)]
 @allow(confined=True)
 async def list_opt_outs(api: Api, scope: Scope, paging: Paged, past: bool = False) -> ResultPage[Opt]:
     """All that binds a school or a programme, earliest first. With `past`, also what has ended."""
-    sources: dict[Source, opts.Opts | None] = {_source(api, scope): await scope.read()}
+    sources: dict[OptOutSource, opts.Opts | None] = {_source(api, scope): await scope.read()}
     if _source(api, scope) == "operator":
         sources["school"] = await api.store.opts.of_sites.get((await api.site(scope.subject)).id)
         sources["program"] = await api.store.opts.for_programs.get(scope.program)
@@ -113,7 +113,7 @@ async def withdraw_opt_out(api: Api, scope: Scope, opt_id: str) -> None:
             raise ApiError(404, "opt_id", Text("opt_out.unknown", opt=opt_id, subject=scope.subject))
 
 
-def _source(api: ApiContext, scope: OptScope) -> Source:
+def _source(api: ApiContext, scope: OptScope) -> OptOutSource:
     return "program" if scope.table is api.store.opts.for_programs else "operator"
 
 
@@ -132,7 +132,7 @@ def _since_midnight(clock: time) -> timedelta:
     return timedelta(hours=clock.hour, minutes=clock.minute, seconds=clock.second)
 
 
-def _view(schedule: opts.OptSchedule, window: Window, source: Source) -> Opt:
+def _view(schedule: opts.OptSchedule, window: Window, source: OptOutSource) -> Opt:
     return Opt(
         opt_id=schedule.opt_id,
         source="school_page" if source == "operator" and is_from_page(schedule) else source,

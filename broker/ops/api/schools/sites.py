@@ -20,7 +20,7 @@ from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.capabilities import Capabilities
 from broker.policy.dispatching.history import Budget, budget_used, reliability
-from broker.policy.site import Profile, Site
+from broker.policy.site import Site, SiteProfile
 from broker.services import registrations
 from broker.store.access.audit import AuditAction
 from broker.store.records import roster
@@ -65,7 +65,7 @@ class SiteDetail(SiteSummary):
     fingerprints: Sequence[str]
     xmpp_addresses: Sequence[str]
     push_url: str
-    profile: Profile
+    profile: SiteProfile
     signatures: Literal["default", "optional", "required"]
     excluded_dates: Sequence[date]
     retired: bool

@@ -8,14 +8,14 @@ from broker.ops.api.context import Api
 from broker.ops.api.models import ApiModel, Paged, ResultPage
 from broker.ops.permissions import allow
 from broker.peer import RefusalCause
-from broker.store.access.refusals import Face
+from broker.store.access.refusals import FaceName
 
 router = APIRouter(tags=["upkeep"])
 
 
 class RefusedConnection(ApiModel):
     at: datetime
-    face: Face
+    face: FaceName
     cause: RefusalCause
     address: str
     fingerprint: str | None

@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 
 from fastapi import APIRouter, Request, Response
 
-from broker.i18n import Text
+from broker.i18n import Language, Text
 from broker.ops.access import Access, address_of
 from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel
-from broker.ops.permissions import Caller, Role, allow
+from broker.ops.permissions import Caller, CallerRole, allow
 from broker.ops.problems import ApiError
-from broker.policy.programs.program import Language
 from broker.services import users
 
 router = APIRouter(tags=["session"])
@@ -30,7 +29,7 @@ class PasswordChange(ApiModel):
 
 
 class Session(ApiModel):
-    role: Role
+    role: CallerRole
     name: str | None
     """Null for a token."""
     groups: Sequence[str]

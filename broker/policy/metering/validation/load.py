@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from heapq import nlargest
 from itertools import groupby, pairwise
 from operator import eq
+from typing import NamedTuple
 
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.metering.validation.causes import Cause
@@ -31,7 +32,12 @@ _OVERSHOOT = 2
 """Both are in slots."""
 _REPEATS = re.compile(b"\x01+")
 
-Finding = tuple[range, Cause]
+
+class DoubtedRun(NamedTuple):
+    """Consecutive slots that are doubted for one cause."""
+
+    slots: range
+    cause: Cause
 
 
 def most_kw(capacity_kw: float, over_s: float = _QUARTER_S) -> float:
@@ -74,7 +80,7 @@ class _Window:
             self._ceiling_kw = max(2.5 * usual.high_kw, 8 * self._low_kw, self._low_kw + 10 * capacity_kw)
             self._floor_kw = self._high_kw / 50
 
-    def too_high(self) -> Iterator[Finding]:
+    def too_high(self) -> Iterator[DoubtedRun]:
         kw, absurd_kw = self._kw, self._absurd_kw
         carried = self._carried in (Cause.TOO_HIGH, Cause.RUNNING_TOTAL)
         # Unless its school days have been seen, a large step may be no more than the start of term.
@@ -92,16 +98,16 @@ class _Window:
             # Cooling that starts all at once overshoots for a slot or two, which the usual peak leaves out too.
             is_beyond = stepped_up and nlargest(_OVERSHOOT + 1, kw[run.start : run.stop])[-1] > bound_kw
             if is_beyond or (carried and not run.start):
-                yield run, Cause.TOO_HIGH
+                yield DoubtedRun(run, Cause.TOO_HIGH)
         for run in self._runs(lambda each: each > self._ceiling_kw):
             entered = kw[run.start] > 2 * kw[run.start - 1] if run.start else carried
             left = run.stop < len(kw) and kw[run.stop - 1] > 2 * kw[run.stop]
             far = self._usual.known and max(kw[run.start : run.stop]) > 3 * self._ceiling_kw
             if entered or left or far:
-                yield run, Cause.TOO_HIGH
-        yield from ((run, Cause.TOO_HIGH) for run in self._runs(lambda each: each > absurd_kw))
+                yield DoubtedRun(run, Cause.TOO_HIGH)
+        yield from (DoubtedRun(run, Cause.TOO_HIGH) for run in self._runs(lambda each: each > absurd_kw))
 
-    def spikes(self) -> Iterator[Finding]:
+    def spikes(self) -> Iterator[DoubtedRun]:
         """A few slots that stand above the usual peak, and far above the load on either side."""
         kw = self._kw
         least_kw = 1.2 * self._usual.high_kw if self._usual.known else self._ceiling_kw
@@ -114,9 +120,9 @@ class _Window:
             for stop in range(start + 1, min(start + longest + 1, len(kw))):
                 beside_kw = max(kw[start - 1], kw[stop])
                 if min(kw[start:stop]) > max(2 * beside_kw, beside_kw + _SHEDDABLE * self._capacity_kw):
-                    yield range(start, stop), Cause.SPIKE
+                    yield DoubtedRun(range(start, stop), Cause.SPIKE)
 
-    def running_total(self) -> Iterator[Finding]:
+    def running_total(self) -> Iterator[DoubtedRun]:
         """It has only ever grown, by amounts that would be a fitting load, to a size that is not."""
         kw = self._kw
         if len(kw) < 3 or kw[-1] < self._greatest_kw or kw[-1] <= LARGEST_LOAD_TO_CAPACITY * self._capacity_kw:
@@ -124,16 +130,16 @@ class _Window:
         rises_kw = sorted(later - earlier for earlier, later in pairwise(kw))
         is_no_ramp = len(kw) >= _LONGEST_RAMP or rises_kw[-1] < kw[0] / 5
         if is_no_ramp and rises_kw[0] >= 0 and rises_kw[len(rises_kw) // 2] > self._capacity_kw / 8:
-            yield range(len(kw)), Cause.RUNNING_TOTAL
+            yield DoubtedRun(range(len(kw)), Cause.RUNNING_TOTAL)
 
-    def too_low(self) -> Iterator[Finding]:
+    def too_low(self) -> Iterator[DoubtedRun]:
         kw = self._kw
         if (
             0
             < max(self._greatest_kw, -self._least_kw, self._usual.high_kw)
             < min(_LEAST_PEAK_KW, self._capacity_kw / 100)
         ):
-            yield range(len(kw)), Cause.TOO_LOW
+            yield DoubtedRun(range(len(kw)), Cause.TOO_LOW)
         carried = self._carried is Cause.TOO_LOW
         # After a fall to about a tenth, less is needed to doubt it.
         tenth_floor_kw = 0.4 * self._low_kw if self._usual.known else self._floor_kw
@@ -148,17 +154,17 @@ class _Window:
             else:
                 bound_kw = 0.1 * self._floor_kw
             if min(kw[run.start : run.stop]) < bound_kw or (carried and not run.start):
-                yield run, Cause.TOO_LOW
+                yield DoubtedRun(run, Cause.TOO_LOW)
 
-    def zero(self) -> Iterator[Finding]:
+    def zero(self) -> Iterator[DoubtedRun]:
         """A building never draws nothing at all, but a dead meter says so."""
         if self._least_kw > 0:
             return
         never_drew = not (self._greatest_kw or self._least_kw or self._usual.high_kw)
         if not self._may_stop() or (never_drew and len(self._kw) * self._step_s > _LONGEST_DAYLIGHT_S):
-            yield from ((run, Cause.ZERO) for run in self._runs(lambda each: each == 0))
+            yield from (DoubtedRun(run, Cause.ZERO) for run in self._runs(lambda each: each == 0))
 
-    def wrong_sign(self) -> Iterator[Finding]:
+    def wrong_sign(self) -> Iterator[DoubtedRun]:
         """Export sets in by degrees and ends at dusk. A reversed sensor mirrors the load at once, and stays so."""
         if self._least_kw >= 0:
             return
@@ -168,9 +174,9 @@ class _Window:
             is_absurd = -min(kw[run.start : run.stop]) > self._absurd_kw
             began = self._mirrors(run.start) if run.start else self._carried is Cause.WRONG_SIGN
             if began or is_long or is_absurd:
-                yield run, Cause.WRONG_SIGN
+                yield DoubtedRun(run, Cause.WRONG_SIGN)
 
-    def stuck(self) -> Iterator[Finding]:
+    def stuck(self) -> Iterator[DoubtedRun]:
         """Exactly the same load for far longer than is the school's habit. The first of the run was true."""
         if not self._usual.known or self._usual.flat_slots > SLOTS / 2:
             return
@@ -182,7 +188,7 @@ class _Window:
         for found in _REPEATS.finditer(bytes(map(eq, kw, kw[1:]))):
             is_long = found.end() - found.start() >= longest or (self._carried is Cause.STUCK and not found.start())
             if is_long and abs(kw[found.start()]) > AT_REST * self._high_kw:
-                yield range(found.start() + 1, found.end() + 1), Cause.STUCK
+                yield DoubtedRun(range(found.start() + 1, found.end() + 1), Cause.STUCK)
 
     def _mirrors(self, index: int) -> bool:
         before_kw = self._kw[index - 1]
