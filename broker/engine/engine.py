@@ -173,6 +173,7 @@ class Engine:
         event, sites = state.event, self._states(state)
         over = event.cancelled or now >= event.window.end
         load = self._load(state, sites, now, final=over)
+        load = replace(load, doubted=self._readings.doubted(load.grid))
         rows = delivery.settle(event, self._program, sites, now, load)
         if over:
             state.performance = performance_of(event, self._program, sites, load, rows)

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from broker.engine.readings import MemoryReadings
-from broker.policy.metering.event_load import Floats, Grid
-from broker.policy.metering.load_page import FULL, SLOTS, measured_only
+from broker.policy.metering.event_load import Flags, Floats, Grid
+from broker.policy.metering.load_page import FULL, SLOTS, doubted_only, measured_only
 from broker.policy.metering.rollup import Energy
 from broker.policy.metering.validation.step import SiteLoad, validate
 from broker.policy.metering.validation.usual import Usual
@@ -29,7 +29,8 @@ class ValidatedReadings:
 
     def __init__(self, capacities_kw: list[float], step: timedelta) -> None:
         self._step, self._schools = step, [_School(capacity_kw) for capacity_kw in capacities_kw]
-        self._reported, self._accepted = MemoryReadings(len(capacities_kw)), MemoryReadings(len(capacities_kw))
+        self._reported = MemoryReadings(len(capacities_kw))
+        self._accepted = MemoryReadings(len(capacities_kw))
         self._unjudged: dict[int, set[int]] = {}
 
     @property
@@ -44,9 +45,21 @@ class ValidatedReadings:
 
     def load_kw(self, grid: Grid) -> Floats:
         """Mean kW by [school, slot]; NaN unless the slot is nearly all measured, and not in doubt."""
+        self._judge_new_readings()
+        return self._accepted.load_kw(grid)
+
+    def doubted(self, grid: Grid) -> Flags:
+        """By [school, slot], where readings were given and are not believed. `grid` has this store's step."""
+        self._judge_new_readings()
+        numbers = range(self._page_at(grid.start), self._page_at(grid.end) + 1)
+        pages = [doubted_only(school.pages.get(number)) for school in self._schools for number in numbers]
+        coverage = Energy.of_pages(pages).coverage.reshape(len(self._schools), len(numbers) * SLOTS)
+        first = (grid.start - self._start_of(numbers.start)) // self._step
+        return coverage[:, first : first + grid.slots] > 0
+
+    def _judge_new_readings(self) -> None:
         while self._unjudged:
             self._judge(*self._unjudged.popitem())
-        return self._accepted.load_kw(grid)
 
     def _judge(self, number: int, changed: set[int]) -> None:
         school, step_s = self._schools[number], int(self._step.total_seconds())

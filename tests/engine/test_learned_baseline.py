@@ -211,6 +211,11 @@ def test_nobody_is_paid_on_doubted_readings():
     assert (row.delivered_kwh, row.payment) == (None, None)
 
 
+def test_with_no_method_a_missing_reading_is_paid_but_a_doubted_one_is_not():
+    missing, doubted, *_ = rows(shedding([100, np.nan, 100, 100], [100, -9000, 100, 100], 0, 0), baseline={})
+    assert (missing.delivered_kwh, missing.payment, doubted.delivered_kwh, doubted.payment) == (100, 100, 100, 75)
+
+
 def test_a_missing_reading_is_estimated_but_not_paid():
     one, two, *_ = rows(shedding([100, np.nan, 100, 100], [100, np.nan, np.nan, 100], 0, 0))
     assert (one.delivered_kwh, one.payment, two.delivered_kwh, two.payment) == (100, 75, None, None)
