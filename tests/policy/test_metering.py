@@ -53,6 +53,11 @@ def test_an_unaligned_reading_is_shared_among_the_slots_that_it_overlaps(site):
     assert site.slots(3) == [(20, 0.67), (10, 0.33), (0, 0)]
 
 
+def test_a_reading_that_reaches_a_second_into_a_slot_keeps_that_seconds_energy(site):
+    site.add((1, 900, 900))
+    assert site.slots(2) == [(899, 1), (1, 0)]
+
+
 def test_a_repeat_changes_nothing(site):
     site.add((30, 900, 30), (930, 900, 12))
     assert site.add((30, 900, 30)) == ({}, {})

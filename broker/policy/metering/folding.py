@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from broker.policy.metering.load_page import FULL, SLOTS
+from broker.policy.metering.load_page import FULL, SLOTS, stored_coverage
 from broker.policy.metering.meters import source_of
 from broker.policy.metering.series import (
     SHORTEST_S,
@@ -195,9 +195,7 @@ class _Folding:
 
     def _report(self, slot: int, found: SlotLoad, raw: RawPage) -> None:
         number, index = divmod(slot, SLOTS)
-        page, bit, coverage = self._load.page(number), 1 << index, round(found.coverage * FULL)
-        if not coverage and found.kwh and found.coverage * self._step_s >= SHORTEST_S:
-            coverage = 1  # A reading that reaches a second into the slot keeps that second's energy.
+        page, bit, coverage = self._load.page(number), 1 << index, stored_coverage(found.coverage, found.kwh)
         if page.imported & bit:
             if page.authoritative & bit or slot not in self._reported or found.fault or coverage < page.coverage[index]:
                 return
@@ -277,5 +275,5 @@ def _spread(found: Iterable[EnergySegment], run: range, step_s: int) -> list[Slo
             covered_s[index] += max(min(known_until, until) - since, 0)
             if cause:
                 faults[index] = worst((faults[index], cause))
-    coverages = (min(seconds / step_s, 1) for seconds in covered_s)
+    coverages = (min(seconds / step_s, 1) if seconds >= SHORTEST_S else 0.0 for seconds in covered_s)
     return list(map(SlotLoad, kwh, coverages, faults))

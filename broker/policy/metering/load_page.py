@@ -129,6 +129,11 @@ class LoadPage:
         ]
 
 
+def stored_coverage(part: float, kwh: float) -> int:
+    """Returns the covered part of a slot in 255ths. A sliver with energy is rounded up, or its energy would be lost."""
+    return max(round(part * FULL), 1 if part and kwh else 0)
+
+
 def measured_only(packed: bytes | None) -> bytes | None:
     """Returns a stored page with its estimates blanked."""
     if not packed or len(packed) <= _DOUBTS_AT:
