@@ -2,13 +2,14 @@
 
 import random
 from dataclasses import replace
+from datetime import date
 from decimal import ROUND_HALF_UP, Decimal
 
 import pytest
 from msgspec import structs
 
 from broker.policy.settlement import money
-from broker.policy.settlement.adjustments import open_adjustments, revisions
+from broker.policy.settlement.adjustments import PaymentAdjustment, open_adjustments, revisions
 from broker.policy.settlement.delivery import Outcome, Row, paid_part, payment_for
 from broker.policy.settlement.periods import (
     BookedEvent,
@@ -22,6 +23,7 @@ from broker.policy.settlement.periods import (
 )
 from broker.policy.settlement.statement import statement_of
 from broker.policy.timeline import DAY, HOUR, SECOND, Window
+from broker.services.books.documents import write_statement
 from tests.support.policy import START, event, program
 
 EVENT = BookedEvent("E", "E", START, START + HOUR, False, 3, 2.0)
@@ -101,7 +103,7 @@ def test_a_capped_an_unknown_and_an_unpriced_line():
 
 def test_a_school_that_did_not_serve_is_not_unknown():
     account = SchoolAccount("A", "", (UNKNOWN, structs.replace(UNKNOWN, hours=0), row(), row(-4)))
-    statement = statement_of(PERIOD, "A", account, (), ())
+    statement = statement_of(PERIOD, "A", account, (), (), {})
     assert [line.unknown for line in statement.lines] == [True, False, False, False]
     assert (statement.delivered_kwh, statement.total) == (6, 20)
 
@@ -165,8 +167,30 @@ def test_an_adjustment_is_the_latest_amount_less_the_last_paid_and_names_its_cau
     assert opened(row(12, metered_kwh=85), [first, second, third], rate=2.5) == []
     assert opened(row(4), booked=replace(EVENT, key="T", test=True)) == []
 
-    statement = statement_of(PERIOD, "A", SchoolAccount("A", "", (row(),)), [first, second], [third])
+    statement = statement_of(PERIOD, "A", SchoolAccount("A", "", (row(),)), [first, second], [third], {})
     assert (statement.events_amount, statement.adjustments_amount, statement.total) == (20, 4, 24)
-    assert statement_of(PERIOD, "A", SchoolAccount("A", "", ()), [second], ()).total == -6
+    assert statement_of(PERIOD, "A", SchoolAccount("A", "", ()), [second], (), {}).total == -6
     drill = replace(PERIOD, events={"E": replace(EVENT, test=True)})
-    assert statement_of(drill, "A", SchoolAccount("A", "", (row(),)), (), ()) is None
+    assert statement_of(drill, "A", SchoolAccount("A", "", (row(),)), (), (), {}) is None
+
+
+@pytest.mark.parametrize(
+    ("months", "english", "chinese"),
+    [
+        ([5, 6], "May to June 2027", "2027 年 5 至 6 月"),
+        ([5], "May 2027", "2027 年 5 月"),
+        ([5, 6, 7, 8, 9, 10, 11, 12, 1], "May 2027 to January 2028", "2027 年 5 月至 2028 年 1 月"),
+    ],
+)
+def test_a_statement_names_each_period_by_its_months_and_never_by_its_id(months, english, chinese):
+    rules = program(periods=[{"name": "p1", "months": months}])
+    own, next_one = (
+        replace(PERIOD, name=each.name, window=each.window, timezone=rules.timezone)
+        for each in map(rules.period_of, (date(2027, 5, 1), date(2028, 3, 1)))
+    )
+    paid_later = PaymentAdjustment(own.name, EVENT, None, figures_of(row(), EVENT), paid_with=next_one.name)
+    statement = statement_of(own, "A", SchoolAccount("A", "", (row(),)), (), [paid_later], {next_one.name: next_one})
+    for language, names in (("en", [english, "March 2028"]), ("zh-TW", [chinese, "2028 年 3 月"])):
+        page = write_statement(statement, language, "html").decode()
+        assert [name for name in names if name not in page] == []
+        assert own.name not in page and next_one.name not in page

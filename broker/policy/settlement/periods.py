@@ -74,10 +74,14 @@ class PeriodIndex:
     """In the order of closing."""
     revised: Mapping[EventKey, RevisedEvent] = field(default_factory=dict)
     corrected_rates: Mapping[int, float] = field(default_factory=dict)
-    """By the period's number, where an operator has corrected it."""
+    """The rates that an operator has corrected, by the period's number."""
 
     def find(self, program_id: str, name: str) -> ClosedPeriod | None:
-        return next((each for each in self.closed if (each.program, each.name) == (program_id, name)), None)
+        return self.by_name(program_id).get(name)
+
+    def by_name(self, program_id: str) -> dict[str, ClosedPeriod]:
+        """One programme's closed periods."""
+        return {each.name: each for each in self.closed if each.program == program_id}
 
     def with_rate(self, period: ClosedPeriod, rate_per_kwh: float) -> "PeriodIndex":
         """The index as it is once a period's rate has been corrected."""

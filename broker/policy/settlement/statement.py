@@ -1,6 +1,6 @@
 """What one school is paid for one closed period, and how that adds up."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -28,9 +28,11 @@ class SchoolStatement:
     group: str
     lines: Sequence[EventLine]
     adjustments: Sequence[PaymentAdjustment]
-    """To earlier periods. This statement pays them."""
+    """The adjustments to earlier periods that this statement pays."""
     later_adjustments: Sequence[PaymentAdjustment]
-    """To this period, since it was closed. They are not in its total: a later statement pays them."""
+    """The adjustments to this period since it was closed. They are not in its total: a later statement pays them."""
+    periods: Mapping[str, ClosedPeriod]
+    """The programme's closed periods, by the names that the adjustments use."""
 
     @property
     def reference(self) -> str:
@@ -61,6 +63,7 @@ def statement_of(
     account: SchoolAccount,
     adjustments: Sequence[PaymentAdjustment],
     later_adjustments: Sequence[PaymentAdjustment],
+    periods: Mapping[str, ClosedPeriod],
 ) -> SchoolStatement | None:
     """None for a school that has nothing but drills in the period."""
     lines = [
@@ -70,4 +73,4 @@ def statement_of(
     ]
     if not (lines or adjustments):
         return None
-    return SchoolStatement(period, site_id, account.name, account.group, lines, adjustments, later_adjustments)
+    return SchoolStatement(period, site_id, account.name, account.group, lines, adjustments, later_adjustments, periods)

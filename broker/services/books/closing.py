@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 
@@ -39,10 +39,12 @@ class Closing:
     period: ClosedPeriod
     accounts: dict[SiteId, SchoolAccount]
     adjustments: AdjustmentsBySite
+    earlier: Mapping[str, ClosedPeriod]
+    """The programme's periods that are closed already, by name."""
 
     def statements(self) -> list[SchoolStatement]:
         made = (
-            statement_of(self.period, site_id, account, self.adjustments.get(site_id, ()), ())
+            statement_of(self.period, site_id, account, self.adjustments.get(site_id, ()), (), self.earlier)
             for site_id, account in sorted(self.accounts.items())
         )
         return list(filter(None, made))
@@ -134,7 +136,7 @@ async def draft(context: Context, index: PeriodIndex, program: Program, period: 
         names_amount=program.strategy == "split",
     )
     accounts = {site.id: SchoolAccount(site.name, site.group, tuple(rows[site.id])) for site in sites.values()}
-    return Closing(closed, accounts, adjustments)
+    return Closing(closed, accounts, adjustments, index.by_name(program.id))
 
 
 async def correct_rate(context: Context, period: ClosedPeriod, rate_per_kwh: float, entry: Entry) -> None:

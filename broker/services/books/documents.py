@@ -16,7 +16,6 @@ from broker.policy.settlement.adjustments import AdjustmentCause, PaymentAdjustm
 from broker.policy.settlement.delivery import Outcome
 from broker.policy.settlement.periods import BookedEvent, ClosedPeriod
 from broker.policy.settlement.statement import EventLine, SchoolStatement
-from broker.policy.timeline import SECOND
 
 PrintFormat = Literal["html", "xlsx"]
 
@@ -84,8 +83,8 @@ class _Wording:
         ]
         tables = [
             self._events(statement) if lines else None,
-            self._adjustments(statement.adjustments, zone, later=False) if statement.adjustments else None,
-            self._adjustments(later, zone, later=True) if (later := statement.later_adjustments) else None,
+            self._adjustments(statement, later=False) if statement.adjustments else None,
+            self._adjustments(statement, later=True) if statement.later_adjustments else None,
         ]
         notes = {
             Text("statement.note_delivered"): bool(lines),
@@ -169,7 +168,14 @@ class _Wording:
             figures.amount or money.ZERO,
         ]
 
-    def _adjustments(self, adjustments: Sequence[PaymentAdjustment], zone: ZoneInfo, *, later: bool) -> PrintedTable:
+    def _adjustments(self, statement: SchoolStatement, *, later: bool) -> PrintedTable:
+        adjustments = statement.later_adjustments if later else statement.adjustments
+        zone = ZoneInfo(statement.period.timezone)
+
+        def other_period(adjustment: PaymentAdjustment) -> Text:
+            name = adjustment.paid_with if later else adjustment.period
+            return _months(statement.periods[name]) if name else Text("statement.next_statement")
+
         words = [Text("statement.event"), Text("statement.paid_with") if later else Text("statement.period")]
         numbers = [
             *(Text("statement.delivered_now"), Text("statement.paid_kwh"), Text("statement.rate")),
@@ -179,7 +185,7 @@ class _Wording:
         rows: list[list[PrintedValue]] = [
             [
                 _when(each.event, zone),
-                (each.paid_with or self._say(Text("statement.next_statement"))) if later else each.period,
+                self._say(other_period(each)),
                 self._say(_CAUSES[each.cause]),
                 *(each.after.delivered_kwh, each.after.paid_kwh, _rate(each.after.rate_per_kwh)),
                 *(each.after.amount or money.ZERO, each.amount_before, each.amount),
@@ -212,12 +218,24 @@ class _Wording:
         return period.program_name.get(self._language) or period.program_name.get("en") or period.program
 
     def _dates(self, period: ClosedPeriod) -> str:
-        zone, window = ZoneInfo(period.timezone), period.window
-        first, last = (f"{each.astimezone(zone):%Y-%m-%d}" for each in (window.start, window.end - SECOND))
-        return self._say(Text("statement.dates", period=period.name, first=first, last=last))
+        zone = ZoneInfo(period.timezone)
+        first, last = str(period.window.first_day(zone)), str(period.window.last_day(zone))
+        return self._say(Text("statement.dates", period=_months(period), first=first, last=last))
 
     def _say(self, text: Text) -> str:
         return text.render(self._language)
+
+
+def _months(period: ClosedPeriod) -> Text:
+    """A period as a school knows it, such as "May to June 2027". Its name is an ID, for commands and files."""
+    zone = ZoneInfo(period.timezone)
+    first, last = period.window.first_day(zone), period.window.last_day(zone)
+    since, until = (Text.translated(f"{day:%B}", {"zh-TW": str(day.month)}) for day in (first, last))
+    if first.year != last.year:
+        return Text("statement.across_years", first=since, first_year=first.year, last=until, last_year=last.year)
+    if first.month == last.month:
+        return Text("statement.one_month", month=since, year=first.year)
+    return Text("statement.months", first=since, last=until, year=first.year)
 
 
 def _when(event: BookedEvent, zone: ZoneInfo) -> str:

@@ -31,8 +31,9 @@ async def of_period(
     accounts = await store.periods.accounts(period).some(site_ids)
     paid = await store.periods.adjustments(period).some(site_ids)
     later = await adjustments_to(store, index, period, site_ids)
+    periods = index.by_name(period.program)
     made = (
-        statement_of(period, site_id, accounts[site_id], paid.get(site_id, ()), later.get(site_id, ()))
+        statement_of(period, site_id, accounts[site_id], paid.get(site_id, ()), later.get(site_id, ()), periods)
         for site_id in sorted(accounts)
     )
     return await in_thread_if_large(len(accounts), lambda: list(filter(None, made)))
