@@ -4,7 +4,7 @@ services:
     build:
       context: ..
       dockerfile: deploy/Dockerfile
-    image: oadr-broker:0.1.0
+    image: oadr-broker:0.2.0
     # The folder's owner, since only that user can read its keys.
     user: "${OADR_USER:?set OADR_USER to the uid:gid that owns OADR_DIR}"
     environment:

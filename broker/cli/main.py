@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from broker import __version__
 from broker.cli.commands import (
     backtest,
     backup,
@@ -61,9 +62,7 @@ app.add_typer(users.app, name="users")
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"oadr-broker {version('oadr-broker')}")
+        print(f"oadr-broker {__version__}")
         raise typer.Exit
 
 

@@ -2,6 +2,6 @@ apiVersion: v2
 name: oadr-broker
 description: "An OpenADR 2 and 3 aggregator: one VEN to the utility, the VTN to thousands of schools."
 type: application
-version: 0.1.0
-appVersion: "0.1.0"
+version: 0.2.0
+appVersion: "0.2.0"
 kubeVersion: ">=1.27.0-0"

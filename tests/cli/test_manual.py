@@ -1,11 +1,12 @@
 """The manual names exactly the commands and options that exist, and its links lead somewhere."""
 
 import re
-import tomllib
 from pathlib import Path
 
 import pytest
 import typer
+from hatchling.metadata.core import ProjectMetadata
+from hatchling.plugin.manager import PluginManager
 
 from broker.cli.main import app
 from tests.support.command import oadr_broker
@@ -55,7 +56,7 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 async def test_the_version_is_the_packages():
-    version = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    version = ProjectMetadata(str(ROOT), PluginManager()).version
     assert (await oadr_broker("--version")).out == f"oadr-broker {version}\n"
 
 

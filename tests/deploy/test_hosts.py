@@ -7,6 +7,7 @@ import tomllib
 
 import yaml
 
+from broker import __version__
 from broker.cli.commands.init import write_starter
 from broker.files.settings import load_settings
 from tests.support.deployment import DEPLOY, ROOT, program
@@ -19,6 +20,12 @@ def test_the_image_is_given_all_that_the_wheel_is_built_from():
     copied = re.findall(r"^COPY (?!--)(.*) \S+$", (DEPLOY / "Dockerfile").read_text(), re.MULTILINE)
     assert set(" ".join(copied).split()) == needed
     assert set(re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)) == needed
+
+
+def test_the_chart_and_the_image_have_the_packages_version():
+    chart = yaml.safe_load((ROOT / "helm/oadr-broker/Chart.yaml").read_text())
+    files = (DEPLOY / "Dockerfile").read_text() + (DEPLOY / "compose.yaml").read_text()
+    assert {chart["version"], chart["appVersion"], *re.findall(r"oadr-broker:(\d\S*)", files)} == {__version__}
 
 
 def test_compose_mounts_files_that_exist_and_scrapes_where_the_broker_listens(tmp_path, monkeypatch):

@@ -1,10 +1,12 @@
 """Whatever a program may use of the release is still there. Metrics are compared in test_upgrade.py."""
 
 import json
+import tomllib
 
 import pytest
 import yaml
 
+from broker import __version__
 from tests.release.differences import SchemaComparison, lost_values
 from tests.release.installed import PRESENT
 
@@ -39,6 +41,11 @@ def documents(release, file):
 
 def schemas(release, file):
     return [json.loads((version.source / file).read_bytes()) for version in (release, PRESENT)]
+
+
+def test_the_version_is_above_the_releases_so_that_pip_and_helm_upgrade(release):
+    released = tomllib.loads((release.source / "pyproject.toml").read_text("utf-8"))["project"]["version"]
+    assert [*map(int, __version__.split("."))] > [*map(int, released.split("."))]
 
 
 def test_every_command_and_option_is_kept(release):
