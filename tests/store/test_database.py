@@ -101,7 +101,7 @@ async def test_a_stale_holder_can_write_nothing_and_cannot_free_the_lease(store,
     assert await numbers.all() == {"b": 2}
 
 
-async def test_migrations_run_once_and_in_order_though_replicas_start_together(store):
+async def test_migrations_run_once_and_in_order_though_replicas_start_together(store, caplog):
     ran = []
 
     def step(name):
@@ -114,6 +114,8 @@ async def test_migrations_run_once_and_in_order_though_replicas_start_together(s
     steps = [*MIGRATIONS, step("first"), step("second")]
     await asyncio.gather(*(format.migrate(store.db, steps) for _ in range(3)))
     assert ran == ["first", "second"]
+    logged = [record.to_format for record in caplog.records if record.message.startswith("migrating the store")]
+    assert logged == [format.FORMAT + 1, format.FORMAT + 2]
     assert await format.stored(store.db) == format.FORMAT + 2
 
 

@@ -73,6 +73,7 @@ async def migrate(db: Database, migrations: Sequence[Migration]) -> None:
         check_readable(found, "the store", newest)
         fenced = db.fenced(lease.fence)
         for reached, migration in enumerate(migrations[found - 1 :], start=found + 1):
+            log.warning("migrating the store; earlier releases will not open it", extra={"to_format": reached})
             await migration(fenced)
             async with fenced.transaction() as tx:
                 tx.add("SET", FORMAT_KEY, reached)
