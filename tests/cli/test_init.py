@@ -22,6 +22,13 @@ def test_the_folder_covers_every_plan_with_real_fingerprints(tmp_path, capsys):
     assert f"serve --config '{folder}/broker.yaml'" in capsys.readouterr().out
 
 
+def test_the_sample_utility_is_not_on_a_port_that_the_broker_may_open(tmp_path, monkeypatch):
+    monkeypatch.setenv("OADR_BROKER_DOWNSTREAM__OPENADR3", "{}")
+    settings = load_configuration(write_starter(tmp_path, key_type="ecc")).settings
+    for listen in (settings.downstream.listen, settings.downstream.openadr3.listen, settings.ops.listen):
+        assert f":{listen.port}/" not in str(settings.upstream.url)
+
+
 def test_each_folder_has_its_own_token_and_only_its_owner_reads_secrets(tmp_path):
     first, second = (write_starter(tmp_path / name, key_type="ecc") for name in "ab")
     assert load_configuration(first).settings.ops.token != load_configuration(second).settings.ops.token

@@ -48,7 +48,7 @@ downstream:
 
 # The face that the utility sees. Schools are served even while it cannot be reached.
 upstream:
-  url: https://localhost:8444/OpenADR2/Simple/2.0b
+  url: https://localhost:8445/OpenADR2/Simple/2.0b
   ven_name: aggregator
   # ven_id: AGG_1               # if the utility assigned one
   tls:
