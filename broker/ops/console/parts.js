@@ -3,7 +3,7 @@
 import { isConfined, mayChange, path } from "./api.js";
 import { h } from "./dom.js";
 import { exactly, number } from "./format.js";
-import { VOCABULARY, errorText, programName, t, word } from "./language.js";
+import { VOCABULARY, errorText, inChinese, programName, t, word } from "./language.js";
 import { route, setQuery } from "./route.js";
 
 const TONES = {
@@ -142,8 +142,9 @@ export function chips(name, options) {
 }
 
 export function problems(errors) {
+  const label = (text) => h("b", text, inChinese() ? "：" : ": ");
   const line = ({ field, row, ...error }) =>
-    h("li", row && h("b", t("Row {0}", row), " "), field && !row && h("b", fieldName(field), " "), errorText(error));
+    h("li", row ? label(t("Row {0}", row)) : field && label(fieldName(field)), errorText(error));
   return h("ul.problems", { role: "alert" }, errors.map(line));
 }
 

@@ -34,7 +34,7 @@ export async function startEvent() {
       field(
         "start",
         { type: "datetime-local", value: isoMinute(soon, rules.timezone) },
-        t("In {0}. Empty for now.", rules.timezone),
+        t("In {0}. Leave it empty to start now.", rules.timezone),
       ),
       field(
         "signal",

@@ -1,6 +1,6 @@
 // One school: its readings, budget, events, opt-outs and raw messages.
 
-import { get, path, send } from "../api.js";
+import { broker, get, path, send } from "../api.js";
 import { loadChart } from "../chart.js";
 import { askFirst, download } from "../dialog.js";
 import { h } from "../dom.js";
@@ -124,9 +124,13 @@ const silence = ({ last_reading_at, asked_at }) =>
     relative(asked_at),
   );
 
+/** A school cannot have taken part in an event that is still to come. */
+const outcomeBadge = ({ outcome, start }) =>
+  outcome === "took_part" && Date.parse(start) > broker.now ? badge("standing", "taking_part") : badge("outcome", outcome);
+
 const eventColumns = (zone) => [
   [t("When"), (event) => link(path`events/${event.event_key}`, `${day(event.start, zone)} ${time(event.start, zone)}`)],
-  [t("Outcome"), (event) => [badge("outcome", event.outcome), " ", event.test && tag(t("Test"))]],
+  [t("Outcome"), (event) => [outcomeBadge(event), " ", event.test && tag(t("Test"))]],
   [t("Hours"), (event) => number(event.hours, 2), "number"],
   [t("Asked (kWh)"), (event) => tenths(event.asked_kwh), "number"],
   [t("Delivered (kWh)"), (event) => tenths(event.delivered_kwh ?? (event.hours ? "unknown" : null)), "number"],

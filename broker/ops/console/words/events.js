@@ -29,7 +29,7 @@ addChinese({
   Event: "事件",
   "Every school is released.": "所有學校將解除調度。",
   "From the utility, and your own.": "電力公司發布及自行發起的事件。",
-  "In {0}. Empty for now.": "時區為 {0}，留空則立即開始。",
+  "In {0}. Leave it empty to start now.": "時區為 {0}，留空則立即開始。",
   "It has begun. What has passed stays as it was.": "事件已開始，已經過的部分維持不變。",
   "Load of the dispatched schools": "受調度學校的負載",
   Minutes: "分鐘",
