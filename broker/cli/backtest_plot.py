@@ -33,7 +33,7 @@ def _draw(panel: Axes, backtest: Backtest) -> None:
     if shed_kw.any():
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     panel.set_ylabel("Baseline less load, " + ("as a part of the shed" if shed_kw.any() else "in kW"))
-    panel.set_title(f'Programme "{backtest.program}": {backtest.schools:,} schools', fontweight="bold", loc="left")
+    panel.set_title(f'Programme "{backtest.program}" (schools: {backtest.schools:,})', fontweight="bold", loc="left")
     days = dict(enumerate(f"{start:%d %b}" for start in backtest.starts))
     panel.xaxis.set_major_locator(MaxNLocator(10, integer=True))
     panel.xaxis.set_major_formatter(lambda number, _: days.get(int(number), ""))

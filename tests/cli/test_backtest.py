@@ -38,4 +38,5 @@ async def test_it_scores_each_method_names_the_worst_school_and_plots(make_rig, 
 
     table = (await oadr_broker(*options, "--program", "shed", "--output", tmp_path / "plot.svg")).out
     assert f"{plain['portfolio']['error_of_shed']:.1%}" in table.partition("day_matching (in use)")[2].splitlines()[0]
+    assert "(schools: 8; events: 18)" in table
     assert "day_matching_adjusted" in (tmp_path / "plot.svg").read_text()

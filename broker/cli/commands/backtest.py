@@ -56,7 +56,7 @@ def backtest(
 
     async def run() -> list[Backtest | None]:
         async with attached(configuration) as context:
-            with progress("events") as show:
+            with progress("baselines") as show:
                 return [await _backtest(context, each, days, target, show) for each in chosen]
 
     results = asyncio.run(run())
@@ -110,7 +110,7 @@ async def _backtest(context: Context, program: Program, days: int, target: float
 
 def _report(result: Backtest, target: float) -> Iterator[str]:
     first, last = result.starts[0].date(), result.starts[-1].date()
-    yield f"{result.program}: {result.schools:,} schools, {len(result.starts)} events from {first} to {last}"
+    yield f"{result.program}, {first} to {last} (schools: {result.schools:,}; events: {len(result.starts)})"
     yield f"Baseline less load, as a part of a shed of {target:.0%} of capacity. A positive bias overpays."
     yield f"\n{'Method':<32} {'Bias':>8} {'Error':>8} {'Error kW':>10} {'Of load':>8} {'Each school':>12}"
     for each in result.methods:
