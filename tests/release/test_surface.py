@@ -5,6 +5,7 @@ import tomllib
 
 import pytest
 import yaml
+from packaging.version import Version
 
 from broker import __version__
 from tests.release.differences import SchemaComparison, lost_values
@@ -45,7 +46,7 @@ def schemas(release, file):
 
 def test_the_version_is_above_the_releases_so_that_pip_and_helm_upgrade(release):
     released = tomllib.loads((release.source / "pyproject.toml").read_text("utf-8"))["project"]["version"]
-    assert [*map(int, __version__.split("."))] > [*map(int, released.split("."))]
+    assert Version(__version__) > Version(released)
 
 
 def test_every_command_and_option_is_kept(release):
