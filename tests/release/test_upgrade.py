@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import shutil
+from contextlib import asynccontextmanager
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -15,17 +16,23 @@ from tests.release.differences import lost_values
 from tests.release.installed import PRESENT
 from tests.release.upgrading import UpgradingRig
 from tests.support.admin import PAID, Admin
-from tests.support.rig import QUARTER, eventually, values_of
+from tests.support.rig import QUARTER, eventually, site, values_of
+from tests.support.tiers import region_under
 
 
-@pytest.fixture
-async def rig(release, tmp_path):
-    rig = UpgradingRig(tmp_path / "rig", release, policy=PAID, settings={"telemetry": None})
+@asynccontextmanager
+async def running(rig):
     try:
         await rig.open()
         yield rig
     finally:
         await rig.close()
+
+
+@pytest.fixture
+async def rig(release, tmp_path):
+    async with running(UpgradingRig(tmp_path / "rig", release, policy=PAID, settings={"telemetry": None})) as rig:
+        yield rig
 
 
 @pytest.mark.parametrize("opened", ["data folder", "backup"])
@@ -83,6 +90,24 @@ async def test_the_present_code_carries_on_from_the_release(rig, release, tmp_pa
     assert cancelled.event_id == running.event_id
     assert cancelled.modification_number > running.modification_number
     assert list(lost_values(records["settlement"], (await stored_records(admin, settled_key))["settlement"])) == []
+
+
+async def test_a_region_that_the_release_counted_twice_counts_once_with_no_new_offer(release, make_rig, tmp_path):
+    options = {"tls": True, "sites": [site(1, 1000)], "settings": {"telemetry": None}}
+    async with running(UpgradingRig(tmp_path / "top", release, **options)) as top:
+        region = await region_under(top, make_rig, "S001", sites=[site(1)])
+        school, asked = await region.school(), await region.store.reports.requests.names()
+        await top.request_report()
+        await top.move_to("09:20")
+        await school.report(top.at("09:00"), QUARTER, 58)
+        await eventually(lambda: top.utility.values().get(top.at("09:00")), 15)
+        assert top.utility.values() == {top.at("09:00"): 116}
+
+        await top.upgrade()
+        await top.move_to("09:35")
+        await school.report(top.at("09:15"), QUARTER, 58)
+        await eventually(lambda: top.utility.values().get(top.at("09:15")) == 58)
+        assert await region.store.reports.requests.names() == asked
 
 
 async def settle_an_event(rig, schools):

@@ -1,16 +1,12 @@
 """A broker above regional brokers."""
 
-import yaml
-
 from broker.oadr2 import wire
 from broker.policy.metering.validation.corrections import Corrections, Ruling
 from broker.services.metering.meter_corrections import set_corrections
 from broker.simulator.events import shed_event, temperature_event
-from tests.support.deployment import DEPLOY
 from tests.support.rig import QUARTER, eventually, site, values_of
-from tests.support.tiers import region_under
+from tests.support.tiers import TOP_POLICY, region_under
 
-TOP_POLICY = yaml.safe_load(yaml.safe_load((DEPLOY / "regions" / "top.yaml").read_text())["files"]["policy.yaml"])
 GOOD, UNCERTAIN, BAD = (f"Quality {word} - Non Specific" for word in ("Good", "Uncertain", "Bad"))
 
 

@@ -1,6 +1,11 @@
 """Real brokers in two tiers, on one clock and with mutual TLS throughout."""
 
+import yaml
+
+from tests.support.deployment import DEPLOY
 from tests.support.rig import eventually
+
+TOP_POLICY = yaml.safe_load(yaml.safe_load((DEPLOY / "regions" / "top.yaml").read_text())["files"]["policy.yaml"])
 
 
 async def region_under(top, make_rig, site_id, *, upstream=None, **options):
