@@ -28,6 +28,7 @@ from benchmarks.scale.measures import (
     notices,
     onboarding,
     openadr3,
+    regions,
     settlement,
     split,
     statements,
@@ -49,6 +50,7 @@ MEASURES = {
     "onboarding": onboarding,
     "cores": cores,
     "openadr3": openadr3,
+    "regions": regions,
 }
 _LONGEST_MEASURE_S = 900
 

@@ -29,6 +29,7 @@ class Portfolio:
         self.config = folder / "broker.yaml"
         self.tls = tls
         self.notify: dict[str, object] = {}
+        self.upstream: dict[str, object] = {}
         self.capacity_kw = np.random.default_rng(0).lognormal(np.log(70), 0.55, schools).clip(10, 400).round()
         self.target_kw = float(round(self.capacity_kw.sum() / 2))
         self.sites = [
@@ -43,6 +44,16 @@ class Portfolio:
         (folder / "sites.csv").write_bytes(write_roster([*self.sites, *others], "csv"))
         (folder / "policy.yaml").write_text(json.dumps({"timezone": "Asia/Taipei", "programs": [_PROGRAM]}))
         self.configure()
+
+    @classmethod
+    def of(cls, folder: Path, sites: list[Site]) -> "Portfolio":
+        """A portfolio of these sites, in a new folder."""
+        folder.mkdir()
+        portfolio = cls(folder, len(sites))
+        portfolio.sites, portfolio.capacity_kw = sites, np.array([site.capacity_kw for site in sites])
+        portfolio.target_kw = float(round(portfolio.capacity_kw.sum() / 2))
+        (folder / "sites.csv").write_bytes(write_roster(sites, "csv"))
+        return portfolio
 
     def configure(self, utility_port: int | None = None, **downstream: object) -> None:
         """Every setting that is not named here keeps its default."""
@@ -59,7 +70,7 @@ class Portfolio:
             "notify": self.notify,
         }
         if utility_port:
-            settings["upstream"] = {"url": f"http://127.0.0.1:{utility_port}/OpenADR2/Simple/2.0b", "insecure": True}
+            settings["upstream"] = {"url": vtn_url(utility_port), "insecure": True} | self.upstream
         self.config.write_text(json.dumps(settings))
 
     def load_kw(self, grid: Grid) -> Floats:
@@ -90,6 +101,10 @@ class Portfolio:
 
     def _key_pair(self, name: str) -> tuple[Path, Path]:
         return self.folder / f"{name}.crt", self.folder / f"{name}.key"
+
+
+def vtn_url(port: int) -> str:
+    return f"http://127.0.0.1:{port}/OpenADR2/Simple/2.0b"
 
 
 def quarter_hour() -> datetime:

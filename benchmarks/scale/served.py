@@ -150,7 +150,7 @@ async def running(portfolio: Portfolio, *, excused: Sequence[str] = (), **downst
 
         async def ready() -> bool:
             with contextlib.suppress(TransportError):
-                return bool(await ops.get("/readyz", TOKEN) and utility.offers)
+                return bool(await ops.get("/readyz", TOKEN) and (utility.offers or "url" in portfolio.upstream))
             return False
 
         port, ops_port = await until(ports, "the broker to listen")

@@ -16,6 +16,7 @@ from tests.support.scale import tiny_run
         ("event-day", 9),
         ("settlement", 3),
         ("openadr3", 7),
+        ("regions", 5),
     ],
 )
 def test_measure_runs_at_a_tiny_size_and_leaves_nothing_behind(measure, figures):
