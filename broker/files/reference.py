@@ -1,4 +1,4 @@
-"""Generates docs/settings.md and the JSON Schemas from the models: `python -m broker.files.reference`."""
+"""Generates the pages of settings and policy keys, and their JSON Schemas: `python -m broker.files.reference`."""
 
 import json
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema, to_jsonable_python
 
 from broker.files.validation import models_in
+from broker.policy.programs.calendar import DateRange, Hours
 from broker.policy.programs.program import Policy
 from broker.settings import Address, Settings
 
@@ -39,6 +40,14 @@ OADR_BROKER_REDIS__URL=redis://localhost:6379
 OADR_BROKER_POLICIES='["taipower-schools", "drills.yaml"]'
 ```
 """
+_POLICY_INTRODUCTION = """\
+# Policy keys
+
+<!-- Generated from the models by `python -m broker.files.reference`. -->
+
+[Writing a policy](policy.md) explains them, and how durations, fractions and dates are written.
+"""
+_WRITTEN_AS_TEXT: dict[type[BaseModel], str] = {DateRange: "dates", Hours: "hours"}
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _KINDS = {
     "duration": "duration",
@@ -48,6 +57,7 @@ _KINDS = {
     "integer": "whole number",
     "number": "number",
     "boolean": "`true`, `false`",
+    "object": "mapping",
 }
 
 
@@ -55,6 +65,7 @@ def generate() -> dict[str, str]:
     """The text of each generated file, by its path in the repository."""
     return {
         "docs/settings.md": "\n".join([_INTRODUCTION, *_section(Settings, "", {})]),
+        "docs/policy-keys.md": "\n".join([_POLICY_INTRODUCTION, *_section(Policy, "", {})]),
         "schemas/settings.schema.json": _schema(Settings),
         "schemas/policy.schema.json": _schema(Policy),
     }
@@ -96,12 +107,17 @@ def _section(model: type[BaseModel], path: str, titles: dict[type[BaseModel], st
     inner_sections = {}
     for name, field in model.model_fields.items():
         default = "required" if field.is_required() else _default(field.get_default(call_default_factory=True))
-        if inner := next(iter(models_in(field.annotation)), None):
+        inner = next(iter(models_in(field.annotation)), None)
+        if inner in _WRITTEN_AS_TEXT:
+            kind = _WRITTEN_AS_TEXT[inner]
+        elif inner:
             if inner not in titles:
                 titles[inner] = inner_sections[inner] = f"{path}.{name}".lstrip(".")
             kind = f"[section](#{titles[inner].replace('.', '')})"
         else:
             kind = _kind(schemas[name])
+        if inner and schemas[name].get("type") == "array":
+            kind = f"list of {kind}"
         yield f"| `{name}` | {kind} | {default} | {' '.join((field.description or '').split())} |"
     yield ""
     for inner, title in inner_sections.items():
@@ -119,8 +135,10 @@ def _kind(schema: dict[str, Any]) -> str:
 
 
 def _default(value: object) -> str:
-    if value is None or value == () or isinstance(value, BaseModel):
+    if value in (None, (), {}, "") or isinstance(value, BaseModel):
         return ""
+    if isinstance(value, tuple) and isinstance(value[0], DateRange):
+        value = [str(each) for each in value]
     plain = str(value) if isinstance(value, Address) else to_jsonable_python(value)
     return f"`{plain if isinstance(plain, str) else json.dumps(plain)}`"
 

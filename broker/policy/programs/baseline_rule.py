@@ -39,7 +39,7 @@ class BaselineRule(PolicySection):
     min_days: Count | None = None
     """With fewer days of readings the baseline is unknown. By default half of `days`."""
     shut_below: Fraction = 0.25
-    """A day with less than this part of the school's usual load is taken as one on which it was shut, and left out."""
+    """A day with less than this part of the school's median load is left out as shut, unless the school exports."""
     adjustment: Adjustment | None = None
     """Moves the baseline towards the day's own load."""
 

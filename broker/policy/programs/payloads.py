@@ -11,7 +11,7 @@ PayloadType = Annotated[str, Field(min_length=1, max_length=128)]
 
 class PayloadRule(PolicySection):
     payload_type: PayloadType | None = None
-    """The payload that carries the programme's signal, if not the standard one."""
+    """The payload that carries the programme's `signal`, if not the standard one."""
     shed_sign: Literal["negative", "positive"] = "negative"
     """The sign of a change that lowers the load."""
     acknowledgement: PayloadType | None = None

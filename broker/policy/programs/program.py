@@ -64,7 +64,7 @@ class Match(PolicySection):
     market_context: Annotated[NonEmptyText, AfterValidator(normalise_context)] | None = None
     """The event's marketContext."""
     program_name: Annotated[NonEmptyText, Field(max_length=128)] | None = None
-    """The programName of an OpenADR 3 utility, whose events have no mrid or market context."""
+    """The programName of an OpenADR 3 utility's program. By default the `id`, `mrid` or `market_context`."""
 
     @property
     def is_only_by_name(self) -> bool:
@@ -101,7 +101,7 @@ class Program(PolicySection):
     strategy: Literal["split", "relay", "cycle"]
     """`split` divides a power among the schools. `relay` sends all the same signal. `cycle` also counts cycles."""
     name: Annotated[dict[Language, NonEmptyText], BeforeValidator(_by_language)] = Field(default_factory=dict)
-    """What people call it, in each of the console's languages."""
+    """What people call it: one name, or `{en: Agreed shed, zh-TW: 約定卸載}`. By default its `id`."""
     aliases: tuple[NonEmptyText, ...] = ()
     """Other names that a roster may use."""
     match: Match = Match()
@@ -111,12 +111,12 @@ class Program(PolicySection):
     openadr3: OpenAdr3Rules = OpenAdr3Rules()
     """Where OpenADR 3 peers use other payloads or signs than the standard's."""
     timezone: ZoneName = "UTC"
-    """The policy's, unless the programme gives its own."""
+    """The zone of its dates and hours. Left out, it is the file's."""
 
     months: Annotated[tuple[Month, ...], Field(min_length=1)] | None = None
     """The months in which events may come. By default, all."""
     hours: Hours | None = None
-    """The time of day in which events may come. By default, all day."""
+    """When events may come, as `08:00-16:00` or `{from, to}`. They may run past midnight. By default, all day."""
     school_days: SchoolDays | None = None
     """The days on which events may come, and the only ones that a baseline uses. By default, every day."""
     notice: DurationOrZero | None = None
@@ -135,7 +135,7 @@ class Program(PolicySection):
     periods: tuple[PeriodRule, ...] = ()
     """The runs of months in which hours and activations are counted. By default, the calendar year."""
     hours_per_period: Annotated[float, Field(gt=0, le=366 * 24)] | None = None
-    """The most hours that one school serves in a period."""
+    """A school joins an event only if the rest of it fits, and stops when its hours run out."""
     required_activations: Count | None = None
     """How often the utility must call in a period. It is shown as progress."""
     opt_out_notice: DurationOrZero | None = None
@@ -150,7 +150,7 @@ class Program(PolicySection):
     min_dispatch_kw: Annotated[float, Field(ge=0)] = 0
     """No share is smaller. When not all schools are needed, they take turns."""
     group_caps_kw: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
-    """The most that each of the roster's groups may be asked."""
+    """The most that each of the roster's groups may be asked, as in `{taipei: 500}`."""
     answer_within: Duration = timedelta(minutes=3)
     """How long a school may leave a dispatch unanswered before its share moves."""
     response_time: DurationOrZero = timedelta(0)
