@@ -1,6 +1,11 @@
 """Usage: OADR_REFERENCE_DIR=... python -m benchmarks.meters [--trials N] [--tuning]
 
 The rules were tuned on every second building, with another seed. Figures are reported from the other buildings.
+
+Each fault starts at a random time after 29 days of history, and readings go one at a time through the broker's own
+steps. Wrong energy is the difference between the truth and what the readings would say if believed. The gross kinds are
+a register's passing zeros, error value, roll-over and reset, and usage's error value, running total and 1,000 times.
+Doubt is counted on weekdays from 08:00 to 16:00, for the worse of usage and register.
 """
 
 import argparse

@@ -40,12 +40,13 @@ downstream:
   tls:
     secretName: "" # with tls.crt and tls.key; by default FULLNAME-downstream-tls
     caSecretName: "" # with ca.crt, the schools' authority; by default the same Secret
+    # A renewal changes the fingerprint, at the next restart. Set caSecretName if the issuer is not the peers' authority.
     certManager: {enabled: false, issuerRef: {}, dnsNames: [], commonName: ""}
   # Plain TCP: the client's certificate is the school's identity, so nothing in front may end TLS.
   service: {type: LoadBalancer, port: 443, openadr3Port: 8444, annotations: {}, loadBalancerSourceRanges: []}
 
 upstream:
-  replicas: 2 # one leads and the others stand by; must be 1 with settings.upstream.push
+  replicas: 2 # one leads and the others stand by; must be 1 with settings.upstream.push, since only the leader listens
   resources:
     requests: {cpu: 100m, memory: 256Mi}
     limits: {memory: 768Mi}
@@ -131,6 +132,7 @@ networkPolicy:
     - namespaceSelector:
         matchLabels: {kubernetes.io/metadata.name: monitoring}
   # If there are rules, the broker can reach only these, DNS and the bundled Valkey.
+  # Cover the utility, pushed schools, XMPP, an external Redis and the servers for notices.
   egress: []
 
 monitoring:

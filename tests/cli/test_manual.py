@@ -45,7 +45,7 @@ def test_the_examples_use_real_commands_and_options():
         assert set(re.findall(r"--[a-z-]+", example)) <= COMMANDS[command].keys(), example
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "broker/store/README.md"], ids=lambda page: page.name)
 def test_links_lead_to_a_file_and_a_heading(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
