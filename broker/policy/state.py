@@ -11,7 +11,7 @@ from broker.policy.site import Site
 from broker.policy.timeline import Span, Window
 
 
-class ObservedResponse(Struct, frozen=True, gc=False):
+class ObservedResponse(Struct, frozen=True, gc=False, array_like=True):
     """How a school responded in one event, by its own meter. Each estimate has its standard deviation."""
 
     lag_s: float
@@ -21,8 +21,11 @@ class ObservedResponse(Struct, frozen=True, gc=False):
     ratio_sd: float
 
 
-class Participation(Struct, frozen=True, gc=False):
-    """One line of a school's history. Budgets, rotation and reliability are all derived from these."""
+class Participation(Struct, frozen=True, gc=False, array_like=True):
+    """One line of a school's history. Budgets, rotation and reliability are all derived from these.
+
+    It is stored as an array, since every split reads and writes every history. So a new field goes last.
+    """
 
     event_key: EventKey
     window: Window
@@ -56,7 +59,7 @@ class SiteState(Struct, frozen=True, gc=False):
 
     @property
     def declined(self) -> bool:
-        return (reply := self.reply) is not None and not reply.opt_in
+        return self.answer is not None and not self.answer.opt_in and self.reply is not None
 
     def served(self, until: datetime) -> list[Span]:
         """What it was asked, up to the moment at which it opted out."""

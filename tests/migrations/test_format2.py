@@ -7,6 +7,7 @@ import signal
 import sys
 
 import pytest
+from msgspec.structs import asdict
 
 from broker.migrations import connect
 from broker.policy.rejection import RejectionCause
@@ -15,6 +16,7 @@ from broker.store import opened
 from broker.store.admin import embedded, format
 from broker.store.admin.backup import restore
 from broker.store.redis.database import Transaction
+from broker.store.redis.table import encode
 from tests.store.fixtures.make import fixture_of
 
 READERS = {b"hash": ("HGETALL",), b"list": ("LRANGE", 0, -1), b"zset": ("ZRANGE", 0, -1, "WITHSCORES")}
@@ -128,3 +130,16 @@ async def test_stored_response_codes_become_causes(config):
         assert (refusal.cause, refusal.reason) == (RejectionCause.TARGET_MISMATCH, "no programme matches")
         responses = await store.utility.responses.all()
         assert (responses["200"].cause, responses["450"].cause) == (None, RejectionCause.OUT_OF_SEQUENCE)
+
+
+async def test_histories_keep_every_field_of_every_line(config):
+    await restore_format_1(config)
+    async with opened(config) as db:
+        flat = await db.call("HGETALL", "oadr:histories")
+    before = {site_id.decode(): json.loads(lines) for site_id, lines in zip(flat[::2], flat[1::2], strict=True)}
+    assert any(line["delivered_kwh"] for lines in before.values() for line in lines)
+    async with connect(config) as store:
+        after = await store.dispatches.histories.all()
+    assert {site_id: [json.loads(encode(asdict(line))) for line in lines] for site_id, lines in after.items()} == {
+        site_id: [line | {"response": None} for line in lines] for site_id, lines in before.items()
+    }

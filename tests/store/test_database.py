@@ -41,6 +41,19 @@ async def test_a_table_larger_than_a_batch_is_written_and_read_whole(store, numb
     assert await numbers.all() == await numbers.many([*values, "absent"]) == values
 
 
+async def test_a_field_is_set_in_each_of_many_hashes_among_other_writes(store, numbers):
+    others = [Table(store.db, key("numbers", name), int) for name in "abc"]
+    async with store.transaction() as tx:
+        others[0].put(tx, "kept", 1)
+        tx.set_in_each([each.key for each in others], "kept", 2, unless_present=True)
+        tx.set_in_each([], "none", 0)
+        tx.set_in_each([each.key for each in others[1:]], "set", 3)
+        tx.set_in_each([others[2].key], "set", 4)
+        numbers.put(tx, "last", 5)
+    written = [await each.all() for each in (*others, numbers)]
+    assert written == [{"kept": 1}, {"kept": 2, "set": 3}, {"kept": 2, "set": 4}, {"last": 5}]
+
+
 async def test_concurrent_callers_each_get_their_own_reply_though_one_fails_and_one_gives_up(store):
     calls = [store.db.call("ECHO", number) for number in range(100)]
     failing = store.db.call("INCRBY", key("a"), "x")

@@ -103,8 +103,8 @@ def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Fl
         (usual_kw - before_kw).clip(-spread_kw[:, None], spread_kw[:, None]),
         drift[:, None] * np.abs(usual_kw),
     )
-    inputs: Floats = np.nan_to_num(np.stack(np.broadcast_arrays(*columns), axis=2))
-    return inputs
+    # Stacked on the first axis, each is written in one piece.
+    return np.moveaxis(np.stack(np.broadcast_arrays(*map(np.nan_to_num, columns))), 0, 2)
 
 
 def fit(inputs: Floats, gaps: Floats) -> Floats:

@@ -14,7 +14,7 @@ from broker.policy.event import Event
 from broker.policy.programs.market import normalise_context
 from broker.policy.programs.program import Program
 from broker.policy.state import Participation, SiteState
-from broker.policy.timeline import OPEN_END, SECOND, ZERO, Window, clip
+from broker.policy.timeline import OPEN_END, SECOND, Window, clip
 
 _MOST_SERIALS = 3
 """A school that keeps falling silent or offline is not recruited again and again."""
@@ -81,13 +81,14 @@ class Eligibility:
         self._context = normalise_context(event.market_context)
         self._cycles = count_cycles(program, clip(event.spans, self.joins, self._end))
         self._may_shorten = window.open_ended
-        self._ends: dict[tuple[timedelta, float, bool], datetime | Reason] = {}
+        self._ends: dict[tuple[float, float, bool], datetime | Reason] = {}
         """What `_end_for` has answered. Most schools have served and used the same."""
 
     def live(self, state: SiteState) -> Dispatch | None:
         """The school's dispatch, if it can still be modified."""
-        dispatch = state.dispatch
-        return dispatch if dispatch and not dispatch.cancelled and dispatch.window.end > self.cut else None
+        if not (dispatch := state.dispatch) or dispatch.cancelled:
+            return None
+        return dispatch if dispatch.start >= self.cut or dispatch.window.end > self.cut else None
 
     def admit(self, state: SiteState) -> datetime | Reason:
         """Until when the school may take part, or why it may not."""
@@ -105,7 +106,9 @@ class Eligibility:
     def answer_due(self, state: SiteState) -> datetime | None:
         """When the oldest thing that the school has not answered is, or was, due."""
         dispatch, reply = state.dispatch, state.reply
-        if not dispatch or self.program.strategy != "split" or not capabilities_of(state.site).acknowledges:
+        if not dispatch or (reply and reply.modification >= dispatch.modification):
+            return None
+        if self.program.strategy != "split" or not capabilities_of(state.site).acknowledges:
             return None
         if not reply:
             return dispatch.issued_at + self.program.answer_within
@@ -182,20 +185,20 @@ class Eligibility:
                 return Reason.DAY_LIMIT
         if not live and self._cycles > self.cycles_left(state):
             return Reason.CYCLE_LIMIT
-        served = timedelta(hours=hours_of(state.dispatch.asked(self.cut))) if state.dispatch else ZERO
-        if not live and self.joins < self.begins:
-            served += self.cut - self.now
+        asked = state.dispatch.asked(self.cut) if state.dispatch else ()
         used_hours = 0.0
         for line in state.history:
             if line.window.overlaps(self._period) and line.event_key != self.event.key:
                 used_hours += line.hours
-        if (case := (served, used_hours, bool(live))) not in self._ends:
+        if (case := (hours_of(asked) if asked else 0, used_hours, bool(live))) not in self._ends:
             self._ends[case] = self._end_for(*case)
         return self._ends[case]
 
-    def _end_for(self, served: timedelta, used_hours: float, live: bool) -> datetime | Reason:
-        """When a school must stop that has `served` so much of this event, and used so much of its period in others."""
-        program, end = self.program, self._end
+    def _end_for(self, served_hours: float, used_hours: float, live: bool) -> datetime | Reason:
+        """When a school must stop that has served so much of this event, and used so much of its period in others."""
+        program, end, served = self.program, self._end, timedelta(hours=served_hours)
+        if not live and self.joins < self.begins:
+            served += self.cut - self.now
         if program.longest_event:
             end = self._shortened(end, program.longest_event - served)
             if end <= self.begins:

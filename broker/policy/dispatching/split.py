@@ -289,15 +289,12 @@ class Split:
     def _burdens(self) -> Floats:
         """What each school was asked earlier in the period, in events like this one at its full capacity."""
         event, program = self._eligibility.event, self._eligibility.program
-        period = program.period_at(event.start).window
-        asked_kwh = [
-            sum(
-                line.asked_kwh
-                for line in state.history
-                if line.asked_kwh and line.hours and line.event_key != event.key and line.window.end > period.start
-            )
-            for state in self._sites
-        ]
+        since = program.period_at(event.start).window.start
+        asked_kwh = [0.0] * len(self._sites)
+        for number, state in enumerate(self._sites):
+            for line in state.history:
+                if line.asked_kwh and line.hours and line.event_key != event.key and line.window.end > since:
+                    asked_kwh[number] += line.asked_kwh
         hours = 1 if event.window.open_ended else event.window.hours
         burden: Floats = np.array(asked_kwh, dtype=np.float64) / np.maximum(self._capacity_kw, WATT) / hours
         return burden.round(6)

@@ -1,5 +1,7 @@
 """What is believed of each school's lag and delivery ratio, pooled from the events in the schools' histories."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -17,7 +19,7 @@ _USUAL_LAG = MINUTE * 3
 """Until it is learned: a minute to poll, and two for the compressors."""
 _LEAST_RATIO, _MOST_RATIO = 0.2, 1.2
 _REMEMBERED_EVENTS = 12
-_UNMEASURED_VARIANCE = 0.1**2
+_UNMEASURED_SD = 0.1
 """Of a ratio that is known only from a settlement."""
 
 
@@ -66,31 +68,29 @@ def assumed_model(event: Event, program: Program, step: timedelta | None, school
 
 def learned_model(event: Event, program: Program, step: timedelta | None, sites: Sequence[SiteState]) -> ResponseModel:
     """What the schools' other events and drills say. A school with none of its own is like the portfolio."""
-    events: dict[str, int] = {}
-    lags: list[float] = []
-    ratios: list[float] = []
+    events = defaultdict[str, int](itertools.count().__next__)
+    found: list[float] = []
     for school, state in enumerate(sites):
         for line in state.history[-_REMEMBERED_EVENTS:]:
             if line.event_key == event.key:
                 continue
             if seen := line.response:
-                number = events.setdefault(line.event_key, len(events))
-                lags += school, number, seen.lag_s, seen.lag_sd_s**2
-                ratios += school, number, seen.ratio, seen.ratio_sd**2
+                found += school, events[line.event_key], seen.ratio, seen.ratio_sd, seen.lag_s, seen.lag_sd_s
             elif line.asked_kwh and line.delivered_kwh is not None:
-                number = events.setdefault(line.event_key, len(events))
                 ratio = min(max(line.delivered_kwh / line.asked_kwh, 0), 1.5)
-                ratios += school, number, ratio, _UNMEASURED_VARIANCE
+                found += school, events[line.event_key], ratio, _UNMEASURED_SD, np.nan, np.nan
+    rows = np.fromiter(found, np.float64, len(found)).reshape(-1, 6)
+    ratios, lags = rows[:, :4], rows[~np.isnan(rows[:, 4])][:, [0, 1, 4, 5]]
 
     assumed = assumed_model(event, program, step, len(sites))
     lag, ratio_belief = assumed.lag_s, assumed.ratio
-    if lags:
-        lag = _pooled(np.reshape(lags, (-1, 4)), len(sites), *_assumed_lag(event, program, step))
+    if len(lags):
+        lag = _pooled(lags, len(sites), *_assumed_lag(event, program, step))
         lag = Belief(lag.mean.clip(0), lag.shared_sd, lag.own_sd)
-    if ratios:
-        pooled = _pooled(np.reshape(ratios, (-1, 4)), len(sites), 1.0, _RATIO_SPREAD)
+    if len(ratios):
+        pooled = _pooled(ratios, len(sites), 1.0, _RATIO_SPREAD)
         ratio_belief = Belief(pooled.mean.clip(_LEAST_RATIO, _MOST_RATIO), pooled.shared_sd, pooled.own_sd)
-    return ResponseModel(lag, ratio_belief, learned=bool(lags))
+    return ResponseModel(lag, ratio_belief, learned=len(lags) > 0)
 
 
 def _assumed_lag(event: Event, program: Program, step: timedelta | None) -> tuple[float, _Spread]:
@@ -104,9 +104,9 @@ def _assumed_lag(event: Event, program: Program, step: timedelta | None) -> tupl
 
 
 def _pooled(observations: Floats, schools: int, assumed: float, spread: _Spread) -> Belief:
-    """A random-effects estimate. Each row of `observations` is a school, an event, a value and its variance."""
+    """A random-effects estimate. Each row of `observations` is a school, an event, a value and its deviation."""
     school, event = observations[:, :2].T.astype(int)
-    values, variances = observations[:, 2], observations[:, 3] + spread.within_school**2
+    values, variances = observations[:, 2], observations[:, 3] ** 2 + spread.within_school**2
     weights = 1 / (variances + spread.between_schools**2)
     event_weights = np.maximum(np.bincount(event, weights), 1e-30)
     event_means = np.bincount(event, weights * values) / event_weights

@@ -1,5 +1,6 @@
 """What each school was asked in each event, what it answered, and its history over events."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -32,6 +33,7 @@ end
 
 StoredDispatches = Sequence[Sequence[bytes]]
 
+_HELD = key("held", "")
 _OF_SITE = Script(DISPATCHES_OF + "return dispatches_of(ARGV[1])")
 
 
@@ -93,10 +95,12 @@ class Dispatches:
     def save(self, tx: Transaction, event_key: EventKey, dispatches: Sequence[Dispatch]) -> None:
         """Saves at most a batch of dispatches, and queues an event list for their schools."""
         self.of_event(event_key).put_many(tx, {_field(dispatch): dispatch for dispatch in dispatches})
-        unset = AckState.NONE.value
+        alike = defaultdict[tuple[int, bool], list[str]](list)
         for dispatch in dispatches:
+            alike[dispatch.serial, dispatch.cancelled].append(_HELD + dispatch.site_id)
+        for (serial, cancelled), held in alike.items():
             # A modification keeps the state, but a cancellation must always be confirmed.
-            tx.add("HSET" if dispatch.cancelled else "HSETNX", *_ack_at(event_key, dispatch), unset)
+            tx.set_in_each(held, f"{event_key}:{serial}", AckState.NONE.value, unless_present=not cancelled)
         self._outbox.post(tx, [dispatch.site_id for dispatch in dispatches], OutboxMessage(EventList()))
 
     def answer(self, tx: Transaction, stored: SiteDispatch, answer: Answer) -> None:
@@ -111,7 +115,7 @@ class Dispatches:
         """Takes a closed event out of its schools' lists."""
         for dispatch in latest:
             serials = range(1, dispatch.serial + 1)
-            tx.add("HDEL", key("held", dispatch.site_id), *(f"{event_key}:{serial}" for serial in serials))
+            tx.add("HDEL", _HELD + dispatch.site_id, *(f"{event_key}:{serial}" for serial in serials))
 
     def forget(self, tx: Transaction, event_key: EventKey) -> None:
         self.of_event(event_key).drop(tx)
@@ -127,7 +131,7 @@ class Dispatches:
 
 def _ack_at(event_key: EventKey, dispatch: Dispatch) -> tuple[str, str]:
     """Returns the Redis key and field of a dispatch's `AckState`."""
-    return key("held", dispatch.site_id), f"{event_key}:{dispatch.serial}"
+    return _HELD + dispatch.site_id, f"{event_key}:{dispatch.serial}"
 
 
 def _field(dispatch: Dispatch) -> str:

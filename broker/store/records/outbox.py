@@ -52,9 +52,7 @@ class Outbox:
         """Queues a message for at most a batch of sites, in place of any with the same key."""
         if not site_ids:
             return
-        message_key, stored = message.key, encode(message)
-        for site_id in site_ids:
-            tx.add("HSET", self.key_of(site_id), message_key, stored)
+        tx.set_in_each([self.key_of(site_id) for site_id in site_ids], message.key, encode(message))
         self.wake(tx, site_ids)
 
     def wake(self, tx: Transaction, site_ids: Sequence[SiteId]) -> None:

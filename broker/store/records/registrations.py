@@ -21,6 +21,7 @@ FROM_ROSTER = "roster"
 
 _OUTAGE_AFTER_S = 10
 _CLOCK_SKEW_S = 60
+_POLLING = (DeliveryMode.PULL, DeliveryMode.WEBHOOK)
 
 _SAVE_SEEN = Script("""
 local latest, count, changes = tonumber(ARGV[1]), (#ARGV - 1) / 2, {}
@@ -61,7 +62,11 @@ class Connectivity(StrEnum):
 class Presence(Struct, frozen=True, gc=False):
     connectivity: Connectivity
     registration: Registration | None
-    seen_at: datetime | None
+    seen_s: float | None
+
+    @property
+    def seen_at(self) -> datetime | None:
+        return None if self.seen_s is None else datetime.fromtimestamp(self.seen_s, UTC)
 
 
 class _Listening(msgspec.Struct, frozen=True):
@@ -125,13 +130,12 @@ class Registrations:
                 return Connectivity.RETIRED
             if not (registration := registrations.get(site.id)):
                 return Connectivity.UNREGISTERED
-            is_seen = seen.get(site.id, 0) >= seen_since
-            online = is_seen if registration.mode is DeliveryMode.PULL else site.id not in unreachable
-            online |= is_seen and registration.mode is DeliveryMode.WEBHOOK  # Polling is enough.
-            return Connectivity.ONLINE if online else Connectivity.OFFLINE
+            polled = registration.mode in _POLLING and seen.get(site.id, 0) >= seen_since
+            if polled or (registration.mode is not DeliveryMode.PULL and site.id not in unreachable):
+                return Connectivity.ONLINE
+            return Connectivity.OFFLINE
 
-        times = {site_id: datetime.fromtimestamp(at, UTC) for site_id, at in seen.items()}
-        return [Presence(connectivity(site), registrations.get(site.id), times.get(site.id)) for site in sites]
+        return [Presence(connectivity(site), registrations.get(site.id), seen.get(site.id)) for site in sites]
 
     async def _listening_at(self, now: datetime) -> _Listening:
         real = time.time()

@@ -26,29 +26,37 @@ for guard = 1, tonumber(ARGV[1]) do
   at = at + 2 + size
 end
 """
+_EACH_WRITE = """
+local function each_write(run)
+  local from, count = at, #ARGV
+  while from <= count do
+    local size = tonumber(ARGV[from])
+    if size > 0 then
+      run(unpack(ARGV, from + 1, from + size))
+    else  -- So many keys, after a command of three parts.
+      size = 3 - size
+      for key = from + 4, from + size do run(ARGV[from + 1], ARGV[key], ARGV[from + 2], ARGV[from + 3]) end
+    end
+    from = from + 1 + size
+  end
+end
+"""
 # A script cannot be rolled back, so no write may be refused once the first is made.
 _CHECK_ACL = """
-local checked = at
-while checked <= #ARGV do
-  local last = checked + ARGV[checked]
-  if not redis.acl_check_cmd(unpack(ARGV, checked + 1, last)) then
-    return redis.error_reply('NOPERM this user may not run ' .. ARGV[checked + 1] .. ' on ' .. ARGV[checked + 2])
-  end
-  checked = last + 1
-end
+local denied
+each_write(function(command, key, ...)
+  if not (denied or redis.acl_check_cmd(command, key, ...)) then denied = command .. ' on ' .. key end
+end)
+if denied then return redis.error_reply('NOPERM this user may not run ' .. denied) end
 """
 _WRITE = """
 -- A full Redis refuses only a script's first write, and only one that grows it.
 redis.call('INCR', 'oadr:commits')
-while at <= #ARGV do
-  local size = tonumber(ARGV[at])
-  redis.call(unpack(ARGV, at + 1, at + size))
-  at = at + 1 + size
-end
+each_write(redis.call)
 return 0
 """
-_COMMIT = Script(_CHECK_GUARDS + _WRITE)
-_COMMIT_AS_ACL_USER = Script(_CHECK_GUARDS + _CHECK_ACL + _WRITE)
+_COMMIT = Script(_CHECK_GUARDS + _EACH_WRITE + _WRITE)
+_COMMIT_AS_ACL_USER = Script(_CHECK_GUARDS + _EACH_WRITE + _CHECK_ACL + _WRITE)
 
 
 class Conflict(Exception):
@@ -92,6 +100,11 @@ class Transaction:
 
     def add(self, *command: Argument) -> None:
         self._commands += (len(command), *command)
+
+    def set_in_each(self, hashes: Sequence[str], field: str, value: Argument, *, unless_present: bool = False) -> None:
+        """Sets the same field in many hashes. The script takes a fifth of the arguments that a command each would."""
+        if hashes:
+            self._commands += (-len(hashes), "HSETNX" if unless_present else "HSET", field, value, *hashes)
 
     def allow_when_full(self) -> None:
         """Lets a transaction that frees memory commit on a full Redis, which runs a script that begins by deleting."""

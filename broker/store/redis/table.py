@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import chain, compress
 from typing import Any, Generic, TypeVar
 
 import msgspec
 
 from broker.i18n import Text
+from broker.store.redis.connection import Argument
 from broker.store.redis.database import BATCH, Database, Transaction, batches
 
 K = TypeVar("K", bound=str)
@@ -58,7 +60,7 @@ class Table(Generic[K, V]):
         found: dict[K, V] = {}
         for batch in batches(names):
             values = await self._db.call("HMGET", self.key, *batch)
-            found.update((name, self._decode(value)) for name, value in zip(batch, values, strict=True) if value)
+            found.update(zip(compress(batch, values), map(self._decode, filter(None, values)), strict=True))
         return found
 
     async def all(self) -> dict[K, V]:
@@ -86,8 +88,9 @@ class Table(Generic[K, V]):
         tx.add("HSET", self.key, name, encode(value))
 
     def put_many(self, tx: Transaction, values: Mapping[K, V]) -> None:
-        for batch in batches(list(values.items())):
-            tx.add("HSET", self.key, *(part for name, value in batch for part in (name, encode(value))))
+        pairs: list[tuple[Argument, ...]] = list(zip(values, map(encode, values.values()), strict=True))
+        for batch in batches(pairs):
+            tx.add("HSET", self.key, *chain.from_iterable(batch))
 
     def delete(self, tx: Transaction, names: Iterable[K]) -> None:
         for batch in batches(list(names)):
