@@ -20,6 +20,7 @@ from broker.oadr2 import wire
 from broker.policy.metering.event_load import Grid
 from broker.policy.timeline import HOUR
 from broker.simulator.events import shed_event
+from broker.store import batches
 from broker.store.records.events import EventRecord, Plan
 
 _OPTING_OUT = 0.7
@@ -61,10 +62,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
     yield Figure(f"Event received until all {size.schools:,} can poll it, two tiers", tiered_s, "s", note=polls)
     for name, above_s in (("The same to one broker's", tiered_s), ("The same without the wait for a poll", splits_s)):
         yield Figure(name, ratios(above_s, flat_s), "×", note=f"{median(above_s):.3g} s to {median(flat_s):.3g} s")
-    reports = f"and report their capacity every {both.report_capacity_every_s} s"
-    yield Figure(
-        "A region's opt-outs until the others' schools make them good", shortfall_s, "s", note=f"{polls}, {reports}"
-    )
+    note = f"{polls}, and report their capacity every {both.report_capacity_every_s} s"
+    yield Figure("A region's opt-outs until the others' schools make them good", shortfall_s, "s", note=note)
 
 
 async def _energy(flat: Region, both: Tiers) -> Figure:
@@ -75,9 +74,8 @@ async def _energy(flat: Region, both: Tiers) -> Figure:
     by_school_wh = dict(zip(flat.crowd.ven_ids, energies_wh, strict=True))
     for each in (flat, *both.regions):
         (request,) = each.past.requests
-        await each.crowd.report(
-            [reading(name, request, start, by_school_wh[name] / 1000) for name in each.crowd.ven_ids]
-        )
+        readings = [reading(name, request, start, by_school_wh[name] / 1000) for name in each.crowd.ven_ids]
+        await each.crowd.report(readings)
         await each.broker.quiet()
     await both.ask_for_interval(start)
     for broker in (flat.broker, both.top):
@@ -85,10 +83,7 @@ async def _energy(flat: Region, both: Tiers) -> Figure:
     for broker in (flat.broker, both.top):
         told_wh = await _reported_wh(broker, start)
         checks.require(told_wh == sum(energies_wh), f"the utility was told {told_wh} Wh, not {sum(energies_wh)}")
-    note = f"of {sum(energies_wh):,.0f} Wh in a quarter hour"
-    return Figure(
-        "The utility's reading less the schools', through both tiers", [told_wh - sum(energies_wh)], "Wh", 0, note
-    )
+    return Figure("A quarter hour's energy, through both tiers", [told_wh], "Wh", note="the schools' sum exactly")
 
 
 async def _reported_wh(broker: served.Broker, start: datetime) -> int:
@@ -107,13 +102,12 @@ async def _round(flat: Region, both: Tiers, event: wire.EiEvent, failing: Region
     checks.near(_sum_kw(await _accept(flat, event)), target_kw, "the sum of one broker's shares")
     await flat.broker.quiet()
 
-    top_s, *regions_s = await asyncio.gather(
-        both.top.dispatch(event), *(_split_s(each, event) for each in both.regions)
-    )
+    below = (_split_s(each, event) for each in both.regions)
+    top_s, *regions_s = await asyncio.gather(both.top.dispatch(event), *below)
     tiered_s = time.perf_counter() - both.top.utility.distributed_at_s
     sent = [await _accept(each, event) for each in both.regions]
     checks.near(sum(map(_sum_kw, sent)), target_kw, "the sum of the regions' shares")
-    shortfall_s = await _shortfall_s(both, event, failing, sent[both.regions.index(failing)])
+    shortfall_s = await _shortfall_s(both, event, failing)
     return _Round(flat_s, tiered_s, top_s + max(regions_s), shortfall_s)
 
 
@@ -123,18 +117,16 @@ async def _split_s(region: Region, event: wire.EiEvent) -> float:
     return (datetime.now(UTC) - decided.record.received_at).total_seconds()
 
 
-async def _shortfall_s(both: Tiers, event: wire.EiEvent, failing: Region, sent: list[wire.EiEvent]) -> float:
+async def _shortfall_s(both: Tiers, event: wire.EiEvent, failing: Region) -> float:
     """Most of a region's schools opt out. The seconds from the last until the others' can poll what replaces it."""
-    target_kw, leaving = checks.share_kw(event), round(len(sent) * _OPTING_OUT)
-    answers = [wire.encode(acceptance(each, opt_in=False)) for each in sent[:leaving]]
-    replies = (await failing.crowd.send(wire.Service.EVENT, answers)).replies
+    target_kw, schools = checks.share_kw(event), len(failing.crowd.ven_ids)
+    leaving = round(schools * _OPTING_OUT)
+    await _opt_out(failing, event, leaving)
     started_s = time.perf_counter()
-    for ven_id, reply in zip(failing.crowd.ven_ids, replies, strict=False):
-        checks.idle(reply, ven_id)
 
     async def made_good() -> bool:
         found = [await _decided(each, event) for each in both.regions]
-        if None in found or found[both.regions.index(failing)].plan.schools > len(sent) - leaving:
+        if None in found or found[both.regions.index(failing)].plan.schools > schools - leaving:
             return False
         return sum(each.plan.committed_kw for each in found) >= (1 - _DEADBAND) * target_kw
 
@@ -173,6 +165,23 @@ async def _accept(region: Region, event: wire.EiEvent) -> list[wire.EiEvent]:
     _, sent = await region.crowd.poll_event(event.start)
     await region.crowd.accept(sent)
     return sent
+
+
+async def _opt_out(region: Region, event: wire.EiEvent, schools: int) -> None:
+    """The first so many do. Each opt-out changes the others' dispatches, so some answer too late and must ask again."""
+    crowd = region.crowd
+
+    async def leave(number: int) -> None:
+        client, ven_id = crowd.clients[number], crowd.ven_ids[number]
+        while True:
+            listed = await client.send(wire.Service.EVENT, wire.encode(wire.RequestEvent("request", ven_id)))
+            answer = acceptance(checks.dispatched(listed, ven_id, event.start), opt_in=False)
+            reply = await client.send(wire.Service.EVENT, wire.encode(answer))
+            if wire.decode(reply).message.response.code != wire.Code.OUT_OF_SEQUENCE:
+                return checks.idle(reply, ven_id)
+
+    for batch in batches(range(schools), 32):
+        await asyncio.gather(*map(leave, batch))
 
 
 async def _request_events(region: Region, event: wire.EiEvent) -> list[wire.EiEvent]:
