@@ -14,6 +14,7 @@ from prometheus_client import Counter
 
 from broker import certificates, metrics
 from broker.errors import OadrError
+from broker.i18n import Text
 from broker.oadr2 import wire
 from broker.settings import KeyPair, Settings, Signatures
 from broker.transport.exchange import HttpError
@@ -37,7 +38,7 @@ class Unreadable(HttpError):
     """HTTP 406, for what is not a valid OpenADR message."""
 
     def __init__(self, cause: wire.WireError) -> None:
-        super().__init__(HTTPStatus.NOT_ACCEPTABLE, str(cause))
+        super().__init__(HTTPStatus.NOT_ACCEPTABLE, cause.text)
         self.cause = cause
 
 
@@ -72,7 +73,7 @@ class MessageCodec:
                 await self._verify(body, signed, signers)
             except wire.WireError as error:
                 metrics.SIGNATURES_REFUSED.labels(self._face).inc()
-                raise OadrError(wire.Code.NOT_AUTHORIZED, str(error)) from None
+                raise OadrError(wire.Code.NOT_AUTHORIZED, error.text) from None
 
     def sign(self, payload: bytes) -> bytes:
         """Returns the payload signed, or as it is if no key is set."""
@@ -95,12 +96,12 @@ class MessageCodec:
 
     async def _verify(self, body: bytes, signed: bool, signers: Collection[str]) -> None:
         if not signed:
-            raise wire.SignatureError("the message must be signed")
+            raise wire.SignatureError(Text("signature.required"))
         verified = wire.verify(body, now=datetime.now(UTC), window=self._window)
         if verified.fingerprint not in signers:
-            raise wire.SignatureError(f"the message is signed by {verified.fingerprint}, which is not its sender")
+            raise wire.SignatureError(Text("signature.wrong_signer", fingerprint=verified.fingerprint))
         if not await self._first_use(f"{verified.fingerprint}:{verified.nonce}", 2 * self._window):
-            raise wire.SignatureError("the message is a replay: its nonce has been used")
+            raise wire.SignatureError(Text("signature.replay"))
 
 
 def read_signer(pair: KeyPair) -> wire.Signer:

@@ -7,8 +7,9 @@ from typing import Literal
 
 from lxml import etree
 
+from broker.i18n import NO_TEXT, Text
 from broker.oadr2.codec import grammar, profile_a
-from broker.oadr2.codec.errors import InvalidMessage, WireError
+from broker.oadr2.codec.errors import InvalidMessage, WireError, at_line
 from broker.oadr2.codec.grammar import Element, local_name
 from broker.oadr2.codec.limits import DEFAULT_LIMITS, MessageLimits
 from broker.oadr2.codec.parser import parse
@@ -50,15 +51,16 @@ class Decoded:
     repairs: tuple[str, ...] = ()
     signed: bool = False
     unreadable_events: tuple[UnreadableEvent, ...] = ()
-    """Each gets an answer of its own."""
+    """The events that were left out of `message`. Each gets an answer of its own."""
     unreadable_parts: tuple[UnreadablePart, ...] = ()
     """What else was left out of `message`. The answer to the whole names it."""
 
     @property
-    def fault(self) -> str:
+    def fault(self) -> Text:
         """Why parts were left out, or nothing."""
-        parts = self.unreadable_parts
-        return "" if not parts else str(parts[0]) + (f" (and {len(parts) - 1} more)" if parts[1:] else "")
+        if not (parts := self.unreadable_parts):
+            return NO_TEXT
+        return Text("xml.and_more", problem=parts[0].text, more=len(parts) - 1) if parts[1:] else parts[0].text
 
 
 def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT_LIMITS) -> Decoded:
@@ -89,7 +91,7 @@ def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT
         fault = first_fault(root, profile)
     signed = signed or (element is _PAYLOAD and len(root) == 2)
     if (body := _body(root)) is None:
-        raise WireError(fault or "the payload holds no message")
+        raise WireError(fault or Text("xml.no_message"))
     try:
         if strict:
             return Decoded(_read(body, fault), profile, signed=signed)
@@ -97,9 +99,10 @@ def decode(data: bytes, *, strict: bool = False, limits: MessageLimits = DEFAULT
     except WireError as error:
         request_id = RequestId(body.findtext(".//{*}requestID", "").strip())
         if not (peers_error := _error_in(body, request_id)):
-            raise InvalidMessage(str(error), _CLASSES[body.tag], request_id) from None
+            raise InvalidMessage(error.text, _CLASSES[body.tag], request_id) from None
         if strict:
-            raise WireError(f"{error}; it reports the error {peers_error.code} {peers_error.description}") from None
+            reported = f"{peers_error.code} {peers_error.description}"
+            raise WireError(Text("xml.reports_error", problem=error.text, reported=reported)) from None
         return Decoded(Response(peers_error), profile, (*repairs, "error-only"), signed)
     message = repair_message(decoded.message, repairs)
     return Decoded(message, profile, tuple(repairs), signed, decoded.unreadable_events, decoded.unreadable_parts)
@@ -152,7 +155,7 @@ def _root_element(root: etree._Element, profile: str) -> Element:
     """Returns the message's element. A 2.0a message is moved into the namespace of 2.0b, of which it is a subset."""
     name = local_name(root)
     if name not in (_ROOTS_OF_A if profile == "2.0a" else _ROOTS):
-        raise WireError(f"line {root.sourceline}: {name[:60]} is not a message of OpenADR {profile}")
+        raise WireError(at_line(root.sourceline, Text("xml.not_a_message", name=name[:60], profile=profile)))
     if profile == "2.0a":
         for node in list(root.iter(f"{{{grammar.OADR_A}}}*")):
             node.tag = grammar.tag(f"oadr:{local_name(node)}")
@@ -187,7 +190,7 @@ def _read_distribution(
             if event_id := node.findtext(".//{*}eventID", "").strip():
                 unreadable.append(_unreadable(node, EventId(event_id), error))
             else:
-                nameless.append(UnreadablePart(_EVENT.name, "", str(error)))
+                nameless.append(UnreadablePart(_EVENT.name, "", error.text))
         node.clear()  # lxml takes quadratic time to detach a full subtree.
         body.remove(node)
     if unreadable and not events and profile == "2.0a":
@@ -204,4 +207,4 @@ def _unreadable(node: etree._Element, event_id: EventId, error: WireError) -> Un
     readable = number.isdecimal() and len(number) <= 10 and int(number) < 2**32
     never = node.findtext("{*}oadrResponseRequired") == ResponseRequired.NEVER
     required = ResponseRequired.NEVER if never else ResponseRequired.ALWAYS
-    return UnreadableEvent(event_id, int(number) if readable else 0, str(error), required)
+    return UnreadableEvent(event_id, int(number) if readable else 0, error.text, required)

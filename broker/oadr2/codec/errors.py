@@ -1,7 +1,13 @@
 """What is raised for a message that cannot be read, written or trusted."""
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 from broker.oadr2.messages.ids import RequestId
+
+
+def at_line(line: int | None, problem: str) -> Text:
+    """Returns the problem with its place in the message, if that is known."""
+    return Text("xml.at_line", line=line, problem=problem) if line else Text.of(problem)
 
 
 class WireError(BrokerError):

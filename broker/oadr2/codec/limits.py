@@ -6,7 +6,8 @@ from functools import lru_cache
 from lxml import etree
 
 from broker import bounds
-from broker.oadr2.codec.errors import WireError
+from broker.i18n import Text
+from broker.oadr2.codec.errors import WireError, at_line
 from broker.oadr2.codec.grammar import local_name
 
 _MOST_ATTRIBUTES = 32  # Reading attributes takes quadratic time, and no element needs more than three.
@@ -33,24 +34,26 @@ class MessageLimits:
     def check_bytes(self, data: bytes) -> None:
         """Bounds the tree before it is built."""
         if len(data) > self.size_bytes:
-            raise WireError(f"the message has {len(data)} bytes; the limit is {self.size_bytes}")
+            raise WireError(Text("xml.too_large", size=len(data), limit=self.size_bytes))
         if len(data) > self.tags and data.count(b"<") + data.count(b"=") > self.tags:
-            raise WireError(f"the message has more than {self.tags} tags and attributes; send it in parts")
+            raise WireError(Text("xml.too_many_tags", limit=self.tags))
 
     def check_tree(self, root: etree._Element, size_bytes: int) -> None:
         """Skips the counts that so few bytes cannot reach."""
         if _deeper_than(self.nesting)(root):
-            raise WireError(f"elements are nested more than {self.nesting} deep")
+            raise WireError(Text("xml.too_deep", limit=self.nesting))
         if _CROWDED(root):
-            raise WireError(f"an element has more than {_MOST_ATTRIBUTES} attributes")
+            raise WireError(Text("xml.too_many_attributes", limit=_MOST_ATTRIBUTES))
         for name, most in (("interval", self.intervals), ("oadrEvent", self.events)):
             if size_bytes > most * len(name) and (count := sum(1 for _ in root.iter(f"{{*}}{name}"))) > most:
-                raise WireError(f"the message has {count} {name} elements; the limit is {most}")
+                raise WireError(Text("xml.too_many_elements", count=count, name=name, limit=most))
         if size_bytes > self.children and _wider_than(self.children)(root):
-            raise WireError(f"an element has more than {self.children} children")
+            raise WireError(Text("xml.too_many_children", limit=self.children))
         for node in root.iter(_ID_TAGS):
             if len((node.text or "").strip()) > self.id_length:
-                raise WireError(f"line {node.sourceline}: {local_name(node)} is over {self.id_length} characters long")
+                raise WireError(
+                    at_line(node.sourceline, Text("xml.id_too_long", name=local_name(node), limit=self.id_length))
+                )
 
 
 DEFAULT_LIMITS = MessageLimits()

@@ -5,9 +5,11 @@ import threading
 
 from lxml import etree
 
-from broker.oadr2.codec.errors import WireError
+from broker.i18n import Text
+from broker.oadr2.codec.errors import WireError, at_line
 from broker.oadr2.codec.limits import MessageLimits
 
+_LONGEST_CAUSE = 360
 _DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s[^>]{0,200}\?>")
 
 
@@ -27,7 +29,7 @@ def parse(data: bytes, limits: MessageLimits, repairs: list[str] | None = None) 
     try:
         root = etree.fromstring(data, _local.parser)
     except (etree.XMLSyntaxError, ValueError) as error:
-        refusal = WireError(f"not well-formed XML: {getattr(error, 'msg', error)}"[:400])
+        refusal = WireError(Text("xml.not_well_formed", problem=str(getattr(error, "msg", error))[:_LONGEST_CAUSE]))
         if repairs is None or not (declaration := _DECLARATION.match(data)):
             raise refusal from None
         try:
@@ -36,9 +38,10 @@ def parse(data: bytes, limits: MessageLimits, repairs: list[str] | None = None) 
             raise refusal from None
         repairs.append("xml-declaration")
     if root.getroottree().docinfo.internalDTD is not None:
-        raise WireError("the message has a DOCTYPE; DTDs and entities are not accepted")
+        raise WireError(Text("xml.doctype"))
     # A prefix that was never declared is a fault that the parser may let through.
     if faults := _local.parser.error_log.filter_from_errors():
-        raise WireError(f"not well-formed XML: line {faults[0].line}: {faults[0].message}"[:400])
+        problem = at_line(faults[0].line, faults[0].message[:_LONGEST_CAUSE])
+        raise WireError(Text("xml.not_well_formed", problem=problem))
     limits.check_tree(root, len(data))
     return root

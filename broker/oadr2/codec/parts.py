@@ -8,6 +8,7 @@ from functools import cache
 
 from lxml import etree
 
+from broker.i18n import Text
 from broker.oadr2.codec import grammar
 from broker.oadr2.codec.errors import WireError
 from broker.oadr2.codec.grammar import local_name
@@ -28,8 +29,12 @@ class UnreadablePart:
     id: str
     reason: str
 
+    @property
+    def text(self) -> Text:
+        return Text("xml.part_not_read", part=f"{self.name} {self.id}".strip(), reason=self.reason)
+
     def __str__(self) -> str:
-        return f"{self.name} {self.id}".strip() + f" was not read: {self.reason}"
+        return str(self.text)
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +93,7 @@ def _replace_bad_parts(node: etree._Element, profile: str, placeholders: set[etr
         inner = _replace_bad_parts(part, profile, placeholders)
         fault = _fault(part, profile)
         if not fault and not _can_place_intervals(part, placeholders):
-            fault = f"{inner[0]}; other intervals take their times from it"
+            fault = Text("xml.times_depend_on_it", problem=inner[0].text)
         if not fault:
             unreadable += inner
             continue
@@ -111,14 +116,14 @@ def _parts_of(node: etree._Element) -> Iterator[etree._Element]:
             yield from _parts_of(child)
 
 
-def _fault(part: etree._Element, profile: str) -> str | None:
+def _fault(part: etree._Element, profile: str) -> Text | None:
     kind = _KINDS[part.tag]
     if (fault := first_fault(part, profile)) or not kind.value_type:
         return fault
     try:
         reader(kind.value_type, grammar.element(kind.name))(part)
     except WireError as error:
-        return str(error)
+        return error.text
     return None
 
 

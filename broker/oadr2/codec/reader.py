@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 from lxml import etree
 
+from broker.i18n import Text
 from broker.oadr2.codec import grammar
-from broker.oadr2.codec.errors import WireError
+from broker.oadr2.codec.errors import WireError, at_line
 from broker.oadr2.codec.grammar import Element, local_name
 from broker.oadr2.codec.layout import Binding, bindings
 from broker.oadr2.codec.times import parse_duration, parse_time
@@ -73,11 +74,11 @@ def _collect(node: etree._Element, table: _Table, values: dict[str, Any]) -> Non
             elif values.get(entry.name) is None:
                 values[entry.name] = entry.read(child)
             else:
-                raise WireError(f"line {child.sourceline}: an event's interval has several values; rule 100 allows one")
+                raise WireError(at_line(child.sourceline, Text("xml.several_values")))
         elif entry is not None:
             _collect(child, entry, values)
         elif local_name(child) != "components":
-            raise WireError(f"line {child.sourceline}: {local_name(child)} has no place in an event (rule 100)")
+            raise WireError(at_line(child.sourceline, Text("xml.not_in_event", name=local_name(child))))
 
 
 def _field_reader(binding: Binding) -> Reader:
@@ -105,12 +106,13 @@ def _read_text(parse: Callable[[str], Any], node: etree._Element) -> Any:
     try:
         return parse((node.text or "").strip())
     except (WireError, ValueError) as error:
-        raise WireError(f"line {node.sourceline}: {local_name(node)}: {str(error)[:200]}") from None
+        problem = Text("input.at", place=local_name(node), problem=Text.of(error).shortened(200))
+        raise WireError(at_line(node.sourceline, problem)) from None
 
 
 def _finite(text: str) -> float:
     if not isfinite(number := float(text)):
-        raise ValueError("the number is too large")
+        raise ValueError(Text("xml.number_too_large"))
     return number
 
 
@@ -125,4 +127,4 @@ def _read_feed(node: etree._Element) -> Feed:
     try:
         return Feed(etree.tostring(node[0], method="c14n", exclusive=True).decode())
     except etree.C14NError:
-        raise WireError(f"line {node.sourceline}: the Green Button feed uses a relative namespace") from None
+        raise WireError(at_line(node.sourceline, Text("xml.relative_namespace"))) from None

@@ -13,6 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from lxml import etree
 
+from broker.i18n import Text
 from broker.oadr2.codec import grammar
 from broker.oadr2.codec.errors import SignatureError, WireError
 from broker.oadr2.codec.grammar import DSIG, local_name
@@ -69,12 +70,10 @@ class Signer:
         try:
             key = serialization.load_pem_private_key(key_pem, password if b"ENCRYPTED" in key_pem else None)
         except (ValueError, TypeError, UnsupportedAlgorithm):
-            raise SignatureError(
-                "cannot read the signing key: expected PEM, and the right passphrase if it has one"
-            ) from None
+            raise SignatureError(Text("signature.unreadable_key")) from None
         self._algorithm = _algorithm_for(certificate)
         if key.public_key() != certificate.public_key():
-            raise SignatureError("the signing key does not belong to the signing certificate")
+            raise SignatureError(Text("signature.key_mismatch"))
         import xmlsec  # Large, and most brokers sign nothing.
 
         plain = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
@@ -121,14 +120,14 @@ def verify(
     try:
         return _verify(parse(data, limits, []), now, window, certificate_pem)
     except WireError as error:
-        raise SignatureError(str(error)) from None
+        raise SignatureError(error.text) from None
 
 
 def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: bytes | None) -> Verified:
     if next(root.iter(f"{{{DSIG}}}Signature"), None) is None:
-        raise SignatureError("the message is not signed")
+        raise SignatureError(Text("signature.unsigned"))
     if root.tag != _PAYLOAD or [child.tag for child in root] != [f"{{{DSIG}}}Signature", _SIGNED_OBJECT]:
-        raise SignatureError("oadrPayload must hold one Signature, then one oadrSignedObject, and nothing else")
+        raise SignatureError(Text("signature.bad_payload"))
     signature, signed_object = root
     _only(root, f".//{{{_OADR}}}oadrSignedObject")
     replay = _only(signature, "ds:Object//dsp:ReplayProtect")
@@ -136,12 +135,10 @@ def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: byte
     _check_algorithms(signature)
     certificate = _certificate(certificate_pem or _enclosed_certificate(signature))
     if _only(signature, "ds:SignedInfo/ds:SignatureMethod").get("Algorithm") != _algorithm_for(certificate):
-        raise SignatureError("the signature's algorithm is not that of the certificate's key")
+        raise SignatureError(Text("signature.wrong_algorithm"))
     if not certificate.not_valid_before_utc <= now <= certificate.not_valid_after_utc:
-        raise SignatureError(
-            f"the signing certificate is valid only from {format_time(certificate.not_valid_before_utc)}"
-            f" to {format_time(certificate.not_valid_after_utc)}"
-        )
+        since, until = format_time(certificate.not_valid_before_utc), format_time(certificate.not_valid_after_utc)
+        raise SignatureError(Text("signature.certificate_not_valid", since=since, until=until))
     import xmlsec
 
     public = certificate.public_key().public_bytes(_PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
@@ -149,23 +146,22 @@ def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: byte
         key = xmlsec.Key.from_memory(public, xmlsec.constants.KeyDataFormatPem)
         _context(key, signed_object, covering).verify(signature)
     except xmlsec.Error:
-        raise SignatureError("the signature does not match the message") from None
+        raise SignatureError(Text("signature.mismatch")) from None
     timestamp = parse_time((_only(replay, "dsp:timestamp").text or "").strip())
     if abs(now - timestamp) > window:
         raise SignatureError(
-            f"signed at {format_time(timestamp)}, more than {window.total_seconds():g} s from {format_time(now)}:"
-            " a replay, or a wrong clock"
+            Text("signature.stale", at=format_time(timestamp), seconds=window.total_seconds(), now=format_time(now))
         )
     nonce = (_only(replay, "dsp:nonce").text or "").strip()
     if not 0 < len(nonce) <= _LONGEST_NONCE:
-        raise SignatureError(f"the nonce must have 1 to {_LONGEST_NONCE} characters")
+        raise SignatureError(Text("signature.bad_nonce", most=_LONGEST_NONCE))
     return Verified(fingerprint(certificate.public_bytes(_DER)), nonce, timestamp)
 
 
 def _only(node: _Node, path: str) -> _Node:
     found = node.findall(path, _NAMESPACES)
     if len(found) != 1:
-        raise SignatureError(f"a signed message needs exactly one {re.split('[:}]', path)[-1]}; it has {len(found)}")
+        raise SignatureError(Text("signature.not_exactly_one", name=re.split("[:}]", path)[-1], count=len(found)))
     return found[0]
 
 
@@ -179,7 +175,7 @@ def _uri_of(node: _Node) -> str | None:
     if not re.fullmatch(r"[A-Za-z_][\w.-]*", name, re.ASCII):
         return None
     if len(_WITH_ID(node, id=name)) != 1:
-        raise SignatureError(f"the Id {name[:60]!r} is used more than once")
+        raise SignatureError(Text("signature.repeated_id", id=repr(name[:60])))
     return f"#{name}"
 
 
@@ -187,34 +183,36 @@ def _check_references(signature: _Node, signed_object: _Node, replay: _Node) -> 
     """Exactly two things are signed: the message, and the element around ReplayProtect, which is returned."""
     references = _only(signature, "ds:SignedInfo").findall("ds:Reference", _NAMESPACES)
     if len(references) != len(signature.findall(".//ds:Reference", _NAMESPACES)):
-        raise SignatureError("the signature has a Reference outside SignedInfo")
+        raise SignatureError(Text("signature.stray_reference"))
     uris = sorted(reference.get("URI", "") for reference in references)
     message_uri = _uri_of(signed_object)
     if message_uri is None or message_uri not in uris:
-        raise SignatureError("the signature does not cover oadrSignedObject")
+        raise SignatureError(Text("signature.message_not_covered"))
     if len(uris) > 2:
-        raise SignatureError("the signature may refer only to oadrSignedObject and to its ReplayProtect")
+        raise SignatureError(Text("signature.other_reference"))
     for holder in (replay, *replay.iterancestors()):
         if holder is signature:
             break
         if _uri_of(holder) in uris:
             return holder
-    raise SignatureError("the signature does not cover ReplayProtect")
+    raise SignatureError(Text("signature.replay_not_covered"))
 
 
 def _check_algorithms(signature: _Node) -> None:
     for node in signature.iter():
         allowed = _ALGORITHMS.get(local_name(node))
         if allowed is not None and (algorithm := node.get("Algorithm", "")) not in allowed:
-            raise SignatureError(f"{local_name(node)} {algorithm[:100]!r} is not allowed (rule 514)")
+            raise SignatureError(
+                Text("signature.algorithm_not_allowed", name=local_name(node), algorithm=repr(algorithm[:100]))
+            )
         if local_name(node) in ("RetrievalMethod", "Manifest"):
-            raise SignatureError(f"the signature has a {local_name(node)}, which is not allowed")
+            raise SignatureError(Text("signature.element_not_allowed", name=local_name(node)))
 
 
 def _enclosed_certificate(signature: _Node) -> bytes:
     text = signature.findtext("ds:KeyInfo/ds:X509Data/ds:X509Certificate", namespaces=_NAMESPACES)
     if not text:
-        raise SignatureError("the signature carries no certificate, and none is configured for this peer")
+        raise SignatureError(Text("signature.no_certificate"))
     return f"-----BEGIN CERTIFICATE-----\n{''.join(text.split())}\n-----END CERTIFICATE-----\n".encode()
 
 
@@ -224,7 +222,7 @@ def _certificate(pem: bytes) -> x509.Certificate:
         # These are parsed only when first asked for.
         _ = certificate.public_key(), certificate.not_valid_before_utc, certificate.not_valid_after_utc
     except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
-        raise SignatureError("cannot read the signing certificate: expected X.509") from None
+        raise SignatureError(Text("signature.unreadable_certificate")) from None
     return certificate
 
 
@@ -234,7 +232,7 @@ def _algorithm_for(certificate: x509.Certificate) -> str:
         return _RSA
     if isinstance(key, ec.EllipticCurvePublicKey) and key.key_size >= 256:
         return _ECDSA
-    raise SignatureError("the signing key must be RSA of 2048 bits or more, or elliptic-curve of 256 or more")
+    raise SignatureError(Text("signature.weak_key"))
 
 
 def _context(key: "xmlsec.Key", *referenced: _Node) -> "xmlsec.SignatureContext":

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 
+from broker.i18n import Text
 from broker.oadr2.codec.errors import WireError
 
 _N = r"(\d{1,20}(?:[.,]\d{1,20})?)"
@@ -18,11 +19,11 @@ def parse_duration(text: str) -> timedelta:
     # The official pattern has weeks without their P.
     match = _DURATION.fullmatch(f"P{text}" if text[:-1].isdigit() and text[-1] == "W" else text)
     if not match:
-        raise WireError(f"{text[:60]!r} is not a duration; expected ISO 8601, such as PT15M")
+        raise WireError(Text("xml.not_a_duration", written=repr(text[:60])))
     sign, *parts = match.groups()
     seconds = sum(float(part.replace(",", ".")) * size for part, size in zip(parts, _PARTS_S, strict=True) if part)
     if seconds > _LONGEST_S:
-        raise WireError(f"the duration {text[:60]!r} is longer than 1000 years")
+        raise WireError(Text("xml.duration_too_long", written=repr(text[:60])))
     return timedelta(seconds=-seconds if sign == "-" else seconds)
 
 
@@ -43,7 +44,7 @@ def parse_time(text: str) -> datetime:
         time = datetime.fromisoformat(text)
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
-        raise WireError(f"{text[:60]!r} is not a time; expected one such as 2026-06-01T05:00:00Z") from None
+        raise WireError(Text("xml.not_a_time", written=repr(text[:60]))) from None
 
 
 def format_time(time: datetime) -> str:

@@ -5,7 +5,9 @@ import threading
 
 from lxml import etree
 
+from broker.i18n import Text
 from broker.oadr2.codec import grammar
+from broker.oadr2.codec.errors import at_line
 
 _LARGE = etree.XPath("boolean(descendant::*[2000])")
 _NOISE = re.compile(r"\{[^{} ]*[:/][^{} ]*\}|\[facet '\w+'\] ")
@@ -24,7 +26,7 @@ class _ThreadSchema(threading.local):
 _local = _ThreadSchema()
 
 
-def first_fault(node: etree._Element, profile: str = "2.0b") -> str | None:
+def first_fault(node: etree._Element, profile: str = "2.0b") -> Text | None:
     """Where and why the element is invalid, or None."""
     if _LARGE(node):
         # Locating each fault in a tree takes quadratic time; a stream has no places to locate.
@@ -42,5 +44,5 @@ def first_fault(node: etree._Element, profile: str = "2.0b") -> str | None:
         cause = _NOISE.sub("", error.message[:2000])
         if not (profile == "2.0a" and _FINE_IN_A.match(cause)):
             cause = re.sub(r"is not accepted by the pattern.*", "is not allowed here.", cause)[:400]
-            return f"line {error.line}: {cause}" if error.line else cause
-    return None if len(errors) else "the message is not valid"
+            return at_line(error.line, cause)
+    return None if len(errors) else Text("xml.invalid")

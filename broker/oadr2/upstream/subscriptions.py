@@ -151,7 +151,7 @@ def _deliver(
 def _refusal(code: int, reason: str, request_id: wire.RequestId) -> wire.EiResponse:
     metrics.ERRORS.labels("upstream", str(int(code))).inc()
     log.warning("a report request was refused", extra={"error": f"{int(code)} {reason}"})
-    return wire.EiResponse(code, reason, request_id)
+    return wire.EiResponse(code, str(reason), request_id)  # It is stored as sent, in English.
 
 
 def _pending(held: Mapping[str, Progress]) -> tuple[wire.ReportRequestId, ...]:
