@@ -26,7 +26,7 @@ from broker.cli.commands import (
     sites,
     users,
 )
-from broker.cli.output import locale_language
+from broker.cli.output import worded
 from broker.cli.serving.garbage import start_and_exit_quickly
 from broker.errors import BrokerError
 
@@ -85,6 +85,6 @@ def main() -> None:
     try:
         app()
     except BrokerError as error:
-        sys.exit(f"error: {error.text.render(locale_language())}")
+        sys.exit(f"error: {worded(error.text)}")
     except OSError as error:
         sys.exit(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")

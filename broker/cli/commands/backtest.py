@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output, warn
+from broker.cli.output import check_output, note, say, table_row, warn
 from broker.cli.progress import Show, progress
 from broker.errors import BrokerError
 from broker.i18n import Text
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _PLOT = Path("backtest.png")
 _WORST_SCHOOLS = 5
+_HEADINGS = (Text("table.bias"), Text("table.error"), Text("table.error_kw"), Text("table.of_load"))
+_WIDTHS = (-32, 8, 8, 10, 8, 12)
 _AT_ONCE = 500
 """Schools whose history is in memory together."""
 
@@ -56,7 +58,7 @@ def backtest(
 
     async def run() -> list[Backtest | None]:
         async with attached(configuration) as context:
-            with progress("baselines") as show:
+            with progress(Text("progress.baselines")) as show:
                 return [await _backtest(context, each, days, target, show) for each in chosen]
 
     results = asyncio.run(run())
@@ -68,12 +70,12 @@ def backtest(
     if as_json:
         typer.echo(msgspec.json.format(msgspec.json.encode({"target": target, "programs": backtests})).decode())
     else:
-        typer.echo("\n".join(line for each in backtests for line in _report(each, target)))
+        say(Text("input.lines", lines=[line for each in backtests for line in _report(each, target)]))
     if output:
         from broker.cli.backtest_plot import plot_backtests
 
         plot_backtests(backtests, output)
-        typer.echo(f"Wrote {output}", err=as_json)
+        (note if as_json else say)(Text("result.wrote", file=str(output)))
 
 
 async def _backtest(context: Context, program: Program, days: int, target: float, show: Show) -> Backtest | None:
@@ -98,7 +100,7 @@ async def _backtest(context: Context, program: Program, days: int, target: float
     steps, total = itertools.count(1), count * len(starts) * len(methods_of(program))
 
     def done() -> None:
-        show(f"Backtesting {program.id}", next(steps), total)
+        show(Text("progress.backtesting", program=program.id), next(steps), total)
 
     predictions = [
         await asyncio.to_thread(predict, program, [each.site for each in part], await reader.read(part), starts, done)
@@ -109,25 +111,28 @@ async def _backtest(context: Context, program: Program, days: int, target: float
 
 
 def _report(result: Backtest, target: float) -> Iterator[str]:
-    first, last = result.starts[0].date(), result.starts[-1].date()
-    yield f"{result.program}, {first} to {last} (schools: {result.schools:,}; events: {len(result.starts)})"
-    yield f"Baseline less load, as a part of a shed of {target:.0%} of capacity. A positive bias overpays."
-    yield f"\n{'Method':<32} {'Bias':>8} {'Error':>8} {'Error kW':>10} {'Of load':>8} {'Each school':>12}"
+    first, last, events = str(result.starts[0].date()), str(result.starts[-1].date()), len(result.starts)
+    yield Text("result.backtest", program=result.program, schools=result.schools, events=events, first=first, last=last)
+    yield Text("result.backtest_scale", target=target)
+    yield ""
+    yield table_row((Text("table.method"), *_HEADINGS, Text("table.each_school")), _WIDTHS)
     for each in result.methods:
-        name = each.method + " (in use)" * each.in_use
-        yield f"{name:<32} {_cells(each.portfolio)} {_percent(each.each_school.error_of_shed):>12}"
+        name = Text("table.in_use", method=each.method) if each.in_use else each.method
+        yield table_row((name, *_cells(each.portfolio), _percent(each.each_school.error_of_shed)), _WIDTHS)
     if result.gave_way:
-        yield f"In {result.gave_way} of the events, learned gave way to day_matching_adjusted."
+        yield Text("result.gave_way", count=result.gave_way)
     in_use = next(each for each in result.methods if each.in_use)
-    yield f"\n{'Worst schools, by ' + in_use.method:<32} {'Bias':>8} {'Error':>8} {'Error kW':>10} {'Of load':>8}"
+    yield ""
+    yield table_row((Text("table.worst_schools", method=in_use.method), *_HEADINGS), _WIDTHS)
     for school in in_use.worst_schools:
-        yield f"{school.site_id:<32} {_cells(school)}  {school.name * (school.name != school.site_id)}".rstrip()
+        name = "" if school.name == school.site_id else school.name
+        yield f"{table_row((school.site_id, *_cells(school)), _WIDTHS)}  {name}".rstrip()
     yield ""
 
 
-def _cells(score: Score) -> str:
+def _cells(score: Score) -> list[str]:
     bias, error = _percent(score.bias_of_shed, "+"), _percent(score.error_of_shed)
-    return f"{bias:>8} {error:>8} {score.error_kw:>10,.1f} {_percent(score.error_of_load):>8}"
+    return [bias, error, f"{score.error_kw:,.1f}", _percent(score.error_of_load)]
 
 
 def _percent(part: float | None, sign: str = "") -> str:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output
+from broker.cli.output import check_output, say
 from broker.cli.progress import progress
 from broker.clock import Clock
 from broker.errors import BrokerError
@@ -39,10 +39,10 @@ def backup(
 
     async def run() -> int:
         async with reachable(settings) as redis:
-            with _counting("Saving") as count:
+            with _counting(Text("progress.saving")) as count:
                 return await back_up(redis, file, count, keep=keep)
 
-    print(f"Saved {asyncio.run(run())} records to {file}")
+    say(Text("result.saved", count=asyncio.run(run()), file=str(file)))
 
 
 def restore(
@@ -61,13 +61,13 @@ def restore(
 
     async def run() -> int:
         async with reachable(settings) as redis:
-            with _counting("Restoring") as count:
+            with _counting(Text("progress.restoring")) as count:
                 records = await backups.restore(redis, file, count, replace=replace)
             async with connect(redis) as store, store.transaction() as tx:
                 store.audit.record(tx, Entry(Clock().now(), "command", "", "store.restore", file.name))
             return records
 
-    print(f"Restored {asyncio.run(run())} records from {file}")
+    say(Text("result.restored", count=asyncio.run(run()), file=str(file)))
 
 
 def _holds_something_else(file: Path) -> bool:
@@ -79,7 +79,7 @@ def _holds_something_else(file: Path) -> bool:
 
 
 @contextlib.contextmanager
-def _counting(stage: str) -> Iterator[Callable[[int], None]]:
+def _counting(stage: Text) -> Iterator[Callable[[int], None]]:
     done = 0
 
     def count(more: int) -> None:
@@ -87,5 +87,5 @@ def _counting(stage: str) -> Iterator[Callable[[int], None]]:
         done += more
         show(stage, done)
 
-    with progress("records") as show:
+    with progress(Text("progress.records")) as show:
         yield count

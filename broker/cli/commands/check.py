@@ -6,10 +6,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-import typer
-
 from broker.cli.options import ConfigFile, FromStore
-from broker.cli.output import warn
+from broker.cli.output import say, warn
 from broker.errors import BrokerError
 from broker.i18n import Text
 
@@ -75,8 +73,8 @@ def check(config: ConfigFile, from_store: FromStore = False) -> None:
         warn(warning)
     if errors:
         raise BrokerError(Text("input.lines", lines=errors))
-    roster_summary = "no roster" if sites is None else f"sites: {len(sites)}"
-    typer.echo(f"{config} is valid ({roster_summary}; programmes: {', '.join(policies.ids if policies else ())})")
+    roster_summary = Text("result.no_roster") if sites is None else Text("result.sites", count=len(sites))
+    say(Text("result.valid", file=str(config), roster=roster_summary, programs=policies.ids if policies else ()))
 
 
 def _suspect_settings(settings: Settings) -> Iterator[str]:
@@ -140,7 +138,8 @@ def _lost_in_translation(programs: Iterable[Program], sites: Sequence[Site]) -> 
 
     for program in programs:
         profiles = {site.profile for site in sites if site.program == program.id and site.signals != "simple"}
-        yield from (f'programme "{program.id}": {loss}' for loss in standing_losses(program, profiles))
+        for loss in standing_losses(program, profiles):
+            yield Text("check.loss", program=program.id, loss=loss)
 
 
 def _unnamed_signals(programs: Iterable[Program]) -> Iterator[str]:

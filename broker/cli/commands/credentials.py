@@ -3,7 +3,6 @@
 import asyncio
 import csv
 import io
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import warn, write_output
+from broker.cli.output import note, warn, write_output
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.policy.site import Site
@@ -84,7 +83,7 @@ async def _run(action: CredentialAction, config: Path, site_ids: Sequence[str], 
                 subject = "" if every else ", ".join(site.id for site in batch)
                 detail = Text("credentials.schools", count=len(batch))
                 context.store.audit.record(tx, Entry(context.clock.now(), "command", "", action, subject, detail))
-    print(f"{'Issued' if issued else 'Revoked'} (sites: {len(sites)})", file=sys.stderr)
+    note(Text("result.issued", count=len(sites)) if issued else Text("result.revoked", count=len(sites)))
     return issued
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.errors import BrokerError
+from broker.i18n import Text
 
 if TYPE_CHECKING:
     from broker.oadr2 import wire
@@ -26,7 +27,7 @@ def decode(
     body = read_bytes(file)
     problems = _print_json(file, body, strict) if is_json(file, body) else _print_xml(file, body, strict)
     if problems:
-        raise BrokerError("\n".join(f"{file}: {problem}" for problem in problems))
+        raise BrokerError(Text("input.lines", lines=[_in_file(file, problem) for problem in problems]))
 
 
 def read_bytes(file: Path) -> bytes:
@@ -46,7 +47,7 @@ def read_xml(file: Path, body: bytes, strict: bool) -> "wire.Decoded":
     try:
         decoded = wire.decode(body, strict=strict)
     except wire.WireError as error:
-        raise BrokerError(f"{file}: {error}") from None
+        raise BrokerError(_in_file(file, error.text)) from None
     for repair in decoded.repairs:
         print(f"repaired: {repair}", file=sys.stderr)
     return decoded
@@ -61,27 +62,31 @@ def read_json(file: Path, body: bytes, strict: bool, zone: tzinfo | None = None)
     try:
         decoded = decode_file(decode_text(body, str(file)).encode(), zone=zone, strict=strict)
     except JsonMessageError as error:
-        raise BrokerError(f"{file}: {error}") from None
+        raise BrokerError(_in_file(file, error.text)) from None
     for repair in sorted({repair for each in decoded.objects for repair in each.repairs}):
         print(f"repaired: {repair}", file=sys.stderr)
     return decoded
 
 
-def _print_xml(file: Path, body: bytes, strict: bool) -> list[str]:
+def _in_file(file: Path, problem: Text) -> Text:
+    return Text("input.at", place=str(file), problem=problem)
+
+
+def _print_xml(file: Path, body: bytes, strict: bool) -> list[Text]:
     """Prints what could be read, and returns what could not."""
     from broker.oadr2 import wire
 
     decoded = read_xml(file, body, strict)
     print(json.dumps(wire.as_json(decoded.message), indent=2, ensure_ascii=False))
-    events = [f"event {bad.event_id}: {bad.reason}" for bad in decoded.unreadable_events]
-    return events or [str(part) for part in decoded.unreadable_parts]
+    events = [Text("command.bad_event", event=bad.event_id, problem=bad.reason) for bad in decoded.unreadable_events]
+    return events or [part.text for part in decoded.unreadable_parts]
 
 
-def _print_json(file: Path, body: bytes, strict: bool) -> list[str]:
+def _print_json(file: Path, body: bytes, strict: bool) -> list[Text]:
     """Prints what could be read, and returns what could not."""
     from broker.oadr3.codec import describe
 
     decoded = read_json(file, body, strict)
     shown = [describe(each.value, each.version) for each in decoded.objects]
     print(json.dumps(shown if decoded.is_list else shown[0], indent=2, ensure_ascii=False))
-    return [f"item {bad.index + 1}: {bad.error}" for bad in decoded.unreadable]
+    return [Text("command.bad_item", number=bad.index + 1, problem=bad.error.text) for bad in decoded.unreadable]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import locale_language, warn
+from broker.cli.output import table_row, warn, worded
 from broker.errors import BrokerError
 from broker.i18n import Text
 
@@ -111,15 +111,20 @@ def _day_json(program: Program, day: DayForecast) -> dict[str, Any]:
 
 
 def _table(program: Program, day: DayForecast) -> Iterator[str]:
-    language = locale_language()
     yield f"{program.id}, {day.day:%a %Y-%m-%d} ({program.timezone})"
     if day.closed or not day.hours:
-        yield f"  0 kW: {(day.closed or Text('forecast.day_over')).render(language)}"
+        yield "  " + worded(Text("input.at", place="0 kW", problem=day.closed or Text("forecast.day_over")))
         return
-    yield f"  {'Hour':<11}  {'Expected kW':>12}  {'Firm kW':>12}  {'Schools':>7}"
+    yield _row(Text("table.hour"), Text("table.expected_kw"), Text("table.firm_kw"), Text("table.schools"))
     for hour in day.hours:
         start, end = (each.astimezone(program.zone) for each in (hour.window.start, hour.window.end))
         made = hour.forecast
-        yield f"  {start:%H:%M}-{end:%H:%M}  {made.expected_kw:>12,.1f}  {made.firm_kw:>12,.1f}  {made.schools:>7,}"
+        yield _row(
+            f"{start:%H:%M}-{end:%H:%M}", f"{made.expected_kw:,.1f}", f"{made.firm_kw:,.1f}", f"{made.schools:,}"
+        )
     if day.flying_blind:
-        yield f"  {Text('forecast.flying_blind').render(language)}"
+        yield "  " + worded(Text("forecast.flying_blind"))
+
+
+def _row(*cells: str) -> str:
+    return "  " + table_row(cells, (-11, 12, 12, 7), gap="  ")

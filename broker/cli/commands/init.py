@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 import typer
 
+from broker.cli.output import say
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.shipped import POLICIES
@@ -69,15 +70,8 @@ ops:
 def init(directory: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to write to.")]) -> None:
     """Write working settings, a roster, a policy, a sample event and test certificates."""
     config = shlex.quote(str(write_starter(directory)))
-    typer.echo(
-        f"Wrote broker.yaml, sites.csv, policy.yaml, event.xml and test certificates to {directory}.\n\n"
-        "Next:\n"
-        "  1. List your schools in sites.csv, and put the utility's address in broker.yaml.\n"
-        f"  2. oadr-broker check --config {config}\n"
-        f"  3. oadr-broker plan --config {config} {shlex.quote(str(directory / 'event.xml'))}\n"
-        f"  4. oadr-broker serve --config {config}\n"
-        "  5. Open http://127.0.0.1:9090 and log in with ops.token from broker.yaml."
-    )
+    event = shlex.quote(str(directory / "event.xml"))
+    say(Text("result.init", folder=str(directory), config=config, event=event))
 
 
 def write_starter(directory: Path, *, key_type: Literal["rsa", "ecc"] = "rsa") -> Path:

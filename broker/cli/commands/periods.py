@@ -14,11 +14,12 @@ import typer
 
 from broker.cli.commands.settle import catch_up
 from broker.cli.options import ConfigFile
-from broker.cli.output import warn
+from broker.cli.output import note, say, warn
 from broker.cli.progress import progress
 from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.errors import BrokerError
 from broker.i18n import Text
+from broker.policy.settlement import money
 
 if TYPE_CHECKING:
     from broker.context import Context
@@ -53,14 +54,14 @@ def close(
             index = await context.store.periods.index()
             if dry_run and not index.find(rules.id, period):
                 draft = await closing.draft(context, index, rules, one)
-                _report("would be closed", draft.period, draft.statements())
+                _report(Text("result.would_close"), draft.period, draft.statements())
                 continue
             entry = _entry(context, "period.close", rules.id, period)
             changed = await closing.close(context, rules, one, entry, early=early)
             index = await context.store.periods.index()
             (closed,) = statements.closed_periods(index, period, rules.id)
             found = await statements.of_period(context.store, index, closed)
-            _report("is closed" if changed else "was closed already", closed, found)
+            _report(Text("result.is_closed") if changed else Text("result.was_closed"), closed, found)
 
     _run(config, run)
 
@@ -78,9 +79,9 @@ def list_(config: ConfigFile, as_json: Annotated[bool, typer.Option("--json", he
         if as_json:
             print(json.dumps(described, ensure_ascii=False, indent=2, default=float))
         elif described:
-            print(*map(_listing, described), sep="\n")
+            say(Text("input.lines", lines=list(map(_listing, described))))
         else:
-            typer.echo("No period is closed yet; close one with `periods close`", err=True)
+            note(Text("result.none_closed"))
 
     _run(config, run)
 
@@ -94,11 +95,10 @@ def reprice(
     dry_run: DryRun = False,
 ) -> None:
     """Correct a closed period's rate. Its figures stay, and the difference becomes adjustments."""
-    from broker.policy.settlement.money import HIGHEST_RATE
     from broker.services.books import closing, statements, summary
 
-    if not 0 <= rate <= HIGHEST_RATE:
-        raise BrokerError(Text("period.bad_rate", rate=rate, most=HIGHEST_RATE))
+    if not 0 <= rate <= money.HIGHEST_RATE:
+        raise BrokerError(Text("period.bad_rate", rate=rate, most=money.HIGHEST_RATE))
 
     async def run(context: Context) -> None:
         index = await context.store.periods.index()
@@ -106,10 +106,11 @@ def reprice(
         if not dry_run:
             await closing.correct_rate(context, closed, rate, _entry(context, "period.reprice", program, period))
         later = await summary.later_sums(context.store, index.with_rate(closed, rate), closed)
-        amount = f"{later.open_amount:,} {closed.currency or ''}".strip()
-        print(
-            f"{program} {period}: {later.open_count} adjustments {'would be' if dry_run else 'are'} open, for {amount}"
-        )
+        count, amount = later.open_count, money.written(later.open_amount, closed.currency)
+        if dry_run:
+            say(Text("result.would_reprice", program=program, period=period, count=count, amount=amount))
+        else:
+            say(Text("result.repriced", program=program, period=period, count=count, amount=amount))
 
     _run(config, run)
 
@@ -132,9 +133,10 @@ def statements(
         closed = closed_periods(index, period, program)
         found = [each for one in closed for each in await of_period(context.store, index, one)]
         languages = await languages_of(context, found)
-        with progress("statements") as show:
-            await asyncio.to_thread(write_folder, output, found, languages, partial(show, "Writing"))
-        print(f"Wrote {len(found)} statements of {', '.join(each.program for each in closed)} to {output}")
+        with progress(Text("progress.statements")) as show:
+            await asyncio.to_thread(write_folder, output, found, languages, partial(show, Text("progress.writing")))
+        programs = [each.program for each in closed]
+        say(Text("result.statements", count=len(found), programs=programs, folder=str(output)))
 
     _run(config, run)
 
@@ -180,8 +182,8 @@ async def _catch_up_closed(context: Context, index: PeriodIndex) -> None:
 
 
 async def _settle(context: Context, records: list[EventRecord]) -> None:
-    with progress("events") as show:
-        await catch_up(context, records, partial(show, "Settling"))
+    with progress(Text("progress.events")) as show:
+        await catch_up(context, records, partial(show, Text("progress.settling")))
 
 
 async def _describe(context: Context, index: PeriodIndex, period: ClosedPeriod) -> dict[str, Any]:
@@ -200,24 +202,35 @@ async def _describe(context: Context, index: PeriodIndex, period: ClosedPeriod) 
     }
 
 
-def _listing(books: dict[str, Any]) -> str:
-    total, later = f"{books['totals']['total']:,} {books['currency'] or ''}".strip(), books["later"]
-    difference = books["policy_rate_difference"]
-    return (
-        f"{books['program']} {books['period']}: {total} in {books['totals']['statements']} statements; "
-        f"adjustments since: {later['paid_amount']:,} paid, {later['open_amount']:,} open"
-        + ("" if difference is None else f"; the policy's new rate would add {difference:,}")
+def _listing(books: dict[str, Any]) -> Text:
+    later, difference = books["later"], books["policy_rate_difference"]
+    line = Text(
+        "result.closed_period",
+        program=books["program"],
+        period=books["period"],
+        total=money.written(books["totals"]["total"], books["currency"]),
+        count=books["totals"]["statements"],
+        paid=f"{later['paid_amount']:,}",
+        open=f"{later['open_amount']:,}",
     )
+    return line if difference is None else Text("result.new_rate", listing=line, amount=f"{difference:,}")
 
 
-def _report(state: str, period: ClosedPeriod, found: list[SchoolStatement]) -> None:
+def _report(state: Text, period: ClosedPeriod, found: list[SchoolStatement]) -> None:
     from broker.services.books.summary import sums_of
 
     sums = sums_of(found)
-    total = f"{sums.total:,} {period.currency or ''}".strip()
-    print(
-        f"{period.program} {period.name} {state}: {sums.statements} statements, for {total}",
-        f"(events {sums.events_amount:,}, adjustments to earlier periods {sums.adjustments_amount:,})",
+    say(
+        Text(
+            "result.closing",
+            program=period.program,
+            period=period.name,
+            state=state,
+            count=sums.statements,
+            total=money.written(sums.total, period.currency),
+            events=f"{sums.events_amount:,}",
+            adjustments=f"{sums.adjustments_amount:,}",
+        )
     )
     if found and period.rate_per_kwh is None:
         warn(Text("period.no_rate", program=period.program, period=period.name))

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,8 +14,10 @@ from msgspec import structs
 from broker.cli.commands.decode import is_json, read_bytes, read_json, read_xml
 from broker.cli.commands.forecast import figures_of
 from broker.cli.options import ConfigFile, FromStore
+from broker.cli.output import worded
 from broker.errors import BrokerError
 from broker.i18n import Text
+from broker.policy.rejection import Rejected
 
 if TYPE_CHECKING:
     from broker.files.configuration import Configuration
@@ -77,7 +80,6 @@ def _plan_json(
     from broker.oadr2.mapping.event import check_writable
     from broker.oadr3.mapping import utility_event
     from broker.oadr3.mapping.relay import relayable
-    from broker.policy.rejection import Rejected
 
     decoded = read_json(file, body, configuration.settings.strict)
     sources = utility_event.events_in(decoded, name, Clock().now())
@@ -88,16 +90,16 @@ def _plan_json(
         program = None
         try:
             if source.asks_only_for_reports or utility_event.is_cancelled(source.event):
-                reason = "it asks only for reports" if source.asks_only_for_reports else "the event was cancelled"
+                reason = Text("result.only_reports") if source.asks_only_for_reports else Text("result.cancelled")
                 events.append(_entry(source.id, None, True, reason))
                 continue
             program = utility_event.program_of(source, configuration.programs)
             event = relayable(utility_event.read_event(source, program, source.first_seen), program, [check_writable])
             events.append(_planned(configuration, event, states))
         except Rejected as error:
-            events.append(_entry(source.id, program.id if program else None, False, f"{error.cause.number} {error}"))
+            events.append(_entry(source.id, program.id if program else None, False, _refusal(error)))
     return events + [
-        _entry(bad.id or f"item {bad.index + 1}", None, False, str(bad.error)) for bad in decoded.unreadable
+        _entry(bad.id or f"item {bad.index + 1}", None, False, bad.error.text) for bad in decoded.unreadable
     ]
 
 
@@ -113,7 +115,6 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
     from broker.policy.events.matching import program_for
     from broker.policy.events.normalise import normalise
     from broker.policy.events.site_event import site_event
-    from broker.policy.rejection import Rejected
 
     upstream, program, now = configuration.settings.upstream, None, event.created_at
     try:
@@ -121,7 +122,7 @@ def _planned(configuration: "Configuration", event: "FullEvent", states: dict["S
         template, _ = normalise(event, program, configuration.settings.strict)
         asked = for_policy(template, program, EventKey(event.event_id), 0, now)
     except Rejected as error:
-        return _entry(event.event_id, program.id if program else None, False, f"{error.cause.number} {error}")
+        return _entry(event.event_id, program.id if program else None, False, _refusal(error))
     asked = replace(asked, cancelled=event.status is EventStatus.CANCELLED)
     members = [state for state in states.values() if state.site.program == program.id]
     decision = decide(asked, program, members, now)
@@ -175,6 +176,10 @@ def _forecast(
     return {**figures_of(made.forecast), "warning": made.warning}
 
 
+def _refusal(error: Rejected) -> Text:
+    return Text("result.refused", status=error.cause.number, reason=error.text)
+
+
 def _entry(event_id: str, program: str | None, opt_in: bool, reason: str) -> dict[str, Any]:
     opt = "optIn" if opt_in else "optOut"
     return {
@@ -196,24 +201,27 @@ def _print_tables(events: list[dict[str, Any]], names: dict[str, str]) -> None:
 
     console = Console(markup=False, highlight=False, emoji=False)
     if not events:
-        console.print("The message holds no events.")
+        console.print(worded(Text("result.no_events")))
     for event in events:
-        console.print(
-            f"Event {event['event_id']} ({event['program'] or 'no programme'}): {event['opt']}, {event['reason']}"
-        )
-        for warning in event["warnings"]:
-            console.print(f"Warning: {warning}")
-        if made := event["forecast"]:
-            blind = ", flying blind" if made["flying_blind"] else ""
-            console.print(f"Forecast: {made['expected_kw']:.1f} kW expected, {made['firm_kw']:.1f} kW firm{blind}")
-            if made["warning"]:
-                console.print(f"Warning: {made['warning']}")
-        for loss in event["losses"]:
-            console.print(f"Lost: {loss}")
-        table = Table("Site", "Name", "Gets, by interval")
+        for line in _lines(event):
+            console.print(worded(line))
+        table = Table(*map(worded, (Text("table.site"), Text("table.name"), Text("table.gets"))))
         for each in event["dispatches"]:
             table.add_row(each["site_id"], each["name"], ", ".join(f"{value:.12g}" for value in each["values"]))
         for each in event["excluded"]:
-            table.add_row(each["site_id"], names[each["site_id"]], f"nothing: {each['reason']}")
+            table.add_row(each["site_id"], names[each["site_id"]], worded(Text("table.nothing", reason=each["reason"])))
         if table.row_count:
             console.print(table)
+
+
+def _lines(event: dict[str, Any]) -> Iterator[Text]:
+    """What is said of an event above its table."""
+    program = event["program"] or Text("result.no_program")
+    yield Text("result.event", event=event["event_id"], program=program, opt=event["opt"], reason=event["reason"])
+    yield from (Text("result.warning", warning=warning) for warning in event["warnings"])
+    if made := event["forecast"]:
+        forecast = Text("result.forecast", expected_kw=made["expected_kw"], firm_kw=made["firm_kw"])
+        yield Text("result.flying_blind", forecast=forecast) if made["flying_blind"] else forecast
+        if made["warning"]:
+            yield Text("result.warning", warning=made["warning"])
+    yield from (Text("result.lost", loss=loss) for loss in event["losses"])

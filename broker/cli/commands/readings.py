@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output, locale_language, warn
+from broker.cli.output import check_output, say, warn
 from broker.cli.progress import Show, progress
 from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.errors import BrokerError
@@ -79,7 +79,7 @@ def import_(
             await import_roster(context, configuration)
             entry = Entry(context.clock.now(), "command", "", "readings.import", "")
             named = [MeterFile(file, str(file)) for file in files]
-            with progress("per cent") as show:
+            with progress(Text("progress.per_cent")) as show:
                 request = ImportRequest(named, options, entry, dry_run, authoritative)
                 return await import_files(context, request, _in_percent(show, dry_run))
 
@@ -129,10 +129,15 @@ def export(
 def _in_percent(show: Show, dry_run: bool) -> Callable[[StageProgress], None]:
     """Shows each hundredth of each stage, unless the import is too quick to need it."""
     quiet_until_s = time.monotonic() + 1
+    stages = {
+        "reading": Text("progress.reading"),
+        "checking": Text("progress.checking"),
+        "storing": Text("progress.comparing") if dry_run else Text("progress.storing"),
+    }
     reached: Counter[str] = Counter()
 
     def on_progress(step: StageProgress) -> None:
-        stage = "Comparing" if dry_run and step.stage == "storing" else step.stage.capitalize()
+        stage = stages[step.stage]
         while reached[stage] < 100 * step.done // step.total:
             reached[stage] += 1
             if time.monotonic() > quiet_until_s:
@@ -169,7 +174,6 @@ def _print_report(report: ImportReport, dry_run: bool) -> None:
         lines.append(Text("import.more_schools", count=len(report.schools) - _LISTED))
     lines.append(report.outcome)
     for line in [*lines, Text("import.dry_run")] if dry_run else lines:
-        print(line.render(locale_language()))
-    sys.stdout.flush()
+        say(line)
     for warning in report.warnings:
         warn(warning)

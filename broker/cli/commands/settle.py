@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output, write_output
+from broker.cli.output import check_output, note, write_output
 from broker.cli.progress import progress
 from broker.cli.serving.garbage import reduce_garbage_collection
 from broker.errors import BrokerError
@@ -58,8 +58,8 @@ def settle(
         async with attached(load_configuration(config)) as context:
             key = None if event is None else await _key_of(context, event.strip())
             records = await select(context, event_key=key, period=period, program=program)
-            with progress("events") as show:
-                await catch_up(context, records, partial(show, "Settling"))
+            with progress(Text("progress.events")) as show:
+                await catch_up(context, records, partial(show, Text("progress.settling")))
                 data = await export(
                     context,
                     event_key=key,
@@ -68,7 +68,7 @@ def settle(
                     site_id=site,
                     by=by,
                     format=chosen,
-                    progress=partial(show, "Reading"),
+                    progress=partial(show, Text("progress.reading")),
                 )
             await _report_activations(context, records, program, and_present=not (event or period))
             return data
@@ -140,5 +140,5 @@ async def _report_activations(
             days.append(program.day_of(now))
         for day in {program.period_of(day).name: day for day in sorted(days) if program.in_season(day)}.values():
             called = await activations(context, program, day)
-            required = f" of {called.required} required" if called.required else ""
-            typer.echo(f"{program.id}, period {called.period}: activations: {called.activations}{required}", err=True)
+            line = Text("result.activations", program=program.id, period=called.period, count=called.activations)
+            note(Text("result.of_required", activations=line, required=called.required) if called.required else line)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from broker.cli.options import FromStore
-from broker.cli.output import check_output, warn
+from broker.cli.output import check_output, say, table_row, warn, worded
 from broker.errors import BrokerError
 from broker.i18n import Text
 
@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 
 _DEFAULT_SITES = 200
 _DEFAULT_POLICY = "taipower-schools"
+_HEADINGS = (
+    *(Text("table.event"), Text("table.schools"), Text("table.target_kw")),
+    *(Text("table.true_kw"), Text("table.settled_kw"), Text("table.changes")),
+)
+_WIDTHS = (-16, 7, 10, 10, 10, 8)
 
 
 def simulate(
@@ -85,13 +90,13 @@ def simulate(
     if not season.days():
         raise BrokerError(Text("command.no_program_day", program=chosen.id, year=year))
 
-    typer.echo(f"{'Event':<16} {'Schools':>7} {'Target kW':>10} {'True kW':>10} {'Settled kW':>10} {'Changes':>8}")
+    say(table_row(_HEADINGS, _WIDTHS))
     replays = []
     for replay in season.replay():
-        typer.echo(_line(chosen, replay))
+        say(_line(chosen, replay))
         replays.append(replay)
     plot_season(chosen, replays, output, measured=bool(readings))
-    typer.echo(f"Wrote {output}")
+    say(Text("result.wrote", file=str(output)))
 
 
 def _load(
@@ -141,12 +146,17 @@ def _line(program: Program, replay: Replay) -> str:
     from broker.policy.settlement.delivery import total
 
     def kw(amount_kw: float | None, otherwise: str) -> str:
-        return f"{otherwise:>10}" if amount_kw is None else f"{amount_kw:>10,.0f}"
+        return otherwise if amount_kw is None else f"{amount_kw:,.0f}"
 
     decision = replay.first_decision
-    notes = [warning.reason for warning in decision.warnings] if decision.opt_in else [f"optOut: {decision.reason}"]
-    return (
-        f"{replay.event.start.astimezone(program.zone):%Y-%m-%d %H:%M} {len(decision.dispatches):>7} "
-        f"{kw(replay.target_kw, '-')} {kw(replay.true_shed_kw, '')} {kw(total(replay.rows).delivered_kw, 'unknown')} "
-        f"{replay.modifications:>8}  {'; '.join(notes)}"
-    ).rstrip()
+    declined = Text("input.at", place="optOut", problem=decision.reason)
+    notes = [warning.reason for warning in decision.warnings] if decision.opt_in else [declined]
+    cells = (
+        f"{replay.event.start.astimezone(program.zone):%Y-%m-%d %H:%M}",
+        str(len(decision.dispatches)),
+        kw(replay.target_kw, "-"),
+        kw(replay.true_shed_kw, ""),
+        kw(total(replay.rows).delivered_kw, Text("table.unknown")),
+        str(replay.modifications),
+    )
+    return f"{table_row(cells, _WIDTHS)}  {worded(Text('input.clauses', clauses=notes))}".rstrip()

@@ -1,7 +1,6 @@
 """The `sites` commands."""
 
 import asyncio
-import sys
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import check_output, warn, write_output
+from broker.cli.output import check_output, note, say, warn, write_output
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.policy.site import Site
@@ -46,7 +45,7 @@ def import_(
 
     configuration = load_configuration(config, roster=False)
     listed = read_roster_file(read_file(file), str(file), programs=configuration.programs, encoding=encoding)
-    print(f"Read {file} (sites: {len(listed.sites)})", file=sys.stderr)
+    note(Text("result.roster_read", file=str(file), count=len(listed.sites)))
     for warning in listed.ignored.warnings(str(file)):
         warn(warning)
 
@@ -69,10 +68,10 @@ def import_(
 
     changes = asyncio.run(run())
     for before, after in changes.pairs[:_LISTED]:
-        print(f"{after.id}: {_difference(before, after)}")
+        say(Text("input.at", place=after.id, problem=_difference(before, after)))
     if len(changes.pairs) > _LISTED:
-        print(f"and {len(changes.pairs) - _LISTED} more")
-    print(f"{changes}{' (dry run: nothing was saved)' if dry_run else ''}")
+        say(Text("result.and_more", count=len(changes.pairs) - _LISTED))
+    say(Text("result.dry_run", result=changes.text) if dry_run else changes.text)
 
 
 @app.command()
@@ -124,7 +123,7 @@ async def _start_from_settings(context: "Context", config: Path, file: Path) -> 
 
 def _difference(before: Site | None, after: Site) -> str:
     if not before:
-        return "added"
+        return Text("result.added")
     values = ((field.name, getattr(before, field.name), getattr(after, field.name)) for field in fields(Site))
     return "; ".join(f"{name} {_shown(old)} -> {_shown(new)}" for name, old, new in values if old != new)
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 import typer
 
 from broker.cli.options import ConfigFile
-from broker.cli.output import warn
+from broker.cli.output import note, warn, worded
 from broker.errors import BrokerError
 from broker.i18n import NO_TEXT, Text
 
@@ -56,7 +56,7 @@ def add(
         return user
 
     user = _run(config, change)
-    print(f"Added {user.name} ({users.describe(role, user.groups)})", file=sys.stderr)
+    note(Text("result.user_added", name=user.name, rights=users.describe(role, user.groups)))
     if not password_stdin:
         print(password)
 
@@ -70,9 +70,9 @@ def list_(config: ConfigFile, as_json: Annotated[bool, typer.Option("--json", he
         print(json.dumps(listed, ensure_ascii=False, indent=2))
         return
     for user in found:
-        print(user.name, user.role, ", ".join(user.groups) or "(all schools)", sep="\t")
+        print(user.name, user.role, ", ".join(user.groups) or worded(Text("result.all_schools")), sep="\t")
     if not found:
-        print("No users yet; add one with `users add`", file=sys.stderr)
+        note(Text("result.no_users"))
 
 
 @app.command()
@@ -85,7 +85,7 @@ def remove(name: UserName, config: ConfigFile) -> None:
         _audit(context, tx, "user.remove", user)
         return user
 
-    print(f"Removed {_run(config, change).name}", file=sys.stderr)
+    note(Text("result.user_removed", name=_run(config, change).name))
 
 
 @app.command()
@@ -100,7 +100,7 @@ def reset(name: UserName, config: ConfigFile, password_stdin: PasswordStdin = Fa
         _audit(context, tx, "user.reset", user)
         return user
 
-    print(f"Reset the password of {_run(config, change).name}", file=sys.stderr)
+    note(Text("result.password_reset", name=_run(config, change).name))
     if not password_stdin:
         print(password)
 

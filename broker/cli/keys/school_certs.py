@@ -9,6 +9,7 @@ from urllib.parse import quote
 from broker.certificates import Identity, KeyType
 from broker.cli.commands.sites import save
 from broker.cli.keys.key_files import write_pair
+from broker.cli.output import say
 from broker.cli.progress import progress
 from broker.cli.serving.assembly import attached, import_roster
 from broker.errors import BrokerError
@@ -37,10 +38,10 @@ class Issuer:
     def add_certificates(self, sites: Sequence[Site]) -> list[Site]:
         """Nothing is written unless every site can have one."""
         identities = []
-        with progress("schools") as show:
+        with progress(Text("progress.schools")) as show:
             for site in sites:
                 identities.append(issue_certificate(self.authority, site, self.own_xmpp, self.key_type, self.valid_for))
-                show("Issuing", len(identities), len(sites))
+                show(Text("progress.issuing"), len(identities), len(sites))
         return [self._hand_over(site, identity) for site, identity in zip(sites, identities, strict=True)]
 
     def _hand_over(self, site: Site, identity: Identity) -> Site:
@@ -74,7 +75,10 @@ async def take_step(
         changed = change([site for site in named if _next_step(site) == step])
         changes = await roster.preview(context.store, context.programs, changed, context.clock.now())
         await save(context, changes, _AUDIT_ACTIONS[step], " ".join(chosen))
-        print(f"Roster: {changes}" if changed else f"No school has {_STEPS[step]}, so there is nothing to do.")
+        if changed:
+            say(Text("result.roster", changes=changes.text))
+        else:
+            say(Text("result.nothing_to_do", state=_STEPS[step]))
 
 
 def _next_step(site: Site) -> str:

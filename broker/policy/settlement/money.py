@@ -33,6 +33,11 @@ def price(energy_kwh: Decimal, rate_per_kwh: float) -> Decimal:
     return to_cents(energy_kwh * exact(rate_per_kwh))
 
 
+def written(amount: Decimal, currency: str | None) -> str:
+    """An amount for a person to read, such as 1,234.50 TWD."""
+    return f"{amount:,} {currency or ''}".rstrip()
+
+
 def add_up(amounts: Iterable[Decimal | None]) -> Decimal:
     """The sum of those that are known."""
     return sum(filter(None, amounts), ZERO)

@@ -166,7 +166,7 @@ async def _close(
             closing = await draft(context, index, program, period, entry.user)
             statements = await asyncio.to_thread(closing.statements)
             await store.periods.close(tx, closing.period, closing.accounts, closing.adjustments)
-            total = f"{money.add_up(each.total for each in statements):,} {program.currency or ''}".strip()
+            total = money.written(money.add_up(each.total for each in statements), program.currency)
             store.audit.record(tx, replace(entry, detail=Text("period.audit", count=len(statements), total=total)))
 
 
