@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import random
+import re
 import sys
 from collections.abc import Coroutine, Mapping, Sequence
 from pathlib import Path
@@ -46,7 +47,7 @@ class Replica(Process):
             "OADR_BROKER_OPS__LISTEN": self.ops,
             "TMPDIR": str(files.folder),  # A process that is killed cannot tidy up.
         } | ({"OADR_BROKER_REDIS__URL": redis_url} if redis_url else {})
-        command = [sys.executable, "-m", "broker", "serve", "--config", files.config]
+        command = [sys.executable, "-P", "-m", "broker", "serve", "--config", files.config]
         log = files.folder / f"{name}.log"
         super().__init__(command + (["--role", role] if role else []), log, environment=environment, **options)
         self.role = role
@@ -64,6 +65,12 @@ class Replica(Process):
         if not self.running:
             raise RuntimeError(f"the broker ended by itself:\n{self.log.read_text()[-2000:]}")
         return (await self.get("/readyz"))[0] == 200
+
+    @property
+    def leads(self) -> bool:
+        """Whether it has taken the lease, and has neither lost it nor been restarted since."""
+        said = re.findall(r'"message": "(leading|serving|[^"]*standing by)"', self.log.read_text())
+        return self.running and said[-1:] == ["leading"]
 
     def logged(self, message: str) -> list[str]:
         """The times at which it wrote the message."""
@@ -135,8 +142,8 @@ class Deployment(contextlib.AsyncExitStack):
         return [replica for replica in self.replicas if replica.role in (role, None)]
 
     def leader(self) -> Replica:
-        """The upstream replica that last took the lease."""
-        return max(self.playing("upstream"), key=lambda replica: replica.logged("leading")[-1:])
+        """The upstream replica that last took the lease. Clocks may be wrong, so one that still leads wins."""
+        return max(self.playing("upstream"), key=lambda replica: (replica.leads, replica.logged("leading")[-1:]))
 
     def schools(self) -> list[School]:
         links = [self._client.link(f"http://127.0.0.1:{each.port}{PATH}") for each in self.playing("downstream")]

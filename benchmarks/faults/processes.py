@@ -49,7 +49,7 @@ class Process:
         memory_bytes: int | None = None,
     ) -> None:
         self.command, self.log = list(map(str, command)), log
-        self._environment = os.environ | (environment or {})
+        self.environment = os.environ | (environment or {})
         self._memory_bytes = memory_bytes
         self.child: subprocess.Popen[bytes] | None = None
 
@@ -60,7 +60,7 @@ class Process:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=self._environment,
+                env=self.environment,
                 process_group=0,
                 preexec_fn=self._confine,
             )
@@ -89,5 +89,6 @@ class Process:
 
     def _confine(self) -> None:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)  # A write past a limit on files then fails, as on a full disk.
         if self._memory_bytes:
             resource.setrlimit(resource.RLIMIT_DATA, (self._memory_bytes, self._memory_bytes))

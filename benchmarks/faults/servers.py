@@ -1,7 +1,8 @@
 """Valkey servers: one alone, or a primary and its replica under three Sentinels."""
 
 import contextlib
-from collections.abc import Iterable
+import resource
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -40,12 +41,48 @@ class Server(Process):
 
     async def ask(self, *command: str | int) -> Any:
         """For a question that is repeated: None if it does not answer at once, or answers with an error."""
-        with contextlib.suppress(redis.RedisError):
+        with contextlib.suppress(redis.RedisError, RuntimeError):  # uvloop's, for a write to a closed socket.
             return await self.call(*command, timeout_s=1)
 
     async def up(self) -> None:
         self.start()
         await until(lambda: self.ask("PING"))
+
+    @contextlib.contextmanager
+    def disk_full(self) -> Iterator[None]:
+        """Lets its log grow by only part of a write. A limit on its files needs no root, and fills no disk."""
+        newest = max(self.folder.glob("appendonlydir/*.incr.aof"), key=lambda file: file.stat().st_mtime)
+        pid, size = self.child.pid, newest.stat().st_size + 20
+        before = resource.prlimit(pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(pid, resource.RLIMIT_FSIZE, (size, before[1]))
+        try:
+            yield
+        finally:
+            if self.running:
+                resource.prlimit(pid, resource.RLIMIT_FSIZE, before)
+
+    async def cannot_write(self) -> bool:
+        return not self.running or (await self.ask("INFO", "persistence") or {}).get("aof_last_write_status") == "err"
+
+    async def restored(self) -> bool:
+        """Starts it if it has exited, and returns whether it is writing again, with `appendfsync always`."""
+        if not self.running:
+            self.start()
+        steps = ("PING",), ("CONFIG", "SET", "appendfsync", "always"), ("CONFIG", "REWRITE")
+        for step in steps:
+            if not await self.ask(*step):
+                return False
+        return True
+
+    async def rewrite_log(self) -> None:
+        """As the manual asks after a full disk, which can leave zeros in the log of a server that stayed up."""
+
+        async def rewritten() -> bool:
+            info = await self.ask("INFO", "persistence")
+            return info and not (info["aof_rewrite_in_progress"] or info["aof_rewrite_scheduled"])
+
+        await until(lambda: self.ask("BGREWRITEAOF"), every_s=0.2)
+        await until(rewritten, every_s=0.2)
 
 
 def data_server(folder: Path, *lines: str, **options: Unpack[_ServerOptions]) -> Server:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import random
+import ssl
 from http import HTTPStatus
 
 from benchmarks.ports import free_port
@@ -19,6 +20,7 @@ class FaultyUtility(Utility):
     def __init__(self, clock: Clock, chance: random.Random) -> None:
         super().__init__(clock)
         self.address = Address("127.0.0.1", free_port())
+        self.tls: ssl.SSLContext | None = None
         self.garbling = False
         self.awake = asyncio.Event()
         """While it is clear, requests are held. They are acted on later, though their senders have given up."""
@@ -27,8 +29,9 @@ class FaultyUtility(Utility):
         self._server = contextlib.AsyncExitStack()
 
     async def come_up(self) -> None:
-        app = openadr_app(self.handle, services=list(wire.Service), limits=Limits(), insecure=True)
-        await self._server.enter_async_context(serving(app, listening_socket(self.address), tls=None, limits=Limits()))
+        app = openadr_app(self.handle, services=list(wire.Service), limits=Limits(), insecure=not self.tls)
+        listener = listening_socket(self.address)
+        await self._server.enter_async_context(serving(app, listener, tls=self.tls, limits=Limits()))
 
     async def go_down(self) -> None:
         self.awake.set()
