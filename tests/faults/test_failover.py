@@ -2,8 +2,10 @@
 
 import asyncio
 import contextlib
+from unittest.mock import AsyncMock
 
 import pytest
+from redis.asyncio import Sentinel
 
 from benchmarks.faults.processes import until
 from benchmarks.faults.servers import MASTER, Server, data_server
@@ -109,6 +111,17 @@ async def test_what_was_read_from_the_former_primary_is_neither_confirmed_nor_bu
         moved.set()
         await readers
         assert set(read) == {b"lost"}
+
+
+async def test_a_sentinel_that_hangs_up_at_the_wrong_moment_is_still_asked_afterwards(failover, monkeypatch):
+    async with connect(Redis(**failover.settings)) as store:
+        with monkeypatch.context() as patch:
+            hung_up = AsyncMock(side_effect=RuntimeError("unable to perform operation on <TCPTransport closed=True>"))
+            patch.setattr(Sentinel, "discover_master", hung_up)
+            await eventually(lambda: hung_up.await_count)
+        await failover.promote()
+        await failover.finish(store.db)
+        assert b"tcp_port:%d\r" % failover.successor.port in await store.db.call("INFO", "server")
 
 
 async def test_a_confirmation_queued_behind_a_blocked_wait_is_not_passed_to_the_new_primary(failover, monkeypatch):

@@ -305,7 +305,8 @@ class Connection:
         """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
         while True:
             await asyncio.sleep(ASK_SENTINEL_EVERY_S)
-            with contextlib.suppress(RedisError):
+            # redis-py lets uvloop's RuntimeError through, when a Sentinel hangs up just before it is written to.
+            with contextlib.suppress(RedisError, RuntimeError):
                 await self._pool.get_master_address()
 
     async def _disconnect(self) -> None:
