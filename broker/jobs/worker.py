@@ -128,6 +128,7 @@ class Worker:
             # Still due, but only since this run began: a task that is always in demand is not falling behind.
             async with context.store.transaction() as tx:
                 self._work.postpone(tx, task, now)
+                self._work.schedule(tx, task, now)  # It is as urgent as it was.
 
     async def _record(self, context: Context, task: Task, failure: Failure) -> None:
         async with context.store.transaction() as tx:

@@ -24,8 +24,8 @@ async def context(tmp_path):
 
 
 @contextlib.asynccontextmanager
-async def working(context, job):
-    worker = asyncio.create_task(Worker(context, {Kind.SPLIT: job}).run())
+async def working(context, job, kind=Kind.SPLIT):
+    worker = asyncio.create_task(Worker(context, {kind: job}).run())
     yield
     worker.cancel()
     await asyncio.wait([worker])
@@ -51,6 +51,24 @@ async def test_a_job_that_rq_has_lost_is_queued_again(context):
     async with working(context, job):
         await eventually(lambda: idle(context))
     assert ran == ["lost"]
+
+
+@pytest.mark.parametrize("kind", [Kind.SPLIT, Kind.REVIEW, Kind.NOTIFY])
+async def test_news_for_schools_does_not_wait_for_the_clock_of_a_replica_that_is_ahead(context, kind):
+    work, ran, later = context.store.work, [], MORNING + timedelta(minutes=3)
+
+    async def job(_, subject):
+        ran.append(subject)
+        return later
+
+    async def is_postponed():
+        return ran and await work.begin(task, MORNING) is None
+
+    async with context.store.transaction() as tx:
+        work.schedule(tx, task := Task(kind, "cancelled"), later)
+    async with working(context, job, kind):
+        await eventually(is_postponed)
+    assert (ran, await work.overdue(later)) == (["cancelled"], {task: later})
 
 
 async def test_a_change_made_while_its_job_runs_is_not_missed(context):

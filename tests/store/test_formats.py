@@ -27,6 +27,7 @@ FORMATS = range(1, format.FORMAT + 1)
 NOT_BACKED_UP = (
     "oadr:lease:*",
     "oadr:work:queued:*",
+    "oadr:work:urgent",
     "oadr:resting:*",
     "oadr:staged:*",
     "oadr:nothing",

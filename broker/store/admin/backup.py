@@ -39,6 +39,7 @@ _TRANSIENT = tuple(
         key("rate-limit", ""),
         key("log-ins", ""),
         key("work", "queued", ""),
+        key("work", "urgent"),
         STAGED,
         format.FORMAT_KEY,
     )

@@ -17,6 +17,8 @@ from broker.store.redis.table import Table
 _DUE = key("work", "due")
 _VERSIONS = key("work", "marks")
 """How often each task has been scheduled, so that a run can tell whether it missed a change."""
+_URGENT = key("work", "urgent")
+"""Tasks that are due whatever the time, since the clock of the replica that scheduled them may have been ahead."""
 _QUEUED_MS = 5000
 
 DEAD_LETTER_AFTER = 5
@@ -33,6 +35,9 @@ class Kind(StrEnum):
     FORECAST = "forecast"
     NOTIFY = "notify"
     WATCH_OUTAGES = "watch-outages"
+
+
+_NEWS_FOR_SCHOOLS = (Kind.SPLIT, Kind.REVIEW, Kind.NOTIFY)
 
 
 class Task(NamedTuple):
@@ -81,9 +86,14 @@ class Work:
         self.failures: Table[str, Failure] = Table(db, key("work", "failures"), Failure)
 
     def schedule(self, tx: Transaction, task: Task, at: datetime) -> None:
-        """Makes the task run by `at` and see this transaction, even if it is running now."""
+        """Makes the task run by `at` and see this transaction, even if it is running now.
+
+        One that may have news for schools, such as a cancellation, runs at once.
+        """
         tx.add("HINCRBY", _VERSIONS, task.name, 1)
         tx.add("ZADD", _DUE, "LT", at.timestamp(), task.name)
+        if task.kind in _NEWS_FOR_SCHOOLS:
+            tx.add("SADD", _URGENT, task.name)
 
     def start(self, tx: Transaction, task: Task, now: datetime) -> None:
         """Schedules the task and queues its job, without waiting for the reconciler."""
@@ -92,13 +102,16 @@ class Work:
 
     def postpone(self, tx: Transaction, task: Task, until: datetime) -> None:
         tx.add("ZADD", _DUE, until.timestamp(), task.name)
+        tx.add("SREM", _URGENT, task.name)
 
     def lease(self, task: Task) -> Lease:
         return Lease(self._db, task.name)
 
     async def enqueue_due(self, now: datetime) -> None:
         """Queues a job for each due task that has none queued or running."""
-        for name in await self._db.call("ZRANGEBYSCORE", _DUE, "-inf", now.timestamp(), "LIMIT", 0, 1000):
+        urgent = self._db.call("SMEMBERS", _URGENT)
+        due = await self._db.call("ZRANGEBYSCORE", _DUE, "-inf", now.timestamp(), "LIMIT", 0, 1000)
+        for name in dict.fromkeys([*due, *await urgent]):
             task = Task.named(name.decode())
             if not await self._db.call("EXISTS", _queued(task), self.lease(task).key):
                 async with self._db.transaction() as tx:
@@ -112,8 +125,12 @@ class Work:
 
     async def begin(self, task: Task, now: datetime) -> bytes | None:
         """The task's version, to be given to `finish`, or None if it is not due after all."""
-        version, due = self._db.call("HGET", _VERSIONS, task.name), await self._db.call("ZSCORE", _DUE, task.name)
-        return None if due is None or float(due) > now.timestamp() else await version or b""
+        version = self._db.call("HGET", _VERSIONS, task.name)
+        urgent = self._db.call("SISMEMBER", _URGENT, task.name)
+        due = await self._db.call("ZSCORE", _DUE, task.name)
+        if await urgent or (due is not None and float(due) <= now.timestamp()):
+            return await version or b""
+        return None
 
     def finish(self, tx: Transaction, task: Task, version: bytes, again_at: datetime | None) -> None:
         """Ends the task, or postpones it. Conflicts if it was scheduled anew while it ran, which leaves it due."""
@@ -123,6 +140,7 @@ class Work:
         else:
             tx.add("ZREM", _DUE, task.name)
             tx.add("HDEL", _VERSIONS, task.name)
+            tx.add("SREM", _URGENT, task.name)
 
     async def overdue(self, now: datetime) -> dict[Task, datetime]:
         """Each task that is waiting or running, and since when it has been due."""
