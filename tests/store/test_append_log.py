@@ -79,6 +79,14 @@ async def test_damage_before_whole_transactions_is_left_to_the_operator(log_file
     assert await transactions_in(tmp_path) == WRITES - 3
 
 
+async def test_zeros_that_hide_the_start_of_a_transaction_are_not_taken_for_a_gap(log_file, tmp_path):
+    data = log_file.read_bytes()
+    third = [found.start() for found in re.finditer(re.escape(MULTI), data)][-3]
+    log_file.write_bytes(zeroed(data, third, third + len(MULTI)))
+    with pytest.raises(BrokerError, match="restore a backup"):
+        await transactions_in(tmp_path)
+
+
 async def test_a_damaged_base_file_is_answered_with_what_to_do(log_file, tmp_path):
     (base,) = log_file.parent.glob("*.base.rdb")
     base.write_bytes(base.read_bytes()[:20])

@@ -1,4 +1,8 @@
-"""The embedded server's append-only files: forcing them to disk, and repairing an end that a power cut has torn."""
+"""The embedded server's append-only files: forcing them to disk, and repairing a torn end or a gap.
+
+A power cut tears the end. A full disk leaves a gap: the server cuts a partial write off, but in a file that a rewrite
+opened it goes on writing where that write had ended. It cannot load the zeros between.
+"""
 
 import logging
 import mmap
@@ -20,6 +24,7 @@ FOLDER = "appendonlydir"
 _MANIFEST = "appendonly.aof.manifest"
 _COMMAND = re.compile(rb"\*([1-9]\d{0,9})\r\n")
 _ARGUMENT = re.compile(rb"\$(\d{1,10})\r\n")
+_GAP = re.compile(rb"\0+")
 _MULTI = b"*1\r\n$5\r\nMULTI\r\n"
 _EXEC = b"*1\r\n$4\r\nEXEC\r\n"
 
@@ -42,6 +47,11 @@ def force_to_disk(data_dir: Path) -> None:
             log.error("the store cannot be forced to disk", extra={"file": str(file), "error": error.strerror})
 
 
+def size_on_disk(data_dir: Path) -> int:
+    """The bytes in the files that the server would load. They exceed its own count by any gap."""
+    return sum(file.stat().st_size for file in _files(data_dir, types="bi"))
+
+
 def looks_torn(data_dir: Path) -> bool:
     """Whether a file lacks its last line break. The server would load a value that ends in zeros without a word."""
     for file in _files(data_dir):
@@ -53,13 +63,17 @@ def looks_torn(data_dir: Path) -> bool:
 
 
 def repair(data_dir: Path) -> bool:
-    """Cuts each torn file back to its last whole transaction, after copying it. Returns whether any was torn.
+    """Closes gaps, and cuts each torn file back to its last whole transaction. Returns whether it changed any.
 
     Damage that whole transactions follow is refused: they rest on what is lost, and dropping them is no small step.
     """
     files, repaired = _files(data_dir), False
     for index, file in enumerate(files):
         whole_bytes, damage_at = _scan(file)
+        while whole_bytes == damage_at and (gap_end := _end_of_gap(file, damage_at)):
+            _close_gap(file, damage_at, gap_end)
+            whole_bytes, damage_at = _scan(file)
+            repaired = True
         if whole_bytes == file.stat().st_size:
             continue
         later = files[index + 1 :]
@@ -74,13 +88,13 @@ def repair(data_dir: Path) -> bool:
     return repaired
 
 
-def _files(data_dir: Path) -> list[Path]:
-    """The logs that the server would replay and that hold anything, oldest first."""
+def _files(data_dir: Path, types: str = "i") -> list[Path]:
+    """The files that the server would load and that hold anything, oldest first: "i" for logs, "b" for their base."""
     try:
         manifest = (data_dir / FOLDER / _MANIFEST).read_text(errors="replace")
     except FileNotFoundError:
         return []
-    listed = (data_dir / FOLDER / name for name in re.findall(r"^file ([\w.]+\.incr\.aof) .*type i", manifest, re.M))
+    listed = (data_dir / FOLDER / name for name in re.findall(rf"^file ([\w.]+) .*type [{types}]", manifest, re.M))
     return [file for file in listed if file.is_file() and file.stat().st_size]
 
 
@@ -110,6 +124,40 @@ def _end_of_command(data: mmap.mmap, position: int) -> int | None:
     return position
 
 
+def _end_of_gap(file: Path, start: int) -> int | None:
+    """Where zeros end, if a whole write follows them. Those of a power cut end within one, or with the file."""
+    with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if not (zeros := _GAP.match(data, start)) or not _end_of_command(data, end := zeros.end()):
+            return None
+        next_exec = data.find(_EXEC, end)
+        return end if next_exec < 0 or data.find(_MULTI, end, next_exec) >= 0 else None
+
+
+def _close_gap(file: Path, start: int, end: int) -> None:
+    closed = file.with_suffix(".closed")
+    try:
+        shutil.copyfile(file, closed)
+        with file.open("rb") as source, closed.open("r+b") as stream:
+            source.seek(end)
+            stream.seek(start)
+            shutil.copyfileobj(source, stream)
+            stream.truncate()
+            stream.flush()
+            os.fsync(stream)
+    except OSError as error:
+        closed.unlink(missing_ok=True)
+        raise _not_copied(file, error) from None
+    closed.replace(file)
+    log.warning(f"{file.name} had a gap of {end - start} zeros, as a full disk leaves; it was closed")
+
+
+def _not_copied(file: Path, error: OSError) -> BrokerError:
+    size, folder = file.stat().st_size, str(file.parents[1])
+    return BrokerError(
+        Text("store.log_not_copied", file=str(file), reason=str(error.strerror), size=size, folder=folder)
+    )
+
+
 def _has_transaction(file: Path, after: int) -> bool:
     with file.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         start = data.find(_MULTI, after)
@@ -125,9 +173,7 @@ def _cut(file: Path, whole_bytes: int, data_dir: Path) -> None:
             os.fsync(stream)
     except OSError as error:
         copy.unlink(missing_ok=True)
-        raise BrokerError(
-            Text("store.log_not_copied", file=str(file), reason=str(error.strerror), size=size, folder=str(data_dir))
-        ) from None
+        raise _not_copied(file, error) from None
     os.truncate(file, whole_bytes)
     log.warning(
         f"the end of {file.name} was torn, as by a power cut: its last {size - whole_bytes} bytes were cut off, "
