@@ -25,6 +25,8 @@ AHEAD = "ahead"
 """The programme whose events are on later days."""
 TODAY = ("north", "south")
 """Those whose events run now."""
+LONGEST_START_S = 400
+"""Eight processes load Python at once, perhaps on a busy machine."""
 
 _PROFILES = ("2.0b", "2.0b", "3.0.1", "2.0b", "2.0b", "3.1")
 _STARTUP = Path(__file__).with_name("startup")
@@ -112,7 +114,7 @@ class Cluster(Deployment):
                 node.replica.environment["OADR_BROKER_DOWNSTREAM__OPENADR3__LISTEN"] = f"127.0.0.1:{node.openadr3_port}"
             node.replica.start()
         for replica in self.replicas:
-            await until(replica.ready, every_s=0.3)
+            await until(replica.ready, LONGEST_START_S, every_s=0.5)
         if not release:
             self.upgraded.set()
 

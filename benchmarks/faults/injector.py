@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
-from benchmarks.faults.cluster import Cluster, Node
+from benchmarks.faults.cluster import LONGEST_START_S, Cluster, Node
 from benchmarks.faults.processes import until
 from broker.store.redis.lease import LEASE_S
 
@@ -65,7 +65,7 @@ class FaultInjector:
         victim.kill()
         await asyncio.sleep(2 * lot)
         victim.start()
-        await until(victim.ready, every_s=0.5)
+        await until(victim.ready, LONGEST_START_S, every_s=0.5)
 
     async def pause_leader(self, lot: float) -> None:
         with self._cluster.leader().paused():
