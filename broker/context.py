@@ -27,13 +27,13 @@ T = TypeVar("T")
 class Context:
     settings: Settings
     programs: Programs
-    """It changes in place, with the policy files and the declared days: look a programme up each time."""
+    """The programmes. They change in place, with the policy and the declared days: look one up each time."""
     store: Store
     clock: Clock
     event_checks: tuple[Callable[[FullEvent], None], ...] = ()
-    """One for each protocol that sites speak. It raises Rejected for an event that it could not write."""
+    """A check for each protocol that sites speak, which raises Rejected for an event that it could not write."""
     policy_files: "PolicyFiles | None" = None
-    """Only in the process that watches them."""
+    """The files that `programs` came from. Only the process that watches them has this."""
     _leases: dict[str, Lease] = field(default_factory=dict)
 
     def fenced(self, lease: Lease) -> "Context":

@@ -46,7 +46,7 @@ OPENS_HOUR, QUARTERS = 8, 32
 RATE_PER_KWH = 10.0
 """Made up for the demo: the shipped policy has none."""
 FAULT_HOUR = 12
-"""From then on the first school's meter reads ten times too high. Its plan's event is over."""
+"""The hour from which the first school's meter reads ten times too high. Its plan's event is over by then."""
 
 _SEED = 0
 _SHED_PART = 0.55

@@ -21,7 +21,7 @@ _TIMEOUT_S = 3
 @dataclass(frozen=True, slots=True)
 class ChosenSites:
     sites: Sequence[Site] | None
-    """None if there is no roster."""
+    """The schools to use; None if there is no roster."""
     warnings: Sequence[str] = ()
     conflict: str | None = None
     """Why the broker would refuse the roster file at its next start."""

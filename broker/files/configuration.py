@@ -20,7 +20,7 @@ class Configuration:
     settings: Settings
     programs: Programs
     sites: tuple[Site, ...] | None
-    """None if the settings name no roster."""
+    """The roster file's schools; None if the settings name no roster."""
     roster_digest: str | None
     """The SHA-256 of the roster file, which tells whether it has changed since it was last imported."""
     warnings: tuple[str, ...] = ()

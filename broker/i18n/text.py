@@ -19,7 +19,7 @@ class Text(str):
     """
 
     code: str | None
-    """None for words that no catalogue has: those of a peer or a library, or that the first release stored."""
+    """Its key in the catalogues; None for a peer's or a library's words, or those that the first release stored."""
     params: Mapping[str, Any]
 
     def __new__(cls, code: str, /, **params: Param) -> "Text":

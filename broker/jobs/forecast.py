@@ -15,9 +15,9 @@ from broker.store.records import states
 from broker.store.records.events import EventRecord
 
 _SCHOOLS_FOR_A_SECONDS_REST = 1000
-"""A large programme rests between runs, however often its schools change."""
+"""The job rests a second between runs for each this many schools, however often they change."""
 _RESTS_BETWEEN_RUNS = 8
-"""While nothing is said to have changed. Nothing announces a reading, or a school that has gone quiet."""
+"""The pause between routine runs, in rests. Nothing announces a reading, or a school that has gone quiet."""
 
 
 async def forecast(context: Context, subject: str) -> datetime | None:

@@ -24,7 +24,7 @@ FirstUse = Callable[[str, timedelta], Awaitable[bool]]
 """Remembers a nonce for so long, and says whether it was new."""
 
 _LARGE_DECODER = ThreadPoolExecutor(1, "decoder")
-"""One thread, since each that has built a large tree keeps that much memory."""
+"""Decodes large messages. It has one thread, since each that has built a large tree keeps that much memory."""
 _LONGEST_CACHED_POLL_BYTES = 2048
 _POLL_CACHE_BYTES = 32 * 2**20
 

@@ -28,7 +28,7 @@ class Host:
     children: Callable[[], Mapping[str, int]]
     """Gives the IDs of the child processes, by name."""
     data_dir: Path | None
-    """None with an external server."""
+    """The embedded server's folder; None with an external server."""
 
     def gauges(self) -> list[Metric]:
         return [*_file_gauges({"main": os.getpid(), **self.children()}), *_disk_gauges(self.data_dir)]

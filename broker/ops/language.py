@@ -8,7 +8,7 @@ from pydantic import AliasPath, BaseModel, ConfigDict, Field, model_validator
 from broker.i18n import ENGLISH, Language, Text
 
 caller_language: ContextVar[Language] = ContextVar("caller_language", default=ENGLISH)
-"""Set for each request, from its Accept-Language header."""
+"""The language of the present request, from its Accept-Language header."""
 
 
 class LocalizedText(BaseModel):

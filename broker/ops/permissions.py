@@ -21,7 +21,7 @@ _RANKS: dict[CallerRole, int] = {"read_only": 0, "viewer": 0, "operator": 1, "ad
 class Caller:
     role: CallerRole
     user: User | None = None
-    """None for the holder of a token."""
+    """The user who is logged in; None for the holder of a token."""
     session: str | None = None
     csrf_token: str | None = None
 

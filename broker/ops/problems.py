@@ -28,7 +28,7 @@ class Problem(BaseModel):
     field: str | None = None
     row: int | None = None
     cause: str
-    """In English."""
+    """What is wrong, in English."""
     cause_text: LocalizedText
 
 

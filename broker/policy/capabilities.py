@@ -12,13 +12,13 @@ class Capabilities:
     """What a site can do."""
 
     registers: bool
-    """If not, being on the roster stands in for a registration."""
+    """It registers. If not, being on the roster stands in for a registration."""
     acknowledges: bool
     """It answers each dispatch, so one that goes unanswered is repeated, and in the end given to another site."""
     reports: bool
     """It can be asked for readings."""
     takes_kw: bool
-    """If not, it is sent levels."""
+    """It can be sent amounts in kW. If not, it is sent levels."""
     keeps_clock: bool
     """It follows a schedule by itself. If not, it is sent its events again at each step, and when they end."""
     knows_tests: bool = True

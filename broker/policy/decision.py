@@ -38,7 +38,7 @@ class Decision:
     reason: Text
     warnings: tuple[Finding, ...] = ()
     dispatches: tuple[Dispatch, ...] = ()
-    """Only those that are new or changed, in the order of the sites."""
+    """The dispatches that are new or changed, in the order of the sites."""
     exclusions: dict[SiteId, Reason] = field(default_factory=dict)
     """Every school that does not count toward the event at present."""
     target_kw: float | None = None

@@ -22,7 +22,7 @@ _LONGEST = DAY * 3660
 class Event:
     key: EventKey
     revision: int
-    """Rises with every change, a cancellation included."""
+    """The broker's own count of its changes, a cancellation included."""
     created: datetime
     """When the event was first announced; a modification keeps it."""
     start: datetime
@@ -37,7 +37,7 @@ class Event:
     cancelled: bool = False
     start_after: timedelta = timedelta(0)
     signal_name: str = ""
-    """Empty if it is not known."""
+    """The main signal's name, such as LOAD_DISPATCH; empty if it is not known."""
 
     @property
     def window(self) -> Window:

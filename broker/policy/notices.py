@@ -10,7 +10,7 @@ from broker.policy.settlement.delivery import Row
 from broker.policy.timeline import HOUR, MINUTE, OPEN_END, Span, clip, spans_of
 
 READINGS_DUE_WITHIN = HOUR
-"""After an event's end. A result waits this long for readings that would complete it."""
+"""How long after an event's end its result waits for readings that would complete it."""
 COMPLETE = 0.999
 """The coverage at which no reading is missing."""
 

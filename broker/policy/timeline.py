@@ -14,7 +14,7 @@ MINUTE = timedelta(minutes=1)
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 YEAR = 366 * DAY
-"""At its longest."""
+"""The longest year."""
 
 
 class Window(Struct, frozen=True, gc=False):

@@ -24,7 +24,7 @@ from broker.store.records.sites import ClientSnapshot, by_ven_id
 
 _RANDOM_BYTES = 32
 _MOST_TOKENS = 32
-"""For one school; a new one ends the oldest. Some clients hold two for each kind of object."""
+"""The most tokens for one school; a new one ends the oldest. Some clients hold two for each kind of object."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -40,7 +40,7 @@ class Listing:
     snapshot: SiteSnapshot
     now: datetime
     dispatches: list[CurrentDispatch]
-    """All that the site may answer."""
+    """Every dispatch that the site may answer, whether or not it is still listed."""
     orphaned: frozenset[str]
     """The keys of events whose programme has left the policy. They are not shown until they are cancelled."""
 

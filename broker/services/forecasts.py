@@ -33,7 +33,7 @@ class GroupedDay:
 
 @dataclass(frozen=True, slots=True)
 class ForecastMaker:
-    """For some schools of one programme, as they stand at one moment."""
+    """Makes forecasts for some schools of one programme, as they stand at one moment."""
 
     store: Store
     program: Program

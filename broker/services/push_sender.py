@@ -48,7 +48,7 @@ class PushSender:
         self._mode = channel.mode
         self._deliveries: dict[SiteId, asyncio.Task[None]] = {}
         self._retries: dict[SiteId, _Retry] = {}
-        """For each site whose last delivery failed."""
+        """When to try again, for each site whose last delivery failed."""
 
     async def run(self) -> None:
         try:

@@ -18,7 +18,7 @@ class Conduct:
 
     silent: Flags
     opts_out_at: Floats
-    """Minus infinity for a school that declines on receipt, and infinity for one that stays in."""
+    """The minute at which each opts out: minus infinity if on receipt, and infinity if it stays in."""
     effort: Floats
     """The part of what it is asked that each tries to shed."""
 

@@ -47,11 +47,11 @@ class Scenario:
     seed: int = 0
     events_per_period: int = 4
     target: float = 0.6
-    """As a part of the portfolio's capacity."""
+    """The shed that is asked for, as a part of the portfolio's capacity."""
     failing: float = 0.2
     equally_reliable: bool = False
     days: tuple[date, ...] | None = None
-    """Those on which an event may fall, in place of the whole year."""
+    """The days on which an event may fall, in place of the whole year."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -23,7 +23,7 @@ _FEWEST_GAPS = 3
 
 @dataclass(frozen=True, slots=True)
 class Intervals:
-    """In order of time, and none overlapping."""
+    """One meter's or school's readings as intervals, in order of time and not overlapping."""
 
     start_s: Ints
     length_s: Ints
@@ -72,7 +72,7 @@ class TimeConvention(NamedTuple):
 
     stamps: Stamps
     step_s: int | None
-    """For a meter with too few readings to show its own."""
+    """The length of a reading, for a meter with too few readings to show its own."""
     step_is_fixed: bool = False
 
 

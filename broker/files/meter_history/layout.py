@@ -30,7 +30,7 @@ class ValueColumn:
     index: int
     unit: ReadingUnit | None
     school: str | None = None
-    """Its heading, where there is a column for each school."""
+    """The school that its heading names, where there is a column for each school."""
     time: int = 0
     """The stamp of its time of day, where there is a row for each day."""
 
@@ -45,7 +45,7 @@ class Layout:
     date: int | None = None
     time: int | None = None
     end: int | None = None
-    """Only where `time` is the start."""
+    """The column of the intervals' ends, where `time` holds their starts."""
     unit: int | None = None
     quality: int | None = None
     commodity: int | None = None

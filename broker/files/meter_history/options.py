@@ -25,7 +25,7 @@ class ReadOptions:
     timezone: tzinfo | None = None
     dates: DateOrder | None = None
     step: int | None = None
-    """In minutes."""
+    """The minutes that a reading lasts."""
     decimal: DecimalMark | None = None
     column: str | None = None
     encoding: str | None = None

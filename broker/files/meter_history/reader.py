@@ -57,7 +57,7 @@ class FileSummary:
     units: set[ReadingUnit] = field(default_factory=set)
     steps_s: set[int] = field(default_factory=set)
     zones: set[str] = field(default_factory=set)
-    """Those in which times without an offset were taken."""
+    """The time zones in which times without an offset were taken."""
     readings: int = 0
     bad_rows: int = 0
 

@@ -30,7 +30,7 @@ class Naming(NamedTuple):
 
 class SchoolMatch(NamedTuple):
     site_ids: frozenset[SiteId]
-    """None if the school is unknown, and several if it is in doubt."""
+    """The schools that the name may mean: none if it is unknown, and several if it is in doubt."""
     meter: str | None = None
     """The key of the roster's meter, if one was named."""
 

@@ -40,7 +40,7 @@ from broker.i18n import Text
 from broker.policy.metering.event_load import Floats
 
 _BLOCK_CELLS = 4000
-"""Few enough to stay in the processor's cache, and enough that the work on each block is done by numpy."""
+"""The cells read at once: few enough for the processor's cache, and enough that numpy does the work."""
 _CLOCKS_CHANGE_BEFORE_S = 4 * 3600
 _NOT_LOAD, _NO_SCHOOL, _NO_UNIT = -1, -2, -3
 _OTHER_UNIT = re.compile(r"[km]?va(rh?|h)?|[va]|m3|m³|therms?|ccf", re.IGNORECASE)

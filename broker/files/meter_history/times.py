@@ -53,9 +53,9 @@ class Stamp(NamedTuple):
     """The parts of an array of stamps."""
 
     day: Ints
-    """Since 1970; 0 for a time with no date."""
+    """Days since 1970; 0 for a time with no date."""
     second: Ints
-    """Since midnight, so that 24:00 keeps its day."""
+    """Seconds since midnight, so that 24:00 keeps its day."""
     has_offset: NDArray[np.bool_]
     offset_s: Ints
     length_s: Ints
@@ -94,7 +94,7 @@ class StampReader:
 
     def __init__(self, order: DateOrder | None) -> None:
         self.order = order
-        """As given, or as a date has shown. Until then, the day is taken to come first."""
+        """The order of day and month, as given or as a date has shown. Until then, the day comes first."""
         self.uses_order = False
         self._doubtful: str | None = None
         self.stamp = lru_cache(_MOST_CACHED)(self._read_cell)

@@ -191,7 +191,7 @@ COLUMNS = (
 )
 
 LATER_COLUMNS = frozenset({"signals", "meter_id", "contact", "email", "phone", "language"})
-"""Those that the first release ignored, so that a file which it started with may hold anything in them."""
+"""The columns that the first release ignored, so that a roster from that time may hold anything in them."""
 
 
 def heading_key(heading: str) -> str:

@@ -31,7 +31,7 @@ _Layout = list[tuple[Column, list[int]]]
 @dataclass(frozen=True, slots=True)
 class RosterProblem:
     row: int | None
-    """None for a fault of the whole file, and for fields that come from no file."""
+    """The row's number; None for a fault of the whole file, and for fields that come from no file."""
     column: str | None
     cause: Text
 

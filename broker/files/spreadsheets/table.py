@@ -39,7 +39,7 @@ class FileTable:
     header: SheetRow
     rows: list[SheetRow]
     delimiter: str | None
-    """None for a workbook."""
+    """What separates the cells of a text file; None for a workbook."""
     above: list[SheetRow]
     """The rows above the header."""
     clipped: bool

@@ -26,7 +26,7 @@ _LONGEST_S = 366 * 86_400
 class _TimedInterval(NamedTuple):
     at: float
     seconds: float
-    """Zero for a point in time."""
+    """Its length; zero for a point in time."""
     readings: Sequence[wire.Reading]
 
 

@@ -17,7 +17,7 @@ class Enrolment:
     """The ID of the broker's ven object, if the utility keeps one."""
     granted: frozenset[str] = frozenset()
     names: frozenset[str] = frozenset()
-    """Those of its ven object and its resources, and the ID of the former."""
+    """The names of the broker's ven object and its resources, and the ven object's ID."""
 
 
 async def read_enrolment(client: RestClient, config: Upstream) -> Enrolment:

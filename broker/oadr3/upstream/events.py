@@ -38,7 +38,7 @@ class KnownEvent:
     """What is needed to answer an event, and to report on it."""
 
     event: m.EventObject | None
-    """None if it cannot be read."""
+    """The event as the utility listed it; None if it cannot be read."""
     program: Program | None = None
     requests: tuple[DescribedReport, ...] = ()
 
@@ -50,7 +50,7 @@ class _Reading:
     known: KnownEvent
     seen: SeenEvent
     listed: ListedEvent | None = None
-    """None if there is nothing to decide."""
+    """The event in the broker's own terms; None if there is nothing to decide."""
     unserved: list[Text] = field(default_factory=list)
 
 
@@ -60,7 +60,7 @@ class EventTracker:
         self._version = version
         self._ven_name = ven_name
         self.known: dict[str, KnownEvent] = {}
-        """By event ID, as last read by this leader."""
+        """The events as this leader last read them, by ID."""
         self._unreadable_changes: dict[str, Text] = {}
 
     def request(self, subscription_id: str) -> DescribedReport | None:

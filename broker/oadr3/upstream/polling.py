@@ -30,7 +30,7 @@ class PollResult:
     events: dict[str, m.EventObject] = field(default_factory=dict)
     unreadable: dict[str, m.JsonMessageError] = field(default_factory=dict)
     programs: dict[str, m.ProgramObject] = field(default_factory=dict)
-    """Those of all the `events`, by ID."""
+    """The programs of all the `events`, by ID."""
     gone: set[str] = field(default_factory=set)
     """Events that have been deleted, or are aimed at others."""
     own_targets: frozenset[str] = frozenset()

@@ -28,9 +28,9 @@ class Declaration(ApiModel):
     """`closed` for a day without school, such as a typhoon's; `open` for an added school day."""
     first_day: Day
     last_day: Day | None = None
-    """By default the first."""
+    """The last day, which is included. By default the first."""
     groups: Annotated[Sequence[str], Field(max_length=100)] = ()
-    """By default everyone."""
+    """The groups of schools that it is for. By default all."""
     note: Annotated[str, Field(max_length=200)] = ""
 
 

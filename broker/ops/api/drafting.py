@@ -31,16 +31,16 @@ def _whole_seconds(intervals: Sequence[EventInterval]) -> Sequence[EventInterval
 
 class Timing(ApiModel):
     start: datetime | None = None
-    """Without an offset, in the programme's time zone. By default now, or for a modification as it was."""
+    """When it starts; without an offset, in the programme's time zone. By default now, or as it was."""
     intervals: Annotated[list[EventInterval], Field(min_length=1, max_length=288), AfterValidator(_whole_seconds)]
-    """From the start. Whatever has already passed stays as it was."""
+    """The event's intervals, from its start. Whatever has already passed stays as it was."""
 
 
 class SignalChoice(ApiModel):
     name: SignalName
     type: SignalType
     currency: Annotated[str, Field(pattern="^[A-Z]{3}$")] = local_events.DEFAULT_CURRENCY
-    """Of a price per kWh."""
+    """The currency of a price per kWh."""
 
 
 class NewEvent(Timing):
@@ -48,9 +48,9 @@ class NewEvent(Timing):
     drill: bool = True
     """A drill is marked as a test: it may be held outside the programme's calendar, and uses no budget."""
     signal: SignalChoice | None = None
-    """By default the programme's usual one."""
+    """The signal to send. By default the programme's usual one."""
     site_ids: Sequence[SiteId] = ()
-    """Only these schools. By default the whole programme."""
+    """The only schools to dispatch. By default the whole programme."""
 
 
 async def create(api: ApiContext, body: NewEvent) -> EventDraft:

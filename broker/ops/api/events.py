@@ -54,7 +54,7 @@ _ALREADY = {
 class EventInterval(ApiModel):
     duration: timedelta
     value: Annotated[float, Field(allow_inf_nan=False)]
-    """In kW for a power."""
+    """The signal's value; in kW for a power."""
 
 
 class EventRefusal(ApiModel):
@@ -77,7 +77,7 @@ class EventSummary(ApiModel):
     meaning: Meaning
     intervals: Sequence[EventInterval]
     unit: str
-    """Of the intervals' values: kW, the unit of the policy's signal, or none."""
+    """The unit of the intervals' values: kW, the unit of the policy's signal, or none."""
     refusal: EventRefusal | None
     plan: PlanView | None
     """The latest decision; null until the first is made."""

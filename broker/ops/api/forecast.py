@@ -21,7 +21,7 @@ class ForecastView(RecordView):
     firm_kw: float
     """What is met nine times in ten."""
     schools: int
-    """Those that could be dispatched."""
+    """How many schools could be dispatched."""
     flying_blind: bool
     """No event has been measured yet, or most of the programme's schools have no readings."""
 

@@ -38,7 +38,7 @@ class SplitPreview(ApiModel):
     schools: int
     left_out: Mapping[Reason, int]
     shares: ResultPage[Share]
-    """Those that take part first."""
+    """Each school's share, with those that take part first."""
 
 
 @router.post("/events/preview")

@@ -44,7 +44,7 @@ class Overview(ApiModel):
     load: Load
     """Today's, as metered."""
     events: Sequence[EventSummary]
-    """Those to come or running, earliest first, then those that ended today."""
+    """The events to come or running, earliest first, then those that ended today."""
     jobs_set_aside: int
     policy_refusal: LocalizedText | None
     """Why the policy files as they now stand are not in force."""

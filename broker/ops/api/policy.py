@@ -18,9 +18,9 @@ class PolicyStatus(ApiModel):
     """As the replica that answers has it."""
 
     policies: Sequence[str]
-    """As the settings name them."""
+    """The policy files, as the settings name them."""
     digest: str | None
-    """Of the files as they were when the policy in force was read."""
+    """A digest of the files as they were when the policy in force was read."""
     refusal: LocalizedText | None
     """Why the files as they now stand are not in force."""
 

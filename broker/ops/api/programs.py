@@ -54,7 +54,7 @@ class ProgramView(ApiModel):
     """OpenADR 3 has no message for them."""
     progress: ActivationCount
     periods: Sequence[str]
-    """Those that have had events or are closed, and the present one; latest first."""
+    """The periods that have had events or are closed, and the present one; latest first."""
 
 
 @router.get("/programs")

@@ -27,7 +27,7 @@ class EventStage(NamedTuple):
     judged_again: bool
     """If the utility lists the same modification again, it is taken as if it were new."""
     once_refused: EventState
-    """After a modification that is refused. An event that has run its course is still settled."""
+    """The state after a modification that is refused. An event that has run its course is still settled."""
 
 
 COMING, RUNNING, OVER, CANCELLED, VANISHED, DECLINED, REFUSED = EventState

@@ -158,7 +158,7 @@ class FullEvent:
     comment: str | None = None
     start: datetime
     duration: timedelta
-    """Zero if it has no end."""
+    """How long it lasts; zero if it has no end."""
     start_after: timedelta | None = None
     """Each site delays its start by a random time up to this."""
     notification: timedelta | None = None

@@ -23,7 +23,7 @@ class NormalisedEvent(NamedTuple):
 
 class _PlacedInterval(NamedTuple):
     offset_s: float
-    """From the event's start."""
+    """When the interval begins, counted from the event's start."""
     interval: SignalInterval
 
 

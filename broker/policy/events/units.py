@@ -48,7 +48,7 @@ class PowerSupply:
 class SignalUnit:
     dimension: Dimension
     symbol: str = ""
-    """Without a prefix, such as W. For money, the currency."""
+    """The symbol without a prefix, such as W. For money, the currency."""
     exponent: int = 0
     """The power of ten that the prefix stands for: 3 for kW."""
     description: str = ""

@@ -35,7 +35,7 @@ class Forecast:
 
     expected_kw: float = 0.0
     schools: int = 0
-    """Those that could be dispatched."""
+    """How many schools could be dispatched."""
     shared_sd_kw: float = 0.0
     """One standard deviation of the error that they have in common."""
     own_sd_kw: float = 0.0

@@ -19,11 +19,11 @@ from broker.policy.state import SiteState
 
 REMEMBERED_EVENTS = 12
 SCHOOL_RATIO_SD = 0.1
-"""Of one school's delivery ratio, from one event to the next."""
+"""The standard deviation of one school's delivery ratio, from one event to the next."""
 _EVENTS_OF_TRUST = 8
 """The assumed spread between events counts for as many events' evidence."""
 _EVENTS_OF_CHANCE = 2
-"""Likewise for the assumption that schools drop out by chance."""
+"""The assumption that schools drop out by chance counts for as many events' evidence."""
 _DROPPED_OUT = (Reason.SILENT, Reason.OFFLINE)
 
 
@@ -35,7 +35,7 @@ class Observed:
     schools: float
     """How many schools of equal size would tell as much."""
     sd: float = 0.0
-    """Of the error in measuring it."""
+    """The standard deviation of the error in measuring it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ class Performance:
     turnout: Observed
     open_turnout: Observed | None
     shut_turnout: Observed | None
-    """Of the schools that looked shut at the notice. `open_turnout` is that of the others."""
+    """The turnout of the schools that looked shut at the notice. `open_turnout` is that of the others."""
     ratio: Observed | None
     """Energy delivered for each kWh asked, ramp included. Where the signal names no amount, capacity stands in."""
 
@@ -76,7 +76,7 @@ class TrackRecord:
     open_turnout: PooledEstimate
     shut_turnout: PooledEstimate
     ratio: PooledEstimate
-    """Once the schools have ramped up."""
+    """The kW delivered for each kW asked, once the schools have ramped up."""
     dispersion: float
     """How much turnout varies, as a part of what it would if each school dropped out by chance. At most 1."""
     measured_events: int

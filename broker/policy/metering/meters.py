@@ -8,7 +8,7 @@ from functools import lru_cache
 
 
 class Measure(StrEnum):
-    """In order of preference."""
+    """What a meter's readings are, in order of preference."""
 
     USAGE = "usage"
     REGISTER = "register"
@@ -66,7 +66,7 @@ class Offer:
     """A school's metadata report, and what the broker makes of it."""
 
     reports: dict[str, OfferedReport]
-    """By specifier ID."""
+    """The reports on offer, by specifier ID."""
     meters: tuple[Meter, ...]
     history: tuple[Meter, ...]
     """The meters from which a gap can be filled."""

@@ -51,7 +51,7 @@ class ReportContent:
     edges: Floats
     """The POSIX times at which the intervals begin and end."""
     energy: Energy
-    """By [data point, interval]."""
+    """The values and their coverage, by [data point, interval]."""
     before: Energy | None = None
     """The interval before, if the utility has been sent it."""
 

@@ -23,11 +23,11 @@ class ReadingsRequest:
     r_ids: tuple[str, ...]
     start: datetime
     duration: timedelta = ZERO
-    """Zero means that it has no end."""
+    """How long it lasts. Zero means that it has no end."""
     period_s: int = 0
     """The time between readings. Zero means as they were recorded."""
     report_every_s: int = 0
-    """Zero means once."""
+    """The time between reports. Zero means once."""
 
 
 def standing_request(

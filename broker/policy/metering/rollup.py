@@ -17,7 +17,7 @@ _PAGE = np.dtype([("kwh", "<f8", SLOTS), ("coverage", "u1", SLOTS)])
 
 @dataclass(frozen=True, slots=True)
 class Energy:
-    """Both arrays have the slots on their last axis. A missing reading is no zero: it lowers `coverage` from 1."""
+    """Energy by slot, on the arrays' last axis. A missing reading is no zero: it lowers `coverage` from 1."""
 
     kwh: Floats
     coverage: Floats

@@ -18,7 +18,7 @@ class Specifier(StrEnum):
     STATUS = "resourceStatus"
     HISTORY = "energyRealHistory"
     CAPACITY = "availableCapacity"
-    """Only with `upstream.report_capacity_every`."""
+    """The kW that can be shed. It is offered only with `upstream.report_capacity_every`."""
     METADATA = "METADATA"
 
 

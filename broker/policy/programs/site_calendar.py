@@ -15,7 +15,7 @@ from broker.policy.timeline import DAY, Window
 
 @dataclass(frozen=True, slots=True)
 class SiteCalendar:
-    """It is stored with the event, so that a later change to the roster or to a schedule cannot change a settlement."""
+    """One school's days off. It is stored with the event, so that a later change cannot change a settlement."""
 
     excluded_dates: tuple[date, ...] = ()
     opts: Opts = ()

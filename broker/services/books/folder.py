@@ -14,7 +14,7 @@ from broker.services.books.statements import common_language
 
 _PAYMENTS = "payments.csv"
 _LONGEST_NAME = 50
-"""In characters, each of which may take four of the 255 bytes that a file's name has."""
+"""The most characters in a file's name. Each may take four of the 255 bytes that a name has."""
 
 
 def write_folder(

@@ -31,7 +31,7 @@ class EventResult:
     period: str
     start: datetime
     end: datetime | None
-    """Both in the programme's zone."""
+    """None if it has no end. This and `start` are in the programme's zone."""
     test: bool
     names_amount: bool
     pays: bool
@@ -41,7 +41,7 @@ class EventResult:
     closed: bool = False
     adjustments: Mapping[SiteId, list[PaymentAdjustment]] = field(default_factory=dict)
     names: Mapping[SiteId, SchoolName] = field(default_factory=dict)
-    """As they were at the closing."""
+    """The schools' names and groups, as they were at the closing."""
 
 
 async def of_open_event(

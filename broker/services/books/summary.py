@@ -20,7 +20,7 @@ class PeriodSums:
     """Deliveries that the readings could not tell."""
     events_amount: Decimal
     adjustments_amount: Decimal
-    """To earlier periods, and paid with this one."""
+    """The adjustments to earlier periods that this one pays."""
     total: Decimal
 
 

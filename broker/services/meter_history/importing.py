@@ -38,7 +38,7 @@ class ImportRequest:
     files: Sequence[MeterFile]
     options: ReadOptions
     entry: Entry
-    """For the audit trail, where it is written as soon as something has changed."""
+    """The audit trail's line, which is written as soon as something has changed."""
     dry_run: bool = False
     authoritative: bool = False
     """The files are the utility's own meter data, which no other reading replaces."""

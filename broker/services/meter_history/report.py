@@ -36,7 +36,7 @@ class ImportCounts:
     doubted: int = 0
     """Taken, but not believed."""
     missing: int = 0
-    """Between a school's first reading and its last, the files have nothing for them."""
+    """The intervals between a school's first reading and its last for which the files have nothing."""
 
     @property
     def changed(self) -> int:

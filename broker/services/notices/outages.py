@@ -19,7 +19,7 @@ from broker.store.records.registrations import Connectivity
 from broker.store.records.utility import Operation
 
 _CONFIRMED_AFTER = 30 * MINUTE
-"""After the broker's own outage every meter looks silent, until the schools have sent what they held back."""
+"""How long an outage must have been seen. After the broker's own, every meter looks silent for a while."""
 
 
 class _Down(NamedTuple):

@@ -21,7 +21,7 @@ from broker.store import Transaction, batches
 from broker.store.records.notices import NoticeState
 
 _BATCH = 50
-"""Few, so that the first mails leave at once and a split never waits for the event loop."""
+"""The schools in one transaction: few, so that the first mails leave at once and a split never waits long."""
 
 
 class _News(NamedTuple):

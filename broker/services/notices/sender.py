@@ -39,7 +39,7 @@ _CLAIM_S = _TIMEOUT_S + 15
 _DRAIN_S = 8
 _BATCH = 50
 _LONGEST_PAUSE_S = 15
-"""Between two tries of a mail server that is down. An event may come with ten minutes' notice."""
+"""The longest wait between two tries of a mail server that is down. An event may give ten minutes' notice."""
 _LONGEST_RETRY_S = 120
 _OPERATORS_AT_ONCE = 4
 _WARNINGS = (NoticeKind.SHORTFALL, NoticeKind.UTILITY_DOWN)

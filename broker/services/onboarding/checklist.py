@@ -18,7 +18,7 @@ class Checklist:
     """For each step, the schools that have done it and those that need not. Sets, since there are tens of thousands."""
 
     done: Mapping[ChecklistStep, Collection[SiteId]]
-    """It may hold schools that were not asked about."""
+    """The schools that have done each step, which may include some that were not asked about."""
     needless: Mapping[ChecklistStep, Collection[SiteId]]
     lacking: Mapping[ChecklistStep, Collection[SiteId]]
 

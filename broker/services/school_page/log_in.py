@@ -27,7 +27,7 @@ _MOST_NAMED_SCHOOLS = 5
 @dataclass(frozen=True, slots=True)
 class Contact:
     address: str
-    """As the first of its schools spells it."""
+    """The email address, as the first of its schools spells it."""
     sites: Sequence[Site]
     """The schools in service that list the address, by ID."""
 

@@ -17,7 +17,7 @@ class RateLimit:
     burst: int
     """How many attempts may be made at once."""
     every_s: float
-    """After those, one may be made this often."""
+    """Once the burst is spent, one attempt may be made this often."""
 
 
 class RateLimits:

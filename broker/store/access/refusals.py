@@ -31,7 +31,7 @@ class RefusedPeer:
     detail: str
     count: int = 1
     at: datetime | None = None
-    """None until it is stored."""
+    """When the latest refusal was stored; None until then."""
 
 
 class Refusals:

@@ -11,7 +11,7 @@ from broker.store.redis.lease import Lease
 log = logging.getLogger(__name__)
 
 Migration = Callable[[Database], Awaitable[None]]
-"""It must be safe to repeat, since it may be interrupted."""
+"""Brings the store from one format to the next. It must be safe to repeat, since it may be interrupted."""
 
 FORMAT = 2
 FORMAT_KEY = key("format")

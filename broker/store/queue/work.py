@@ -70,7 +70,7 @@ class Failure:
     attempts: int
     retry_at: datetime
     error: str
-    """As Python shows it."""
+    """The exception, as Python shows it."""
     cause: Text = NO_TEXT
     """The error, as the operator is shown it."""
 

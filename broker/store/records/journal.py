@@ -34,7 +34,7 @@ class Exchange(msgspec.Struct, frozen=True, omit_defaults=True):
     repairs: tuple[str, ...] = ()
     error: str = ""
     error_text: Text = NO_TEXT
-    """Set by the journal, if `error` is given as a `Text`."""
+    """`error` with its code. The journal sets it, if `error` is given as a `Text`."""
 
 
 class Journal:

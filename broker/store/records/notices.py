@@ -78,7 +78,7 @@ class Announcement:
     shortfall: bool
     notice_ids: tuple[str, ...]
     at_risk: bool = False
-    """That the forecast falls short of this revision's target."""
+    """They were warned that the forecast falls short of this revision's target."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -71,7 +71,7 @@ class Reply:
     """The requests whose reports wait for it."""
     made_at: float
     not_before: float = 0
-    """Both are real POSIX times."""
+    """When it may next be sent. This and `made_at` are real POSIX times."""
     failures: int = 0
 
 

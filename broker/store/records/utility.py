@@ -17,7 +17,7 @@ LEADER = "upstream"
 @dataclass(frozen=True, slots=True)
 class UtilityRegistration:
     utility: str
-    """With whom it was made, and on what terms. It is made anew when the settings change either."""
+    """Names the utility and the terms of the registration. It is made anew when the settings change either."""
     id: str
     ven_id: str
     vtn_id: str

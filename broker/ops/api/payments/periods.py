@@ -59,7 +59,7 @@ class PeriodTotals(ApiModel):
     """Deliveries that the readings could not tell."""
     events_amount: float
     adjustments_amount: float
-    """To earlier periods, and paid with this one."""
+    """The adjustments to earlier periods that this one pays."""
     total: float
 
 
@@ -82,7 +82,7 @@ class PeriodBooks(ClosedPeriodView):
 class CloseResult(ApiModel):
     closed: bool
     changed: bool
-    """False for a dry run, and for a period that was closed already."""
+    """Whether this request closed it: false for a dry run, and for a period that was closed already."""
     refusals: list[LocalizedText]
     """In a dry run, why it cannot be closed yet."""
     currency: str | None

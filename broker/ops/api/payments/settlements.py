@@ -52,7 +52,7 @@ class Statement(ResultPage[StatementLine]):
 
     portfolio: StatementLine | None
     final: bool
-    """False while one of its events is running."""
+    """Whether all its events are over."""
     closed: bool
     """Whether every line is of a closed period."""
 

@@ -26,7 +26,7 @@ from broker.store.access.audit import AuditAction
 router = APIRouter(tags=["meters"])
 
 _MOST = 200
-"""For one school. Every one of its readings loads them."""
+"""The most corrections for one school. Every one of its readings loads them."""
 _ATTEMPTS = 5
 _LEAST_FACTOR, _GREATEST_FACTOR = 1e-12, 1e12
 
@@ -49,9 +49,9 @@ class CorrectionFields(ApiModel):
     """`void` and `accept` need `since` and `until`; `scale` needs `factor`; `kind`, `kind`; `combine`, `weights`."""
     since: datetime | None = None
     until: datetime | None = None
-    """Without an offset, both are in the programme's time zone. A scale may leave either open."""
+    """Its end. Without an offset, this and the start are in the programme's zone. A scale may leave either open."""
     point: str | None = None
-    """For a scale or a kind. By default every point."""
+    """The data point whose scale or kind is corrected. By default every point."""
     factor: float | None = None
     """Multiplies the readings: 0.001 for Wh that are sent as kWh, -1 for a reversed sensor."""
     kind: Literal["usage", "register"] | None = None
@@ -62,7 +62,7 @@ class CorrectionFields(ApiModel):
 
 class NewCorrection(CorrectionFields):
     note: Annotated[str, Field(max_length=200)] = ""
-    """For the audit trail."""
+    """Why the correction is made, for the audit trail."""
 
 
 class CorrectionView(CorrectionFields):

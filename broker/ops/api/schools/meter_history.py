@@ -67,7 +67,7 @@ class ImportedFile(ApiModel):
     steps_s: Sequence[int]
     stamps: Literal["start", "end"]
     zones: Sequence[str]
-    """Those in which times without an offset were taken."""
+    """The time zones in which times without an offset were taken."""
     dates: Literal["dmy", "mdy"] | None
     readings: int
     bad_rows: int

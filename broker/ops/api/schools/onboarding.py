@@ -56,7 +56,7 @@ class PackageOptions(ApiModel):
     """`rotate` issues a second one. The first works until `certs finish`, or until the new secret is used."""
     key_type: KeyType = "rsa"
     language: Language | None = None
-    """Of the vendor's sheet. By default the school's."""
+    """The language of the vendor's sheet. By default the school's."""
 
 
 @router.get("/onboarding")

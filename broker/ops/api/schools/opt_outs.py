@@ -37,11 +37,11 @@ class NewOptOut(ApiModel):
 
     first_day: Day
     last_day: Day | None = None
-    """By default the first."""
+    """The last day, which is included. By default the first."""
     from_time: LocalTime = time()
-    """On the first day."""
+    """When it starts on the first day."""
     to_time: LocalTime = time()
-    """On the last day, where 00:00 is its end."""
+    """When it ends on the last day, where 00:00 is the day's end."""
 
 
 class Opt(ApiModel):

@@ -47,7 +47,7 @@ class NoticeLog(ResultPage[NoticeSummary]):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     counts: dict[NoticeState, int]
-    """Of the notices that match, whatever their state."""
+    """How many of the notices that match are in each state, whichever state is asked for."""
     email: bool
     """Whether schools get mail."""
     inbox: bool

@@ -29,7 +29,7 @@ class NewUser(Rights):
     name: str
     groups: Sequence[str] = ()
     password: str | None = None
-    """Without it, the broker makes one."""
+    """The user's password. Without it, the broker makes one."""
 
 
 class UserView(RecordView):

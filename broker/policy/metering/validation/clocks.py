@@ -18,7 +18,7 @@ class SchoolClock:
     confirmed: bool = False
     """Two reports, some time apart, were out by the same amount. One could have been waiting in a queue."""
     filed: TimeRange | None = None
-    """Until then, where the first report's readings were filed."""
+    """Where the first report's readings were filed, until the clock's error is confirmed."""
 
     @property
     def correction_s(self) -> int:

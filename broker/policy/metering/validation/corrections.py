@@ -11,7 +11,7 @@ class MeterCorrection:
     """Says how to take a meter's readings that start from `since` up to `until`."""
 
     meter: str | None = None
-    """None means every meter of the school's."""
+    """The key of the meter that it corrects. None means every meter of the school's."""
     factor: float = 1
     """Multiplies them: 0.001 for Wh that were sent as kWh, -1 for a reversed sensor."""
     kind: Literal["usage", "register"] | None = None
@@ -38,7 +38,7 @@ class Corrections:
     """How the meters combine: 1 adds one and -1 subtracts it. If any is named, the others are left out."""
     meters: tuple[MeterCorrection, ...] = ()
     rulings: tuple[Ruling, ...] = ()
-    """Where two overlap, the later holds."""
+    """The stretches that the operator has voided or accepted. Where two overlap, the later holds."""
 
     def factor(self, meter: str, at: float) -> float:
         """Returns the factor of the last correction that has one for this meter and time."""

@@ -23,7 +23,7 @@ _SCALE_STEP = 5
 _TENFOLD = 7.5
 """A step this steep is more like that than like anything else."""
 _SHEDDABLE = 1.25
-"""Of its capacity: a change this large may be no more than the school's cooling going on or off."""
+"""A change of up to this many times its capacity may be no more than the school's cooling going on or off."""
 _LEAST_PEAK_KW = 0.25
 _LONGEST_DAYLIGHT_S = 18 * 3600
 _QUARTER_S = 900

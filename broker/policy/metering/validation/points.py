@@ -16,7 +16,7 @@ _EXPORT = re.compile(r"export|receiv|revers|feed|generat|solar|pv|逆|售|發電
 class SlotLoad(NamedTuple):
     kwh: float = 0
     coverage: float = 0
-    """From 0 to 1."""
+    """The part of the slot that was measured, from 0 to 1."""
     fault: Cause | None = None
     validated: bool = False
     """A regional broker has judged it, school by school."""
