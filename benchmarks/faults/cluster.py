@@ -28,6 +28,8 @@ TODAY = ("north", "south")
 LONGEST_START_S = 400
 """Eight processes load Python at once, perhaps on a busy machine."""
 
+_GRACE_S = 30
+"""As in Kubernetes, after which a replica that has not stopped is killed."""
 _PROFILES = ("2.0b", "2.0b", "3.0.1", "2.0b", "2.0b", "3.1")
 _STARTUP = Path(__file__).with_name("startup")
 _RULES = {
@@ -89,7 +91,10 @@ class Cluster(Deployment):
         """As the manual says: stop every replica, and start the new code on the same store."""
         for replica in self.replicas:
             replica.signal(signal.SIGTERM)
-        await until(lambda: not any(replica.running for replica in self.replicas))
+        with contextlib.suppress(TimeoutError):
+            await until(lambda: not any(replica.running for replica in self.replicas), _GRACE_S)
+        for replica in self.replicas:
+            replica.kill()
         await self._start(None)
 
     async def _add_node(self, role: str) -> None:
