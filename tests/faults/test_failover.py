@@ -124,6 +124,23 @@ async def test_a_sentinel_that_hangs_up_at_the_wrong_moment_is_still_asked_after
         assert b"tcp_port:%d\r" % failover.successor.port in await store.db.call("INFO", "server")
 
 
+async def test_a_connection_closes_though_a_question_to_sentinel_swallows_its_cancellation(failover, monkeypatch):
+    asking = asyncio.Event()
+
+    async def answered_just_then(*_):
+        if not asking.is_set():
+            asking.set()
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.Future()
+        return "127.0.0.1", failover.former.port
+
+    link = connection.Connection(Redis(**failover.settings))
+    await link.call("PING")
+    monkeypatch.setattr(Sentinel, "discover_master", answered_just_then)
+    await asking.wait()
+    await asyncio.wait_for(link.aclose(), 60)
+
+
 async def test_a_confirmation_queued_behind_a_blocked_wait_is_not_passed_to_the_new_primary(failover, monkeypatch):
     monkeypatch.setattr(connection, "ASK_SENTINEL_EVERY_S", 3600)
     async with connect(Redis(**failover.settings)) as store:

@@ -303,7 +303,8 @@ class Connection:
 
     async def _watch_sentinels(self) -> None:
         """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
-        while True:
+        task = asyncio.current_task()
+        while task and not task.cancelling():  # redis-py uses `wait_for`, which in Python 3.11 can swallow that.
             await asyncio.sleep(ASK_SENTINEL_EVERY_S)
             # redis-py lets uvloop's RuntimeError through, when a Sentinel hangs up just before it is written to.
             with contextlib.suppress(RedisError, RuntimeError):
