@@ -4,7 +4,14 @@ An interrupted migration starts again from its first step. So a step skips what 
 in transactions of bounded size, each of which leaves whole records.
 """
 
-from broker.migrations import compact_histories, neutral_events, neutral_outbox, neutral_replies, region_sums
+from broker.migrations import (
+    compact_histories,
+    neutral_events,
+    neutral_outbox,
+    neutral_replies,
+    region_sums,
+    settlement_columns,
+)
 from broker.store.admin.format import Migration
 from broker.store.queue import queues
 from broker.store.redis.database import Database
@@ -17,6 +24,7 @@ STEPS: tuple[Migration, ...] = (
     neutral_events.convert_error_codes,
     region_sums.convert,
     compact_histories.convert,
+    settlement_columns.convert,
 )
 
 

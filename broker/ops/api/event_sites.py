@@ -1,12 +1,14 @@
 """Each school in one event: its share, its answer, what it delivers, and why."""
 
 import asyncio
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
 from functools import partial
-from typing import Literal
+from itertools import compress
+from typing import Literal, NamedTuple
 
+import numpy as np
 from fastapi import APIRouter
 from pydantic import ConfigDict
 
@@ -16,8 +18,10 @@ from broker.ops.permissions import allow
 from broker.policy.capabilities import capabilities_of
 from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
 from broker.policy.event import EventKey
+from broker.policy.settlement.columns import RowColumns
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
+from broker.store import Store
 from broker.store.records import event_sites
 from broker.store.records.dispatches import AckState
 from broker.store.records.events import EventRecord
@@ -81,6 +85,11 @@ class Participants(ResultPage[Participant]):
     """How many schools stand each way, before the filter."""
 
 
+class _Standings(NamedTuple):
+    summaries: event_sites.EventSites
+    by_site: Mapping[SiteId, Standing]
+
+
 @router.get("/events/{event_key}/sites")
 @allow(confined=True)
 async def list_event_sites(
@@ -90,15 +99,18 @@ async def list_event_sites(
     record = await api.event(event_key)
     plan = await api.store.events.plans.get(event_key)
     key = "event sites", event_key, plan and plan.revision  # Never a list from before the split.
-    summaries = await api.recent_pages.latest(key, partial(event_sites.load, api.store, event_key))
-    standings = await asyncio.to_thread(_standings, summaries, await api.directory.search(q))
+    judged = await api.recent_pages.latest(key, partial(_standings, api.store, event_key))
+    standings: dict[Standing, list[Site]] = {each: [] for each in Standing}
+    for site in await api.directory.search(q):
+        if found := judged.by_site.get(site.id):
+            standings[found].append(site)
     sites = [site for each, members in standings.items() if standing in (None, each) for site in members]
     ids = [site.id for site in paging.cut(sites)]
     asked, rows = (
-        await event_sites.in_full(api.store, summaries, ids),
+        await event_sites.in_full(api.store, judged.summaries, ids),
         await api.store.settlements.rows(event_key).many(ids),
     )
-    shown = [_participant(summaries, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
+    shown = [_participant(judged, site, asked.get(site.id), rows.get(site.id)) for site in paging.cut(sites)]
     for participant, site in zip(shown, paging.cut(sites), strict=True):
         participant.fetched = participant.answer == "optIn" and await _accepts_by_fetching(api, record, site)
     page = paging.page(shown, len(sites))
@@ -111,12 +123,12 @@ def share_of(site: Site, dispatch: Dispatch | None, reason: Reason) -> Share:
 
 
 def _participant(
-    summaries: event_sites.EventSites, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
+    judged: _Standings, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
     dispatch, answer = asked or (None, None)
     return Participant(
-        **dict(share_of(site, dispatch, _reason(summaries, site.id))),
-        standing=_standing(summaries, site.id),
+        **dict(share_of(site, dispatch, _reason(judged.summaries, site.id))),
+        standing=judged.by_site[site.id],
         answer=("optIn" if answer.opt_in else "optOut") if answer else None,
         answered_at=answer.at if answer else None,
         error=answer.error or None if answer else None,
@@ -137,28 +149,32 @@ async def _accepts_by_fetching(api: ApiContext, record: EventRecord, site: Site)
     return not any(each.event_key == record.key and each.ack is AckState.PINNED for each in held)
 
 
-def _standings(summaries: event_sites.EventSites, sites: Iterable[Site]) -> dict[Standing, list[Site]]:
-    found: dict[Standing, list[Site]] = {standing: [] for standing in Standing}
-    for site in sites:
-        if site.id in summaries.dispatches or site.id in summaries.excluded:
-            found[_standing(summaries, site.id)].append(site)
+async def _standings(store: Store, event_key: EventKey) -> _Standings:
+    summaries = await event_sites.load(store, event_key)
+    return _Standings(summaries, await asyncio.to_thread(_judge, summaries))
+
+
+def _judge(summaries: event_sites.EventSites) -> dict[SiteId, Standing]:
+    measured = _by_readings(summaries.rows)
+    found = dict.fromkeys(summaries.excluded, Standing.LEFT_OUT)
+    for site_id, dispatch in summaries.dispatches.items():
+        if site_id in found or dispatch.cancelled:
+            found[site_id] = Standing.DROPPED if _reason(summaries, site_id) in _FAILURES else Standing.RELEASED
+        elif answer := summaries.answers.get(site_id):
+            found[site_id] = (measured.get(site_id) or Standing.TAKING_PART) if answer.opt_in else Standing.DROPPED
+        else:
+            found[site_id] = (dispatch.by_notice and measured.get(site_id)) or Standing.WAITING
     return found
 
 
-def _standing(summaries: event_sites.EventSites, site_id: SiteId) -> Standing:
-    if not (dispatch := summaries.dispatches.get(site_id)):
-        return Standing.LEFT_OUT
-    if site_id in summaries.excluded or dispatch.cancelled:
-        return Standing.DROPPED if _reason(summaries, site_id) in _FAILURES else Standing.RELEASED
-    answer, row = summaries.answers.get(site_id), summaries.deliveries.get(site_id)
-    if not answer and not (dispatch.by_notice and row and row.coverage is not None):
-        return Standing.WAITING
-    if answer and not answer.opt_in:
-        return Standing.DROPPED
-    if row and row.delivered_kwh is None and row.coverage is not None:  # It has no coverage until a reading is due.
-        return Standing.UNMEASURED
-    short = row and row.asked_kwh and row.estimated_kwh is not None and row.estimated_kwh < _ENOUGH * row.asked_kwh
-    return Standing.SHORT if short else Standing.TAKING_PART
+def _by_readings(rows: RowColumns) -> dict[SiteId, Standing]:
+    """How the schools stand whose readings are due. Until then a row has no coverage."""
+    values = rows.values
+    standings = np.array([Standing.TAKING_PART] * len(values), dtype=object)
+    standings[(values["asked_kwh"] != 0) & (values["estimated_kwh"] < _ENOUGH * values["asked_kwh"])] = Standing.SHORT
+    standings[np.isnan(values["delivered_kwh"])] = Standing.UNMEASURED
+    is_due = ~np.isnan(values["coverage"])
+    return dict(compress(zip(rows.site_ids, standings.tolist(), strict=True), is_due.tolist()))
 
 
 def _reason(summaries: event_sites.EventSites, site_id: SiteId) -> Reason:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from broker.context import Context
 from broker.policy.event import EventKey
 from broker.policy.settlement.adjustments import PaymentAdjustment
+from broker.policy.settlement.columns import RowColumns
 from broker.policy.settlement.delivery import Row
 from broker.policy.settlement.periods import ClosedPeriod, PeriodIndex
 from broker.policy.site import SiteId
@@ -37,7 +38,7 @@ class EventResult:
     pays: bool
     currency: str | None
     final: bool
-    rows: Sequence[Row]
+    rows: RowColumns
     closed: bool = False
     adjustments: Mapping[SiteId, list[PaymentAdjustment]] = field(default_factory=dict)
     names: Mapping[SiteId, SchoolName] = field(default_factory=dict)
@@ -51,7 +52,10 @@ async def of_open_event(
     event, program = record.event, context.programs.get(record.program or "")
     if index.booked_period(event.key) or (program and index.period_of(event, program)):
         return None
-    if not (rows := list((await context.store.settlements.rows(event.key).some(site_ids)).values())):
+    rows = await context.store.settlements.columns(event.key)
+    if site_ids is not None:
+        rows = rows.among(set(site_ids))
+    if not rows.site_ids:
         return None
     settlement = await context.store.settlements.table.get(event.key)
     zone = program.zone if program else event.start.tzinfo
@@ -60,7 +64,7 @@ async def of_open_event(
         key=event.key,
         event_id=record.event_id,
         program=record.program or "",
-        period=rows[0].period,
+        period=rows.period,
         start=event.start.astimezone(zone),
         end=None if endless else max(record.ends_at, event.start).astimezone(zone),
         test=event.test,
@@ -101,7 +105,7 @@ async def of_closed_period(
             pays=event.rate_per_kwh is not None,
             currency=period.currency,
             final=True,
-            rows=rows[key],
+            rows=RowColumns.of(rows[key]),
             closed=True,
             adjustments=adjustments[key],
             names=names,

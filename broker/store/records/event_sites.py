@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch, Reason
 from broker.policy.event import EventKey
+from broker.policy.settlement.columns import RowColumns
 from broker.policy.site import SiteId
 from broker.store import Store
 
@@ -30,15 +31,6 @@ class AnswerSummary(Struct, frozen=True, gc=False):
     opt_in: bool
 
 
-class DeliverySummary(Struct, frozen=True, gc=False):
-    """A row of a settlement, reduced to what the event page lists."""
-
-    asked_kwh: float | None
-    estimated_kwh: float | None
-    coverage: float | None
-    delivered_kwh: float | None
-
-
 @dataclass(frozen=True, slots=True)
 class EventSites:
     """How each school stands in one event."""
@@ -49,7 +41,7 @@ class EventSites:
     answers: Mapping[SiteId, AnswerSummary]
     """The answers to those."""
     excluded: Mapping[SiteId, Reason]
-    deliveries: Mapping[SiteId, DeliverySummary]
+    rows: RowColumns
     fields: Mapping[SiteId, str]
     """Under which a dispatch and its answer are stored."""
 
@@ -66,7 +58,7 @@ async def load(store: Store, event_key: EventKey) -> EventSites:
         {site_id: stored[field] for site_id, field in fields.items()},
         {site_id: answers[field] for site_id, field in fields.items() if field in answers},
         await store.events.exclusions(event_key).all(),
-        await store.settlements.rows(event_key).as_part(DeliverySummary).all(),
+        await store.settlements.columns(event_key),
         fields,
     )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, msgpack
 
 from broker.policy.baseline.methods import BaselineTerms
 from broker.policy.event import EventKey
@@ -13,6 +13,7 @@ from broker.policy.forecast.track_record import Performance
 from broker.policy.metering.curve import Curve
 from broker.policy.metering.event_load import Floats, Grid
 from broker.policy.programs.site_calendar import SiteCalendar
+from broker.policy.settlement.columns import RowColumns
 from broker.policy.settlement.delivery import Row, Totals
 from broker.policy.site import SiteId
 from broker.store.redis.database import Database, Transaction, batches, key
@@ -82,6 +83,11 @@ class Settlements:
         stored = await self._calendars(event_key).all()
         return stored if stored.pop(_COMPLETE, None) else None
 
+    async def columns(self, event_key: EventKey) -> RowColumns:
+        """All of `rows` in one read."""
+        stored = await self._db.call("GET", _columns_key(event_key))
+        return msgpack.decode(stored, type=RowColumns) if stored else RowColumns.of([])
+
     async def capacities_kw(self, event_key: EventKey) -> dict[SiteId, float]:
         """Each school's capacity when the event was last settled."""
         rows = await self.rows(event_key).as_part(_RowCapacity).all()
@@ -92,6 +98,8 @@ class Settlements:
 
     async def save_rows(self, event_key: EventKey, rows: Sequence[Row]) -> None:
         await self._replace(self.rows(event_key), {row.site_id: row for row in rows})
+        async with self._db.transaction() as tx:
+            tx.add("SET", _columns_key(event_key), msgpack.encode(RowColumns.of(rows)))
 
     async def keep_baselines(self, event_key: EventKey, baselines: Mapping[SiteId, KeptBaseline]) -> None:
         await self._replace(self.kept_baselines(event_key), baselines)
@@ -100,6 +108,7 @@ class Settlements:
         self.table.delete(tx, [event_key])
         for table in (self.rows, self.kept_baselines, self.baselines, self._calendars):
             table(event_key).drop(tx)
+        tx.add("UNLINK", _columns_key(event_key))
 
     def _calendars(self, event_key: EventKey) -> Table[SiteId, SiteCalendar]:
         return Table(self._db, key("settlement", event_key, "calendars"), SiteCalendar)
@@ -113,3 +122,7 @@ class Settlements:
         if stored:
             async with self._db.transaction() as tx:
                 table.delete(tx, stored)
+
+
+def _columns_key(event_key: EventKey) -> str:
+    return key("settlement", event_key, "columns")

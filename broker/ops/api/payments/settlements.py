@@ -1,10 +1,8 @@
 """What each school delivered and is owed: a page to read, and files to keep."""
 
-import asyncio
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-import msgspec
 from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel, ConfigDict
 
@@ -15,6 +13,7 @@ from broker.ops.api.models import Paged, ResultPage, Search, download
 from broker.ops.permissions import allow
 from broker.ops.problems import ApiError
 from broker.policy.event import EventKey
+from broker.services.books.lines import SettlementLines
 from broker.store import Unavailable
 
 router = APIRouter(tags=["settlements"])
@@ -70,9 +69,10 @@ async def get_statement(api: Api, paging: Paged, program: str, period: PeriodQue
     if not (real := await api.recent_pages.latest(key, partial(_real_events, api, program, period))):
         return Statement(**dict(paging.page([], 0)), portfolio=None, final=True, closed=False)
     wanted = {site.id for site in await api.directory.search(q)}
-    lines = [line for line in real["schools"] if line["site_id"] in wanted]
-    page = paging.page([StatementLine(**line) for line in paging.cut(lines)], len(lines))
-    return Statement(**dict(page), portfolio=real["portfolio"], final=real["final"], closed=real["closed"])
+    numbers = [number for number, site_id in enumerate(real.site_ids) if site_id in wanted]
+    page = paging.page([StatementLine.model_validate(line) for line in real.schools(paging.cut(numbers))], len(numbers))
+    portfolio = StatementLine.model_validate(real.portfolio())
+    return Statement(**dict(page), portfolio=portfolio, final=real.final, closed=real.closed)
 
 
 @router.get("/settlements/download", response_class=Response)
@@ -101,13 +101,12 @@ async def download_settlement(
     return download(content, "-".join(filter(None, ("settlement", program, period, event_key, site_id))), format)
 
 
-async def _real_events(api: Api, program: str, period: str | None) -> dict[str, Any] | None:
+async def _real_events(api: Api, program: str, period: str | None) -> SettlementLines | None:
     """The download's part for the events that were no tests."""
-    written = await settlement.export(
-        api.context, program=program, period=period, by="school", format="json", site_groups=api.caller.groups
+    groups = await settlement.summed(
+        api.context, program=program, period=period, by="school", site_groups=api.caller.groups
     )
-    groups = (await asyncio.to_thread(msgspec.json.decode, written))["settlements"]
-    return next((each for each in reversed(groups) if not each["test"]), None)
+    return next((group.lines for group in reversed(groups) if not group.lines.test), None)
 
 
 async def _check(
