@@ -1,6 +1,5 @@
 """Each school in one event: its share, its answer, what it delivers, and why."""
 
-import asyncio
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from enum import StrEnum
@@ -126,8 +125,9 @@ def _participant(
     judged: _Standings, site: Site, asked: tuple[Dispatch, Answer | None] | None, row: Row | None
 ) -> Participant:
     dispatch, answer = asked or (None, None)
+    reason = judged.summaries.excluded.get(site.id) or (dispatch.reason if dispatch else Reason.NOT_NEEDED)
     return Participant(
-        **dict(share_of(site, dispatch, _reason(judged.summaries, site.id))),
+        **dict(share_of(site, dispatch, reason)),
         standing=judged.by_site[site.id],
         answer=("optIn" if answer.opt_in else "optOut") if answer else None,
         answered_at=answer.at if answer else None,
@@ -151,20 +151,19 @@ async def _accepts_by_fetching(api: ApiContext, record: EventRecord, site: Site)
 
 async def _standings(store: Store, event_key: EventKey) -> _Standings:
     summaries = await event_sites.load(store, event_key)
-    return _Standings(summaries, await asyncio.to_thread(_judge, summaries))
-
-
-def _judge(summaries: event_sites.EventSites) -> dict[SiteId, Standing]:
     measured = _by_readings(summaries.rows)
-    found = dict.fromkeys(summaries.excluded, Standing.LEFT_OUT)
-    for site_id, dispatch in summaries.dispatches.items():
-        if site_id in found or dispatch.cancelled:
-            found[site_id] = Standing.DROPPED if _reason(summaries, site_id) in _FAILURES else Standing.RELEASED
-        elif answer := summaries.answers.get(site_id):
-            found[site_id] = (measured.get(site_id) or Standing.TAKING_PART) if answer.opt_in else Standing.DROPPED
+    found = dict.fromkeys(summaries.fields, Standing.WAITING)
+    unanswered = [site_id for site_id in measured if site_id in found and site_id not in summaries.opt_ins]
+    for site_id in await event_sites.told_by_notice(store, summaries, unanswered):
+        found[site_id] = measured[site_id]
+    for site_id, opt_in in summaries.opt_ins.items():
+        found[site_id] = (measured.get(site_id) or Standing.TAKING_PART) if opt_in else Standing.DROPPED
+    for site_id, reason in summaries.excluded.items():
+        if site_id in found:
+            found[site_id] = Standing.DROPPED if reason in _FAILURES else Standing.RELEASED
         else:
-            found[site_id] = (dispatch.by_notice and measured.get(site_id)) or Standing.WAITING
-    return found
+            found[site_id] = Standing.LEFT_OUT
+    return _Standings(summaries, found)
 
 
 def _by_readings(rows: RowColumns) -> dict[SiteId, Standing]:
@@ -175,7 +174,3 @@ def _by_readings(rows: RowColumns) -> dict[SiteId, Standing]:
     standings[np.isnan(values["delivered_kwh"])] = Standing.UNMEASURED
     is_due = ~np.isnan(values["coverage"])
     return dict(compress(zip(rows.site_ids, standings.tolist(), strict=True), is_due.tolist()))
-
-
-def _reason(summaries: event_sites.EventSites, site_id: SiteId) -> Reason:
-    return summaries.excluded.get(site_id) or summaries.dispatches[site_id].reason

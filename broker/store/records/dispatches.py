@@ -70,6 +70,16 @@ class Dispatches:
         by_serial = sorted(dispatches.items(), key=lambda item: item[1].serial)
         return {dispatch.site_id: (dispatch, answers.get(field)) for field, dispatch in by_serial}
 
+    async def latest_fields(self, event_key: EventKey) -> dict[SiteId, str]:
+        """Returns the name of each school's latest dispatch in `of_event`, and of its answer in `answers`."""
+        fields: dict[SiteId, str] = {}
+        for field in await self.of_event(event_key).names():
+            serial, _, site_id = field.partition(":")
+            other = fields.get(SiteId(site_id))
+            if not other or int(other.partition(":")[0]) < int(serial):
+                fields[SiteId(site_id)] = field
+        return fields
+
     async def accepted_by(self, event_key: EventKey) -> set[SiteId]:
         """Returns the schools whose answer to a dispatch of the event stands at yes."""
         answers = await self.answers(event_key).all()

@@ -11,56 +11,46 @@ from broker.policy.settlement.columns import RowColumns
 from broker.policy.site import SiteId
 from broker.store import Store
 
-# These read a part of the stored records, out of the garbage collector's sight. Tens of thousands of whole records
-# make it stop the event loop for a quarter of a second.
 
-
-class DispatchSummary(Struct, frozen=True, gc=False):
-    """A dispatch, reduced to what the event page lists."""
-
-    site_id: SiteId
-    serial: int
-    reason: Reason
-    cancelled: bool
-    by_notice: bool = False
-
-
-class AnswerSummary(Struct, frozen=True, gc=False):
-    """A school's answer, reduced to what the event page lists."""
-
+class _OptIn(Struct, frozen=True, gc=False):
     opt_in: bool
+
+
+class _ByNotice(Struct, frozen=True, gc=False):
+    by_notice: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class EventSites:
-    """How each school stands in one event."""
+    """How each school stands in one event. The dispatches themselves are left unread: they are most of the bytes."""
 
     event_key: EventKey
-    dispatches: Mapping[SiteId, DispatchSummary]
-    """Each school's latest."""
-    answers: Mapping[SiteId, AnswerSummary]
-    """The answers to those."""
-    excluded: Mapping[SiteId, Reason]
-    rows: RowColumns
     fields: Mapping[SiteId, str]
-    """Under which a dispatch and its answer are stored."""
+    """Under which each school's latest dispatch and its answer are stored."""
+    opt_ins: Mapping[SiteId, bool]
+    """Of the schools that have answered it."""
+    excluded: Mapping[SiteId, Reason]
+    """It holds every school whose latest dispatch is cancelled."""
+    rows: RowColumns
 
 
 async def load(store: Store, event_key: EventKey) -> EventSites:
-    stored = await store.dispatches.of_event(event_key).as_part(DispatchSummary).all()
-    fields: dict[SiteId, str] = {}
-    for field, dispatch in stored.items():
-        if dispatch.site_id not in fields or stored[fields[dispatch.site_id]].serial < dispatch.serial:
-            fields[dispatch.site_id] = field
-    answers = await store.dispatches.answers(event_key).as_part(AnswerSummary).all()
+    fields = await store.dispatches.latest_fields(event_key)
+    answers = await store.dispatches.answers(event_key).as_part(_OptIn).all()
     return EventSites(
         event_key,
-        {site_id: stored[field] for site_id, field in fields.items()},
-        {site_id: answers[field] for site_id, field in fields.items() if field in answers},
+        fields,
+        {site_id: answer.opt_in for site_id, field in fields.items() if (answer := answers.get(field))},
         await store.events.exclusions(event_key).all(),
         await store.settlements.columns(event_key),
-        fields,
     )
+
+
+async def told_by_notice(store: Store, sites: EventSites, ids: Sequence[SiteId]) -> list[SiteId]:
+    """Returns those of these dispatched schools from which no answer is awaited."""
+    table = store.dispatches.of_event(sites.event_key).as_part(_ByNotice)
+    stored = await table.many([sites.fields[site_id] for site_id in ids])
+    return [site_id for site_id in ids if (dispatch := stored.get(sites.fields[site_id])) and dispatch.by_notice]
 
 
 async def in_full(
