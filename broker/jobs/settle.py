@@ -135,14 +135,14 @@ async def _terms(store: Store, record: EventRecord, program: Program, final: Set
 
 
 async def _has_lost_its_readings(context: Context, record: EventRecord, final: Settlement) -> bool:
-    """What was settled then stands."""
+    """Whether the event's readings have expired. What was settled then stands."""
     if final.curve.grid.start < context.clock.now() - context.settings.retention.readings:
         return True
     return bool(final.totals.coverage) and record.event.start < await _readings_kept_since(context)
 
 
 async def _readings_kept_since(context: Context) -> datetime:
-    """The retention alone does not tell, since it may have been shorter before."""
+    """When the oldest kept reading starts. The retention does not tell, since it may have been shorter before."""
     now = context.clock.now()
     since = now - context.settings.retention.readings
     return max(since, await event_load.first_reading(context.store, since, now) or now)
@@ -206,7 +206,7 @@ async def _keep_baselines(
 async def _learn(
     context: Context, program: Program, rows: Sequence[delivery.Row], observed: Mapping[SiteId, ObservedResponse]
 ) -> None:
-    """A batch each turn, so that a split never waits long."""
+    """Adds the results to each school's history, in batches so that a split never waits long."""
     for batch in batches(rows):
         async with program_lock(context, program) as fenced, fenced.store.transaction() as tx:
             table = fenced.store.dispatches.histories

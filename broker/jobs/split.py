@@ -122,7 +122,7 @@ async def _review_others(context: Context, changed: EventRecord, revised: bool) 
 async def _save_dispatches(
     context: Context, record: EventRecord, program: Program, sites: Sequence[SiteState], changed: Sequence[Dispatch]
 ) -> None:
-    """A batch at a time, so that polls are answered between. A split that is cut short is completed by the next."""
+    """Saves them in batches, so that polls are answered between. The next split completes one that is cut short."""
     store = context.store
     histories = {state.site.id: state.history for state in sites}
     for batch in batches(changed):

@@ -37,7 +37,7 @@ class BaselineDay:
     """Some wall-clock hours on an earlier school day."""
 
     dates: frozenset[date]
-    """More than one if the hours run past midnight."""
+    """The day's date, or more than one if the hours run past midnight."""
     hours: Window
     grid: Grid
     """The slots to read."""
@@ -58,7 +58,7 @@ class Lookback:
     """What a method needs to read of the past."""
 
     days: Sequence[BaselineDay]
-    """Newest first."""
+    """The days that may be read, newest first."""
     most_days: int
     """How many of them one school may use."""
     slots: int
@@ -74,7 +74,7 @@ class UsualLoad:
     """What each school draws on a day like the event's, before the day's own readings move it."""
 
     kw: Floats
-    """By [site, slot]; NaN for a school with too few days."""
+    """The load by [site, slot]; NaN for a school with too few days."""
     spread_kw: Floats
     """By site: how far its load strays from that."""
 
@@ -84,7 +84,7 @@ class PastLoad:
 
     def __init__(self, lookback: Lookback, sites: Sequence[SiteState]) -> None:
         self.kw = np.full((lookback.most_days, len(sites), lookback.slots), np.nan)
-        """By [day, site, slot]."""
+        """The load, by [day, site, slot]."""
         self.ordinals = np.zeros((lookback.most_days, len(sites)), dtype=np.int64)
         """By [day, site]: the date, as `date.toordinal` gives it; 0 where the school has no such day."""
         self.since: list[datetime | None] = [None] * len(sites)

@@ -30,7 +30,7 @@ class Pooled:
     drift: float | None = None
     """How far the schools ran above their profiles before the notice; None if too few had readings."""
     frozen: bool = False
-    """Until then `drift` is read afresh."""
+    """Whether `drift` is fixed, as it is once the event is over. Until then it is read afresh."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,7 +20,7 @@ QUARTERS = DAY // QUARTER
 PROFILE_DAYS = 15
 
 _HALF_LIFE_DAYS = 4
-"""Counted in open days. A week of the calendar counts as one more, so that a new term soon outweighs the last."""
+"""The open days over which a day's weight halves. Each week counts as one more, so a new term soon leads."""
 _SHUT, _OPEN = 0.55, 0.75
 """A day's peak beside the school's usual peak. Between the two the day counts in part."""
 _LEAST_WEIGHT = 1e-3
@@ -34,7 +34,7 @@ _ASSUMED_SPREAD, _ASSUMED_DAYS = 0.04, 2
 @dataclass(frozen=True, slots=True)
 class Profiles:
     kw: Floats
-    """By [site, quarter from midnight]; NaN where it is unknown."""
+    """The usual load by [site, quarter from midnight]; NaN where it is unknown."""
     spread_kw: Floats
     """By site: how far its load strays from the profile in an hour."""
 
@@ -51,10 +51,10 @@ class SchoolDayLoads:
     """Whole days of load, laid out for averaging. Every array starts with [site, day], the newest day first."""
 
     kw: Floats
-    """By quarter too, and 0 where it is unknown."""
+    """The load by [site, day, quarter]; 0 where it is unknown."""
     known: Flags
     hourly_kw: Floats
-    """By hour too, and NaN where it is unknown."""
+    """The load by [site, day, hour]; NaN where it is unknown."""
     peak_kw: Floats
     """The mean of the day's highest hours; NaN for a school that exports, whose low load is no sign of a holiday."""
     ordinals: Ints

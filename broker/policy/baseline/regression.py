@@ -17,7 +17,7 @@ HORIZONS = (0, 1, 2, 3, 4, 5, 7, 11, 17, 25)
 _LAGS = (0 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, LEARNED_LEAD_IN)
 """The edges of the stretches of time, counted back from the last reading, whose gaps to the profile are features."""
 _PRIOR = np.array([0.5, 0.25, 0.25, 0, 1, 0.5, 0, 0])
-"""For each of `features`. With nothing to learn from, the last hour's gap lasts, and half of it grows with the load."""
+"""The weights of `features` with nothing to learn from: the last hour's gap lasts, and half grows with load."""
 _PRIOR_SAMPLES = 20
 _RIDGE = 0.01
 _ORDINARY_SPREADS = 3
@@ -35,7 +35,7 @@ class Weights:
     """What was learned for notices at one hour of the day."""
 
     coefficients: tuple[tuple[float, ...], ...]
-    """By [horizon, feature]."""
+    """The regression's weights, by [horizon, feature]."""
     noise: tuple[float, ...]
     """By horizon: one standard deviation of a school's error, in its own spreads."""
     blind_noise: float
@@ -50,7 +50,7 @@ class RecentLoad:
     """What some schools' readings say of the day so far. Each array starts with [site]."""
 
     gaps_kw: Floats
-    """By lag too: load less profile. A lag without readings takes its neighbour's; NaN if none has any."""
+    """Load less profile, by [site, lag]. A lag without readings takes its neighbour's; NaN if none has any."""
     usual_kw: Floats
     """The profile over the last half hour."""
 

@@ -50,7 +50,7 @@ class Model:
 
     day: date
     by_hour: tuple[Fit, ...]
-    """For a notice at each hour of the wall clock."""
+    """The weights for a notice at each hour of the wall clock, or why there are none."""
 
     def learned_part(self, program: Program) -> float:
         """The part of the programme's hours for which it has weights."""
@@ -64,7 +64,7 @@ class _Samples:
     """Open school days, seen from one hour. All but `usual_kw` are in each school's own spreads."""
 
     inputs: Floats
-    """By [sample, horizon, feature]."""
+    """The features, by [sample, horizon, feature]."""
     gaps: Floats
     """By [sample, horizon]: load less profile."""
     usual_kw: Floats

@@ -90,13 +90,13 @@ class Change(Struct, frozen=True, gc=False):
 class Dispatch(Struct, frozen=True, gc=False):
     site_id: SiteId
     serial: int
-    """From 1. It rises when a school is recruited again, and each serial is an event ID of its own."""
+    """Counts the school's dispatches in this event, from 1. Each is an event ID of its own to the school."""
     modification: int
     revision: int
     """The revision of the event that it follows."""
     start: datetime
     steps: tuple[Step, ...]
-    """In the signal's own meaning and sign."""
+    """What the school is asked, in the signal's own meaning and sign."""
     issued_at: datetime
     changed_at: datetime
     """Nothing changes after a cancellation, so for a cancelled dispatch this is when it stopped."""

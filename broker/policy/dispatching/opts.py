@@ -19,7 +19,7 @@ class OptSchedule:
     windows: tuple[Window, ...]
     received_at: datetime
     market_context: str = ""
-    """Empty for every context."""
+    """The market context that it is for; empty for every context."""
     resources: tuple[str, ...] = ()
     """Whatever the target names besides the VEN itself; empty for the whole school."""
     lapsed: bool = False

@@ -23,7 +23,7 @@ from broker.policy.timeline import Span, clip, spans_of
 _ROTATION_GAIN = 0.5
 """The weight that a school loses for each event, at full capacity, that it has given more than the others."""
 _LEAST_MOVE, _LEAST_MAKE_UP_MOVE = 0.05, 0.15
-"""Of a school's capacity. Making up takes more corrections, so each goes to fewer schools."""
+"""The least change of a share, as a part of capacity. Making up corrects more often, so it moves fewer schools."""
 _NEWCOMERS_PART = 0.05
 """The part of the target that late arrivals must be due before everyone's share is changed for them."""
 

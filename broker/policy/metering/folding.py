@@ -54,7 +54,7 @@ class RawPage(msgspec.Struct):
 @dataclass(frozen=True, slots=True)
 class Folded:
     raw_pages: dict[int, RawPage]
-    """Those that have changed, by number."""
+    """The pages of raw readings that have changed, by number."""
     load_pages: set[int]
     """The numbers of the pages of load that must now be validated."""
 

@@ -31,12 +31,12 @@ class Watermark:
     until: float | None = None
     """The POSIX time at which its latest live reading ends."""
     stamps_ends: bool = False
-    """It gives usage the time at which the interval ended, and no duration."""
+    """The school stamps usage that has no duration with the end of its interval."""
     stamps_interval_ends: bool = False
-    """It does so with a duration."""
+    """The school does the same with usage that has a duration."""
     clock: SchoolClock = SchoolClock()  # noqa: RUF009 - it is frozen
     usuals: dict[int, Usual] = field(default_factory=dict)
-    """For its latest pages, so that a reading need not read the weeks before."""
+    """The usual load before each of its latest pages, so that a reading need not read the weeks before."""
     stamp: int = 0
     """New at each write, to tell it even from a watermark that a failover has lost: it guards the site's pages."""
 

@@ -32,7 +32,7 @@ _CODES = {cause: code for code, cause in enumerate(_CAUSES)}
 class Verdict(NamedTuple):
     cause: Cause
     estimate_kwh: float | None = None
-    """To stand in for what was reported."""
+    """The energy that stands in for what was reported."""
 
 
 class LoadInterval(NamedTuple):
@@ -41,25 +41,25 @@ class LoadInterval(NamedTuple):
     start_s: int
     seconds: int
     kwh: float | None
-    """None if it is unknown. An incomplete slot has what was measured of it."""
+    """The accepted energy; None if it is unknown. An incomplete slot has what was measured of it."""
     quality: Quality
     cause: Cause | None
     reported_kwh: float
-    """Before it was judged. For a register whose rise was spread, it is that share."""
+    """The energy before it was judged. For a register whose rise was spread, it is that share."""
 
 
 @dataclass(slots=True)
 class LoadPage:
     kwh: list[float] = field(default_factory=lambda: [0.0] * SLOTS)
     coverage: bytearray = field(default_factory=lambda: bytearray(SLOTS))
-    """This and `kwh` are as reported."""
+    """How much of each slot is covered, up to `FULL`. This and `kwh` are as reported."""
     faults: dict[int, Cause] = field(default_factory=dict)
     """By slot, what was found in the meters' own readings. It outlasts them."""
     verdicts: dict[int, Verdict] = field(default_factory=dict)
-    """By slot, the last word on each that is not simply measured."""
+    """By slot, what validation made of each that is not simply measured."""
     imported: int = 0
     authoritative: int = 0
-    """Each has a bit for each slot. Authoritative load, the utility's or a regional broker's, is not judged again."""
+    """Like `imported`, a bit for each slot. Such load, the utility's or a regional broker's, is not judged again."""
 
     @classmethod
     def unpack(cls, packed: bytes) -> "LoadPage":

@@ -29,9 +29,9 @@ class MeterReading(NamedTuple):
     at: float
     """The POSIX time at which it starts, by the school's clock."""
     seconds: float
-    """Zero if the school gave no duration."""
+    """How long it lasts; zero if the school gave no duration."""
     value: float
-    """In the meter's own unit."""
+    """The value, in the meter's own unit."""
     coverage: float = 1
     """For a sum, the part of the region that it covers."""
 

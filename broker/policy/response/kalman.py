@@ -17,7 +17,7 @@ from broker.policy.response.noise import Noise
 _USUAL, _FAILING = 0, 1
 _CHANCE = np.array([[0.8], [0.1], [0.1]])
 _RATIO_SHIFT = np.array([[0.04], [-0.36], [0.04]])
-"""As a part of the school's ratio. The mean is zero, since the ratio that was learned includes failures."""
+"""Each kind's shift, as a part of the school's ratio. The mean is zero: the learned ratio includes failures."""
 _RATIO_SD = np.array([[0.05], [0.3], [0.05]])
 _RATIO_STEP_SD = np.array([[0.015], [0.12], [0.015]])
 _NOISE_SCALE = np.array([[0.7], [0.7], [6.0]])
@@ -62,13 +62,13 @@ class _Filtered:
     """The filters' results for several columns of data at once."""
 
     innovations: Floats
-    """Standardised, by [column, slot, kind, school]."""
+    """The standardised innovations, by [column, slot, kind, school]."""
     log_spread: Floats
     """By [kind, school]: the log of the product of the innovations' standard deviations."""
     states: Floats
-    """By [state, column, kind, school]."""
+    """The filters' last states, by [state, column, kind, school]."""
     variances: Floats
-    """By [state, kind, school]."""
+    """The states' variances, by [state, kind, school]."""
 
     def chances(self, innovations: Floats) -> Floats:
         """How likely each school is to be of each kind, given innovations by [slot, kind, school]."""

@@ -16,11 +16,11 @@ from broker.policy.state import SiteState
 from broker.policy.timeline import MINUTE
 
 _USUAL_LAG = MINUTE * 3
-"""Until it is learned: a minute to poll, and two for the compressors."""
+"""A school's lag until it is learned: a minute to poll, and two for the compressors."""
 _LEAST_RATIO, _MOST_RATIO = 0.2, 1.2
 _REMEMBERED_EVENTS = 12
 _UNMEASURED_SD = 0.1
-"""Of a ratio that is known only from a settlement."""
+"""The variance of a delivery ratio that is known only from a settlement."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,7 +29,7 @@ class Belief:
 
     mean: Floats
     shared_sd: float
-    """Of the error that all schools have in common."""
+    """The standard deviation of the error that all schools have in common."""
     own_sd: Floats
 
 
@@ -48,9 +48,9 @@ class _Spread(NamedTuple):
     portfolio: float
     between_schools: float
     between_events: float
-    """Of what all schools share in one event."""
+    """How much what all schools share varies from one event to the next."""
     within_school: float
-    """Of one school from one event to the next."""
+    """How much one school varies from one event to the next."""
 
 
 _RATIO_SPREAD = _Spread(portfolio=0.15, between_schools=0.06, between_events=0.08, within_school=0.15)

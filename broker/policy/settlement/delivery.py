@@ -52,13 +52,13 @@ class Row(Struct, frozen=True, gc=False):
     event_hours: float
     """A kW of settlement is a mean over these, so that power adds up as energy does."""
     asked_kwh: float | None
-    """None also for a signal that names no amount."""
+    """The energy that it was asked to shed; None also for a signal that names no amount."""
     baseline_kwh: float | None
     measured_kwh: float | None
     delivered_kwh: float | None
-    """Against the policy's baseline. Negative when the school drew more."""
+    """The energy shed, against the policy's baseline. Negative when the school drew more."""
     estimated_kwh: float | None
-    """Against the baseline as the closed loop corrects it for the day's weather. `reliability` rests on this."""
+    """The same against the baseline as the closed loop corrects it for the weather. `reliability` rests on this."""
     coverage: float | None
     """The part of its time for which there is both a reading and a baseline."""
     payment: float | None

@@ -5,10 +5,10 @@ from decimal import ROUND_HALF_UP, Context, Decimal
 
 ZERO = Decimal("0.00")
 HIGHEST_RATE = 1e9
-"""Far above any currency's. A corrected rate beyond it is a slip."""
+"""The highest rate that an operator may correct to. It is far above any currency's, so a higher one is a slip."""
 _WATT_HOUR = Decimal("0.001")
 _ROUNDING = Context(prec=1000, rounding=ROUND_HALF_UP)
-"""With digits enough for the product of any two floats."""
+"""Rounds halves up, with digits enough for the product of any two floats."""
 
 
 def exact(number: float) -> Decimal:

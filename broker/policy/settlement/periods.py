@@ -40,7 +40,7 @@ class ClosedPeriod:
     closed_at: datetime
     closed_by: str
     events: dict[EventKey, BookedEvent]
-    """Earliest first."""
+    """The events that were settled in it, earliest first."""
     rate_per_kwh: float | None
     currency: str | None
     timezone: str
@@ -71,7 +71,7 @@ class PeriodIndex:
     """Every closed period, without the part that concerns single schools."""
 
     closed: Sequence[ClosedPeriod] = ()
-    """In the order of closing."""
+    """The closed periods, in the order of closing."""
     revised: Mapping[EventKey, RevisedEvent] = field(default_factory=dict)
     corrected_rates: Mapping[int, float] = field(default_factory=dict)
     """The rates that an operator has corrected, by the period's number."""

@@ -41,7 +41,7 @@ class Readings:
         self.watermarks: Table[SiteId, Watermark] = Table(db, key("readings", "heads"), Watermark)
         self.corrections: Table[SiteId, Corrections] = Table(db, key("readings", "corrections"), Corrections)
         self.doubts: Table[SiteId, MeterDoubt] = Table(db, key("readings", "doubts"), MeterDoubt)
-        """Only of the sites with something in doubt among their latest readings."""
+        """The doubt about each site that has one among its latest readings."""
         self._state_keys = self.watermarks.key, self.corrections.key, self.doubts.key
 
     async def state(self, tx: Transaction, site_id: SiteId) -> IngestState:

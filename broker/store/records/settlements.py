@@ -28,7 +28,7 @@ _COMPLETE = SiteId("")
 @dataclass(frozen=True, slots=True)
 class Settlement:
     over: bool
-    """False while the event is still to come or running, when the figures are those so far."""
+    """Whether the event is over. Until then, the figures are those so far."""
     totals: Totals
     curve: Curve
     terms: str = ""
@@ -36,7 +36,7 @@ class Settlement:
     version: int = 1
     """See `policy.settlement.delivery.VERSION`."""
     baseline: BaselineTerms | None = None
-    """None for a settlement of the first release, which was by day matching."""
+    """How its baselines were made; None for a settlement of the first release, which was by day matching."""
     performance: Performance | None = None
     """What the forecast learns from it, once it is over."""
 
@@ -48,7 +48,7 @@ class KeptBaseline(Struct, frozen=True, gc=False):
     since: datetime
     """The start of the oldest of those readings."""
     packed_kw: bytes
-    """Before any adjustment, as little-endian doubles."""
+    """The baseline before any adjustment, as little-endian doubles."""
     spread_kw: float | None = None
 
     def over(self, grid: Grid) -> Floats | None:
