@@ -9,7 +9,7 @@ from datetime import date, datetime
 from broker.context import Context
 from broker.policy.baseline.days import PastLoad
 from broker.policy.baseline.profile import Profiles, SchoolDayLoads, profiles_of, whole_days
-from broker.policy.baseline.training import Model, Training, training_days, training_sample
+from broker.policy.baseline.training import LearnedModel, Training, training_days, training_sample
 from broker.policy.metering.event_load import Fallback
 from broker.policy.metering.load_page import SLOTS
 from broker.policy.programs.program import Program
@@ -101,7 +101,7 @@ async def _save_profiles(store: Store, program: Program, sites: Sequence[SiteSta
     await store.models.keep_only(program.id, {state.site.id for state in sites})
 
 
-async def _fit(store: Store, program: Program, sites: Sequence[SiteState], today: date) -> Model:
+async def _fit(store: Store, program: Program, sites: Sequence[SiteState], today: date) -> LearnedModel:
     reader = await PastReader.open(store, program, training_days(program, today))
     past = await reader.read([sites[number] for number in training_sample(sites)])
     return await asyncio.to_thread(lambda: Training(program, past).model(today))

@@ -59,7 +59,7 @@ async def settle(context: Context, event_key: EventKey) -> datetime | None:
     if final and version == 1:
         sites = await settle_v1.load_sites(store, record, program)
         kept_since = await _readings_kept_since(context)
-        seen = await settle_v1.load_evidence(context, record, program, sites, grid, final, kept_since)
+        seen = await settle_v1.event_load_of(context, record, program, sites, grid, final, kept_since)
     else:
         sites = await _load_sites(context, record, program, over=over)
         terms = await _terms(store, record, program, final)

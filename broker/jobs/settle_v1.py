@@ -11,7 +11,7 @@ from datetime import date, datetime
 import numpy as np
 
 from broker.context import Context
-from broker.policy.baseline.day_matching import candidate_grids, gather_evidence
+from broker.policy.baseline.day_matching import candidate_grids, matched_load
 from broker.policy.baseline.days import LOOK_BACK
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.event_load import EventLoad, Grid
@@ -39,7 +39,7 @@ async def load_sites(store: Store, record: EventRecord, program: Program) -> lis
     return await participants.load(store, record.key, by_site)
 
 
-async def load_evidence(
+async def event_load_of(
     context: Context,
     record: EventRecord,
     program: Program,
@@ -64,7 +64,7 @@ async def load_evidence(
         past_kw[number] = await store.telemetry.load_kw(ids, day)
     rules = program.model_copy(update={"baseline": program.baseline.model_copy(update={"shut_below": 0})})
     measured_kw = await store.telemetry.load_kw(ids, grid)
-    seen = await asyncio.to_thread(gather_evidence, grid, event, rules, past_kw, measured_kw)
+    seen = await asyncio.to_thread(matched_load, grid, event, rules, past_kw, measured_kw)
     baseline_kw = seen.baseline_kw.copy()
     for number, site_id in enumerate(ids):
         if site_id in kept:

@@ -20,7 +20,7 @@ from broker.services.books.results import EventResult
 from broker.store.records.events import EventRecord
 
 By = Literal["event", "school", "period"]
-Format = Literal["csv", "json", "xlsx"]
+SettlementFormat = Literal["csv", "json", "xlsx"]
 
 _HEADINGS: dict[By, tuple[str, ...]] = {
     "event": ("program", "period", "event_id", "start", "end", "test"),
@@ -45,7 +45,7 @@ async def export(
     program: str | None = None,
     site_id: str | None = None,
     by: By = "event",
-    format: Format = "csv",
+    format: SettlementFormat = "csv",
     progress: Callable[[int, int], None] | None = None,
     site_groups: Collection[str] = (),
 ) -> bytes:
@@ -162,7 +162,7 @@ def _grouped(
     ]
 
 
-def _write(groups: Iterable[SettlementGroup], by: By, format: Format, whole: bool) -> bytes:
+def _write(groups: Iterable[SettlementGroup], by: By, format: SettlementFormat, whole: bool) -> bytes:
     parts = [
         (
             {**heading, "final": lines.final, "closed": lines.closed},

@@ -68,15 +68,15 @@ def objection(event: Event, program: Program) -> Finding | None:
     return None
 
 
-def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: EventLoad | None) -> Decision:
+def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], event_load: EventLoad | None) -> Decision:
     verdicts = [eligibility.admit(state) for state in sites]
     ends = {number: verdict for number, verdict in enumerate(verdicts) if isinstance(verdict, datetime)}
     orders: Mapping[int, DesiredSchedule | Reason] = {}
     balance = None
     if eligibility.program.strategy != "split":
-        orders = relay_orders(eligibility, sites, ends, evidence)
+        orders = relay_orders(eligibility, sites, ends, event_load)
     elif sites:
-        orders, balance = Split(eligibility, sites, ends, evidence).orders()
+        orders, balance = Split(eligibility, sites, ends, event_load).orders()
 
     changed: list[Dispatch] = []
     exclusions: dict[SiteId, Reason] = {}
@@ -99,7 +99,7 @@ def _dispatch(eligibility: Eligibility, sites: Sequence[SiteState], evidence: Ev
         reason=Text("decision.accepted", taking_part=len(sites) - len(exclusions), schools=len(sites)),
         dispatches=tuple(changed),
         exclusions=exclusions,
-        review_at=_review_at(eligibility, sites, ends, changed, evidence),
+        review_at=_review_at(eligibility, sites, ends, changed, event_load),
     )
     if balance:
         decision = replace(decision, available_kw=balance.available_kw, flying_blind=balance.blind)
@@ -177,7 +177,7 @@ def _review_at(
     sites: Sequence[SiteState],
     ends: Mapping[int, datetime],
     changed: Sequence[Dispatch],
-    evidence: EventLoad | None,
+    event_load: EventLoad | None,
 ) -> datetime | None:
     window, now = eligibility.event.window, eligibility.now
     times: list[datetime | None] = [
@@ -192,6 +192,6 @@ def _review_at(
         times += (eligibility.answer_due(sites[number]) for number in ends)
         if changed:
             times.append(now + eligibility.program.answer_within)
-        if evidence:
-            times.append(next_reading(evidence.grid, max(now, window.start)))
+        if event_load:
+            times.append(next_reading(event_load.grid, max(now, window.start)))
     return min((time for time in times if time and now < time < OPEN_END), default=None)

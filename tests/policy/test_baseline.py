@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 import numpy as np
 import pytest
 
-from broker.policy.baseline.day_matching import candidate_grids, gather_evidence, has_all_days
+from broker.policy.baseline.day_matching import candidate_grids, has_all_days, matched_load
 from broker.policy.baseline.days import baseline_days, grid_for
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.metering.event_load import Grid
@@ -27,7 +27,7 @@ def evidence_of(days_kw, today_kw=np.nan, **baseline):
     rules, signal = program(baseline=baseline), event(1)
     grid = grid_for(signal, rules, STEP, NOTICE)
     past_kw = np.tile(np.array(days_kw, dtype=float).reshape(-1, 1, 1), grid.slots)
-    return gather_evidence(grid, signal, rules, past_kw, np.full((1, grid.slots), float(today_kw)))
+    return matched_load(grid, signal, rules, past_kw, np.full((1, grid.slots), float(today_kw)))
 
 
 def test_september_reaches_back_over_the_summer_and_skips_event_days():
@@ -88,7 +88,7 @@ def baseline_of(past_kw, measured_kw, **baseline):
     grid = grid_for(signal, rules, STEP, NOTICE)
     past_kw = np.array([np.broadcast_to(day, grid.slots) for day in past_kw], dtype=float)[:, None]
     measured_kw = np.array([np.broadcast_to(measured_kw, grid.slots)], dtype=float)
-    return gather_evidence(grid, signal, rules, past_kw, measured_kw).baseline_kw[0, -1]
+    return matched_load(grid, signal, rules, past_kw, measured_kw).baseline_kw[0, -1]
 
 
 @pytest.mark.parametrize(("missing", "expected_kw"), [(1, 200), (2, 100), (3, 100)])
@@ -185,7 +185,7 @@ def test_the_three_quarters_are_of_the_events_own_slots(minutes, missing, expect
     grid = grid_for(signal, rules, STEP, NOTICE)
     past_kw = np.repeat([[[200.0]], [[100.0]]], grid.slots, axis=2)
     past_kw[0, 0, : 4 + missing] = np.nan
-    assert gather_evidence(grid, signal, rules, past_kw, past_kw[1]).baseline_kw[0, -1] == expected_kw
+    assert matched_load(grid, signal, rules, past_kw, past_kw[1]).baseline_kw[0, -1] == expected_kw
 
 
 def test_a_school_that_exports_at_times_is_never_taken_for_shut():
@@ -203,7 +203,7 @@ def test_a_gap_in_one_day_leaves_that_slot_to_the_other_days():
 def test_an_additive_adjustment_adds_the_gap_and_a_scaled_one_multiplies(kind, cap, baseline_kw):
     rules, signal = program(baseline={"days": 1, "adjustment": {"kind": kind, "cap": cap}}), event(1)
     past_kw = np.array([[[500.0] * 4 + [1000] * 4]])
-    seen = gather_evidence(grid_for(signal, rules, STEP, NOTICE), signal, rules, past_kw, np.full((1, 8), 600.0))
+    seen = matched_load(grid_for(signal, rules, STEP, NOTICE), signal, rules, past_kw, np.full((1, 8), 600.0))
     assert seen.baseline_kw[0, -1] == pytest.approx(baseline_kw)
 
 

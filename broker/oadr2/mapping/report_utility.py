@@ -15,7 +15,7 @@ from broker.policy.programs.program import PORTFOLIO
 from broker.policy.site import ProgramId
 from broker.policy.timeline import SECOND
 from broker.settings import Settings
-from broker.store.records.reports import Reply
+from broker.store.records.reports import PendingReply
 
 _KINDS = {
     Specifier.ENERGY: (USAGE, "usage", wire.KWH, "Direct Read"),
@@ -168,9 +168,11 @@ def _reading(value: ReportValue, is_status: bool) -> wire.Reading:
     return wire.Reading(wire.RId(value.point), value.value, confidence=round(value.coverage * 100), quality=quality)
 
 
-def stored_reply(message: wire.CreatedReport | wire.CanceledReport, holds: Sequence[str], made_at: float) -> Reply:
+def stored_reply(
+    message: wire.CreatedReport | wire.CanceledReport, holds: Sequence[str], made_at: float
+) -> PendingReply:
     response = message.response
-    return Reply(
+    return PendingReply(
         answers="request" if isinstance(message, wire.CreatedReport) else "cancellation",
         in_reply_to=response.request_id,
         code=int(response.code),
@@ -182,7 +184,7 @@ def stored_reply(message: wire.CreatedReport | wire.CanceledReport, holds: Seque
     )
 
 
-def reply_message(reply: Reply) -> wire.CreatedReport | wire.CanceledReport:
+def reply_message(reply: PendingReply) -> wire.CreatedReport | wire.CanceledReport:
     kind = wire.CreatedReport if reply.answers == "request" else wire.CanceledReport
     response = wire.EiResponse(reply.code, reply.description, wire.RequestId(reply.in_reply_to))
     ven_id = None if reply.ven_id is None else wire.VenId(reply.ven_id)

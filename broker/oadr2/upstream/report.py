@@ -19,7 +19,7 @@ from broker.services.reporting.drafts import ReportDraft
 from broker.services.reporting.rounds import ReportRound
 from broker.services.utility.errors import RemoteError, UtilityError
 from broker.store import Conflict
-from broker.store.records.reports import Progress, Reply
+from broker.store.records.reports import PendingReply, ReportProgress
 from broker.store.records.utility import UtilityRegistration
 
 _REPLY_HOLDS_FOR = 3
@@ -90,7 +90,7 @@ class _UpdateReportRound(ReportRound):
             waiting.update(await self._send_reply(name, reply))
         return waiting
 
-    async def send(self, progress: Progress, draft: ReportDraft) -> Progress | None:
+    async def send(self, progress: ReportProgress, draft: ReportDraft) -> ReportProgress | None:
         try:
             cancellation = await self._send_report(progress, draft)
         except RemoteError as error:
@@ -106,7 +106,7 @@ class _UpdateReportRound(ReportRound):
             return None
         return after
 
-    async def _send_reply(self, name: str, reply: Reply) -> tuple[str, ...]:
+    async def _send_reply(self, name: str, reply: PendingReply) -> tuple[str, ...]:
         """Returns the requests that must still wait for it. One that the utility never takes stops holding them."""
         store = self.context.store
         if reply.not_before <= time.time() or reply.failures >= _REPLY_HOLDS_FOR:
@@ -129,7 +129,7 @@ class _UpdateReportRound(ReportRound):
         self.wake_by(reply.not_before)
         return reply.holds if reply.failures < _REPLY_HOLDS_FOR else ()
 
-    async def _forgotten(self, progress: Progress) -> Progress | None:
+    async def _forgotten(self, progress: ReportProgress) -> ReportProgress | None:
         """The utility does not know the request. A new offer lets it ask again; if it has had one, the request ends."""
         store, now = self.context.store, self.context.clock.now().timestamp()
         if now < progress.subscription.made_at + _YOUNG_FOR_S:
@@ -140,7 +140,7 @@ class _UpdateReportRound(ReportRound):
                     store.utility.save(tx, replace(held, offer_again=True))
         return None if progress.lapsed else progress
 
-    async def _send_report(self, progress: Progress, draft: ReportDraft) -> wire.CancelReport | None:
+    async def _send_report(self, progress: ReportProgress, draft: ReportDraft) -> wire.CancelReport | None:
         session = self.session
         if not draft.content:
             await subscriptions.offer(session, progress.subscription.id)

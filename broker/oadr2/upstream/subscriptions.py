@@ -17,7 +17,7 @@ from broker.policy.metering.subscription import Specifier
 from broker.services.ids import new_id
 from broker.services.reporting import subscriptions
 from broker.store import Conflict, Transaction
-from broker.store.records.reports import Progress
+from broker.store.records.reports import ReportProgress
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ async def cancel(
                 return _deliver(context, tx, reply, message.report_request_ids, pushed) if confirm else None
 
 
-def _is_replaced(progress: Progress, requests: Sequence[wire.ReportRequest]) -> bool:
+def _is_replaced(progress: ReportProgress, requests: Sequence[wire.ReportRequest]) -> bool:
     """Whether a lapsed request is asked for anew: under its ID, or as a periodic report of the same kind."""
     old = progress.subscription
     kind = wire.ReportSpecifierId(old.specifier.value)
@@ -120,8 +120,8 @@ def _is_replaced(progress: Progress, requests: Sequence[wire.ReportRequest]) -> 
 
 
 def _admit(
-    context: Context, request: wire.ReportRequest, held: Mapping[str, Progress], earlier: Progress | None
-) -> Progress:
+    context: Context, request: wire.ReportRequest, held: Mapping[str, ReportProgress], earlier: ReportProgress | None
+) -> ReportProgress:
     now, settings = context.clock.now().timestamp(), context.settings
     subscription, repaired = subscription_of(request, context.programs.ids, settings, now)
     if repaired:
@@ -154,6 +154,6 @@ def _refusal(code: int, reason: str, request_id: wire.RequestId) -> wire.EiRespo
     return wire.EiResponse(code, str(reason), request_id)  # It is stored as sent, in English.
 
 
-def _pending(held: Mapping[str, Progress]) -> tuple[wire.ReportRequestId, ...]:
+def _pending(held: Mapping[str, ReportProgress]) -> tuple[wire.ReportRequestId, ...]:
     """Rule 329."""
     return tuple(map(wire.ReportRequestId, subscriptions.pending(held)))

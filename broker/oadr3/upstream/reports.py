@@ -11,7 +11,7 @@ from broker.oadr3.upstream.events import EventTracker
 from broker.services.reporting.drafts import ReportDraft
 from broker.services.reporting.rounds import ReportRound
 from broker.services.utility.errors import RemoteError, UtilityError
-from broker.store.records.reports import Progress
+from broker.store.records.reports import ReportProgress
 
 
 class RestReportRound(ReportRound):
@@ -34,7 +34,7 @@ class RestReportRound(ReportRound):
         """A request waits until this leader has read its event."""
         return [name for name in await self.context.store.reports.requests.all() if not self._tracker.request(name)]
 
-    async def send(self, progress: Progress, draft: ReportDraft) -> Progress | None:
+    async def send(self, progress: ReportProgress, draft: ReportDraft) -> ReportProgress | None:
         request = self._tracker.request(progress.subscription.id)
         if not request or not draft.content:
             return None

@@ -45,7 +45,7 @@ class DayMatching:
         return average_days(self.grid, self.event, self.program.baseline.plain, past.kw)
 
     def adjusted(self, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
-        return adjusted_evidence(self.grid, self.event, self.program, usual, measured_kw)
+        return adjusted_load(self.grid, self.event, self.program, usual, measured_kw)
 
 
 def most_days(rule: BaselineRule) -> int:
@@ -59,10 +59,10 @@ def candidate_grids(grid: Grid, event: Event, program: Program, event_days: Coll
     return [day.grid for day in days if day.dates.isdisjoint(event_days)][: most_days(program.baseline)]
 
 
-def gather_evidence(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> EventLoad:
+def matched_load(grid: Grid, event: Event, program: Program, past_kw: Floats, measured_kw: Floats) -> EventLoad:
     """`past_kw` is as for `average_days`, and `measured_kw` is [site, slot] over `grid`."""
     usual = average_days(grid, event, program.baseline.plain, past_kw)
-    return adjusted_evidence(grid, event, program, usual, measured_kw)
+    return adjusted_load(grid, event, program, usual, measured_kw)
 
 
 def average_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) -> UsualLoad:
@@ -90,7 +90,7 @@ def has_all_days(grid: Grid, event: Event, rule: BaselineRule, past_kw: Floats) 
     return complete
 
 
-def adjusted_evidence(grid: Grid, event: Event, program: Program, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
+def adjusted_load(grid: Grid, event: Event, program: Program, usual: UsualLoad, measured_kw: Floats) -> EventLoad:
     """The believable readings, beside the baseline as the rule adjusts it to the event's own day."""
     baseline_kw, measured_kw = usual.kw, believable_readings(measured_kw, usual.kw)
     rule = program.baseline.plain

@@ -11,7 +11,7 @@ from datetime import date
 
 import numpy as np
 
-from broker.policy.baseline.day_matching import gather_evidence, most_days
+from broker.policy.baseline.day_matching import matched_load, most_days
 from broker.policy.baseline.days import Ints, Lookback, PastLoad
 from broker.policy.baseline.profile import (
     PROFILE_DAYS,
@@ -45,7 +45,7 @@ _NEXT_HOUR = slice(1, 5)
 
 
 @dataclass(frozen=True, slots=True)
-class Model:
+class LearnedModel:
     """What a programme has learned from the days before `day`."""
 
     day: date
@@ -101,8 +101,8 @@ class Training:
         self._held_out = self._dates >= len(dates) - len(dates) // _TRIAL_PART
         self._samples: dict[int, _Samples] = {}
 
-    def model(self, day: date) -> Model:
-        return Model(day, tuple(self.fit(hour) for hour in range(24)))
+    def model(self, day: date) -> LearnedModel:
+        return LearnedModel(day, tuple(self.fit(hour) for hour in range(24)))
 
     def fit(self, hour: int) -> Fit:
         """The weights for notices near that hour, or why the plain method must serve."""
@@ -153,7 +153,7 @@ class Training:
         ranks: Ints = self._ranks[held_out] + 1 + np.arange(most_days(self._program.baseline))[:, None]
         earlier_kw = past_kw[ranks.clip(max=len(past_kw) - 1), self._sites[held_out]]
         earlier_kw[ranks >= len(past_kw)] = np.nan
-        plain = gather_evidence(grid, event, self._program, earlier_kw, self._load_kw[held_out, first:stop])
+        plain = matched_load(grid, event, self._program, earlier_kw, self._load_kw[held_out, first:stop])
         plain_kw = mean_known(plain.measured_kw - plain.baseline_kw, grid.cover(event.start, event.window.end))
         learned_kw = mean_known(errors[held_out, _NEXT_HOUR]) * self._spread_kw[held_out]
         both = np.isfinite(plain_kw + learned_kw)

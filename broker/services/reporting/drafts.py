@@ -16,7 +16,7 @@ from broker.services.reporting import capacity
 from broker.services.reporting.subscriptions import CORRECTED_REPORTS
 from broker.store.metering.pages import Page
 from broker.store.records.registrations import Connectivity
-from broker.store.records.reports import Progress
+from broker.store.records.reports import ReportProgress
 
 _LONGEST_ROLL_UP_S = 10
 """How long past its grace a report waits for readings that have come, but have yet to be summed."""
@@ -31,14 +31,14 @@ _STALE = -1
 
 @dataclass(frozen=True, slots=True)
 class ReportDraft:
-    after: Progress | None
+    after: ReportProgress | None
     """The request once this is done; None when it is over."""
     content: ReportContent | None = None
     kind: str = ""
     """What is to be sent, if anything. Metadata has no `content`."""
 
 
-async def next_draft(context: Context, progress: Progress) -> ReportDraft | float:
+async def next_draft(context: Context, progress: ReportProgress) -> ReportDraft | float:
     """The next step, or else the POSIX time until which only new readings could bring one."""
     subscription, now = progress.subscription, context.clock.now().timestamp()
     if subscription.specifier is Specifier.METADATA:
@@ -57,7 +57,7 @@ async def next_draft(context: Context, progress: Progress) -> ReportDraft | floa
     return await _usage(context, progress, now)
 
 
-async def sampled(context: Context, progress: Progress) -> tuple[Progress, float]:
+async def sampled(context: Context, progress: ReportProgress) -> tuple[ReportProgress, float]:
     """Status is not kept, so it is noted once in each interval, also while the utility is down. Says when next."""
     subscription, now = progress.subscription, context.clock.now().timestamp()
     if subscription.specifier is not Specifier.STATUS or subscription.once or now >= (subscription.end or math.inf):
@@ -69,7 +69,7 @@ async def sampled(context: Context, progress: Progress) -> tuple[Progress, float
     return progress, subscription.start + max(interval + 1, 0) * subscription.granularity_s
 
 
-def _repeated(progress: Progress, now: float, kind: str) -> ReportDraft | float:
+def _repeated(progress: ReportProgress, now: float, kind: str) -> ReportDraft | float:
     """For a report that replaces the last: it goes as each period begins, and one that was missed is not made up."""
     subscription = progress.subscription
     if subscription.once or progress.final:
@@ -82,7 +82,7 @@ def _repeated(progress: Progress, now: float, kind: str) -> ReportDraft | float:
     return ReportDraft(replace(progress, next_report=subscription.report_at(now) + 1), kind=kind)
 
 
-async def _history(context: Context, progress: Progress) -> ReportDraft:
+async def _history(context: Context, progress: ReportProgress) -> ReportDraft:
     subscription, report = progress.subscription, progress.next_report
     edges = subscription.edges(subscription.intervals(report, report + 1))
     more = subscription.has_report(report + 1) and not progress.final
@@ -90,7 +90,7 @@ async def _history(context: Context, progress: Progress) -> ReportDraft:
     return ReportDraft(replace(progress, next_report=report + 1) if more else None, content, "history")
 
 
-async def _last_report(context: Context, progress: Progress, now: float) -> ReportContent:
+async def _last_report(context: Context, progress: ReportProgress, now: float) -> ReportContent:
     """The intervals that have ended and not been sent, or else the most recent sample."""
     subscription = replace(progress.subscription, on_change=False)
     if subscription.specifier is Specifier.STATUS:
@@ -114,7 +114,7 @@ async def _last_report(context: Context, progress: Progress, now: float) -> Repo
     return ReportContent(subscription, edges[best : best + 2], _part(energy, best, best + 1))
 
 
-def _status(context: Context, progress: Progress, now: float) -> ReportDraft | float:
+def _status(context: Context, progress: ReportProgress, now: float) -> ReportDraft | float:
     subscription, report = progress.subscription, progress.next_report
     if not subscription.has_report(report):
         return ReportDraft(None)
@@ -135,7 +135,7 @@ def _status(context: Context, progress: Progress, now: float) -> ReportDraft | f
     return ReportDraft(replace(progress, next_report=report + 1, samples=samples), content, "periodic")
 
 
-async def _usage(context: Context, progress: Progress, now: float) -> ReportDraft | float:
+async def _usage(context: Context, progress: ReportProgress, now: float) -> ReportDraft | float:
     subscription, report, settings = progress.subscription, progress.next_report, context.settings
     wake_at = subscription.ends(report)
     if not subscription.has_report(report):
@@ -163,7 +163,7 @@ async def _usage(context: Context, progress: Progress, now: float) -> ReportDraf
     return await _correction(context, progress) or wake_at
 
 
-async def _correction(context: Context, progress: Progress) -> ReportDraft | None:
+async def _correction(context: Context, progress: ReportProgress) -> ReportDraft | None:
     """Returns the first report that has changed since it was sent. The whole of it goes again."""
     subscription, digests = progress.subscription, progress.digests
     if not digests:
@@ -193,7 +193,7 @@ async def _correction(context: Context, progress: Progress) -> ReportDraft | Non
     return ReportDraft(replace(progress, digests=digests, not_before=time.time() + rest_s), content, "correction")
 
 
-async def _periodic_report(context: Context, progress: Progress, report: int) -> tuple[Energy, ReportContent]:
+async def _periodic_report(context: Context, progress: ReportProgress, report: int) -> tuple[Energy, ReportContent]:
     subscription = progress.subscription
     intervals = subscription.intervals(report, report + 1)
     edges = subscription.edges(range(intervals.start - 1, intervals.stop))

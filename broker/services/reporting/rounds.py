@@ -16,7 +16,7 @@ from broker.i18n import NO_TEXT, Text
 from broker.services.reporting import drafts
 from broker.services.reporting.drafts import ReportDraft
 from broker.store import Conflict
-from broker.store.records.reports import NextWakeup, Progress
+from broker.store.records.reports import NextWakeup, ReportProgress
 from broker.store.records.utility import LinkFailure, Operation
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ class ReportRound(ABC):
         self._failure = NO_TEXT
 
     @abstractmethod
-    async def send(self, progress: Progress, draft: ReportDraft) -> Progress | None:
+    async def send(self, progress: ReportProgress, draft: ReportDraft) -> ReportProgress | None:
         """Sends the draft, and returns the result of `sent`, `skip` or `retry`. It raises no error of the utility's."""
 
     async def prepare(self) -> Collection[str]:
@@ -71,17 +71,19 @@ class ReportRound(ABC):
                 store.utility.failures.delete(tx, [Operation.REPORTS])
         return self.answered
 
-    async def sent(self, progress: Progress, draft: ReportDraft) -> Progress | None:
+    async def sent(self, progress: ReportProgress, draft: ReportDraft) -> ReportProgress | None:
         """Records that the utility took the report."""
         metrics.REPORTS_SENT.labels(draft.kind).inc()
         self.answered = True
         return await self.skip(progress, draft.after and replace(draft.after, lapsed=False))
 
-    async def skip(self, progress: Progress, after: Progress | None) -> Progress | None:
+    async def skip(self, progress: ReportProgress, after: ReportProgress | None) -> ReportProgress | None:
         """Moves on to `after`, as when the utility has refused a report for good. None ends the request."""
         return await self._advance(progress, after and replace(after, failures=0))
 
-    async def retry(self, progress: Progress, error: Exception, retry_after_s: float | None = None) -> Progress | None:
+    async def retry(
+        self, progress: ReportProgress, error: Exception, retry_after_s: float | None = None
+    ) -> ReportProgress | None:
         """Records that the report did not arrive, so that it is sent again after a wait."""
         not_before = self.note_failure(error, progress.failures, retry_after_s)
         return await self._advance(progress, replace(progress, failures=progress.failures + 1, not_before=not_before))
@@ -97,9 +99,9 @@ class ReportRound(ABC):
         """Has a later round run by a real POSIX time."""
         self._real_due_at = min(self._real_due_at, real_time)
 
-    async def _serve(self, stored: Progress, waiting: bool) -> None:
+    async def _serve(self, stored: ReportProgress, waiting: bool) -> None:
         with contextlib.suppress(Conflict):  # It was cancelled or replaced, which brings another round.
-            progress: Progress | None
+            progress: ReportProgress | None
             progress, sample_at = await drafts.sampled(self.context, stored)
             self._due_at = min(self._due_at, sample_at)
             if progress is not stored:
@@ -118,7 +120,7 @@ class ReportRound(ABC):
                 progress = await (self.send(progress, draft) if draft.kind else self.skip(progress, draft.after))
             self.wake_by(time.time())
 
-    async def _advance(self, old: Progress, new: Progress | None) -> Progress | None:
+    async def _advance(self, old: ReportProgress, new: ReportProgress | None) -> ReportProgress | None:
         async with self.context.store.transaction() as tx:
             await self.context.store.reports.advance(tx, old, new)
         return new

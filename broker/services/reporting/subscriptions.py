@@ -8,7 +8,7 @@ from broker.context import Context
 from broker.errors import BrokerError
 from broker.policy.metering.subscription import Specifier, Subscription
 from broker.store import Conflict, Transaction
-from broker.store.records.reports import Progress
+from broker.store.records.reports import ReportProgress
 
 CORRECTED_REPORTS = 1000
 """How many of a request's latest reports can still be corrected."""
@@ -23,8 +23,8 @@ class TooManySubscriptions(BrokerError):
 
 
 def admit(
-    context: Context, subscription: Subscription, held: Mapping[str, Progress], earlier: Progress | None
-) -> Progress:
+    context: Context, subscription: Subscription, held: Mapping[str, ReportProgress], earlier: ReportProgress | None
+) -> ReportProgress:
     """Returns the progress to store for a request, beside those `held`. A repeat of `earlier` returns that.
 
     Raises SubscriptionIdInUse or TooManySubscriptions.
@@ -36,10 +36,10 @@ def admit(
             raise SubscriptionIdInUse("the ID belongs to another request; cancel that one first")
     if len(pending(held)) >= (most := context.settings.limits.reports):
         raise TooManySubscriptions(f"at most {most} requests may be open")
-    return Progress(subscription, _first_report(context, subscription))
+    return ReportProgress(subscription, _first_report(context, subscription))
 
 
-def save(context: Context, tx: Transaction, held: Mapping[str, Progress], changed: Collection[str]) -> None:
+def save(context: Context, tx: Transaction, held: Mapping[str, ReportProgress], changed: Collection[str]) -> None:
     """Stores the `changed` of the requests `held`, and has the next round look at them."""
     table = context.store.reports.requests
     table.put_many(tx, {name: held[name] for name in changed})
@@ -67,12 +67,12 @@ async def mark_lapsed(context: Context, names: Collection[str]) -> None:
             return
 
 
-def is_pending(progress: Progress) -> bool:
+def is_pending(progress: ReportProgress) -> bool:
     """Returns whether a request has reports still to come, corrections aside."""
     return progress.final or progress.subscription.has_report(progress.next_report)
 
 
-def pending(held: Mapping[str, Progress]) -> list[str]:
+def pending(held: Mapping[str, ReportProgress]) -> list[str]:
     return sorted(name for name, progress in held.items() if is_pending(progress))
 
 

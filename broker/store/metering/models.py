@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from broker.policy.baseline.profile import QUARTERS, Profiles
-from broker.policy.baseline.training import Model
+from broker.policy.baseline.training import LearnedModel
 from broker.policy.site import ProgramId, SiteId
 from broker.store.redis.database import Database, Transaction, batches, key
 from broker.store.redis.table import Table
@@ -21,7 +21,7 @@ class Models:
 
     def __init__(self, db: Database) -> None:
         self._db = db
-        self.table: Table[ProgramId, Model] = Table(db, key("models"), Model)
+        self.table: Table[ProgramId, LearnedModel] = Table(db, key("models"), LearnedModel)
         self.ready: Table[ProgramId, list[SiteId]] = Table(db, key("models", "ready"), list[SiteId])
         """The schools with enough days of readings for a baseline, whatever their programme's method."""
 

@@ -38,7 +38,7 @@ class LastRequest:
 
 
 @dataclass(frozen=True, slots=True)
-class Progress:
+class ReportProgress:
     subscription: Subscription
     next_report: int = 0
     digests: tuple[int, ...] = ()
@@ -57,7 +57,7 @@ class Progress:
 
 
 @dataclass(frozen=True, slots=True)
-class Reply:
+class PendingReply:
     """An answer that the utility has yet to receive, to its requests for reports or to their cancellation."""
 
     answers: Literal["request", "cancellation"]
@@ -92,8 +92,8 @@ class Reports:
             db, key("reports", "recurrences"), dict[str, Recurrence]
         )
         self.last_requests: Table[SiteId, LastRequest] = Table(db, key("reports", "last-requests"), LastRequest)
-        self.requests: Table[str, Progress] = Table(db, key("reports", "requests"), Progress)
-        self.replies: Table[str, Reply] = Table(db, key("reports", "replies"), Reply)
+        self.requests: Table[str, ReportProgress] = Table(db, key("reports", "requests"), ReportProgress)
+        self.replies: Table[str, PendingReply] = Table(db, key("reports", "replies"), PendingReply)
 
     def wake(self, tx: Transaction) -> None:
         """The utility's requests are to be looked at again."""
@@ -108,7 +108,7 @@ class Reports:
     def plan(self, tx: Transaction, wakeup: NextWakeup) -> None:
         tx.add("HSET", _WAKEUP, "agenda", encode(wakeup))
 
-    async def advance(self, tx: Transaction, old: Progress, new: Progress | None) -> None:
+    async def advance(self, tx: Transaction, old: ReportProgress, new: ReportProgress | None) -> None:
         """Conflicts if the request has been cancelled or replaced since `old` was read."""
         name = old.subscription.id
         if await self.requests.get(name, tx) != old:

@@ -84,7 +84,7 @@ async def download_settlement(
     program: str | None = None,
     site_id: str | None = None,
     by: settlement.By = "event",
-    format: settlement.Format = "csv",
+    format: settlement.SettlementFormat = "csv",
 ) -> Response:
     """The settlement as a file, as `oadr-broker settle` writes it."""
     await _check(api, event_key, period, program, site_id)
