@@ -14,9 +14,10 @@ from broker.policy.metering.event_load import Flags, Floats, mean_known, ratio
 from broker.policy.programs.baseline_rule import BaselineRule
 from broker.policy.programs.program import Program, Programs
 from broker.policy.site import Site, SiteId
-from broker.policy.timeline import DAY, HOUR, MINUTE, at_wall_clock
+from broker.policy.timeline import HOUR, MINUTE, at_wall_clock
 
-_USUAL_HOURS = 8 * HOUR, 16 * HOUR
+_USUAL_OPENING = 8 * HOUR
+_USUAL_LENGTH = 8 * HOUR
 _USUAL_NOTICE = 10 * MINUTE
 _EVENTS_A_DAY = 3
 _SHUT_BELOW = 0.6
@@ -95,8 +96,7 @@ def methods_of(program: Program) -> dict[str, BaselineRule]:
 
 def event_starts(program: Program, days: Sequence[date]) -> list[datetime]:
     """A few on each day, on the hour, spread over the middle of the programme's hours."""
-    opens, closes = (program.hours.opens, program.hours.closes) if program.hours else _USUAL_HOURS
-    length = (closes - opens) % DAY or DAY
+    opens, length = (program.hours.opens, program.hours.length) if program.hours else (_USUAL_OPENING, _USUAL_LENGTH)
     times = {(opens + length * (part + 1) / (_EVENTS_A_DAY + 1)) // HOUR * HOUR for part in range(_EVENTS_A_DAY)}
     return [at_wall_clock(day, time, program.zone) for day in sorted(days) for time in sorted(times)]
 

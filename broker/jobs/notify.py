@@ -5,8 +5,6 @@ from datetime import datetime
 from broker.context import Context
 from broker.policy.event import EventKey
 from broker.policy.notices import READINGS_DUE_WITHIN
-from broker.policy.programs.program import stand_in
-from broker.policy.site import ProgramId
 from broker.policy.timeline import MINUTE
 from broker.services.notices import operators, outages, schools
 from broker.services.notices.wording import EventWording
@@ -22,9 +20,7 @@ async def notify(context: Context, event_key: EventKey) -> datetime | None:
     settings = context.settings.notify
     if not (record := await context.store.events.table.get(event_key)):
         return None
-    if not (program := context.programs.get(record.program or "")):
-        timezone = next(iter(context.programs)).timezone
-        program = stand_in(record.program or ProgramId("?"), "relay").model_copy(update={"timezone": timezone})
+    program = context.programs.get_or_stand_in(record.program, "relay")
     words = EventWording(record, program, settings.public_url)
     if settings.email:
         await schools.tell_of_dispatches(context, words)

@@ -1,9 +1,7 @@
 """Stored settlements as a file: a line for each school, and one for the portfolio that is their exact sum."""
 
 import asyncio
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from datetime import date
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -15,6 +13,7 @@ from broker.i18n import Text
 from broker.policy.event import EventKey
 from broker.policy.site import Site, SiteId
 from broker.services.books import results
+from broker.services.books.closing import periods_named
 from broker.services.books.lines import FIGURES, Line, SettlementLines
 from broker.services.books.results import EventResult
 from broker.store.records.events import EventRecord
@@ -125,18 +124,9 @@ async def select(
 
     chosen = [each for each in records if each.program and program in (None, each.program) and may_be_in_period(each)]
     if period is not None and not chosen and period not in {each.name for each in closed}:
-        _check_period(context, period, program)
+        # A period without events gives an empty file, but a misspelt one must not.
+        periods_named([each for each in context.programs if program in (None, each.id)], period, context.clock.now())
     return chosen
-
-
-def _check_period(context: Context, period: str, program: str | None) -> None:
-    """A period without events gives an empty file, but a misspelt one must not."""
-    year = int(period[:4]) if re.match(r"2[01][0-9]{2}", period) else context.clock.now().year
-    programs = [each for each in context.programs if program in (None, each.id)]
-    names = {each.period_of(date(year, month, 1)).name for each in programs for month in range(1, 13)}
-    if period not in names:
-        called = {each.period_of(date(year, month, 1)).name for each in programs for month in each.months or (1,)}
-        raise BrokerError(Text("settlement.unknown_period", period=period, examples=sorted(called)))
 
 
 def _grouped(

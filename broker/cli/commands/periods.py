@@ -143,19 +143,11 @@ def statements(
 
 def _periods_named(context: Context, name: str, only: str | None) -> list[tuple[Program, Period]]:
     """Each programme that has a period of that name, with the period."""
-    from broker.services.books.closing import period_named
+    from broker.services.books.closing import periods_named
 
     if only is not None and only not in context.programs:
         raise BrokerError(Text("settlement.unknown_program", program=only, programs=sorted(context.programs.ids)))
-    found, errors = [], []
-    for program in (each for each in context.programs if only in (None, each.id)):
-        try:
-            found.append((program, period_named(program, name, context.clock.now())))
-        except BrokerError as error:
-            errors.append(error)
-    if not found:
-        raise errors[0]
-    return found
+    return periods_named([each for each in context.programs if only in (None, each.id)], name, context.clock.now())
 
 
 async def _require_ready(context: Context, chosen: list[tuple[Program, Period]], early: bool) -> None:

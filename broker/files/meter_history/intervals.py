@@ -10,11 +10,11 @@ import numpy as np
 from broker.files.meter_history.options import HistoryError, Stamps
 from broker.files.meter_history.parts import Part
 from broker.files.meter_history.spool import Records
-from broker.files.meter_history.times import DAY_S, LONGEST_STEP_S, SHORTEST_STEP_S, Ints, Stamp, time_stamp
+from broker.files.meter_history.times import DAY_S, LONGEST_STEP_S, SHORTEST_STEP_S, Stamp, time_stamp
 from broker.files.meter_history.values import ReadingUnit, to_kwh
 from broker.files.meter_history.wall_clock import Instants, from_numbered, from_wall_clock
 from broker.i18n import Text
-from broker.policy.metering.event_load import Flags, Floats
+from broker.policy.metering.event_load import Flags, Floats, Ints
 
 _SETTLED_S = 12 * 3600
 """Readings that keep another step for this long come from a meter that was set anew, not from one with gaps."""

@@ -32,10 +32,11 @@ from broker.files.meter_history.parts import Part
 from broker.files.meter_history.schools import SchoolIndex
 from broker.files.meter_history.source import MeterFile, Source
 from broker.files.meter_history.spool import Spool
-from broker.files.meter_history.times import DateOrder, Ints, Stamp
+from broker.files.meter_history.times import DateOrder, Stamp
 from broker.files.meter_history.values import ReadingUnit
 from broker.files.sites.cells import meter_key
 from broker.i18n import Text
+from broker.policy.metering.event_load import Ints
 from broker.policy.site import Site, SiteId
 
 MAX_METER_READINGS = 2_200_000

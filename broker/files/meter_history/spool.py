@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from broker.files.meter_history.times import Ints
+from broker.policy.metering.event_load import Ints
 
 RECORD = np.dtype([("row", "<u4"), ("stamp", "<i8"), ("value", "<f8"), ("estimated", "?")])
 Records = NDArray[Any]

@@ -22,7 +22,6 @@ from broker.files.meter_history.times import (
     SHORTEST_STEP_S,
     UNREADABLE,
     DateOrder,
-    Ints,
     Stamp,
     StampReader,
     dates_only,
@@ -37,7 +36,7 @@ from broker.files.meter_history.values import (
     unit_in,
 )
 from broker.i18n import Text
-from broker.policy.metering.event_load import Floats
+from broker.policy.metering.event_load import Floats, Ints
 
 _BLOCK_CELLS = 4000
 """The cells read at once: few enough for the processor's cache, and enough that numpy does the work."""

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from broker.files.sites.cells import PADDING
 from broker.files.text import half_width
+from broker.policy.metering.event_load import Ints
 from broker.policy.programs.dates import parse_date
 
-Ints = NDArray[np.int64]
 DateOrder = Literal["dmy", "mdy"]
 Number = TypeVar("Number", int, Ints)
 

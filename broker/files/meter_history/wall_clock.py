@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from broker.files.meter_history.times import DAY_S, Ints, Stamp
-from broker.policy.metering.event_load import Flags
+from broker.files.meter_history.times import DAY_S, Stamp
+from broker.policy.metering.event_load import Flags, Ints
 
 
 class Instants(NamedTuple):

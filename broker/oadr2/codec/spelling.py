@@ -35,11 +35,6 @@ def _escape(text: str) -> str:
     return _UNSAFE.sub(lambda match: _ESCAPES.get(match[0], "\ufffd"), text) if _UNSAFE.search(text) else text
 
 
-def as_text(value: str | float) -> str:
-    """Free text or a float, as it stands between tags."""
-    return _escape(value) if isinstance(value, str) else _float(value)
-
-
 def scalar_writer(field: Binding) -> Writer | None:
     """The function that writes the field's value as text, or None if the value has fields of its own."""
     element = field.path[-1].element

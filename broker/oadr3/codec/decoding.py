@@ -2,6 +2,7 @@
 
 import codecs
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any, Generic, TypeVar
@@ -86,19 +87,15 @@ def decode_list(
     data = _parse(body, limits)
     if not isinstance(data, list):
         raise JsonMessageError(Text("json.not_list", value=excerpt(data)))
-    _check_count(data, limits)
-    objects = []
-    unreadable = []
-    for index, item in enumerate(data):
-        try:
-            _check_shape(item, limits)
-            decoded = _read(item, kind, version, zone, strict, body)
-            if _id_of(item) is None:
-                raise JsonMessageError(Text("json.missing"), "id")
-            objects.append(decoded)
-        except JsonMessageError as error:
-            unreadable.append(UnreadableObject(index, _id_of(item), error))
-    return DecodedList(tuple(objects), tuple(unreadable))
+
+    def read(item: object) -> DecodedObject[Value]:
+        _check_shape(item, limits)
+        decoded = _read(item, kind, version, zone, strict, body)
+        if _id_of(item) is None:
+            raise JsonMessageError(Text("json.missing"), "id")
+        return decoded
+
+    return _read_each(data, read, limits)
 
 
 def looks_like_json(body: bytes) -> bool:
@@ -131,10 +128,18 @@ def decode_file(
     data = _parse(body, limits)
     if not isinstance(data, list):
         return DecodedList((read(data),), (), is_list=False)
-    _check_count(data, limits)
+    return _read_each(data, read, limits)
+
+
+def _read_each(
+    items: list[Any], read: Callable[[object], DecodedObject[Value]], limits: JsonLimits
+) -> DecodedList[Value]:
+    """Reads or refuses each item by itself."""
+    if len(items) > limits.max_objects:
+        raise JsonMessageError(Text("json.too_many_objects", count=len(items), limit=limits.max_objects))
     objects = []
     unreadable = []
-    for index, item in enumerate(data):
+    for index, item in enumerate(items):
         try:
             objects.append(read(item))
         except JsonMessageError as error:
@@ -166,11 +171,6 @@ def _parse(body: bytes, limits: JsonLimits) -> Any:
         raise JsonMessageError(Text("json.number_too_long")) from None
     except RecursionError:
         raise JsonMessageError(Text("json.too_deep", limit=limits.max_depth)) from None
-
-
-def _check_count(items: list[Any], limits: JsonLimits) -> None:
-    if len(items) > limits.max_objects:
-        raise JsonMessageError(Text("json.too_many_objects", count=len(items), limit=limits.max_objects))
 
 
 def _check_shape(data: object, limits: JsonLimits) -> None:

@@ -50,7 +50,7 @@ class ApiContext:
 
     def calendar_of(self, program_id: str | None = None) -> Program:
         """The programme whose days and time zone apply: the policy's first, for whatever belongs to none."""
-        return self.programs.get(program_id or "") or next(iter(self.programs))
+        return self.programs.get_or_first(program_id)
 
     def program(self, program_id: str, status: int = 404) -> Program:
         if not (program := self.programs.get(program_id)):

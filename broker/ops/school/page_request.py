@@ -73,7 +73,7 @@ class PageRequest:
         return negotiate(accepted or self.context.settings.notify.language or "")
 
     def program_of(self, site: Site) -> Program:
-        return self.context.programs.get(site.program) or next(iter(self.context.programs))
+        return self.context.programs.get_or_first(site.program)
 
     def url(self, page: str = "", /, **query: str | None) -> str:
         """Returns a page's address, keeping the school and the language that were chosen."""

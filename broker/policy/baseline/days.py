@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
-from numpy.typing import NDArray
 
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event
@@ -15,8 +14,6 @@ from broker.policy.programs.declared_days import NO_GROUPS, ClosedGroups
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, EPOCH, HOUR, MINUTE, OPEN_END, Window
-
-Ints = NDArray[np.int64]
 
 LOOK_BACK = DAY * 120
 """How long readings must be kept: long enough to reach over the summer holiday."""

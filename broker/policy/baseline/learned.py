@@ -6,19 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from broker.policy.baseline.days import (
-    Ints,
-    Lookback,
-    PastLoad,
-    UsualLoad,
-    believable_readings,
-    notice_of,
-    read_by_notice,
-)
+from broker.policy.baseline.days import Lookback, PastLoad, UsualLoad, believable_readings, notice_of, read_by_notice
 from broker.policy.baseline.profile import QUARTER, SchoolDayLoads, profiles_of, whole_days
 from broker.policy.baseline.regression import HORIZONS, RecentLoad, Weights, at_horizons, common_drift, features
 from broker.policy.event import Event
-from broker.policy.metering.event_load import EventLoad, Floats, Grid
+from broker.policy.metering.event_load import EventLoad, Floats, Grid, Ints
 from broker.policy.programs.program import Program
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from broker.policy.baseline.days import LOOK_BACK, BaselineDay, Ints, Lookback, PastLoad, UsualLoad, believable_days
-from broker.policy.metering.event_load import Flags, Floats, Grid, ratio
+from broker.policy.baseline.days import LOOK_BACK, BaselineDay, Lookback, PastLoad, UsualLoad, believable_days
+from broker.policy.metering.event_load import Flags, Floats, Grid, Ints, ratio
 from broker.policy.programs.program import Program
 from broker.policy.timeline import DAY, HOUR, MINUTE, Window, at_wall_clock
 
@@ -90,12 +90,11 @@ def day_grid(day: date, zone: tzinfo) -> Grid:
 
 def whole_days(program: Program, before: date, count: int = PROFILE_DAYS) -> Lookback:
     """Asks for each school's newest `count` school days before a date."""
-    zone, hours, days = program.zone, program.hours, []
+    zone, days = program.zone, []
     for day in (before - DAY * back for back in range(1, LOOK_BACK.days + 1)):
         if not program.why_no_school(day):
             whole = Window.of_day(day, zone)
-            opens, closes = (hours.opens, hours.closes) if hours and hours.opens < hours.closes else (0 * HOUR, DAY)
-            open_hours = Window(at_wall_clock(day, opens, zone), at_wall_clock(day, closes, zone))
+            open_hours = program.hours_within(day)
             days.append(
                 BaselineDay(frozenset([day]), open_hours, day_grid(day, zone), whole.end, program.closed_groups([day]))
             )

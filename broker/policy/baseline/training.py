@@ -12,7 +12,7 @@ from datetime import date
 import numpy as np
 
 from broker.policy.baseline.day_matching import matched_load, most_days
-from broker.policy.baseline.days import Ints, Lookback, PastLoad
+from broker.policy.baseline.days import Lookback, PastLoad
 from broker.policy.baseline.profile import (
     PROFILE_DAYS,
     QUARTER,
@@ -24,7 +24,7 @@ from broker.policy.baseline.profile import (
 )
 from broker.policy.baseline.regression import HORIZONS, RecentLoad, Weights, common_drift, features, fit, sigma_of
 from broker.policy.event import Event, EventKey
-from broker.policy.metering.event_load import Fallback, Flags, Floats, Grid, mean_known, ratio
+from broker.policy.metering.event_load import Fallback, Flags, Floats, Grid, Ints, mean_known, ratio
 from broker.policy.programs.program import Program
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, EPOCH, HOUR, ZERO, Step
@@ -54,8 +54,8 @@ class LearnedModel:
 
     def learned_part(self, program: Program) -> float:
         """The part of the programme's hours for which it has weights."""
-        opens, closes = (program.hours.opens, program.hours.closes) if program.hours else (ZERO, DAY)
-        hours = range(opens // HOUR, math.ceil((closes if opens < closes else closes + DAY) / HOUR))
+        opens, length = (program.hours.opens, program.hours.length) if program.hours else (ZERO, DAY)
+        hours = range(opens // HOUR, math.ceil((opens + length) / HOUR))
         return sum(isinstance(self.by_hour[hour % 24], Weights) for hour in hours) / len(hours)
 
 

@@ -16,7 +16,8 @@ from broker.policy.timeline import DAY, HOUR, OPEN_END, Span, Window
 
 History = tuple[Participation, ...]
 
-_REMEMBERED_EVENTS = 12
+REMEMBERED_EVENTS = 12
+"""How many of the latest events are kept in any case, and learned from."""
 _MOST_UNBUDGETED_LINES = 64
 _EVENTS_OF_TRUST = 2
 """A school starts as if it had delivered in full this often, so that one bad day does not condemn it."""
@@ -89,7 +90,7 @@ def reliability(history: History, but_for: str = "") -> float:
     """The part of a share that the school can be expected to deliver: 1 until its record says less."""
     ratios = [
         min(max(line.delivered_kwh / line.asked_kwh, 0.0), 1.5)
-        for line in history[-_REMEMBERED_EVENTS:]
+        for line in history[-REMEMBERED_EVENTS:]
         if line.asked_kwh and line.delivered_kwh is not None and line.event_key != but_for
     ]
     return min(max((sum(ratios) + _EVENTS_OF_TRUST) / (len(ratios) + _EVENTS_OF_TRUST), _LEAST_RELIABILITY), 1.0)
@@ -113,14 +114,14 @@ def asked_kwh(meaning: Meaning, spans: Sequence[Span], baseline_kw: float | None
 def _bounded(lines: list[Participation], program: Program, now: datetime) -> History:
     """Keeps the latest lines, and every line that a limit still depends on."""
     lines.sort(key=lambda line: line.window.start)
-    if len(lines) <= _REMEMBERED_EVENTS:
+    if len(lines) <= REMEMBERED_EVENTS:
         return tuple(lines)
     recently = now - DAY * 2
     period_start = program.period_at(recently).window.start
     return tuple(
         line
         for age, line in zip(range(len(lines), 0, -1), lines, strict=True)
-        if age <= _REMEMBERED_EVENTS
+        if age <= REMEMBERED_EVENTS
         or line.window.end > recently
         or (
             line.window.end > period_start

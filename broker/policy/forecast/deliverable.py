@@ -10,10 +10,10 @@ import numpy as np
 
 from broker.policy.decide import objection
 from broker.policy.dispatching.eligibility import Eligibility
+from broker.policy.dispatching.history import REMEMBERED_EVENTS
 from broker.policy.event import Event, EventKey
 from broker.policy.forecast.attendance import looking_shut
 from broker.policy.forecast.track_record import (
-    REMEMBERED_EVENTS,
     SCHOOL_RATIO_SD,
     Performance,
     TrackRecord,

@@ -7,7 +7,7 @@ from datetime import date, datetime
 from broker.i18n import Text
 from broker.policy.forecast.deliverable import Forecast
 from broker.policy.programs.program import Program
-from broker.policy.timeline import DAY, HOUR, Window, at_wall_clock
+from broker.policy.timeline import DAY, HOUR, Window
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,13 +46,7 @@ class DayForecast:
 def hours_of_day(program: Program, day: date) -> list[Window]:
     """The day's hours on the wall clock, cut to the programme's own."""
     whole, zone = Window.of_day(day, program.zone), program.zone
-    open_times = [whole]
-    if hours := program.hours:
-        closes = hours.closes if hours.closes > hours.opens else hours.closes + DAY
-        open_times = [
-            Window(at_wall_clock(each, hours.opens, zone), at_wall_clock(each, closes, zone))
-            for each in (day - DAY, day)
-        ]
+    open_times = [program.hours.on(each, zone) for each in (day - DAY, day)] if program.hours else [whole]
     starts = (whole.start + HOUR * number for number in range(round(whole.hours)))
     return [
         Window(max(start, times.start), min(start + HOUR, times.end))

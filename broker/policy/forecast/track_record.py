@@ -9,7 +9,7 @@ import numpy as np
 
 from broker.policy.baseline.days import notice_of
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.history import hours_of
+from broker.policy.dispatching.history import REMEMBERED_EVENTS, hours_of
 from broker.policy.event import Event
 from broker.policy.forecast.attendance import looking_shut
 from broker.policy.metering.event_load import EventLoad, Floats
@@ -17,7 +17,6 @@ from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row, total
 from broker.policy.state import SiteState
 
-REMEMBERED_EVENTS = 12
 SCHOOL_RATIO_SD = 0.1
 """The standard deviation of one school's delivery ratio, from one event to the next."""
 _EVENTS_OF_TRUST = 8

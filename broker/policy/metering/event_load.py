@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from broker.policy.timeline import Span
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 

@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 from broker.i18n import Text
 from broker.policy.programs.dates import parse_date
-from broker.policy.timeline import DAY, at_wall_clock
+from broker.policy.timeline import DAY, Window, at_wall_clock
 
 Month = Annotated[int, Field(ge=1, le=12)]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -178,14 +178,20 @@ class Hours(PolicySection):
             raise ValueError(Text("calendar.empty_hours"))
         return self
 
+    @property
+    def length(self) -> timedelta:
+        """How long they last on the wall clock."""
+        return (self.closes - self.opens) % DAY or DAY
+
+    def on(self, day: date, zone: tzinfo) -> Window:
+        """The hours that open on a date."""
+        return Window(at_wall_clock(day, self.opens, zone), at_wall_clock(day, self.opens + self.length, zone))
+
     def closing_after(self, instant: datetime, zone: tzinfo) -> datetime | None:
         """When the hours that hold `instant` end; None when it lies outside them."""
         today = instant.astimezone(zone).date()
-        closes = self.closes if self.closes > self.opens else self.closes + DAY
-        for day in (today, today - DAY):
-            if at_wall_clock(day, self.opens, zone) <= instant < (closing := at_wall_clock(day, closes, zone)):
-                return closing
-        return None
+        windows = (self.on(day, zone) for day in (today, today - DAY))
+        return next((each.end for each in windows if each.start <= instant < each.end), None)
 
     @property
     def text(self) -> Text:

@@ -252,6 +252,12 @@ class Program(PolicySection):
     def in_season(self, day: date) -> bool:
         return not self.months or day.month in self.months
 
+    def hours_within(self, day: date) -> Window:
+        """The programme's hours on a date; the whole date if it has none, or if they run past midnight."""
+        if self.hours and self.hours.opens < self.hours.closes:
+            return self.hours.on(day, self.zone)
+        return Window.of_day(day, self.zone)
+
     def with_declared(self, declared: DeclaredDays) -> Self:
         program = self.model_copy()
         program._declared = declared
@@ -376,6 +382,17 @@ class Programs:
 
     def get(self, program_id: str) -> Program | None:
         return self._by_id.get(program_id)
+
+    def get_or_first(self, program_id: str | None) -> Program:
+        """The programme, or the first if there is no such one. It serves where only a time zone is needed."""
+        return self.get(program_id or "") or next(iter(self))
+
+    def get_or_stand_in(self, program_id: str | None, strategy: Literal["split", "relay"]) -> Program:
+        """The programme, or if it has left the policy a stand-in with its ID and the policy's time zone."""
+        nearest = self.get_or_first(program_id)
+        if nearest.id == program_id:
+            return nearest
+        return stand_in(ProgramId(program_id or "?"), strategy).model_copy(update={"timezone": nearest.timezone})
 
     def match(self, mrids: Collection[str], market_context: str, group_ids: Collection[str]) -> Program | None:
         """The most specific match: an mrid before a group, a group before a market context."""

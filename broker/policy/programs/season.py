@@ -11,7 +11,7 @@ from broker.policy.event import Event, EventKey
 from broker.policy.programs.program import Program, Programs
 from broker.policy.site import Site
 from broker.policy.state import SiteState
-from broker.policy.timeline import DAY, Step, Window, at_wall_clock
+from broker.policy.timeline import DAY, Step, Window
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +60,7 @@ def unavailable_dates(program: Program, sites: Sequence[SiteState], first: date,
 
     dates = []
     for day in (first + DAY * count for count in range(days)):
-        hours, closed = _hours_on(program, day), program.closed_groups([day])
+        hours, closed = program.hours_within(day), program.closed_groups([day])
         if not program.in_season(day) or (program.why_usually_no_school(day) and closed.by_default):
             continue
         if members and all(state.site.group in closed or is_out(state, day, hours) for state in members):
@@ -76,10 +76,3 @@ def available_kw(program: Program, sites: Sequence[SiteState], now: datetime) ->
     eligibility = Eligibility(probe, program.model_copy(update={"on_breach": "dispatch"}), now, first=True)
     fresh = (SiteState(s.site, s.registered, s.online, s.report_only, s.opts, s.history) for s in sites)
     return sum(state.site.capacity_kw for state in fresh if isinstance(eligibility.admit(state), datetime))
-
-
-def _hours_on(program: Program, day: date) -> Window:
-    hours = program.hours
-    if not hours or hours.closes < hours.opens:
-        return Window.of_day(day, program.zone)
-    return Window(at_wall_clock(day, hours.opens, program.zone), at_wall_clock(day, hours.closes, program.zone))

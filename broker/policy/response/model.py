@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from broker.policy.dispatching.history import REMEMBERED_EVENTS
 from broker.policy.event import Event
 from broker.policy.metering.event_load import Floats
 from broker.policy.programs.program import Program
@@ -18,7 +19,6 @@ from broker.policy.timeline import MINUTE
 _USUAL_LAG = MINUTE * 3
 """A school's lag until it is learned: a minute to poll, and two for the compressors."""
 _LEAST_RATIO, _MOST_RATIO = 0.2, 1.2
-_REMEMBERED_EVENTS = 12
 _UNMEASURED_SD = 0.1
 """The variance of a delivery ratio that is known only from a settlement."""
 
@@ -71,7 +71,7 @@ def learned_model(event: Event, program: Program, step: timedelta | None, sites:
     events = defaultdict[str, int](itertools.count().__next__)
     found: list[float] = []
     for school, state in enumerate(sites):
-        for line in state.history[-_REMEMBERED_EVENTS:]:
+        for line in state.history[-REMEMBERED_EVENTS:]:
             if line.event_key == event.key:
                 continue
             if seen := line.response:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -50,14 +51,25 @@ class Closing:
         return list(filter(None, made))
 
 
+def periods_named(programs: Sequence[Program], name: str, now: datetime) -> list[tuple[Program, Period]]:
+    """Each of the programmes that has a period of that name, with the period. Raises BrokerError if none has."""
+    year = int(name[:4]) if re.match(r"2[01][0-9]{2}", name) else now.year
+    found, examples = [], set[str]()
+    for program in programs:
+        periods = {month: program.period_of(date(year, month, 1)) for month in range(1, 13)}
+        if period := next((each for each in periods.values() if each.name == name), None):
+            found.append((program, period))
+        called_in = program.months or [rule.months[0] for rule in program.periods] or [1]
+        examples |= {periods[month].name for month in called_in}
+    if not found:
+        raise BrokerError(Text("settlement.unknown_period", period=name, examples=sorted(examples)))
+    return found
+
+
 def period_named(program: Program, name: str, now: datetime) -> Period:
-    year = int(name[:4]) if name[:4].isascii() and name[:4].isdigit() and "2000" <= name[:4] < "2200" else now.year
-    for month in range(1, 13):
-        if (period := program.period_of(date(year, month, 1))).name == name:
-            return period
-    months = program.months or [rule.months[0] for rule in program.periods] or [1]
-    examples = {program.period_of(date(year, month, 1)).name for month in months}
-    raise BrokerError(Text("settlement.unknown_period", period=name, examples=sorted(examples)))
+    """Raises BrokerError if the programme has no such period."""
+    ((_, period),) = periods_named([program], name, now)
+    return period
 
 
 async def events_in(context: Context, index: PeriodIndex, program: Program, period: Period) -> list[EventRecord]:

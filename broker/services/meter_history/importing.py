@@ -83,7 +83,7 @@ async def import_files(
 
 def zone_of(context: Context, site: Site) -> ZoneInfo:
     """Its programme's. A retired school may have outlived its programme."""
-    return (context.programs.get(site.program) or next(iter(context.programs))).zone
+    return context.programs.get_or_first(site.program).zone
 
 
 def _audit_entry(request: ImportRequest, schools: int) -> Entry:

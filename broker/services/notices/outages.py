@@ -114,5 +114,5 @@ def _school_draft(context: Context, down: _Down, since: datetime) -> posting.Dra
 
 
 def _local(context: Context, moment: datetime, program_id: str = "") -> str:
-    program = context.programs.get(program_id) or next(iter(context.programs))
+    program = context.programs.get_or_first(program_id)
     return f"{moment.astimezone(program.zone):%Y-%m-%d %H:%M}"

@@ -7,7 +7,7 @@ import numpy as np
 from broker.context import Context
 from broker.policy.baseline.days import UsualLoad
 from broker.policy.metering.event_load import EventLoad, Grid
-from broker.policy.programs.program import Program, stand_in
+from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site
 from broker.policy.timeline import YEAR, Window
@@ -34,7 +34,7 @@ async def past(context: Context, site: Site) -> list[SchoolResult]:
     """Returns the school's results in the events of the last year that have ended, latest first."""
     store, now = context.store, context.clock.now()
     return [
-        SchoolResult(record, _program_of(context, record), row)
+        SchoolResult(record, context.programs.get_or_stand_in(record.program, "split"), row)
         for record in reversed(await store.events.starting(now - YEAR, now))
         if record.ends_at <= now and (row := await store.settlements.rows(record.key).get(site.id))
     ]
@@ -64,11 +64,3 @@ def mean_load_of(result: SchoolResult) -> EventLoad | None:
         return None
     grid = Grid(row.window.start, row.window.end - row.window.start, 1)
     return EventLoad(grid, np.array([[row.baseline_kwh / row.hours]]), np.array([[row.measured_kwh / row.hours]]))
-
-
-def _program_of(context: Context, record: EventRecord) -> Program:
-    """A programme that has left the policy keeps its ID, and takes the policy's time zone."""
-    if program := context.programs.get(record.program or ""):
-        return program
-    first = next(iter(context.programs))
-    return stand_in(record.program or first.id, "split").model_copy(update={"timezone": first.timezone})
