@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from benchmarks.scale.portfolio import STEP, Portfolio, quarter_hour
-from broker.cli.serving.assembly import attached, import_roster
+from broker.cli.store_access import attached, import_roster
 from broker.clock import SteppedClock
 from broker.context import Context
 from broker.files.configuration import load_configuration

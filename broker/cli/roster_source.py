@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from broker import store as stores
 from broker.cli.output import warn
-from broker.cli.serving.assembly import reachable
+from broker.cli.store_access import reachable
 from broker.clock import Clock
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration

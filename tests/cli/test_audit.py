@@ -1,7 +1,7 @@
 """What commands change is in the audit trail, like what the API changes."""
 
 from broker.cli.commands.init import write_starter
-from broker.cli.serving.assembly import attached
+from broker.cli.store_access import attached
 from broker.files.configuration import load_configuration
 from tests.support.command import oadr_broker
 

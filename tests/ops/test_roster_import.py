@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from broker.cli.serving.assembly import import_roster
+from broker.cli.store_access import import_roster
 from broker.files.configuration import load_configuration
 from broker.store.records.roster import RosterConflict
 from tests.ops.console.browsing import confirm, press, shows

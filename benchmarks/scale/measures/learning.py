@@ -10,7 +10,7 @@ from benchmarks.scale import checks, past
 from benchmarks.scale.figures import Figure
 from benchmarks.scale.portfolio import Portfolio
 from benchmarks.scale.size import Size
-from broker.cli.serving.assembly import attached
+from broker.cli.store_access import attached
 from broker.files.configuration import load_configuration
 from broker.jobs.learn import learn
 

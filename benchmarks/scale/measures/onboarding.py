@@ -13,7 +13,7 @@ from benchmarks.scale import checks
 from benchmarks.scale.figures import Figure
 from benchmarks.scale.portfolio import TOKEN, Portfolio
 from benchmarks.scale.size import Size
-from broker.cli.serving.assembly import attached, import_roster
+from broker.cli.store_access import attached, import_roster
 from broker.clock import SteppedClock
 from broker.context import Context
 from broker.files.configuration import load_configuration

@@ -44,7 +44,7 @@ def backtest(
     """Score each baseline method on the stored readings, in events that never happened."""
     import msgspec
 
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
 
     if not 0 < target <= 2:

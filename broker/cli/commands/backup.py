@@ -28,7 +28,7 @@ def backup(
     ] = None,
 ) -> None:
     """Save the whole state to a file. The broker may be running."""
-    from broker.cli.serving.assembly import reachable
+    from broker.cli.store_access import reachable
     from broker.files.settings import load_settings
     from broker.store.admin.backup import back_up
 
@@ -51,7 +51,7 @@ def restore(
     replace: Annotated[bool, typer.Option("--replace", help="Discard what the store holds now.")] = False,
 ) -> None:
     """Put a backup's state into the store. The broker must be stopped."""
-    from broker.cli.serving.assembly import reachable
+    from broker.cli.store_access import reachable
     from broker.files.settings import load_settings
     from broker.migrations import connect
     from broker.store.access.audit import Entry

@@ -56,7 +56,7 @@ def revoke(
 
 
 async def _run(action: CredentialAction, config: Path, site_ids: Sequence[str], every: bool) -> "list[IssuedSecret]":
-    from broker.cli.serving.assembly import attached, import_roster
+    from broker.cli.store_access import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.services import credentials
     from broker.store import batches

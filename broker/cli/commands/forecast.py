@@ -30,7 +30,7 @@ def forecast(
 ) -> None:
     """Show what each programme can deliver, by hour: the expected kW, and the firm kW that is met nine times in ten."""
     from broker.cli.roster_source import sites_to_use
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
     from broker.store.records.utility import LEADER
 

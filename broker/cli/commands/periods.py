@@ -237,7 +237,7 @@ def _entry(context: Context, action: AuditAction, program: str, period: str) -> 
 
 
 def _run(config: Path, work: Callable[[Context], Awaitable[None]]) -> None:
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
 
     async def run() -> None:

@@ -156,7 +156,7 @@ def _forecast(
     """From the stored readings and results, or from the roster alone if there is no store that can be read."""
     from broker import store as stores
     from broker.cli.roster_source import may_have_store
-    from broker.cli.serving.assembly import reachable
+    from broker.cli.store_access import reachable
     from broker.policy.forecast.deliverable import Forecaster
     from broker.policy.forecast.event_forecast import EventForecast, forecast_event
     from broker.services.forecasts import ForecastMaker

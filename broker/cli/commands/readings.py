@@ -52,7 +52,7 @@ def import_(
     as_json: Annotated[bool, typer.Option("--json", help="Print the report as JSON.")] = False,
 ) -> None:
     """Take past readings from meter files. A repeat changes nothing, and completes one that was interrupted."""
-    from broker.cli.serving.assembly import attached, import_roster
+    from broker.cli.store_access import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.files.meter_history.options import ReadOptions, parse_timezone, parse_unit
     from broker.files.meter_history.source import MeterFile
@@ -104,7 +104,7 @@ def export(
     """Write the stored readings as CSV that `readings import` reads back unchanged."""
     import gzip
 
-    from broker.cli.serving.assembly import attached, import_roster
+    from broker.cli.store_access import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.services.meter_history.exporting import export_history
 

@@ -44,7 +44,7 @@ def settle(
     output: Annotated[Path | None, typer.Option(metavar="FILE", help="Write here, not to standard output.")] = None,
 ) -> None:
     """Write what each school was asked, what it delivered and what it is owed."""
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
     from broker.ops.settlement import export, select
 

@@ -37,7 +37,7 @@ def import_(
     encoding: Annotated[str | None, typer.Option(help="The file's encoding, if it cannot be told.")] = None,
 ) -> None:
     """Add and update sites from a file, all or nothing."""
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
     from broker.files.sites.roster import read_roster_file
     from broker.files.text import read_file
@@ -80,7 +80,7 @@ def export(
     file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A .csv or .xlsx file; else stdout.")] = None,
 ) -> None:
     """Write the roster in a form that `sites import` reads back unchanged."""
-    from broker.cli.serving.assembly import attached, import_roster
+    from broker.cli.store_access import attached, import_roster
     from broker.files.configuration import load_configuration
     from broker.files.sites.roster import write_roster
 
@@ -113,7 +113,7 @@ async def save(context: "Context", changes: "Changes", action: "AuditAction", su
 
 async def _start_from_settings(context: "Context", config: Path, file: Path) -> None:
     """The settings' roster comes first, or the broker's first start would write it over this import."""
-    from broker.cli.serving.assembly import import_roster
+    from broker.cli.store_access import import_roster
     from broker.files.configuration import load_configuration
 
     named = context.settings.sites

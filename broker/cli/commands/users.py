@@ -106,7 +106,7 @@ def reset(name: UserName, config: ConfigFile, password_stdin: PasswordStdin = Fa
 
 
 def _run(config: Path, step: Callable[["Context", "Transaction"], Awaitable[T]]) -> T:
-    from broker.cli.serving.assembly import attached
+    from broker.cli.store_access import attached
     from broker.files.configuration import load_configuration
     from broker.store import Conflict
 

@@ -11,7 +11,7 @@ from broker.cli.commands.sites import save
 from broker.cli.keys.key_files import write_pair
 from broker.cli.output import say
 from broker.cli.progress import progress
-from broker.cli.serving.assembly import attached, import_roster
+from broker.cli.store_access import attached, import_roster
 from broker.errors import BrokerError
 from broker.files.configuration import Configuration
 from broker.i18n import Text

@@ -11,6 +11,7 @@ from functools import partial
 from broker import migrations
 from broker.cli.serving.children import Children
 from broker.cli.serving.roles import ALL_ROLES, ListenerName, ProcessRole, running_roles
+from broker.cli.store_access import import_roster
 from broker.clock import Clock
 from broker.context import Context, run_periodically
 from broker.files.configuration import Configuration
@@ -22,9 +23,8 @@ from broker.ops.app import Pages, ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
 from broker.policy.programs.program import Programs
 from broker.services.policy_reload import PolicyWatch
-from broker.settings import Address, Redis, Settings
+from broker.settings import Address, Settings
 from broker.store.admin import embedded, format
-from broker.store.records import roster
 from broker.transport.http.server import listening_socket, serving
 from broker.transport.tls import web_server_context
 
@@ -107,45 +107,12 @@ async def running(
         yield started
 
 
-@contextlib.asynccontextmanager
-async def reachable(settings: Settings) -> AsyncIterator[Redis]:
-    """The Redis for a command: an embedded one is the running broker's, or else is started for the command."""
-    async with contextlib.AsyncExitStack() as stack:
-        redis = settings.redis
-        if redis.embedded:
-            try:
-                redis = await stack.enter_async_context(embedded.running(redis, settings.data_dir))
-            except embedded.FolderInUse:
-                redis = embedded.located(redis, settings.data_dir)
-        yield redis
-
-
-@contextlib.asynccontextmanager
-async def attached(configuration: Configuration) -> AsyncIterator[Context]:
-    settings = configuration.settings
-    async with reachable(settings) as redis, migrations.connect(redis) as store:
-        context = Context(settings.model_copy(update={"redis": redis}), configuration.programs, store, Clock())
-        await context.refresh_calendar()
-        yield context
-
-
 def school_addresses(settings: Settings) -> dict[ListenerName, Address]:
     downstream = settings.downstream
     addresses: dict[ListenerName, Address] = {"openadr2": downstream.listen}
     if downstream.openadr3:
         addresses["openadr3"] = downstream.openadr3.listen
     return addresses
-
-
-async def import_roster(context: Context, configuration: Configuration) -> None:
-    for warning in configuration.warnings:
-        log.warning(warning)
-    sites, digest, now = configuration.sites, configuration.roster_digest, context.clock.now()
-    if sites is None or not digest:
-        return
-    listed = await roster.with_last_values(context.store, sites, configuration.unread)
-    if changes := await roster.import_file(context.store, context.programs, listed, digest, now):
-        log.info("roster imported", extra={"changes": str(changes)})
 
 
 async def _follow_rules(context: Context, children: Children) -> None:

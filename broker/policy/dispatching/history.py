@@ -51,10 +51,18 @@ def record_dispatch(history: History, event: Event, program: Program, dispatch: 
     return _bounded(lines, program, dispatch.changed_at)
 
 
-def record_outcome(history: History, key: str, hours: float, asked: float | None, delivered: float | None) -> History:
+def record_outcome(
+    history: History,
+    key: str,
+    hours: float,
+    asked: float | None,
+    delivered: float | None,
+    response: ObservedResponse | None,
+) -> History:
     """The history with an event's line as it was settled. Time that the school sat out goes back to its budget.
 
-    A test, which has no hours, says nothing of reliability: a school need not act on one.
+    A test, which has no hours, says nothing of reliability: a school need not act on one. A `response` of None
+    forgets what earlier readings had shown.
     """
     return tuple(
         structs.replace(
@@ -63,16 +71,12 @@ def record_outcome(history: History, key: str, hours: float, asked: float | None
             cycles=line.cycles if hours else 0,
             asked_kwh=asked,
             delivered_kwh=delivered if line.hours else None,
+            response=response,
         )
         if line.event_key == key
         else line
         for line in history
     )
-
-
-def record_response(history: History, key: str, response: ObservedResponse | None) -> History:
-    """The history with how the school responded in an event. None forgets what earlier readings had shown."""
-    return tuple(structs.replace(line, response=response) if line.event_key == key else line for line in history)
 
 
 def budget_used(history: History, program: Program, day: date) -> Budget:

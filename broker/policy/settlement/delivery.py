@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Reason
-from broker.policy.dispatching.history import History, asked_kwh, record_outcome, record_response
+from broker.policy.dispatching.history import History, asked_kwh, record_outcome
 from broker.policy.dispatching.opts import opted_out, opted_out_late
 from broker.policy.event import Event, EventKey, meaning_of
 from broker.policy.metering.event_load import EventLoad
@@ -181,8 +181,7 @@ def record_settlement(history: History, row: Row, response: ObservedResponse | N
     """The school's history with what it delivered, and how it responded. Call it only once the event is over."""
     if row.outcome is Outcome.NO_ANSWER and not row.hours:
         return history  # It is not paid, but it may have acted, so its hours stay spent.
-    history = record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh)
-    return record_response(history, row.event_key, response)
+    return record_outcome(history, row.event_key, row.hours, row.asked_kwh, row.estimated_kwh, response)
 
 
 def total(rows: Sequence[Row]) -> Totals:

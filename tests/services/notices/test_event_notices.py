@@ -123,6 +123,8 @@ async def test_a_manual_school_is_dispatched_by_notice_and_settled_from_imported
     assert "Delivered: 500 kWh\nPayment: 5,000.00" in result.body
     settled = await rig.store.settlements.rows(key).all()
     assert [settled[each].outcome for each in ("S002", "S003")] == ["opted_out", "took_part"]
+    standings = {each["site_id"]: each["standing"] for each in (await admin.get(f"events/{key}/sites"))["items"]}
+    assert (standings["S002"], standings["S003"]) == ("dropped", "taking_part")
 
 
 async def test_long_outages_are_told_once(make_rig, mailbox, webhook):
