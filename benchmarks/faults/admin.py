@@ -18,7 +18,6 @@ from tests.support.installation import TOKEN
 
 _IMPORT_EVERY_S = 30
 _IMPORT_AHEAD = 4 * MINUTE
-_LONGEST_WAIT_S = 400
 _TRY_AGAIN = (HTTPStatus.CONFLICT, HTTPStatus.SERVICE_UNAVAILABLE)
 
 
@@ -41,7 +40,7 @@ class Admin:
             return None
 
         await self._cluster.upgraded.wait()
-        return await until(answered, _LONGEST_WAIT_S, every_s=1)
+        return await until(answered, every_s=1)
 
     async def keep_importing(self, ledger: Ledger, ending: asyncio.Event) -> None:
         """Imports yesterday's load a few minutes at a time, just ahead of the events whose baseline it is."""

@@ -25,8 +25,6 @@ AHEAD = "ahead"
 """The programme whose events are on later days."""
 TODAY = ("north", "south")
 """Those whose events run now."""
-LONGEST_START_S = 400
-"""Eight processes load Python at once, perhaps on a busy machine."""
 
 _GRACE_S = 30
 """As in Kubernetes, after which a replica that has not stopped is killed."""
@@ -119,7 +117,7 @@ class Cluster(Deployment):
                 node.replica.environment["OADR_BROKER_DOWNSTREAM__OPENADR3__LISTEN"] = f"127.0.0.1:{node.openadr3_port}"
             node.replica.start()
         for replica in self.replicas:
-            await until(replica.ready, LONGEST_START_S, every_s=0.5)
+            await until(replica.ready, every_s=0.5)
         if not release:
             self.upgraded.set()
 

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
-from benchmarks.faults.cluster import LONGEST_START_S, Cluster, Node
+from benchmarks.faults.cluster import Cluster, Node
 from benchmarks.faults.processes import until
 from broker.store.redis.lease import LEASE_S
 
@@ -39,10 +39,12 @@ class FaultInjector:
         parts: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
         async def strike(kind: Kind, blow: Blow) -> None:
+            if kind.part == "redis":
+                await until(self._redis.whole, every_s=0.5)
             say(f"{blow.name} ({blow.lot:.3f})")
             await kind.strike(self, blow.lot)
             if kind.part == "redis":
-                await until(self._redis.whole, every_s=0.2)
+                await until(self._redis.whole, every_s=0.5)
                 await asyncio.sleep(_CALM_S)
             self.done[blow.name] += 1
             parts[kind.part].release()
@@ -65,38 +67,33 @@ class FaultInjector:
         victim.kill()
         await asyncio.sleep(2 * lot)
         victim.start()
-        await until(victim.ready, LONGEST_START_S, every_s=0.5)
+        await until(victim.ready, every_s=0.5)
 
     async def pause_leader(self, lot: float) -> None:
         with self._cluster.leader().paused():
             await asyncio.sleep(LEASE_S + 2 + 4 * lot)
 
     async def restart(self, lot: float, which: Literal["primary", "replica"]) -> None:
-        await until(self._redis.whole)
         server = getattr(self._redis, which)
         server.kill()
         await asyncio.sleep(lot)
         await server.up()
 
     async def fail_over_dead(self, _: float) -> None:
-        await until(self._redis.whole)
         self._redis.primary.kill()
         await self._redis.replaced()
         await self._redis.primary.up()
 
     async def fail_over_frozen(self, _: float) -> None:
         """Its connections stay open and silent, and it wakes believing that it is still the primary."""
-        await until(self._redis.whole)
         with self._redis.primary.paused():
             await self._redis.replaced()
 
     async def fail_over_alive(self, _: float) -> None:
-        await until(self._redis.whole)
         await self._redis.fail_over()
 
     async def fill_disk(self, lot: float, appendfsync: Literal["always", "everysec"]) -> None:
         """With `always` the primary exits in the middle of a write. With `everysec` it stays, and refuses writes."""
-        await until(self._redis.whole)
         server = self._redis.primary
         await server.call("CONFIG", "SET", "appendfsync", appendfsync)
         with server.disk_full():

@@ -13,6 +13,9 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar, overload
 
+LONGEST_WAIT_S = 300
+"""Enough for a busy machine, and for a retry that was timed by a clock three minutes ahead."""
+
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl
 
@@ -26,7 +29,9 @@ async def until(
 @overload
 async def until(condition: Callable[[], _Value | None], within_s: float = ..., every_s: float = ...) -> _Value: ...
 async def until(
-    condition: Callable[[], Awaitable[_Value | None] | _Value | None], within_s: float = 120, every_s: float = 0.05
+    condition: Callable[[], Awaitable[_Value | None] | _Value | None],
+    within_s: float = LONGEST_WAIT_S,
+    every_s: float = 0.05,
 ) -> _Value:
     """The first true value of `condition()`, which may be async."""
     deadline_s = time.monotonic() + within_s

@@ -16,7 +16,7 @@ from benchmarks.faults.traffic import Traffic
 SCHOOLS = 36
 
 _LONGEST_S_A_FAULT = 20
-_LONGEST_S_BESIDES = 900
+_LONGEST_S_BESIDES = 1200
 
 
 @dataclass

@@ -36,13 +36,14 @@ class Server(Process):
         return f"redis://127.0.0.1:{self.port}"
 
     async def call(self, *command: str | int, timeout_s: float = 60) -> Any:
-        async with redis.asyncio.from_url(self.url, socket_timeout=timeout_s, protocol=2) as client:
+        # To look up its own version would be most of a client's cost.
+        async with redis.asyncio.from_url(self.url, socket_timeout=timeout_s, protocol=2, driver_info=None) as client:
             return await client.execute_command(*command)
 
     async def ask(self, *command: str | int) -> Any:
         """For a question that is repeated: None if it does not answer at once, or answers with an error."""
         with contextlib.suppress(redis.RedisError, RuntimeError):  # uvloop's, for a write to a closed socket.
-            return await self.call(*command, timeout_s=1)
+            return await self.call(*command, timeout_s=3)
 
     async def up(self) -> None:
         self.start()
@@ -125,7 +126,7 @@ class Replicated:
         return next((server for server in self.servers if ports == {server.port}), None)
 
     async def replaced(self) -> None:
-        await until(self._replica_is_named)
+        await until(self._replica_is_named, every_s=0.2)
 
     async def fail_over(self) -> None:
         """Sentinel refuses while one is under way, and gives up on one that takes too long."""

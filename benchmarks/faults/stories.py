@@ -15,8 +15,6 @@ from broker.oadr2 import wire
 from broker.policy.timeline import DAY, EPOCH, HOUR, MINUTE
 from broker.simulator.events import shed_event
 
-LONGEST_WAIT_S = 300
-"""A retry that was timed by a clock three minutes ahead is that much later."""
 
 _LONG = 30 * MINUTE
 """Of an event that is to be cancelled. It outlasts every wait, so that its end cannot hide a lost cancellation."""
@@ -58,7 +56,7 @@ class Teller:
         for school in (leaving := self._chance.sample(able, 2)):
             school.leaving = wire.TimeSpan(story.event.start, _LONG)
         self._modify(story, _LONG + MINUTE)
-        await until(lambda: not any(school.leaving for school in leaving), LONGEST_WAIT_S)
+        await until(lambda: not any(school.leaving for school in leaving))
         story.opted_out = {school.site_id for school in leaving}
         story.schools -= story.opted_out
         await self._follow(story)
@@ -115,7 +113,7 @@ class Teller:
     async def _follow(self, story: Story) -> None:
         started_s = time.monotonic()
         with contextlib.suppress(TimeoutError):
-            await until(lambda: not findings(Ledger(deliveries=[self._delivery(story)])), LONGEST_WAIT_S, every_s=0.5)
+            await until(lambda: not findings(Ledger(deliveries=[self._delivery(story)])), every_s=0.5)
         self._ledger.deliveries.append(self._delivery(story, time.monotonic() - started_s))
 
     def _delivery(self, story: Story, took_s: float = 0) -> Delivery:

@@ -10,7 +10,7 @@ from benchmarks.faults.cluster import AHEAD, TODAY, Cluster
 from benchmarks.faults.ledger import INTERVAL, Ledger, Reading, findings
 from benchmarks.faults.processes import until
 from benchmarks.faults.schools import OpenAdr2Participant, participant
-from benchmarks.faults.stories import LONGEST_WAIT_S, Teller
+from benchmarks.faults.stories import Teller
 from broker.oadr2 import wire
 
 
@@ -42,10 +42,10 @@ class Traffic:
         await asyncio.gather(*self._work)
         for school in self._schools:
             school.reads_until = self._cluster.clock.now()
-        await until(lambda: all(school.has_reported_all for school in self._schools), LONGEST_WAIT_S)
+        await until(lambda: all(school.has_reported_all for school in self._schools))
         self._note_what_is_owed()
         with contextlib.suppress(TimeoutError):
-            await until(self._all_arrived, LONGEST_WAIT_S, every_s=2)
+            await until(self._all_arrived, every_s=2)
         for life in self._lives:
             life.cancel()
         for school in self._openadr2_schools:
