@@ -15,7 +15,6 @@ from broker.oadr2 import wire
 from broker.policy.timeline import DAY, EPOCH, HOUR, MINUTE
 from broker.simulator.events import shed_event
 
-
 _LONG = 30 * MINUTE
 """Of an event that is to be cancelled. It outlasts every wait, so that its end cannot hide a lost cancellation."""
 _SHORT = 5 * INTERVAL
