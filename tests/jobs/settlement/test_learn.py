@@ -94,7 +94,7 @@ async def test_neither_later_learning_nor_other_schools_nor_the_roster_change_a_
     await learn(books.context, "shed")
     after = await books.settled()
     assert [after[each] == before[each] for each in "ABC"] == [True, True, False]
-    assert 500 < after["A"] < 550
+    assert after["A"] == 750, "the cap, by the capacity that it had at the event"
 
 
 async def test_a_schools_own_corrected_days_count_until_they_expire(books):
