@@ -75,6 +75,10 @@ class UsualLoad:
     spread_kw: Floats
     """By site: how far its load strays from that."""
 
+    @classmethod
+    def joined(cls, batches: Sequence["UsualLoad"]) -> "UsualLoad":
+        return cls(np.concatenate([each.kw for each in batches]), np.concatenate([each.spread_kw for each in batches]))
+
 
 class PastLoad:
     """Each school's own ordinary days, newest first. Whoever holds the readings answers `wanted` with `add`."""

@@ -61,7 +61,8 @@ class Learned:
             # Past the last horizon, what the readings said fades.
             kept = (2 - quarters / HORIZONS[-1]).clip(0, 1)
             coefficients = at_horizons(np.array(weights.coefficients), quarters) * kept[:, None]
-            baseline_kw[sites] = usual.kw[sites] + np.einsum("stf,tf->st", inputs[sites], coefficients)
+            moved_kw = sum(feature[sites] * weight for feature, weight in zip(inputs, coefficients.T, strict=True))
+            baseline_kw[sites] = usual.kw[sites] + moved_kw
             noise[sites] = kept * at_horizons(np.array(weights.noise), quarters) + (1 - kept) * weights.blind_noise
         only_draws = ~(usual.kw < 0).any(axis=1, keepdims=True)
         baseline_kw = np.where(only_draws & (baseline_kw < 0), 0, baseline_kw)

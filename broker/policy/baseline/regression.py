@@ -85,11 +85,12 @@ def common_drift(drifts: Floats) -> float | None:
     return float(drifts.clip(middle - _MOST_DRIFT, middle + _MOST_DRIFT).mean().clip(-_MOST_DRIFT, _MOST_DRIFT))
 
 
-def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Floats | float) -> Floats:
-    """In kW by [site, slot, feature], over the slots of `usual_kw`. A school's own drift serves for a NaN `common`.
+def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Floats | float) -> list[Floats]:
+    """Each in kW by [site, slot], over the slots of `usual_kw`. A school's own drift serves for a NaN `common`.
 
     The part of a gap beyond the ordinary has a weight of its own, so that a history of ordinary days cannot teach the
-    model to ignore a heat wave. Likewise only so much of a step in the profile can be put down to its noise.
+    model to ignore a heat wave. Likewise only so much of a step in the profile can be put down to its noise. A true
+    rise is shrunk with it, which puts a smoothly rising load a little low; centring the step cost more on real load.
     """
     gap_kw, ordinary_kw = recent.gap_kw, _ORDINARY_SPREADS * spread_kw
     unusual_kw = gap_kw - gap_kw.clip(-ordinary_kw, ordinary_kw)
@@ -103,8 +104,7 @@ def features(recent: RecentLoad, usual_kw: Floats, spread_kw: Floats, common: Fl
         (usual_kw - before_kw).clip(-spread_kw[:, None], spread_kw[:, None]),
         drift[:, None] * np.abs(usual_kw),
     )
-    # Stacked on the first axis, each is written in one piece.
-    return np.moveaxis(np.stack(np.broadcast_arrays(*map(np.nan_to_num, columns))), 0, 2)
+    return list(np.broadcast_arrays(*map(np.nan_to_num, columns)))
 
 
 def fit(inputs: Floats, gaps: Floats) -> Floats:

@@ -138,7 +138,8 @@ class Training:
             by_date = [common_drift(drifts[self._dates == each]) for each in range(self._dates.max(initial=-1) + 1)]
             ahead = now + np.array(HORIZONS)
             usual_kw, load_kw = (each[:, ahead.clip(max=QUARTERS - 1)] for each in (self._usual_kw, self._load_kw))
-            inputs = features(recent, usual_kw, self._spread_kw, np.array(by_date, dtype=float)[self._dates])
+            common = np.array(by_date, dtype=float)[self._dates]
+            inputs = np.stack(features(recent, usual_kw, self._spread_kw, common), axis=2)
             gaps = np.where((ahead < QUARTERS) & np.isfinite(recent.gap_kw)[:, None], load_kw - usual_kw, np.nan)
             spread_kw = self._spread_kw[:, None]
             self._samples[hour] = _Samples(inputs / spread_kw[:, :, None], gaps / spread_kw, usual_kw)

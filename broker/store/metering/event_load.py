@@ -47,7 +47,10 @@ async def load_by(
     """The learned method takes the profiles that the learning job has stored, and so reads no earlier day."""
     ids = [state.site.id for state in sites]
     if terms.method == "learned":
-        usual = (await store.models.profiles(program.id, ids, program.day_of(event.start))).over(grid, program.zone)
+        day, parts = program.day_of(event.start), []
+        for batch in list(batches(ids)) or [ids]:  # Or every school's whole day would be in memory at once.
+            parts.append((await store.models.profiles(program.id, batch, day)).over(grid, program.zone))
+        usual = UsualLoad.joined(parts)
     else:
         usual = (await load_baselines(store, terms.method_for(event, program, grid), program, sites)).usual
     measured_kw = await store.telemetry.load_kw(ids, grid)
@@ -62,8 +65,7 @@ async def load_baselines(store: Store, method: Method, program: Program, sites: 
         past = await reader.read(batch)
         usual.append(await asyncio.to_thread(method.usual, past))
         since += past.since
-    spread_kw = np.concatenate([each.spread_kw for each in usual])
-    return Baselines(UsualLoad(np.concatenate([each.kw for each in usual]), spread_kw), since)
+    return Baselines(UsualLoad.joined(usual), since)
 
 
 class PastReader:
