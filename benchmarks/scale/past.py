@@ -12,6 +12,7 @@ from broker.clock import SteppedClock
 from broker.context import Context
 from broker.files.configuration import load_configuration
 from broker.jobs.learn import learn
+from broker.jobs.rollup import sum_page
 from broker.jobs.split import split
 from broker.oadr2 import wire
 from broker.oadr2.mapping.event import from_wire
@@ -66,6 +67,7 @@ async def fill(portfolio: Portfolio, days: int, *, events: int = 0, unread: int 
             await context.store.telemetry.import_load(ids, grid, load_kw, context.settings.retention, now)
             if corrections and grid.end > now - context.settings.retention.corrections:
                 await _keep_readings(context, ids, offer, page, load_kw)
+            await _roll_up(context, page)
         for start in starts:
             await _hold_event(replace(context, clock=SteppedClock(start - timedelta(minutes=10))), portfolio, start)
         await learn(context, "shed")
@@ -93,6 +95,15 @@ async def _keep_readings(context: Context, ids: list[str], offer: Offer, page: P
                 raw = [RawReading(page.start_s + n * _STEP_S, _STEP_S, kwh) for n, kwh in enumerate(energies_kwh)]
                 change = ReadingsChange(state, state.watermark, None, {}, (), {page.number: RawPage([(series, raw)])})
                 readings.save(tx, _STEP_S, [change], kept, now)
+
+
+async def _roll_up(context: Context, page: Page) -> None:
+    """Left to the broker, each old page would have it learn and settle again."""
+    work = context.store.work
+    version = await work.begin(page.roll_up, context.clock.now())
+    await sum_page(context, page)
+    async with context.store.transaction() as tx:
+        work.finish(tx, page.roll_up, version, None)
 
 
 async def _hold_event(context: Context, portfolio: Portfolio, start: datetime) -> None:
