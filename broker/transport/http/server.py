@@ -16,6 +16,7 @@ from uvicorn.server import ServerState
 
 from broker.errors import BrokerError
 from broker.heap import trim_heap
+from broker.i18n import Text
 from broker.settings import Address, Limits
 from broker.transport.exchange import OnRefusal, Peer, RefusalCause, ignore_refusal
 from broker.transport.http.connection import HttpConnection, SharedBufferReader
@@ -46,9 +47,9 @@ def listening_socket(address: Address) -> socket.socket:
         both_families = address.host == "::" and socket.has_dualstack_ipv6()
         return socket.create_server(resolved, family=family, backlog=_BACKLOG, dualstack_ipv6=both_families)
     except (OSError, UnicodeError) as error:
-        in_use = isinstance(error, OSError) and error.errno == errno.EADDRINUSE
-        cause = "the port is in use; stop what is using it, or" if in_use else f"{error};"
-        raise BrokerError(f"cannot listen on {address}: {cause} choose another address") from None
+        if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
+            raise BrokerError(Text("transport.port_in_use", address=str(address))) from None
+        raise BrokerError(Text("transport.cannot_listen", address=str(address), reason=str(error))) from None
 
 
 @asynccontextmanager

@@ -48,7 +48,7 @@ class XmppClient:
             self._jid = _parsed(settings.jid)
             self._vtn = _parsed(settings.vtn_jid) if isinstance(settings, UtilityXmpp) else None
         except TransportError as error:
-            raise BrokerError(f"xmpp: {error}") from None
+            raise BrokerError(Text("input.at", place="xmpp", problem=error.text)) from None
         if not self._jid.user:
             raise BrokerError(Text("transport.jid_without_user", jid=repr(settings.jid)))
         if not tls.check_hostname:
