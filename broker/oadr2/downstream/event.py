@@ -6,7 +6,7 @@ from dataclasses import replace
 from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
-from broker.oadr2.downstream.handler import Handler, acknowledgement
+from broker.oadr2.downstream.handler import SiteHandler, acknowledgement
 from broker.oadr2.mapping.dispatch import school_event
 from broker.oadr2.mapping.replies import new_request_id
 from broker.policy.events.site_event import event_id_of
@@ -93,4 +93,4 @@ def _is_about(context: Context, listing: Listing, request_id: str) -> bool:
     return sent == [EVENTS]
 
 
-HANDLERS: dict[type, Handler] = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}
+HANDLERS: dict[type, SiteHandler] = {wire.RequestEvent: request_event, wire.CreatedEvent: created_event}

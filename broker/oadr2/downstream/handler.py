@@ -7,7 +7,7 @@ from broker.context import Context
 from broker.oadr2 import wire
 from broker.store.records.sites import SiteSnapshot
 
-Handler = Callable[[Context, SiteSnapshot, Any], Awaitable[wire.Message]]
+SiteHandler = Callable[[Context, SiteSnapshot, Any], Awaitable[wire.Message]]
 """Returns the reply, or raises OadrError. It is run again after a Conflict."""
 
 

@@ -6,7 +6,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event
-from broker.oadr2.downstream.handler import Handler
+from broker.oadr2.downstream.handler import SiteHandler
 from broker.policy.dispatching.opts import OptSchedule
 from broker.policy.events.full_event import TargetKind, names_of
 from broker.policy.timeline import OPEN_END, ZERO, Window
@@ -89,4 +89,4 @@ def _named_in(target: wire.Target) -> list[str]:
     return [f"{kind} {name}" for kind in kinds for name in getattr(target, kind)]
 
 
-HANDLERS: dict[type, Handler] = {wire.CreateOpt: create_opt, wire.CancelOpt: cancel_opt}
+HANDLERS: dict[type, SiteHandler] = {wire.CreateOpt: create_opt, wire.CancelOpt: cancel_opt}

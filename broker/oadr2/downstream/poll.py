@@ -4,7 +4,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import registration
-from broker.oadr2.downstream.handler import Handler
+from broker.oadr2.downstream.handler import SiteHandler
 from broker.oadr2.downstream.outbox import render
 from broker.services import outbox
 from broker.store.records.sites import SiteSnapshot
@@ -24,4 +24,4 @@ async def poll(context: Context, snapshot: SiteSnapshot, message: wire.Poll) -> 
     return reply
 
 
-HANDLERS: dict[type, Handler] = {wire.Poll: poll}
+HANDLERS: dict[type, SiteHandler] = {wire.Poll: poll}

@@ -12,7 +12,7 @@ from broker.context import Context
 from broker.errors import BrokerError, OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event, report
-from broker.oadr2.downstream.handler import Handler, acknowledgement
+from broker.oadr2.downstream.handler import SiteHandler, acknowledgement
 from broker.policy.site import Site
 from broker.services import registrations
 from broker.services.ids import new_id
@@ -188,7 +188,7 @@ def _check_id(snapshot: SiteSnapshot, registration_id: str) -> None:
         raise OadrError(wire.Code.INVALID_ID, f"registrationID {registration_id} is not this VEN's; register anew")
 
 
-HANDLERS: dict[type, Handler] = {
+HANDLERS: dict[type, SiteHandler] = {
     wire.QueryRegistration: query_registration,
     wire.CreatePartyRegistration: create_party_registration,
     wire.CancelPartyRegistration: cancel_party_registration,

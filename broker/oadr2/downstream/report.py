@@ -9,7 +9,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import readings
-from broker.oadr2.downstream.handler import Handler, acknowledgement
+from broker.oadr2.downstream.handler import SiteHandler, acknowledgement
 from broker.oadr2.mapping.replies import new_request_id
 from broker.oadr2.mapping.report_offers import read_offer, report_request
 from broker.policy.metering.subscription import Specifier
@@ -186,7 +186,7 @@ def _pending(snapshot: SiteSnapshot, recurrences: dict[str, Recurrence]) -> tupl
     return tuple(map(wire.ReportRequestId, sorted({*recurrences, *posted})))
 
 
-HANDLERS: dict[type, Handler] = {
+HANDLERS: dict[type, SiteHandler] = {
     wire.RegisterReport: register_report,
     wire.RegisteredReport: registered_report,
     wire.CreateReport: create_report,

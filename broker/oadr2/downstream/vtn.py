@@ -9,7 +9,7 @@ from broker.context import Context
 from broker.errors import OadrError
 from broker.oadr2 import wire
 from broker.oadr2.downstream import event, identity, opt, poll, registration, report
-from broker.oadr2.downstream.handler import Handler
+from broker.oadr2.downstream.handler import SiteHandler
 from broker.oadr2.mapping.replies import error_reply, with_fault
 from broker.oadr2.message_codec import MessageCodec
 from broker.policy.site import Site
@@ -22,7 +22,7 @@ from broker.transport.rate_limit import RateLimiter
 
 log = logging.getLogger(__name__)
 
-HANDLERS: dict[type, Handler] = {
+HANDLERS: dict[type, SiteHandler] = {
     **registration.HANDLERS,
     **event.HANDLERS,
     **report.HANDLERS,
@@ -103,7 +103,7 @@ class Vtn:
         return self._reply(request, decoded, snapshot, reply, _own_error(message))
 
     async def _run(
-        self, handler: Handler, snapshot: SiteSnapshot, message: wire.Message, xmpp_address: str | None
+        self, handler: SiteHandler, snapshot: SiteSnapshot, message: wire.Message, xmpp_address: str | None
     ) -> wire.Message:
         for _ in range(_ATTEMPTS):
             try:
@@ -181,7 +181,7 @@ class Vtn:
             self._store.journal.note(snapshot.site.id, exchange)
 
 
-def _handler(message: wire.Message, service: str | None) -> Handler:
+def _handler(message: wire.Message, service: str | None) -> SiteHandler:
     if not (handler := HANDLERS.get(type(message))):
         raise OadrError(wire.Code.COMPLIANCE_ERROR, f"a VEN does not send {wire.name_of(message)}")
     if service and service != wire.service_of(message) and not isinstance(message, wire.Response):

@@ -16,13 +16,12 @@ from broker.oadr3.codec.spelling import (
     METADATA_FIELDS,
     PROGRAM_FIELDS,
     REQUIRED_FIELDS,
+    JsonFields,
     child_path,
     fields_of,
 )
 from broker.oadr3.codec.times import write_duration, write_time
 from broker.oadr3.messages import JsonMessageError
-
-JsonFields = dict[str, Any]
 
 _UNTYPED_TARGET = "GROUP"  # the most general of the target types, one of which 3.0.1 demands
 _MAX_TOKEN = msgspec.Meta(min_length=1, max_length=4096)

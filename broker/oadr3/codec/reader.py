@@ -18,6 +18,7 @@ from broker.oadr3.codec.spelling import (
     HTTP_VERBS,
     PROGRAM_FIELDS,
     REQUIRED_FIELDS,
+    JsonFields,
     child_path,
     fields_of,
     folded,
@@ -26,7 +27,6 @@ from broker.oadr3.codec.times import read_duration, read_time
 from broker.oadr3.messages import JsonMessageError
 
 Value = TypeVar("Value", bound=m.JsonValue)
-JsonFields = dict[str, Any]
 
 _UNITS = {"KW", "KWH", "KVA", "KVAH", "KVAR", "KVARH", "VOLTS", "AMPS", "CELSIUS", "FAHRENHEIT", "PERCENT", "THERMS"}
 _UNIT_SPELLINGS = {unit: unit for unit in _UNITS} | {"CELCIUS": "CELSIUS"}

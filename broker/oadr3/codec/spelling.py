@@ -8,6 +8,8 @@ from msgspec import structs
 
 from broker.oadr3 import messages as m
 
+JsonFields = dict[str, Any]
+
 HTTP_VERBS = {
     m.CrudOperation.CREATE: "POST",
     m.CrudOperation.READ: "GET",
