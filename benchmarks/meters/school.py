@@ -1,8 +1,7 @@
 """One school's metering in memory: the broker's own pure steps, with dictionaries in place of Redis."""
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec import structs
 
 from broker.policy.metering.event_load import Floats
 from broker.policy.metering.folding import RawPage
@@ -39,7 +38,7 @@ class MeteredSchool:
         change = ingestion.apply(loads, raw)
         self.loads |= change.loads
         self._raw_pages |= change.raw_pages
-        self.state = replace(self.state, watermark=change.watermark, doubt=change.doubt)
+        self.state = structs.replace(self.state, watermark=change.watermark, doubt=change.doubt)
 
     def good_kwh(self, start_s: int, period_s: int, count: int) -> Floats:
         """Returns the energy of each interval, or NaN where it would not go to the utility as Good."""

@@ -4,7 +4,6 @@ A change of roster shows in a day's sums only when that day next gets a reading.
 """
 
 import asyncio
-import time
 from datetime import datetime
 
 import numpy as np
@@ -15,7 +14,8 @@ from broker.policy.metering.rollup import NOTHING, Total, total_of
 from broker.policy.site import ProgramId
 from broker.store.metering.pages import Page
 
-_REST_FACTOR = 30
+_REST_S_FOR_A_SCHOOL = 0.0005
+"""About a hundred times what a run costs, with the reports that it wakes."""
 _LONGEST_REST_S = 2
 
 
@@ -28,15 +28,17 @@ async def roll_up(context: Context, subject: str) -> datetime | None:
 
 
 async def sum_page(context: Context, page: Page) -> None:
-    store, started = context.store, time.monotonic()
+    store = context.store
     totals: dict[ProgramId, Total] = {}
-    for program, site_ids, retired in await store.sites.batched():
+    batches = await store.sites.batched()
+    for program, site_ids, retired in batches:
         schools = await store.telemetry.page(page, site_ids)
         totals[program] = totals.get(program, NOTHING) + total_of(schools, np.array(retired))
     now = context.clock.now()
+    rest_s = _REST_S_FOR_A_SCHOOL * sum(len(batch.ids) for batch in batches)
     async with store.transaction() as tx:
         store.telemetry.save_totals(tx, page, totals, context.settings.retention, now)
-        store.telemetry.rest(tx, page, min(_REST_FACTOR * (time.monotonic() - started), _LONGEST_REST_S))
+        store.telemetry.rest(tx, page, min(rest_s, _LONGEST_REST_S))
         store.reports.wake(tx)
         await store.events.resettle(tx, page.start, now)
         learn.after_roll_up(context, tx, page)

@@ -21,6 +21,7 @@ from broker.transport.tls import PeerCertificate
 
 log = logging.getLogger(__name__)
 
+_OK = HTTPStatus.OK.value
 _XML_TYPES = (b"application/xml", b"text/xml", b"")
 _XML = (b"content-type", b"application/xml; charset=utf-8")
 _TEXT = (b"content-type", b"text/plain; charset=utf-8")
@@ -107,8 +108,8 @@ class _Endpoints:
         except Exception as error:
             return self._refuse(error, peer, service)
         if answer and coding:
-            return _response(HTTPStatus.OK, compress(answer, coding), _XML, (b"content-encoding", coding))
-        return _response(HTTPStatus.OK, answer, _XML)
+            return _response(_OK, compress(answer, coding), _XML, (b"content-encoding", coding))
+        return _response(_OK, answer, _XML)
 
     def _refuse(self, error: Exception, peer: Peer, place: str, *, close: bool = False) -> HttpResponse:
         if not isinstance(error, HttpError):

@@ -1,9 +1,11 @@
 """Lists a site's dispatches, and records its answers to them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import NamedTuple
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from broker.context import Context
 from broker.policy.dispatching.dispatch import Answer
@@ -20,8 +22,7 @@ from broker.store.records.outbox_messages import EVENTS, EventList, OutboxMessag
 from broker.store.records.sites import SiteSnapshot
 
 
-@dataclass(frozen=True, slots=True)
-class CurrentDispatch(SiteDispatch):
+class CurrentDispatch(SiteDispatch, frozen=True):
     """A site's dispatch with its present state, and all that is needed to show it."""
 
     state: DispatchState
@@ -33,8 +34,7 @@ class CurrentDispatch(SiteDispatch):
         return LIFE[self.state]
 
 
-@dataclass(frozen=True, slots=True)
-class Listing:
+class Listing(Struct, frozen=True):
     """A site's dispatches in the open events, as they stand at `now`."""
 
     snapshot: SiteSnapshot

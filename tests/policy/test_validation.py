@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from msgspec import structs
 
 from benchmarks.meters.school import MeteredSchool
 from broker.policy.metering.load_page import SLOTS, LoadPage
@@ -163,7 +164,7 @@ def test_points_are_combined_only_where_their_readings_leave_no_doubt(meters, va
 
 def test_the_operator_can_subtract_one_point_from_another():
     school, meters = MeteredSchool(20), points("import", "export", "spare")
-    school.state = replace(school.state, corrections=Corrections({meters[0].key: 1, meters[1].key: -1}))
+    school.state = structs.replace(school.state, corrections=Corrections({meters[0].key: 1, meters[1].key: -1}))
     assert send(school, [(6, 4, 99)], meters) == [2]
 
 

@@ -1,6 +1,6 @@
 """A school is served by the services alone, as a web page or another protocol would serve it."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
 from broker.policy import capabilities
 from broker.policy.dispatching.dispatch_state import DispatchState

@@ -8,6 +8,8 @@ for its metadata.
 from dataclasses import replace
 from typing import Literal
 
+from msgspec import structs
+
 from broker.context import Context
 from broker.errors import BrokerError, OadrError
 from broker.oadr2 import wire
@@ -76,7 +78,7 @@ async def create_party_registration(
         if reports and not kept:
             # A VEN that believes it only re-registered must be asked.
             report_requests.expect_offer(context, tx, site, unprompted=not message.registration_id)
-    return offer(context, message.request_id, replace(snapshot, registration=registration))
+    return offer(context, message.request_id, structs.replace(snapshot, registration=registration))
 
 
 async def cancel_party_registration(
@@ -143,7 +145,7 @@ async def admit_2a(context: Context, snapshot: SiteSnapshot, message: wire.Messa
     async with context.store.transaction() as tx:
         registrations.unregister(context, tx, snapshot.site)
         registrations.register(context, tx, snapshot.site, registration)
-    return replace(snapshot, registration=registration, outbox=(), stored_outbox=())
+    return structs.replace(snapshot, registration=registration, outbox=(), stored_outbox=())
 
 
 async def _register_out_of_band(context: Context, site: Site) -> None:

@@ -1,8 +1,9 @@
 """The VTN: decodes a school's message, checks its sender, runs its handler, and encodes the reply."""
 
 import logging
-from dataclasses import replace
 from http import HTTPStatus
+
+from msgspec.structs import replace
 
 from broker import metrics
 from broker.context import Context

@@ -22,12 +22,8 @@ from broker.transport.exchange import HttpError, Link, Peer, RefusalCause, Reque
 _Step = Callable[[UtilitySession], Awaitable[bool]]
 """Sends what is due, and says whether the utility answered anything. Raises UtilityError."""
 
-_STEPS: dict[Operation, _Step] = {
-    Operation.ANSWERS: event.answer_events,
-    Operation.REPORTS: report.send_due,
-    Operation.OPTS: opt.send_changes,
-}
-_TICK_S = 0.1
+_TICK_S = 0.2
+_OPTS_EVERY_S = 3 * _TICK_S
 _SETTLING_S = 1
 """After a registration ends, the utility gets this long to take in the confirmation before a new one is made."""
 
@@ -45,8 +41,12 @@ class Ven:
         await self._health.take_over()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(run_periodically(self._maintain_link, _TICK_S))
-            for operation, step in _STEPS.items():
-                tasks.create_task(run_periodically(partial(self._run_step, operation, step), _TICK_S))
+            for operation, step, every_s in (
+                (Operation.ANSWERS, event.answer_events, _TICK_S),
+                (Operation.REPORTS, report.send_due, _TICK_S),
+                (Operation.OPTS, opt.send_changes, _OPTS_EVERY_S),
+            ):
+                tasks.create_task(run_periodically(partial(self._run_step, operation, step), every_s))
 
     async def handle(self, request: Request) -> bytes | None:
         """Answers a push."""

@@ -1,6 +1,5 @@
 """/events: a school's dispatches and its standing event. To fetch a dispatch is to accept it."""
 
-import dataclasses
 from collections.abc import Sequence
 from http import HTTPStatus
 from typing import NamedTuple
@@ -108,7 +107,7 @@ async def record_sent(context: Context, listing: Listing, sent: Sequence[Current
         await dispatches.record_answers(context, listing, answers)
     if ended := [each for each in dispatches.ended_by_sending(listing) if each in sent]:
         async with context.store.transaction() as tx:
-            dispatches.record_sent(context, tx, dataclasses.replace(listing, dispatches=ended))
+            dispatches.record_sent(context, tx, replace(listing, dispatches=ended))
     return bool(news or ended)
 
 
@@ -120,7 +119,7 @@ def as_polled(listing: Listing) -> Listing:
 
 def without_outbox(listing: Listing) -> Listing:
     """Returns a listing whose answers leave the outbox's message in place."""
-    return dataclasses.replace(listing, snapshot=dataclasses.replace(listing.snapshot, outbox=(), stored_outbox=()))
+    return replace(listing, snapshot=replace(listing.snapshot, outbox=(), stored_outbox=()))
 
 
 ROUTES: Routes = {

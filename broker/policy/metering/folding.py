@@ -3,10 +3,10 @@
 import math
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import msgspec
+from msgspec import Struct
 
 from broker.policy.metering.load_page import FULL, SLOTS, stored_coverage
 from broker.policy.metering.meters import source_of
@@ -51,8 +51,7 @@ class RawPage(msgspec.Struct):
     """The page holds load whose readings are no longer here."""
 
 
-@dataclass(frozen=True, slots=True)
-class Folded:
+class Folded(Struct, frozen=True):
     raw_pages: dict[int, RawPage]
     """The pages of raw readings that have changed, by number."""
     load_pages: set[int]

@@ -1,7 +1,8 @@
 """Takes one message of a school's readings all the way to the pages that must be written."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+
+from msgspec import Struct, field
 
 from broker.errors import BrokerError
 from broker.policy.metering import folding
@@ -24,8 +25,7 @@ class TooLongASpan(BrokerError):
     """The readings are spread over more time than one transaction may touch."""
 
 
-@dataclass(frozen=True, slots=True)
-class Watermark:
+class Watermark(Struct, frozen=True):
     """Where a site's readings have got to, and what they have shown of its habits."""
 
     until: float | None = None
@@ -34,15 +34,14 @@ class Watermark:
     """The school stamps usage that has no duration with the end of its interval."""
     stamps_interval_ends: bool = False
     """The school does the same with usage that has a duration."""
-    clock: SchoolClock = SchoolClock()  # noqa: RUF009 - it is frozen
+    clock: SchoolClock = SchoolClock()
     usuals: dict[int, Usual] = field(default_factory=dict)
     """The usual load before each of its latest pages, so that a reading need not read the weeks before."""
     stamp: int = 0
     """New at each write, to tell it even from a watermark that a failover has lost: it guards the site's pages."""
 
 
-@dataclass(frozen=True, slots=True)
-class IngestState:
+class IngestState(Struct, frozen=True):
     """All that is stored of a site's metering but its pages."""
 
     site_id: SiteId
@@ -51,8 +50,7 @@ class IngestState:
     doubt: MeterDoubt | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class ReadingsChange:
+class ReadingsChange(Struct, frozen=True):
     """All that is to be written for one site. Pages are by number."""
 
     state: IngestState
@@ -64,8 +62,7 @@ class ReadingsChange:
     old_raw_pages: Collection[int] = ()
 
 
-@dataclass(frozen=True, slots=True)
-class IngestTerms:
+class IngestTerms(Struct, frozen=True):
     capacity_kw: float
     step_s: int
     now: float

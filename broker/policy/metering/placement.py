@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 from operator import attrgetter
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from broker.policy.metering.folding import Sample, SeriesId
 from broker.policy.metering.meters import Measure, Meter, layout_of
 from broker.policy.metering.series import SHORTEST_S, RawReading, SeriesKind, TimeRange, is_plausible, slack_s
@@ -36,8 +38,7 @@ class MeterReading(NamedTuple):
     """For a sum, the part of the region that it covers."""
 
 
-@dataclass(frozen=True, slots=True)
-class ReadingBatch:
+class ReadingBatch(Struct, frozen=True):
     """The readings of one report."""
 
     meters: Sequence[Meter]

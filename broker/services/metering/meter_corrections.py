@@ -1,7 +1,8 @@
 """Applies what the operator says about a school's meters to all of its stored load."""
 
 import asyncio
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from broker.context import Context
 from broker.policy.metering import folding

@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from datetime import timedelta
+
+from msgspec.structs import replace
 
 from broker.context import Context
 from broker.policy.metering.imports import ImportOutcome, LoadSeries, Slotted, merge, slotted

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
+
+from msgspec import Struct
 
 from broker import metrics
 from broker.context import Context
@@ -18,8 +19,7 @@ from broker.store import Transaction
 _readings = cache(metrics.READINGS.labels)
 
 
-@dataclass(frozen=True, slots=True)
-class ReadingsReceipt:
+class ReadingsReceipt(Struct, frozen=True):
     outcomes: Counter[str]
     """How many readings were `stored`, and how many had `expired`."""
     refusals: list[str]

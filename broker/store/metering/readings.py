@@ -2,10 +2,10 @@
 
 import random
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
 from datetime import datetime, timedelta
 
 import msgspec
+from msgspec.structs import replace
 
 from broker.policy.metering.folding import RawPage, SeriesId
 from broker.policy.metering.ingest import IngestState, ReadingsChange, Watermark

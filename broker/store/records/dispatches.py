@@ -2,8 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import StrEnum
+
+from msgspec import Struct
 
 from broker.policy.dispatching.dispatch import Answer, Dispatch
 from broker.policy.dispatching.history import History
@@ -47,8 +48,7 @@ class AckState(StrEnum):
     """The school has learnt that it is cancelled, or that it was cut short."""
 
 
-@dataclass(frozen=True, slots=True)
-class SiteDispatch:
+class SiteDispatch(Struct, frozen=True):
     """A dispatch of an open event, with what its school has said of it."""
 
     event_key: EventKey

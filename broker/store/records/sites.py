@@ -2,10 +2,11 @@
 
 import secrets
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import groupby
 from operator import attrgetter
 from typing import NamedTuple, NewType
+
+from msgspec import Struct
 
 from broker.i18n import Text
 from broker.policy.capabilities import Capabilities
@@ -32,16 +33,18 @@ _FIND_SITE = """
 local id = redis.call('HGET', 'oadr:credentials', ARGV[1])
 local site = id and redis.call('HGET', 'oadr:sites', id)
 if not site then return false end
--- This changes and logs nothing, but is refused as any write would be.
-if ARGV[2] then redis.call('HSETNX', 'oadr:credentials', ARGV[1], id) end
 local registration = redis.call('HGET', 'oadr:registrations', id)
 local messages = redis.call('HVALS', 'oadr:outbox:' .. id)
 local seen = redis.call('HGET', 'oadr:seen', id) or 0
 """
+_AS_A_WRITE = "#!lua\n"
+"""Redis refuses a script that begins so whenever it would refuse a write."""
+_SNAPSHOT = Script(_FIND_SITE + "return {site, registration, messages}")
 # Each is the one operation that an idle poll costs.
-_SNAPSHOT = Script(_FIND_SITE + "return {site, registration, messages, seen}")
+_SNAPSHOT_AND_LAST_SEEN = Script(_AS_A_WRITE + _FIND_SITE + "return {site, registration, messages, seen}")
 _CLIENT_SNAPSHOT = Script(
-    DISPATCHES_OF
+    _AS_A_WRITE
+    + DISPATCHES_OF
     + _FIND_SITE
     + "return {site, registration, messages, seen, dispatches_of(id), redis.call('HGET', 'oadr:clients', id)}"
 )
@@ -76,8 +79,7 @@ def credentials_of(site: Site) -> Iterator[Credential]:
         yield from map(by_xmpp_address, site.xmpp_addresses)
 
 
-@dataclass(frozen=True, slots=True)
-class SiteSnapshot:
+class SiteSnapshot(Struct, frozen=True):
     """A site as it stood when its request arrived."""
 
     site: Site
@@ -133,7 +135,7 @@ class Sites:
 
     async def snapshot(self, credential: Credential) -> SiteSnapshot | None:
         found = await self._db.call(*_SNAPSHOT(credential))
-        return self._read_snapshot(*found[:3]) if found else None
+        return self._read_snapshot(*found) if found else None
 
     async def snapshot_of(self, site: Site) -> SiteSnapshot | None:
         """Returns a known site's snapshot, or None once it is retired."""
@@ -144,14 +146,14 @@ class Sites:
 
         Raises Unavailable unless Redis could write.
         """
-        if not (found := await self._db.call(*_SNAPSHOT(credential, "1"))):
+        if not (found := await self._db.call(*_SNAPSHOT_AND_LAST_SEEN(credential))):
             return None
         site, registration, messages, seen_s = found
         return self._read_snapshot(site, registration, messages), float(seen_s)
 
     async def client_snapshot(self, credential: Credential) -> ClientSnapshot | None:
         """As `snapshot_and_last_seen`, with the site's dispatches, and its secret and tokens."""
-        if not (found := await self._db.call(*_CLIENT_SNAPSHOT(credential, "1"))):
+        if not (found := await self._db.call(*_CLIENT_SNAPSHOT(credential))):
             return None
         site, registration, messages, seen_s, dispatches, client = found
         snapshot = self._read_snapshot(site, registration, messages, dispatches)

@@ -11,11 +11,12 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import hiredis
 import redis
 import redis.asyncio
+from msgspec import Struct
 from redis.asyncio.sentinel import MasterNotFoundError
 from redis.exceptions import AuthenticationError, RedisError, ResponseError
 
@@ -69,14 +70,14 @@ class Script:
         return self._call + arguments
 
 
-class _Call(NamedTuple):
+class _Call(Struct):
     packed: bytes
     reply: asyncio.Future[Any] | None = None
     reads_since_s: float | None = None
     """For a commit, when the unit of work began whose reads it rests on."""
 
 
-class _Commit(NamedTuple):
+class _Commit(Struct):
     """A write that Redis has answered, whose caller waits until it is known to be durable."""
 
     reply: asyncio.Future[Any]
@@ -111,7 +112,7 @@ class Connection:
 
     def call(self, *command: Argument) -> asyncio.Future[Any]:
         """Queues the command at once, so calls made before the first await share one round trip."""
-        unit_of_work.began_s()  # No later than its first read.
+        unit_of_work.began_s(self._loop)  # No later than its first read.
         return self._queue(command, None)
 
     def commit(self, *command: Argument) -> asyncio.Future[Any]:
@@ -119,7 +120,7 @@ class Connection:
 
         WAIT vouches only for its own server, so it fails unsent if its unit of work may have read on another channel.
         """
-        return self._queue(command, unit_of_work.began_s())
+        return self._queue(command, unit_of_work.began_s(self._loop))
 
     async def check_disk(self) -> None:
         """Raises DiskFailing while the server holds writes that it could not log."""
@@ -128,7 +129,7 @@ class Connection:
 
     def has_changed(self) -> bool:
         """Whether the current unit of work may have read on an earlier channel."""
-        return unit_of_work.began_s() <= self._previous_channel_answered_s
+        return unit_of_work.began_s(self._loop) <= self._previous_channel_answered_s
 
     def send_nowait(self, commands: Iterator[Command]) -> None:
         """Buffers commands whose replies nobody needs. They are built and sent soon, since a batch costs less."""
@@ -203,12 +204,13 @@ class Connection:
     def _on_replies(self, channel: Channel, replicating: bool, replies: list[Any]) -> None:
         self._answered_s = time.perf_counter()
         commits = []
-        for (_, reply, reads_since_s), value in zip(self._in_flight, replies, strict=True):
+        for call, value in zip(self._in_flight, replies, strict=True):
+            reply = call.reply
             if isinstance(value, hiredis.ReplyError):
                 if str(value).startswith(_ANOTHER_SERVER):
                     return self._reconnect(value)
                 _fail(reply, _explained(value))
-            elif reply and reads_since_s is not None:
+            elif reply and call.reads_since_s is not None:
                 commits.append(_Commit(reply, value))
             elif reply and not reply.done():
                 reply.set_result(value)
@@ -222,8 +224,8 @@ class Connection:
 
     def _on_logged(self, commits: list[_Commit], replies: list[Any]) -> None:
         if str(replies[0]).startswith("MISCONF"):
-            for reply, _ in commits:
-                _fail(reply, _explained(replies[0]))
+            for commit in commits:
+                _fail(commit.reply, _explained(replies[0]))
         return self._release(commits)
 
     def _on_replicated(self, commits: list[_Commit], replies: list[Any]) -> None:
@@ -236,9 +238,9 @@ class Connection:
 
     def _release(self, commits: list[_Commit]) -> None:
         """Gives the commits of a batch their replies, and sends the next batch."""
-        for reply, value in commits:
-            if not reply.done():
-                reply.set_result(value)
+        for commit in commits:
+            if not commit.reply.done():
+                commit.reply.set_result(commit.value)
         self._in_flight = []
         return self._send()
 

@@ -9,8 +9,6 @@ import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
-from weakref import WeakKeyDictionary
 
 
 @dataclass(slots=True)
@@ -20,20 +18,24 @@ class _Scope:
 
 
 _scope: ContextVar[_Scope | None] = ContextVar("unit of work", default=None)
-_began_s: WeakKeyDictionary[asyncio.Task[Any], float] = WeakKeyDictionary()
+_began: ContextVar[tuple[str | None, float]] = ContextVar("a task's name, and when it began", default=(None, 0))
+"""The name tells a task's own time from one that it has inherited."""
 
 
-def began_s() -> float:
+def began_s(loop: asyncio.AbstractEventLoop) -> float:
     """When the enclosing scope began, or else when this task first asked, by `time.perf_counter`."""
-    enclosing, task = _scope.get(), asyncio.current_task()
-    start_s = enclosing.began_s if enclosing and not enclosing.ended else time.perf_counter()
-    return _began_s.setdefault(task, start_s) if task else start_s
+    task = asyncio.current_task(loop)
+    name, start_s = _began.get()
+    if not task or name != task.get_name():
+        enclosing = _scope.get()
+        start_s = enclosing.began_s if enclosing and not enclosing.ended else time.perf_counter()
+        _began.set((task.get_name() if task else None, start_s))
+    return start_s
 
 
 def start_over() -> None:
     """Notes that this task no longer relies on what it has read. A scope still does, until it ends."""
-    if task := asyncio.current_task():
-        _began_s.pop(task, None)
+    _began.set((None, 0))
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import msgspec
-from cachetools import LRUCache
+from cachetools import FIFOCache
 from starlette.types import Scope
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
@@ -44,12 +44,12 @@ class _CachedHead(NamedTuple):
     respond: Responder
 
 
-HeadCache = LRUCache[bytes, _CachedHead]
+HeadCache = FIFOCache[bytes, _CachedHead]
 
 
 def new_head_cache() -> HeadCache:
     """One for each listener, whose connections either all have a certificate or all have none."""
-    return LRUCache(_MOST_HEADS)
+    return FIFOCache(_MOST_HEADS)
 
 
 def cache_head(scope: Scope, headers: Mapping[bytes, bytes], body: bytes, respond: Responder) -> None:
@@ -94,9 +94,13 @@ class HeadCachingConnection(HttpConnection):
         certificate = self.app_state[CERTIFICATE]
         if not blank_line or not self.between_requests or (certificate and certificate.expired):
             super().data_received(data)
-        elif not (cached := self._heads.get(head)):
+            return
+        try:
+            cached = self._heads[head]
+        except KeyError:
             self._parse_new_head(head, data, body, _CACHE_BEARER_HEAD if token else _CACHE_HEAD)
-        elif len(body) == cached.body_bytes:
+            return
+        if len(body) == cached.body_bytes:
             self._backlog = []
             self._read_by_s = math.inf
             self.tasks.add(self.loop.create_task(self._answer(cached.respond, body or token)))
@@ -118,7 +122,7 @@ class HeadCachingConnection(HttpConnection):
         try:
             response = await respond(self.peer, body)
         finally:
-            self.tasks.discard(asyncio.current_task())
+            self.tasks.discard(asyncio.current_task(self.loop))
         backlog = self._backlog
         self._backlog = None
         if self.transport.is_closing():

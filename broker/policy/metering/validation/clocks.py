@@ -1,6 +1,7 @@
 """Finds how far a school's clock is out, and whether it stamps an interval with its start or its end."""
 
-from dataclasses import dataclass, replace
+from msgspec import Struct
+from msgspec.structs import replace
 
 from broker.policy.metering.series import TimeRange
 
@@ -10,8 +11,7 @@ _SLOW_S = 1800
 _JITTER_S = 60
 
 
-@dataclass(frozen=True, slots=True)
-class SchoolClock:
+class SchoolClock(Struct, frozen=True):
     behind_s: int = 0
     """How far it was behind the broker's, if that was far enough to matter."""
     seen_at: float = 0

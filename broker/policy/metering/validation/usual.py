@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from operator import eq
 from typing import NamedTuple
+
+from msgspec import Struct
 
 from broker.policy.metering.load_page import NEARLY_FULL, SLOTS, LoadPage
 from broker.policy.metering.validation.causes import Cause
@@ -20,8 +21,7 @@ _HABIT_DAYS = 3
 _LOW_CAUSES = (Cause.ZERO, Cause.FROZEN, Cause.TOO_LOW)
 
 
-@dataclass(frozen=True, slots=True)
-class Usual:
+class Usual(Struct, frozen=True):
     known: bool = False
     """There is enough history for the rest to be relied on."""
     low_kw: float = 0
