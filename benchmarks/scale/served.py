@@ -62,11 +62,11 @@ class Broker:
 
         await until(no_work, "the broker's jobs")
 
-    async def all_seen(self, since: datetime) -> None:
-        """Waits until the broker has stored when it last saw each of its schools."""
+    async def all_seen(self, since: datetime, last_id: str = "") -> None:
+        """Waits until the broker has stored when it saw the last school to speak, by default the last 2.0b one."""
 
         async def stored() -> bool:
-            return await self.store.registrations.seen.get(self.portfolio.sites[-1].id) >= since.timestamp()
+            return await self.store.registrations.seen.get(last_id or self.portfolio.sites[-1].id) >= since.timestamp()
 
         await until(stored, "the schools to be stored as seen")
 

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, closing
+from datetime import UTC, datetime
 from pathlib import Path
 from statistics import median
 from urllib.parse import urlencode
@@ -57,16 +58,18 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             await rest.log_in()
             await rest.broker.quiet()
             await rest.poll()
-        rounds = [[await rest.poll() for rest in pair] for _ in range(size.rounds)]
+        large, small = pair
+        rounds = [[await large.poll_in_full(1), await small.poll_in_full(GROWTH)] for _ in range(size.rounds)]
         yield _ratio(f"CPU of a poll, {counts[0]:,} schools to {counts[1]:,}", rounds, 1.2)
 
 
 class _RestCrowd:
     """The portfolio's OpenADR 3 schools."""
 
-    def __init__(self, broker: served.Broker, port: int, secrets: list[dict[str, str]]) -> None:
+    def __init__(self, broker: served.Broker, port: int, issued: list[dict[str, str]]) -> None:
         self.broker = broker
-        self._secrets = secrets
+        self._last_id = issued[-1]["site_id"]
+        self._secrets = secrets = [{key: row[key] for key in ("client_id", "client_secret")} for row in issued]
         self._tokens = [""] * len(secrets)
         tls = broker.portfolio.client_tls(None)
         self._clients = [Client(port, tls) for _ in secrets[:_MOST_CONNECTIONS]]
@@ -84,6 +87,18 @@ class _RestCrowd:
             self._tokens[number] = json.loads(await client.post_form(f"{_BASE}/auth/token", form))["access_token"]
 
         await self._each(ask, max(IN_FLIGHT))
+
+    async def poll_in_full(self, passes: int) -> float:
+        """As `poll`, over several passes and until the schools are stored as seen.
+
+        One short pass would mostly end before that periodic write, and a long one would pay for it.
+        """
+        before_s = self.broker.family.cpu_s()
+        for _ in range(passes):
+            since = datetime.now(UTC)
+            await self.poll()
+        await self.broker.all_seen(since, self._last_id)
+        return (self.broker.family.cpu_s() - before_s) / (passes * len(self._secrets)) * 1e6
 
     async def poll(self, in_flight: int = max(IN_FLIGHT)) -> float:
         """The server's microseconds of CPU for each poll."""
@@ -116,8 +131,7 @@ async def _start(stack: AsyncExitStack, portfolio: Portfolio) -> _RestCrowd:
     port = free_port()
     broker = await stack.enter_async_context(served.running(portfolio, openadr3={"listen": f"127.0.0.1:{port}"}))
     issued, _ = await command(portfolio.folder, "credentials", "issue", "--all", "--config", portfolio.config)
-    secrets = [{key: row[key] for key in ("client_id", "client_secret")} for row in csv.DictReader(issued.splitlines())]
-    return stack.enter_context(closing(_RestCrowd(broker, port, secrets)))
+    return stack.enter_context(closing(_RestCrowd(broker, port, list(csv.DictReader(issued.splitlines())))))
 
 
 def _registration(ven_id: str) -> wire.CreatePartyRegistration:
