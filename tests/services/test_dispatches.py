@@ -1,6 +1,6 @@
 """A school is served by the services alone, as a web page or another protocol would serve it."""
 
-from msgspec.structs import replace
+from dataclasses import replace
 
 from broker.policy import capabilities
 from broker.policy.dispatching.dispatch_state import DispatchState
@@ -26,11 +26,14 @@ async def join(rig):
 async def listing_in(rig, site, state):
     """Waits until the school's one dispatch is in that state."""
 
-    async def reached():
-        listing = await dispatches.list_dispatches(rig.context, await rig.store.sites.snapshot_of(site))
-        return listing if [each.state for each in listing.dispatches] == [state] else None
+    async def listing():
+        return await dispatches.list_dispatches(rig.context, await rig.store.sites.snapshot_of(site))
 
-    return await eventually(reached)
+    async def reached():
+        return [each.state for each in (await listing()).dispatches] == [state]
+
+    await eventually(reached)
+    return await listing()  # The last one's snapshot may be from before the change.
 
 
 async def opt_in_to_all(rig, listing):
@@ -43,7 +46,7 @@ async def test_a_dispatch_is_answered_cancelled_and_released_without_a_protocol(
     event = rig.utility.issue(temperature_event(rig.at("10:00")))
     listing = await listing_in(rig, site, DispatchState.UNANSWERED)
     assert await outbox.next_outgoing(rig.context, await rig.store.sites.snapshot_of(site))
-    await opt_in_to_all(rig, replace(listing, snapshot=await rig.store.sites.snapshot_of(site)))
+    await opt_in_to_all(rig, listing)
     listing = await listing_in(rig, site, DispatchState.ANSWERED)
     assert await outbox.next_outgoing(rig.context, listing.snapshot) is None
 
