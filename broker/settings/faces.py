@@ -4,10 +4,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, model_validator
+from pydantic import BeforeValidator, Field, PositiveInt, SecretStr, model_validator
 
 from broker.i18n import Text
-from broker.settings.values import Address, Count, Duration, HostPort, HttpUrl, Identifier, Seconds, Section, Token
+from broker.settings.values import Address, HostPort, HttpUrl, Identifier, PositiveDuration, Seconds, Section, Token
 
 
 class KeyPair(Section):
@@ -45,7 +45,7 @@ class Signatures(Section):
     """The key that signs what the broker sends. Without it nothing is signed."""
     require: bool = False
     """Refuse unsigned messages. A school's `signatures` column overrides this."""
-    replay_window: Duration = timedelta(minutes=5)
+    replay_window: PositiveDuration = timedelta(minutes=5)
     """How far a signature's timestamp may be from now."""
 
 
@@ -73,7 +73,7 @@ class Face(Section):
     """Mutual TLS."""
     insecure: bool = False
     """Plain HTTP, in which anyone can speak as anyone. For trials only."""
-    timeout: Duration = timedelta(seconds=10)
+    timeout: PositiveDuration = timedelta(seconds=10)
     """How long to wait for the answer to a request that the broker sends."""
 
     @property
@@ -107,11 +107,11 @@ class Downstream(Face):
     """Where schools connect."""
     public_url: HttpUrl | None = None
     """The scheme, host and port that schools use, for the vendor's sheet. By default a name in `tls.cert`."""
-    processes: Count = 1
+    processes: PositiveInt = 1
     """How many processes serve schools; one for each core that is to be used."""
     poll_every: Seconds = timedelta(minutes=1)
     """How often schools are asked to poll."""
-    offline_after: Duration = timedelta(minutes=5)
+    offline_after: PositiveDuration = timedelta(minutes=5)
     """A pull school unheard for this long is offline. It does not follow `poll_every`."""
     push_allow: tuple[str, ...] = ()
     """Where schools may ask to be pushed to, besides their `push_url`: hosts, `*.domain`, networks or URL prefixes."""
@@ -168,7 +168,7 @@ class Upstream(Face):
     """Likewise for parties."""
     resource_ids: tuple[str, ...] = ()
     """Likewise for resources, besides `portfolio` and the programmes' IDs."""
-    poll_every: Duration | None = None
+    poll_every: PositiveDuration | None = None
     """How often to poll, if not as often as the utility asks, or in OpenADR 3 every 30 seconds."""
     poll_jitter: Annotated[float, Field(ge=0, le=1)] = 0.1
     """Each wait between polls is lengthened at random by up to this fraction."""

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, SecretStr
 
 from broker.i18n import Language, Text
 from broker.mail_address import normal_address
-from broker.settings.values import Duration, HttpUrl, Section
+from broker.settings.values import HttpUrl, PositiveDuration, Section
 
 INBOX = "inbox://"
 """In place of a server or a service: notices are only shown in the console."""
@@ -65,9 +65,9 @@ class Notify(Section):
     """Apprise URLs, each of which gets every notice for the operators."""
     language: Language | None = None
     """For the operators (English without it), and for schools that have none in the roster."""
-    school_down_after: Duration = timedelta(days=1)
+    school_down_after: PositiveDuration = timedelta(days=1)
     """A school is told when its link or its meter has been down for this long."""
-    utility_down_after: Duration = timedelta(minutes=1)
+    utility_down_after: PositiveDuration = timedelta(minutes=1)
     """The operators are told when the utility has been out of reach for this long."""
 
     @property

@@ -4,13 +4,13 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, IPvAnyNetwork
+from pydantic import Field, IPvAnyNetwork, PositiveInt
 
 from broker.settings.faces import Downstream, KeyPair, Upstream
 from broker.settings.limits import Limits
 from broker.settings.notify import Notify
 from broker.settings.store import Redis, Retention
-from broker.settings.values import Address, Count, HostPort, PartOfDay, Section, Token
+from broker.settings.values import Address, HostPort, PartOfDay, Section, Token
 
 
 class TelemetrySettings(Section):
@@ -18,7 +18,7 @@ class TelemetrySettings(Section):
     """Asked of schools, within what each offers, and the finest step offered to the utility."""
     event_interval: PartOfDay = timedelta(minutes=5)
     """Asked during an event, of the schools that offer it. Set it to `interval` to ask nothing more."""
-    silent_periods: Count = 3
+    silent_periods: PositiveInt = 3
     """A school that is online, and sends no readings for this many of its periods, is asked for them again."""
     grace: Annotated[timedelta, Field(ge=timedelta(0))] = timedelta(minutes=2)
     """How long a roll-up waits for late schools."""

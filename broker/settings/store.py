@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, SecretStr, model_validator
 
 from broker.i18n import Text
-from broker.settings.values import Duration, HostPort, Identifier, Section
+from broker.settings.values import HostPort, Identifier, PositiveDuration, Section
 
 
 class Sentinel(Section):
@@ -78,9 +78,9 @@ class Redis(Section):
 
 
 class Retention(Section):
-    corrections: Duration = timedelta(days=7)
+    corrections: PositiveDuration = timedelta(days=7)
     """How long each meter's own readings are kept, so that one of them can be corrected."""
-    readings: Duration = timedelta(days=120)
+    readings: PositiveDuration = timedelta(days=120)
     """How long a school's load is kept. Baselines need it to outlast the summer holiday."""
-    events: Duration = timedelta(days=3 * 366)
+    events: PositiveDuration = timedelta(days=3 * 366)
     """How long events are kept, with their dispatches and settlements."""

@@ -50,12 +50,11 @@ def _http_url(value: str) -> str:
 
 
 HostPort = Annotated[Address, BeforeValidator(_address, json_schema_input_type=str)]
-Duration = Annotated[timedelta, Field(gt=timedelta(0))]
+PositiveDuration = Annotated[timedelta, Field(gt=timedelta(0))]
 Seconds = Annotated[timedelta, AfterValidator(_whole_seconds)]
 HttpUrl = Annotated[str, AfterValidator(_http_url)]
 Identifier = Annotated[str, Field(min_length=1, max_length=256)]
 PartOfDay = Annotated[Seconds, AfterValidator(_divides_a_day)]
-Count = Annotated[int, Field(gt=0)]
 Token = Annotated[SecretStr, Field(min_length=1)]
 
 

@@ -25,7 +25,7 @@ def plain_event(
     **fields: Any,
 ) -> wire.EiEvent:
     """One signal, whose values share the duration equally."""
-    intervals = tuple(wire.Interval(duration / len(values), value) for value in values)
+    intervals = tuple(wire.EiInterval(duration / len(values), value) for value in values)
     defaults: dict[str, Any] = {
         "event_id": new_id("event"),
         "market_context": MARKET_CONTEXT,

@@ -93,7 +93,7 @@ def _as_2b(event: m.EventObject, modification_number: int) -> wire.EiEvent:
     placed = m.place_event(event, first_seen=m.BEGINNING_OF_TIME, until=m.BEGINNING_OF_TIME).intervals
     sign = -1 if placed[0].payloads[0].type == "DISPATCH_SETPOINT_RELATIVE" else 1
     intervals = tuple(
-        wire.Interval(each.end - each.start, sign * float(str(each.payloads[0].values[0])))
+        wire.EiInterval(each.end - each.start, sign * float(str(each.payloads[0].values[0])))
         for each in placed
         if each.end
     )

@@ -264,13 +264,13 @@ def events_2(draw):
     unit = replace(wire.KW, scale=draw(st.sampled_from([wire.Scale.NONE, wire.Scale.KILO, wire.Scale.MEGA])))
     values = st.integers(0 if signal_type == "setpoint" else -(10**6), 10**6).map(lambda count: count / 100)
     minutes = draw(st.lists(st.integers(1, 90), min_size=1, max_size=5) | st.just([0]))
-    intervals = tuple(wire.Interval(each * MINUTE, draw(values)) for each in minutes)
+    intervals = tuple(wire.EiInterval(each * MINUTE, draw(values)) for each in minutes)
     signals = [wire.Signal("LOAD_DISPATCH", signal_type, "main", intervals, unit)]
     total = sum(minutes) * MINUTE
     others = [("SIMPLE", "level"), ("LOAD_CONTROL", "x-loadControlPercentOffset"), ("LOAD_DISPATCH", "multiplier")]
     for name, other_type in draw(st.lists(st.sampled_from(others), max_size=2, unique=True)):
         count = draw(st.integers(1, 3)) if total else 1
-        own = tuple(wire.Interval(total / count, draw(st.integers(0, 3))) for _ in range(count))
+        own = tuple(wire.EiInterval(total / count, draw(st.integers(0, 3))) for _ in range(count))
         signals.append(wire.Signal(name, wire.SignalType(other_type), other_type, own))
     priority = draw(st.none() | st.integers(1, 9))
     return plain_event(START, duration=total, signals=tuple(signals), priority=priority, event_id="E1")

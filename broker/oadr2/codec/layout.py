@@ -84,7 +84,7 @@ _PATHS: dict[type, dict[str, str]] = {
         "pulse_factor": "pulseFactor",
     },
     units.PowerAttributes: {"hertz": "hertz", "voltage": "voltage", "ac": "ac"},
-    event.Interval: {"value": f"signalPayload/{_FLOAT}"},
+    event.EiInterval: {"value": f"signalPayload/{_FLOAT}"},
     event.Signal: {
         "name": "signalName",
         "type": "signalType",

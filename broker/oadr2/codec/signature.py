@@ -25,7 +25,6 @@ from broker.peer import fingerprint
 if TYPE_CHECKING:
     import xmlsec
 
-_Node = etree._Element
 _OADR = grammar.NAMESPACES["oadr"]
 _NAMESPACES = {"ds": DSIG, "dsp": f"{_OADR}/xmldsig-properties"}
 _PAYLOAD, _SIGNED_OBJECT = grammar.tag("oadr:oadrPayload"), grammar.tag("oadr:oadrSignedObject")
@@ -123,7 +122,7 @@ def verify(
         raise SignatureError(error.text) from None
 
 
-def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: bytes | None) -> Verified:
+def _verify(root: etree._Element, now: datetime, window: timedelta, certificate_pem: bytes | None) -> Verified:
     if next(root.iter(f"{{{DSIG}}}Signature"), None) is None:
         raise SignatureError(Text("signature.unsigned"))
     if root.tag != _PAYLOAD or [child.tag for child in root] != [f"{{{DSIG}}}Signature", _SIGNED_OBJECT]:
@@ -158,18 +157,18 @@ def _verify(root: _Node, now: datetime, window: timedelta, certificate_pem: byte
     return Verified(fingerprint(certificate.public_bytes(_DER)), nonce, timestamp)
 
 
-def _only(node: _Node, path: str) -> _Node:
+def _only(node: etree._Element, path: str) -> etree._Element:
     found = node.findall(path, _NAMESPACES)
     if len(found) != 1:
         raise SignatureError(Text("signature.not_exactly_one", name=re.split("[:}]", path)[-1], count=len(found)))
     return found[0]
 
 
-def _id_attribute(node: _Node) -> str | None:
+def _id_attribute(node: etree._Element) -> str | None:
     return next((name for name in node.attrib if name in ("Id", "id", f"{{{_OADR}}}Id")), None)
 
 
-def _uri_of(node: _Node) -> str | None:
+def _uri_of(node: etree._Element) -> str | None:
     name = node.get(_id_attribute(node) or "Id", "")
     # Anything but a plain name could be read as an XPointer.
     if not re.fullmatch(r"[A-Za-z_][\w.-]*", name, re.ASCII):
@@ -179,7 +178,9 @@ def _uri_of(node: _Node) -> str | None:
     return f"#{name}"
 
 
-def _check_references(signature: _Node, signed_object: _Node, replay: _Node) -> _Node:
+def _check_references(
+    signature: etree._Element, signed_object: etree._Element, replay: etree._Element
+) -> etree._Element:
     """Exactly two things are signed: the message, and the element around ReplayProtect, which is returned."""
     references = _only(signature, "ds:SignedInfo").findall("ds:Reference", _NAMESPACES)
     if len(references) != len(signature.findall(".//ds:Reference", _NAMESPACES)):
@@ -198,7 +199,7 @@ def _check_references(signature: _Node, signed_object: _Node, replay: _Node) -> 
     raise SignatureError(Text("signature.replay_not_covered"))
 
 
-def _check_algorithms(signature: _Node) -> None:
+def _check_algorithms(signature: etree._Element) -> None:
     for node in signature.iter():
         allowed = _ALGORITHMS.get(local_name(node))
         if allowed is not None and (algorithm := node.get("Algorithm", "")) not in allowed:
@@ -209,7 +210,7 @@ def _check_algorithms(signature: _Node) -> None:
             raise SignatureError(Text("signature.element_not_allowed", name=local_name(node)))
 
 
-def _enclosed_certificate(signature: _Node) -> bytes:
+def _enclosed_certificate(signature: etree._Element) -> bytes:
     text = signature.findtext("ds:KeyInfo/ds:X509Data/ds:X509Certificate", namespaces=_NAMESPACES)
     if not text:
         raise SignatureError(Text("signature.no_certificate"))
@@ -235,7 +236,7 @@ def _algorithm_for(certificate: x509.Certificate) -> str:
     raise SignatureError(Text("signature.weak_key"))
 
 
-def _context(key: "xmlsec.Key", *referenced: _Node) -> "xmlsec.SignatureContext":
+def _context(key: "xmlsec.Key", *referenced: etree._Element) -> "xmlsec.SignatureContext":
     """Only the Ids of these very elements can be resolved."""
     import xmlsec
 

@@ -122,13 +122,13 @@ def _baseline_to_wire(baseline: EventBaseline) -> wire.Baseline:
     )
 
 
-def _intervals_from_wire(intervals: tuple[wire.Interval, ...]) -> tuple[SignalInterval, ...]:
+def _intervals_from_wire(intervals: tuple[wire.EiInterval, ...]) -> tuple[SignalInterval, ...]:
     return tuple(SignalInterval(each.duration, each.value, each.start) for each in intervals)
 
 
-def _intervals_to_wire(intervals: tuple[SignalInterval, ...]) -> tuple[wire.Interval, ...]:
+def _intervals_to_wire(intervals: tuple[SignalInterval, ...]) -> tuple[wire.EiInterval, ...]:
     # Rule 2: an interval's uid is its number.
-    return tuple(wire.Interval(each.duration, each.value, str(uid), each.start) for uid, each in enumerate(intervals))
+    return tuple(wire.EiInterval(each.duration, each.value, str(uid), each.start) for uid, each in enumerate(intervals))
 
 
 def _unit_from_wire(unit: wire.Unit) -> SignalUnit:

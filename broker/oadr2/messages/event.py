@@ -23,7 +23,7 @@ class OptType(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Interval:
+class EiInterval:
     """One step of a signal or a baseline; rule 100 gives it exactly one value."""
 
     duration: timedelta | None
@@ -37,7 +37,7 @@ class Signal:
     name: str
     type: SignalType
     signal_id: str
-    intervals: tuple[Interval, ...]
+    intervals: tuple[EiInterval, ...]
     unit: Unit | None = None
     target: Target | None = None
     current_value: float | None = None
@@ -55,7 +55,7 @@ class Baseline:
     name: str
     start: datetime
     duration: timedelta
-    intervals: tuple[Interval, ...]
+    intervals: tuple[EiInterval, ...]
     resource_ids: tuple[str, ...] = ()
     unit: Unit | None = None
 

@@ -16,7 +16,7 @@ from broker.oadr3.codec.repairs import JsonRepair
 from broker.oadr3.codec.spelling import folded
 from broker.oadr3.messages import JsonMessageError
 
-Value = TypeVar("Value", bound=m.JsonValue, covariant=True)
+ValueT_co = TypeVar("ValueT_co", bound=m.JsonValue, covariant=True)
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ DEFAULT_LIMITS = JsonLimits()
 
 
 @dataclass(frozen=True)
-class DecodedObject(Generic[Value]):
-    value: Value
+class DecodedObject(Generic[ValueT_co]):
+    value: ValueT_co
     version: m.ApiVersion
     repairs: frozenset[JsonRepair]
 
@@ -47,8 +47,8 @@ class UnreadableObject:
 
 
 @dataclass(frozen=True)
-class DecodedList(Generic[Value]):
-    objects: tuple[DecodedObject[Value], ...]
+class DecodedList(Generic[ValueT_co]):
+    objects: tuple[DecodedObject[ValueT_co], ...]
     unreadable: tuple[UnreadableObject, ...]
     is_list: bool = True
     """False for a file that holds one message, without brackets."""
@@ -61,13 +61,13 @@ class DecodedList(Generic[Value]):
 
 def decode(
     body: bytes,
-    kind: type[Value],
+    kind: type[ValueT_co],
     version: m.ApiVersion,
     *,
     zone: tzinfo | None = None,
     strict: bool = False,
     limits: JsonLimits = DEFAULT_LIMITS,
-) -> DecodedObject[Value]:
+) -> DecodedObject[ValueT_co]:
     """Returns one message of a known kind. A time without an offset is in `zone`, or is refused without one."""
     data = _parse(body, limits)
     _check_shape(data, limits)
@@ -76,19 +76,19 @@ def decode(
 
 def decode_list(
     body: bytes,
-    kind: type[Value],
+    kind: type[ValueT_co],
     version: m.ApiVersion,
     *,
     zone: tzinfo | None = None,
     strict: bool = False,
     limits: JsonLimits = DEFAULT_LIMITS,
-) -> DecodedList[Value]:
+) -> DecodedList[ValueT_co]:
     """Returns one page of a VTN's list. Each object is read or refused by itself, and must have an ID."""
     data = _parse(body, limits)
     if not isinstance(data, list):
         raise JsonMessageError(Text("json.not_list", value=excerpt(data)))
 
-    def read(item: object) -> DecodedObject[Value]:
+    def read(item: object) -> DecodedObject[ValueT_co]:
         _check_shape(item, limits)
         decoded = _read(item, kind, version, zone, strict, body)
         if _id_of(item) is None:
@@ -132,8 +132,8 @@ def decode_file(
 
 
 def _read_each(
-    items: list[Any], read: Callable[[object], DecodedObject[Value]], limits: JsonLimits
-) -> DecodedList[Value]:
+    items: list[Any], read: Callable[[object], DecodedObject[ValueT_co]], limits: JsonLimits
+) -> DecodedList[ValueT_co]:
     """Reads or refuses each item by itself."""
     if len(items) > limits.max_objects:
         raise JsonMessageError(Text("json.too_many_objects", count=len(items), limit=limits.max_objects))
@@ -148,8 +148,8 @@ def _read_each(
 
 
 def _read(
-    data: object, kind: type[Value], version: m.ApiVersion, zone: tzinfo | None, strict: bool, body: bytes
-) -> DecodedObject[Value]:
+    data: object, kind: type[ValueT_co], version: m.ApiVersion, zone: tzinfo | None, strict: bool, body: bytes
+) -> DecodedObject[ValueT_co]:
     reader = JsonReader(version, zone)
     value = reader.read(kind, data)
     if body.startswith(codecs.BOM_UTF8):

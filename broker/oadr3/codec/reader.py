@@ -26,7 +26,7 @@ from broker.oadr3.codec.spelling import (
 from broker.oadr3.codec.times import read_duration, read_time
 from broker.oadr3.messages import JsonMessageError
 
-Value = TypeVar("Value", bound=m.JsonValue)
+ValueT = TypeVar("ValueT", bound=m.JsonValue)
 
 _UNITS = {"KW", "KWH", "KVA", "KVAH", "KVAR", "KVARH", "VOLTS", "AMPS", "CELSIUS", "FAHRENHEIT", "PERCENT", "THERMS"}
 _UNIT_SPELLINGS = {unit: unit for unit in _UNITS} | {"CELCIUS": "CELSIUS"}
@@ -43,7 +43,7 @@ class JsonReader:
         self.zone = zone
         self.repairs: set[JsonRepair] = set()
 
-    def read(self, kind: type[Value], data: object, path: str = "") -> Value:
+    def read(self, kind: type[ValueT], data: object, path: str = "") -> ValueT:
         fields = self._fields(kind, data, path)
         self._check_object_type(kind, fields, path)
         if adjust := _ADJUSTMENTS.get(kind):

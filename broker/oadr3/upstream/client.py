@@ -20,7 +20,7 @@ from broker.settings import Upstream
 from broker.transport.exchange import TransportError
 from broker.transport.http.client import HttpClient
 
-Value = TypeVar("Value", bound=m.AddressableObject)
+ObjectT = TypeVar("ObjectT", bound=m.AddressableObject)
 Query = Sequence[tuple[str, str]]
 
 _PAGE_SIZE = 50
@@ -45,7 +45,7 @@ class RestClient:
         self._forbidden: LRUCache[str, bool] = LRUCache(256)
         """Requests that a new token did not help."""
 
-    async def get(self, path: str, kind: type[Value]) -> Value:
+    async def get(self, path: str, kind: type[ObjectT]) -> ObjectT:
         body = await self._send("GET", path)
         try:
             decoded = codec.decode(body, kind, self.version, strict=self._context.settings.strict)
@@ -56,8 +56,8 @@ class RestClient:
         return decoded.value
 
     async def list(
-        self, path: str, kind: type[Value], query: Query = ()
-    ) -> AsyncIterator[Value | codec.UnreadableObject]:
+        self, path: str, kind: type[ObjectT], query: Query = ()
+    ) -> AsyncIterator[ObjectT | codec.UnreadableObject]:
         """Yields every object of a list. Only an empty page ends it, since a server may give fewer than were asked."""
         skip, previous = 0, b""
         while skip < _MOST_LISTED:

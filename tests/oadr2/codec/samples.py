@@ -15,7 +15,7 @@ MESSAGE_TYPES = typing.get_args(wire.Message)
 
 
 def event(event_id="E1", **changes):
-    signal = wire.Signal("LOAD_DISPATCH", wire.SignalType.SETPOINT, "S1", (wire.Interval(HOUR, 1000.0),), wire.KW)
+    signal = wire.Signal("LOAD_DISPATCH", wire.SignalType.SETPOINT, "S1", (wire.EiInterval(HOUR, 1000.0),), wire.KW)
     fields = {"market_context": "http://example.org/shed", "created_at": NOW, "start": NOW, "duration": HOUR}
     fields |= {"signals": (signal,), "target": wire.Target(ven_ids=("VEN_1",)), "vtn_comment": "大安國小"}
     return wire.EiEvent(event_id=event_id, **fields | changes)

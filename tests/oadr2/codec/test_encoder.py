@@ -54,7 +54,7 @@ def _with_levels(rich):
 
 
 def test_profile_a_keeps_its_own_signal_names_and_types():
-    signal = wire.Signal("own name", wire.SignalType.PRODUCT, "S", (wire.Interval(HOUR, 1.0),), current_value=0.0)
+    signal = wire.Signal("own name", wire.SignalType.PRODUCT, "S", (wire.EiInterval(HOUR, 1.0),), current_value=0.0)
     message = distribution(event(signals=(signal,), notification=HOUR))
     assert wire.decode(wire.encode(message, profile="2.0a"), strict=True).message == message
 

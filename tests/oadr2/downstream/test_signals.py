@@ -27,7 +27,7 @@ def texts(body, path):
 async def test_event_is_written_by_the_rules_however_the_utility_wrote_it(rig):
     schools = await rig.schools()
     start = rig.at("10:00")
-    loose = (wire.Interval(QUARTER, 1000, "7", start), wire.Interval(3 * QUARTER, 500, "9", start + QUARTER))
+    loose = (wire.EiInterval(QUARTER, 1000, "7", start), wire.EiInterval(3 * QUARTER, 500, "9", start + QUARTER))
     event = shed_event(start, notification=None, ramp_up=5 * MINUTE, recovery=-5 * MINUTE, test_event="false")
     target = replace(event.target, ven_ids=("AGG_1", "AGG_2"), group_ids=("north",))
     event = replace(event, signals=(replace(event.signals[0], intervals=loose),), target=target)
@@ -37,7 +37,7 @@ async def test_event_is_written_by_the_rules_however_the_utility_wrote_it(rig):
     rig.utility.queue(written.replace(b"02:00:00Z", b"10:00:00.000000000+08:00"))
     got = await rig.dispatch(schools[0])
 
-    assert got.signals[0].intervals == (wire.Interval(QUARTER, 100, "0"), wire.Interval(3 * QUARTER, 50, "1"))
+    assert got.signals[0].intervals == (wire.EiInterval(QUARTER, 100, "0"), wire.EiInterval(3 * QUARTER, 50, "1"))
     assert (got.start, got.duration, got.ramp_up, got.recovery) == (start, HOUR, 5 * MINUTE, -5 * MINUTE)
     assert (got.market_context, got.signals[0].unit) == (MARKET_CONTEXT, wire.KW)
     assert got.target == wire.Target(ven_ids=("VEN_S001",), end_device_assets=("x-TPC-01",))
@@ -101,11 +101,11 @@ async def test_school_is_sent_its_own_baseline_never_the_portfolios(make_rig):
         await measured.report(rig.at("09:00", days), QUARTER, *[75] * 12)
     start = rig.at("10:00", days=3)
     rig.advance_to(start - HOUR)
-    intervals = (wire.Interval(HOUR / 2, 9000, "5", start), wire.Interval(HOUR / 2, 9000, "6", start + HOUR / 2))
+    intervals = (wire.EiInterval(HOUR / 2, 9000, "5", start), wire.EiInterval(HOUR / 2, 9000, "6", start + HOUR / 2))
     given = wire.Baseline(baseline_id="b", name="usual", start=start, duration=HOUR, intervals=intervals)
     rig.utility.issue(shed_event(start, 100, baseline=replace(given, resource_ids=("portfolio",), unit=wire.KW)))
     event = await rig.dispatch(measured)
-    assert event.baseline == replace(given, intervals=(wire.Interval(HOUR, 300, "0"),), unit=wire.KW)
+    assert event.baseline == replace(given, intervals=(wire.EiInterval(HOUR, 300, "0"),), unit=wire.KW)
     assert (await rig.dispatch(unmeasured)).baseline is None
 
 

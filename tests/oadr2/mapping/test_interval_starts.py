@@ -15,7 +15,7 @@ from tests.oadr2.codec.samples import HOUR, NOW, event
 def steps(*intervals, hours=2):
     """Each interval is its start in hours after the event's, its hours and its value."""
     made = tuple(
-        wire.Interval(length and length * HOUR, value, start=None if at is None else NOW + at * HOUR)
+        wire.EiInterval(length and length * HOUR, value, start=None if at is None else NOW + at * HOUR)
         for at, length, value in intervals
     )
     sent = replace(event(), start=NOW, duration=hours * HOUR, signals=(replace(event().signals[0], intervals=made),))

@@ -33,7 +33,7 @@ def test_any_event_comes_back_from_the_store_as_it_was_sent():
 
 
 def test_a_baseline_that_is_not_a_number_can_be_read_back():
-    intervals = (wire.Interval(HOUR, math.nan),)
+    intervals = (wire.EiInterval(HOUR, math.nan),)
     sent = event(baseline=wire.Baseline(baseline_id="b", name="b", start=NOW, duration=HOUR, intervals=intervals))
     assert math.isnan(through_the_store(sent).baseline.intervals[0].value)
 
