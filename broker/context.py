@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from broker.clock import Clock
 from broker.policy.events.full_event import FullEvent
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.settings import Settings
 from broker.store import Conflict, LeaseLost, Store, Unavailable
 from broker.store.redis import unit_of_work

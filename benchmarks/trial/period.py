@@ -13,7 +13,7 @@ from broker.engine import Engine, Forecast, Interval
 from broker.files.policies import load_policies
 from broker.policy.metering.event_load import Flags, Floats
 from broker.policy.programs.calendar import SchoolDays
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.timeline import HOUR, MINUTE
 
 MARGINS = np.arange(0, 0.51, 0.05)

@@ -20,7 +20,7 @@ from broker.oadr2 import wire
 from broker.oadr2.http_app import openadr_app
 from broker.oadr3.downstream.http_app import BASE_PATHS
 from broker.oadr3.messages import ApiVersion
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.settlement.delivery import Row
 from broker.policy.settlement.statement import SchoolStatement
 from broker.policy.site import SiteId

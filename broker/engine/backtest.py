@@ -12,7 +12,8 @@ from broker.policy.baseline.days import PastLoad, middle_day
 from broker.policy.baseline.profile import QUARTER, QUARTERS, day_grid
 from broker.policy.metering.event_load import Flags, Floats, mean_known, ratio
 from broker.policy.programs.baseline_rule import BaselineRule
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.site import Site, SiteId
 from broker.policy.timeline import HOUR, MINUTE, at_wall_clock
 

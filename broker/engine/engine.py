@@ -25,7 +25,8 @@ from broker.policy.event import Event, EventKey, why_invalid
 from broker.policy.forecast.deliverable import Forecast, Forecaster, hypothetical_event
 from broker.policy.forecast.track_record import Performance, performance_of
 from broker.policy.metering.event_load import EventLoad, Flags
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.response.measurement import observe
 from broker.policy.settlement import delivery
 from broker.policy.site import Site, SiteId

@@ -10,7 +10,7 @@ from broker.files.settings import ignored_variables, load_settings
 from broker.files.sites.roster import read_roster_file
 from broker.files.text import read_file
 from broker.i18n import Text
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.site import Site, SiteId
 from broker.settings import Settings
 

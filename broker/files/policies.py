@@ -12,7 +12,8 @@ from broker.files.settings import resolve
 from broker.files.text import half_width, read_file, suggestion
 from broker.files.validation import validate
 from broker.i18n import Text
-from broker.policy.programs.program import Policy, Program, Programs
+from broker.policy.programs.policy import Policy, Programs
+from broker.policy.programs.program import Program
 from broker.shipped import POLICIES
 
 _ONLY_FOR_A_SPLIT = ("value_means", "answer_within", "make_up_within", "deadband", "on_shortfall")

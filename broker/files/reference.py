@@ -11,7 +11,7 @@ from pydantic_core import core_schema, to_jsonable_python
 
 from broker.files.validation import models_in
 from broker.policy.programs.calendar import DateRange, Hours
-from broker.policy.programs.program import Policy
+from broker.policy.programs.policy import Policy
 from broker.settings import Address, Settings
 
 _INTRODUCTION = """\

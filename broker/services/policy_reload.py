@@ -10,7 +10,7 @@ from broker.context import Context
 from broker.errors import BrokerError
 from broker.files.policies import PolicyFiles, idle_keys
 from broker.i18n import NO_TEXT, Text
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.store import Conflict, Unavailable
 from broker.store.access.audit import AuditAction, Entry
 

@@ -12,7 +12,8 @@ from broker.policy.baseline.days import grid_for
 from broker.policy.decision import Decision
 from broker.policy.event import Event, EventKey, Meaning, meaning_of
 from broker.policy.metering.event_load import EventLoad, Floats
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.settlement.delivery import Row
 from broker.policy.site import Site, SiteId
 from broker.policy.timeline import DAY, HOUR, MINUTE, Step, Window, at_wall_clock

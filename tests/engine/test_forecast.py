@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from broker.engine import Engine, EngineError
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from tests.support.policy import START, program
 

@@ -10,7 +10,7 @@ from broker.engine import Engine
 from broker.policy.baseline import training
 from broker.policy.decision import DecisionCause
 from broker.policy.metering.event_load import Fallback, mean_known
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.settlement.delivery import total
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from tests.support.policy import program

@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.files.sites.roster import RosterError, read_roster, site_from_fields, write_roster
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.site import Site
 
 PRINT = "0A:1B:2C:3D:4E:5F:60:71:82:93"

@@ -7,7 +7,8 @@ import pytest
 
 from broker.files.policies import load_policies
 from broker.files.sites.roster import RosterError, read_roster, read_roster_file, write_roster
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 
 TAIPOWER = load_policies(["taipower-schools"], Path())
 HEADER = "學校代碼,學校名稱,VEN代碼,方案,抑低容量"

@@ -21,7 +21,7 @@ from broker.policy.event import meaning_of
 from broker.policy.events.full_event import EventSignal, SignalInterval, SignalType
 from broker.policy.events.main_signal import for_policy
 from broker.policy.events.normalise import normalise
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.rejection import Rejected
 from broker.simulator.events import plain_event, shed_event, temperature_event
 from tests.oadr3.support.openapi import schema_faults

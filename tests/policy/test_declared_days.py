@@ -5,7 +5,8 @@ from datetime import date
 import pytest
 
 from broker.policy.programs.declared_days import EVERYONE, DeclaredDay, DeclaredDays
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 
 FRIDAY, SATURDAY = date(2027, 6, 11), date(2027, 6, 12)
 GROUPS = ("north", "south", "")

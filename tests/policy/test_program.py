@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from broker.policy.dispatching.levels import simple_level
 from broker.policy.programs.dates import parse_date
 from broker.policy.programs.market import normalise_context
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.site import Site
 from tests.support.policy import program, shipped
 

@@ -11,7 +11,7 @@ from broker.jobs.settle import settle
 from broker.jobs.split import split
 from broker.policy.dispatching.dispatch import Answer
 from broker.policy.metering.event_load import Grid
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.site import Site
 from broker.policy.timeline import DAY, HOUR, MINUTE
 from broker.settings import Settings

@@ -12,7 +12,7 @@ from broker.policy.dispatching.dispatch import Answer
 from broker.policy.dispatching.history import record_dispatch
 from broker.policy.event import Event
 from broker.policy.metering.event_load import EventLoad, Grid
-from broker.policy.programs.program import Policy, Programs
+from broker.policy.programs.policy import Policy, Programs
 from broker.policy.site import Site
 from broker.policy.state import SiteState
 from broker.policy.timeline import Step

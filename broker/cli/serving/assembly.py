@@ -21,7 +21,7 @@ from broker.oadr3 import metric_labels as openadr3_labels
 from broker.ops import exposition
 from broker.ops.app import Pages, ops_app
 from broker.ops.host import Host, raise_file_limit, watch_file_limit
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.services.policy_reload import PolicyWatch
 from broker.settings import Address, Settings
 from broker.store.admin import embedded, format

@@ -25,7 +25,7 @@ from broker.cli.serving.roles import Listeners, ProcessRole, running_roles, stop
 from broker.clock import Clock
 from broker.context import Context
 from broker.errors import BrokerError
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 
 log = logging.getLogger("broker.cli.serving.children")
 

@@ -1,7 +1,8 @@
 """Finds the programme that a roster cell means."""
 
 from broker.files.sites.columns import heading_key
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.site import ProgramId
 
 

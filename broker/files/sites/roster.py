@@ -17,7 +17,7 @@ from broker.files.spreadsheets.sheet import MAX_COLUMNS, NumberCell
 from broker.files.spreadsheets.table import CellValue, FileTable, Format, read_table, write_table
 from broker.files.text import half_width, suggestion
 from broker.i18n import Text
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.site import Site, SiteId
 
 _REQUIRED = [column.label for column in COLUMNS if column.required]

@@ -20,7 +20,8 @@ from broker.policy.events.full_event import (
     SignalInterval,
     TargetKind,
 )
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.rejection import Rejected, RejectionCause
 from broker.policy.timeline import DAY, OPEN_END, ZERO, Span, Window, clip
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from broker.i18n import Text
 from broker.policy.events.full_event import EventTarget, FullEvent, TargetKind, names_of
-from broker.policy.programs.program import PORTFOLIO, Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import PORTFOLIO, Program
 from broker.policy.rejection import Rejected, RejectionCause
 from broker.settings import Upstream
 

@@ -8,7 +8,8 @@ from broker.i18n import Text
 from broker.policy.dispatching.eligibility import Eligibility
 from broker.policy.dispatching.opts import opted_out_throughout
 from broker.policy.event import Event, EventKey
-from broker.policy.programs.program import Program, Programs
+from broker.policy.programs.policy import Programs
+from broker.policy.programs.program import Program
 from broker.policy.site import Site
 from broker.policy.state import SiteState
 from broker.policy.timeline import DAY, Step, Window

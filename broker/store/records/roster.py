@@ -8,7 +8,7 @@ from datetime import datetime
 from broker.errors import BrokerError
 from broker.i18n import Text
 from broker.policy.capabilities import capabilities_of
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store import Conflict, Store, Transaction

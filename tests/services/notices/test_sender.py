@@ -13,7 +13,7 @@ from broker.clock import SteppedClock
 from broker.context import Context
 from broker.i18n import Text
 from broker.policy.notices import NoticeKind
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.site import Site
 from broker.services.notices import posting, sender
 from broker.settings import Redis, Settings

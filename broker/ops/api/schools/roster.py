@@ -18,7 +18,7 @@ from broker.ops.api.context import Api, ApiContext
 from broker.ops.api.models import ApiModel, Paged, ResultPage, download
 from broker.ops.permissions import allow, whole_portfolio
 from broker.ops.problems import ApiError
-from broker.policy.programs.program import Programs
+from broker.policy.programs.policy import Programs
 from broker.policy.programs.season import locked_moves
 from broker.policy.site import Site, SiteId
 from broker.store.records import roster
