@@ -82,10 +82,10 @@ class FileReader:
         return table and replace(table, delimiter=delimiter)
 
     def _sheet(self, sheet: Sheet, name: str) -> MeterTable | None:
-        if not sheet.rows or sheet.rows[-1][0] > WORKBOOK_LIMITS.rows:
+        if not sheet.rows or sheet.rows[-1].number > WORKBOOK_LIMITS.rows:
             return None
         by_number = dict(sheet.rows)
-        rows = (by_number.get(number, []) for number in range(1, sheet.rows[-1][0] + 1))
+        rows = (by_number.get(number, []) for number in range(1, sheet.rows[-1].number + 1))
         table = self._below_header(rows, f"{name} [{sheet.title}]")
         return table and replace(table, sheet=sheet.title)
 

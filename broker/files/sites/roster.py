@@ -87,7 +87,7 @@ def read_roster_file(
         (row[capacity_at] for _, row in table.rows if len(row) > capacity_at), "." if table.delimiter == "," else None
     )
     reader = _SiteReader(places, programs, mark, tolerated)
-    header = table.header[1]
+    header = table.header.cells
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     skipped = [number for number, row in table.above if _has_text(row)]
     for number, row in table.rows:
@@ -107,7 +107,7 @@ def read_roster_file(
         absent,
         _ignored(table, places, skipped),
         problems,
-        _unread(reader, problems, table.header[0]),
+        _unread(reader, problems, table.header.number),
     )
 
 
@@ -276,7 +276,7 @@ def _find_columns(table: FileTable) -> tuple[dict[str, list[int]], list[RosterPr
 
 
 def _ignored(table: FileTable, places: Mapping[str, list[int]], skipped_rows: Iterable[int]) -> Ignored:
-    header = [heading.strip(cells.PADDING) for heading in table.header[1]]
+    header = [heading.strip(cells.PADDING) for heading in table.header.cells]
     used = {index for indexes in places.values() for index in indexes}
     widest = max((len(row) for _, row in table.rows), default=0)
     unnamed = [

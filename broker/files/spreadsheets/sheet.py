@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Self
+from typing import NamedTuple, Self
 
 MAX_COLUMNS = 256
 UNCALCULATED = "#FORMULA!"
 """Stands for a formula that was saved without its result."""
 
-SheetRow = tuple[int, list[str]]
-"""The number that a spreadsheet shows beside a row, and its cells."""
+
+class SheetRow(NamedTuple):
+    number: int
+    """As a spreadsheet shows it beside the row."""
+    cells: list[str]
 
 
 class NumberCell(str):
@@ -91,4 +94,4 @@ class SheetCollector:
         self._cells += len(row)
         if self._rows > self.limits.rows or self._cells > self.limits.cells:
             raise TooLarge
-        sheet.rows.append((number, row))
+        sheet.rows.append(SheetRow(number, row))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 from typing import Literal
 
 from broker.errors import BrokerError
@@ -63,14 +63,14 @@ def read_table(
         sheets = read_sheets(data, name, SizeLimits())
         best = max((rate(each.rows) for each in sheets), default=0)
         candidates = [each for each in sheets if best and rate(each.rows) == best]
-        filled = [each for each in candidates if not score(each.rows[-1][1])] or candidates[:1]
+        filled = [each for each in candidates if not score(each.rows[-1].cells)] or candidates[:1]
         if len(filled) > 1:
             raise BrokerError(Text("file.ambiguous_sheets", file=name, first=filled[0].title, second=filled[1].title))
         sheet = filled[0] if filled else Sheet("")
     else:
         text = decode_text(data, name, encoding)
         top = text[:50_000].split("\n")[: 4 * HEADER_WITHIN_ROWS]
-        delimiter = max(DELIMITERS, key=lambda d: rate(enumerate(filter(any, _split(top, d)))))
+        delimiter = max(DELIMITERS, key=lambda d: rate(starmap(SheetRow, enumerate(filter(any, _split(top, d))))))
         sheet = _delimited_sheet(text, delimiter, name)
     rows = sheet.rows
     best = rate(rows)
@@ -104,7 +104,7 @@ def _delimited_sheet(text: str, delimiter: str, name: str) -> Sheet:
                     raise BrokerError(Text("file.too_many_rows", file=name, most=MAX_ROWS))
                 sheet.clipped |= any(cells[MAX_COLUMNS:])
                 del cells[MAX_COLUMNS:]
-                sheet.rows.append((number, list(map(unguarded, cells)) if has_guards else cells))
+                sheet.rows.append(SheetRow(number, list(map(unguarded, cells)) if has_guards else cells))
     except csv.Error:
         raise BrokerError(Text("file.unclosed_cell", file=name, row=number + 1)) from None
     return sheet

@@ -6,7 +6,7 @@ The sheets are streamed with lxml: openpyxl's reader is several times slower, an
 import posixpath
 import re
 from datetime import datetime
-from typing import cast
+from typing import NamedTuple, cast
 
 from lxml import etree
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
@@ -18,6 +18,11 @@ from broker.files.spreadsheets.sheet import UNCALCULATED, DateCell, NumberCell, 
 
 _EAST_ASIAN_DATE_FORMATS = (*range(27, 32), 36, *range(50, 59))
 _ESCAPED_CHARACTER = re.compile(r"_x(00[0-9A-Fa-f]{2})_")
+
+
+class _Relation(NamedTuple):
+    kind: str
+    path: str
 
 
 def read(archive: Archive, collector: SheetCollector) -> None:
@@ -47,13 +52,13 @@ class _Workbook:
             link = next((value for key, value in element.items() if key.endswith("}id")), None)
             hidden = element.get("state", "visible") != "visible"
             if link and not self._collector.add_sheet(element.get("name", ""), hidden).hidden:
-                self._read_rows(relations[link][1])
+                self._read_rows(relations[link].path)
 
-    def _relations(self, part: str) -> dict[str, tuple[str, str]]:
+    def _relations(self, part: str) -> dict[str, _Relation]:
         """The kind and the path of each part that this one refers to."""
         folder, file = posixpath.split(part)
         return {
-            link.get("Id", ""): (
+            link.get("Id", ""): _Relation(
                 posixpath.basename(link.get("Type", "")),
                 posixpath.normpath(posixpath.join(folder, link.get("Target", ""))).lstrip("/"),
             )

@@ -6,7 +6,7 @@ for its metadata.
 """
 
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import structs
 
@@ -25,6 +25,11 @@ from broker.store.records.registrations import FROM_ROSTER, Registration, capabi
 from broker.store.records.sites import SiteSnapshot
 from broker.transport.exchange import bare_jid
 from broker.transport.http import push_address
+
+
+class _Delivery(NamedTuple):
+    mode: DeliveryMode
+    address: str = ""
 
 
 def offer(
@@ -108,7 +113,7 @@ async def response(context: Context, snapshot: SiteSnapshot, message: wire.Respo
     if not snapshot.registration:
         if not (request and (request.sent or message.response.ok)):
             raise not_registered(snapshot)
-        if not message.response.ok and _roster_route(snapshot)[0] is DeliveryMode.PULL:
+        if not message.response.ok and _roster_route(snapshot).mode is DeliveryMode.PULL:
             await _register_out_of_band(context, snapshot.site)
         return acknowledgement(snapshot, message.response.request_id)
     if not message.response.ok:
@@ -156,14 +161,15 @@ async def _register_out_of_band(context: Context, site: Site) -> None:
         report_requests.expect_offer(context, tx, site, unprompted=True)
 
 
-def _roster_route(snapshot: SiteSnapshot) -> tuple[DeliveryMode, str]:
+def _roster_route(snapshot: SiteSnapshot) -> _Delivery:
     """Returns the mode and address by which to reach a school that has not said how."""
     if snapshot.xmpp_address:
-        return DeliveryMode.XMPP, snapshot.xmpp_address
-    return (DeliveryMode.PUSH, snapshot.site.push_url) if snapshot.site.push_url else (DeliveryMode.PULL, "")
+        return _Delivery(DeliveryMode.XMPP, snapshot.xmpp_address)
+    push_url = snapshot.site.push_url
+    return _Delivery(DeliveryMode.PUSH, push_url) if push_url else _Delivery(DeliveryMode.PULL)
 
 
-def _route(context: Context, snapshot: SiteSnapshot, message: wire.CreatePartyRegistration) -> tuple[DeliveryMode, str]:
+def _route(context: Context, snapshot: SiteSnapshot, message: wire.CreatePartyRegistration) -> _Delivery:
     address = message.transport_address or ""
     if message.transport_name is wire.TransportName.XMPP:
         if not snapshot.xmpp_address:
@@ -171,9 +177,10 @@ def _route(context: Context, snapshot: SiteSnapshot, message: wire.CreatePartyRe
         if address and bare_jid(address) != snapshot.xmpp_address:
             reason = f"oadrTransportAddress must be the sender's own address, {snapshot.xmpp_address}"
             raise OadrError(wire.Code.NOT_AUTHORIZED, reason)
-        return DeliveryMode.XMPP, address or snapshot.xmpp_address  # Rule 402 asks for an address only over HTTP.
+        # Rule 402 asks for an address only over HTTP.
+        return _Delivery(DeliveryMode.XMPP, address or snapshot.xmpp_address)
     if message.http_pull_model is not False:
-        return DeliveryMode.PULL, ""
+        return _Delivery(DeliveryMode.PULL)
     if not address:
         raise OadrError(wire.Code.COMPLIANCE_ERROR, "a push VEN must give its oadrTransportAddress")
     try:
@@ -182,7 +189,7 @@ def _route(context: Context, snapshot: SiteSnapshot, message: wire.CreatePartyRe
         raise OadrError(wire.Code.INVALID_DATA, str(error)) from None
     if not push_address.is_allowed(base_url, snapshot.site.push_url, context.settings.downstream.push_allow):
         raise OadrError(wire.Code.NOT_AUTHORIZED, f"pushing to {address} is allowed by neither roster nor settings")
-    return DeliveryMode.PUSH, address
+    return _Delivery(DeliveryMode.PUSH, address)
 
 
 def _check_id(snapshot: SiteSnapshot, registration_id: str) -> None:
