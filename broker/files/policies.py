@@ -45,7 +45,7 @@ class PolicyFiles:
 
 
 def load_policies(entries: Sequence[str], base_dir: Path) -> Programs:
-    """Each entry is a file, relative to `base_dir`, or else the name of a shipped policy."""
+    """Loads policies. Each entry is a file, relative to `base_dir`, or else the name of a shipped policy."""
     programs: list[Program] = []
     for entry in entries:
         document = read_document(_find(entry, base_dir))
@@ -71,7 +71,7 @@ def idle_keys(programs: Iterable[Program]) -> list[str]:
 
 
 def _as_on_the_roster(program: Program) -> Program:
-    """The roster reads full-width names as ASCII, so it could never name a programme or group left as typed."""
+    """The programme with its ID and groups in ASCII, as the roster reads full-width names."""
     caps_kw = {half_width(group): cap_kw for group, cap_kw in program.group_caps_kw.items()}
     return program.model_copy(update={"id": half_width(program.id), "group_caps_kw": caps_kw})
 

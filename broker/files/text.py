@@ -104,7 +104,10 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _as_big5(data: bytes) -> str | None:
-    """Other code pages often decode as Big5 too, but to rare characters, or to ones that are also all GB 2312."""
+    """The text, if it is Big5.
+
+    Other code pages often decode as Big5 too, but to rare characters, or to ones that are also all GB 2312.
+    """
     try:
         text = data.decode("cp950")
     except UnicodeDecodeError:

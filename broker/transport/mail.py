@@ -49,17 +49,17 @@ class MailClient:
         try:
             connection = await self._begin()
         except (aiosmtplib.SMTPException, OSError, ValueError) as error:
-            raise MailServerDown(_trouble(error)) from None
+            raise MailServerDown(_cause(error)) from None
         try:
             await connection.rcpt(recipient)
             await connection.data(message)
         except (aiosmtplib.SMTPRecipientRefused, aiosmtplib.SMTPDataError) as error:
             if error.code in (_CLOSING, _NEEDS_LOG_IN):
-                raise MailServerDown(_trouble(error)) from None
+                raise MailServerDown(_cause(error)) from None
             refusal = Text("notice.mail_refused", code=error.code, reply=error.message[:200])
             raise MailRefused(refusal, permanent=error.code >= 500) from None
         except (aiosmtplib.SMTPException, OSError) as error:
-            raise MailServerDown(_trouble(error)) from None
+            raise MailServerDown(_cause(error)) from None
         else:
             self._idle.append(connection)
         finally:
@@ -104,7 +104,10 @@ class MailClient:
         )
 
     def _compose(self, message_id: str, recipient: str, subject: str, body: str, language: str) -> bytes:
-        """Uses the older email API, since the newer one decodes what looks like an encoded word in a subject."""
+        """Returns the mail's bytes.
+
+        Uses the older email API, since the newer one decodes what looks like an encoded word in a subject.
+        """
         is_plain = body.isascii() and all(len(line) <= _LONGEST_LINE for line in body.splitlines())
         message = MIMEText(body + "\n", "plain", "us-ascii" if is_plain else "utf-8")
         is_plain = subject.isascii() and subject.isprintable() and "=?" not in subject
@@ -118,7 +121,7 @@ class MailClient:
         return message.as_bytes()
 
 
-def _trouble(error: Exception) -> Text:
+def _cause(error: Exception) -> Text:
     if isinstance(error, aiosmtplib.SMTPResponseException):
         return Text("notice.mail_server_refuses", code=error.code, reply=error.message[:200])
     return Text("notice.mail_server_down", cause=network_cause(error) or str(error)[:200])

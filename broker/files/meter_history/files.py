@@ -31,7 +31,7 @@ class FileReader:
         self._options = options
 
     def read(self, source: Source, on_block: Callable[[], None]) -> list[Part]:
-        """The content decides the format, not the name."""
+        """Reads one file into its parts. The content decides the format, not the name."""
         start = source.from_start().read(1024)
         if green_button.is_xml(start):
             part = Part(source.name, "green_button", self._spool, self._numbers)

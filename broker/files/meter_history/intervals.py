@@ -128,7 +128,7 @@ def stamps_shown(records: Records, step_s: int, zone: tzinfo) -> Stamps | None:
 
 
 def intervals_of(records: Records, unit: ReadingUnit, zone: tzinfo, timing: TimeConvention, part: Part) -> Intervals:
-    """Leaves out blanks and repeats. Rows that cannot be placed are left out too, and added to the part's bad rows."""
+    """Returns a meter's intervals, without blanks or repeats. A row that cannot be placed joins the part's bad rows."""
     records = with_day_ends(oldest_first(records)) if timing.stamps == "end" else oldest_first(records)
     stamp = Stamp.unpack(records["stamp"])
     times_s, exists = _instants(stamp, records["value"], zone, timing, part)

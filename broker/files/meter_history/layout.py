@@ -76,7 +76,10 @@ def header_score(row: Sequence[str], schools: SchoolIndex) -> int:
 def find_layout(
     header: Sequence[str], sample: Sequence[Sequence[str]], schools: SchoolIndex, options: ReadOptions, name: str
 ) -> Layout:
-    """`sample` is the first rows, each as wide as the header."""
+    """Returns where a table's schools, times and readings are.
+
+    `sample` is the first rows, each as wide as the header.
+    """
     roles: defaultdict[Role | None, list[int]] = defaultdict(list)
     layout = Layout()
     for index, heading in enumerate(header):

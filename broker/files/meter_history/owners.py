@@ -21,7 +21,7 @@ class Owner(NamedTuple):
 
 
 def owners_of(part: Part, schools: SchoolIndex, options: ReadOptions) -> dict[SeriesKey, Owner]:
-    """Leaves out the series of unknown schools if the options allow that, and otherwise raises HistoryError."""
+    """Returns each series' school. An unknown one raises HistoryError, unless the options say to skip it."""
     matches = {key.namings: schools.match(key.namings) for key in part.series}
     if options.site:
         matches = _given_site(part, matches, schools, options.site)
@@ -72,7 +72,7 @@ def _match_of_titles(part: Part, schools: SchoolIndex) -> SchoolMatch:
 
 
 def _refuse_unlisted_meters(part: Part, owners: dict[tuple[Naming, ...], Owner]) -> None:
-    """Two meters or columns of one school may add up or repeat each other. Only the roster can say which."""
+    """Refuses two series of one school: they may add up or repeat each other, and only the roster can say which."""
     shared = {owner for owner, count in Counter(owners.values()).items() if count > 1}
     for owner in shared:
         names = [namings for namings, each in owners.items() if each == owner]

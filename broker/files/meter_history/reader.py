@@ -170,7 +170,7 @@ class MeterHistory:
         return parse_timezone(part.zone) if part.zone else self._zone_of(self._schools.sites[owner.site_id])
 
     def _timing(self, part: Part, number: int, zone: tzinfo) -> TimeConvention:
-        """Judged by the meter that has the most readings."""
+        """How a part's times are to be taken, judged by the meter that has the most readings."""
         options, records = self._options, with_day_ends(oldest_first(part.spool.read(number)))
         stamp = Stamp.unpack(records["stamp"])
         times_s = stamp.wall_s - stamp.offset_s

@@ -36,7 +36,7 @@ class Spool:
         self._file.close()
 
     def add(self, series: Ints, records: Records) -> None:
-        """`series` numbers the series that each record belongs to."""
+        """Adds records. `series` numbers the series that each record belongs to."""
         self._series.append(series)
         self._records.append(records)
         self._waiting += len(records)

@@ -91,7 +91,7 @@ class TableReader:
         self._not_load = 0
 
     def read(self, on_block: Callable[[], None]) -> None:
-        """Raises MonthComesFirst if it must start again."""
+        """Reads the whole table. Raises MonthComesFirst if it must start again."""
         table, layout, part = self._table, self._layout, self._part
         number, size = table.first_row, max(_BLOCK_CELLS // len(table.header), 16)
         while rows := list(islice(table.rows, size)):
@@ -170,7 +170,7 @@ class TableReader:
         return list(kept.values()), np.array(list(kept), np.int64)
 
     def _row_stamps(self, column: Callable[[int], list[str]]) -> Ints:
-        """Negative where a row's date or time cannot be read."""
+        """Each row's stamp, negative where its date or time cannot be read."""
         layout, read = self._layout, self._stamps.column
         dates = None if layout.date is None else read(column(layout.date))
         stamps = np.zeros_like(dates) if layout.time is None else read(column(layout.time))
@@ -182,7 +182,7 @@ class TableReader:
         return stamps if layout.end is None else _with_lengths(stamps, read(column(layout.end)))
 
     def _series_numbers(self, column: Callable[[int], list[str]], count: int) -> Ints:
-        """By row, or by [value column, row] where the columns are schools."""
+        """The series' numbers by row, or by [value column, row] where the columns are schools."""
         keys = [column(index) for index in self._key_columns]
         if self._layout.kind == "school_columns":
             count = count if keys else 1  # Every row is then alike.

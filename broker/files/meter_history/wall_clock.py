@@ -19,7 +19,10 @@ class Instants(NamedTuple):
 
 
 def from_wall_clock(wall_s: Ints, zone: tzinfo, *, are_ends: bool = False) -> Instants:
-    """A time that the clocks pass twice is the earlier one when it first appears, and the later one after that."""
+    """Returns the instants of times on a wall clock.
+
+    A time that the clocks pass twice is the earlier one when it first appears, and the later one after that.
+    """
     days, of_day = np.unique(wall_s // DAY_S, return_inverse=True)
     before, after = (np.array([_offset_s(zone, (day + n) * DAY_S) for day in days.tolist()]) for n in (-1, 2))
     posix_s, exists = wall_s - before[of_day], np.ones(len(wall_s), bool)

@@ -21,5 +21,5 @@ def _names(program: Program) -> list[str]:
 
 
 def _key(name: str) -> str:
-    """Taipower writes one plan as 溫度控制, 溫度控制型 and 溫度控制型方案."""
+    """A name without its suffixes. Taipower writes one plan as 溫度控制, 溫度控制型 and 溫度控制型方案."""
     return heading_key(name).removesuffix("方案").removesuffix("型") or name

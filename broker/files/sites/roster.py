@@ -70,7 +70,10 @@ def read_roster(
 def read_roster_file(
     data: bytes, name: str, *, programs: Programs | None = None, encoding: str | None = None, tolerant: bool = False
 ) -> RosterFile:
-    """If `tolerant`, a fault in one of the `LATER_COLUMNS` leaves that cell or column unread, and refuses nothing."""
+    """Reads a roster, and notes what it left out.
+
+    If `tolerant`, a fault in one of the `LATER_COLUMNS` leaves that cell or column unread, and refuses nothing.
+    """
     tolerated = LATER_COLUMNS if tolerant else frozenset()
     try:
         table = read_table(data, name, _header_score, encoding)

@@ -57,7 +57,7 @@ async def _replace_schedule(context: Context, snapshot: SiteSnapshot, message: w
 async def _answer_event(
     context: Context, snapshot: SiteSnapshot, message: wire.CreateOpt, named: wire.QualifiedEventId
 ) -> None:
-    """Rule 206: an opt for one event outranks what the school says in oadrCreatedEvent."""
+    """Records an opt for one event, which outranks what the school says in oadrCreatedEvent (rule 206)."""
     if message.windows:
         raise OadrError(wire.Code.COMPLIANCE_ERROR, "an opt has a vavailability or a qualifiedEventID, not both")
     listing = await dispatches.list_dispatches(context, snapshot)

@@ -37,7 +37,10 @@ async def update_report(context: Context, snapshot: SiteSnapshot, message: wire.
 
 
 def _cancel_overrun(context: Context, message: wire.UpdateReport, ven_id: wire.VenId) -> wire.CancelReport | None:
-    """Some VENs ignore a request's end, and would add another stream of faster readings with each event."""
+    """Returns a cancellation of the requests for faster readings that have ended.
+
+    Some VENs ignore a request's end, and would add another stream of faster readings with each event.
+    """
     long_ago_s = (context.clock.now() - context.settings.telemetry.interval).timestamp()
     request_ids = dict.fromkeys(report.report_request_id for report in message.reports)
     ended = tuple(each for each in request_ids if (fast_until_s(each) or long_ago_s) < long_ago_s)
@@ -68,7 +71,7 @@ async def _record(
 def _stop_asking(
     context: Context, tx: Transaction, snapshot: SiteSnapshot, offer: Offer, reports: Sequence[wire.Report]
 ) -> None:
-    """A report shows that its request has arrived, even if the school never said so."""
+    """Stops repeating the requests that these reports answer, even if the school never confirmed them."""
     for request_id in report_requests.unconfirmed(snapshot):
         for report in reports:
             offered = offer.reports.get(report.report_specifier_id)

@@ -35,7 +35,7 @@ class _Delivery(NamedTuple):
 def offer(
     context: Context, request_id: wire.RequestId, snapshot: SiteSnapshot | None = None
 ) -> wire.CreatedPartyRegistration:
-    """Rules 403 and 404: every profile and transport, and the IDs only once the VEN is registered."""
+    """Returns what the VTN offers: every profile and transport, and IDs once the VEN has them (rules 403 and 404)."""
     config = context.settings.downstream
     http = (wire.TransportName.SIMPLE_HTTP,)
     transports = (*http, wire.TransportName.XMPP) if config.xmpp else http
@@ -89,7 +89,7 @@ async def create_party_registration(
 async def cancel_party_registration(
     context: Context, snapshot: SiteSnapshot, message: wire.CancelPartyRegistration
 ) -> wire.Message:
-    """Rule 407."""
+    """Ends the registration at the VEN's request (rule 407)."""
     _check_id(snapshot, message.registration_id)
     async with context.store.transaction() as tx:
         registrations.unregister(context, tx, snapshot.site)

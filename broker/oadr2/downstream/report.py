@@ -27,7 +27,7 @@ _LONGEST_PERIOD = timedelta(days=366)
 
 
 def introduce(context: Context, tx: Transaction, site: Site) -> None:
-    """Rules 301 and 309: the VTN has nothing to report, and says so before anything else."""
+    """Queues the VTN's empty offer: it has nothing to report, and says so before all else (rules 301 and 309)."""
     _post_metadata(context, tx, site, None, None)
 
 
@@ -48,7 +48,7 @@ async def register_report(context: Context, snapshot: SiteSnapshot, message: wir
 
 
 async def update_report(context: Context, snapshot: SiteSnapshot, message: wire.UpdateReport) -> wire.Message:
-    """Readings that fit no offer show that the broker's is stale, so the school is asked for a new one."""
+    """Takes a school's readings. If they fit no offer, the stored one is stale, and a new one is asked for."""
     try:
         return await readings.update_report(context, snapshot, message)
     except OadrError as error:

@@ -65,7 +65,7 @@ async def run(context: Context, listener: socket.socket) -> None:
 
 
 async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -> None:
-    """The HTTP client is large, so it is loaded only once some school is pushed to."""
+    """Pushes to schools over HTTP. The HTTP client is large, so it is loaded only once some school is pushed to."""
     while not await retry_while_unavailable(partial(context.store.outbox.has_sites, DeliveryMode.PUSH)):
         await asyncio.sleep(_PUSH_WANTED_EVERY_S)
     from broker.transport.http.client import HttpClient
@@ -78,7 +78,7 @@ async def _push(context: Context, vtn: Vtn, client_tls: ssl.SSLContext | None) -
 
 
 def _push_link(context: Context, client: "HttpClient", site: Site, address: str, profile: str) -> Link:
-    """Checked at every push: the roster or the settings may have changed since the site registered."""
+    """Returns the link to a site, checked at every push since the roster or the settings may have changed."""
     config = context.settings.downstream
     try:
         base_url = push_address.service_base_url(address, profile)

@@ -71,7 +71,7 @@ async def save_report(request: RestRequest) -> RestReply:
 
 
 async def delete_report(request: RestRequest) -> RestReply:
-    """Its readings and its answer stand."""
+    """Deletes a report. Its readings and its answer stand."""
     reply = request.reply(request.pick(await _held(request), "report"))
     async with request.context.store.transaction() as tx:
         _table(request).delete(tx, [request.ids["id"]])

@@ -47,7 +47,7 @@ def _template(program_id: str, version: m.ApiVersion, year: int, steps: tuple[ti
 def _event(
     event_id: str, ven_name: str, program_id: str, version: m.ApiVersion, year: int, steps: tuple[timedelta, ...]
 ) -> m.EventObject:
-    """It begins anew each year, so that every replica writes the same event and it never runs out."""
+    """Builds the event. It begins anew each year, so that every replica writes the same one and it never runs out."""
     start = datetime(year, 1, 1, tzinfo=UTC)
     period = m.IntervalPeriod(start, OPEN_ENDED)
     usage = m.ReportDescriptor(

@@ -64,7 +64,7 @@ async def save_subscription(challenge: Challenge, request: RestRequest) -> RestR
         earlier = request.pick(held, "subscription").subscription if "id" in request.ids else None
         subscription = await _read(request, earlier)
         # A client that subscribes at each start renews its subscription, and is not notified twice.
-        if not earlier and (earlier := _twin(held.values(), subscription)):
+        if not earlier and (earlier := _equivalent(held.values(), subscription)):
             subscription = request.stamped(subscription, "subscription", earlier)
         if not earlier and len(held) >= _MOST_SUBSCRIPTIONS:
             raise HttpError(HTTPStatus.CONFLICT, f"a client may have {_MOST_SUBSCRIPTIONS} subscriptions; delete one")
@@ -121,13 +121,13 @@ async def _read(request: RestRequest, earlier: m.SubscriptionObject | None) -> m
     return request.stamped(given, "subscription", earlier)
 
 
-def _twin(held: Iterable[StoredSubscription], new: m.SubscriptionObject) -> m.SubscriptionObject | None:
+def _equivalent(held: Iterable[StoredSubscription], new: m.SubscriptionObject) -> m.SubscriptionObject | None:
     """Returns the subscription that wants the same changes at the same addresses, if there is one."""
 
-    def wishes(subscription: m.SubscriptionObject) -> set[m.ObjectOperation]:
+    def callbacks(subscription: m.SubscriptionObject) -> set[m.ObjectOperation]:
         return {msgspec.structs.replace(each, bearer_token=None) for each in subscription.object_operations}
 
-    return next((each.subscription for each in held if wishes(each.subscription) == wishes(new)), None)
+    return next((each.subscription for each in held if callbacks(each.subscription) == callbacks(new)), None)
 
 
 async def _set_delivery(request: RestRequest, tx: Transaction, subscriptions: Iterable[StoredSubscription]) -> None:

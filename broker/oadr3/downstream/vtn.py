@@ -41,7 +41,7 @@ class RestVtn:
         self.last_seen = LastSeenBuffer(context)
 
     async def grant_token(self, given: TokenRequest, version: m.ApiVersion, peer: Peer) -> RestReply:
-        """Raises TokenRefused, in the same words whether the ID or the secret is wrong."""
+        """Returns a new token. Raises TokenRefused, in the same words whether the ID or the secret is wrong."""
         _received("downstream", TOKEN_REQUEST).inc()
         found = None
         for client_id in given.client_ids:
@@ -101,7 +101,7 @@ class RestVtn:
         raise Conflict
 
     async def _register(self, tx: Transaction, snapshot: SiteSnapshot) -> None:
-        """OpenADR 3 has no handshake, so a school's first request registers it."""
+        """Registers a school that is not yet registered. OpenADR 3 has no handshake, so any first request does."""
         site = snapshot.site
         if not await self._store.registrations.table.get(site.id, tx):
             held = await subscriptions.table_of(self._context, site).all()

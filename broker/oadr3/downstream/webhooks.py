@@ -113,7 +113,7 @@ class WebhookChannel:
     async def _request(
         self, site: Site, callback: m.ObjectOperation, method: str, query: str = "", body: bytes | None = None
     ) -> bytes:
-        """The address is checked each time: the roster or the settings may have changed since it was given."""
+        """Calls a webhook, whose address is checked each time since the roster or the settings may have changed."""
         config, url = self._context.settings.downstream, callback.callback_url.strip()
         if not push_address.is_allowed(url, site.push_url, config.push_allow):
             raise TransportError("the address is not allowed; give a plain URL, with no query, that the operator lists")

@@ -118,7 +118,7 @@ def read_signal(descriptor: EventPayloadDescriptor, stated: Sequence[float], pro
 
 
 def _payload_type(kind: SignalKind, signal_id: str, version: ApiVersion) -> str | None:
-    """A signal that was read from OpenADR 3 has its payload type as its ID, and goes out under it again."""
+    """The payload type for a signal. One read from OpenADR 3 has its type as its ID, and goes out under it again."""
     if kind.name.startswith("x-"):
         is_relayed = kind.name == f"x-{signal_id}" and signal_id not in STANDARD_KINDS
         return signal_id if is_relayed else kind.name[:128]

@@ -75,7 +75,7 @@ def _intervals(request: DescribedReport, values: Sequence[ReportValue]) -> Itera
 
 
 def _written(request: DescribedReport, interval: _ReportInterval) -> m.IntervalObject:
-    """An interval of which nothing is known has no value, since a zero would be a claim."""
+    """Builds a report's interval. One of which nothing is known has no value, since a zero would be a claim."""
     values, specifier = interval.values, request.subscription.specifier
     known = [value.value for value in values if value.quality is not ReportQuality.MISSING]
     qualities = {value.quality for value in values}

@@ -91,7 +91,7 @@ class RestClient:
         return None
 
     async def _send(self, method: str, target: str, sent: bytes | None = None) -> bytes:
-        """Renews the token once if it is refused."""
+        """Returns the body of the answer to a request. Renews the token once if it is refused."""
         name = f"{method} {target}"
         token = await self._tokens.token()
         try:

@@ -121,7 +121,10 @@ class EventPoller:
             result.gone.add(event_id)
 
     def _drop_foreign(self, result: PollResult) -> None:
-        """3.0.1 shows a VEN the events of all others. A target of any type counts, since 3.1 has no types."""
+        """Drops the events that are aimed at others.
+
+        3.0.1 shows a VEN the events of all others. A target of any type counts, since 3.1 has no types.
+        """
         foreign = set()
         for event_id, event in list(result.events.items()):
             targets = {target.value for target in event.targets if target.type != "PROGRAM_NAME"}
@@ -135,7 +138,7 @@ class EventPoller:
             result.gone |= foreign
 
     async def _add_programs(self, result: PollResult) -> None:
-        """An event whose program has never been read is left for a later poll."""
+        """Adds each event's program. An event whose program has never been read is left for a later poll."""
         for program_id in sorted({event.program_id for event in result.events.values()}):
             with result.noting_failure():
                 if not result.is_blocked:
@@ -145,7 +148,7 @@ class EventPoller:
         result.events = {name: event for name, event in result.events.items() if event.program_id in result.programs}
 
     async def _read_program(self, program_id: str) -> m.ProgramObject:
-        """Looks in the list if the server does not give a program by its ID."""
+        """Returns a program, from the list if the server does not give it by its ID."""
         try:
             return await self._client.get(f"/programs/{program_id}", m.ProgramObject)
         except RemoteError:

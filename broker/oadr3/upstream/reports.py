@@ -31,7 +31,7 @@ class RestReportRound(ReportRound):
         self._report_ids = report_ids
 
     async def prepare(self) -> list[str]:
-        """A request waits until this leader has read its event."""
+        """Returns the requests that must wait, because this leader has yet to read their events."""
         return [name for name in await self.context.store.reports.requests.all() if not self._tracker.request(name)]
 
     async def send(self, progress: ReportProgress, draft: ReportDraft) -> ReportProgress | None:
@@ -48,7 +48,7 @@ class RestReportRound(ReportRound):
         return await self.sent(progress, draft)
 
     async def _deliver(self, report: m.ReportObject) -> None:
-        """A correction replaces the report. If that has gone, or may not be changed, it is a new one."""
+        """Posts a report, or replaces the one that it corrects. If that has gone or is locked, it is posted anew."""
         name = f"{report.event_id}/{report.report_name}"
         if report_id := self._report_ids.get(name):
             with contextlib.suppress(RemoteError):

@@ -58,7 +58,7 @@ class TokenSource:
             self._token = None
 
     async def _request(self) -> m.TokenReply:
-        """The journal gets neither the request nor the answer: each holds a secret."""
+        """Asks for a token. The journal gets neither the request nor the answer: each holds a secret."""
         oauth = self._oauth
         form = {
             "grant_type": "client_credentials",

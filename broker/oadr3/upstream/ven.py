@@ -70,7 +70,10 @@ class RestVen:
             await self._poll(stored)
 
     async def _poll(self, stored: UtilityRegistration | None) -> None:
-        """The link is down while the lists cannot be read. A lesser failure is shown, and polling keeps its pace."""
+        """Polls once.
+
+        The link is down while the lists cannot be read. A lesser failure is shown, and polling keeps its pace.
+        """
         started_s = time.monotonic()
         poll = await self._poller.poll(await self._tracker.awaited())
         for problem in await self._tracker.take(poll):

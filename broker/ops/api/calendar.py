@@ -92,7 +92,10 @@ def _dates(api: ApiContext, body: Declaration) -> list[date]:
 
 
 async def _check_groups(api: ApiContext, groups: Sequence[str]) -> None:
-    """A misspelt group would leave its schools to be called in a typhoon."""
+    """Refuses groups that are unknown or not the caller's.
+
+    A misspelt group would leave its schools to be called in a typhoon.
+    """
     if not api.caller.covers(groups):
         raise whole_portfolio(api.caller, "groups")
     known = {site.group for site in (await api.directory.sites()).values() if site.group}

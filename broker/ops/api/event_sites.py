@@ -141,7 +141,7 @@ def _participant(
 
 
 async def _accepts_by_fetching(api: ApiContext, record: EventRecord, site: Site) -> bool:
-    """A pinned answer was given by a person, on the school's page."""
+    """Whether a school's optIn is only implied by its fetch. A pinned one was given by a person, on its page."""
     program = api.programs.get(record.program or "")
     if not capabilities_of(site).uses_tokens or not program or program.openadr3.schools.acknowledgement:
         return False

@@ -92,7 +92,7 @@ class Load(ApiModel):
 
 
 def grid_of(day: Window, step: timedelta) -> Grid:
-    """Readings are kept in steps from midnight UTC, which a local day need not start on."""
+    """The grid that covers a day. Its steps count from midnight UTC, on which a local day need not start."""
     start = day.start - timedelta(seconds=day.start.timestamp() % step.total_seconds())
     return Grid(start, step, -((start - day.end) // step))
 
@@ -103,7 +103,7 @@ def download(content: bytes, name: str, format: str) -> Response:
 
 
 def printable(content: bytes, name: str, format: str) -> Response:
-    """A page opens in the browser, and a workbook is saved."""
+    """Returns a document: a page opens in the browser, and a workbook is saved."""
     if format == "html":
         return HTMLResponse(content, headers={"Content-Security-Policy": CONTENT_SECURITY_POLICY})
     return download(content, name, format)

@@ -23,7 +23,10 @@ async def own_rows(api: ApiContext, record: EventRecord) -> list[Row]:
 
 
 def own_plan(plan: Plan, rows: Sequence[Row]) -> PlanView:
-    """The decision's own words are left out, since they give the portfolio's kW and may name any school."""
+    """The plan for a confined user.
+
+    The decision's own words are left out, since they give the portfolio's kW and may name any school.
+    """
     reason = Text("event.accepted") if plan.opt_in else Text("event.not_accepted")
     own = replace(
         plan,
@@ -45,7 +48,10 @@ async def load_of(api: ApiContext, site_ids: Sequence[SiteId], grid: Grid) -> Lo
 
 
 def summed_load(api: ApiContext, grid: Grid, load_kw: Floats, coverage: Floats) -> Load:
-    """Leaves out a step whose readings are still coming in, since their sum would look like a fall in load."""
+    """Returns a curve of summed load.
+
+    Leaves out a step whose readings are still coming in, since their sum would look like a fall in load.
+    """
     settled = np.arange(1, grid.slots + 1) <= grid.position(api.now - api.settings.telemetry.grace)
     known = (coverage > 0) & (settled | (coverage >= coverage.max(initial=0)))
     load = Load.measured(grid, np.where(known, load_kw, np.nan).tolist())

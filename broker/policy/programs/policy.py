@@ -3,11 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from typing import Literal
 
-from pydantic import (
-    Field,
-    ValidationInfo,
-    field_validator,
-)
+from pydantic import Field, ValidationInfo, field_validator
 
 from broker.i18n import Text
 from broker.policy.programs.calendar import PolicySection

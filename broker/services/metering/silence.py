@@ -44,7 +44,7 @@ class SilenceWatch:
     async def _scan(self, sites: Sequence[Site], now: datetime) -> None:
         store = self._context.store
         ids = [site.id for site in sites]
-        read_until = {site_id: head.until for site_id, head in (await store.readings.watermarks.many(ids)).items()}
+        read_until = {site_id: each.until for site_id, each in (await store.readings.watermarks.many(ids)).items()}
         requests = await store.reports.last_requests.many(ids)
 
         def is_silent(site_id: SiteId, period_s: int) -> bool:

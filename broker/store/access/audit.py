@@ -93,5 +93,5 @@ class Audit:
         return int(await self._db.call("LLEN", _TRAIL))
 
     async def latest(self, offset: int, limit: int) -> list[Entry]:
-        """Newest first."""
+        """A page of the trail, newest first."""
         return list(map(decoder(Entry).decode, await self._db.call("LRANGE", _TRAIL, offset, offset + limit - 1)))

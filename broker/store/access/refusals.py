@@ -54,7 +54,10 @@ class Refusals:
             unstored[name] = RefusedPeer(face, cause, address, peer.fingerprint, detail, count)
 
     async def flush(self, now: datetime) -> None:
-        """Processes that flush at the same moment may lose some of a count, which is not worth a retry."""
+        """Stores the refusals noted since the last flush.
+
+        Processes that flush at the same moment may lose some of a count, which is not worth a retry.
+        """
         async with self._flushing:
             if not self._unstored:
                 return
@@ -70,6 +73,6 @@ class Refusals:
                     self._table.delete(tx, older[_KEPT_PER_CAUSE - len(latest) :])
 
     async def latest(self, now: datetime) -> list[RefusedPeer]:
-        """Those of the last 30 days, newest first."""
+        """The refusals of the last 30 days, newest first."""
         recent = (each for each in (await self._table.all()).values() if now - (each.at or now) < _KEPT_FOR)
         return sorted(recent, key=lambda each: each.at or now, reverse=True)

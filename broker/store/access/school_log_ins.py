@@ -34,7 +34,10 @@ class ContactSecrets:
         tx.add("EXPIRE", name, lifetime_s)
 
     async def is_valid(self, contact: ContactId, secret: str, tx: Transaction | None = None) -> bool:
-        """With `tx`, that transaction commits only if the secret has not been removed meanwhile."""
+        """Whether the secret is held and unexpired.
+
+        With `tx`, that transaction commits only if the secret has not been removed meanwhile.
+        """
         command = "ZSCORE", self._prefix + contact, _digest(secret)
         expires_ms = int(float(await self._db.call(*command) or 0))
         if tx:

@@ -31,7 +31,7 @@ class Users:
         return await self._table.get(folded_name(name), tx)
 
     async def all(self) -> list[User]:
-        """In order of name."""
+        """Every user, in order of name."""
         return [user for _, user in sorted((await self._table.all()).items())]
 
     def put(self, tx: Transaction, user: User) -> None:

@@ -138,7 +138,7 @@ def _in_database(server: settings.Redis, number: int) -> settings.Redis:
 
 
 def _clear_abandoned_scratch(folder: Path) -> None:
-    """A backup that is killed leaves its snapshot behind, and scheduled ones would fill their volume that way."""
+    """Deletes the snapshots that killed backups left behind, which would otherwise fill the volume."""
     for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):
         with contextlib.suppress(OSError):
             if (scratch / embedded.SNAPSHOT).stat().st_mtime < time.time() - _ABANDONED_AFTER_S:

@@ -62,7 +62,7 @@ async def running(
     with _lock_file(folder, "broker.lock") as ours, _lock_file(folder, "server.lock") as servers:
         if not _take(ours):
             raise FolderInUse(Text("store.folder_in_use", folder=str(folder)))
-        await _outwait_orphan(folder, servers)
+        await _wait_for_orphan(folder, servers)
         server = _Server(config, folder.resolve(), servers, from_snapshot)
         try:
             await server.start()
@@ -86,7 +86,7 @@ class _Server:
         self._process: asyncio.subprocess.Process | None = None
 
     async def start(self) -> None:
-        """Reading a whole log takes time, so it is searched for damage only if there is a sign of some."""
+        """Starts the server. Its log is searched for damage only if there is a sign of some, since that takes time."""
         if append_log.looks_torn(self._folder):
             await asyncio.to_thread(append_log.repair, self._folder)
         while not await self._launch():
@@ -148,7 +148,10 @@ class _Server:
                 await asyncio.sleep(1)
 
     async def sync_every_second(self) -> None:
-        """The server's own `everysec` answers before it writes while the disk is busy, and a kill would lose that."""
+        """Forces the log to disk.
+
+        The server's own `everysec` answers before it writes while the disk is busy, and a kill would lose that.
+        """
         while self.config.fsync == "everysec":
             await asyncio.sleep(1)
             await asyncio.to_thread(append_log.force_to_disk, self._folder)
@@ -171,8 +174,8 @@ class _Server:
             await self._process.wait()
 
 
-async def _outwait_orphan(folder: Path, lock: int) -> None:
-    """The server of a broker that was killed may still be writing its last second."""
+async def _wait_for_orphan(folder: Path, lock: int) -> None:
+    """Takes the server's lock. That of a broker that was killed may still be writing its last second."""
     for _ in range(_ORPHAN_WAIT_S * 20):
         if _take(lock):
             return

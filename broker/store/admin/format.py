@@ -24,7 +24,7 @@ def check_readable(found: int, what: str, newest: int = FORMAT) -> None:
 
 
 async def stored(db: Database) -> int:
-    """An empty store counts as being of the present format."""
+    """The format of the stored data. An empty store counts as being of the present format."""
     if (found := await db.call("GET", FORMAT_KEY)) == RESTORING:
         raise BrokerError(Text("store.restore_unfinished"))
     return int(found or FORMAT)

@@ -31,7 +31,7 @@ class Baselines:
 async def load(
     store: Store, event: Event, program: Program, sites: Sequence[SiteState], step: timedelta, now: datetime
 ) -> EventLoad:
-    """For an event that is still to come or running, by what the programme has learned so far."""
+    """The load around an event that is still to come or running, by what the programme has learned so far."""
     terms = await present_terms(store, event, program)
     return await load_by(store, event, program, sites, grid_for(event, program, step, now), terms)
 
@@ -44,7 +44,10 @@ async def present_terms(store: Store, event: Event, program: Program) -> Baselin
 async def load_by(
     store: Store, event: Event, program: Program, sites: Sequence[SiteState], grid: Grid, terms: BaselineTerms
 ) -> EventLoad:
-    """The learned method takes the profiles that the learning job has stored, and so reads no earlier day."""
+    """The load around an event, by the given terms.
+
+    The learned method takes the profiles that the learning job has stored, and so reads no earlier day.
+    """
     ids = [state.site.id for state in sites]
     if terms.method == "learned":
         day, parts = program.day_of(event.start), []
@@ -58,7 +61,7 @@ async def load_by(
 
 
 async def load_baselines(store: Store, method: Method, program: Program, sites: Sequence[SiteState]) -> Baselines:
-    """From the readings of each school's own earlier days, a batch of schools at a time."""
+    """Makes each school's baseline from its own earlier days, a batch of schools at a time."""
     reader = await PastReader.open(store, program, method.lookback())
     usual, since = [], []
     for batch in list(batches(sites)) or [sites]:

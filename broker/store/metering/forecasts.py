@@ -26,14 +26,14 @@ class ProgramForecast:
 
 
 class Forecasts:
-    """All of it is made afresh every few minutes. It holds sums, and nothing of a single school."""
+    """The stored forecasts, made afresh every few minutes. They are sums, and hold nothing of a single school."""
 
     def __init__(self, db: Database) -> None:
         self._db, self._work = db, Work(db)
         self.table: Table[ProgramId, ProgramForecast] = Table(db, key("forecasts"), ProgramForecast)
 
     async def of(self, program_id: ProgramId, groups: Collection[str] = ()) -> ProgramForecast | None:
-        """The whole programme's, or that of its schools in these groups."""
+        """The forecast of the whole programme, or of its schools in these groups."""
         whole = await self.table.get(program_id)
         if not (whole and groups):
             return whole

@@ -11,7 +11,7 @@ from broker.store.redis.database import Database, batches
 
 
 class LoadReader:
-    """It keeps the last grid's pages: a local day lies on two of them, so the day before it needs one again."""
+    """Reads pages of load, and keeps the last grid's: a local day lies on two, so the day before needs one again."""
 
     def __init__(
         self,
@@ -26,7 +26,7 @@ class LoadReader:
         self._kept: dict[Page, dict[SiteId, bytes | None]] = {}
 
     async def mean_kw(self, site_ids: Sequence[SiteId], grid: Grid, *, partial: bool = False) -> Floats:
-        """By [site, slot], as `Telemetry.load_kw` describes it."""
+        """Mean kW by [site, slot], as `Telemetry.load_kw` describes it."""
         return (await self.energy(site_ids, grid)).mean_kw(grid.step.total_seconds(), partial=partial)
 
     async def energy(self, site_ids: Sequence[SiteId], grid: Grid) -> Energy:

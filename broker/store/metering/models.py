@@ -17,7 +17,7 @@ _UNKNOWN = np.full(1, np.nan, _PROFILES).tobytes()
 
 
 class Models:
-    """All of it is made afresh from the readings each day."""
+    """The stored models and profiles, made afresh from the readings each day."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -29,7 +29,7 @@ class Models:
         return set[SiteId]().union(*(await self.ready.all()).values())
 
     async def profiles(self, program_id: ProgramId, site_ids: Sequence[SiteId], day: date) -> Profiles:
-        """For today or tomorrow. Any other day gets one of theirs, which may be another weekday's."""
+        """The schools' profiles for today or tomorrow. Any other day gets one of those, whatever its weekday."""
         parts = [np.empty((0, QUARTERS + 1), np.float32)]
         for batch in batches(site_ids):
             stored = await self._db.call("HMGET", _profiles_key(program_id), *batch)
@@ -41,7 +41,7 @@ class Models:
     def save_profiles(
         self, tx: Transaction, program_id: ProgramId, site_ids: Sequence[SiteId], by_day: Mapping[date, Profiles]
     ) -> None:
-        """For a batch of schools, and two days in a row."""
+        """Writes the profiles of a batch of schools, for two days in a row."""
         packed = np.zeros(len(site_ids), _PROFILES)
         for day, profiles in by_day.items():
             packed["kw"][:, day.toordinal() % 2], packed["spread_kw"] = profiles.kw, profiles.spread_kw

@@ -17,7 +17,7 @@ _LEAST_LIFE_S = 3600
 
 
 class Page(NamedTuple):
-    """The step is part of a page's name, so that a change of telemetry.interval loses nothing."""
+    """Names a page of slots. The step is part of the name, so that a change of telemetry.interval loses nothing."""
 
     step_s: int
     number: int
@@ -50,7 +50,7 @@ class Page(NamedTuple):
         return since < self.start_s + self.step_s * SLOTS and self.start_s < until
 
     def slots(self, since: float, until: float) -> slice:
-        """Those that lie at least partly between two POSIX times."""
+        """The page's slots that lie at least partly between two POSIX times."""
         first, stop = ((time - self.start_s) / self.step_s for time in (since, until))
         return slice(max(int(first), 0), min(math.ceil(stop), SLOTS))
 
@@ -62,7 +62,7 @@ class Page(NamedTuple):
         tx.add("EXPIRE", self.key(kind), max(self.life_left_s(kept, now), _LEAST_LIFE_S))
 
     def enter(self, tx: Transaction, kept: timedelta, now: datetime) -> None:
-        """Lists a page of load, and sets when it goes."""
+        """Adds a page of load to the index, and sets when it expires."""
         oldest = int((now - kept).timestamp() // (self.step_s * SLOTS))
         tx.add("SADD", _STEPS, self.step_s)
         tx.add("ZREMRANGEBYSCORE", _index(self.step_s), "-inf", f"({oldest}")

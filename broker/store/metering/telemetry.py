@@ -84,7 +84,7 @@ class Telemetry:
         return Energy(energy.kwh[0], energy.coverage[0])
 
     async def totals(self, program_ids: Sequence[ProgramId | None], edges: Floats) -> Energy:
-        """The same by [programme, interval], for the intervals between any POSIX times."""
+        """As `portfolio`, by [programme, interval], for the intervals between any POSIX times."""
         best = Energy.unknown(len(program_ids), len(edges) - 1)
         for pages in await stored_pages(self._db, edges[0], edges[-1]):
             energy = Energy.unknown(*best.kwh.shape)

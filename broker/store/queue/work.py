@@ -55,7 +55,7 @@ class Task(NamedTuple):
 
     @property
     def queue(self) -> str:
-        """Dispatching has a queue of its own, so that it never waits for bookkeeping, as have notices and learning."""
+        """The queue that runs it. Dispatching, notices and learning each have one, so none waits for bookkeeping."""
         if self.kind in (Kind.NOTIFY, Kind.WATCH_OUTAGES):
             return queues.NOTIFY
         if self.kind in (Kind.LEARN, Kind.FORECAST):

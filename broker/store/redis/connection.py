@@ -304,7 +304,10 @@ class Connection:
             raise Unavailable(Text("redis.unavailable", reason=reason)) from None
 
     async def _watch_sentinels(self) -> None:
-        """A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never."""
+        """Keeps asking where the primary is.
+
+        A primary that has been replaced goes on taking writes until Sentinel reaches it, which may be never.
+        """
         task = asyncio.current_task()
         while task and not task.cancelling():  # redis-py uses `wait_for`, which in Python 3.11 can swallow that.
             await asyncio.sleep(ASK_SENTINEL_EVERY_S)

@@ -20,7 +20,7 @@ class _Received(NamedTuple):
 
 
 class BodyReader:
-    """One for each application, since its large requests queue behind one another."""
+    """Reads request bodies. There is one for each application, since its large requests share a queue."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits

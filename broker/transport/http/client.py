@@ -53,7 +53,10 @@ class HttpClient:
         await self._session.close()
 
     def link(self, base_url: str, expect_fingerprint: Collection[str] = ()) -> "HttpLink":
-        """With `expect_fingerprint`, nothing is sent to a server whose certificate is not one of those."""
+        """The link to one server.
+
+        With `expect_fingerprint`, nothing is sent to a server whose certificate is not one of those.
+        """
         return HttpLink(self, base_url.rstrip("/"), frozenset(expect_fingerprint))
 
     async def request(self, method: str, url: str, body: bytes | None, headers: Mapping[str, str]) -> bytes:

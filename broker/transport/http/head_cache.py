@@ -48,7 +48,7 @@ HeadCache = FIFOCache[bytes, _CachedHead]
 
 
 def new_head_cache() -> HeadCache:
-    """One for each listener, whose connections either all have a certificate or all have none."""
+    """Returns an empty cache for one listener, whose connections either all have a certificate or all have none."""
     return FIFOCache(_MOST_HEADS)
 
 

@@ -89,7 +89,7 @@ class XmppClient:
         await self._online.wait()
 
     def link(self, jid: str, *, discover: bool = False) -> Link:
-        """With `discover`, each service's address is looked up at first, and again after a failure."""
+        """The link to one peer. With `discover`, each service's address is looked up at first and after a failure."""
         return _XmppLink(self, jid, discover)
 
     async def discover(self, jid: str) -> dict[str, str]:
@@ -149,7 +149,7 @@ class XmppClient:
                 announcing.cancel()
 
     async def _announce(self, session: XmppSession, vtn: JID) -> None:
-        """A server keeps no presence for a VTN that is away, so it is repeated until the VTN returns it."""
+        """Sends presence to the VTN until it is returned, since a server keeps none for a VTN that is away."""
         backoff = Backoff(most_s=_LONGEST_WAIT_S)
         while True:
             self._vtn_left.clear()

@@ -15,7 +15,7 @@ OnPresence = Callable[[str, bool], Awaitable[None]]
 
 
 class XmppPresence:
-    """A peer is up while any of its resources is."""
+    """Who is online. A peer is up while any of its resources is."""
 
     def __init__(self) -> None:
         self._resources: dict[str, list[JID]] = {}

@@ -127,7 +127,7 @@ class XmppSession:
                 self.end("the server did not answer a ping")
 
     async def services_of(self, jid: JID) -> dict[str, str]:
-        """Empty if the address lists none."""
+        """The address of each service that a peer lists, by the service's name."""
         for node in _SERVICE_LISTS:
             try:
                 result = await self.ask("get", jid, f'<query xmlns="{_ITEMS}" node="{node}"/>')

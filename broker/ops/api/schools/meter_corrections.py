@@ -113,7 +113,7 @@ async def _change(
     detail: Text,
     edit: Callable[[list[StoredCorrection]], list[StoredCorrection]],
 ) -> None:
-    """Tries again if a reading or a colleague's correction came meanwhile."""
+    """Edits a school's corrections. Tries again if a reading or a colleague's correction came meanwhile."""
     for attempt in range(1, _ATTEMPTS + 1):
         try:
             async with api.change(action, site.id, detail) as tx:

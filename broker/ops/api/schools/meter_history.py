@@ -151,7 +151,7 @@ async def export_readings(
 
 
 async def _import(api: ApiContext, request: Request, query: ImportQuery, dry_run: bool) -> ReadingsImport:
-    """One at a time, which bounds the memory and the disk that imports take."""
+    """Runs an import or a preview, one at a time, which bounds the memory and the disk that they take."""
     state = request.app.state
     if getattr(state, "import_progress", None):
         raise ApiError(409, None, Text("import.busy"))

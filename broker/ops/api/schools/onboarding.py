@@ -149,7 +149,10 @@ async def download_onboarding(api: Api, site_id: str, body: PackageOptions | Non
 
 
 def _beyond_the_caller(api: ApiContext, site: Site) -> Text | None:
-    """A county edits its schools' addresses, and so could have a certificate made out to anyone's host or user."""
+    """Why a confined caller may not issue this school's certificate, if so.
+
+    A county edits its schools' addresses, and so could have a certificate made out to anyone's host or user.
+    """
     is_certified = credential.kind_for(api.context, site) == "certificate"
     names_others = is_certified and (site.push_url or site.xmpp_addresses)
     return Text("onboarding.needs_unconfined") if api.caller.groups and names_others else None

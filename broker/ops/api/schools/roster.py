@@ -156,7 +156,10 @@ async def changes_for(
     retire: Collection[SiteId] | None = (),
     keep: Collection[str] = (),
 ) -> roster.Changes:
-    """The plan lock is checked here, so that its error names the API's field and the API's way round it."""
+    """Returns what saving these sites would change.
+
+    The plan lock is checked here, so that its error names the API's field and the API's way round it.
+    """
     if api.caller.groups:
         await _check_own(api, sites)
         retire = (await api.directory.sites()).keys() if retire is None else retire

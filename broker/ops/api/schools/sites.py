@@ -227,8 +227,9 @@ async def _presence(api: ApiContext, sites: Sequence[Site]) -> list[Presence]:
 
 
 async def _silence(api: ApiContext, site: Site) -> Silence | None:
-    last, head = await api.store.reports.last_requests.get(site.id), await api.store.readings.watermarks.get(site.id)
-    until = head.until if head else None
+    last = await api.store.reports.last_requests.get(site.id)
+    watermark = await api.store.readings.watermarks.get(site.id)
+    until = watermark.until if watermark else None
     if site.retired or not last or not last.unanswered(until):
         return None
     return Silence(

@@ -14,7 +14,7 @@ router = APIRouter(tags=["upkeep"])
 class AuditEntry(RecordView):
     at: datetime
     via: str
-    """`console`, `api`, `command`, or `broker` for what it does by itself."""
+    """`console`, `api`, `command`, `school_page`, or `broker` for what it does by itself."""
     address: str
     user: str
     """Who made the change, if they had logged in by name."""

@@ -115,6 +115,9 @@ async def send_test_notice(api: Api, test: TestRequest) -> TestQueued:
 
 
 def _may_read(api: ApiContext, notice: Notice) -> bool:
-    """A log-in link lets its reader act for a school, so only the built-in inbox shows one, and not to a viewer."""
+    """Whether the caller may read a notice's body.
+
+    A log-in link lets its reader act for a school, so only the built-in inbox shows one, and not to a viewer.
+    """
     email = api.settings.notify.email
     return not notice.private or bool(email and email.is_inbox and api.caller.role in ("admin", "operator"))

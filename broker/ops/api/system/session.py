@@ -48,9 +48,7 @@ class Session(ApiModel):
 
 @router.get("/session")
 @allow(confined=True)
-async def get_session(
-    api: Api,
-) -> Session:
+async def get_session(api: Api) -> Session:
     return _session(api, api.caller)
 
 

@@ -99,7 +99,7 @@ def _groups(api: ApiContext, rights: Rights) -> tuple[str, ...]:
 
 
 async def _another_user(api: ApiContext, tx: Transaction, name: str) -> User:
-    """A user whom the caller keeps. Nobody keeps themselves, so that an admin always remains."""
+    """A user whom the caller may change. Nobody may change themselves, so that an admin always remains."""
     user = await api.store.users.get(name, tx)
     if not user or not api.caller.covers(user.groups):
         raise ApiError(404, "name", Text("user.unknown", name=name))
