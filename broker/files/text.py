@@ -65,16 +65,16 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def decode_stream(file: IO[bytes], name: str, encoding: str | None = None) -> Iterator[str]:
     """The same as `decode_text`, a piece at a time. The first piece that is not ASCII decides the encoding."""
-    decoder: io.IncrementalNewlineDecoder | None = None
-    ascii_only = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder("ascii")(), translate=True)
+    decoder: codecs.IncrementalDecoder | None = None
+    line_ends = io.IncrementalNewlineDecoder(None, translate=True)
     line = 1
     while data := file.read(_PIECE_BYTES) + file.readline(_PIECE_BYTES):
         try:
             if not decoder and (encoding or not data.isascii() or _unmarked_utf16(data)):
                 encoding = _known_encoding(data, encoding) or ("cp950" if _is_big5(data) else "utf-8")
                 b"a".decode(encoding, "ignore")  # Refuses codecs, such as zlib, that make no text.
-                decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), translate=True)
-            text = (decoder or ascii_only).decode(data)
+                decoder = codecs.getincrementaldecoder(encoding)()
+            text = line_ends.decode(decoder.decode(data) if decoder else data.decode("ascii"))
         except UnicodeDecodeError as error:
             line += data.count(b"\n", 0, error.start)
             raise BrokerError(Text("history.wrong_encoding", file=name, line=line)) from None
