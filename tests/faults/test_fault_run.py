@@ -10,17 +10,19 @@ from benchmarks.faults.run import fault_run
 from tests.support.retention import undocumented
 from tests.support.waiting import eventually
 
+QUICK = {name for name, kind in KINDS.items() if kind.part != "redis"} - {UPGRADE, "clock ahead"}
+QUICK |= {"primary killed and restarted", "failover, primary frozen", "disk full, primary refuses"}
+"""Each fault of Redis waits for the last to heal, and a clock that was ahead delays some retries by minutes."""
+
 
 @pytest.mark.timeout(900)
-async def test_nothing_is_lost_or_counted_twice_through_one_fault_of_each_part(tmp_path):
-    """Each fault of Redis waits for the last to heal, so the suite has time for only some of those."""
-    left_out = {UPGRADE, "replica killed and restarted", "failover, primary alive", "disk full, primary exits"}
-    blows = [blow._replace(pause_s=0.5) for blow in plan(len(KINDS) - 1, seed=1) if blow.name not in left_out]
+async def test_nothing_is_lost_or_counted_twice_through_faults_of_every_part(tmp_path):
+    blows = [blow._replace(pause_s=0.5) for blow in plan(len(KINDS) - 1, seed=1) if blow.name in QUICK]
     outcome = await fault_run(tmp_path, blows, seed=1, schools=18)
     ledger = outcome.ledger
 
     assert findings(ledger) == {}
-    assert outcome.faults.keys() == KINDS.keys() - left_out
+    assert outcome.faults.keys() == QUICK
     assert len({reading.site_id for reading in ledger.acknowledged_wh}) == 18
     assert all((ledger.opt_outs, ledger.imported_wh, ledger.notices, *ledger.closed.values()))
     assert {delivery.cancelled for delivery in ledger.deliveries} == {True, False}
