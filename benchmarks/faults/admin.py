@@ -96,11 +96,16 @@ class Admin:
 
 
 def _booked(lines: dict[Line, dict[str, Any]]) -> dict[Line, Payment]:
-    return {line: Payment(each["delivered_kwh"], each["payment"]) for line, each in lines.items() if each["outcome"]}
+    return {
+        line: Payment(_total(figures, "delivered_kwh"), _total(figures, "payment"))
+        for line, figures in lines.items()
+        if figures["outcome"]
+    }
 
 
 def _with_adjustments(figures: dict[str, Any]) -> Payment:
-    def total(*names: str) -> float:
-        return sum(figures[name] for name in names if figures[name] not in (None, "unknown"))
+    return Payment(_total(figures, "delivered_kwh", "adjustment_kwh"), _total(figures, "payment", "adjustment"))
 
-    return Payment(total("delivered_kwh", "adjustment_kwh"), total("payment", "adjustment"))
+
+def _total(figures: dict[str, Any], *names: str) -> float:
+    return sum(figures[name] for name in names if figures[name] not in (None, "unknown"))

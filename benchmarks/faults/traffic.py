@@ -77,8 +77,12 @@ class Traffic:
         called = {Reading(each.site_id, each.start) for each in ledger.notices if each.kind == "call"}
         for teller in self._tellers:
             for story in filter(lambda each: each.schools, teller.completed):
-                ledger.owed |= control.payments(policy, teller.program, story.event, story.schools, ledger)
-                ledger.results_due |= called & {Reading(site_id, story.minute) for site_id in story.schools}
+                owed = control.payments(policy, teller.program, story.event, story.schools, ledger)
+                # A result that was booked before its last reading came is mailed only an hour after the event.
+                booked = ledger.closed[teller.program]
+                whole = (line for line in owed if line not in booked or booked[line].equals(owed[line]))
+                ledger.owed |= owed
+                ledger.results_due |= called & {Reading(line.site_id, story.minute) for line in whole}
 
     async def _all_arrived(self) -> bool:
         await self._admin.read_books(self.ledger)
