@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from broker.oadr3 import messages as m
 from broker.oadr3.codec import decode, decode_file, encode, encode_request
 from tests.oadr3.support.openapi import schema_faults
+from tests.oadr3.support.timelines import with_timeline
 from tests.support.reference import reference_dir
 
 NOW = datetime(2030, 7, 1, tzinfo=UTC)
@@ -87,7 +88,7 @@ def test_each_is_written_back_validly(samples, version):
                     encode(value, version)
                 continue
             if value.interval_period or value.intervals[0].interval_period:
-                value = m.with_timeline(value, m.place_event(value, first_seen=NOW, until=NOW + timedelta(days=1)))
+                value = with_timeline(value, m.place_event(value, first_seen=NOW, until=NOW + timedelta(days=1)))
         schema = SCHEMAS[type(value)]
         written = encode(value, version)
         assert schema_faults(version, schema, json.loads(written)) == [], row["file"]

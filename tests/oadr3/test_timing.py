@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from broker.oadr3 import messages as m
+from tests.oadr3.support.timelines import with_timeline
 
 NOON = datetime(2030, 7, 1, 12, tzinfo=UTC)
 HOUR = timedelta(hours=1)
@@ -59,7 +60,7 @@ EVENTS = {
 def test_event_is_placed(value, expected):
     timeline = place(value)
     assert (spans(timeline.intervals), timeline.continues) == (expected, False)
-    assert spans(place(m.with_timeline(value, timeline)).intervals) == expected
+    assert spans(place(with_timeline(value, timeline)).intervals) == expected
 
 
 def test_old_endless_loop_gives_only_the_rounds_up_to_the_horizon():

@@ -34,7 +34,6 @@ from broker.oadr3.messages.timing import (
     PlacedResource,
     place_event,
     place_report,
-    with_timeline,
 )
 from broker.oadr3.messages.values import (
     BEGINNING_OF_TIME,
@@ -109,5 +108,4 @@ __all__ = [
     "VenObject",
     "place_event",
     "place_report",
-    "with_timeline",
 ]

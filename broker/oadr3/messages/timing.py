@@ -14,7 +14,7 @@ from broker.i18n import Text
 from broker.oadr3.messages.errors import JsonMessageError
 from broker.oadr3.messages.objects import EventObject, ReportObject, ReportResource
 from broker.oadr3.messages.payload_types import SINGLE_VALUE_TYPES
-from broker.oadr3.messages.values import BEGINNING_OF_TIME, FOREVER, IntervalObject, IntervalPeriod, ValuesMap
+from broker.oadr3.messages.values import BEGINNING_OF_TIME, FOREVER, IntervalPeriod, ValuesMap
 
 MAX_INTERVALS = 10_000
 _ZERO = timedelta(0)
@@ -74,15 +74,6 @@ def place_event(
     last = min(max(-((start - until) // length) - 1, first), final_round)
     rounds = (_shift(interval, length * number) for number in range(first, last + 1) for interval in intervals)
     return EventTimeline(_at_most(limit, _cut(rounds, end)), continues=last < final_round)
-
-
-def with_timeline(event: EventObject, timeline: EventTimeline) -> EventObject:
-    """Returns the event with a full period on every interval, numbered from 0: the form that both versions share."""
-    intervals = tuple(
-        IntervalObject(number, placed.payloads, IntervalPeriod(placed.start, _length(placed), placed.randomize_start))
-        for number, placed in enumerate(timeline.intervals)
-    )
-    return replace(event, duration=None, intervals=intervals)
 
 
 def place_report(

@@ -19,7 +19,7 @@ class _Scope:
 
 _scope: ContextVar[_Scope | None] = ContextVar("unit of work", default=None)
 _began: ContextVar[tuple[str | None, float]] = ContextVar("a task's name, and when it began", default=(None, 0))
-"""The name tells a task's own time from one that it has inherited."""
+"""The name tells a task's own time from one that it has inherited. Tasks must not share a context."""
 
 
 def began_s(loop: asyncio.AbstractEventLoop) -> float:
