@@ -82,6 +82,8 @@ def decode_stream(file: IO[bytes], name: str, encoding: str | None = None) -> It
             raise BrokerError(Text("history.not_an_encoding", encoding=encoding or "")) from None
         line += text.count("\n")
         yield text.lstrip("\ufeff").removesuffix("\x1a")
+    if decoder and decoder.getstate()[0]:  # The file was cut off within a character.
+        raise BrokerError(Text("history.wrong_encoding", file=name, line=line))
 
 
 def _known_encoding(data: bytes, given: str | None) -> str | None:
