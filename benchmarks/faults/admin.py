@@ -59,7 +59,9 @@ class Admin:
     async def close_period(self, program: str, ledger: Ledger) -> None:
         period = str(self._cluster.clock.now().astimezone(self._cluster.zone).year)
         await self.call("POST", "periods/close", json={"program": program, "period": period, "early": True})
-        ledger.closed[program] = _booked(await self._lines(program))
+        lines = await self._lines(program)
+        ledger.closed[program] = _booked(lines)
+        ledger.closed_incomplete |= {line for line in ledger.closed[program] if lines[line]["coverage"] != 1}
 
     async def read_books(self, ledger: Ledger) -> None:
         """Notes the readings and the payments as the broker now gives them."""

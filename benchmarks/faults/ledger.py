@@ -91,6 +91,8 @@ class Ledger:
     """By the operator's download at the end, adjustments included."""
     closed: dict[str, dict[Line, Payment]] = field(default_factory=dict)
     """By programme, the books just after their closing."""
+    closed_incomplete: set[Line] = field(default_factory=set)
+    """The lines in them that still lacked a reading."""
     closed_at_the_end: dict[str, dict[Line, Payment]] = field(default_factory=dict)
     imports: int = 0
     corrections: int = 0

@@ -79,8 +79,7 @@ class Traffic:
             for story in filter(lambda each: each.schools, teller.completed):
                 owed = control.payments(policy, teller.program, story.event, story.schools, ledger)
                 # A result that was booked before its last reading came is mailed only an hour after the event.
-                booked = ledger.closed[teller.program]
-                whole = (line for line in owed if line not in booked or booked[line].equals(owed[line]))
+                whole = owed.keys() - ledger.closed_incomplete
                 ledger.owed |= owed
                 ledger.results_due |= called & {Reading(line.site_id, story.minute) for line in whole}
 
