@@ -28,6 +28,8 @@ from broker.store.records.utility import PendingResponse
 log = logging.getLogger(__name__)
 
 _KEEP_UNLISTED_RESPONSE_FOR = timedelta(minutes=10)
+_MOST_CLOCK_LEAD = timedelta(minutes=5)
+"""So that a Redis whose own clock is far out cannot hide every cancellation."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,11 +93,16 @@ async def take_events(
 
 
 async def cancel_all_but(context: Context, tx: Transaction, listed_ids: Collection[str]) -> None:
-    """Cancels each live event that the utility no longer lists (rule 61)."""
+    """Cancels each live event that the utility no longer lists (rule 61).
+
+    The utility also stops listing one that has ended. To a replica whose clock is behind that would look like a
+    cancellation, and cost the schools their pay, so the event must be live by Redis's clock too.
+    """
     events = context.store.events
     now = context.clock.now()
-    for each in await events.open():
-        if each.source == "utility" and each.event_id not in listed_ids and each.is_live(now):
+    unlisted = [each for each in await events.open() if each.source == "utility" and each.event_id not in listed_ids]
+    for each in unlisted:
+        if each.is_live(now) and each.is_live(now + min(await context.store.db.clock_lead(), _MOST_CLOCK_LEAD)):
             record = await events.table.get(each.key, tx) or each
             events.save(tx, replace(record.cancelled(now), vanished=True), None, now)
 

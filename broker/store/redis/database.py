@@ -3,7 +3,9 @@
 A transaction is one script. It needs no WATCH, so one connection serves every task of a process.
 """
 
+import time
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from types import TracebackType
 from typing import Self, TypeVar
 
@@ -153,6 +155,11 @@ class Database:
         if self._connection.replicas or self._connection.has_changed():
             async with self.transaction():
                 pass
+
+    async def clock_lead(self) -> timedelta:
+        """Returns how far the server's clock is ahead of this machine's, which is negative if it is behind."""
+        seconds, microseconds = map(int, await self.call("TIME"))
+        return timedelta(seconds=seconds - time.time(), microseconds=microseconds)
 
     async def keys(self, pattern: str) -> list[bytes]:
         """Returns the keys that match a glob, sorted. They are scanned in batches, so that Redis is not blocked."""
