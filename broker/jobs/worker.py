@@ -117,7 +117,7 @@ class Worker:
             metrics.JOBS.labels(task.kind, "failed").inc()
             return await self._record(context, task, replace(counted, error=repr(error), cause=_cause(error)))
         metrics.JOBS.labels(task.kind, "done").inc()
-        if task.kind in (Kind.SPLIT, Kind.SETTLE, Kind.LEARN, Kind.FORECAST):  # They hold much, for a moment.
+        if task.kind in (Kind.SETTLE, Kind.LEARN, Kind.FORECAST):  # They hold days of load for a moment.
             trim_heap()
         async with context.store.transaction() as tx:
             self._work.failures.delete(tx, [task.name])

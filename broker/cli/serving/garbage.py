@@ -3,8 +3,6 @@
 import atexit
 import gc
 
-from broker.heap import trim_heap
-
 _THRESHOLDS = (20_000, 20, 20)
 
 
@@ -17,5 +15,4 @@ def start_and_exit_quickly() -> None:
 def reduce_garbage_collection() -> None:
     """Makes the garbage collector run less, or it walks every school many times in a split. Call after start-up."""
     gc.freeze()  # What start-up made lives for ever.
-    trim_heap()
     gc.set_threshold(*_THRESHOLDS)
