@@ -59,7 +59,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             await rest.broker.quiet()
             await rest.poll()
         large, small = pair
-        rounds = [[await large.poll_in_full(1), await small.poll_in_full(GROWTH)] for _ in range(size.rounds)]
+        turns = range(3 * size.rounds)  # A forecast or a count of the schools falls into some, and would decide three.
+        rounds = [[await large.poll_in_full(1), await small.poll_in_full(GROWTH)] for _ in turns]
         yield _ratio(f"CPU of a poll, {counts[0]:,} schools to {counts[1]:,}", rounds, 1.2)
 
 
