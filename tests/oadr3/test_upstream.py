@@ -335,7 +335,9 @@ async def test_a_now_event_with_a_granted_target_keeps_its_start_through_a_resta
     await link.admin("POST", "utility/leave")
     await rig.dispatch(school, is_cancelled)
     await link.admin("POST", "utility/rejoin")
-    await rig.dispatch(school, lambda event: event.status == "active")
+    resumed = await rig.dispatch(school, lambda event: not is_cancelled(event))
+    # It begins on the next whole second, so the school may be sent it just before or just after.
+    assert resumed.start <= rig.clock.now() + timedelta(seconds=1) < resumed.start + resumed.duration
 
 
 @both_versions
