@@ -122,7 +122,8 @@ async def record_answers(context: Context, listing: Listing, answers: Iterable[S
         after = replace(listing, dispatches=list(current.values()))
         snapshot = listing.snapshot
         if (message := snapshot.message(EVENTS)) and not after.unanswered:
-            context.store.outbox.replace(tx, snapshot.site.id, snapshot.as_stored(message), after.next_update())
+            update = OutboxMessage(EventList()) if _may_have_missed_a_change(listing) else after.next_update()
+            context.store.outbox.replace(tx, snapshot.site.id, snapshot.as_stored(message), update)
 
 
 async def pin_answer(context: Context, answer: SiteAnswer, audit: Entry | None = None) -> None:
@@ -142,6 +143,15 @@ def record_sent(context: Context, tx: Transaction, listing: Listing) -> None:
 def ended_by_sending(listing: Listing) -> list[CurrentDispatch]:
     """Returns the dispatches that are sent only once, since a site need not answer what is over."""
     return [each for each in listing.listed if not LIFE[each.stage.once_sent].listed]
+
+
+def _may_have_missed_a_change(listing: Listing) -> bool:
+    """Whether a site without a clock may be answering a dispatch that has begun, or stepped, since it was sent."""
+    return not listing.snapshot.capabilities.keeps_clock and any(
+        each.dispatch.changed_at < at <= listing.now
+        for each in listing.unanswered
+        for at in turning_points(each.dispatch, each.template.ramp_up, every_step=True)
+    )
 
 
 def _record(context: Context, tx: Transaction, given: SiteAnswer, *, pin: bool) -> CurrentDispatch:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from broker.policy import capabilities
 from broker.policy.dispatching.dispatch_state import DispatchState
+from broker.policy.timeline import MINUTE
 from broker.services import dispatches, outbox, registrations
 from broker.services.dispatches import SiteAnswer
 from broker.services.last_seen import LastSeenBuffer
@@ -69,4 +70,22 @@ async def test_a_site_that_does_not_acknowledge_is_sent_its_dispatch_once(rig, m
     assert (len(listing.listed), listing.unanswered) == (1, [])
     snapshot = await rig.store.sites.snapshot_of(site)
     await outbox.mark_sent(rig.context, snapshot, await outbox.next_outgoing(rig.context, snapshot))
+    assert await outbox.next_outgoing(rig.context, await rig.store.sites.snapshot_of(site)) is None
+
+
+async def test_a_site_without_a_clock_that_answers_after_the_start_is_told_of_the_start(rig, monkeypatch):
+    monkeypatch.setitem(capabilities.BY_PROFILE, "2.0b", replace(capabilities.BY_PROFILE["2.0b"], keeps_clock=False))
+    site = await join(rig)
+    rig.utility.issue(shed_event(rig.clock.now().replace(microsecond=0) + MINUTE, kw=1000))
+    snapshot = (await listing_in(rig, site, DispatchState.UNANSWERED)).snapshot
+    await outbox.mark_sent(rig.context, snapshot, await outbox.next_outgoing(rig.context, snapshot))
+
+    rig.clock.advance(MINUTE)
+    await opt_in_to_all(rig, await listing_in(rig, site, DispatchState.UNANSWERED))
+    snapshot = await rig.store.sites.snapshot_of(site)
+    outgoing = await outbox.next_outgoing(rig.context, snapshot)
+    assert outgoing and [event.status for event in outgoing.listing.site_events()] == ["active"]
+
+    await outbox.mark_sent(rig.context, snapshot, outgoing)
+    await opt_in_to_all(rig, await listing_in(rig, site, DispatchState.ANSWERED))
     assert await outbox.next_outgoing(rig.context, await rig.store.sites.snapshot_of(site)) is None
