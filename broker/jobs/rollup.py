@@ -14,8 +14,8 @@ from broker.policy.metering.rollup import NOTHING, Total, total_of
 from broker.policy.site import ProgramId
 from broker.store.metering.pages import Page
 
-_REST_S_FOR_A_SCHOOL = 0.0005
-"""About a hundred times what a run costs, with the reports that it wakes."""
+_REST_PER_SCHOOL_S = 0.0005
+"""A run costs more with each school, so the rest after it grows too."""
 _LONGEST_REST_S = 2
 
 
@@ -35,7 +35,7 @@ async def sum_page(context: Context, page: Page) -> None:
         schools = await store.telemetry.page(page, site_ids)
         totals[program] = totals.get(program, NOTHING) + total_of(schools, np.array(retired))
     now = context.clock.now()
-    rest_s = _REST_S_FOR_A_SCHOOL * sum(len(batch.ids) for batch in batches)
+    rest_s = _REST_PER_SCHOOL_S * sum(len(batch.ids) for batch in batches)
     async with store.transaction() as tx:
         store.telemetry.save_totals(tx, page, totals, context.settings.retention, now)
         store.telemetry.rest(tx, page, min(rest_s, _LONGEST_REST_S))

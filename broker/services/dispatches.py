@@ -146,7 +146,7 @@ def ended_by_sending(listing: Listing) -> list[CurrentDispatch]:
 
 
 def _may_have_missed_a_change(listing: Listing) -> bool:
-    """Whether a site without a clock may be answering a dispatch that has begun, or stepped, since it was sent."""
+    """Whether a site without a clock may be answering a dispatch whose status or value changed after it was sent."""
     return not listing.snapshot.capabilities.keeps_clock and any(
         each.dispatch.changed_at < at <= listing.now
         for each in listing.unanswered

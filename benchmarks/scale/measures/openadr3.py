@@ -59,7 +59,8 @@ async def measure(size: Size, folder: Path) -> AsyncIterator[Figure]:
             await rest.broker.quiet()
             await rest.poll()
         large, small = pair
-        turns = range(3 * size.rounds)  # A forecast or a count of the schools falls into some, and would decide three.
+        # Background jobs run during some rounds, and could decide the median of only three.
+        turns = range(3 * size.rounds)
         rounds = [[await large.poll_in_full(1), await small.poll_in_full(GROWTH)] for _ in turns]
         yield _ratio(f"CPU of a poll, {counts[0]:,} schools to {counts[1]:,}", rounds, 1.2)
 
@@ -90,9 +91,9 @@ class _RestCrowd:
         await self._each(ask, max(IN_FLIGHT))
 
     async def poll_in_full(self, passes: int) -> float:
-        """As `poll`, over several passes and until the schools are stored as seen.
+        """The server's microseconds of CPU for each poll, including the later write of when each school was seen.
 
-        One short pass would mostly end before that periodic write, and a long one would pay for it.
+        That write is periodic. Without waiting for it, a long pass would count it and a short one mostly would not.
         """
         before_s = self.broker.family.cpu_s()
         for _ in range(passes):

@@ -35,7 +35,7 @@ local function each_write(run)
     local size = tonumber(ARGV[from])
     if size > 0 then
       run(unpack(ARGV, from + 1, from + size))
-    else  -- So many keys, after a command of three parts.
+    else  -- From `set_in_each`: a command, a field and a value, then -size keys.
       size = 3 - size
       for key = from + 4, from + size do run(ARGV[from + 1], ARGV[key], ARGV[from + 2], ARGV[from + 3]) end
     end
